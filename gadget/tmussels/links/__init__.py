@@ -1,0 +1,1 @@
+"""How data arrive and leave: Gadgetron, the TCP server, files."""

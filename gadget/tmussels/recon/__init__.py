@@ -1,0 +1,1 @@
+"""The numerics. Arrays only: no MRD, no sockets, no files."""

@@ -1,0 +1,41 @@
+"""What comes out of a reconstruction."""
+
+from dataclasses import dataclass, field
+
+from tmussels.recon.frames import Array
+
+
+@dataclass(frozen=True)
+class Delay:
+    """A readout that travels along n lies at nominal + [[xx, xy], [xy, yy]] n, in readout samples."""
+
+    xx: float = 0.0
+    yy: float = 0.0
+    xy: float = 0.0
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What was found in one image's data, and what was done about it."""
+
+    applied: tuple[str, ...] = ()  # stages that shaped the image: "align", "lowrank", "tracr"
+    delay: Delay = field(default_factory=Delay)
+    learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
+    residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
+    angles: Array | None = None  # [spoke], direction of travel in radians
+    shifts: Array | None = None  # [spoke, (x, y)], readout samples, true minus nominal
+    phases: Array | None = None  # [spoke], radians
+    segments: Array | None = None  # [spoke], the segment that each belongs to
+    phase_maps: Array | None = None  # [segment, y, x], radians, coarse, across the field of view
+    singular_values: Array | None = None  # of the block-Hankel matrix, falling, over the largest
+    timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Result:
+    """One image. Pixels are linear in the data: the m(r) of the signal equation, combined over coils."""
+
+    image: Array  # [y, x], complex64
+    findings: Findings
+    uncorrected: Array | None = None  # [y, x], complex64, same scale; only with the setting `uncorrected`

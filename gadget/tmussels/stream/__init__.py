@@ -1,0 +1,1 @@
+"""MRD readouts in, frames out; images in, MRD images out."""
