@@ -1,13 +1,249 @@
-"""Every setting, once: type, default, range and help."""
+"""Every setting, once: its values, default and help. `--help`, the manual and the OpenRecon label come from here."""
 
-from dataclasses import dataclass
+import difflib
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from tmussels.errors import InputError
+
+Values = dict[str, Any]  # checked values by setting name, as `Settings(**values)` takes them
+
+
+@dataclass(frozen=True)
+class Definition:
+    """What may be typed for one setting."""
+
+    label: str
+    help: str
+    words: Mapping[str, Any] = field(default_factory=dict)  # the words that are shown, and their values
+    synonyms: Mapping[str, Any] = field(default_factory=dict)  # further words that are understood
+    span: tuple[float, float] | None = None  # the numbers allowed; whole ones if the ends are `int`
+    pattern: Callable[[str], str | None] | None = None  # reads any other form; None if it does not fit
+    pattern_help: str = ""
+
+    @property
+    def allowed(self) -> str:
+        """The values, in words."""
+        forms = list(self.words)
+        if self.span:
+            low, high = self.span
+            forms.append(f"{low} to {high}" if isinstance(low, int) else "a positive number")
+        return ", ".join([*forms, self.pattern_help] if self.pattern_help else forms)
+
+    def read(self, name: str, typed: object) -> Any:
+        text = _tidy(typed)
+        known = {**self.synonyms, **self.words}
+        for word in (text, re.sub(r"(?<=[a-z])[-_]", "", text)):
+            if word in known:
+                return known[word]
+        if self.span and (number := _number(text)) is not None and self.span[0] <= number <= self.span[1]:
+            if not isinstance(self.span[0], int):
+                return number
+            if number.is_integer():
+                return int(number)
+        if self.pattern and (value := self.pattern(text)) is not None:
+            return value
+        hint = suggestion(text, list(self.words))
+        raise InputError(f"setting {name} cannot be {quoted(typed)}{hint}; it takes {self.allowed}")
+
+    def write(self, value: Any) -> str:
+        """The text that reads back as `value`."""
+        named = (word for word, meant in self.words.items() if meant == value and type(meant) is type(value))
+        return next(named, str(value))
+
+
+ANGLES = re.compile(
+    r"(?:(?P<uniform>uniform(?:180|360))(?:/(?P<turns>[1-9]\d?))?|(?P<golden>golden|tiny[1-9]\d?)"
+    r"|(?P<degrees>-?(?:\d{1,3}(?:\.\d*)?|\.\d+)))(?P<start>[-+]\d{1,3}(?:\.\d*)?)?"
+)
+
+
+def _angles(text: str) -> str | None:
+    text = re.sub(r"(?<=uniform)[-_]|(?<=tiny)[-_]?(golden)?[-_]?|(?<=golden)[-_]?angle|°|deg(rees?)?|^\+", "", text)
+    match = ANGLES.fullmatch(text := text.replace(",", "."))
+    return text if match and float(match["degrees"] or 1) % 180 else None
+
+
+def _setting(default: Any, label: str, help: str, *words: str, **more: Any) -> Any:
+    named = {word: None if word == "auto" and default is None else word for word in words}
+    definition = Definition(label, help, more.pop("words", named), **more)
+    return field(default=default, metadata={"definition": definition})
 
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "auto"
-    segments: int | None = None
-    filter: int = 4
-    penalty: str = "nonconvex"
-    learn: str | int = "auto"
-    uncorrected: bool = False
+    """One scan's settings. None stands for `auto`. Values are checked, and may be given as people type them."""
+
+    method: str = _setting(
+        "auto",
+        "Correction",
+        "auto aligns the spokes and then runs the low-rank correction; lowrank and align run one of the two; "
+        "none corrects nothing; tracr fits a basis of trajectory errors.",
+        *("auto", "lowrank", "align", "none", "tracr"),
+    )
+    segments: int | None = _setting(
+        None, "Segments", "Groups of spokes, by angle, in the low-rank correction.", "auto", span=(1, 32)
+    )
+    filter: int = _setting(4, "Filter size", "Side of the annihilating filter, in samples.", span=(2, 12))
+    penalty: str = _setting(
+        "nonconvex", "Penalty", "Penalty on the singular values in the low-rank correction.", "nonconvex", "nuclear"
+    )
+    learn: str | int = _setting(
+        "auto",
+        "Learn",
+        "When a series learns its correction anew: when the data stop fitting, on the first frame alone, "
+        "on each frame, or every so many frames.",
+        *("auto", "first", "each"),
+        span=(1, 65535),
+    )
+    angles: str = _setting(
+        "auto",
+        "Spoke angles",
+        "Order of the spokes, for readouts with no trajectory. uniform360/5 has five interleaved turns; "
+        "golden+90 starts at 90 degrees.",
+        *("auto", "uniform180", "uniform360", "golden"),
+        pattern=_angles,
+        pattern_help="tiny1 to tiny99, degrees from spoke to spoke",
+    )
+    spokes: int | None = _setting(
+        None,
+        "Spokes per frame",
+        "Spokes per frame. A number cuts a continuous run into frames, whatever its flags and repetitions say.",
+        "auto",
+        span=(1, 65535),
+    )
+    stride: int | None = _setting(
+        None,
+        "Stride",
+        "Spokes from the start of one frame to the start of the next. Fewer than spokes gives a sliding window.",
+        "auto",
+        span=(1, 65535),
+    )
+    unit: str | float = _setting(
+        "auto",
+        "Trajectory unit",
+        "Unit of the trajectory: cycles per pixel (up to 0.5), radians per pixel, cycles per field of view, "
+        "readout samples or cycles per metre. A number is the value at the edge of the image's k-space.",
+        *("auto", "pixel", "radians", "fov", "samples", "metre"),
+        synonyms={"meter": "metre", "radian": "radians", "sample": "samples", "pixels": "pixel"},
+        span=(1e-12, 1e12),
+    )
+    sign: str = _setting(
+        "auto",
+        "Fourier sign",
+        "Sign of the exponent in the signal equation. auto is plus for Siemens and minus for the rest. "
+        "The wrong one turns the image by 180 degrees.",
+        *("auto", "minus", "plus"),
+        synonyms={"-": "minus", "-1": "minus", "+": "plus", "+1": "plus", "1": "plus"},
+    )
+    output: str = _setting("magnitude", "Output", "Pixel type: float32 or complex64.", "magnitude", "complex")
+    scale: str | float = _setting(
+        "fixed",
+        "Intensity scale",
+        "fixed does not depend on the data, so scans and workers agree; a number multiplies it. "
+        "fit puts the first image into 12 bits and keeps that factor, for conversion to integers.",
+        *("fixed", "fit"),
+        span=(1e-20, 1e20),
+    )
+    uncorrected: bool = _setting(
+        False,
+        "Uncorrected series",
+        "Also send the uncorrected images, as a second series.",
+        words={"false": False, "true": True},
+        synonyms={"no": False, "off": False, "0": False, "yes": True, "on": True, "1": True},
+    )
+
+    def __post_init__(self) -> None:
+        for name, definition in DEFINITIONS.items():
+            object.__setattr__(self, name, definition.read(name, definition.write(getattr(self, name))))
+
+    def as_text(self) -> dict[str, str]:
+        """Every setting as it would be typed."""
+        return {name: definition.write(getattr(self, name)) for name, definition in DEFINITIONS.items()}
+
+
+DEFINITIONS: dict[str, Definition] = {item.name: item.metadata["definition"] for item in fields(Settings)}
+
+
+def setting_name(typed: str) -> str | None:
+    """The setting that `typed` names, in any letter case and spacing."""
+    return name if (name := _tidy(typed)) in DEFINITIONS else None
+
+
+def read_setting(typed_name: str, typed_value: object) -> Values:
+    """One checked value by its proper name. Raises InputError, with a suggestion, for a wrong name or value."""
+    if (name := setting_name(typed_name)) is None:
+        hint = suggestion(typed_name, list(DEFINITIONS)) or f"; the settings are {', '.join(DEFINITIONS)}"
+        raise InputError(f"unknown setting {quoted(typed_name)}{hint}")
+    return {name: DEFINITIONS[name].read(name, typed_value)}
+
+
+def suggestion(typed: str, words: list[str], likeness: float = 0.6) -> str:
+    """A clause that offers the nearest word, or nothing."""
+    close = difflib.get_close_matches(_tidy(typed)[:40], words, 1, likeness)
+    return f" (did you mean {close[0]}?)" if close else ""
+
+
+def quoted(typed: object) -> str:
+    """Users' text, made short and safe for one line of a log."""
+    text = str(typed)
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def settings_help(width: int = 79) -> str:
+    """The settings as plain text, for `--help`."""
+    lines = ["settings (--set NAME=VALUE):"]
+    for name, default in Settings().as_text().items():
+        definition = DEFINITIONS[name]
+        for lead, text in ((name, f"{definition.allowed} (default: {default})"), ("", definition.help)):
+            lines += textwrap.wrap(text, width, initial_indent=f"  {lead:13}", subsequent_indent=" " * 15)
+    return "\n".join(lines)
+
+
+def settings_table() -> str:
+    """The settings as a Markdown table, for the manual."""
+    rows = [
+        f"| `{name}` | {DEFINITIONS[name].allowed} | {default} | {DEFINITIONS[name].help} |"
+        for name, default in Settings().as_text().items()
+    ]
+    return "\n".join(["| Name | Values | Default | Meaning |", "|---|---|---|---|", *rows])
+
+
+def openrecon_parameters() -> list[dict[str, Any]]:
+    """The `parameters` of an OpenRecon label: `config`, then every setting."""
+    config = Definition("Reconstruction", "The reconstruction to run.", {"tmussels": "tmussels"})
+    defaults = Settings(scale="fit").as_text()  # the scanner stores integers
+    return [_parameter("config", config, "tmussels")] + [
+        _parameter(name, definition, defaults[name]) for name, definition in DEFINITIONS.items()
+    ]
+
+
+def _parameter(name: str, definition: Definition, default: str) -> dict[str, Any]:
+    entry = {"id": name, "label": {"en": definition.label}, "information": {"en": definition.help}}
+    if isinstance(value := definition.read(name, default), bool):
+        return {**entry, "type": "boolean", "default": value}
+    if definition.span and not definition.words:
+        return {**entry, "type": "int", "minimum": definition.span[0], "maximum": definition.span[1], "default": value}
+    if definition.span or definition.pattern:
+        return {**entry, "type": "string", "default": default}
+    choices = [{"id": word, "name": {"en": word}} for word in definition.words]
+    return {**entry, "type": "choice", "values": choices, "default": default}
+
+
+def _tidy(typed: object) -> str:
+    """Lower case, without the spaces, quotes and invisible marks that come with pasted text."""
+    text = unicodedata.normalize("NFKC", str(typed)).replace("\u2212", "-")
+    return re.sub("[\\s\x00\ufeff\u200b]", "", text).strip("\"'\u2018\u2019\u201c\u201d").lower()
+
+
+def _number(text: str) -> float | None:
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None

@@ -1,0 +1,24 @@
+"""The most that a scan may ask for. Each limit lies above what real scans need."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+MAX_MATRIX = 2048  # pixels along x or y
+MAX_PARTITIONS = 1024
+MAX_CHANNELS = 256
+MAX_SAMPLES = 16384  # per readout
+MAX_OPEN_FRAMES = 8192  # slices x echoes x phases x sets
+MAX_BUFFERED_BYTES = 16 << 30  # readouts that wait for the end of their frame
+
+
+@cache
+def buffer_limit() -> int:
+    """Bytes of readouts that one scan may hold: MAX_BUFFERED_BYTES, or 60% of the memory if that is less."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            memory = min(memory, int(Path(container_limit).read_text()))
+        except (OSError, ValueError):  # no such control group, or "max"
+            continue
+    return min(MAX_BUFFERED_BYTES, int(0.6 * memory))
