@@ -1,0 +1,62 @@
+# Each target that needs Python makes its own environment in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+# A file of pinned versions for that environment; without one it gets the newest.
+PINS ?=
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
+# The Pythons of the two base images.
+WHEEL_PYTHONS ?= 3.10 3.11
+WHEELS ?= docker/wheels
+
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: demo test test-docker test-install lint wheels docker-demo docker-openrecon clean
+
+demo: $(READY)
+	$(BIN)/tmussels demo
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+test-docker: $(READY)
+	$(BIN)/python -m pytest -m docker tests/docker
+
+test-install: $(READY)
+	$(BIN)/python -m pytest -m install tests/install
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# With these in place, the images build with no network.
+wheels:
+	for version in $(WHEEL_PYTHONS); do \
+	    $(PYTHON) -m pip download --quiet --no-deps --only-binary :all: --python-version $$version \
+	        --platform manylinux2014_x86_64 --platform manylinux_2_27_x86_64 --platform manylinux_2_28_x86_64 \
+	        --requirement docker/requirements.txt --dest "$(WHEELS)" || exit; \
+	done
+
+docker-demo: DEMO = $(COMPOSE) --project-name tmussels-demo --file docker/compose.demo.yaml
+docker-demo: export DEMO_USER = $(shell id -u):$(shell id -g)
+docker-demo:
+	mkdir -p demo-output
+	$(DEMO) build
+	$(DEMO) run --rm -T scanner; status=$$?; $(DEMO) logs gadgetron; $(DEMO) down --volumes; exit $$status
+
+SERVER_BUILD = docker build --file docker/server.Dockerfile $(if $(PYTHON_IMAGE),--build-arg BASE=$(PYTHON_IMAGE))
+docker-openrecon:
+	$(SERVER_BUILD) --tag tmussels-server .
+	label=$$(docker run --rm --network none tmussels-server label) && \
+	    $(SERVER_BUILD) --build-arg RUN_AS=root --label "$$label" --tag tmussels-openrecon .
+
+clean:
+	rm -rf .venv .venv-* build dist demo-output gadget/*.egg-info
+
+$(READY): setup.cfg pyproject.toml $(PINS)
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10))' || \
+	    { echo "tmussels needs Python 3.10 or later. Name one with: make PYTHON=python3.12 $(MAKECMDGOALS)" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet $(if $(PINS),--constraint $(PINS)) --editable '.[test]'
+	touch $@
