@@ -54,6 +54,12 @@ class EpiScan(Scan):
         return 2 * round(0.6 * self.encoded_width) if self.ramp_sampling else self.encoded_width
 
     @property
+    def ky(self) -> Array:
+        """The imaging lines [line], in cycles per field of view."""
+        ky = np.arange(self.matrix - round(self.partial_fourier * self.matrix), self.matrix) - self.matrix // 2
+        return ky[ky % self.acceleration == 0]
+
+    @property
     def trapezoid(self) -> Trapezoid:
         """The gradient under a ramp-sampled line."""
         reading = round(self.n_samples * DWELL_US)
@@ -73,10 +79,9 @@ class EpiScan(Scan):
             samples = record(self.subject, image, k, angles, errors) + self.noise(kx.shape, THERMAL, frame, slice, kind)
             return Lines(samples, kx, ky.astype(float))
 
-        ky = np.arange(self.matrix - round(self.partial_fourier * self.matrix), self.matrix) - self.matrix // 2
         central = np.arange(self.calibration) - self.calibration // 2
         return EchoTrain(
-            lines(IMAGING, ky[ky % self.acceleration == 0]),
+            lines(IMAGING, self.ky),
             lines(CALIBRATION, central) if self.calibration and frame == 0 else None,
             lines(NAVIGATORS, np.zeros(self.navigators)) if self.navigators else None,
             self.noise_covariance if self.coupling else None,

@@ -12,7 +12,7 @@ from tmussels.scanner.phantoms import N_STATIONS, Phantom, default_phantom
 from tmussels.scanner.subject import Subject
 
 # Each use of random numbers has a stream of its own, so that frames can be made in any order.
-JITTER, THERMAL, NOISE_SCAN, REFERENCE = range(4)
+JITTER, THERMAL, NOISE_SCAN = range(3)
 
 
 @dataclass(frozen=True, kw_only=True)

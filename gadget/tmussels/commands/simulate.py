@@ -1,0 +1,102 @@
+"""Write the raw MRD file of a phantom in a coil array, scanned with imperfect gradients.
+
+A readout that travels along the unit vector n really lies at nominal + [[XX, XY], [XY, YY]] n, in samples.
+"""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tmussels.errors import InputError
+from tmussels.stream.limits import MAX_CHANNELS, MAX_MATRIX, MAX_PARTITIONS
+
+if TYPE_CHECKING:
+    from tmussels.scanner.simulate import Simulation
+
+RADIAL_DELAY = (1.5, 1.0, -0.5)
+EPI_DELAY = (0.6, 0.6, 0.1)  # smaller, as it acts on neighbouring lines with opposite signs
+SPOKE_OPTIONS = ("spokes", "ordering", "echo")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="RAW.h5", help="replaced if it exists")
+    add_scan_arguments(parser)
+
+
+def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options that `simulation_from` reads."""
+    add = parser.add_argument_group("the scan").add_argument
+    add("--kind", choices=("radial", "stack", "epi"), default="radial", help="2D radial (default), stack of stars, EPI")
+    add("--matrix", type=_between(16, MAX_MATRIX), default=128, metavar="N", help="side of the image (default: 128)")
+    add("--coils", type=_between(1, MAX_CHANNELS), default=8, metavar="N", help="channels (default: 8)")
+    add("--frames", type=_between(1, 65536), default=1, metavar="N", help="repetitions (default: 1)")
+    add("--slices", type=_between(1, MAX_PARTITIONS), metavar="N", help="(default: 1, or 8 in a stack)")
+    add("--spokes", type=_between(1, 65536), metavar="N", help="in each frame (default: 201)")
+    add("--ordering", metavar="NAME", help="golden (default), tiny1 to tiny99, uniform180 or uniform360")
+    add(
+        "--echo", type=_between(0.0, 1.0), metavar="SHARE", help="of a spoke's first half (default: 1; 0 is centre-out)"
+    )
+    add("--no-trajectory", action="store_true", help="attach none, as vendors' converters do")
+
+    add = parser.add_argument_group("its errors").add_argument
+    amount = _between(-100.0, 100.0)
+    defaults = "(default: {} {} {}; for EPI {} {} {})".format(*RADIAL_DELAY, *EPI_DELAY)
+    add("--delay", type=amount, nargs=3, metavar=("XX", "YY", "XY"), help=f"in samples {defaults}")
+    add(
+        "--phase", type=amount, nargs=2, default=(0, 0), metavar=("X", "Y"), help="B0 eddy current, in radians per axis"
+    )
+    add("--field", type=_between(-10.0, 10.0), default=0, metavar="RAD", help="second-order eddy field at the edge")
+    add("--drift", type=amount, default=0, metavar="SAMPLES", help="delay gained from the first frame to the last")
+    add("--snr", type=_between(0.001, math.inf), default=60, help="of the tissue (default: 60; inf for no noise)")
+    add("--seed", type=_between(0, 2**32), default=0, metavar="N", help="of the noise (default: 0)")
+
+
+def simulation_from(args: argparse.Namespace) -> "Simulation":
+    """The scan that the options describe."""
+    from tmussels.recon.results import Delay
+    from tmussels.scanner.epi import EpiScan
+    from tmussels.scanner.gradients import Errors
+    from tmussels.scanner.radial import RadialScan, StackScan
+    from tmussels.scanner.simulate import Simulation
+
+    def given(*names: str) -> dict[str, Any]:
+        return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+    xx, yy, xy = args.delay or (EPI_DELAY if args.kind == "epi" else RADIAL_DELAY)
+    errors = Errors(Delay(xx=xx, yy=yy, xy=xy), phase=tuple(args.phase), field=args.field, drift=args.drift)
+    common = {**given("matrix", "coils", "frames", "slices", "snr", "seed"), "errors": errors, "moving": True}
+    if args.kind == "epi":
+        for name in given(*SPOKE_OPTIONS):
+            raise InputError(f"--{name} describes spokes, and EPI has none; leave it out")
+        return Simulation(EpiScan(**common, ramp_sampling=True, navigators=3))
+    kind = StackScan if args.kind == "stack" else RadialScan
+    return Simulation(kind(**{**common, "spokes": 201, **given(*SPOKE_OPTIONS)}), trajectory=not args.no_trajectory)
+
+
+def run(args: argparse.Namespace) -> int:
+    from tmussels.links.hdf5 import write_raw
+    from tmussels.links.outputs import staged
+
+    simulation = simulation_from(args)
+    with staged(args.output) as path:
+        write_raw(path, simulation.xml, simulation.messages())
+    print(f"wrote {args.output}")
+    return 0
+
+
+def _between(low: float, high: float) -> Callable[[str], Any]:
+    """An argparse type for numbers in a range; whole ones if `low` is an int."""
+
+    def read(text: str) -> float:
+        try:
+            value = type(low)(text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high:
+            kind = "whole number" if isinstance(low, int) else "number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a {kind} from {low} to {high}")
+        return value
+
+    return read
