@@ -1,0 +1,161 @@
+"""How well spokes agree where they overlap, near the centre of k-space. No coil maps are needed.
+
+Each channel is modelled as any image on a coarse lattice inside a disc. The images are solved for and
+projected out (variable projection), which leaves a cost that depends on the spokes' errors alone.
+
+A spoke's error is a row of coefficients: its phase in radians, its shift (x, y) in samples, and then
+radians of each of FIELD_POWERS at the edge of the field of view.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.recon.fourier import phasor, power
+from tmussels.recon.frames import Array
+from tmussels.recon.rays import Rays, unit_vectors
+
+FIELD_POWERS = ((2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of (x, y)
+N_RIGID = 3  # phase and shift
+N_KINDS = N_RIGID + len(FIELD_POWERS)
+
+
+def field_shapes(x: Array, y: Array) -> Array:
+    """The higher-order eddy fields [kind, ...] at positions in fields of view."""
+    return np.array([(2 * x) ** i * (2 * y) ** j for i, j in FIELD_POWERS])
+
+
+@dataclass(frozen=True)
+class Fit:
+    waves: Array  # [spoke, sample, point]: the encoding under the errors that were tried
+    whitener: Array  # [point, point], inverse Cholesky factor of the normal matrix
+    images: Array  # [point, channel]
+    residual: Array  # [spoke, sample, channel], zero where a sample was not fitted
+    cost: float  # squared residual plus the ridge on the images
+    variance: float  # of what is left, per sample and channel
+    held_out: float  # mean squared error on the samples that were not fitted
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The cost's Gauss-Newton model in the spokes' errors. The Hessian is blockdiag(own) - shared shared^T."""
+
+    gradient: Array  # [spoke, kind], downhill
+    own: Array  # [spoke, kind, kind]
+    overlap: Array  # [spoke, kind, channel, point], not yet whitened
+    whitener: Array
+
+    def along(self, basis: Array) -> tuple[Array, Array]:
+        """Gradient and Hessian for the parameters of errors = basis [spoke, kind, parameter] @ parameters."""
+        n_spokes, n_kinds, count = basis.shape
+        flat = basis.reshape(-1, count)
+        overlap = np.ascontiguousarray(self.overlap[:, :n_kinds]).reshape(n_spokes * n_kinds, -1)
+        combined = (flat.T @ overlap.view(float)).view(complex).reshape(-1, len(self.whitener))
+        shared = (combined @ self.whitener.T).reshape(count, -1).view(float)
+        own = flat.T @ (self.own[:, :n_kinds, :n_kinds] @ basis).reshape(-1, count)
+        return flat.T @ self.gradient[:, :n_kinds].ravel(), own - shared @ shared.T
+
+
+class Centre:
+    """The samples of each spoke that lie near the centre, given a guess at the shifts [spoke, (x, y)]."""
+
+    def __init__(self, samples: Array, rays: Rays, guess: Array, object_radius: float, norm: float = 0) -> None:
+        spacing = rays.spacing
+        radius = window_radius(rays)
+        distance = np.abs(rays.along + rays.steps * (guess * unit_vectors(rays.angles)).sum(1, keepdims=True))
+        inside = distance <= np.maximum(radius, distance.min(1, keepdims=True) + radius / 2) + 1e-3
+        count = min(int(inside.sum(1).max()), 40)
+        spokes = np.arange(len(distance))[:, None]
+        picked = np.sort(np.argsort(distance, 1, kind="stable")[:, :count], 1)
+
+        self.angles = rays.angles
+        self.k, self.steps = rays.k[spokes, picked], rays.steps[spokes, picked]
+        self.inside = inside[spokes, picked]
+        values = samples[:, spokes, picked].transpose(1, 2, 0).astype(complex) * self.inside[..., None]
+        self.norm = norm or float(np.sqrt(power(values[self.inside]).mean())) or 1.0
+        self.values = values / self.norm  # [spoke, sample, channel]
+        self.fitted = self.inside & ((spokes + picked) % 4 != 0)
+        self.ridge = 0.0
+        self.expect(0.01, points := _lattice(radius, min(1.15 * max(object_radius, 0.35) + 0.12, 0.525 / spacing)))
+        self.points = points
+        self.fields = field_shapes(*points.T).astype(np.float32)
+
+    def expect(self, variance: float, points: Array | None = None) -> None:
+        """Set the ridge for a misfit of this variance; a sample's own variance is 1, shared among the points."""
+        self.ridge = len(self.points if points is None else points) * max(variance, 1e-6)
+
+    def use_all_samples(self) -> None:
+        self.fitted = self.inside
+
+    def waves(self, errors: Array) -> Array:
+        errors = errors.astype(np.float32)
+        k = self.k + self.steps[..., None] * errors[:, None, 1:N_RIGID]
+        angle = (k.reshape(-1, 2) @ (-2 * np.pi * self.points.T).astype(np.float32)).reshape(*k.shape[:2], -1)
+        angle += (errors[:, :1] + errors[:, N_RIGID:] @ self.fields[: errors.shape[1] - N_RIGID])[:, None]
+        return phasor(angle).astype(complex)
+
+    def fit(self, errors: Array) -> Fit:
+        """The best images under errors [spoke, kind]."""
+        waves = self.waves(errors)
+        used = waves[self.fitted]
+        pairs = used.view(float).T @ used.view(float)  # real and symmetric: half the work of the complex product
+        gram = pairs[::2, ::2] + pairs[1::2, 1::2] + 1j * (pairs[::2, 1::2] - pairs[1::2, ::2])
+        whitener = _invert_lower(np.linalg.cholesky(gram + self.ridge * np.eye(len(gram))))
+        images = whitener.conj().T @ (whitener @ (self.values[self.fitted].conj().T @ used).conj().T)
+        residual = self.values - (waves.reshape(-1, len(gram)) @ images).reshape(self.values.shape)
+        spared = power(residual[self.inside & ~self.fitted])
+        residual *= self.fitted[..., None]
+        misfit = float(power(residual).sum())
+        freedom = len(used) - len(gram) + self.ridge * float(power(whitener).sum())
+        return Fit(
+            waves, whitener, images, residual,
+            cost=misfit + self.ridge * float(power(images).sum()),
+            variance=misfit / (max(freedom, 1) * images.shape[1]),
+            held_out=float(spared.mean()) if spared.size else 0.0,
+        )  # fmt: skip
+
+    def derivatives(self, waves: Array, images: Array, n_kinds: int) -> Array:
+        """How the modelled samples change with each kind of error: [spoke, sample, kind, channel]."""
+        shapes = np.concatenate([np.ones((1, len(images))), -2 * np.pi * self.points.T, self.fields])[:n_kinds]
+        moved = (1j * shapes.T[:, :, None] * images[:, None]).reshape(len(images), -1)
+        change = (waves.reshape(-1, len(images)) @ moved).reshape(*self.fitted.shape, n_kinds, -1)
+        change[:, :, 1:N_RIGID] *= self.steps[..., None, None]
+        return change * self.fitted[..., None, None]
+
+    def slopes(self, fit: Fit, n_kinds: int) -> Slopes:
+        change = self.derivatives(fit.waves, fit.images, n_kinds)
+        gradient, own = per_spoke_system(change, fit.residual)
+        overlap = change.reshape(*change.shape[:2], -1).transpose(0, 2, 1) @ fit.waves.conj()
+        return Slopes(gradient, own, overlap.reshape(len(change), n_kinds, -1, len(fit.images)), fit.whitener)
+
+
+def per_spoke_system(change: Array, residual: Array) -> tuple[Array, Array]:
+    """Gradient [spoke, kind] and Hessian [spoke, kind, kind] with the images held fixed."""
+    flat = np.ascontiguousarray(change.transpose(0, 2, 1, 3)).reshape(len(change), change.shape[2], -1).view(float)
+    return (flat @ residual.reshape(len(change), -1).view(float)[..., None])[..., 0], flat @ flat.transpose(0, 2, 1)
+
+
+def window_radius(rays: Rays) -> float:
+    """Six samples: a window fixed in cycles would hold too few on readouts that are not oversampled."""
+    return max(6 * rays.spacing, 3.0)
+
+
+def _lattice(k_radius: float, disc_radius: float) -> Array:
+    """Points [point, (x, y)] in a disc, dense enough for the window and for shifts out of it."""
+    pitch = 2 / np.sqrt(3) / (2 * k_radius + 4)  # hexagonal: the fewest points for a round window
+    count = int(1.2 * disc_radius / pitch) + 2
+    column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))
+    points = np.stack([column + row % 2 / 2, row * np.sqrt(3) / 2], -1).reshape(-1, 2) * pitch
+    return points[np.hypot(*points.T) <= disc_radius]
+
+
+def _invert_lower(matrix: Array) -> Array:
+    """NumPy has no triangular solver; by halves, this is several times faster than its general inverse."""
+    if len(matrix) <= 32:
+        return np.linalg.inv(matrix)
+    half = len(matrix) // 2
+    inverse = np.zeros_like(matrix)
+    top = inverse[:half, :half] = _invert_lower(matrix[:half, :half])
+    bottom = inverse[half:, half:] = _invert_lower(matrix[half:, half:])
+    inverse[half:, :half] = -bottom @ (matrix[half:, :half] @ top)
+    return inverse

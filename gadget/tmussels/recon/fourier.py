@@ -1,0 +1,120 @@
+"""Fourier transforms between a canvas and scattered samples, in single precision."""
+
+from typing import Any
+
+import finufft
+import numpy as np
+
+from tmussels.recon.canvas import Canvas, fast_length
+from tmussels.recon.frames import Array
+
+# NumPy 2 transforms complex64 in place as fast as SciPy, whose import takes longer than a whole frame.
+if int(np.__version__.split(".")[0]) >= 2:
+
+    def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
+        """Unitary FFT along one axis."""
+        transform: Any = np.fft.ifft if inverse else np.fft.fft
+        transform(array, axis=axis, norm="ortho", out=array)
+
+else:
+    import scipy.fft
+
+    def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
+        """Unitary FFT along one axis."""
+        done = (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=axis, norm="ortho", overwrite_x=True)
+        if not np.may_share_memory(done, array):
+            array[...] = done
+
+
+def phasor(angle: Array) -> Array:
+    """exp(i angle) in complex64; NumPy's real sine and cosine are many times faster than its complex exp."""
+    angle = np.asarray(angle, np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def power(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[int, int]) -> Array:
+    # The small oversampling is three times faster than the usual 2, and its error is far below any scan's noise.
+    plan = finufft.Plan(
+        kind, shape, len(values), eps=5e-4, isign=1 if kind == 1 else -1, dtype="complex64", nthreads=1, upsampfac=1.25
+    )
+    step_y, step_x = (2 * np.pi * pixel).tolist()
+    plan.setpts((k[..., 1] * step_y).ravel().astype(np.float32), (k[..., 0] * step_x).ravel().astype(np.float32))
+    return plan.execute(np.ascontiguousarray(values, np.complex64))
+
+
+def forward(images: Array, k: Array, canvas: Canvas) -> Array:
+    """Samples [n, *k.shape[:-1]] of images [n, y, x]: sum over r of m(r) exp(-2 pi i k.r)."""
+    return _transform(2, images, k, canvas.pixel, canvas.shape).reshape(len(images), *k.shape[:-1])
+
+
+def adjoint(samples: Array, k: Array, canvas: Canvas) -> Array:
+    """The adjoint of `forward`."""
+    flat = samples.reshape(len(samples), -1)
+    return _transform(1, flat, k, canvas.pixel, canvas.shape).reshape(len(samples), *canvas.shape)
+
+
+def padded_shape(canvas: Canvas) -> tuple[int, int]:
+    """The grid on which a convolution across the canvas does not wrap."""
+    return fast_length(2 * canvas.shape[0]), fast_length(2 * canvas.shape[1])
+
+
+def toeplitz_spectrum(weights: Array, k: Array, canvas: Canvas) -> Array:
+    """The factor [*padded_shape] that does adjoint(weights * forward(image)) between `spectra` and `images`."""
+    if np.iscomplexobj(weights):
+        return toeplitz_spectrum(weights.real, k, canvas) + 1j * toeplitz_spectrum(weights.imag, k, canvas)
+    # Real weights give a Hermitian point spread, so only its rows from 0 down are worked out.
+    (ny, _), (rows, columns) = canvas.shape, padded_shape(canvas)
+    moved = weights * phasor(k[..., 1] * float(2 * np.pi * canvas.pixel[0] * (ny // 2)))
+    half = _transform(1, moved.reshape(1, -1), k, canvas.pixel, (ny, columns)).reshape(ny, columns)
+    half[0] /= 2
+    spread = _workspace((rows, columns))
+    spread[:ny] = np.fft.ifftshift(half, 1)
+    fft_in_place(spread[:ny], -1)
+    fft_in_place(spread, -2)
+    return spread.real * np.float32(2 * np.sqrt(rows * columns))
+
+
+def _workspace(shape: tuple[int, ...]) -> Array:
+    # Rows a power of two apart evict each other from the cache, which triples the time of the column FFTs.
+    return np.zeros((*shape[:-1], shape[-1] + 8), np.complex64)[..., : shape[-1]]
+
+
+def spectra(images: Array, padded: tuple[int, int]) -> Array:
+    """The spectra [..., *padded] of zero-padded images [..., y, x]. Columns of padding are never transformed."""
+    ny, nx = images.shape[-2:]
+    work = _workspace((*images.shape[:-2], *padded))
+    work[..., :ny, :nx] = images
+    fft_in_place(work[..., :nx], -2)
+    fft_in_place(work, -1)
+    return work
+
+
+def images(work: Array, shape: tuple[int, int]) -> Array:
+    """The adjoint of `spectra`; it overwrites `work`."""
+    fft_in_place(work, -1, inverse=True)
+    fft_in_place(work[..., : shape[1]], -2, inverse=True)
+    return work[..., : shape[0], : shape[1]]
+
+
+def tap_waves(taps: int, count: int) -> Array:
+    """exp(2 pi i lag r) [lag, pixel] for the lags 1 - taps ... taps - 1 between two taps of a k-space filter."""
+    return phasor(2 * np.pi * np.outer(np.arange(1 - taps, taps), np.arange(count) - count // 2) / count)
+
+
+def pixel_matrices(matrix: Array, taps: int, shape: tuple[int, int]) -> Array:
+    """A matrix on k-space patches, averaged over all patches, as one matrix per pixel: [n, n, y, x].
+
+    Rows and columns of `matrix` run over (image, tap y, tap x).
+    """
+    count = len(matrix) // taps**2
+    blocks = matrix.reshape(count, taps, taps, count, taps, taps)
+    by_lag = np.zeros((count, count, 2 * taps - 1, 2 * taps - 1), np.complex64)
+    for y, x in np.ndindex(taps, taps):
+        by_lag[:, :, y : y + taps, x : x + taps] += blocks[:, y, x, :, ::-1, ::-1]
+    return tap_waves(taps, shape[0]).T @ (by_lag @ (tap_waves(taps, shape[1]) / np.float32(taps**2)))

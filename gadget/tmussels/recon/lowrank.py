@@ -1,0 +1,75 @@
+"""T-MUSSELS (Mani, Magnotta and Jacob, arXiv:1802.01012) on the middle of k-space, for any trajectory.
+
+Readouts that share an error form a segment, and each segment has its own image. The images differ by smooth
+phases, so their block-Hankel matrix has low rank. Solving for them under that penalty gives the phases.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.recon import fourier, hankel
+from tmussels.recon.canvas import Canvas
+from tmussels.recon.encoding import Encoding, Readouts
+from tmussels.recon.frames import Array
+from tmussels.recon.phases import Phases
+from tmussels.recon.sense import conjugate_gradients, sense
+from tmussels.recon.threads import parallel
+
+EXPONENTS = {"nonconvex": 2.0, "nuclear": 0.5}
+FIRST_EPSILON, LAST_EPSILON = 0.05, 1e-3
+
+
+@dataclass(frozen=True)
+class LowRank:
+    phases: Phases  # one unit-modulus map per segment
+    singular_values: Array  # of the block-Hankel matrix, over the largest
+
+
+def segment_phases(
+    readouts: Readouts, maps: Array, start: Phases, taps: int, penalty: str, rounds: int, steps: int = 5
+) -> LowRank:
+    """Improve the segments' phases in `start`, given coil maps [coil, y, x] on the same canvas."""
+    canvas, count = start.canvas, len(start.maps)
+    inner = readouts.inner(canvas, 0.96)
+    # From zero, the penalty would keep each segment's image inside its own wedge of k-space.
+    images = start.maps * sense(Encoding(inner.k, inner.weights, canvas, start), inner.samples, maps)[0]
+    encoding = Encoding(inner.k, inner.evenly_weighted().weights, canvas, start)
+    conjugate, batches = maps.conj(), encoding.batches(len(maps))
+    target = (conjugate * encoding.adjoint_terms(inner.samples)).sum(1)
+    encoding.kernels  # noqa: B018 (worked out once, before the threads need them)
+
+    def data_term(segment_images: Array) -> Array:
+        def through(coils: slice) -> Array:
+            return (conjugate[coils] * encoding.normal_terms(maps[coils] * segment_images[:, None])).sum(1)
+
+        return np.asarray(sum(parallel(through, batches)))
+
+    def reweighted(current: Array, epsilon: float) -> Array:
+        weights = hankel.weights(current, taps, epsilon, EXPONENTS[penalty])[0]
+        inverse = np.linalg.inv(weights + np.eye(count, dtype=np.float32) * np.float32(0.7 / count))
+        return conjugate_gradients(
+            lambda x: data_term(x) + _per_pixel(weights, x), target, steps, current, lambda x: _per_pixel(inverse, x)
+        )[0]
+
+    for epsilon in np.maximum(np.geomspace(FIRST_EPSILON, LAST_EPSILON**2 / FIRST_EPSILON, rounds), LAST_EPSILON):
+        images = reweighted(images, float(epsilon))
+    weights, singular_values = hankel.weights(images, taps, LAST_EPSILON, EXPONENTS["nonconvex"])
+    free = np.linalg.eigh(weights)[1][..., 0].transpose(2, 0, 1)  # the mixture of segments that costs nothing
+    # A phase common to all segments belongs to the image. Keep the one that the start had.
+    common = (free * start.maps.conj()).sum(0)
+    return LowRank(Phases(start.mixing, fourier.phasor(np.angle(free * common.conj())), canvas), singular_values)
+
+
+def held_out_error(readouts: Readouts, held_out: Array, maps: Array, canvas: Canvas, phases: Phases | None) -> float:
+    """How badly the image from the other readouts predicts those that held_out [readout] marks."""
+    inner = readouts.inner(canvas, 0.7)
+    known, unknown = inner.subset(~held_out), inner.subset(held_out)
+    seen, unseen = (None if phases is None else phases.subset(rows) for rows in (~held_out, held_out))
+    image = sense(Encoding(known.k, known.weights, canvas, seen), known.samples, maps, lambda x: 1e-3 * x, 15, 1e-4)[0]
+    predicted = Encoding(unknown.k, unknown.weights, canvas, unseen).forward(maps * image)
+    return float((fourier.power(predicted - unknown.samples) * unknown.weights).sum())
+
+
+def _per_pixel(matrices: Array, images: Array) -> Array:
+    return (matrices @ images.transpose(1, 2, 0)[..., None])[..., 0].transpose(2, 0, 1)

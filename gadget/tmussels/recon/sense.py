@@ -1,0 +1,75 @@
+"""Conjugate gradients, and SENSE (Pruessmann et al., Magn Reson Med 2001) with Toeplitz products."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tmussels.recon.encoding import Encoding
+from tmussels.recon.frames import Array
+from tmussels.recon.threads import parallel, shares
+
+Operator = Callable[[Array], Array]
+
+
+def conjugate_gradients(
+    normal: Operator,
+    target: Array,
+    steps: int,
+    start: Array | None = None,
+    precondition: Operator = lambda residual: residual,
+    tolerance: float = 1e-6,
+) -> tuple[Array, Array]:
+    """x with normal(x) = target, and what is left of the target. Stops once a step moves x by under `tolerance`."""
+    solution = np.zeros_like(target) if start is None else start.copy()
+    residual = target.copy() if start is None else target - normal(start)
+    direction = precondition(residual).copy()
+    product = _dot(residual, direction)
+    for _ in range(steps):
+        moved = normal(direction)
+        curvature = _dot(direction, moved)
+        if not (curvature > 0 and product > 0):  # solved to rounding, or no data
+            break
+        length = product / curvature
+        solution += length * direction
+        residual -= length * moved
+        if length**2 * _dot(direction, direction) < tolerance**2 * _dot(solution, solution):
+            break
+        preconditioned = precondition(residual)
+        previous, product = product, _dot(residual, preconditioned)
+        direction *= product / previous
+        direction += preconditioned
+    return solution, residual
+
+
+def _dot(left: Array, right: Array) -> float:
+    return float(np.vdot(left, right).real)
+
+
+def sense(
+    encoding: Encoding,
+    samples: Array,
+    maps: Array,
+    regulariser: Operator = lambda image: 0.01 * image,
+    steps: int = 10,
+    tolerance: float = 3e-3,
+) -> tuple[Array, float]:
+    """The image [y, x] behind samples [coil, readout, sample], and the share of their weighted norm that it misses."""
+    conjugate = maps.conj()
+
+    def back_project(coils: slice | None) -> tuple[Array | float, float]:
+        if coils is None:
+            return 0 * len(encoding.kernels), 0.0
+        energy = sum(_dot(coil, coil * encoding.weights) for coil in samples[coils])
+        return (conjugate[coils] * encoding.adjoint(samples[coils])).sum(0), energy
+
+    def normal(image: Array) -> Array:
+        def through(coils: slice) -> Array:
+            return (conjugate[coils] * encoding.normal(maps[coils] * image)).sum(0)
+
+        return sum(parallel(through, encoding.batches(len(maps))), regulariser(image))
+
+    parts = parallel(back_project, [None, *shares(len(maps))])
+    target, energy = np.asarray(sum(part[0] for part in parts)), sum(part[1] for part in parts)
+    image, left = conjugate_gradients(normal, target, steps, tolerance=tolerance)
+    missed = energy - _dot(image, target + left) - _dot(image, regulariser(image))
+    return image, float(np.sqrt(max(missed, 0) / energy)) if energy else 0.0

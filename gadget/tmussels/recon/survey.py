@@ -1,0 +1,66 @@
+"""What the spokes tell before any correction: how noisy they are, and how far the object reaches.
+
+Both are read from magnitudes of the spokes' projections, which a gradient delay does not change.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.recon.fourier import power
+from tmussels.recon.frames import Array
+from tmussels.recon.rays import Rays, unit_vectors
+
+
+@dataclass(frozen=True)
+class Survey:
+    noise: Array  # [coil], variance of a sample; too high rather than too low
+    radius: float  # of the disc around r = 0 that holds the object, in fields of view
+    sides: tuple[float, float]  # (y, x) of the centred box that holds it
+
+
+def survey(samples: Array, rays: Rays) -> Survey:
+    """Samples are [coil, spoke, sample]."""
+    chosen = rays.spread(64)
+    samples, rays = samples[:, chosen], rays.subset(chosen)
+    noise = noise_variance(samples, rays.along[:, -1] >= -rays.along[:, 0])
+
+    # A band on one side of the centre shows the object's edges, and every kind of spoke has one.
+    outward = np.where(rays.along[:, -1:] >= -rays.along[:, :1] - 2 * rays.spacing, 1, -1)
+    band = min(32.0, float((rays.along * outward).max(1).min()))
+    columns = rays.near_centre(band)
+    along, steps = rays.along[:, columns], rays.steps[:, columns]
+    window = np.sin(np.pi * np.clip(along * outward / band, 0, 1)) ** 2 * steps
+    reach = 0.5 / rays.spacing
+    positions = np.linspace(-reach, reach, int(np.clip(96 * reach, 32, 256)), endpoint=False)
+    edges = np.empty((len(chosen), len(positions)))
+    for offset in np.unique(np.round(along[:, 0], 2)):  # nearly always one
+        alike = np.round(along[:, 0], 2) == offset
+        waves = np.exp(2j * np.pi * np.outer(along[alike][0], positions)).astype(np.complex64)
+        edges[alike] = power((samples[:, alike, columns] * window[alike]).astype(np.complex64) @ waves).sum(0)
+    floor = noise.sum() * (window**2).sum(1, keepdims=True)
+    edges = np.maximum(edges - floor * (1 + 6 / np.sqrt(len(samples))), 0)
+    if edges.sum() < 0.2 * floor.sum() * len(positions):
+        return Survey(noise, 0.5, (1.0, 1.0))
+
+    def holding(spokes: Array) -> float:
+        inward = np.argsort(-np.abs(positions))
+        profile = edges[spokes].sum(0)[inward]
+        return float(np.abs(positions[inward])[np.argmax(np.cumsum(profile) > 2e-3 * profile.sum())])
+
+    closeness = np.abs(unit_vectors(rays.angles))
+    half_x, half_y = (holding(np.argsort(-closeness[:, axis])[: max(2, len(chosen) // 6)]) for axis in (0, 1))
+    radius = max(holding(np.arange(len(chosen))), half_x, half_y)
+    return Survey(noise, radius, (2 * half_y, 2 * half_x))
+
+
+def noise_variance(samples: Array, ends_far_out: Array) -> Array:
+    """Variance [coil], from the quietest part of the projections of the readouts' outer ends."""
+    count = max(8, samples.shape[-1] // 8)
+    ends = np.where(ends_far_out[:, None], samples[..., -count:], samples[..., :count])
+    window = np.hanning(count + 2)[1:-1]
+    profile = power(np.fft.fftshift(np.fft.fft(ends * window), -1)).mean(1) / (window**2).sum()
+    # The receiver's filter may lower the noise at the edges of the band.
+    profile = profile[:, count // 8 : count - count // 8]
+    quiet = np.argsort(profile.sum(0))[: max(2, profile.shape[1] // 3)]
+    return profile[:, quiet].mean(1)

@@ -1,0 +1,70 @@
+"""One pool of threads, sized to the cores that the process may really use."""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_this_thread = threading.local()
+
+
+def quota_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
+    """A container's CPU quota in cores, under either version of cgroups; infinite if there is none."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            quota, period = (float(word) for name in names for word in (cgroup / name).read_text().split())
+        except (OSError, ValueError):  # no such file, or "max"
+            continue
+        if quota > 0:
+            return quota / period
+    return math.inf
+
+
+@functools.cache
+def allowed_cores() -> int:
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(visible, quota_cores()))
+
+
+@functools.cache
+def limit_blas() -> None:
+    """Our matrices are small and our own threads fill the cores, so BLAS threads would only fight them."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, user_api="blas")
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(allowed_cores(), "tmussels", lambda: setattr(_this_thread, "in_pool", True))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits the pool but not its threads
+
+
+def free_cores() -> int:
+    """How many ways work may be split from here: a task that is already in the pool stays on its thread."""
+    return 1 if getattr(_this_thread, "in_pool", False) else allowed_cores()
+
+
+def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """`work` on each item, in order. It must spend its time in NumPy or FINUFFT, which release the GIL."""
+    listed = list(items)
+    if len(listed) < 2 or free_cores() == 1:
+        return [work(item) for item in listed]
+    return list(_pool().map(work, listed))
+
+
+def shares(count: int, at_least: int = 1) -> list[slice]:
+    """Cut range(count) into even pieces, one for each free core, or `at_least` pieces."""
+    pieces = min(count, max(free_cores(), at_least))
+    return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]
