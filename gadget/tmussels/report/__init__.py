@@ -1,1 +1,1 @@
-"""JSON, HTML and picture output."""
+"""What people look at and take away: JSON and HTML reports, pictures, NIfTI and DICOM."""

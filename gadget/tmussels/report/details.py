@@ -1,0 +1,77 @@
+"""One image's pictures and curves, as the HTML page's script reads them."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from tmussels.recon.frames import Array
+from tmussels.recon.results import Findings
+from tmussels.report.collector import rounded
+from tmussels.report.drawing import grey, resized, signed, window_top
+
+LARGEST_PICTURE = 512  # pixels along a side
+LARGEST_MAP = 96
+MOST_POINTS = 1024  # in one curve
+
+
+def data_url(picture: Image.Image) -> str:
+    buffer = io.BytesIO()
+    picture.save(buffer, "PNG", compress_level=3)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def pictures(after: Array, before: Array | None) -> dict[str, Any]:
+    """Magnitudes [y, x] under one window, and their difference."""
+    top, shape = window_top(after), _fitted(after.shape, LARGEST_PICTURE)
+    after = resized(after, shape)
+    content = {"window": top, "after": data_url(grey(after, top)), "before": None}
+    if before is None:
+        return content
+    before = resized(before, shape)
+    change = (after - before) / (top or 1)
+    limit = max(float(np.percentile(abs(change), 99.5)), 0.01)
+    return {
+        **content,
+        "before": data_url(grey(before, top)),
+        "difference": data_url(signed(change, limit)),
+        "differenceLimit": limit,
+    }
+
+
+def curves(findings: Findings) -> dict[str, Any]:
+    """What was found for each readout, against its angle in degrees, and the singular values."""
+    content: dict[str, Any] = {}
+    if findings.singular_values is not None:
+        values = np.nan_to_num(findings.singular_values[:MOST_POINTS])
+        content["singularValues"] = [float(f"{value:.3g}") for value in values]
+    if findings.angles is None:
+        return content
+    columns = {"angles": np.degrees(findings.angles) % 360, "phases": findings.phases, "segments": findings.segments}
+    if findings.shifts is not None:
+        turned = (findings.shifts[:, 0] + 1j * findings.shifts[:, 1]) * np.exp(-1j * findings.angles)
+        columns |= {"along": turned.real, "across": turned.imag}
+    kept = np.linspace(0, len(findings.angles) - 1, min(len(findings.angles), MOST_POINTS)).round().astype(int)
+    return content | {
+        name: [rounded(value, 3) for value in column[kept]] for name, column in columns.items() if column is not None
+    }
+
+
+def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
+    """Each segment's phase less their mean, where the mask `inside` [y, x] has the object."""
+    if findings.phase_maps is None:
+        return {}
+    shape = _fitted(inside.shape, LARGEST_MAP)
+    # Phases wrap, so it is their cosine and sine that are interpolated.
+    maps = np.nan_to_num(findings.phase_maps)
+    turns = np.array([resized(np.cos(one), shape) + 1j * resized(np.sin(one), shape) for one in maps])
+    phases, shown = np.angle(turns * turns.sum(0).conj()), resized(inside, shape) > 0.5
+    limit = max(float(np.percentile(abs(phases[:, shown]), 99)) if shown.any() else 0, 0.05)
+    return {"phaseMaps": [data_url(signed(phase, limit, shown)) for phase in phases], "phaseLimit": limit}
+
+
+def _fitted(shape: tuple[int, ...], side: int) -> tuple[int, int]:
+    factor = min(1, side / max(shape))
+    return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)

@@ -1,0 +1,162 @@
+// Fills the page from the report's data.
+
+const { scan, course, images } = JSON.parse(document.getElementById("data").textContent);
+const byId = id => document.getElementById(id);
+const note = text => html("p", { className: "note wide" }, text);
+const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100 * share, digits)}%`;
+const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
+const STAGES = { align: "Alignment", lowrank: "Low rank", tracr: "TrACR" };
+const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
+const courseCharts = [];
+
+function colourScale(low, high) {
+  return [low, html("img", { src: scan.colours, alt: "" }), high];
+}
+
+function showFigures(image) {
+  const card = (name, value, remark) => html("div", {}, html("dt", {}, name), html("dd", {}, value, html("small", {}, remark)));
+  const { xx, yy, xy } = image.delay, { before = null, after } = image.background;
+  const origin = image.learnt ? "learnt on this image" : "carried over from another image";
+  byId("figures").replaceChildren(
+    card("Correction applied", image.applied.map(stage => STAGES[stage] ?? stage).join(" + ") || "None",
+      image.failed ? "the correction failed on this image" : image.applied.length ? origin : "the nominal trajectory was used"),
+    card("Delay xx, yy, xy", [xx, yy, xy].map(value => fixed(value, 2)).join(", "), "readout samples"),
+    card("Background-to-object ratio", after === null ? "No background" : (before === null ? "" : `${percent(before)} → `) + percent(after),
+      "mean outside over mean inside"),
+    card("Data residual", percent(image.residual), "what the image leaves unexplained"));
+}
+
+function showPictures(image) {
+  const compared = image.before !== null;
+  for (const id of ["before", "before-tag", "divider", "wipe-label", "difference-figure"]) byId(id).hidden = !compared;
+  for (const viewer of document.querySelectorAll(".viewer")) viewer.style.aspectRatio = 1 / image.aspect;
+  byId("after").src = image.after;
+  byId("window-text").textContent = (compared ? "Both share one window, " : "There is no uncorrected image to compare. The window is ")
+    + `from 0 to ${image.window.toPrecision(3)} at ×1. Raise the brightness to see streaks in the background.`;
+  if (!compared) return;
+  byId("before").src = image.before;
+  byId("difference").src = image.difference;
+  byId("difference-scale").replaceChildren(...colourScale(percent(-image.differenceLimit), `+${percent(image.differenceLimit)}`));
+}
+
+function showReadouts({ angles, along, across, phases, delay }) {
+  const parts = [];
+  if (along) {
+    const x = Array.from({ length: 121 }, (_, n) => 3 * n), twice = x.map(degrees => degrees * Math.PI / 90);
+    const mean = (delay.xx + delay.yy) / 2, half = (delay.xx - delay.yy) / 2;
+    const series = [
+      { x, y: twice.map(a => mean + half * Math.cos(a) + delay.xy * Math.sin(a)), colour: COLOURS[0], line: true },
+      { x, y: twice.map(a => delay.xy * Math.cos(a) - half * Math.sin(a)), colour: COLOURS[1], line: true },
+      { name: "along the readout", x: angles, y: along, colour: COLOURS[0] },
+      { name: "across it", x: angles, y: across, colour: COLOURS[1] },
+    ];
+    parts.push(figure("Shift", chart({ ...ANGLE_AXIS, series, yLabel: "true − nominal (samples)", span: 0.5 }).nodes,
+      "Dots are the shifts found. Lines are what the delay matrix alone would give."));
+  }
+  if (phases) {
+    const series = [{ x: angles, y: phases, colour: COLOURS[2] }];
+    parts.push(figure("Phase", chart({ ...ANGLE_AXIS, series, yLabel: "phase (radians)", span: 0.2 }).nodes,
+      "The phase found on each readout. A B0 eddy current gives one sine wave per turn."));
+  }
+  byId("readouts").replaceChildren(...(parts.length ? parts : [note("No shift or phase was estimated for single readouts of this image.")]));
+}
+
+function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, applied, aspect }) {
+  const parts = applied.includes("lowrank") ? [] : [note("The low-rank correction was not applied to this image.")];
+  if (segments) {
+    parts.push(figure("Segments", [star(angles, segments)], "Each readout's direction of travel. Those of one colour share a phase map."));
+  }
+  if (singularValues) {
+    const x = singularValues.map((_, n) => n + 1), series = [{ x, y: singularValues, colour: COLOURS[0] }];
+    parts.push(figure("Singular values of the Hankel matrix",
+      chart({ series, xRange: [0, x.length], xLabel: "rank", yLabel: "share of the largest", log: true, span: 1 }).nodes,
+      "They fall steeply when the segments differ only by smooth phases."));
+  }
+  if (phaseMaps) {
+    const tiles = phaseMaps.map((src, n) => html("div", {},
+      html("img", { src, alt: `Phase of segment ${n + 1}`, style: { borderColor: segmentColour(n), aspectRatio: 1 / aspect } }), String(n + 1)));
+    const scale = html("div", { className: "scale" }, ...colourScale(`${fixed(-phaseLimit, 2)} rad`, `+${fixed(phaseLimit, 2)} rad`));
+    parts.push(figure("Phase maps", [html("div", { className: "tiles" }, ...tiles), scale],
+      "The phase that each segment sees, less the mean of all segments. It is black outside the object.", "wide"));
+  }
+  byId("lowrank").replaceChildren(...parts);
+}
+
+function showImage() {
+  const image = images[byId("choice").value];
+  byId("chosen").textContent = [`${image.number} of ${scan.count}`, ...scan.counters.map(name => `${name} ${image.counters[name]}`)].join(" · ");
+  showFigures(image);
+  showPictures(image);
+  showReadouts(image);
+  showLowRank(image);
+  for (const one of courseCharts) one.point(image.number);
+}
+
+function showWindow() {
+  const wipe = byId("wipe").value, gain = 2 ** byId("gain").value;
+  byId("before").style.clipPath = `inset(0 ${100 - wipe}% 0 0)`;
+  byId("divider").style.left = `${wipe}%`;
+  byId("before").style.filter = byId("after").style.filter = `brightness(${gain})`;
+  byId("gain-text").textContent = `×${fixed(gain, 1)}`;
+}
+
+function goTo(number) {
+  const distances = images.map(image => Math.abs(image.number - number));
+  byId("choice").value = distances.indexOf(Math.min(...distances));
+  showImage();
+}
+
+function showCourse() {
+  const x = course.map(one => one.number), column = read => course.map(one => read(one) ?? null);
+  const add = (title, yLabel, span, columns, caption) => {
+    const series = Object.entries(columns).map(([name, y], n) => ({ name, x, y, colour: COLOURS[n] }))
+      .filter(({ y }) => y.some(value => value !== null));
+    const marks = x.filter((_, n) => course[n].learnt);
+    const one = chart({ series, xRange: [0.5, scan.count + 0.5], xLabel: "image", yLabel, span, marks, onPick: goTo });
+    courseCharts.push(one);
+    byId("course-charts").append(figure(title, one.nodes, caption));
+  };
+  const inPercent = read => column(read).map(share => share === null ? null : 100 * share);
+  const delays = Object.fromEntries(["xx", "yy", "xy"].map(name => [name, column(one => one.delay[name])]));
+  add("Delay", "samples", 0.5, delays, "A slow slope is the gradients warming up.");
+  add("Data residual", "% of the data", 1, { "": inPercent(one => one.residual) }, "A rise means that the model has stopped fitting, as after motion.");
+  add("Background-to-object ratio", "%", 1, { after: inPercent(one => one.background.after), before: inPercent(one => one.background.before) },
+    "Streaks and ghosts raise it. Noise sets its floor.");
+  add("Reconstruction time", "seconds", 0.01, { "": column(one => one.seconds) }, "For each image.");
+}
+
+function showTables() {
+  const row = (name, ...cells) => html("tr", {}, html("th", {}, name), ...cells.map(cell => html("td", {}, cell)));
+  const bar = seconds => html("div", { className: "bar", style: { width: `${Math.min(100, 100 * seconds / (scan.seconds || 1))}%` } });
+  byId("timings").append(row("whole scan", duration(scan.seconds), bar(scan.seconds)),
+    ...scan.timings.map(([stage, seconds]) => row(stage, duration(seconds), bar(seconds))));
+  byId("settings").append(...scan.settings.map(([name, value]) => row(name, value)));
+  byId("warnings").hidden = !scan.warnings.length;
+  byId("warning-list").append(...scan.warnings.map(([text, where]) => html("li", {}, text, " ", html("span", { className: "note" }, where))));
+}
+
+byId("summary").textContent = scan.summary;
+byId("footer").textContent = `tmussels ${scan.version}. For research use, not for diagnosis.`;
+showTables();
+byId("detail").hidden = !images.length;
+byId("chooser").hidden = byId("course").hidden = scan.count < 2;
+if (scan.count > 1) showCourse();
+if (images.length) {
+  byId("choice").max = images.length - 1;
+  if (images.length < scan.count) {
+    byId("kept").textContent = `To stay small, this page holds the pictures of ${images.length} images, spread over the scan.`;
+  }
+  byId("choice").addEventListener("input", showImage);
+  byId("wipe").addEventListener("input", showWindow);
+  byId("gain").addEventListener("input", showWindow);
+  for (const kind of ["pointerdown", "pointermove"]) {
+    byId("compare").addEventListener(kind, event => {
+      if (!event.buttons) return;
+      const box = byId("compare").getBoundingClientRect();
+      byId("wipe").value = 100 * (event.clientX - box.left) / box.width;
+      showWindow();
+    });
+  }
+  showImage();
+  showWindow();
+}
