@@ -1,0 +1,67 @@
+"""The `tmussels` command: choose a command, run it, and turn its failure into one line."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from tmussels.errors import InputError
+from tmussels.links.logs import describe, one_line
+
+COMMANDS = {
+    "demo": "simulate a scan, stream it over a socket, correct it, and show before and after",
+    "recon": "reconstruct a raw file",
+    "serve": "reconstruct scans that arrive over TCP",
+    "scanner": "play a scan to a server or to Gadgetron, and store the images",
+    "simulate": "write a raw file with chosen errors",
+}
+INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {one_line(message)} (see {self.prog} --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from importlib.metadata import version  # slow, so not argparse's own action, which needs the text at once
+
+        print("tmussels", version("gadgetron-tmussels"))
+        parser.exit()
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = _Parser(prog="tmussels", description="Radial MRI corrected for gradient delays and eddy currents.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # No abbreviations: a script's `--rep` would break as soon as another flag began the same way.
+        command = commands.add_parser(
+            name, help=summary, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name == chosen:
+            module = importlib.import_module(f"tmussels.commands.{name}")
+            command.description = module.__doc__
+            command.set_defaults(run=module.run)
+            module.add_arguments(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
+    arguments = sys.argv[1:] if arguments is None else arguments
+    args = _parser(arguments[0] if arguments else None).parse_args(arguments)
+    try:
+        return args.run(args)
+    except KeyboardInterrupt:
+        print(f"tmussels {args.command}: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("TMUSSELS_TRACEBACK") and not isinstance(error, InputError):
+            raise
+        print(f"tmussels {args.command}: error: {describe(error)}", file=sys.stderr)
+        return 1

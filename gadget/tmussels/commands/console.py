@@ -1,0 +1,90 @@
+"""What `recon` and `scanner` have in common at a terminal: notes, progress, and keeping the images of a broken scan."""
+
+import signal
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+from tmussels.errors import InputError
+from tmussels.links.logs import describe, forwarded, labelled, one_line
+
+T = TypeVar("T")
+
+
+class Console:
+    """Notes wait for the first image, so that input that gives none gets just one line: the error."""
+
+    def __init__(self, stdout_is_taken: bool) -> None:
+        self._results = sys.stderr if stdout_is_taken else sys.stdout
+        self._held: list[str] | None = []
+        self._bar: Any = None
+
+    def note(self, level: int, line: str) -> None:
+        if self._held is not None:
+            self._held.append(labelled(level, line))
+        elif self._bar is not None:
+            self._bar.write(labelled(level, line), sys.stderr)
+        else:
+            print(labelled(level, line), file=sys.stderr)
+
+    def result(self, line: str) -> None:
+        print(one_line(line), file=self._results, flush=True)
+
+    def show_progress(self, readouts: int | None) -> None:
+        if sys.stderr is not None and sys.stderr.isatty():
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=readouts, unit=" readouts", leave=False, dynamic_ncols=True)
+
+    def image_done(self, readouts: int = 0) -> None:
+        held, self._held = self._held or [], None
+        for line in held:
+            self._bar.write(line, sys.stderr) if self._bar is not None else print(line, file=sys.stderr)
+        if self._bar is not None:
+            self._bar.update(readouts - self._bar.n)
+
+    def end_progress(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+
+@contextmanager
+def open_console(stdout_is_taken: bool) -> Iterator[Console]:
+    """Within it SIGTERM acts as Ctrl-C does, so that no draft of an output is left behind."""
+    console = Console(stdout_is_taken)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with forwarded(console.note):
+            yield console
+    finally:
+        console.end_progress()
+        signal.signal(signal.SIGTERM, previous)
+
+
+class Salvage(Generic[T]):
+    """Iterates until its source fails. If something came before that, the failure waits in `failure`."""
+
+    def __init__(self, source: Iterable[T]) -> None:
+        self._source = source
+        self._count = 0
+        self.failure = ""
+
+    def __iter__(self) -> Iterator[T]:
+        try:
+            for item in self._source:
+                self._count += 1
+                yield item
+        except Exception as error:
+            if not self._count:
+                raise
+            self.failure = describe(error)
+
+    def conclude(self, console: Console, n_images: int, output: str) -> None:
+        """Say what was written, and raise the failure if there was one."""
+        console.end_progress()
+        written = f"wrote {n_images} image{'s' * (n_images != 1)} to {'standard output' if output == '-' else output}"
+        if self.failure:
+            raise InputError(f"{self.failure}; {written}, from the part before that")
+        console.result(written)

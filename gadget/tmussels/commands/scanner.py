@@ -1,0 +1,112 @@
+"""Play a raw file, or else a simulated scan, to `tmussels serve` or to Gadgetron, and store the images.
+
+The exit status is 1 if the server reports an error or sends no image. Images that came before an error
+are still stored.
+"""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain, count
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tmussels.commands import options
+from tmussels.commands.console import Salvage, open_console
+from tmussels.commands.serve import CLIENT_PORT
+from tmussels.commands.simulate import add_scan_arguments, simulation_from
+from tmussels.errors import InputError
+from tmussels.links.protocol import DEFAULT_CONFIG, Id, Text
+
+if TYPE_CHECKING:
+    from tmussels.links.wire import Item
+
+SIMULATED_TR_MS = 3.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", nargs="?", metavar="IN", help="an MRD file (HDF5) or MRD stream; - reads standard input")
+    options.add_output(parser)
+    add("--host", default="127.0.0.1", help="(default: %(default)s)")
+    add("--port", type=options.port, default=CLIENT_PORT, help="(default: %(default)s)")
+    add(
+        "--config", metavar="NAME", help=f"a chain file here, or else a chain on the server (default: {DEFAULT_CONFIG})"
+    )
+    add(
+        "--tr",
+        type=options.duration,
+        metavar="MS",
+        help=f"time from readout to readout (default: {SIMULATED_TR_MS:g} for a simulated scan, 0 for a file)",
+    )
+    options.add_group(parser)
+    options.add_settings(parser, "a setting, sent in the header")
+    add_scan_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from tmussels.links.outputs import STDOUT, check_images_target, check_targets, image_sink
+    from tmussels.scanner.client import play
+    from tmussels.settings import DEFINITIONS
+    from tmussels.stream.messages import Image
+    from tmussels.stream.sources import parse_assignments
+
+    settings = {name: DEFINITIONS[name].write(value) for name, value in parse_assignments(args.set).items()}
+    tr_ms = args.tr if args.tr is not None else 0.0 if args.input else SIMULATED_TR_MS
+    check_targets([args.output], args.input)
+    check_images_target(args.output)
+    with open_console(args.output == STDOUT) as console, _scan(args, tr_ms) as (xml, stored_config, items):
+        numbers, n_images = count(1), 0
+
+        def timed(image: Image, seconds: float | None) -> None:
+            console.image_done()
+            place = ", ".join(f"{name} {image.head[name]}" for name in ("slice", "repetition"))
+            wait = "" if seconds is None else f", {seconds:.3f} s after its last readout"
+            console.result(f"image {next(numbers)}: series {image.head['image_series_index']}, {place}{wait}")
+
+        config = _config(args.config) if args.config else stored_config or DEFAULT_CONFIG
+        images = Salvage(play(args.host, args.port, xml, items, config, settings, tr_ms, timed))
+        with image_sink(args.output, xml) as sink:
+            for image in images:
+                sink.add(image)
+                n_images += 1
+        images.conclude(console, n_images, args.output)
+    return 0
+
+
+def _config(name: str) -> str | Text:
+    from tmussels.stream.markup import decode
+
+    return Text(Id.CONFIG, decode(Path(name).read_bytes()).encode()) if Path(name).is_file() else name
+
+
+@contextmanager
+def _scan(args: argparse.Namespace, tr_ms: float) -> Iterator[tuple[str, Text | None, Iterator["Item"]]]:
+    """The header, the configuration that a saved stream was sent with, and all that follows the header."""
+    from tmussels.links.files import open_source
+    from tmussels.stream.markup import decode
+
+    if not args.input:
+        simulation = replace(simulation_from(args), tr_ms=tr_ms or SIMULATED_TR_MS)
+        yield simulation.xml, None, simulation.messages()
+        return
+    _refuse_simulation_options(args)
+    with open_source(args.input, args.group, with_waveforms=True) as source:
+        before: list[Text] = []
+        for item in source.items:
+            if not isinstance(item, Text):
+                break
+            if item.id == Id.HEADER:
+                config = next((text for text in before if text.id == Id.CONFIG), None)
+                yield decode(item.body), config, chain([text for text in before if text.id == Id.TEXT], source.items)
+                return
+            before.append(item)
+        raise InputError(f"{args.input} holds no MRD header")
+
+
+def _refuse_simulation_options(args: argparse.Namespace) -> None:
+    add_scan_arguments(parser := argparse.ArgumentParser())
+    for name, default in vars(parser.parse_args([])).items():
+        if getattr(args, name) != default:
+            raise InputError(f"--{name.replace('_', '-')} describes a simulated scan; leave it out, or leave out IN")

@@ -1,0 +1,67 @@
+"""The start of every stream, from a socket or a file: configuration, header and settings, and then the data."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+from tmussels.errors import InputError
+from tmussels.links.protocol import Id, Text
+from tmussels.links.wire import Item
+from tmussels.settings import Settings, Values
+from tmussels.stream.header import Header, parse_header
+from tmussels.stream.markup import decode
+from tmussels.stream.messages import Message
+from tmussels.stream.sources import resolve_settings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scan:
+    header: Header
+    settings: Settings
+    messages: Iterator[Message]
+
+
+def open_scan(items: Iterable[Item], *, server: Values | None = None, command: Values | None = None) -> Scan | None:
+    """Read up to the first data message, since a client's settings follow the header.
+
+    Returns None if the stream closes before any header, as a query or a health check does.
+    """
+    items = iter(items)
+    header: Header | None = None
+    config = client = b""
+    first: list[Item] = []
+    for item in items:
+        if not isinstance(item, Text):
+            first.append(item)
+            break
+        if item.id == Id.HEADER:
+            header = parse_header(item.body)
+        elif item.id == Id.CONFIG:
+            config = item.body
+        elif _holds_settings(item):
+            client = item.body
+    if header is None:
+        if first:
+            raise InputError("the data come with no MRD header before them")
+        return None
+    settings = resolve_settings(header, server=server, chain=config, client=client, command=command)
+    return Scan(header, settings, _data(chain(first, items)))
+
+
+def _holds_settings(text: Text) -> bool:
+    return text.id == Id.TEXT and decode(text.body).startswith("{")
+
+
+def _data(items: Iterable[Item]) -> Iterator[Message]:
+    warned = False
+    for item in items:
+        if not isinstance(item, Text):
+            yield item
+        elif item.id == Id.HEADER:
+            raise InputError("a second MRD header came among the data; a stream holds one scan")
+        elif not warned and _holds_settings(item):
+            warned = True
+            log.warning("ignoring a JSON message that came after the first data")

@@ -1,0 +1,25 @@
+"""The gadget for <execute name="tmussels.worker" type="python"/> under Gadgetron's <distributed>.
+
+A worker is not told the `target`, and the launcher fails for want of one just after it has imported this module.
+So the scan is served during the import, on the launcher's connection. Imported by anything else, it does nothing.
+"""
+
+import inspect
+from typing import Any
+
+from tmussels.links.gadgetron import run_gadget
+
+
+def _launchers_connection() -> Any:
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if getattr(frame.f_globals.get("__spec__"), "name", None) == "gadgetron.__main__":
+            for value in frame.f_locals.values():
+                if isinstance(value, frame.f_globals["connection"].Connection):
+                    return value
+    return None
+
+
+if (_connection := _launchers_connection()) is not None:
+    run_gadget(_connection)
+    raise SystemExit(0)
