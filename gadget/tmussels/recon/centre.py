@@ -3,8 +3,8 @@
 Each channel is modelled as any image on a coarse lattice inside a disc. The images are solved for and
 projected out (variable projection), which leaves a cost that depends on the spokes' errors alone.
 
-A spoke's error is a row of coefficients: its phase in radians, its shift (x, y) in samples, and then
-radians of each of FIELD_POWERS at the edge of the field of view.
+A spoke's error is a row of coefficients: its phase in radians, its shift (x, y) in samples, the logarithm
+of its gain, and then radians of each of FIELD_POWERS at the edge of the field of view.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,11 @@ import numpy as np
 from tmussels.recon.fourier import phasor, power
 from tmussels.recon.frames import Array
 from tmussels.recon.rays import Rays, unit_vectors
+from tmussels.recon.survey import Survey
 
 FIELD_POWERS = ((2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of (x, y)
-N_RIGID = 3  # phase and shift
+PHASE, SHIFT, GAIN = 0, slice(1, 3), 3
+N_RIGID = 4  # the kinds that are undone on the samples themselves
 N_KINDS = N_RIGID + len(FIELD_POWERS)
 
 
@@ -59,7 +61,9 @@ class Slopes:
 class Centre:
     """The samples of each spoke that lie near the centre, given a guess at the shifts [spoke, (x, y)]."""
 
-    def __init__(self, samples: Array, rays: Rays, guess: Array, object_radius: float, norm: float = 0) -> None:
+    LEAST_VARIANCE = 1e-6  # below this the lattice itself limits the fit
+
+    def __init__(self, samples: Array, rays: Rays, guess: Array, survey: Survey, norm: float = 0) -> None:
         spacing = rays.spacing
         radius = window_radius(rays)
         distance = np.abs(rays.along + rays.steps * (guess * unit_vectors(rays.angles)).sum(1, keepdims=True))
@@ -74,25 +78,38 @@ class Centre:
         values = samples[:, spokes, picked].transpose(1, 2, 0).astype(complex) * self.inside[..., None]
         self.norm = norm or float(np.sqrt(power(values[self.inside]).mean())) or 1.0
         self.values = values / self.norm  # [spoke, sample, channel]
+        self.noise = max(float(survey.noise[: len(samples)].mean()) / self.norm**2, self.LEAST_VARIANCE)
         self.fitted = self.inside & ((spokes + picked) % 4 != 0)
-        self.ridge = 0.0
-        self.expect(0.01, points := _lattice(radius, min(1.15 * max(object_radius, 0.35) + 0.12, 0.525 / spacing)))
-        self.points = points
-        self.fields = field_shapes(*points.T).astype(np.float32)
+        self.points = _lattice(radius, min(1.15 * max(survey.radius, 0.35) + 0.12, 0.525 / spacing))
+        self.fields = field_shapes(*self.points.T).astype(np.float32)
+        self.expect(0.01)
 
-    def expect(self, variance: float, points: Array | None = None) -> None:
+    def expect(self, variance: float) -> None:
         """Set the ridge for a misfit of this variance; a sample's own variance is 1, shared among the points."""
-        self.ridge = len(self.points if points is None else points) * max(variance, 1e-6)
+        self.expected = max(variance, self.LEAST_VARIANCE)
+        self.ridge = len(self.points) * self.expected
+
+    def ridge_change(self, fit: Fit) -> float:
+        """What the fit's images would cost more after `expect(fit.variance)`."""
+        change = max(fit.variance, self.LEAST_VARIANCE) - self.expected
+        return len(self.points) * change * float(power(fit.images).sum())
+
+    def doubt(self, fit: Fit) -> float:
+        """The variance of a real number, as the priors should weigh it.
+
+        Misfit above the noise (flow, off-resonance, relaxation) is shared by many samples and does not average out.
+        """
+        return max(fit.variance, self.LEAST_VARIANCE) / 2 * min(max(fit.variance / self.noise, 1), 10)
 
     def use_all_samples(self) -> None:
         self.fitted = self.inside
 
     def waves(self, errors: Array) -> Array:
         errors = errors.astype(np.float32)
-        k = self.k + self.steps[..., None] * errors[:, None, 1:N_RIGID]
+        k = self.k + self.steps[..., None] * errors[:, None, SHIFT]
         angle = (k.reshape(-1, 2) @ (-2 * np.pi * self.points.T).astype(np.float32)).reshape(*k.shape[:2], -1)
-        angle += (errors[:, :1] + errors[:, N_RIGID:] @ self.fields[: errors.shape[1] - N_RIGID])[:, None]
-        return phasor(angle).astype(complex)
+        angle += (errors[:, PHASE, None] + errors[:, N_RIGID:] @ self.fields[: errors.shape[1] - N_RIGID])[:, None]
+        return np.multiply(phasor(angle), np.exp(errors[:, GAIN, None, None]), dtype=complex)
 
     def fit(self, errors: Array) -> Fit:
         """The best images under errors [spoke, kind]."""
@@ -116,10 +133,11 @@ class Centre:
 
     def derivatives(self, waves: Array, images: Array, n_kinds: int) -> Array:
         """How the modelled samples change with each kind of error: [spoke, sample, kind, channel]."""
-        shapes = np.concatenate([np.ones((1, len(images))), -2 * np.pi * self.points.T, self.fields])[:n_kinds]
-        moved = (1j * shapes.T[:, :, None] * images[:, None]).reshape(len(images), -1)
+        flat = np.ones((1, len(images)))
+        shapes = np.concatenate([1j * flat, -2j * np.pi * self.points.T, flat, 1j * self.fields])[:n_kinds]
+        moved = (shapes.T[:, :, None] * images[:, None]).reshape(len(images), -1)
         change = (waves.reshape(-1, len(images)) @ moved).reshape(*self.fitted.shape, n_kinds, -1)
-        change[:, :, 1:N_RIGID] *= self.steps[..., None, None]
+        change[:, :, SHIFT] *= self.steps[..., None, None]
         return change * self.fitted[..., None, None]
 
     def slopes(self, fit: Fit, n_kinds: int) -> Slopes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tmussels.recon.align import MOST_CHANNELS, Alignment, align
 from tmussels.recon.canvas import Canvas, fast_length
-from tmussels.recon.centre import N_RIGID, field_shapes
+from tmussels.recon.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
 from tmussels.recon.encoding import Readouts
 from tmussels.recon.error_model import ErrorModel
 from tmussels.recon.espirit import CoilMaps, estimate_maps
@@ -53,8 +53,8 @@ class Correction:
         errors = self.alignment.errors
         if not errors.any():
             return Readouts(samples, rays.k, rays.areas(rays.k))
-        k = rays.shifted(errors[:, 1:N_RIGID])
-        return Readouts(samples * phasor(-errors[:, :1]), k, rays.areas(k))
+        k = rays.shifted(errors[:, SHIFT])
+        return Readouts(samples * np.exp(-errors[:, GAIN, None] - 1j * errors[:, PHASE, None]).astype(np.complex64), k, rays.areas(k))
 
     def phases(self, angles: Array, importance: Array | None = None) -> Phases | None:
         """What the spokes see beyond that, in few terms; `importance` [y, x] lies on the coarse canvas."""
@@ -86,10 +86,10 @@ def learn(
 ) -> tuple[Correction, CoilMaps]:  # fmt: skip
     """Learn from samples [coil, spoke, sample]. `channels`, if given, replace them in the alignment."""
     near = rays.near_centre(float(0.5 / coarse.pixel.min()) + 4)
-    alignment = Alignment(ErrorModel(), np.zeros((len(rays.angles), N_RIGID)), 0.0, 1.0)
+    alignment = Alignment.none(len(rays.angles))
     if settings.method in ("auto", "align"):
         with stopwatch("align"):
-            alignment = align(samples if channels is None else channels, rays, survey.radius)
+            alignment = align(samples if channels is None else channels, rays, survey)
     samples, rays = samples[..., near], rays.cut(near)
     if settings.method == "tracr" and samples.any():
         with stopwatch("tracr"):
@@ -99,11 +99,11 @@ def learn(
     readouts = correction.readouts(samples, rays)
     with stopwatch("maps"):
         maps = estimate_maps(readouts, coarse, correction.phases(rays.angles))
-    if DEBUG: print("   misfit/noise", alignment.misfit / survey.noise[:MOST_CHANNELS].mean(), alignment.relative_misfit, list(alignment.model.values), survey.radius, survey.sides, len(samples))
+    if DEBUG: print("   misfit/noise", alignment.misfit / alignment.noise, alignment.misfit, list(alignment.model.values), survey.radius, survey.sides, len(samples))
     if settings.method == "lowrank" and samples.any():
         with stopwatch("lowrank"):
             return _paper(readouts, rays.angles, correction, maps, settings)
-    if settings.method == "auto" and len(samples) > 1 and alignment.misfit > 1.5 * survey.noise[:MOST_CHANNELS].mean():
+    if settings.method == "auto" and len(samples) > 1 and alignment.misfit > 1.5 * alignment.noise + 2e-5:
         with stopwatch("lowrank"):
             return _what_alignment_left(readouts, rays.angles, correction, maps, settings)
     return correction, maps

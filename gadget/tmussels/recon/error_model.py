@@ -8,27 +8,30 @@ from tmussels.recon.centre import N_KINDS, N_RIGID
 from tmussels.recon.frames import Array
 from tmussels.recon.results import Delay
 
-PHASE, SHIFT, QUADRATIC, CUBIC = (0,), (1, 2), (3, 4, 5), (6, 7, 8, 9)
+_PHASE, _SHIFT, _QUADRATIC, _CUBIC = (0,), (1, 2), (4, 5, 6), (7, 8, 9, 10)
 
 # name: (kinds, order of the angular harmonic, width of the prior at the start)
 HARMONICS = {
-    "b0": (PHASE, 1, 1.0),
-    "phase2": (PHASE, 2, 0.2),
-    "phase3": (PHASE, 3, 0.2),
-    "shift2": (SHIFT, 2, 0.2),
-    "shift3": (SHIFT, 3, 0.2),
-    "quadratic": (QUADRATIC, 1, 0.7),
-    "quadratic2": (QUADRATIC, 2, 0.1),
-    "cubic": (CUBIC, 1, 0.1),
+    "b0": (_PHASE, 1, 1.0),
+    "phase2": (_PHASE, 2, 0.2),
+    "phase3": (_PHASE, 3, 0.2),
+    "shift2": (_SHIFT, 2, 0.2),
+    "shift3": (_SHIFT, 3, 0.2),
+    "quadratic": (_QUADRATIC, 1, 0.7),
+    "quadratic2": (_QUADRATIC, 2, 0.1),
+    "cubic": (_CUBIC, 1, 0.1),
 }
-PER_SPOKE = ("spoke phase", "spoke along", "spoke across")
+JITTER = ("spoke phase", "spoke along", "spoke across")
+GAINS = ("spoke gain",)  # the approach to the steady state, which would otherwise be mistaken for shifts
+PER_SPOKE = JITTER + GAINS
 FIRST_ORDER = ("delay", "b0")
 HIGHER_HARMONICS = ("twist", "phase2", "phase3", "shift2", "shift3")
+NARROWEST = 2e-3
 FIELDS = ("quadratic", "quadratic2", "cubic")
 
 
-def family_basis(name: str, angles: Array) -> Array:
-    """The errors [spoke, kind, parameter] that each parameter of a family causes."""
+def family_shapes(name: str, angles: Array) -> Array:
+    """As `family_basis`, but a per-spoke family has one column that stands for all spokes."""
     cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros_like(angles)
     if name in HARMONICS:
         kinds, order, _ = HARMONICS[name]
@@ -42,9 +45,17 @@ def family_basis(name: str, angles: Array) -> Array:
         "spoke phase": [(zero + 1, zero, zero)],
         "spoke along": [(zero, cos, sin)],
         "spoke across": [(zero, -sin, cos)],
+        "spoke gain": [(zero, zero, zero, zero + 1)],
     }[name]
-    basis = np.pad(np.array(rigid).T, [(0, 0), (0, N_KINDS - N_RIGID), (0, 0)])
-    return basis * np.eye(len(angles))[:, None] if name in PER_SPOKE else basis
+    basis = np.zeros((len(angles), N_KINDS, len(rigid)))
+    basis[:, : len(rigid[0])] = np.array(rigid).T
+    return basis
+
+
+def family_basis(name: str, angles: Array) -> Array:
+    """The errors [spoke, kind, parameter] that each parameter of a family causes."""
+    shapes = family_shapes(name, angles)
+    return shapes * np.eye(len(angles))[:, None] if name in PER_SPOKE else shapes
 
 
 def first_width(name: str) -> float:
@@ -74,6 +85,10 @@ class ErrorModel:
         """With more families, starting from no error."""
         added = {name: np.zeros(family_basis(name, angles).shape[2]) for name in names}
         return ErrorModel(added | self.values, {name: first_width(name) for name in names} | self.widths)
+
+    def pruned(self) -> "ErrorModel":
+        """Without the families whose priors have shrunk to nothing."""
+        return self.without(tuple(name for name, width in self.widths.items() if width <= NARROWEST))
 
     def without(self, names: tuple[str, ...]) -> "ErrorModel":
         kept = [name for name in self.values if name not in names]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.recon.canvas import Canvas
-from tmussels.recon.centre import N_RIGID, per_spoke_system
+from tmussels.recon.centre import SHIFT, per_spoke_system
 from tmussels.recon.encoding import Encoding, Readouts
 from tmussels.recon.error_model import ErrorModel
 from tmussels.recon.espirit import estimate_maps
@@ -21,7 +21,7 @@ MOMENTUM = 0.6
 def tracr(samples: Array, rays: Rays, canvas: Canvas) -> ErrorModel:
     """The shifts under which one image on this coarse canvas best explains samples [coil, spoke, sample]."""
     model = ErrorModel().plus(BASIS, rays.angles)
-    basis = model.basis(rays.angles)[:, 1:N_RIGID]
+    basis = model.basis(rays.angles)[:, SHIFT]
     weights, velocity = model.parameters(), np.zeros(basis.shape[2])
     ramps = (-2j * np.pi * np.stack(np.meshgrid(canvas.axis(1), canvas.axis(0)))).astype(np.complex64)
     near = rays.near_centre(float(0.4 / canvas.pixel.max()))
