@@ -6,6 +6,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from tmussels.recon.results import Findings
 from tmussels.settings import Settings
 from tmussels.stream.output import Frame
 
@@ -74,8 +77,18 @@ def _entry(frame: Frame) -> dict[str, Any]:
         "learnt": bool(findings.learnt),
         "failed": bool(frame.failed),
         "delay": {"xx": rounded(delay.xx), "yy": rounded(delay.yy), "xy": rounded(delay.xy)},
+        "eddy_phase": _eddy_phase(findings),
         "residual": rounded(findings.residual),
         "seconds": rounded(frame.seconds),
         "timings": {stage: rounded(seconds) for stage, seconds in findings.timings.items()},
         "warnings": list(frame.warnings),
     }
+
+
+def _eddy_phase(findings: Findings) -> dict[str, float | None] | None:
+    """The x and y, in radians, of the x cos a + y sin a that best fits the phases of spokes at the angles a."""
+    if findings.angles is None or findings.phases is None or not np.isfinite(findings.phases).all():
+        return None
+    terms = np.column_stack([np.cos(findings.angles), np.sin(findings.angles), np.ones(len(findings.angles))])
+    x, y, _ = np.linalg.lstsq(terms, findings.phases, rcond=1e-6)[0]
+    return {"x": rounded(x), "y": rounded(y)}

@@ -12,7 +12,7 @@ FORMATS = {
     ".png": ("pictures", "write_png"),
     ".gif": ("pictures", "write_gif"),
     ".nii": ("nifti", "write_nifti"),
-    ".nii.gz": ("nifti", "write_nifti"),
+    ".nii.gz": ("nifti", "write_nifti_gz"),
     "/": ("dicom", "write_dicom"),
 }
 
@@ -26,7 +26,7 @@ class ImageWriter:
     def __init__(self, path: Path, ending: str, xml: str = "") -> None:
         module, function = FORMATS[ending]
         self._write = getattr(importlib.import_module(f"tmussels.report.{module}"), function)
-        self._options = {"/": {"xml": xml}, ".nii": {"compress": False}}.get(ending, {})
+        self._options = {"xml": xml} if module == "dicom" else {}
         self._path, self._album = path, Album()
 
     def add(self, image: Image) -> None:

@@ -3,6 +3,7 @@
 import gzip
 import logging
 from collections.abc import Sequence
+from io import BufferedIOBase
 from pathlib import Path
 
 import nibabel
@@ -19,7 +20,17 @@ TOLERANCE = 0.05  # mm
 LONGEST_AXIS = 32767  # of NIfTI-1
 
 
-def write_nifti(path: Path, planes: Sequence[Plane], compress: bool = True) -> None:
+def write_nifti(path: Path, planes: Sequence[Plane]) -> None:
+    with path.open("wb") as file:
+        _write(file, planes)
+
+
+def write_nifti_gz(path: Path, planes: Sequence[Plane]) -> None:
+    with path.open("wb") as raw, gzip.GzipFile("", "wb", 1, raw) as file:  # no name: `path` may be a temporary one
+        _write(file, planes)
+
+
+def _write(file: BufferedIOBase, planes: Sequence[Plane]) -> None:
     main, *others = by_series(planes)
     if others:
         log.warning("the NIfTI file holds series %d alone; .h5 and DICOM hold every series", main[0].series)
@@ -39,12 +50,11 @@ def write_nifti(path: Path, planes: Sequence[Plane], compress: bool = True) -> N
     header.set_qform(affine, code)
     header.set_sform(affine, code)
     # Plane by plane, because nibabel would want the whole series in memory.
-    with path.open("wb") as raw, gzip.GzipFile("", "wb", 1, raw) if compress else raw as file:
-        header.write_to(file)
-        for moment in range(n_moments):
-            for course in slices:
-                pixels = course[moment].pixels() if moment < len(course) else np.zeros(first.shape)
-                file.write(pixels.astype(dtype).tobytes())
+    header.write_to(file)
+    for moment in range(n_moments):
+        for course in slices:
+            pixels = course[moment].pixels() if moment < len(course) else np.zeros(first.shape)
+            file.write(pixels.astype(dtype).tobytes())
 
 
 def _affine(slices: list[list[Plane]]) -> Array:

@@ -68,7 +68,7 @@ class Album:
                     slice=(int(head["slice"]), z),
                     time=tuple(int(head[name]) for name in TIME_COUNTERS),
                     steps=steps,
-                    # The position is that of the Fourier transform's centre, half a pixel off the middle of an even side.
+                    # The position is that of pixel n // 2, the Fourier transform's centre.
                     corner=np.nan_to_num(head["position"]) - (columns // 2, rows // 2, depth // 2 - z) @ steps,
                     oriented=axes is not None,
                     is_phase=head["image_type"] == ImageType.PHASE,

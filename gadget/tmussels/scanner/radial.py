@@ -111,7 +111,7 @@ class StackScan(SpokeScan):
         """(index into `kz`, spoke, samples [coil, sample]) in the order of acquisition, with no volume in memory."""
         # Each slice is the body plus one of a few markers, so a few 2D transforms give every partition.
         z = np.arange(self.encoded) - self.encoded // 2
-        stations = np.array([self.station(frame, position + self.slices // 2) for position in z])
+        stations = np.array([self.station(frame, position + self.slices // 2) for position in z.tolist()])
         used = np.unique(stations)
         parts = [self.subject.body, *(self.subject.marker(station) for station in used)]
         in_slice = np.column_stack([np.ones(self.encoded), stations[:, None] == used]) * self._profile(z)[:, None]
