@@ -16,6 +16,9 @@ COMMANDS = {
     "serve": "reconstruct scans that arrive over TCP",
     "scanner": "play a scan to a server or to Gadgetron, and store the images",
     "simulate": "write a raw file with chosen errors",
+    "install": "copy the chains into an existing Gadgetron",
+    "check": "check an installation or a server, and say what is wrong",
+    "label": "print the Siemens OpenRecon label",
 }
 INTERRUPTED = 130
 

@@ -1,0 +1,161 @@
+"""Play bytes at real processes, as Gadgetron or a client would. Replies are decoded by `ismrmrd`, not by our code."""
+
+import io
+import socket
+import struct
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import ismrmrd
+import numpy as np
+
+CAPTURES = Path(__file__).parent.parent / "captures"
+HOST = "127.0.0.1"
+PATIENCE = 120  # seconds; only a hang takes so long
+CONFIG, HEADER, TEXT, ERROR, IMAGE, WAVEFORM = 2, 3, 5, 8, 1022, 1026
+CLOSE = b"\x04\x00"
+
+
+def text(kind, body):
+    body = body.encode() if isinstance(body, str) else body
+    return struct.pack("<HI", kind, len(body)) + body
+
+
+def configuration(**settings):
+    """The config message that Gadgetron sends a gadget."""
+    properties = "".join(f'<property name="{name}" value="{value}"/>' for name, value in settings.items())
+    return text(CONFIG, f'<?xml version="1.0"?>\n<configuration>{properties}</configuration>\n')
+
+
+def capture(name, **settings):
+    """The recording `execute`, `chain`, `distributed_1` or `client_name`. The first two get our `settings`."""
+    (path,) = CAPTURES.glob(f"{name}.to_*.bin")
+    stream = path.read_bytes()
+    if name not in ("execute", "chain"):
+        return stream
+    return configuration(**settings) + stream[6 + struct.unpack_from("<I", stream, 2)[0] :]
+
+
+@dataclass
+class Reply:
+    images: list = field(default_factory=list)  # ismrmrd.Image
+    waveforms: list = field(default_factory=list)  # ismrmrd.Waveform
+    texts: list = field(default_factory=list)  # of TEXT messages
+    errors: list = field(default_factory=list)  # of ERROR messages
+    closed: bool = False  # it ended with CLOSE
+
+    @property
+    def pixels(self):
+        """[image, y, x]"""
+        return np.array([image.data[0, 0] for image in self.images])
+
+    @property
+    def failures(self):
+        """Errors by either route."""
+        return self.errors + [line for line in self.texts if line.startswith("ERROR")]
+
+    def read(self, stream, images=None):
+        """Take messages from a file object until it ends, or until there are so many images."""
+        while len(self.images) != images and (start := stream.read(2)):
+            assert not self.closed, "a message came after CLOSE"
+            (kind,) = struct.unpack("<H", start)
+            if kind == IMAGE:
+                self.images.append(ismrmrd.Image.deserialize_from(stream.read))
+            elif kind == WAVEFORM:
+                self.waveforms.append(ismrmrd.Waveform.deserialize_from(stream.read))
+            elif kind in (HEADER, TEXT, ERROR):
+                size = int.from_bytes(stream.read(8 if kind == ERROR else 4), "little")
+                {HEADER: [], TEXT: self.texts, ERROR: self.errors}[kind].append(stream.read(size).decode())
+            else:
+                assert start == CLOSE, f"unexpected message id {kind}"
+                self.closed = True
+        return self
+
+
+def parse(stream):
+    return Reply().read(io.BytesIO(stream))
+
+
+class Line:
+    """One connection, for tests that send a scan piece by piece."""
+
+    def __init__(self, connection):
+        connection.settimeout(PATIENCE)
+        self.socket, self._incoming, self._reply = connection, connection.makefile("rb"), Reply()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def send(self, stream):
+        self.socket.sendall(stream)
+
+    def read(self, images=None):
+        """The whole reply so far, once it has so many images or has ended."""
+        with suppress(ConnectionResetError):
+            self._reply.read(self._incoming, images)
+        return self._reply
+
+    def finish(self, stream=b""):
+        """Send the rest and end the sending direction, while reading the reply to its end."""
+
+        def send():
+            with suppress(OSError):  # the other side may stop listening after an error
+                self.send(stream)
+                self.socket.shutdown(socket.SHUT_WR)
+
+        (sender := threading.Thread(target=send)).start()
+        reply = self.read()
+        sender.join()
+        return reply
+
+    def close(self):
+        self._incoming.close()
+        self.socket.close()
+
+
+def dial(port, host=HOST):
+    return Line(socket.create_connection((host, port), PATIENCE))
+
+
+def exchange(port, stream, host=HOST):
+    """Send a stream to a listening server or gadget, and return its Reply."""
+    with dial(port, host) as line:
+        return line.finish(stream)
+
+
+@contextmanager
+def launched(*target, python=(sys.executable,), **popen):
+    """Launch a gadget as <execute> does, and yield the Line to it and its process, which must then end."""
+    with socket.create_server((HOST, 0)) as listener:
+        listener.settimeout(PATIENCE)
+        command = [*python, "-m", "gadgetron", str(listener.getsockname()[1]), *(target or ("tmussels", "recon"))]
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, **popen) as process:
+            try:
+                with Line(listener.accept()[0]) as line:
+                    yield line, process
+                process.wait(PATIENCE)
+            finally:
+                process.kill()
+
+
+def execute(stream, *target, **options):
+    """Send a stream to a gadget launched as by <execute>, and return its Reply."""
+    with launched(*target, **options) as (line, process):
+        reply = line.finish(stream)
+    assert process.returncode == 0
+    return reply
+
+
+def is_upright_f(pixels):
+    """Whether an image [y, x] shows the recordings' object. Flipped, turned or shifted, it does not."""
+    truth = np.zeros((32, 32))
+    truth[7:25, 10:13] = truth[7:10, 10:22] = truth[14:17, 10:18] = 1
+    truth[21:24, 19:22] = 0.5
+    return pixels.shape == truth.shape and np.corrcoef(abs(pixels).ravel(), truth.ravel())[0, 1] > 0.9
