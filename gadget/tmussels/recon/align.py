@@ -40,6 +40,10 @@ class Alignment:
     misfit: float = 1.0  # what is left, over the samples' mean power
     noise: float = 1.0  # what noise alone would leave
 
+    def worse_than(self, earlier: "Alignment") -> bool:
+        """Whether the spokes agree far less well than they did, allowing for a change in the signal's strength."""
+        return self.misfit > 2 * (max(earlier.misfit - earlier.noise, 0) + self.noise) + 1e-5
+
     @classmethod
     def none(cls, n_spokes: int) -> "Alignment":
         return cls(ErrorModel(), np.zeros((n_spokes, N_RIGID)))

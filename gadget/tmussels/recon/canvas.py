@@ -22,6 +22,15 @@ class Canvas:
         """Sides of a pixel, (y, x)."""
         return np.divide(self.extent, self.shape)
 
+    @property
+    def reach(self) -> float:
+        """The highest frequency along either axis."""
+        return float(0.5 / self.pixel.min())
+
+    def own_units(self, k: Array) -> Array:
+        """k [..., (kx, ky)] from cycles per side of this canvas to cycles per field of view."""
+        return k if self.extent == (1, 1) else k / np.array(self.extent[::-1], np.float32)
+
     def axis(self, axis: int) -> Array:
         """Positions of the pixels along y (0) or x (1)."""
         return (np.arange(self.shape[axis]) - self.shape[axis] // 2) * self.pixel[axis]

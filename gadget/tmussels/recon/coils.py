@@ -16,9 +16,9 @@ class VirtualCoils:
     scale: float  # what an image of the virtual coils is multiplied by to have the data's unit again
     warnings: tuple[str, ...] = ()
 
-    def __call__(self, samples: Array) -> Array:
+    def __call__(self, samples: Array, most: int | None = None) -> Array:
         """Samples [channel, ...] as [virtual coil, ...]."""
-        return (self.matrix @ samples.reshape(len(samples), -1)).reshape(-1, *samples.shape[1:])
+        return (self.matrix[:most] @ samples.reshape(len(samples), -1)).reshape(-1, *samples.shape[1:])
 
 
 def virtual_coils(centre: Array, noise: Array | None, most: int = MOST_COILS) -> VirtualCoils:

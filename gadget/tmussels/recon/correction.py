@@ -1,31 +1,19 @@
-"""What is learnt about a radial scan's errors, and how each method learns it."""
+"""What is known about a radial frame's errors, and how it is applied."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon.align import MOST_CHANNELS, Alignment, align
-from tmussels.recon.canvas import Canvas, fast_length
+from tmussels.recon.align import Alignment
+from tmussels.recon.canvas import Canvas
 from tmussels.recon.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
 from tmussels.recon.encoding import Readouts
-from tmussels.recon.error_model import ErrorModel
-from tmussels.recon.espirit import CoilMaps, estimate_maps
-from tmussels.recon.fourier import phasor
 from tmussels.recon.frames import Array
-from tmussels.recon.lowrank import LowRank, held_out_error, segment_phases
+from tmussels.recon.lowrank import LowRank
 from tmussels.recon.phases import Phases
 from tmussels.recon.rays import Rays
+from tmussels.recon.results import Findings
 from tmussels.recon.segments import Segments
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.survey import Survey
-from tmussels.recon.tracr import tracr
-from tmussels.settings import Settings
-
-import os
-DEBUG = int(os.environ.get("DEBUG", 0))
-PAPER_PASSES = int(os.environ.get("PASSES", 6))
-ROUNDS = int(os.environ.get("ROUNDS", 16))
-LEAST_GAIN = 0.15  # of the held-out error, which the low-rank stage must remove to be kept
 
 
 @dataclass(frozen=True)
@@ -45,116 +33,42 @@ class SegmentPhases:
 class Correction:
     coarse: Canvas
     alignment: Alignment
+    aligner: str = "align"  # the stage that found the alignment
     segment_phases: SegmentPhases | None = None  # these replace the alignment's eddy fields
     rejected: SegmentPhases | None = None  # tried and dropped; kept for the report
 
+    def subset(self, spokes: slice) -> "Correction":
+        return replace(self, alignment=replace(self.alignment, errors=self.alignment.errors[spokes]))
+
+    @property
+    def factors(self) -> Array:
+        """What each spoke's samples are multiplied by, [spoke]."""
+        errors = self.alignment.errors
+        return np.exp(-errors[:, GAIN] - 1j * errors[:, PHASE]).astype(np.complex64)
+
+    def positions(self, rays: Rays) -> Array:
+        """Where the samples really lie, [spoke, sample, (kx, ky)]."""
+        return rays.shifted(self.alignment.errors[:, SHIFT])
+
     def readouts(self, samples: Array, rays: Rays) -> Readouts:
         """Samples [coil, spoke, sample] at their true positions, with the spokes' phases taken off."""
-        errors = self.alignment.errors
-        if not errors.any():
-            return Readouts(samples, rays.k, rays.areas(rays.k))
-        k = rays.shifted(errors[:, SHIFT])
-        return Readouts(samples * np.exp(-errors[:, GAIN, None] - 1j * errors[:, PHASE, None]).astype(np.complex64), k, rays.areas(k))
+        k = self.positions(rays)
+        return Readouts(samples * self.factors[:, None], k, rays.areas(k))
 
     def phases(self, angles: Array, importance: Array | None = None) -> Phases | None:
         """What the spokes see beyond that, in few terms; `importance` [y, x] lies on the coarse canvas."""
+        if not self.segment_phases and self.alignment.errors.shape[1] == N_RIGID:
+            return None
+        x, y = np.meshgrid(self.coarse.axis(1), self.coarse.axis(0))
         if importance is None:
-            importance = (np.hypot(self.coarse.axis(0)[:, None], self.coarse.axis(1)) < 0.5).astype(np.float32)
+            importance = (np.hypot(x, y) < 0.5).astype(np.float32)
         if self.segment_phases:
             return self.segment_phases.seen_by(angles).condensed(importance)
-        if self.alignment.errors.shape[1] == N_RIGID:
-            return None
-        return Phases.of_fields(self.alignment.errors[:, N_RIGID:], self.field_shapes(), self.coarse, importance)
+        return Phases.of_fields(self.alignment.errors[:, N_RIGID:], field_shapes(x, y), self.coarse, importance)
 
-    def field_shapes(self) -> Array:
-        return field_shapes(*np.meshgrid(self.coarse.axis(1), self.coarse.axis(0)))
-
-    def with_errors(self, errors: Array) -> "Correction":
-        return replace(self, alignment=replace(self.alignment, errors=errors))
-
-
-def coarse_canvas(view: Canvas, extent: Survey) -> Canvas:
-    """Where coil maps and phases are found. A margin keeps the object's opposite edges from meeting."""
-    height, width = (max(side, 1.06 * held) for side, held in zip(view.extent, extent.sides, strict=True))
-    ny, nx = (fast_length(max(24, min(round(48 * max(side, 0.75) ** 0.5), 64))) for side in (height, width))
-    return Canvas((ny, nx), (height, width))
-
-
-def learn(
-    samples: Array, rays: Rays, survey: Survey, coarse: Canvas, settings: Settings, stopwatch: Stopwatch,
-    channels: Array | None = None,
-) -> tuple[Correction, CoilMaps]:  # fmt: skip
-    """Learn from samples [coil, spoke, sample]. `channels`, if given, replace them in the alignment."""
-    near = rays.near_centre(float(0.5 / coarse.pixel.min()) + 4)
-    alignment = Alignment.none(len(rays.angles))
-    if settings.method in ("auto", "align"):
-        with stopwatch("align"):
-            alignment = align(samples if channels is None else channels, rays, survey)
-    samples, rays = samples[..., near], rays.cut(near)
-    if settings.method == "tracr" and samples.any():
-        with stopwatch("tracr"):
-            model = tracr(samples[:MOST_CHANNELS], rays, coarse)
-            alignment = replace(alignment, model=model, errors=model.errors(rays.angles))
-    correction = Correction(coarse, alignment)
-    readouts = correction.readouts(samples, rays)
-    with stopwatch("maps"):
-        maps = estimate_maps(readouts, coarse, correction.phases(rays.angles))
-    if DEBUG: print("   misfit/noise", alignment.misfit / alignment.noise, alignment.misfit, list(alignment.model.values), survey.radius, survey.sides, len(samples))
-    if settings.method == "lowrank" and samples.any():
-        with stopwatch("lowrank"):
-            return _paper(readouts, rays.angles, correction, maps, settings)
-    if settings.method == "auto" and len(samples) > 1 and alignment.misfit > 1.5 * alignment.noise + 2e-5:
-        with stopwatch("lowrank"):
-            return _what_alignment_left(readouts, rays.angles, correction, maps, settings)
-    return correction, maps
-
-
-def _paper(
-    readouts: Readouts, angles: Array, correction: Correction, maps: CoilMaps, settings: Settings
-) -> tuple[Correction, CoilMaps]:
-    """The low-rank correction alone. The errors spoil the first coil maps, so maps and phases take turns."""
-    coarse, segments = correction.coarse, Segments.of(angles, settings.segments)
-    flat = np.ones((len(segments), *coarse.shape), np.complex64)
-    phases = Phases.of_segments(segments.index(angles), flat, coarse)
-    for _ in range(PAPER_PASSES):
-        found = segment_phases(readouts, maps.on(coarse), phases, settings.filter, settings.penalty, ROUNDS)
-        phases = found.phases
-        maps = estimate_maps(readouts, coarse, phases)
-    return replace(correction, segment_phases=SegmentPhases(segments, found)), maps
-
-
-def _what_alignment_left(
-    readouts: Readouts, angles: Array, correction: Correction, maps: CoilMaps, settings: Settings
-) -> tuple[Correction, CoilMaps]:
-    """The low-rank correction on three quarters of the aligned spokes, kept if it predicts the others better."""
-    errors = correction.alignment.errors
-    segments = Segments.of(angles, settings.segments, errors[:, :N_RIGID] if correction.alignment.model.per_spoke else None)
-    if len(segments) < 2 or len(angles) < 4 * len(segments):
-        return correction, maps
-    held_out = np.zeros(len(angles), bool)
-    held_out[np.argsort(angles % (2 * np.pi))[2::4]] = True
-    coarse, index = correction.coarse, segments.index(angles)
-    small = Canvas((fast_length(coarse.shape[0] * 2 // 3), fast_length(coarse.shape[1] * 2 // 3)), coarse.extent)
-    few = replace(readouts, samples=readouts.samples[:MOST_CHANNELS])
-
-    def few_maps(of: CoilMaps) -> Array:
-        return CoilMaps(of.blurred[:MOST_CHANNELS], coarse).on(small)
-
-    fields = np.array([errors[index == segment, N_RIGID:].sum(0) / max(1, np.sum(index == segment)) for segment in range(len(segments))])
-    shapes = field_shapes(*np.meshgrid(small.axis(1), small.axis(0)))[: fields.shape[1]]
-    start = Phases.of_segments(index[~held_out], phasor(np.tensordot(fields, shapes, 1)), small)
-    found = segment_phases(few.subset(~held_out), few_maps(maps), start, settings.filter, settings.penalty, 8, 4)
-    candidates = [SegmentPhases(segments, found, blended) for blended in (False, True)]
-    before = held_out_error(few, held_out, few_maps(maps), small, correction.phases(angles))
-    after = [held_out_error(few, held_out, few_maps(maps), small, each.seen_by(angles)) for each in candidates]
-    if DEBUG: print("   lowrank", np.array(after) / before)
-    if min(after) > (1 - LEAST_GAIN) * before:
-        return replace(correction, rejected=candidates[0]), maps
-
-    best = candidates[int(np.argmin(after))]
-    for _ in range(3):  # it pays, so it gets all spokes, more rounds and better maps
-        maps = estimate_maps(readouts, coarse, best.seen_by(angles).condensed(maps.brightness(best.found.phases.canvas)))
-        start = Phases.of_segments(index, phasor(np.angle(best.found.phases.on(coarse))), coarse)
-        best = replace(best, found=segment_phases(readouts, maps.on(coarse), start, settings.filter, settings.penalty, ROUNDS))
-    correction = replace(correction, segment_phases=best)
-    return correction, estimate_maps(readouts, coarse, correction.phases(angles, maps.brightness(coarse)))
+    def findings(self, angles: Array, view: Canvas) -> Findings:
+        model, errors = self.alignment.model, self.alignment.errors
+        applied = (self.aligner,) * bool(model.values) + ("lowrank",) * bool(self.segment_phases)
+        findings = Findings(applied, model.delay, angles=angles, shifts=errors[:, SHIFT], phases=errors[:, PHASE])
+        tried = self.segment_phases or self.rejected
+        return tried.found.described(findings, tried.segments.index(angles), view) if tried else findings

@@ -69,6 +69,10 @@ class Encoding:
         kernels = dict(zip(pairs, parallel(kernel, pairs), strict=True))
         return kernels | {(j, i): spectrum.conj() for (i, j), spectrum in kernels.items() if i != j}
 
+    def prepare(self) -> None:
+        """Work out the kernels now, so that threads do not each do it."""
+        _ = self.kernels
+
     def batches(self, n_coils: int) -> list[slice]:
         return shares(n_coils, n_coils * self.padded[0] * self.padded[1] * self.mixing.shape[1] // CACHE_PIXELS)
 

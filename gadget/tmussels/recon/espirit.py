@@ -36,7 +36,7 @@ def estimate_maps(readouts: Readouts, canvas: Canvas, phases: Phases | None = No
     """Maps on a coarse canvas, from the readouts that pass through the middle half of its k-space."""
     inner = readouts.inner(canvas, 0.8)
     encoding = Encoding(inner.k, inner.weights, canvas, phases)
-    encoding.kernels  # noqa: B018 (worked out once, before the threads need them)
+    encoding.prepare()
 
     def solve(coils: slice) -> Array:
         target = encoding.adjoint(inner.samples[coils])

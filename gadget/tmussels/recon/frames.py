@@ -33,7 +33,7 @@ class Spokes:
 
 @dataclass(frozen=True)
 class Stack:
-    """One stack-of-stars volume. The reconstruction overwrites `samples`, so that it needs no second copy."""
+    """One stack-of-stars volume."""
 
     samples: Array  # [partition, coil, spoke, sample], complex64; only the acquired partitions
     k: Array  # [spoke, sample, 2], nominal, shared by all partitions

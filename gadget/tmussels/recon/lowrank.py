@@ -4,7 +4,7 @@ Readouts that share an error form a segment, and each segment has its own image.
 phases, so their block-Hankel matrix has low rank. Solving for them under that penalty gives the phases.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from tmussels.recon.canvas import Canvas
 from tmussels.recon.encoding import Encoding, Readouts
 from tmussels.recon.frames import Array
 from tmussels.recon.phases import Phases
+from tmussels.recon.results import Findings
 from tmussels.recon.sense import conjugate_gradients, sense
 from tmussels.recon.threads import parallel
 
@@ -24,6 +25,11 @@ FIRST_EPSILON, LAST_EPSILON = 0.05, 1e-3
 class LowRank:
     phases: Phases  # one unit-modulus map per segment
     singular_values: Array  # of the block-Hankel matrix, over the largest
+
+    def described(self, findings: Findings, segments: Array, view: Canvas) -> Findings:
+        """`findings` with the readouts' segments [readout], and their phases across the field of view."""
+        maps = np.angle(self.phases.on(Canvas((32, 32), view.extent)))
+        return replace(findings, segments=segments, phase_maps=maps, singular_values=self.singular_values)
 
 
 def segment_phases(
@@ -37,7 +43,7 @@ def segment_phases(
     encoding = Encoding(inner.k, inner.evenly_weighted().weights, canvas, start)
     conjugate, batches = maps.conj(), encoding.batches(len(maps))
     target = (conjugate * encoding.adjoint_terms(inner.samples)).sum(1)
-    encoding.kernels  # noqa: B018 (worked out once, before the threads need them)
+    encoding.prepare()
 
     def data_term(segment_images: Array) -> Array:
         def through(coils: slice) -> Array:

@@ -31,6 +31,11 @@ class Rays:
         """Distance between samples on the flat top: 0.5 for twofold oversampling."""
         return float(np.quantile(self.steps[0], 0.75))
 
+    @property
+    def ends_far_out(self) -> Array:
+        """Whether each spoke's last sample, not its first, lies farthest from the centre, [spoke]."""
+        return self.along[:, -1] >= -self.along[:, 0]
+
     def subset(self, spokes: Array | slice) -> "Rays":
         return Rays(self.k[spokes], self.angles[spokes], self.along[spokes], self.steps[spokes])
 

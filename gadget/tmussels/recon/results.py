@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from tmussels.recon.frames import Array
 
 
@@ -30,6 +32,15 @@ class Findings:
     singular_values: Array | None = None  # of the block-Hankel matrix, falling, over the largest
     timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
     warnings: tuple[str, ...] = ()
+
+    @property
+    def eddy_phase(self) -> tuple[float, float] | None:
+        """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the readouts' phases."""
+        if self.angles is None or self.phases is None:
+            return None
+        terms = np.stack([np.cos(self.angles), np.sin(self.angles), np.ones(len(self.angles))], 1)
+        x, y, _ = np.linalg.lstsq(terms, self.phases, rcond=1e-6)[0]
+        return float(x), float(y)
 
 
 @dataclass(frozen=True)

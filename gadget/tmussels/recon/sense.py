@@ -58,7 +58,8 @@ def sense(
 
     def back_project(coils: slice | None) -> tuple[Array | float, float]:
         if coils is None:
-            return 0 * len(encoding.kernels), 0.0
+            encoding.prepare()
+            return 0.0, 0.0
         energy = sum(_dot(coil, coil * encoding.weights) for coil in samples[coils])
         return (conjugate[coils] * encoding.adjoint(samples[coils])).sum(0), energy
 

@@ -1,47 +1,49 @@
 """Radial frames of one slice and echo, one after another."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
-import numpy as np
-
-from tmussels.recon.align import track
 from tmussels.recon.canvas import Canvas
-from tmussels.recon.centre import N_RIGID
-from tmussels.recon.coils import VirtualCoils, virtual_coils
-from tmussels.recon.correction import Correction, coarse_canvas, learn
-from tmussels.recon.encoding import Encoding, Readouts
-from tmussels.recon.espirit import CoilMaps, estimate_maps
 from tmussels.recon.frames import Array, Grid, Spokes
-from tmussels.recon.imaging import solve_image
-from tmussels.recon.rays import Rays
-from tmussels.recon.results import Findings, Result
+from tmussels.recon.imaging import Imager
+from tmussels.recon.results import Result
 from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.survey import Survey, survey
 from tmussels.recon.threads import limit_blas
+from tmussels.recon.tracker import Knowledge, Lesson, Tracker
 from tmussels.settings import Settings
 
 
 class RadialSeries:
     def __init__(self, grid: Grid, settings: Settings) -> None:
         limit_blas()
-        self.view, self.settings = Canvas.of(grid), settings
+        self._view = Canvas.of(grid)
+        self._tracker = Tracker(self._view, settings)
+        self._imager: tuple[Lesson, Imager] | None = None
+        self._baseline = RadialSeries(grid, without_correction(settings)) if settings.uncorrected else None
 
     def reconstruct(self, frame: Spokes) -> Result:
         stopwatch = Stopwatch()
-        with stopwatch("coils"):
-            rays = Rays.of(frame.k / np.array(self.view.extent[::-1], np.float32))
-            coils = virtual_coils(frame.samples[..., rays.near_centre(16)], frame.noise)
-            samples = coils(frame.samples)
-            seen = survey(samples, rays)
-        coarse = coarse_canvas(self.view, seen)
-        correction, maps = learn(samples, rays, seen, coarse, self.settings, stopwatch)
+        known = self._tracker.follow(frame, stopwatch)
+        image, residual = self._image(frame, known, stopwatch)
+        if self._tracker.stale(residual):
+            known = self._tracker.start_over(frame, stopwatch)
+            image, residual = self._image(frame, known, stopwatch)
+            self._tracker.stale(residual)
+        uncorrected = None
+        if self._baseline:
+            with stopwatch("uncorrected"):
+                uncorrected = self._baseline.reconstruct(frame).image
+        findings = known.findings(self._view)
+        return Result(image, replace(findings, residual=residual, timings=stopwatch.seconds), uncorrected)
+
+    def _image(self, frame: Spokes, known: Knowledge, stopwatch: Stopwatch) -> tuple[Array, float]:
         with stopwatch("sense"):
-            canvas = self.view.widened(seen.sides)
-            readouts = correction.readouts(samples, rays)
-            encoding = Encoding(readouts.k, readouts.weights, canvas, correction.phases(rays.angles, maps.brightness(coarse)))
-            image, residual = solve_image(encoding, readouts.samples, maps.on(canvas), seen.noise)
-        image = canvas.crop(image, self.view.shape) * coils.scale
-        a = correction.alignment
-        applied = ("align",) * bool(a.model.values) + ("lowrank",) * bool(correction.segment_phases)
-        return Result(image, Findings(applied, a.model.delay, True, residual, rays.angles, a.errors[:, 1:3], a.errors[:, 0], timings=stopwatch.seconds))
+            lesson = known.lesson
+            if not self._imager or self._imager[0] is not lesson:
+                canvas = self._view.widened(lesson.survey.sides)
+                self._imager = lesson, Imager(self._view, canvas, lesson.coils, lesson.maps, lesson.survey.noise)
+            imager = self._imager[1]
+            return imager.solve(known.encoding(imager.canvas), frame.samples, known.correction.factors)
+
+
+def without_correction(settings: Settings) -> Settings:
+    return replace(settings, method="none", uncorrected=False)

@@ -20,10 +20,8 @@ class Survey:
 
 
 def survey(samples: Array, rays: Rays) -> Survey:
-    """Samples are [coil, spoke, sample]."""
-    chosen = rays.spread(64)
-    samples, rays = samples[:, chosen], rays.subset(chosen)
-    noise = noise_variance(samples, rays.along[:, -1] >= -rays.along[:, 0])
+    """Samples are [coil, spoke, sample]; some 64 spokes of all angles are enough."""
+    noise, n_spokes = noise_variance(samples, rays.ends_far_out), len(rays.angles)
 
     # A band on one side of the centre shows the object's edges, and every kind of spoke has one.
     outward = np.where(rays.along[:, -1:] >= -rays.along[:, :1] - 2 * rays.spacing, 1, -1)
@@ -33,7 +31,7 @@ def survey(samples: Array, rays: Rays) -> Survey:
     window = np.sin(np.pi * np.clip(along * outward / band, 0, 1)) ** 2 * steps
     reach = 0.5 / rays.spacing
     positions = np.linspace(-reach, reach, int(np.clip(96 * reach, 32, 256)), endpoint=False)
-    edges = np.empty((len(chosen), len(positions)))
+    edges = np.empty((n_spokes, len(positions)))
     for offset in np.unique(np.round(along[:, 0], 2)):  # nearly always one
         alike = np.round(along[:, 0], 2) == offset
         waves = np.exp(2j * np.pi * np.outer(along[alike][0], positions)).astype(np.complex64)
@@ -49,8 +47,8 @@ def survey(samples: Array, rays: Rays) -> Survey:
         return float(np.abs(positions[inward])[np.argmax(np.cumsum(profile) > 2e-3 * profile.sum())])
 
     closeness = np.abs(unit_vectors(rays.angles))
-    half_x, half_y = (holding(np.argsort(-closeness[:, axis])[: max(2, len(chosen) // 6)]) for axis in (0, 1))
-    radius = max(holding(np.arange(len(chosen))), half_x, half_y)
+    half_x, half_y = (holding(np.argsort(-closeness[:, axis])[: max(2, n_spokes // 6)]) for axis in (0, 1))
+    radius = max(holding(np.arange(n_spokes)), half_x, half_y)
     return Survey(noise, radius, (2 * half_y, 2 * half_x))
 
 

@@ -1,0 +1,115 @@
+"""The one-dimensional part of the Nyquist ghost: a delay and a phase that change sign with the line's direction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.recon.canvas import Canvas
+from tmussels.recon.encoding import Readouts
+from tmussels.recon.fourier import phasor
+from tmussels.recon.frames import Array, Lines
+from tmussels.recon.phases import Phases
+
+
+def directions(lines: Lines) -> Array:
+    """+1 for a line that runs along +x, and -1 for one that runs back, [line]."""
+    return np.where(lines.kx[:, -1] >= lines.kx[:, 0], 1, -1)
+
+
+def spacing(lines: Lines) -> float:
+    """Distance between samples on the flat top."""
+    return float(np.quantile(np.abs(np.diff(lines.kx[0])), 0.75))
+
+
+def line_pitch(lines: Lines) -> float:
+    """The usual distance between neighbouring lines."""
+    gaps = np.diff(np.unique(np.round(lines.ky, 3)))
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+@dataclass(frozen=True)
+class Ghost:
+    delay: float = 0.0  # samples along the direction of travel
+    phase: float = 0.0  # radians, added to forward lines and taken from backward ones
+
+    def __add__(self, other: "Ghost") -> "Ghost":
+        return Ghost(self.delay + other.delay, self.phase + other.phase)
+
+    def change_from(self, earlier: "Ghost") -> "Ghost":
+        """The smallest change; an estimate does not tell a ghost from its `twin`."""
+        return Ghost(self.delay - earlier.delay, (self.phase - earlier.phase + np.pi / 4) % (np.pi / 2) - np.pi / 4)
+
+    @property
+    def twin(self) -> "Ghost":
+        """The ghost under which the data fit as well, with the image moved by half a field of view."""
+        return Ghost(self.delay, self.phase - np.copysign(np.pi / 2, self.phase))
+
+    def factors(self, lines: Lines) -> Array:
+        """What each line's samples are multiplied by, [line]."""
+        return phasor(-self.phase * directions(lines))
+
+    def readouts(self, lines: Lines) -> Readouts:
+        """The lines at their true positions, with the phase taken off."""
+        steps = np.gradient(lines.kx, axis=1)
+        k = np.stack(np.broadcast_arrays(lines.kx + self.delay * steps, lines.ky[:, None]), -1).astype(np.float32)
+        rows, which, repeats = np.unique(np.round(lines.ky, 3), return_inverse=True, return_counts=True)
+        heights = np.gradient(rows) if len(rows) > 1 else np.ones(1)
+        areas = np.abs(steps) * (np.minimum(heights, line_pitch(lines)) / repeats)[which, None]
+        return Readouts(lines.samples * self.factors(lines)[:, None], k, areas.astype(np.float32))
+
+
+def from_navigators(navigators: Lines, width: float) -> Ghost | None:
+    """From lines through ky = 0, across `width` fields of view. None unless they run both ways."""
+    forward, (x, profiles) = directions(navigators) > 0, projections(navigators, width)
+    if forward.all() or not forward.any():
+        return None
+    slope, offset = _phase_line((profiles[:, forward].mean(1) * profiles[:, ~forward].mean(1).conj()).sum(0), x)
+    return Ghost(-slope / (4 * np.pi * spacing(navigators)), offset / 2)
+
+
+def from_neighbours(lines: Lines, width: float) -> Ghost:
+    """From the scan itself, up to the `twin`; this gives the one of smaller phase.
+
+    Neighbouring lines correlate with a phase that tells where the object lies. The ghost's phase adds to it from
+    a backward line to a forward one, and is taken from it the other way round.
+    """
+    order = np.argsort(lines.ky, kind="stable")
+    x, profiles = projections(lines, width)
+    products, turns = (profiles[:, order[1:]] * profiles[:, order[:-1]].conj()).sum(0), np.diff(directions(lines)[order])
+    slope, offset = _phase_line(products[turns > 0].sum(0) * products[turns < 0].sum(0).conj(), x)
+    return Ghost(-slope / (8 * np.pi * spacing(lines)), offset / 4)
+
+
+def from_phases(phases: Phases, importance: Array, step: float) -> Ghost:
+    """The part of two segments' phases, forward and backward, that is a ghost of lines sampled every `step`."""
+    between = (phases.maps[0] * phases.maps[1].conj() * importance**2).sum(0)
+    slope, offset = _phase_line(between, phases.canvas.axis(1))
+    return Ghost(-slope / (4 * np.pi * step), offset / 2)
+
+
+def as_phases(ghost: Ghost, canvas: Canvas, step: float) -> Array:
+    """What forward and backward lines see because of it, [2, 1, x]."""
+    return phasor(np.multiply.outer([[1], [-1]], ghost.phase - 2 * np.pi * step * ghost.delay * canvas.axis(1)))
+
+
+def projections(lines: Lines, width: float) -> tuple[Array, Array]:
+    """Positions [x] across `width` fields of view, and the lines' blurred profiles [coil, line, x] there."""
+    count = round(96 * width)
+    x = (np.arange(count) - count // 2) * width / count
+    profiles = np.zeros((*lines.samples.shape[:2], count), np.complex64)
+    layouts, which = np.unique(np.round(lines.kx, 3), axis=0, return_inverse=True)
+    for index, kx in enumerate(layouts):
+        window = np.cos(np.pi / 2 * np.minimum(np.abs(kx) / min(40, np.abs(kx).max()), 1)) * np.abs(np.gradient(kx))
+        waves = phasor(2 * np.pi * np.outer(kx, x)) * window[:, None].astype(np.float32)
+        profiles[:, which.ravel() == index] = lines.samples[:, which.ravel() == index] @ waves
+    return x, profiles
+
+
+def _phase_line(values: Array, x: Array) -> tuple[float, float]:
+    """Slope and offset of the phase of values [x], by the peak of their spectrum."""
+    if not values.any():
+        return 0.0, 0.0
+    values = values / np.sqrt(np.abs(values) / np.abs(values).max() + 1e-3)  # so that no bright spot decides alone
+    slopes = 2 * np.pi * np.fft.fftfreq(256 * len(x), x[1] - x[0])
+    slope = float(slopes[np.argmax(np.abs(np.fft.fft(values, len(slopes))))])
+    return slope, float(np.angle(values @ np.exp(-1j * slope * x)))
