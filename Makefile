@@ -6,15 +6,17 @@ PINS ?=
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 # The Pythons of the two base images.
 WHEEL_PYTHONS ?= 3.10 3.11
-WHEELS ?= docker/wheels
+export TMUSSELS_TAG ?= latest
 
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test test-docker test-install lint wheels docker-demo docker-openrecon clean
+.PHONY: demo environment test test-docker test-install lint wheels docker-demo docker-openrecon clean
 
 demo: $(READY)
 	$(BIN)/tmussels demo
+
+environment: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest
@@ -35,7 +37,7 @@ wheels:
 	for version in $(WHEEL_PYTHONS); do \
 	    $(PYTHON) -m pip download --quiet --no-deps --only-binary :all: --python-version $$version \
 	        --platform manylinux2014_x86_64 --platform manylinux_2_27_x86_64 --platform manylinux_2_28_x86_64 \
-	        --requirement docker/requirements.txt --dest "$(WHEELS)" || exit; \
+	        --requirement docker/requirements.txt --dest docker/wheels || exit; \
 	done
 
 docker-demo: DEMO = $(COMPOSE) --project-name tmussels-demo --file docker/compose.demo.yaml
@@ -47,9 +49,9 @@ docker-demo:
 
 SERVER_BUILD = docker build --file docker/server.Dockerfile $(if $(PYTHON_IMAGE),--build-arg BASE=$(PYTHON_IMAGE))
 docker-openrecon:
-	$(SERVER_BUILD) --tag tmussels-server .
-	label=$$(docker run --rm --network none tmussels-server label) && \
-	    $(SERVER_BUILD) --build-arg RUN_AS=root --label "$$label" --tag tmussels-openrecon .
+	$(SERVER_BUILD) --tag tmussels-server:$(TMUSSELS_TAG) .
+	label=$$(docker run --rm --network none tmussels-server:$(TMUSSELS_TAG) label) && \
+	    $(SERVER_BUILD) --build-arg RUN_AS=root --label "$$label" --tag tmussels-openrecon:$(TMUSSELS_TAG) .
 
 clean:
 	rm -rf .venv .venv-* build dist demo-output gadget/*.egg-info

@@ -14,11 +14,15 @@
     <external>
       <execute name="tmussels" target="recon" type="python"/>
       <configuration>
-        <!-- Settings go here, as in <property name="uncorrected" value="true"/> -->
+        <!-- One factor for the whole scan, which puts the first image into 12 bits. Add other settings here. -->
+        <property name="scale" value="fit"/>
       </configuration>
     </external>
-    <!-- The images already fit 12 bits, on one scale. AutoScaleGadget would make their brightness jump. -->
-    <gadget><dll>gadgetron_mricore</dll><classname>FloatToUShortGadget</classname></gadget>
+    <!-- No AutoScaleGadget: it would make the brightness jump from frame to frame. -->
+    <gadget>
+      <dll>gadgetron_mricore</dll><classname>FloatToUShortGadget</classname>
+      <property name="max_intensity" value="32767"/>
+    </gadget>
     <gadget><dll>gadgetron_mricore</dll><classname>ImageFinishGadget</classname></gadget>
   </stream>
 </configuration>

@@ -25,14 +25,23 @@
         <property name="parallel_dimension" value="slice"/>
       </distributor>
       <stream>
-        <!-- Gadgetron passes no configuration on to workers: they read the header's "tmussels" parameter. -->
-        <external><execute name="tmussels.worker" type="python"/></external>
+        <!-- Gadgetron passes only this name on to the workers, so settings go in it:
+             name="tmussels.worker.set method=align uncorrected=true" -->
+        <external><execute name="tmussels.worker.set" type="python"/></external>
       </stream>
     </distributed>
-    <!-- Puts the workers' images in order, numbers them and brings them to one brightness. -->
-    <external><execute name="tmussels.links.merge" target="merge" type="python"/></external>
-    <!-- The images already fit 12 bits, on one scale. AutoScaleGadget would make their brightness jump. -->
-    <gadget><dll>gadgetron_mricore</dll><classname>FloatToUShortGadget</classname></gadget>
+    <!-- Puts the workers' images in order, and on one scale. It takes no other setting. -->
+    <external>
+      <execute name="tmussels.deploy.merge" target="merge" type="python"/>
+      <configuration>
+        <property name="scale" value="fit"/>
+      </configuration>
+    </external>
+    <!-- No AutoScaleGadget: it would make the brightness jump from frame to frame. -->
+    <gadget>
+      <dll>gadgetron_mricore</dll><classname>FloatToUShortGadget</classname>
+      <property name="max_intensity" value="32767"/>
+    </gadget>
     <gadget><dll>gadgetron_mricore</dll><classname>ImageFinishGadget</classname></gadget>
   </stream>
 </configuration>

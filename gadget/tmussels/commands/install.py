@@ -1,0 +1,26 @@
+"""Copy the chains into an existing Gadgetron. A chain that has been edited there is kept."""
+
+import argparse
+from pathlib import Path
+
+from tmussels.deploy.chains import config_folder, copy_chains
+
+
+def add_home(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--home",
+        type=Path,
+        metavar="DIR",
+        help="Gadgetron's installation (default: $GADGETRON_HOME, or that of the gadgetron on PATH)",
+    )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_home(parser)
+    parser.add_argument("--force", action="store_true", help="also replace chains that differ from this version's")
+
+
+def run(args: argparse.Namespace) -> int:
+    for line in copy_chains(config_folder(args.home), args.force):
+        print(line)
+    return 0

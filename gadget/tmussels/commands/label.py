@@ -1,0 +1,14 @@
+"""Print the Siemens OpenRecon label as KEY=VALUE, for `docker build --label`. The value is JSON in base64."""
+
+import argparse
+
+from tmussels.deploy.openrecon import label
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It takes none."""
+
+
+def run(args: argparse.Namespace) -> int:
+    print(label())
+    return 0

@@ -1,0 +1,69 @@
+"""The gadget behind Gadgetron's <distributed>: it makes one scan of the images that the workers send in any order."""
+
+from collections.abc import Iterable, Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from tmussels.errors import InputError
+from tmussels.links.logs import announce, describe
+from tmussels.links.peer import Peer
+from tmussels.links.protocol import CLOSE, error_message
+from tmussels.links.wire import Reader, encode
+from tmussels.stream.attributes import read_attributes, write_attributes
+from tmussels.stream.brightness import fit_factor, window
+from tmussels.stream.header import parse_header
+from tmussels.stream.messages import Image
+from tmussels.stream.sources import resolve_settings
+
+_ORDER = ("repetition", "set", "phase", "contrast", "slice", "image_index", "image_series_index")
+
+
+def merge(connection: Any) -> None:
+    """Gadgetron's entry point. The images leave when the scan has ended, since only then is their order known."""
+    peer = Peer(connection.socket.socket, float("inf"))  # nothing need arrive while the workers are busy
+    connection.socket = SimpleNamespace(close=lambda: None)  # or the launcher would send a second close
+    try:
+        images = [item for item in Reader(peer.stream) if isinstance(item, Image)]
+        # A worker's error never reaches the client, so a mistake in the header's settings is reported from here.
+        settings = resolve_settings(parse_header(connection.raw_bytes.header), chain=connection.raw_bytes.config)
+        if not images:
+            raise InputError("the workers sent no image; the cause is in their logs")
+        for image in merged(images, fit=settings.scale == "fit"):
+            peer.send(encode(image))
+        announce(f"scan from the workers images={len(images)} ok")
+        peer.send(CLOSE)
+    except Exception as error:
+        announce(f"scan from the workers failed: {describe(error)}")
+        peer.send(error_message(describe(error), to_gadgetron=True) + CLOSE)
+    finally:
+        peer.close()
+
+
+def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
+    """The images in order, with one window and no number used twice in a series.
+
+    With `fit`, the factor that each worker applied gives way to one that puts the first image into 12 bits.
+    """
+    ordered = sorted(images, key=lambda image: [int(image.head[name]) for name in _ORDER])
+    first = next((image for image in ordered if image.data.any()), ordered[0])
+    factor = (fit and fit_factor(first.data / _factor(first))) or _factor(first)
+    centre, width = window(first.data * (factor / _factor(first)))
+    shared = {"tmussels_scale": [repr(factor)]}
+    for name, value in (("WindowCenter", centre), ("WindowWidth", width)):
+        shared[name] = shared[f"GADGETRON_{name}"] = [str(value)]
+
+    last_numbers: dict[int, int] = {}
+    for image in ordered:
+        head, series = image.head.copy(), int(image.head["image_series_index"])
+        # Workers derive the numbers from the header's limits, and collide where those are missing or wrong.
+        last_numbers[series] = max(int(head["image_index"]), last_numbers.get(series, 0) + 1)
+        head["image_index"] = (last_numbers[series] - 1) % 65535 + 1
+        attributes = write_attributes(read_attributes(image.attributes) | shared)
+        head["attribute_string_len"] = len(attributes)
+        yield Image(head, image.data * np.float32(factor / _factor(image)), attributes)
+
+
+def _factor(image: Image) -> float:
+    return float(read_attributes(image.attributes)["tmussels_scale"][0])

@@ -1,0 +1,57 @@
+"""The image label by which a Siemens scanner recognises an OpenRecon container."""
+
+import base64
+import json
+from importlib.metadata import version
+from typing import Any
+
+from tmussels.settings import openrecon_parameters
+
+LABEL_KEY = "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"
+
+# The schema demands these, but only a medical device has anything to put in them.
+_DEVICE_FIELDS = (
+    "manufacturer_address",
+    "made_in",
+    "manufacture_date",
+    "material_number",
+    "gtin",
+    "udi",
+    "special_operating_instructions",
+    "additional_relevant_information",
+)
+
+
+def description() -> dict[str, Any]:
+    release = version("gadgetron-tmussels")
+    return {
+        "general": {
+            "id": "tmussels",
+            "name": {"en": "tmussels"},
+            "version": release,
+            "vendor": "tmussels",
+            "information": {"en": "Radial and EPI images, corrected for gradient delays and eddy currents."},
+            "regulatory_information": {
+                "device_trade_name": "tmussels",
+                "production_identifier": release,
+                "safety_advices": "For research only. Not for diagnostic use.",
+                **dict.fromkeys(_DEVICE_FIELDS, ""),
+            },
+        },
+        "reconstruction": {
+            "transfer_protocol": {"protocol": "ISMRMRD", "version": "1.4.1"},
+            "port": 9002,
+            "emitter": "raw",
+            "injector": "image",
+            "can_use_gpu": False,
+            "min_required_memory": 4096,
+            "min_count_required_cpu_cores": 2,
+            "content_qualification_type": "RESEARCH",
+        },
+        "parameters": openrecon_parameters(),
+    }
+
+
+def label() -> str:
+    """KEY=VALUE, as `docker build --label` takes it."""
+    return f"{LABEL_KEY}={base64.b64encode(json.dumps(description()).encode()).decode()}"
