@@ -1,14 +1,17 @@
 """Write the raw MRD file of a phantom in a coil array, scanned with imperfect gradients.
 
 A readout that travels along the unit vector n really lies at nominal + [[XX, XY], [XY, YY]] n, in samples.
+An earlier simulation is replaced; other raw data never are.
 """
 
 import argparse
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tmussels.commands.console import open_console
 from tmussels.errors import InputError
 from tmussels.stream.limits import MAX_CHANNELS, MAX_MATRIX, MAX_PARTITIONS
 
@@ -21,11 +24,11 @@ SPOKE_OPTIONS = ("spokes", "ordering", "echo")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="RAW.h5", help="replaced if it exists")
+    parser.add_argument("-o", "--output", required=True, metavar="RAW.h5", help="the file to write")
     add_scan_arguments(parser)
 
 
-def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
+def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, float] = (0, 0)) -> None:
     """The options that `simulation_from` reads."""
     add = parser.add_argument_group("the scan").add_argument
     add("--kind", choices=("radial", "stack", "epi"), default="radial", help="2D radial (default), stack of stars, EPI")
@@ -39,15 +42,16 @@ def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
         "--echo", type=_between(0.0, 1.0), metavar="SHARE", help="of a spoke's first half (default: 1; 0 is centre-out)"
     )
     add("--no-trajectory", action="store_true", help="attach none, as vendors' converters do")
+    add("--oblique", action="store_true", help="tilt the slices, and move them off the isocentre")
 
     add = parser.add_argument_group("its errors").add_argument
     amount = _between(-100.0, 100.0)
     defaults = "(default: {} {} {}; for EPI {} {} {})".format(*RADIAL_DELAY, *EPI_DELAY)
     add("--delay", type=amount, nargs=3, metavar=("XX", "YY", "XY"), help=f"in samples {defaults}")
-    add(
-        "--phase", type=amount, nargs=2, default=(0, 0), metavar=("X", "Y"), help="B0 eddy current, in radians per axis"
-    )
+    phase_help = "B0 eddy current, in radians on a readout along each axis (default: {} {})".format(*phase)
+    add("--phase", type=amount, nargs=2, default=phase, metavar=("X", "Y"), help=phase_help)
     add("--field", type=_between(-10.0, 10.0), default=0, metavar="RAD", help="second-order eddy field at the edge")
+    add("--jitter", type=_between(0.0, 10.0), default=0, metavar="SAMPLES", help="random shift of each readout")
     add("--drift", type=amount, default=0, metavar="SAMPLES", help="delay gained from the first frame to the last")
     add("--snr", type=_between(0.001, math.inf), default=60, help="of the tissue (default: 60; inf for no noise)")
     add("--seed", type=_between(0, 2**32), default=0, metavar="N", help="of the noise (default: 0)")
@@ -57,6 +61,7 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
     """The scan that the options describe."""
     from tmussels.recon.results import Delay
     from tmussels.scanner.epi import EpiScan
+    from tmussels.scanner.geometry import OBLIQUE, Geometry
     from tmussels.scanner.gradients import Errors
     from tmussels.scanner.radial import RadialScan, StackScan
     from tmussels.scanner.simulate import Simulation
@@ -65,25 +70,48 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
         return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
     xx, yy, xy = args.delay or (EPI_DELAY if args.kind == "epi" else RADIAL_DELAY)
-    errors = Errors(Delay(xx=xx, yy=yy, xy=xy), phase=tuple(args.phase), field=args.field, drift=args.drift)
+    errors = Errors(Delay(xx=xx, yy=yy, xy=xy), phase=tuple(args.phase), **given("field", "jitter", "drift"))
+    if args.drift and args.frames == 1:
+        raise InputError("--drift acts from frame to frame; give --frames too")
+    geometry = OBLIQUE if args.oblique else Geometry()
     common = {**given("matrix", "coils", "frames", "slices", "snr", "seed"), "errors": errors, "moving": True}
     if args.kind == "epi":
         for name in given(*SPOKE_OPTIONS):
             raise InputError(f"--{name} describes spokes, and EPI has none; leave it out")
-        return Simulation(EpiScan(**common, ramp_sampling=True, navigators=3))
+        return Simulation(EpiScan(**common, ramp_sampling=True, navigators=3), geometry)
     kind = StackScan if args.kind == "stack" else RadialScan
-    return Simulation(kind(**{**common, "spokes": 201, **given(*SPOKE_OPTIONS)}), trajectory=not args.no_trajectory)
+    scan = kind(**{**common, "spokes": 201, **given(*SPOKE_OPTIONS)})
+    return Simulation(scan, geometry, trajectory=not args.no_trajectory)
 
 
 def run(args: argparse.Namespace) -> int:
     from tmussels.links.hdf5 import write_raw
-    from tmussels.links.outputs import staged
+    from tmussels.links.outputs import HDF5_ENDINGS, check_targets, staged
 
     simulation = simulation_from(args)
-    with staged(args.output) as path:
-        write_raw(path, simulation.xml, simulation.messages())
-    print(f"wrote {args.output}")
+    if not args.output.lower().endswith(HDF5_ENDINGS):
+        raise InputError(f"the raw file is HDF5, so end its name in .h5: {args.output}")
+    check_targets([args.output], None)
+    if _holds_a_real_scan(path := Path(args.output)):
+        raise InputError(f"{path} holds raw data that were not simulated here; choose another name")
+    with open_console(stdout_is_taken=False) as console:
+        with staged(path) as draft:
+            write_raw(draft, simulation.xml, simulation.messages())
+        console.result(f"wrote {simulation.scan.describe()} to {path}")
     return 0
+
+
+def _holds_a_real_scan(path: Path) -> bool:
+    from tmussels.links.files import holds_raw_data, open_source
+    from tmussels.links.protocol import Text
+    from tmussels.scanner.header import VENDOR
+
+    if not holds_raw_data(path):
+        return False
+    with suppress(InputError), open_source(str(path)) as source:
+        header = next(source.items)
+        return not (isinstance(header, Text) and VENDOR.encode() in header.body)
+    return True
 
 
 def _between(low: float, high: float) -> Callable[[str], Any]:

@@ -1,6 +1,7 @@
 """The background-to-object ratio, which streaks and ghosts raise."""
 
 import numpy as np
+from scipy import ndimage
 
 from tmussels.recon.frames import Array
 
@@ -10,26 +11,19 @@ MARGIN = 0.03  # gap between object and background, as a share of the image's si
 
 def find_object(magnitude: Array) -> Array:
     """The pixels [y, x] that have tissue on both sides, along the row and along the column."""
-    smooth = _box_mean(magnitude, 1)
+    smooth = ndimage.uniform_filter(magnitude, 3)
     tissue = smooth > BRIGHT * np.percentile(smooth, 99)
     inside = np.ones_like(tissue)
     for axis in (0, 1):
-        inside &= np.maximum.accumulate(tissue, axis) & np.flip(
-            np.maximum.accumulate(np.flip(tissue, axis), axis), axis
-        )
+        passed = tissue.cumsum(axis, np.int16)
+        inside &= tissue | ((passed > 0) & (passed < passed.take([-1], axis)))
     return inside
 
 
 def background_ratios(inside: Array, *magnitudes: Array) -> list[float | None]:
     """Mean background over mean object in each image [y, x]; None if there is too little of either."""
-    background = _box_mean(inside, max(1, round(MARGIN * max(inside.shape)))) == 0
+    background = ~ndimage.maximum_filter(inside, 2 * max(1, round(MARGIN * max(inside.shape))) + 1)
     if background.mean() < 0.02 or not inside.any():
         return [None] * len(magnitudes)
     means = [(float(image[background].mean()), float(image[inside].mean())) for image in magnitudes]
     return [outer / inner if inner else None for outer, inner in means]
-
-
-def _box_mean(image: Array, radius: int) -> Array:
-    side = 2 * radius + 1
-    sums = np.pad(image, (radius + 1, radius), mode="edge").cumsum(0, float).cumsum(1)
-    return (sums[side:, side:] - sums[:-side, side:] - sums[side:, :-side] + sums[:-side, :-side]) / side**2

@@ -30,7 +30,7 @@ class Report:
         self.error: str | None = None  # set this if the scan ended early
         self._page = None
         if html:
-            from tmussels.report.html import Page  # loads Pillow
+            from tmussels.report.html import Page  # loads Pillow and SciPy
 
             self._page = Page()
 

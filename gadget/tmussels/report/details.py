@@ -54,9 +54,10 @@ def curves(findings: Findings) -> dict[str, Any]:
         turned = (findings.shifts[:, 0] + 1j * findings.shifts[:, 1]) * np.exp(-1j * findings.angles)
         columns |= {"along": turned.real, "across": turned.imag}
     kept = np.linspace(0, len(findings.angles) - 1, min(len(findings.angles), MOST_POINTS)).round().astype(int)
-    return content | {
-        name: [rounded(value, 3) for value in column[kept]] for name, column in columns.items() if column is not None
-    }
+    for name, column in columns.items():
+        if column is not None:
+            content[name] = [rounded(value, 3) for value in column[kept].tolist()]
+    return content
 
 
 def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from tmussels.stream.messages import Array
 WARNING = "RESEARCH ONLY"
 PHASE_SERIES = 1000  # added to the series number of a complex image's phase
 
-_TEXT, _SHORT_TEXT, _DATE, _NUMBER = r".{1,64}", r".{1,16}", r"\d{8}", r"\d{1,6}(\.\d{0,8})?"
+_LINE, _TEXT, _SHORT_TEXT = r".{1,1024}", r".{1,64}", r".{1,16}"
+_DATE, _TIME, _NUMBER = r"\d{8}", r"\d{6}", r"\d{1,6}(\.\d{0,8})?"
 _UID = r"(?=.{1,64}$)(0|[1-9]\d*)(\.(0|[1-9]\d*))+$"
 # What is copied from the MRD header: its path there, and the start of it that DICOM allows.
 COPIED = {
@@ -29,7 +30,7 @@ COPIED = {
     "PatientBirthDate": ("subjectinformation/patientbirthdate", _DATE),
     "PatientSex": ("subjectinformation/patientgender", "[MFO]$"),
     "StudyDate": ("studyinformation/studydate", _DATE),
-    "StudyTime": ("studyinformation/studytime", r"\d{6}"),
+    "StudyTime": ("studyinformation/studytime", _TIME),
     "StudyID": ("studyinformation/studyid", _SHORT_TEXT),
     "AccessionNumber": ("studyinformation/accessionnumber", _SHORT_TEXT),
     "ReferringPhysicianName": ("studyinformation/referringphysicianname", _TEXT),
@@ -41,6 +42,13 @@ COPIED = {
     "MagneticFieldStrength": ("acquisitionsysteminformation/systemfieldstrength_t", _NUMBER),
     "RepetitionTime": ("sequenceparameters/tr", _NUMBER),
 }
+REQUIRED_BUT_UNKNOWN = (
+    "ScanOptions",
+    "MRAcquisitionType",
+    "EchoTrainLength",
+    "PositionReferenceIndicator",
+    "Laterality",
+)
 
 
 @dataclass(frozen=True)
@@ -65,18 +73,19 @@ def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
     shared = _shared(root)
     echo_times = [_fitting(element.text, _NUMBER) for element in root.iterfind("sequenceparameters/te")]
     for series in by_series(planes):
-        first = series[0]
+        first, uncorrected = series[0], all(plane.uncorrected for plane in series)
         for n, part in enumerate(_parts(series)):
             dataset = Dataset()
             dataset.update(shared)
             dataset.SeriesInstanceUID, dataset.SeriesNumber = generate_uid(None), first.series + n * PHASE_SERIES
-            words = ["tmussels", *["uncorrected"] * first.uncorrected, *["phase"] * part.is_phase, WARNING]
+            words = ["tmussels", *["uncorrected"] * uncorrected, *["phase"] * part.is_phase, WARNING]
             dataset.SeriesDescription = " ".join(words)
             dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER", "P" if part.is_phase else "M"]
             for number, plane in enumerate(series, 1):
                 echo = plane.time[TIME_COUNTERS.index("contrast")]
                 dataset.InstanceNumber, dataset.AcquisitionNumber = number, plane.time[0] + 1
                 dataset.EchoNumbers, dataset.EchoTime = echo + 1, echo_times[echo] if echo < len(echo_times) else ""
+                dataset.ImageComments = f"{WARNING}, not for diagnostic use. {_fitting(plane.comment, _LINE)}".strip()
                 _place(dataset, plane)
                 _store(dataset, plane, part)
                 _save(dataset, folder / f"{dataset.SeriesNumber:03d}_{number:05d}.dcm")
@@ -88,23 +97,15 @@ def _shared(root: Element) -> Dataset:
     dataset.SpecificCharacterSet = "ISO_IR 192"
     for keyword, (path, form) in COPIED.items():
         text = root.findtext(path, "")
-        setattr(
-            dataset, keyword, _fitting(re.sub("[-:]", "", text) if keyword.endswith(("Date", "yTime")) else text, form)
-        )
+        setattr(dataset, keyword, _fitting(re.sub("[-:]", "", text) if form in (_DATE, _TIME) else text, form))
     dataset.StudyInstanceUID = dataset.StudyInstanceUID or generate_uid(None)
     dataset.FrameOfReferenceUID = dataset.FrameOfReferenceUID or generate_uid(None)
     dataset.SOPClassUID, dataset.Modality = MRImageStorage, "MR"
     dataset.ScanningSequence, dataset.SequenceVariant = "RM", "NONE"  # research mode
-    dataset.ContentQualification, dataset.ImageComments = "RESEARCH", f"{WARNING}. Not for diagnostic use."
+    dataset.ContentQualification = "RESEARCH"
     dataset.SoftwareVersions = f"tmussels {version('gadgetron-tmussels')}"
-    for required_but_unknown in (
-        "ScanOptions",
-        "MRAcquisitionType",
-        "EchoTrainLength",
-        "PositionReferenceIndicator",
-        "Laterality",
-    ):
-        setattr(dataset, required_but_unknown, None)
+    for keyword in REQUIRED_BUT_UNKNOWN:
+        setattr(dataset, keyword, None)
     return dataset
 
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from tmussels.errors import InputError
-from tmussels.stream.markup import parse_xml
+from tmussels.stream.attributes import read_attributes
 from tmussels.stream.messages import Array, Image, ImageType
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,8 @@ class Plane:
     corner: Array  # [axis], the middle of pixel [0, 0]
     oriented: bool  # the scan gave its directions; otherwise they are axial
     is_phase: bool
-    uncorrected: bool  # it belongs to the series that is sent for comparison
+    uncorrected: bool
+    comment: str  # what was corrected
 
     @property
     def spacing(self) -> Array:
@@ -53,9 +54,8 @@ class Album:
         if axes is None and all(plane.oriented for plane in self.planes[:1]):
             log.info("the images have no orientation, so they are written as axial")
         spacing = head["field_of_view"] / (columns, rows, depth)
-        steps = (np.eye(3) if axes is None else axes) * np.where(np.isfinite(spacing) & (spacing > 0), spacing, 1)[
-            :, None
-        ]
+        spacing[~(np.isfinite(spacing) & (spacing > 0))] = 1
+        steps = (np.eye(3) if axes is None else axes) * spacing[:, None]
         for z in range(depth):
             pixels = image.data[0, z] if len(image.data) == 1 else magnitude(image.data[:, z])
             offset = self._file.seek(0, 2)
@@ -71,8 +71,9 @@ class Album:
                     # The position is that of pixel n // 2, the Fourier transform's centre.
                     corner=np.nan_to_num(head["position"]) - (columns // 2, rows // 2, depth // 2 - z) @ steps,
                     oriented=axes is not None,
-                    is_phase=head["image_type"] == ImageType.PHASE,
+                    is_phase=int(head["image_type"]) == ImageType.PHASE,
                     uncorrected="uncorrected" in " ".join(attributes.get("SeriesDescriptionAdditional", ())).lower(),
+                    comment=" ".join(attributes.get("ImageComments", ())),
                 )
             )
 
@@ -86,7 +87,7 @@ class Album:
 
 def magnitude(channels: Array) -> Array:
     """[channel, y, x] as one finite magnitude [y, x]."""
-    return np.nan_to_num(np.hypot.reduce(abs(channels).astype(float), axis=0), posinf=0)
+    return np.nan_to_num(np.linalg.norm(abs(channels).astype(float), axis=0), posinf=0)
 
 
 def by_series(planes: Sequence[Plane]) -> list[list[Plane]]:
@@ -114,11 +115,9 @@ def _grouped(planes: Sequence[Plane], key: Callable[[Plane], int | tuple[int, in
 
 def _attributes(image: Image) -> dict[str, list[str]]:
     try:
-        root = parse_xml(image.attributes, "an image's attributes")
+        return read_attributes(image.attributes)
     except InputError:  # the header says enough
-        root = None
-    entries = [] if root is None else root.findall("meta")
-    return {entry.findtext("name", ""): [value.text or "" for value in entry.findall("value")] for entry in entries}
+        return {}
 
 
 def _axes(head: np.void, attributes: dict[str, list[str]]) -> Array | None:

@@ -42,6 +42,7 @@ class EpiScan(Scan):
     navigators: int = 0  # lines through ky = 0 ahead of each train
     calibration: int = 0  # central lines, all running forwards, ahead of each slice's first frame
 
+    name: ClassVar[str] = "an EPI scan"
     fills_corners: ClassVar[bool] = True
 
     @property

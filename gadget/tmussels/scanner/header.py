@@ -7,6 +7,8 @@ from tmussels.scanner.epi import DWELL_US, EpiScan
 from tmussels.scanner.geometry import Geometry
 from tmussels.scanner.radial import UNIFORM_SPANS, RadialScan, StackScan
 
+VENDOR = "tmussels simulator"
+
 AnyScan = RadialScan | StackScan | EpiScan
 Tree = dict[str, Any]  # by tag: text, a Tree, or a list of Trees for a repeated element
 
@@ -17,7 +19,7 @@ def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float) -> str:
     content = {
         # Gadgetron's noise adjustment wants an ID of four parts.
         "measurementInformation": {"measurementID": "simulator_phantom_1_1", "patientPosition": "HFS"},
-        "acquisitionSystemInformation": {"systemVendor": "tmussels simulator", "receiverChannels": scan.coils},
+        "acquisitionSystemInformation": {"systemVendor": VENDOR, "receiverChannels": scan.coils},
         "experimentalConditions": {"H1resonanceFrequency_Hz": 123_200_000},
         "encoding": _encoding(scan, geometry),
         "sequenceParameters": {"TR": tr_ms},

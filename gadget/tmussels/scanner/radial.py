@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -66,6 +67,8 @@ class SpokeScan(Scan):
 class RadialScan(SpokeScan):
     """A 2D radial scan of one or more slices and frames."""
 
+    name: ClassVar[str] = "a radial scan"
+
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Spokes:
         """One frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
         samples = self._record(self.magnetisation(frame, slice), frame, perfect)
@@ -81,6 +84,8 @@ class StackScan(SpokeScan):
     extra_slices: int = 0  # slice oversampling: encoded, holding signal, and to be cropped
     partial_fourier: float = 1.0  # share of the partitions acquired; the lowest kz are left out
     partitions_first: bool = False  # loop order: all partitions of one angle before the next angle
+
+    name: ClassVar[str] = "a stack of stars"
 
     @property
     def encoded(self) -> int:

@@ -31,11 +31,18 @@ class Scan:
     moving: bool = False  # the marker moves with each frame, as it always does with each slice
     seed: int = 0
 
+    name: ClassVar[str] = "a scan"
     fills_corners: ClassVar[bool] = False  # of k-space
 
     @cached_property
     def subject(self) -> Subject:
         return Subject(self.phantom, self.matrix, self.coils)
+
+    def describe(self) -> str:
+        """The protocol in a few words."""
+        counts = {"coil": self.coils, "slice": self.slices, "frame": self.frames}
+        sizes = (f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count > 1 or name == "coil")
+        return f"{self.name} ({self.matrix} x {self.matrix}, {', '.join(sizes)})"
 
     def truth(self, frame: int = 0, slice: int = 0, wide: bool = False) -> Array:
         """The true image [y, x], complex64, on the scale of the signal equation.

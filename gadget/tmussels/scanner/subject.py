@@ -1,10 +1,13 @@
 """A phantom inside a coil array, on a grid twice as fine as the image and wide enough to hold it."""
 
 from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from runpy import run_path
 
 import finufft
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from tmussels.recon.frames import Array
 from tmussels.scanner.phantoms import Phantom
@@ -42,7 +45,8 @@ class Subject:
         if disc:
             k = np.arange(self.wide) - self.wide // 2
             spectrum = spectrum * (np.hypot(k, k[:, None]) <= self.wide / 2)
-        return _middle(fft.fftshift(fft.ifft2(fft.ifftshift(spectrum))), self.wide if wide else self.matrix)
+        resolved = fft.fftshift(fft.ifft2(fft.ifftshift(spectrum))).astype(np.complex64)
+        return _middle(resolved, self.wide if wide else self.matrix)
 
     def maps(self, wide: bool = False) -> Array:
         """Coil sensitivities [coil, y, x], complex64, whose squares sum to 1."""
@@ -57,6 +61,13 @@ def _middle(images: Array, size: int) -> Array:
 
 @lru_cache(maxsize=2)
 def _birdcage(coils: int, size: int) -> Array:
-    from sigpy.mri import birdcage_maps  # takes seconds to import
+    """sigpy's coil model, [coil, y, x].
 
-    return birdcage_maps((coils, size, size), dtype=np.complex64)
+    Its file needs only NumPy, and is run alone: importing sigpy takes seconds, and fails where numba has no
+    folder for its cache, as in a read-only container.
+    """
+    package = find_spec("sigpy")
+    if package is None or package.origin is None:
+        raise ModuleNotFoundError("the simulator needs sigpy")
+    model = run_path(str(Path(package.origin).parent / "mri" / "sim.py"))["birdcage_maps"]
+    return model((coils, size, size), dtype=np.complex64)

@@ -1,0 +1,53 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support.frames import full_findings, make_frame
+
+from tmussels.recon.results import Delay, Findings
+from tmussels.report.collector import Report
+from tmussels.settings import Settings
+
+
+def written(report, tmp_path):
+    report.write_json(tmp_path / "r.json")
+    return json.loads((tmp_path / "r.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_version_1_has_these_fields(tmp_path):
+    report = Report(Settings(method="align"))
+    report.add(make_frame(repetition=3, slice=1, warnings=('a "dead" channel \N{DEGREE SIGN}',)))
+    report.add(make_frame(findings=Findings(), failed=True, warnings=('a "dead" channel \N{DEGREE SIGN}', "failed")))
+    report.error = "the stream was cut"
+    content = written(report, tmp_path)
+    assert (content["version"], content["settings"]["method"], content["error"]) == (1, "align", "the stream was cut")
+    assert content["warnings"] == ['a "dead" channel \N{DEGREE SIGN}', "failed"]
+    assert content["frames"][0] == {
+        **{"slice": 1, "repetition": 3, "contrast": 0, "phase": 0, "set": 0, "kind": "radial", "readouts": 21},
+        **{"applied": ["align", "lowrank"], "learnt": True, "failed": False, "residual": 0.04, "seconds": 0.1},
+        "delay": {"xx": 1.5, "yy": 1.0, "xy": -0.5},
+        "eddy_phase": {"x": 0.4, "y": -0.2},
+        "timings": {"align": 0.02, "sense": 0.05},
+        "warnings": ['a "dead" channel \N{DEGREE SIGN}'],
+    }
+    assert [content["frames"][1][name] for name in ("applied", "failed", "eddy_phase")] == [[], True, None]
+
+
+def test_numpy_numbers_and_nan_give_strict_json(tmp_path):
+    report = Report(Settings())
+    report.add(make_frame(findings=full_findings(delay=Delay(np.float32(0.5), np.nan, np.inf), learnt=np.True_)))
+    assert written(report, tmp_path)["frames"][0]["delay"] == {"xx": 0.5, "yy": None, "xy": None}
+
+
+def test_a_scan_without_frames_has_a_report(tmp_path):
+    assert written(Report(Settings()), tmp_path)["frames"] == []
+
+
+def test_the_json_report_loads_no_slow_library():
+    code = (
+        "import sys, tmussels.report.collector, tmussels.report.formats, tmussels.scanner.simulate; print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"PIL", "nibabel", "pydicom", "sigpy", "ismrmrd"} & set(loaded)

@@ -1,0 +1,61 @@
+"""Images and frames made by hand, for what comes after the reconstruction."""
+
+import numpy as np
+
+from tmussels.recon.results import Delay, Findings
+from tmussels.scanner.geometry import Geometry
+from tmussels.stream.messages import IMAGE_HEAD, PIXEL_TYPES, Image, blank_head
+from tmussels.stream.output import Frame
+
+UNCORRECTED = {"SeriesDescriptionAdditional": ["uncorrected"]}
+
+
+def make_image(pixels, geometry=None, attributes=None, **fields):
+    """An image of pixels [y, x], [z, y, x] or [channel, z, y, x]; `fields` go into its header."""
+    geometry, data = geometry or Geometry(), np.array(pixels, ndmin=4)
+    head = blank_head(IMAGE_HEAD)
+    head["data_type"] = next(code for code, dtype in PIXEL_TYPES.items() if dtype == data.dtype)
+    head["channels"], head["matrix_size"], head["image_series_index"] = len(data), data.shape[:0:-1], 1
+    head["field_of_view"] = geometry.fov, geometry.fov, geometry.thickness * data.shape[1]
+    for name in ("position", "read_dir", "phase_dir", "slice_dir"):
+        head[name] = getattr(geometry, name)
+    for name, value in fields.items():
+        head[name] = value
+    entries = [
+        f"<meta><name>{name}</name>{''.join(f'<value>{value}</value>' for value in values)}</meta>"
+        for name, values in (attributes or {}).items()
+    ]
+    return Image(head, data, f"<ismrmrdMeta>{''.join(entries)}</ismrmrdMeta>")
+
+
+def disc(size=32, background=0.0):
+    """A disc of value 1, float32."""
+    y, x = np.indices((size, size)) - size / 2
+    return np.where(np.hypot(x, y) < size / 4, 1, background).astype(np.float32)
+
+
+def full_findings(spokes=21, segments=4, **changes):
+    """Findings with every optional part."""
+    angles = np.arange(spokes) * 2 * np.pi / spokes
+    fields = {
+        "applied": ("align", "lowrank"),
+        "delay": Delay(1.5, 1.0, -0.5),
+        "learnt": True,
+        "residual": 0.04,
+        "angles": angles,
+        "shifts": np.column_stack([np.cos(angles), np.sin(angles)]) @ [[1.5, -0.5], [-0.5, 1.0]],
+        "phases": 0.1 + 0.4 * np.cos(angles) - 0.2 * np.sin(angles),
+        "segments": np.arange(spokes) * segments // spokes,
+        "phase_maps": np.random.default_rng(0).normal(0, 0.3, (segments, 24, 24)),
+        "singular_values": 0.8 ** np.arange(16 * segments),
+        "timings": {"align": 0.02, "sense": 0.05},
+    }
+    return Findings(**{**fields, **changes})
+
+
+def make_frame(after=None, before=None, findings=None, repetition=0, slice=0, **fields):
+    image = make_image(disc() if after is None else after, repetition=repetition, slice=slice)
+    uncorrected = None if before is None else make_image(before, attributes=UNCORRECTED, image_series_index=2)
+    return Frame(
+        image, findings or full_findings(), uncorrected=uncorrected, **{"seconds": 0.1, "readouts": 21, **fields}
+    )
