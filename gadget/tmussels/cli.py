@@ -18,6 +18,7 @@ COMMANDS = {
     "simulate": "write a raw file with chosen errors",
     "install": "copy the chains into an existing Gadgetron",
     "check": "check an installation or a server, and say what is wrong",
+    "health": "ask a server or Gadgetron whether it is alive",
     "label": "print the Siemens OpenRecon label",
 }
 INTERRUPTED = 130

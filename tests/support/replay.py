@@ -6,7 +6,8 @@ import struct
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager, suppress
+import time
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,7 +18,7 @@ CAPTURES = Path(__file__).parent.parent / "captures"
 HOST = "127.0.0.1"
 PATIENCE = 120  # seconds; only a hang takes so long
 CONFIG, HEADER, TEXT, ERROR, IMAGE, WAVEFORM = 2, 3, 5, 8, 1022, 1026
-CLOSE = b"\x04\x00"
+CLOSE, READOUT = struct.pack("<H", 4), struct.pack("<H", 1008)
 
 
 def text(kind, body):
@@ -159,3 +160,66 @@ def is_upright_f(pixels):
     truth[7:25, 10:13] = truth[7:10, 10:22] = truth[14:17, 10:18] = 1
     truth[21:24, 19:22] = 0.5
     return pixels.shape == truth.shape and np.corrcoef(abs(pixels).ravel(), truth.ravel())[0, 1] > 0.9
+
+
+@dataclass
+class Recorded:
+    """A recording in parts, to be changed and put together again."""
+
+    config: bytes  # the whole message
+    xml: str
+    data: list  # whole messages, without the CLOSE
+
+    @classmethod
+    def of(cls, name, **settings):
+        stream = io.BytesIO(whole := capture(name, **settings))
+        config = stream.read(1026 if name == "client_name" else 6 + struct.unpack_from("<I", whole, 2)[0])
+        xml, data = stream.read(struct.unpack("<2xI", stream.read(6))[0]).decode(), []
+        while (start := stream.read(2)) != CLOSE:
+            kind = ismrmrd.Acquisition if start == READOUT else ismrmrd.Waveform
+            data.append(start + kind.deserialize_from(stream.read).to_bytes())
+        return cls(config, xml, data)
+
+    @property
+    def opening(self):
+        return self.config + text(HEADER, self.xml)
+
+    @property
+    def whole(self):
+        return self.opening + b"".join(self.data) + CLOSE
+
+    @property
+    def halves(self):
+        """The stream up to the fifth spoke of the second frame, and the rest."""
+        cut = len(self.whole) - len(b"".join(self.data[-19:]) + CLOSE)
+        return self.whole[:cut], self.whole[cut:]
+
+    def objects(self):
+        return [
+            (ismrmrd.Acquisition if message.startswith(READOUT) else ismrmrd.Waveform).from_bytes(message[2:])
+            for message in self.data
+        ]
+
+    def save(self, path, group="dataset"):
+        """Write it as a raw file, with the `ismrmrd` package."""
+        with closing(ismrmrd.Dataset(str(path), group)) as file:
+            file.write_xml_header(self.xml.encode())
+            for item in self.objects():
+                file.append_acquisition(item) if isinstance(item, ismrmrd.Acquisition) else file.append_waveform(item)
+        return path
+
+
+def stored_images(path, series=None):
+    """The images of a series in an HDF5 file, by default the lowest, read with the `ismrmrd` package."""
+    with closing(ismrmrd.Dataset(str(path), create_if_needed=False)) as file:
+        name = f"image_{series}" if series else min(name for name in file.list() if name.startswith("image_"))
+        return Reply([file.read_image(name, index) for index in range(file.number_of_images(name))])
+
+
+def eventually(condition):
+    """Wait until `condition()` gives something, and return that."""
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return result

@@ -1,10 +1,10 @@
-"""What `recon` and `scanner` have in common at a terminal: notes, progress, and keeping the images of a broken scan."""
+"""What the file commands share at a terminal: notes, progress, and keeping the images of a broken scan."""
 
 import signal
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, Generic, TextIO, TypeVar
 
 from tmussels.errors import InputError
 from tmussels.links.logs import describe, forwarded, labelled, one_line
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Console:
-    """Notes wait for the first image, so that input that gives none gets just one line: the error."""
+    """Notes are held until the first image, so that input that gives none gets just one line: the error."""
 
     def __init__(self, stdout_is_taken: bool) -> None:
         self._results = sys.stderr if stdout_is_taken else sys.stdout
@@ -21,33 +21,39 @@ class Console:
         self._bar: Any = None
 
     def note(self, level: int, line: str) -> None:
-        if self._held is not None:
-            self._held.append(labelled(level, line))
-        elif self._bar is not None:
-            self._bar.write(labelled(level, line), sys.stderr)
+        if self._held is None:
+            self._print(labelled(level, line), sys.stderr)
         else:
-            print(labelled(level, line), file=sys.stderr)
+            self._held.append(labelled(level, line))
 
-    def result(self, line: str) -> None:
-        print(one_line(line), file=self._results, flush=True)
-
-    def show_progress(self, readouts: int | None) -> None:
-        if sys.stderr is not None and sys.stderr.isatty():
-            from tqdm import tqdm
-
-            self._bar = tqdm(total=readouts, unit=" readouts", leave=False, dynamic_ncols=True)
-
-    def image_done(self, readouts: int = 0) -> None:
+    def release_notes(self) -> None:
         held, self._held = self._held or [], None
         for line in held:
-            self._bar.write(line, sys.stderr) if self._bar is not None else print(line, file=sys.stderr)
-        if self._bar is not None:
-            self._bar.update(readouts - self._bar.n)
+            self._print(line, sys.stderr)
+
+    def result(self, line: str) -> None:
+        self._print(one_line(line), self._results)
+
+    def progress(self, readouts: Iterable[T], total: int | None) -> Iterable[T]:
+        """The same readouts. At a terminal, taking them moves a progress bar."""
+        if sys.stderr is None or not sys.stderr.isatty():
+            return readouts
+        from tqdm import tqdm
+
+        self._bar = tqdm(readouts, total=total, unit=" readouts", leave=False, dynamic_ncols=True, miniters=1)
+        return self._bar
 
     def end_progress(self) -> None:
         if self._bar is not None:
             self._bar.close()
         self._bar = None
+
+    def _print(self, line: str, stream: TextIO) -> None:
+        with suppress(OSError):  # whoever read these lines has left, which must not cost the images
+            if self._bar is None:
+                print(line, file=stream, flush=True)
+            else:
+                self._bar.write(line, stream)
 
 
 @contextmanager

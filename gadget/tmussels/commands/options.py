@@ -3,7 +3,10 @@
 import argparse
 import math
 
+from tmussels.links.limits import SILENT_SECONDS
 from tmussels.settings import settings_help
+
+INPUT_HELP = "an MRD file (HDF5) or MRD stream; - reads standard input"
 
 
 def add_settings(parser: argparse.ArgumentParser, help: str) -> None:
@@ -22,6 +25,16 @@ def add_output(parser: argparse.ArgumentParser) -> None:
         required=True,
         metavar="OUT",
         help="the images: .h5, .png, .gif, .nii.gz, a folder ending in / for DICOM, or - for an MRD stream",
+    )
+
+
+def add_timeout(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--timeout",
+        type=lambda text: duration(text) or math.inf,
+        default=SILENT_SECONDS,
+        metavar="SECONDS",
+        help="end a scan whose other side is silent for so long (default: %(default)g; 0 waits for ever)",
     )
 
 

@@ -1,26 +1,31 @@
 """Reconstruct a raw file, correcting its trajectory from the data alone.
 
-An earlier output is replaced once the new one is whole; raw data never are. If the input breaks off,
-the complete frames are still written, and the exit status is 1.
+An earlier output is replaced once the new one is whole; raw data never are. If the scan fails part of the way
+through, the frames before that are still written, and the exit status is 1.
 """
 
 import argparse
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tmussels.commands import options
 from tmussels.commands.console import Salvage, open_console
 from tmussels.errors import InputError
 
+if TYPE_CHECKING:
+    from tmussels.stream.header import Header
+    from tmussels.stream.output import Frame
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="IN", help="an MRD file (HDF5) or MRD stream; - reads standard input")
+    add = parser.add_argument
+    add("input", metavar="IN", help=options.INPUT_HELP)
     options.add_output(parser)
-    parser.add_argument(
-        "--report", action="append", default=[], metavar="R", help="what was corrected: .json or .html; may be repeated"
-    )
+    add("--report", action="append", default=[], metavar="R", help="what was found: .json or .html; may be repeated")
+    add("--corrected-raw", metavar="COPY.h5", help="also write a copy of IN with the estimated trajectory and phases")
     options.add_group(parser)
     options.add_settings(parser, "a setting, which wins over any in the file")
 
@@ -28,44 +33,68 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tmussels.links.files import open_source
     from tmussels.links.opening import open_scan
-    from tmussels.links.outputs import STDOUT, check_images_target, check_targets, image_sink
-    from tmussels.links.reports import ReportedScan, is_page
-    from tmussels.stream.scan import Frame
+    from tmussels.links.outputs import STDOUT, image_sink
+    from tmussels.links.reports import ReportFiles
+    from tmussels.stream.scan import Frame, reconstruct_scan
     from tmussels.stream.sources import parse_assignments
 
-    settings, reports = parse_assignments(args.set), [Path(name) for name in args.report]
-    for path in reports:
-        is_page(path)
+    settings = parse_assignments(args.set)
+    _check_outputs(args)
     with open_console(args.output == STDOUT) as console, open_source(args.input, args.group) as source:
-        check_targets([args.output, *args.report], args.input)
-        check_images_target(args.output)
-        if (opened := open_scan(source.items, command=settings)) is None:
+        if (scan := open_scan(source.items, command=settings)) is None:
             raise InputError(f"{args.input} holds no MRD header and no readouts")
-        console.show_progress(source.readouts or opened.header.expected_readouts)
-        taken = _Counted(opened.messages)
-        scan = ReportedScan(replace(opened, messages=iter(taken)), reports)
-        frames, n_images = Salvage(output for output in scan.outputs() if isinstance(output, Frame)), 0
-        with image_sink(args.output, opened.header.xml) as sink:
-            for frame in frames:
-                for image in scan.images(frame):
-                    sink.add(image)
-                    n_images += 1
-                if scan.report:
-                    scan.report.add(frame)
-                console.image_done(taken.readouts)
-        scan.write(frames.failure)
-        frames.conclude(console, n_images, args.output)
+        reports = ReportFiles([Path(name) for name in args.report], scan.settings)
+        readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts)
+        outputs = reconstruct_scan(scan.header, scan.settings, readouts, compare=reports.compares)
+        frames, n_images = Salvage(output for output in outputs if isinstance(output, Frame)), 0
+        with _raw_copy(args, scan.header) as add_to_copy:
+            with image_sink(args.output, scan.header.xml) as sink:
+                for frame in frames:
+                    for image in frame.images:
+                        sink.add(image)
+                        n_images += 1
+                    reports.add(frame)
+                    add_to_copy(frame)
+                    console.release_notes()
+            reports.write(frames.failure)
+            frames.conclude(console, n_images, args.output)
     return 0
 
 
-class _Counted:
-    def __init__(self, messages: Iterable[Any]) -> None:
-        self._messages = messages
-        self.readouts = 0
+def _check_outputs(args: argparse.Namespace) -> None:
+    from tmussels.links.outputs import HDF5_ENDINGS, check_images_target, check_targets
+    from tmussels.links.reports import is_page
 
-    def __iter__(self) -> Iterator[Any]:
-        from tmussels.stream.messages import Readout
+    copies = [] if args.corrected_raw is None else [args.corrected_raw]
+    for name in args.report:
+        is_page(Path(name))
+    for name in copies:
+        if not name.lower().endswith(HDF5_ENDINGS):
+            raise InputError(f"--corrected-raw writes HDF5; end {name} in .h5")
+        if args.input == "-" or (os.path.exists(args.input) and not os.path.isfile(args.input)):
+            raise InputError("--corrected-raw reads IN twice, so IN must be a file and not a pipe")
+    check_targets([args.output, *args.report, *copies], args.input)
+    for name in (args.output, *copies):
+        check_images_target(name)
 
-        for message in self._messages:
-            self.readouts += isinstance(message, Readout)
-            yield message
+
+@contextmanager
+def _raw_copy(args: argparse.Namespace, header: "Header") -> Iterator[Callable[["Frame"], None]]:
+    """Yield where to put each frame, and write --corrected-raw if the block ends well."""
+    if args.corrected_raw is None:
+        yield lambda _: None
+        return
+    from tmussels.links.files import open_source
+    from tmussels.links.hdf5 import write_raw
+    from tmussels.links.outputs import staged
+    from tmussels.report.corrections import Corrections
+
+    if header.encoding.is_epi:
+        raise InputError("--corrected-raw is for radial scans; EPI lines get no estimated trajectory")
+    with closing(Corrections()) as corrections:
+        yield corrections.add
+        with (
+            open_source(args.input, args.group, with_waveforms=True) as again,
+            staged(Path(args.corrected_raw)) as draft,
+        ):
+            write_raw(draft, header.xml, corrections.applied_to(again.items))

@@ -27,7 +27,7 @@ SIMULATED_TR_MS = 3.0
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", nargs="?", metavar="IN", help="an MRD file (HDF5) or MRD stream; - reads standard input")
+    add("input", nargs="?", metavar="IN", help=options.INPUT_HELP)
     options.add_output(parser)
     add("--host", default="127.0.0.1", help="(default: %(default)s)")
     add("--port", type=options.port, default=CLIENT_PORT, help="(default: %(default)s)")
@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MS",
         help=f"time from readout to readout (default: {SIMULATED_TR_MS:g} for a simulated scan, 0 for a file)",
     )
+    options.add_timeout(parser)
     options.add_group(parser)
     options.add_settings(parser, "a setting, sent in the header")
     add_scan_arguments(parser)
@@ -60,13 +61,13 @@ def run(args: argparse.Namespace) -> int:
         numbers, n_images = count(1), 0
 
         def timed(image: Image, seconds: float | None) -> None:
-            console.image_done()
+            console.release_notes()
             place = ", ".join(f"{name} {image.head[name]}" for name in ("slice", "repetition"))
             wait = "" if seconds is None else f", {seconds:.3f} s after its last readout"
             console.result(f"image {next(numbers)}: series {image.head['image_series_index']}, {place}{wait}")
 
         config = _config(args.config) if args.config else stored_config or DEFAULT_CONFIG
-        images = Salvage(play(args.host, args.port, xml, items, config, settings, tr_ms, timed))
+        images = Salvage(play(args.host, args.port, xml, items, config, settings, tr_ms, timed, args.timeout))
         with image_sink(args.output, xml) as sink:
             for image in images:
                 sink.add(image)

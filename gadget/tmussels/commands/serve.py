@@ -23,13 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--port", type=options.port, help=f"(default: {CLIENT_PORT}, or {GADGET_PORT} with --gadget; 0 takes any)")
     add("--save", type=Path, metavar="DIR", help="keep each raw stream here, for `tmussels recon`")
     add("--report", type=Path, metavar="DIR", help="write each scan's JSON and HTML report here")
-    add(
-        "--timeout",
-        type=options.duration,
-        default=limits.SILENT_SECONDS,
-        metavar="SECONDS",
-        help="end a scan whose sender is silent for so long (default: %(default)g; 0 waits for ever)",
-    )
+    options.add_timeout(parser)
     add("--max-scans", type=options.count, default=limits.SCANS, metavar="N", help="at once (default: %(default)s)")
     options.add_settings(parser, "a default for every scan, which a scan's own settings override")
 
@@ -40,8 +34,7 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.links.service import Service
     from tmussels.stream.sources import parse_assignments
 
-    settings, timeout = parse_assignments(args.set), args.timeout or float("inf")
-    service = Service(args.gadget, settings, _folder(args.save), _folder(args.report), timeout)
+    service = Service(args.gadget, parse_assignments(args.set), _folder(args.save), _folder(args.report), args.timeout)
     port = args.port if args.port is not None else GADGET_PORT if args.gadget else CLIENT_PORT
     server = Server(args.host, port, service, args.max_scans)
     if not ipaddress.ip_address(server.host).is_loopback:

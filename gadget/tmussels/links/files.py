@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 from tmussels.errors import InputError
 from tmussels.links.protocol import U16, Id
-from tmussels.links.wire import Item, Reader, UnclosedError
+from tmussels.links.wire import CutError, Item, Reader
 from tmussels.stream.messages import Readout
 
 log = logging.getLogger(__name__)
@@ -71,8 +71,8 @@ def holds_raw_data(path: Path) -> bool:
 
 
 def _stream_items(file: BinaryIO) -> Iterator[Item]:
-    """A stream that a killed server saved has no close message, and is still good to its last readout."""
+    """A stream that a killed server saved may end anywhere, and is still good to its last whole readout."""
     try:
         yield from Reader(file)
-    except UnclosedError as error:
-        log.warning("%s; using what there is", error)
+    except CutError as error:
+        log.warning("%s; using all that came before", error)

@@ -14,7 +14,7 @@ import numpy as np
 from tmussels.errors import InputError
 from tmussels.links.protocol import Id, Text
 from tmussels.links.wire import Item
-from tmussels.stream.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Array, Image, Message, Readout, Waveform
+from tmussels.stream.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Array, Image, Readout, Waveform
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +31,13 @@ _DAMAGE = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # all that h
 
 
 class RawGroup:
-    """The raw data of one HDF5 group, as the stream that a client would send."""
+    """The raw data of one HDF5 group, as the stream that a client would send.
 
-    def __init__(self, group: h5py.Group, name: str) -> None:
-        self._group, self._name = group, name
+    Its errors can end up in a report, so they leave out the file's name, which is often the patient's.
+    """
+
+    def __init__(self, group: h5py.Group) -> None:
+        self._group = group
         self.readouts = len(group["data"]) if _is_raw(group.get("data")) else 0
 
     def items(self, with_waveforms: bool) -> Iterator[Item]:
@@ -58,7 +61,7 @@ class RawGroup:
         try:
             return np.ravel(self._group[name][()]).tolist()[0] + b"" if name in self._group else None
         except (*_DAMAGE, IndexError):
-            raise InputError(f"{self._name} is cut or damaged: its {name} cannot be read") from None
+            raise InputError(f"the input is cut or damaged: its {name} cannot be read") from None
 
     def _readouts(self) -> Iterator[Readout]:
         count = 0
@@ -69,9 +72,9 @@ class RawGroup:
                 heads, block["data"], block["traj"], *sizes, strict=True
             ):
                 if not head["version"] and not data.size:
-                    raise InputError(f"{self._name} is cut or damaged: readout {count} was never written")
+                    raise InputError(f"the input is cut or damaged: readout {count} was never written")
                 if data.size != 2 * channels * samples or (dimensions and traj.size != samples * dimensions):
-                    raise InputError(f"{self._name} is damaged: readout {count} is not of the size in its header")
+                    raise InputError(f"the input is damaged: readout {count} is not of the size in its header")
                 data = data.astype(np.float32, copy=False).view(np.complex64).reshape(channels, samples)
                 traj = traj.astype(np.float32, copy=False).reshape(samples, dimensions) if dimensions else None
                 yield Readout(head, data, traj)
@@ -85,7 +88,7 @@ class RawGroup:
                 for head, data in zip(heads, block["data"], strict=True):
                     yield Waveform(head, data.reshape(head["channels"], head["number_of_samples"]))
         except _DAMAGE:
-            log.warning("leaving out waveforms that cannot be read from %s", self._name)
+            log.warning("leaving out waveforms that cannot be read from the input")
 
     def _blocks(self, name: str) -> Iterator[Array]:
         """Records in blocks of bounded size. Towards a damaged one the blocks shrink, to get all before it."""
@@ -96,7 +99,7 @@ class RawGroup:
                 block = dataset[start : start + step]
             except _DAMAGE:
                 if step == 1:
-                    raise InputError(f"{self._name} is cut or damaged at readout {start} of {total}") from None
+                    raise InputError(f"the input is cut or damaged at readout {start} of {total}") from None
                 step = longest = step // 2
                 continue
             yield block
@@ -126,7 +129,7 @@ def open_raw(path: Path, group: str | None = None, name: str = "") -> Iterator[R
                 file = stack.enter_context(h5py.File(path, "r", locking=False))
             except OSError:
                 file = stack.enter_context(h5py.File(stack.enter_context(_CutFile(path)), "r"))
-            raw = RawGroup(_choose_group(file, group, name), name)
+            raw = RawGroup(_choose_group(file, group, name))
         except InputError:
             raise
         except _DAMAGE:
@@ -162,8 +165,8 @@ def _is_raw(node: object) -> bool:
     return node.dtype["head"].names == READOUT_HEAD.names
 
 
-def write_raw(path: Path, xml: str, messages: Iterable[Message]) -> None:
-    """A raw file with these readouts and waveforms. Images are left out."""
+def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
+    """A raw file with the readouts and waveforms among these messages."""
     with _new_file(path, xml) as group:
         rows: dict[str, list[tuple]] = {"data": [], "waveforms": []}
         layouts = {"data": _READOUT, "waveforms": _WAVEFORM}

@@ -11,7 +11,7 @@ from tmussels.links.wire import Item
 from tmussels.settings import Settings, Values
 from tmussels.stream.header import Header, parse_header
 from tmussels.stream.markup import decode
-from tmussels.stream.messages import Message
+from tmussels.stream.messages import Message, Readout
 from tmussels.stream.sources import resolve_settings
 
 log = logging.getLogger(__name__)
@@ -24,9 +24,12 @@ class Scan:
     messages: Iterator[Message]
 
 
-def open_scan(items: Iterable[Item], *, server: Values | None = None, command: Values | None = None) -> Scan | None:
+def open_scan(
+    items: Iterable[Item], *, server: Values | None = None, command: Values | None = None, in_chain: bool = False
+) -> Scan | None:
     """Read up to the first data message, since a client's settings follow the header.
 
+    Waveforms and images are kept only `in_chain`, where a later gadget may want them.
     Returns None if the stream closes before any header, as a query or a health check does.
     """
     items = iter(items)
@@ -48,18 +51,19 @@ def open_scan(items: Iterable[Item], *, server: Values | None = None, command: V
             raise InputError("the data come with no MRD header before them")
         return None
     settings = resolve_settings(header, server=server, chain=config, client=client, command=command)
-    return Scan(header, settings, _data(chain(first, items)))
+    return Scan(header, settings, _data(chain(first, items), in_chain))
 
 
 def _holds_settings(text: Text) -> bool:
     return text.id == Id.TEXT and decode(text.body).startswith("{")
 
 
-def _data(items: Iterable[Item]) -> Iterator[Message]:
+def _data(items: Iterable[Item], in_chain: bool) -> Iterator[Message]:
     warned = False
     for item in items:
         if not isinstance(item, Text):
-            yield item
+            if in_chain or isinstance(item, Readout):
+                yield item
         elif item.id == Id.HEADER:
             raise InputError("a second MRD header came among the data; a stream holds one scan")
         elif not warned and _holds_settings(item):

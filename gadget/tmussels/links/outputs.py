@@ -64,7 +64,7 @@ def check_images_target(name: str) -> None:
         from tmussels.links.files import holds_raw_data
 
         if holds_raw_data(Path(name)):
-            raise InputError(f"{name} holds raw data, which images will not replace; choose another name")
+            raise InputError(f"{name} holds raw data, which are never replaced; choose another name")
 
 
 def _is_input(path: Path, source: str | None) -> bool:

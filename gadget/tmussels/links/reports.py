@@ -1,15 +1,14 @@
 """A scan's report files."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 
 from tmussels.errors import InputError
-from tmussels.links.opening import Scan
+from tmussels.links.logs import describe
 from tmussels.links.outputs import staged
 from tmussels.report.collector import Report
-from tmussels.stream.messages import Image
-from tmussels.stream.scan import Frame, Output, reconstruct_scan
+from tmussels.settings import Settings
+from tmussels.stream.output import Frame
 
 
 def is_page(path: Path) -> bool:
@@ -19,27 +18,26 @@ def is_page(path: Path) -> bool:
     return ending != ".json"
 
 
-class ReportedScan:
-    """A scan with any number of reports, none included. Feed `report` the frames that `outputs` yields."""
+class ReportFiles:
+    """Any number of reports, none included. Trouble with them waits until `write`, so that it costs no image."""
 
-    def __init__(self, scan: Scan, paths: Sequence[Path]) -> None:
-        self._scan, self._paths = scan, paths
-        self._has_page = any(is_page(path) for path in paths)
-        self.report = Report(scan.settings, html=self._has_page) if paths else None
+    def __init__(self, paths: Sequence[Path], settings: Settings) -> None:
+        self._paths, self._trouble = paths, ""
+        self.compares = any(is_page(path) for path in paths)  # a page needs the uncorrected images too
+        self._report = Report(settings, html=self.compares)
 
-    def outputs(self) -> Iterator[Output]:
-        # A page shows before and after, whether or not the user wants the uncorrected series.
-        settings = replace(self._scan.settings, uncorrected=True) if self._has_page else self._scan.settings
-        return reconstruct_scan(self._scan.header, settings, self._scan.messages)
-
-    def images(self, frame: Frame) -> tuple[Image, ...]:
-        """Those of a frame's images that the user asked for."""
-        return frame.images if self._scan.settings.uncorrected else (frame.image,)
+    def add(self, frame: Frame) -> None:
+        try:
+            if self._paths and not self._trouble:
+                self._report.add(frame)
+        except Exception as error:
+            self._trouble = describe(error)
 
     def write(self, failure: str) -> None:
-        if self.report is None:
-            return
-        self.report.error = failure or None
+        """`failure` is why the scan ended early, if it did."""
+        if self._trouble:
+            raise InputError(f"cannot make the report: {self._trouble}")
+        self._report.error = failure or None
         for path in self._paths:
             with staged(path) as draft:
-                (self.report.write_html if is_page(path) else self.report.write_json)(draft)
+                (self._report.write_html if is_page(path) else self._report.write_json)(draft)

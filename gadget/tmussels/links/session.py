@@ -14,10 +14,11 @@ from tmussels.links.opening import Scan, open_scan
 from tmussels.links.peer import Peer
 from tmussels.links.protocol import CLOSE, Id, Text, error_message
 from tmussels.links.recording import Recording
-from tmussels.links.reports import ReportedScan
+from tmussels.links.reports import ReportFiles
 from tmussels.links.service import Service
 from tmussels.links.wire import Item, Reader, UnclosedError, encode
-from tmussels.stream.scan import Frame
+from tmussels.stream.messages import Image
+from tmussels.stream.scan import Frame, reconstruct_scan
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ class Session:
         self._peer, self._service, self._name, self._origin, self._recording = peer, service, name, origin, recording
         self._reader = Reader(peer.stream)
         self._is_scan = False  # a header has come; queries and health checks have none
-        self._scan: ReportedScan | None = None
+        self._reports: ReportFiles | None = None
         self._images = self._uncorrected = self._notes = self._warnings = 0
         self._unsent: deque[str] = deque()  # warnings come from any thread, but only one may send
 
@@ -41,7 +42,9 @@ class Session:
         started, failure = time.monotonic(), ""
         with forwarded(self._note):
             try:
-                if scan := open_scan(self._items(opening), server=self._service.settings):
+                if scan := open_scan(
+                    self._items(opening), server=self._service.settings, in_chain=self._service.gadget
+                ):
                     self._reconstruct(scan)
             except Exception as error:
                 if self._is_scan or not isinstance(error, UnclosedError):
@@ -72,26 +75,16 @@ class Session:
     def _reconstruct(self, scan: Scan) -> None:
         folder = self._service.report
         paths = [folder / f"{self._name}.{kind}" for kind in ("json", "html")] if folder else []
-        self._scan = ReportedScan(scan, paths)
-        for output in self._scan.outputs():
+        self._reports = reports = ReportFiles(paths, scan.settings)
+        for output in reconstruct_scan(scan.header, scan.settings, scan.messages, compare=reports.compares):
+            for message in output.images if isinstance(output, Frame) else [output]:
+                self._peer.send(encode(message))
+                self._images += isinstance(message, Image)
             if isinstance(output, Frame):
-                self._deliver(self._scan, output)
-            elif self._service.gadget:  # the stock client stops at a waveform
-                self._peer.send(encode(output))
-
-    def _deliver(self, scan: ReportedScan, frame: Frame) -> None:
-        for image in scan.images(frame):
-            self._peer.send(encode(image))
-            self._images += 1
-        self._uncorrected += frame.failed
-        try:
-            if scan.report:
-                scan.report.add(frame)
-        except Exception as error:
-            log.warning("there will be no report: %s", describe(error))
-            scan.report = None
-        self._check_recording()
-        self._send_warnings()
+                self._uncorrected += output.failed
+                reports.add(output)
+                self._check_recording()
+                self._send_warnings()
 
     def _fail(self, cause: str) -> None:
         """A scan that is being saved is taken in to its end, so that it can be replayed once the cause is cured."""
@@ -109,10 +102,10 @@ class Session:
 
     def _write_reports(self, failure: str) -> None:
         try:
-            if self._scan:
-                self._scan.write(failure)
+            if self._reports:
+                self._reports.write(failure)
         except Exception as error:
-            log.warning("the report could not be written: %s", describe(error))
+            log.warning("%s", describe(error))
 
     def _note(self, level: int, line: str) -> None:
         self._notes += 1

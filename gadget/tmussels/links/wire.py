@@ -30,8 +30,12 @@ _COMPRESSED = 0b11 << 52  # the two flags that gadgetron_ismrmrd_client sets
 _BUFFERED = (1023, 1024, 1050)  # Gadgetron's own ReconData, ImageArray and AcquisitionBucket
 
 
-class UnclosedError(InputError):
-    """The stream ends between two messages, but with no close message."""
+class CutError(InputError):
+    """The stream ends before its close message."""
+
+
+class UnclosedError(CutError):
+    """The stream ends between two messages."""
 
 
 class Reader:
@@ -134,7 +138,7 @@ class Reader:
 
     def _exactly(self, count: int) -> bytes:
         if len(raw := self._stream.read(count)) < count:
-            raise InputError(f"the stream was cut in the middle of a message, after {self.readouts} readouts")
+            raise CutError(f"the stream was cut in the middle of a message, after {self.readouts} readouts")
         return raw
 
 

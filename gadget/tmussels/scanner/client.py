@@ -38,6 +38,7 @@ def play(
     settings: Mapping[str, object] | None = None,
     tr_ms: float = 0.0,
     timed: Callable[[Image, float | None], None] | None = None,
+    timeout: float = SILENT_SECONDS,
 ) -> Iterator[Image]:
     """Yield each image as it arrives. `config` names a chain on the server, or is the message that holds one.
 
@@ -46,7 +47,7 @@ def play(
     """
     config = Text(Id.CONFIG_NAME, config.encode()) if isinstance(config, str) else config
     header = Text(Id.HEADER, (with_settings(xml, settings) if settings else xml).encode())
-    peer = Peer(connect(host, port, CONNECT_SECONDS), SILENT_SECONDS)
+    peer = Peer(connect(host, port, CONNECT_SECONDS), timeout)
     sender = _Sender(peer, config.encode() + header.encode(), messages, tr_ms / 1000)
     sender.start()
     errors: list[str] = []
