@@ -44,6 +44,15 @@ class Encoding:
     acceleration: tuple[int, int] = (1, 1)  # along encoding steps 1 and 2
     multiband: int = 1  # slices excited at once
 
+    @property
+    def is_epi(self) -> bool:
+        return self.trajectory == "epi" or self.description.lower() == "conventionalepi"
+
+    @property
+    def aspect(self) -> float:
+        """The image's field of view along y over that along x."""
+        return self.recon.fov[1] / self.recon.fov[0]
+
     def limit(self, name: str) -> Limit:
         return self.limits.get(name, Limit())
 
@@ -63,6 +72,10 @@ class Header:
     @property
     def encoding(self) -> Encoding:
         return self.encodings[0]
+
+    def encoding_of(self, reference: int) -> Encoding:
+        """The encoding that a readout names, or the first if the header has no such."""
+        return self.encodings[reference if reference < len(self.encodings) else 0]
 
     @property
     def expected_readouts(self) -> int | None:

@@ -1,0 +1,255 @@
+"""A frame's readouts as one array, without the samples, readouts and channels that cannot be used."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.errors import InputError
+from tmussels.stream.messages import Array
+from tmussels.stream.rows import Batch, Key, Row, zeros
+
+FEWEST_SAMPLES = 8
+_SAME_DIRECTION = 1e-4  # radians
+
+
+class EmptyFrame(InputError):
+    """A frame with nothing to reconstruct. The scan goes on without it."""
+
+
+@dataclass
+class Block:
+    """One frame or volume. A 2D frame has one partition, and EPI's lines count as spokes."""
+
+    batch: Batch
+    samples: Array  # [partition, coil, spoke, sample], complex64; averages are merged
+    spokes: list[Row]  # one readout of each spoke
+    starts: Array  # [spoke], where `samples` begin in that readout
+    traj: Array | None  # [spoke, sample, dimension], in the stream's unit
+    partitions: Array  # [partition], their counters, rising
+    levels: Array  # [partition], their kz in the trajectory's third column, or zeros
+    live: Array  # [channel], bool: the channels that are in `samples`
+    members: list[tuple[Row, int]]  # each readout that was used, and its spoke
+    warnings: list[str]
+    noise: Array | None = None  # [coil, coil]
+
+    @property
+    def key(self) -> Key:
+        return self.spokes[0].key
+
+    @property
+    def blank(self) -> bool:
+        return not any(coil.any() for partition in self.samples for coil in partition)
+
+    @property
+    def centres(self) -> Array:
+        """[spoke]: the index in `samples` at which each header puts k = 0."""
+        return np.array([row.centre for row in self.spokes]) - self.starts
+
+    @property
+    def backwards(self) -> Array:
+        """[spoke], bool."""
+        return np.array([row.reversed for row in self.spokes])
+
+    def energies(self) -> Array:
+        """[partition, spoke], on an arbitrary scale."""
+        peak = max(float(np.abs(part[:, ::8]).max()) for part in self.samples) or 1.0
+        return np.array([np.square(np.abs(part) / peak, dtype=float).sum((0, 2)) for part in self.samples])
+
+
+def gather(batch: Batch, conjugate: bool, lines: bool = False) -> Block:
+    """Copy a batch into a block, releasing its readouts on the way. `lines` are told apart by counter alone."""
+    warnings = list(batch.warnings)
+    rows, length = _usable(batch.rows, warnings)
+    starts = [_start(row, length) for row in rows]
+    partition_of, partitions, levels = _partitions(rows)
+    plain = len(partitions) == 1 and len({row.average for row in rows}) == 1
+    spoke_of = np.arange(len(rows)) if plain else _match_spokes(rows, partition_of, lines)
+    firsts = np.unique(spoke_of, return_index=True)[1]
+    if len(partitions) > 1:
+        _refuse_unshared_spokes(partition_of, spoke_of)
+
+    samples = zeros((len(partitions), rows[0].channels, len(firsts), length))
+    counts = np.zeros((len(partitions), len(firsts)), int)
+    for row, start, partition, spoke in zip(rows, starts, partition_of.tolist(), spoke_of.tolist(), strict=True):
+        place, data = samples[partition, :, spoke], row.data[:, start : start + length]
+        if plain or not counts[partition, spoke]:
+            place[...] = data
+            counts[partition, spoke] = 1
+        else:
+            counts[partition, spoke] = _average_into(place, data, counts[partition, spoke])
+        if batch.kept_from is None or row.ordinal < batch.kept_from:
+            row.release()
+
+    spokes = [rows[first] for first in firsts]
+    spoke_starts = np.array(starts)[firsts]
+    traj = _trajectories(spokes, spoke_starts, length)
+    live, good = _inspect(samples, counts > 0, warnings)
+    if traj is not None:
+        sound = np.isfinite(traj[..., :2]).all((1, 2)) & (traj[:, 0, :2] != traj[:, -1, :2]).any(1)
+        if not sound.all():
+            warnings.append(
+                f"{np.sum(~sound)} readouts with NaN, infinity or no length in the trajectory were left out"
+            )
+        good &= sound
+    keep_partitions, keep = _choose(samples, good, warnings)
+    samples = _compact(samples, keep_partitions, live, keep)
+    if conjugate:
+        np.conjugate(samples, out=samples)
+    renumbered = np.cumsum(keep) - 1
+    return Block(
+        batch,
+        samples,
+        [row for row, kept in zip(spokes, keep, strict=True) if kept],
+        spoke_starts[keep],
+        None if traj is None else traj[keep],
+        partitions[keep_partitions],
+        levels[keep_partitions],
+        live,
+        [(rows[index], int(renumbered[spoke_of[index]])) for index in np.flatnonzero(keep[spoke_of])],
+        warnings,
+    )
+
+
+def _usable(rows: list[Row], warnings: list[str]) -> tuple[list[Row], int]:
+    """The readouts of the prevailing shape, and the number of samples that nearly all of them have."""
+    shapes = [(row.channels, 0 if row.traj is None else min(row.traj.shape[1], 3)) for row in rows]
+    shape = Counter(shapes).most_common(1)[0][0]
+    alike = [row for row, own in zip(rows, shapes, strict=True) if own == shape and row.kept >= FEWEST_SAMPLES]
+    if not alike or not shape[0]:
+        raise EmptyFrame(f"its readouts have no channel, or under {FEWEST_SAMPLES} samples once the discards are gone")
+    lengths = sorted(row.kept for row in alike)
+    length = next(length for length in lengths if length >= 0.9 * lengths[len(lengths) // 2])
+    usable = [row for row in alike if row.kept >= length]
+    if len(usable) < len(rows):
+        warnings.append(
+            f"{len(rows) - len(usable)} readouts were left out, because their channels, samples or "
+            "trajectory columns differ from the rest of the frame"
+        )
+    return usable, length
+
+
+def _start(row: Row, length: int) -> int:
+    """Where to take `length` samples: around the centre, if the readout has more."""
+    if row.kept == length:
+        return row.first
+    centre = row.centre
+    if row.traj is not None and row.traj.any():
+        centre = row.first + int(np.argmin(np.abs(row.traj[row.first : row.first + row.kept, :2]).sum(1)))
+    return min(max(centre - length // 2, row.first), row.first + row.kept - length)
+
+
+def _partitions(rows: list[Row]) -> tuple[Array, Array, Array]:
+    """Each row's partition [row], and the partitions' counters and kz levels [partition]."""
+    counters, levels = np.array([row.partition for row in rows]), np.array([row.level for row in rows])
+    if not np.ptp(counters) and np.isfinite(levels).all() and np.ptp(levels):
+        distinct = np.unique(levels)
+        steps = (levels - distinct[0]) / np.diff(distinct).min()
+        if np.abs(steps - steps.round()).max() > 0.05 or steps.max() > 65535:
+            raise InputError("the trajectory's third column changes from spoke to spoke, but not in even steps of kz")
+        counters = steps.round().astype(int)
+    partitions, firsts, partition_of = np.unique(counters, return_index=True, return_inverse=True)
+    return partition_of, partitions, levels[firsts]
+
+
+def _match_spokes(rows: list[Row], partition_of: Array, lines: bool) -> Array:
+    """[row]: the spoke that each is a partition or an average of. Spokes are numbered as they first arrive."""
+    names = np.array([2 * row.line + row.reversed for row in rows])
+    if not lines and rows[0].traj is not None and rows[0].traj.shape[1] > 1 and rows[0].traj.any():
+        ends = np.array([row.traj[[row.first, row.first + row.kept - 1], :2] for row in rows if row.traj is not None])
+        with np.errstate(invalid="ignore"):
+            travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0])
+        if np.abs(travel[:, 1]).max() > 1e-3 * np.abs(travel[:, 0]).max():  # not the parallel lines of EPI
+            angles = (np.arctan2(travel[:, 1], travel[:, 0]) + 1) % (2 * np.pi)  # no usual angle lies on this seam
+            order = np.argsort(angles)
+            names[order] = np.cumsum(np.diff(angles[order], prepend=0) > _SAME_DIRECTION)
+    seen: Counter[tuple[int, int, int]] = Counter()
+    spokes: dict[tuple[int, int], int] = {}
+    spoke_of = []
+    for row, name, partition in zip(rows, names.tolist(), partition_of.tolist(), strict=True):
+        seen[name, partition, row.average] += 1
+        spoke_of.append(spokes.setdefault((name, seen[name, partition, row.average]), len(spokes)))
+    return np.array(spoke_of)
+
+
+def _refuse_unshared_spokes(partition_of: Array, spoke_of: Array) -> None:
+    """Before the volume's memory is taken: spokes that differ between partitions would multiply it."""
+    spokes = spoke_of.max() + 1
+    per_partition = np.bincount(np.unique(partition_of * spokes + spoke_of) // spokes)
+    if per_partition.max() < 0.8 * spokes or per_partition.mean() < 0.4 * spokes:
+        raise InputError(
+            "the partitions of this stack of stars do not share their spokes; "
+            "spokes turned between partitions are not supported"
+        )
+
+
+def _average_into(place: Array, data: Array, count: int) -> int:
+    """Update a running mean of `count` readouts, unless one side has fewer finite channels. Returns the new count."""
+    old, new = np.isfinite(place).all(1).sum(), np.isfinite(data).all(1).sum()
+    if new < old:
+        return count
+    with np.errstate(all="ignore"):
+        place[...] = data if new > old else place + (data - place) / (count + 1)
+    return 1 if new > old else count + 1
+
+
+def _trajectories(spokes: list[Row], starts: Array, length: int) -> Array | None:
+    parts = [
+        row.traj[start : start + length, :3] for row, start in zip(spokes, starts, strict=True) if row.traj is not None
+    ]
+    if not parts:
+        return None
+    traj = np.stack(parts)
+    return traj if traj[..., :2].any() else None  # converters allocate a trajectory and leave it empty
+
+
+def _inspect(samples: Array, present: Array, warnings: list[str]) -> tuple[Array, Array]:
+    """The live channels [channel], and the good readouts [partition, spoke]."""
+    with np.errstate(all="ignore"):
+        sums = samples.sum(-1)  # NaN and infinity survive a sum
+    finite = np.isfinite(sums)
+    middle = samples.shape[-1] // 2
+    flat = (samples[..., 0] == samples[..., middle]) & (samples[..., -1] == samples[..., middle])
+    flat &= (samples[..., 0] != 0) | (sums == 0)
+    working = (finite & ~flat & present[:, None]).sum((0, 2))
+    live = working > 0.5 * working.max()
+    if not live.any():
+        live = finite.any((0, 2))
+        if not live.any():
+            raise EmptyFrame("all its readouts hold NaN or infinity")
+        warnings.append("the readouts of this frame hold no signal at all")
+    elif not live.all():
+        warnings.append(f"dead channels were left out: {', '.join(map(str, np.flatnonzero(~live)))} (counted from 0)")
+    good = finite[:, live].all(1)
+    if not good.all():
+        warnings.append(f"{np.sum(~good)} readouts with NaN or infinity were left out")
+    blank = flat[:, live].all(1) & present
+    blank &= ~blank.all(1, keepdims=True)  # a partition that is blank throughout was zero-filled on purpose
+    if missing := np.sum(blank | ~present):
+        warnings.append(f"{missing} readouts are blank or missing")
+    return live, good & present & ~blank
+
+
+def _choose(samples: Array, good: Array, warnings: list[str]) -> tuple[Array, Array]:
+    """The partitions [partition] and spokes [spoke] to keep. Holes that remain are set to zero."""
+    partitions = good.sum(1) > 0.5 * good.sum(1).max()
+    if not partitions.any():
+        raise EmptyFrame("none of its readouts is free of NaN and infinity")
+    whole = good[partitions].all(0)
+    if whole.mean() >= 0.75 or partitions.sum() == 1:
+        return partitions, whole
+    for partition, spoke in np.argwhere(~good):
+        samples[partition, :, spoke] = 0
+    warnings.append("too many spokes lack a partition to leave them out, so the gaps were filled with zeros")
+    return partitions, good[partitions].any(0)
+
+
+def _compact(samples: Array, partitions: Array, channels: Array, spokes: Array) -> Array:
+    """The chosen part of `samples`, moved to the front of the same memory."""
+    if partitions.all() and channels.all() and spokes.all():
+        return samples
+    shape = (partitions.sum(), channels.sum(), spokes.sum(), samples.shape[-1])
+    compact = samples.reshape(-1)[: np.prod(shape)].reshape(shape)
+    for place, partition in enumerate(np.flatnonzero(partitions)):
+        compact[place] = samples[partition][np.ix_(channels, spokes)]
+    return compact

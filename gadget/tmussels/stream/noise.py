@@ -1,0 +1,36 @@
+"""The channels' noise covariance, from a scan's noise readouts."""
+
+import numpy as np
+
+from tmussels.stream.header import Header
+from tmussels.stream.messages import Array
+from tmussels.stream.rows import Row
+
+
+class Noise:
+    def __init__(self, header: Header) -> None:
+        self._expected = header.needs_noise
+        self._sum: Array | None = None  # [channel, channel]
+        self.readouts = 0
+
+    def add(self, row: Row) -> None:
+        self.readouts += 1
+        samples = row.data[:, row.first : row.first + max(row.kept, 0)].astype(np.complex128)
+        finite = np.isfinite(samples).all(1)
+        if finite.any():
+            samples[~finite] = 0
+            product = samples @ samples.conj().T
+            self._sum = product if self._sum is None or self._sum.shape != product.shape else self._sum + product
+
+    def covariance(self, live: Array, conjugate: bool) -> tuple[Array | None, list[str]]:
+        """[coil, coil] over the `live` [channel] ones, with a mean variance of 1, or None; and any warning."""
+        if self._sum is None:
+            missing = "the header names a noise scan, but no noise readouts arrived; the channels are not whitened here"
+            return None, [missing] * self._expected
+        if len(self._sum) != len(live):
+            return None, [f"the noise has {len(self._sum)} channels and the data {len(live)}; they are not whitened"]
+        covariance = self._sum[np.ix_(live, live)]
+        variances = covariance.diagonal().real
+        if not variances.all():
+            return None, ["the noise readouts of some channels are empty; the channels are not whitened"]
+        return (covariance.conj() if conjugate else covariance) / variances.mean(), []

@@ -1,0 +1,149 @@
+"""Readouts as the stream keeps them until their frame is complete."""
+
+import contextlib
+import mmap
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tmussels.errors import InputError
+from tmussels.stream.limits import MAX_CHANNELS, MAX_SAMPLES
+from tmussels.stream.messages import READOUT_HEAD, Array, Flag, Readout
+
+_OFFSETS = {name: place[1] for name, place in (READOUT_HEAD.fields or {}).items()}
+_FLAGS = struct.Struct("<Q")
+_LAYOUT = struct.Struct("<4H")  # discard_pre, discard_post, center_sample, encoding_space_ref
+_COUNTERS = struct.Struct("<9H")
+_PLANE = slice(_OFFSETS["position"], _OFFSETS["patient_table_position"])
+
+_LARGE = 64 << 20  # bytes from which memory is taken straight from the system
+
+
+class Key(NamedTuple):
+    """Readouts with different keys never share an image."""
+
+    encoding: int
+    slice: int
+    contrast: int
+    phase: int
+    set: int
+
+
+class Row:
+    """One readout, with the header fields that framing needs as plain numbers."""
+
+    __slots__ = (
+        *("number", "head", "data", "traj", "channels", "length", "first", "kept", "centre", "flags"),
+        *("key", "line", "partition", "level", "average", "segment", "repetition", "ordinal", "serial"),
+    )
+
+    def __init__(self, readout: Readout, number: int) -> None:
+        self.number = number  # among all the scan's readouts
+        self.head = head = readout.head.tobytes()
+        self.data: Array = readout.data  # [channel, sample]
+        self.channels, self.length = self.data.shape
+        if self.channels > MAX_CHANNELS:
+            raise InputError(f"a readout has {self.channels} channels, over the limit of {MAX_CHANNELS}")
+        if self.length > MAX_SAMPLES:
+            raise InputError(f"a readout has {self.length} samples, over the limit of {MAX_SAMPLES}")
+        self.flags: int = _FLAGS.unpack_from(head, _OFFSETS["flags"])[0]
+        self.first, after, self.centre, encoding = _LAYOUT.unpack_from(head, _OFFSETS["discard_pre"])
+        self.kept: int = self.length - self.first - after
+        counters = _COUNTERS.unpack_from(head, _OFFSETS["idx"])
+        self.line, self.partition, self.average, slice_, contrast, phase, self.repetition, set_, self.segment = counters
+        self.key = Key(encoding, slice_, contrast, phase, set_)
+        self.ordinal = 0  # spokes before this one under its key, in its own partition
+        self.serial = 0  # spokes before this one in all slices
+
+        traj = readout.traj
+        # A copy, because a view would keep the link's whole buffer alive.
+        self.traj = np.array(traj, np.float32) if traj is not None and traj.size and len(traj) == self.length else None
+        self.level = 0.0  # the third column where it is constant, and so is kz
+        if self.traj is not None and self.traj.shape[1] > 2 and self.kept > 0:
+            start, middle = self.traj.item(self.first, 2), self.traj.item(self.first + self.kept // 2, 2)
+            if start == middle == self.traj.item(self.first + self.kept - 1, 2):
+                self.level = start
+
+    @property
+    def reversed(self) -> bool:
+        return bool(self.flags & Flag.REVERSE)
+
+    @property
+    def plane(self) -> bytes:
+        """Position and the three directions, as float32."""
+        return self.head[_PLANE]
+
+    @property
+    def size(self) -> int:
+        """Bytes that it holds, with Python's own."""
+        return 8 * self.channels * self.length + (0 if self.traj is None else self.traj.nbytes) + 1024
+
+    def record(self) -> np.void:
+        return np.frombuffer(self.head, READOUT_HEAD)[0]
+
+    def release(self) -> None:
+        self.data = _NOTHING
+
+
+_NOTHING = np.empty((0, 0), np.complex64)
+
+
+@dataclass
+class Batch:
+    """The readouts of one frame or volume, in the order in which they came."""
+
+    rows: list[Row]
+    number: int  # the frame's place in time: its repetition, or the next number that is free under its key
+    start: int  # the ordinal of its first spoke
+    repeated_below: int = 0  # ordinals below this were in the previous frame too
+    kept_from: int | None = None  # ordinals from this on will be in the next frame too
+    warnings: tuple[str, ...] = ()
+
+
+class Packer:
+    """Moves the samples of a large frame into blocks that go back to the system as soon as they are released.
+
+    The heap would keep them, and gathering a volume would then need twice its size.
+    """
+
+    def __init__(self) -> None:
+        self._loose: list[Row] = []
+        self._samples = 0
+
+    def add(self, row: Row) -> None:
+        self._loose.append(row)
+        self._samples += row.data.size
+        if 8 * self._samples >= _LARGE:
+            block, at = zeros((self._samples,)), 0
+            for loose in self._loose:
+                place = block[at : at + loose.data.size].reshape(loose.data.shape)
+                place[...] = loose.data
+                loose.data, at = place, at + place.size
+            self.forget()
+
+    def forget(self) -> None:
+        self._loose, self._samples = [], 0
+
+
+def zeros(shape: tuple[int, ...]) -> Array:
+    """A complex64 array. A large one takes memory page by page as it is written."""
+    size = 8 * int(np.prod(shape))
+    if size < _LARGE:
+        return np.zeros(shape, np.complex64)
+    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    if hasattr(mmap, "MADV_NOHUGEPAGE"):
+        with contextlib.suppress(OSError):  # a kernel without huge pages
+            memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(memory, np.complex64).reshape(shape)
+
+
+def same_plane(one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = 3) -> bool:
+    """Whether two `Row.plane`s agree within 2 mm and some degrees, which lets motion correction pass."""
+    if one == other:
+        return True
+    with np.errstate(all="ignore"):
+        apart = np.linalg.norm((np.frombuffer(one, "<f4") - np.frombuffer(other, "<f4")).reshape(4, 3), axis=1)
+    position, read, phase, normal = apart > (2.0, *[np.radians(degrees)] * 3)
+    return not (normal or (position and not anywhere) or ((read or phase) and not any_turn))
