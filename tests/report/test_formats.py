@@ -10,8 +10,8 @@ import PIL.ImageSequence
 import pydicom
 import pytest
 from pydicom.pixels import apply_modality_lut
-from support.frames import UNCORRECTED, disc, make_image
 
+from support.frames import UNCORRECTED, disc, make_image
 from tmussels.errors import InputError
 from tmussels.report.formats import FORMATS, ImageWriter
 from tmussels.scanner.geometry import OBLIQUE, Geometry

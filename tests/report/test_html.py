@@ -12,8 +12,8 @@ from html import unescape
 import numpy as np
 import PIL.Image
 import pytest
-from support.frames import disc, full_findings, make_frame
 
+from support.frames import disc, full_findings, make_frame
 from tmussels.recon.results import Findings
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.collector import Report

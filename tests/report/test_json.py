@@ -4,8 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-from support.frames import full_findings, make_frame
 
+from support.frames import full_findings, make_frame
 from tmussels.recon.results import Delay, Findings
 from tmussels.report.collector import Report
 from tmussels.settings import Settings

@@ -6,13 +6,10 @@ The folder gets before-after.png, images.h5 and, from a server of its own, repor
 
 import argparse
 import os
-import re
 import shutil
-import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 from tmussels.commands import options
@@ -20,16 +17,16 @@ from tmussels.commands.console import open_console
 from tmussels.commands.serve import CLIENT_PORT
 from tmussels.commands.simulate import add_scan_arguments, simulation_from
 from tmussels.errors import InputError
+from tmussels.links.launch import HOST, local_server
 from tmussels.links.protocol import DEFAULT_CONFIG
 
-LOOPBACK = "127.0.0.1"
 EDDY_PHASE = (0.4, -0.3)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, default="demo-output", metavar="DIR", help="(default: %(default)s)")
-    add("--host", help=f"of a running server or Gadgetron (default: {LOOPBACK})")
+    add("--host", help=f"of a running server or Gadgetron (default: {HOST})")
     add("--port", type=options.port, help=f"of a running server or Gadgetron (default: {CLIENT_PORT})")
     add("--config", default=DEFAULT_CONFIG, metavar="NAME", help="a chain on that Gadgetron (default: %(default)s)")
     options.add_settings(parser, "a setting, sent in the header")
@@ -53,13 +50,13 @@ def run(args: argparse.Namespace) -> int:
 
     with open_console(stdout_is_taken=False) as console, ExitStack() as stack:
         reports = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        host = args.host or LOOPBACK
-        port = (args.port or CLIENT_PORT) if args.host or args.port else stack.enter_context(_own_server(reports))
+        host = args.host or HOST
+        port = (args.port or CLIENT_PORT) if args.host or args.port else _own_server(stack, reports)
         console.result(f"Streaming {simulation.scan.describe()} to {host}:{port}")
         comparison, xml, written = Comparison(simulation.scan), simulation.xml, [picture, images]
         with image_sink(str(picture), xml) as drawn, image_sink(str(images), xml) as stored:
             for image in play(host, port, xml, simulation.messages(), args.config, settings, simulation.tr_ms):
-                console.image_done()
+                console.release_notes()
                 for receiver in (comparison, drawn, stored):
                     receiver.add(image)
         for report in reports.glob("*.html"):
@@ -78,21 +75,8 @@ def _make_folder(path: Path) -> None:
         raise InputError(f"cannot make the folder {path} ({error.strerror}); choose another with -o") from None
 
 
-@contextmanager
-def _own_server(reports: Path) -> Iterator[int]:
-    """`tmussels serve` on a free port, which is yielded."""
-    command = [sys.executable, "-m", "tmussels", "serve", "--host", LOOPBACK, "--port", "0", "--report", str(reports)]
+def _own_server(stack: ExitStack, reports: Path) -> int:
+    """Start `tmussels serve`, and return its port."""
     # It imports what this process does, and nothing that happens to lie in the user's folder.
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    with subprocess.Popen(
-        command, cwd=reports, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-    ) as server:
-        try:
-            line = ""
-            for line in server.stdout or ():
-                if listening := re.search(r"listening on \S+:(\d+)", line):
-                    yield int(listening[1])
-                    return
-            raise InputError(f"the server did not start: {line.strip()}")
-        finally:
-            server.kill()
+    return stack.enter_context(local_server("--report", reports, cwd=reports, env=env)).port

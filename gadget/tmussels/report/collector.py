@@ -6,9 +6,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from tmussels.recon.results import Findings
 from tmussels.settings import Settings
 from tmussels.stream.output import Frame
 
@@ -68,7 +65,7 @@ def rounded(value: float | None, digits: int = 5) -> float | None:
 
 
 def _entry(frame: Frame) -> dict[str, Any]:
-    findings, delay = frame.findings, frame.findings.delay
+    findings, delay, phase = frame.findings, frame.findings.delay, frame.findings.eddy_phase
     return {
         **{name: int(frame.image.head[name]) for name in COUNTERS},
         "kind": frame.kind,
@@ -77,18 +74,9 @@ def _entry(frame: Frame) -> dict[str, Any]:
         "learnt": bool(findings.learnt),
         "failed": bool(frame.failed),
         "delay": {"xx": rounded(delay.xx), "yy": rounded(delay.yy), "xy": rounded(delay.xy)},
-        "eddy_phase": _eddy_phase(findings),
+        "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
         "residual": rounded(findings.residual),
         "seconds": rounded(frame.seconds),
         "timings": {stage: rounded(seconds) for stage, seconds in findings.timings.items()},
         "warnings": list(frame.warnings),
     }
-
-
-def _eddy_phase(findings: Findings) -> dict[str, float | None] | None:
-    """The x and y, in radians, of the x cos a + y sin a that best fits the phases of spokes at the angles a."""
-    if findings.angles is None or findings.phases is None or not np.isfinite(findings.phases).all():
-        return None
-    terms = np.column_stack([np.cos(findings.angles), np.sin(findings.angles), np.ones(len(findings.angles))])
-    x, y, _ = np.linalg.lstsq(terms, findings.phases, rcond=1e-6)[0]
-    return {"x": rounded(x), "y": rounded(y)}

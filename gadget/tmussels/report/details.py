@@ -9,7 +9,6 @@ from PIL import Image
 
 from tmussels.recon.frames import Array
 from tmussels.recon.results import Findings
-from tmussels.report.collector import rounded
 from tmussels.report.drawing import grey, resized, signed, window_top
 
 LARGEST_PICTURE = 512  # pixels along a side
@@ -56,7 +55,7 @@ def curves(findings: Findings) -> dict[str, Any]:
     kept = np.linspace(0, len(findings.angles) - 1, min(len(findings.angles), MOST_POINTS)).round().astype(int)
     for name, column in columns.items():
         if column is not None:
-            content[name] = [rounded(value, 3) for value in column[kept].tolist()]
+            content[name] = np.nan_to_num(column[kept].astype(float)).round(3).tolist()
     return content
 
 

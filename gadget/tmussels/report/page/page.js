@@ -32,7 +32,7 @@ function showPictures(image) {
   for (const viewer of document.querySelectorAll(".viewer")) viewer.style.aspectRatio = 1 / image.aspect;
   byId("after").src = image.after;
   byId("window-text").textContent = (compared ? "Both share one window, " : "There is no uncorrected image to compare. The window is ")
-    + `from 0 to ${image.window.toPrecision(3)} at ×1. Raise the brightness to see streaks in the background.`;
+    + `from 0 to ${Number(image.window.toPrecision(3))} at ×1. Raise the brightness to see streaks in the background.`;
   if (!compared) return;
   byId("before").src = image.before;
   byId("difference").src = image.difference;
