@@ -33,18 +33,27 @@ def check_python() -> str:
 
 def check_chains(home: Path | None) -> str:
     """Whether every chain is in place, and any setting that a site has put into one is valid."""
-    from tmussels.stream.sources import from_chain
-
     folder = config_folder(home)
     chains = [folder / chain.name for chain in shipped_chains()]
     if missing := [chain.name for chain in chains if not chain.is_file()]:
         raise InputError(f"{folder} lacks {', '.join(missing)}; run `tmussels install`")
     for chain in chains:
         try:
-            from_chain(chain.read_bytes())
+            _check_settings(chain.read_bytes())
         except InputError as error:
             raise InputError(f"{chain}: {error}") from None
     return f"all {len(chains)} are in {folder}"
+
+
+def _check_settings(chain: bytes) -> None:
+    from tmussels.stream.markup import parse_xml
+    from tmussels.stream.sources import from_chain, parse_assignments
+
+    if (root := parse_xml(chain, "the chain")) is None:
+        raise InputError("it is empty")
+    from_chain(chain)
+    for launch in root.iterfind(".//distributed//execute"):
+        parse_assignments(launch.get("name", "").split()[1:])
 
 
 def check_server(host: str, port: int, config: str) -> str:

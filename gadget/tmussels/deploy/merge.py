@@ -1,15 +1,14 @@
 """The gadget behind Gadgetron's <distributed>: it makes one scan of the images that the workers send in any order."""
 
 from collections.abc import Iterable, Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from tmussels.errors import InputError
-from tmussels.links.logs import announce, describe
-from tmussels.links.peer import Peer
-from tmussels.links.protocol import CLOSE, error_message
+from tmussels.links.gadgetron import taken_over
+from tmussels.links.logs import announce
+from tmussels.links.protocol import CLOSE
 from tmussels.links.wire import Reader, encode
 from tmussels.stream.attributes import read_attributes, write_attributes
 from tmussels.stream.brightness import fit_factor, window
@@ -22,9 +21,7 @@ _ORDER = ("repetition", "set", "phase", "contrast", "slice", "image_index", "ima
 
 def merge(connection: Any) -> None:
     """Gadgetron's entry point. The images leave when the scan has ended, since only then is their order known."""
-    peer = Peer(connection.socket.socket, float("inf"))  # nothing need arrive while the workers are busy
-    connection.socket = SimpleNamespace(close=lambda: None)  # or the launcher would send a second close
-    try:
+    with taken_over(connection, "from the workers", float("inf")) as peer:  # nothing arrives while they are busy
         images = [item for item in Reader(peer.stream) if isinstance(item, Image)]
         # A worker's error never reaches the client, so a mistake in the header's settings is reported from here.
         settings = resolve_settings(parse_header(connection.raw_bytes.header), chain=connection.raw_bytes.config)
@@ -34,11 +31,6 @@ def merge(connection: Any) -> None:
             peer.send(encode(image))
         announce(f"scan from the workers images={len(images)} ok")
         peer.send(CLOSE)
-    except Exception as error:
-        announce(f"scan from the workers failed: {describe(error)}")
-        peer.send(error_message(describe(error), to_gadgetron=True) + CLOSE)
-    finally:
-        peer.close()
 
 
 def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:

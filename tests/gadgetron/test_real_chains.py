@@ -1,0 +1,129 @@
+"""Every chain, through the real gadgetron and gadgetron_ismrmrd_client."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from support.deployment import ROOT, SMALL_SCAN, TMUSSELS, difference, run, stored_images
+from support.gadgetron import private_network
+
+pytestmark = [
+    pytest.mark.gadgetron,
+    pytest.mark.skipif(
+        not (shutil.which("gadgetron") and shutil.which("gadgetron_ismrmrd_client")), reason="no Gadgetron on PATH"
+    ),
+]
+
+GADGETRON, WORKERS, SERVER, GADGET = 9002, (9003, 9004), 9005, 18000
+SCANS = {
+    "radial": (*SMALL_SCAN, "--slices", 2, "--frames", 2),
+    "stack": (*SMALL_SCAN, "--kind", "stack", "--slices", 4, "--frames", 2),
+    "epi": ("--kind", "epi", "--matrix", 64, "--coils", 4, "--frames", 2),
+}
+IN_ONE_SERVER = {"tmussels.xml": "radial", "tmussels_connect.xml": "radial", "tmussels_epi.xml": "epi"}
+DISTRIBUTED = ("tmussels_distributed_slice.xml", "tmussels_distributed_repetition.xml")
+REPLAY = "tmussels_replay.xml"
+
+
+@pytest.fixture(scope="module")
+def network(tmp_path_factory):
+    home = tmp_path_factory.mktemp("gadgetron")
+    (home / "share/gadgetron/config").mkdir(parents=True)
+    run(*TMUSSELS, "install", "--home", home)
+    (listed := home / "workers.json").write_text(json.dumps([f"127.0.0.1:{port}" for port in WORKERS]))
+    with private_network(home) as network:
+        network.gadgetron(GADGETRON, home, GADGETRON_REMOTE_WORKER_COMMAND=f"cat {listed}")
+        for port in WORKERS:
+            network.gadgetron(port, home)
+        network.serve(SERVER, *TMUSSELS, "serve")
+        network.serve(GADGET, *TMUSSELS, "serve", "--gadget")
+        yield network
+
+
+@pytest.fixture(scope="module")
+def scans(tmp_path_factory):
+    """A folder with KIND.h5, and KIND-images.h5 from `tmussels recon`."""
+    folder = tmp_path_factory.mktemp("scans")
+    for kind, options in SCANS.items():
+        run(*TMUSSELS, "simulate", *options, "-o", folder / f"{kind}.h5")
+        run(*TMUSSELS, "recon", folder / f"{kind}.h5", "-o", folder / f"{kind}-images.h5")
+    return folder
+
+
+@pytest.fixture
+def replay(network, scans, tmp_path):
+    """Sends a scan with the stock client, and gives the headers and pixels that it stores."""
+
+    def send(*flags, kind="radial", port=GADGETRON):
+        (output := tmp_path / "images.h5").unlink(missing_ok=True)
+        said = network.run("gadgetron_ismrmrd_client", "-p", port, "-f", scans / f"{kind}.h5", "-o", output, *flags)
+        assert output.exists(), said + network.log(port)
+        return stored_images(output)
+
+    return send
+
+
+def edited(folder, chain, old, new):
+    (path := folder / chain).write_text((ROOT / "config" / chain).read_text().replace(old, new))
+    return path
+
+
+def test_no_chain_is_left_out():
+    assert {chain.name for chain in (ROOT / "config").glob("*.xml")} == {*IN_ONE_SERVER, *DISTRIBUTED, REPLAY}
+
+
+@pytest.mark.parametrize(("chain", "kind"), [*IN_ONE_SERVER.items(), ("tmussels.xml", "stack")])
+def test_a_scanner_chain_gives_the_files_images_in_12_bits_at_one_brightness(replay, scans, chain, kind):
+    heads, pixels = replay("-c", chain, kind=kind)
+    expected_heads, expected = stored_images(scans / f"{kind}-images.h5")
+    assert set(heads["data_type"]) == {1}
+    assert list(heads["image_index"]) == list(expected_heads["image_index"])
+    assert 500 < pixels.max() < 4096
+    assert difference(pixels, expected) < 0.02  # Gadgetron's noise adjustment takes the place of ours
+    assert np.ptp(np.log(pixels.sum(axis=(1, 2)) / expected.sum(axis=(1, 2)))) < 0.01
+
+
+@pytest.mark.parametrize("port", [GADGETRON, SERVER])
+def test_a_replay_gives_the_files_pixels(replay, scans, port):
+    _, pixels = replay("-c", REPLAY, port=port)
+    np.testing.assert_allclose(pixels, stored_images(scans / "radial-images.h5")[1], atol=1e-4 * pixels.max())
+
+
+@pytest.mark.parametrize("chain", DISTRIBUTED)
+def test_two_workers_give_the_images_of_one_server(network, replay, tmp_path, chain):
+    # A worker cannot reuse what another has learnt, so the one server is told not to either.
+    alone = edited(
+        tmp_path,
+        "tmussels.xml",
+        '<property name="scale"',
+        '<property name="learn" value="each"/><property name="scale"',
+    )
+    expected_heads, expected = replay("-C", alone)
+    before = [network.log(port).count(" images=2 ") for port in WORKERS]
+    heads, pixels = replay("-C", edited(tmp_path, chain, 'worker.set"', 'worker.set learn=each"'))
+    assert [network.log(port).count(" images=2 ") for port in WORKERS] == [count + 1 for count in before]
+    for name in ("image_index", "slice", "repetition", "position", "data_type"):
+        np.testing.assert_array_equal(heads[name], expected_heads[name])
+    np.testing.assert_allclose(pixels, expected, atol=1)
+
+
+def test_settings_reach_the_workers_from_the_chain_and_from_the_header(network, replay, scans, tmp_path):
+    chain, output = DISTRIBUTED[0], tmp_path / "by-header.h5"
+    _, by_chain = replay("-C", edited(tmp_path, chain, 'worker.set"', 'worker.set method=none"'))
+    network.run(*TMUSSELS, "scanner", scans / "radial.h5", "--config", chain, "--set", "method=none", "-o", output)
+    np.testing.assert_array_equal(stored_images(output)[1], by_chain)
+    assert difference(by_chain, replay("-c", chain)[1]) > 0.2
+
+
+@pytest.mark.parametrize("chain", ["tmussels.xml", "tmussels_connect.xml", DISTRIBUTED[0]])
+def test_an_error_reaches_the_client(network, scans, tmp_path, chain):
+    mistaken = edited(tmp_path, chain, 'name="scale"', 'name="scael"')
+    done = network.attempt(*TMUSSELS, "scanner", scans / "radial.h5", "--config", mistaken, "-o", tmp_path / "out.h5")
+    assert done.returncode == 1
+    assert "did you mean scale" in done.stdout
+
+
+def test_check_passes(network, tmp_path):
+    assert network.run(*TMUSSELS, "check", "--server-only").startswith("ok")
