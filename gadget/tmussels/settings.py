@@ -60,6 +60,7 @@ class Definition:
 ANGLES = re.compile(
     r"(?:(?P<uniform>uniform(?:180|360))(?:/(?P<turns>[1-9]\d?))?|(?P<golden>golden|tiny[1-9]\d?)"
     r"|(?P<degrees>-?(?:\d{1,3}(?:\.\d*)?|\.\d+)))(?P<start>[-+]\d{1,3}(?:\.\d*)?)?"
+    r"(?:@(?P<counter>line|arrival|frame|scan))?"
 )
 
 
@@ -105,7 +106,7 @@ class Settings:
         "auto",
         "Spoke angles",
         "Order of the spokes, for readouts with no trajectory. uniform360/5 has five interleaved turns; "
-        "golden+90 starts at 90 degrees.",
+        "golden+90 starts at 90 degrees; golden@line numbers the spokes by their line counter.",
         *("auto", "uniform180", "uniform360", "golden"),
         pattern=_angles,
         pattern_help="tiny1 to tiny99, degrees from spoke to spoke",

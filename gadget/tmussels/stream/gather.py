@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from tmussels.stream.messages import Array
 from tmussels.stream.rows import Batch, Key, Row, zeros
 
 FEWEST_SAMPLES = 8
+TURNED = (
+    "the partitions do not share their spokes; a stack of stars with spokes turned between partitions is not supported"
+)
 _SAME_DIRECTION = 1e-4  # radians
 
 
@@ -31,6 +35,7 @@ class Block:
     live: Array  # [channel], bool: the channels that are in `samples`
     members: list[tuple[Row, int]]  # each readout that was used, and its spoke
     warnings: list[str]
+    conjugated: bool
     noise: Array | None = None  # [coil, coil]
 
     @property
@@ -51,20 +56,31 @@ class Block:
         """[spoke], bool."""
         return np.array([row.reversed for row in self.spokes])
 
-    def energies(self) -> Array:
-        """[partition, spoke], on an arbitrary scale."""
-        peak = max(float(np.abs(part[:, ::8]).max()) for part in self.samples) or 1.0
-        return np.array([np.square(np.abs(part) / peak, dtype=float).sum((0, 2)) for part in self.samples])
+    def energies(self, partition: int) -> Array:
+        """[spoke]."""
+        return sum(np.square(np.abs(coil), dtype=float).sum(1) for coil in self.samples[partition])
+
+    @cached_property
+    def partition_energies(self) -> Array:
+        """[partition], from a few spokes."""
+        return np.array([np.square(np.abs(part[:, :16]), dtype=float).sum() for part in self.samples])
+
+    @property
+    def central_partition(self) -> int:
+        return int(self.partition_energies.argmax()) if len(self.partitions) > 1 else 0
 
 
-def gather(batch: Batch, conjugate: bool, lines: bool = False) -> Block:
-    """Copy a batch into a block, releasing its readouts on the way. `lines` are told apart by counter alone."""
+def gather(batch: Batch, conjugate: bool, live: Array | None = None) -> Block:
+    """Copy a batch into a block, releasing its readouts on the way.
+
+    `live` [channel] says which channels to keep; by default all that work.
+    """
     warnings = list(batch.warnings)
     rows, length = _usable(batch.rows, warnings)
     starts = [_start(row, length) for row in rows]
     partition_of, partitions, levels = _partitions(rows)
     plain = len(partitions) == 1 and len({row.average for row in rows}) == 1
-    spoke_of = np.arange(len(rows)) if plain else _match_spokes(rows, partition_of, lines)
+    spoke_of = np.arange(len(rows)) if plain else _match_spokes(rows, partition_of)
     firsts = np.unique(spoke_of, return_index=True)[1]
     if len(partitions) > 1:
         _refuse_unshared_spokes(partition_of, spoke_of)
@@ -84,7 +100,7 @@ def gather(batch: Batch, conjugate: bool, lines: bool = False) -> Block:
     spokes = [rows[first] for first in firsts]
     spoke_starts = np.array(starts)[firsts]
     traj = _trajectories(spokes, spoke_starts, length)
-    live, good = _inspect(samples, counts > 0, warnings)
+    live, good = _inspect(samples, counts > 0, live, warnings)
     if traj is not None:
         sound = np.isfinite(traj[..., :2]).all((1, 2)) & (traj[:, 0, :2] != traj[:, -1, :2]).any(1)
         if not sound.all():
@@ -108,6 +124,7 @@ def gather(batch: Batch, conjugate: bool, lines: bool = False) -> Block:
         live,
         [(rows[index], int(renumbered[spoke_of[index]])) for index in np.flatnonzero(keep[spoke_of])],
         warnings,
+        conjugate,
     )
 
 
@@ -152,10 +169,10 @@ def _partitions(rows: list[Row]) -> tuple[Array, Array, Array]:
     return partition_of, partitions, levels[firsts]
 
 
-def _match_spokes(rows: list[Row], partition_of: Array, lines: bool) -> Array:
+def _match_spokes(rows: list[Row], partition_of: Array) -> Array:
     """[row]: the spoke that each is a partition or an average of. Spokes are numbered as they first arrive."""
     names = np.array([2 * row.line + row.reversed for row in rows])
-    if not lines and rows[0].traj is not None and rows[0].traj.shape[1] > 1 and rows[0].traj.any():
+    if rows[0].traj is not None and rows[0].traj.shape[1] > 1 and rows[0].traj.any():
         ends = np.array([row.traj[[row.first, row.first + row.kept - 1], :2] for row in rows if row.traj is not None])
         with np.errstate(invalid="ignore"):
             travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0])
@@ -177,10 +194,7 @@ def _refuse_unshared_spokes(partition_of: Array, spoke_of: Array) -> None:
     spokes = spoke_of.max() + 1
     per_partition = np.bincount(np.unique(partition_of * spokes + spoke_of) // spokes)
     if per_partition.max() < 0.8 * spokes or per_partition.mean() < 0.4 * spokes:
-        raise InputError(
-            "the partitions of this stack of stars do not share their spokes; "
-            "spokes turned between partitions are not supported"
-        )
+        raise InputError(TURNED)
 
 
 def _average_into(place: Array, data: Array, count: int) -> int:
@@ -203,7 +217,7 @@ def _trajectories(spokes: list[Row], starts: Array, length: int) -> Array | None
     return traj if traj[..., :2].any() else None  # converters allocate a trajectory and leave it empty
 
 
-def _inspect(samples: Array, present: Array, warnings: list[str]) -> tuple[Array, Array]:
+def _inspect(samples: Array, present: Array, live: Array | None, warnings: list[str]) -> tuple[Array, Array]:
     """The live channels [channel], and the good readouts [partition, spoke]."""
     with np.errstate(all="ignore"):
         sums = samples.sum(-1)  # NaN and infinity survive a sum
@@ -212,6 +226,8 @@ def _inspect(samples: Array, present: Array, warnings: list[str]) -> tuple[Array
     flat = (samples[..., 0] == samples[..., middle]) & (samples[..., -1] == samples[..., middle])
     flat &= (samples[..., 0] != 0) | (sums == 0)
     working = (finite & ~flat & present[:, None]).sum((0, 2))
+    if live is not None:
+        return live, present & finite[:, live].all(1)
     live = working > 0.5 * working.max()
     if not live.any():
         live = finite.any((0, 2))

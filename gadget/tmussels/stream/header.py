@@ -73,6 +73,10 @@ class Header:
     def encoding(self) -> Encoding:
         return self.encodings[0]
 
+    @property
+    def is_siemens(self) -> bool:
+        return "siemens" in self.vendor.lower()
+
     def encoding_of(self, reference: int) -> Encoding:
         """The encoding that a readout names, or the first if the header has no such."""
         return self.encodings[reference if reference < len(self.encodings) else 0]

@@ -1,12 +1,12 @@
 """A frame that is ready to be reconstructed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from tmussels.recon.frames import EchoTrain, Spokes, Stack
 from tmussels.recon.results import Findings
 from tmussels.stream.gather import Block
-from tmussels.stream.output import Trajectories
+from tmussels.stream.messages import Array
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Job:
     block: Block
     data: Spokes | Stack | EchoTrain
     slab: Slab
-    write_back: Callable[[Findings], Trajectories] | None = None
+    write_back: Callable[[Findings], Iterator[tuple[int, Array, complex]]] | None = None
 
     @property
     def kind(self) -> str:

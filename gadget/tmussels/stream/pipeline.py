@@ -1,23 +1,29 @@
 """From a frame's readouts to its images."""
 
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from tmussels.errors import InputError
 from tmussels.settings import Settings
-from tmussels.stream.gather import Block, EmptyFrame, gather
+from tmussels.stream.epi import EpiReader, holds_lines
+from tmussels.stream.gather import EmptyFrame, gather
 from tmussels.stream.header import Header
 from tmussels.stream.images import ImageMaker
 from tmussels.stream.jobs import Job
+from tmussels.stream.limits import buffer_limit
 from tmussels.stream.noise import Noise
 from tmussels.stream.notes import Notes
 from tmussels.stream.output import Frame
-from tmussels.stream.radial import RadialReader
+from tmussels.stream.radial import RadialReader, Star
 from tmussels.stream.references import References
 from tmussels.stream.rows import Batch
 from tmussels.stream.tracks import Tracks
+
+_MOST_WAITING_SPOKES = 4096
 
 
 class Pipeline:
@@ -25,11 +31,13 @@ class Pipeline:
         self._second_series = settings.uncorrected
         settings = replace(settings, uncorrected=True) if compare else settings
         self._header, self._settings, self._notes = header, settings, notes
-        self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and "siemens" in header.vendor.lower())
+        self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
         self.noise, self.references = Noise(header), References()
         self._radial = RadialReader(header, settings, notes)
+        self._epi = EpiReader(header, settings, self.references, notes)
+        self._waiting: deque[Star] = deque()  # for the order of their spokes to become clear
         self._tracks, self._maker = Tracks(header, settings), ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
         self._started = 0.0
@@ -41,15 +49,25 @@ class Pipeline:
             block = gather(batch, self._conjugate)
             block.noise, warnings = self.noise.covariance(block.live, self._conjugate)
             block.warnings += warnings
-            yield from self._reconstruct(block)
+            if holds_lines(block, self._header.encoding_of(block.key.encoding)):
+                yield from self._frames(self._epi.job(block))
+            else:
+                self._waiting.append(self._radial.observe(block))
+        spokes = sum(len(star.block.spokes) for star in self._waiting)
+        size = sum(star.block.samples.nbytes for star in self._waiting)
+        yield from self._release(may_wait=spokes < _MOST_WAITING_SPOKES and size < buffer_limit() // 2)
 
     def finish(self) -> Iterator[Frame]:
-        yield from ()
+        yield from self._release(may_wait=False)
         if self._lost and not self.images:
             raise InputError(self._lost)
 
-    def _reconstruct(self, block: Block) -> Iterator[Frame]:
-        yield from self._frames(self._radial.job(block))
+    def _release(self, may_wait: bool) -> Iterator[Frame]:
+        while self._waiting:
+            if may_wait and self._radial.is_undecided(self._waiting[0]):
+                return
+            with self._sparing_the_scan():
+                yield from self._frames(self._radial.job(self._waiting.popleft()))
 
     @contextmanager
     def _sparing_the_scan(self) -> Iterator[None]:
@@ -76,6 +94,7 @@ class Pipeline:
                 result = replace(result, uncorrected=result.image)
             image, uncorrected = self._maker.make(job.block.batch, job.slab, z, result, warnings, bool(failure))
             self.images += 1
+            is_last = z == job.slab.slices - 1
             yield Frame(
                 image,
                 result.findings,
@@ -86,6 +105,6 @@ class Pipeline:
                 failed=bool(failure),
                 kind=job.kind,
                 readouts=len(job.block.spokes),
-                trajectories=job.write_back(result.findings) if job.write_back and z == job.slab.slices - 1 else None,
+                trajectories=partial(job.write_back, result.findings) if job.write_back and is_last else None,
             )
             self._started = time.perf_counter()

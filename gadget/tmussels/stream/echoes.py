@@ -1,0 +1,86 @@
+"""What the echoes themselves say, where the readouts' headers may be wrong."""
+
+import numpy as np
+
+from tmussels.stream.gather import Block
+from tmussels.stream.messages import Array
+
+_ENOUGH = 32  # spokes to look at
+
+
+def looks_cartesian(block: Block) -> bool:
+    """Every spoke passes through the bright centre of k-space, but only a few Cartesian lines do.
+
+    Spokes at the very start may be far brighter too, before the steady state.
+    """
+    order = np.argsort([row.line for row in block.spokes], kind="stable")
+    energies = block.energies(block.central_partition)[order]
+    pairs = np.minimum(energies[1:], energies[:-1])  # a spike is one readout alone
+    return len(pairs) > 6 and pairs.max() > 15 * np.median(energies) and pairs.argmax() > 0.1 * len(pairs)
+
+
+def undo_negated_lines(block: Block) -> Array:
+    """Philips' converter negates odd lines. Undoes that in place, and returns the signs [spoke] that it applied."""
+    odd = np.array([row.line % 2 == 1 for row in block.spokes])
+    samples, signs = _some(block), np.ones(len(odd), np.float32)
+    few = odd[: samples.shape[1]]
+    if min(few.sum(), (~few).sum()) < 4:
+        return signs
+    echoes = samples[:, np.arange(len(few)), _power(samples).argmax(1)]
+    echoes = echoes / np.maximum(np.linalg.norm(echoes, axis=0), 1e-300)
+    if np.vdot(echoes[:, few].mean(1), echoes[:, ~few].mean(1)).real < -0.6:
+        signs[odd] = -1
+        block.samples *= signs[:, None]
+    return signs
+
+
+class EchoFinder:
+    """Places the samples of spokes that have no trajectory."""
+
+    def __init__(self, siemens: bool) -> None:
+        self._siemens = siemens
+        self._corrections: dict[tuple[int, bool], int] = {}  # to center_sample, by readout length and direction
+
+    def offsets(self, block: Block) -> Array:
+        """[spoke, sample]: samples from the centre of k-space along the spoke's angle; falling on reversed readouts."""
+        length, backwards, centres = block.samples.shape[-1], block.backwards, block.centres
+        if any((length, bool(way)) not in self._corrections for way in np.unique(backwards)):
+            self._check_centres(block)
+        moves = np.array([self._corrections.get((length, way), 0) for way in (False, True)])
+        if np.abs(moves[backwards.astype(int)]).max() > 1:
+            block.warnings.append("center_sample is far from the echo, so the echo's own position is used")
+        centres = centres + moves[backwards.astype(int)]
+        return (np.arange(length) - centres[:, None]) * np.where(backwards, -1, 1)[:, None]
+
+    def _check_centres(self, block: Block) -> None:
+        power = _power(_some(block))
+        count, length = power.shape
+        peaks, centres, backwards = _peaks(power), block.centres[:count], block.backwards[:count]
+        if np.median(np.abs(peaks - np.median(peaks))) > length / 8 and not backwards.any():
+            return  # no echo: a slice outside the body
+        delays = {}
+        for way in map(bool, np.unique(backwards)):
+            peak, centre = float(np.median(peaks[backwards == way])), int(np.median(centres[backwards == way]))
+            found = centre
+            if abs(peak - centre) > max(7, length / 32):
+                found = next((usual for usual in (length // 2, 0, length - 1) if abs(peak - usual) < 5), round(peak))
+            self._corrections[length, way], delays[way] = found - centre, peak - found
+        # Siemens' converter gives a reversed readout the centre that it would have running forwards.
+        if True in delays and (abs(delays[False] - delays[True] - 1) < 0.5 if False in delays else self._siemens):
+            self._corrections[length, True] -= 1
+
+
+def _some(block: Block) -> Array:
+    """[coil, spoke, sample] of the first spokes."""
+    return block.samples[block.central_partition, :, :_ENOUGH].astype(complex)
+
+
+def _power(samples: Array) -> Array:
+    return (samples.real**2 + samples.imag**2).sum(0)
+
+
+def _peaks(power: Array) -> Array:
+    """[spoke]: where power [spoke, sample] peaks, to a fraction of a sample."""
+    weights = (power / np.maximum(power.max(1, keepdims=True), 1e-300)) ** 2
+    weights *= np.abs(np.arange(power.shape[1]) - power.argmax(1)[:, None]) <= 3
+    return weights @ np.arange(power.shape[1]) / np.maximum(weights.sum(1), 1e-300)

@@ -1,0 +1,43 @@
+"""The estimated trajectory and phase of each readout, in the stream's own terms."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.recon.results import Findings
+from tmussels.stream.messages import Array
+from tmussels.stream.rows import Row
+
+
+@dataclass(frozen=True)
+class Nominal:
+    """How a frame's readouts were read."""
+
+    members: list[tuple[Row, int]]  # each readout and its spoke
+    starts: Array  # [spoke], the sample of the readout at which k begins
+    k: Array  # [spoke, sample, 2], cycles per field of view
+    scale: Array  # (x, y), cycles per field of view in one of the stream's units
+    aspect: float
+    signs: Array  # [spoke], that the data were multiplied by
+    conjugated: bool
+
+
+def write_back(nominal: Nominal, findings: Findings) -> Iterator[tuple[int, Array, complex]]:
+    """See `Frame.trajectories`."""
+    n_spokes = len(nominal.k)
+    shifts = np.zeros((n_spokes, 2)) if findings.shifts is None else findings.shifts
+    phases = np.zeros(n_spokes) if findings.phases is None else findings.phases
+    factors = nominal.signs * np.exp((1j if nominal.conjugated else -1j) * phases)
+    square = nominal.scale / (1, nominal.aspect)  # to a unit that is the same along x and y
+    for row, spoke in nominal.members:
+        if row.traj is not None and row.traj[:, :2].any():
+            traj = row.traj.copy()
+        else:
+            first, last = nominal.k[spoke, [0, -1]] / nominal.scale
+            step = (last - first) / (nominal.k.shape[1] - 1)
+            traj = (first + (np.arange(row.length) - nominal.starts[spoke])[:, None] * step).astype(np.float32)
+        kept = traj[row.first : row.first + row.kept, :2] if row.traj is not None else traj
+        steps = np.linalg.norm(np.gradient(kept * square, axis=0), axis=1, keepdims=True)
+        kept += steps * shifts[spoke] / square
+        yield row.number, traj, complex(factors[spoke])
