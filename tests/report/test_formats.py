@@ -9,9 +9,8 @@ import PIL.Image
 import PIL.ImageSequence
 import pydicom
 import pytest
-from pydicom.pixels import apply_modality_lut
 
-from support.frames import UNCORRECTED, disc, make_image
+from support.frames import UNCORRECTED, dicom_values, disc, make_image
 from tmussels.errors import InputError
 from tmussels.report.formats import FORMATS, ImageWriter
 from tmussels.scanner.geometry import OBLIQUE, Geometry
@@ -35,10 +34,6 @@ def write(tmp_path):
 
 def read_dicom(folder):
     return [pydicom.dcmread(path) for path in sorted(folder.iterdir())]
-
-
-def values(dataset):
-    return apply_modality_lut(dataset.pixel_array, dataset)
 
 
 def place(image, row, column):
@@ -156,14 +151,14 @@ def test_dicom_puts_every_pixel_in_its_place(write):
     files = read_dicom(write("/", images))
     assert [file.InstanceNumber for file in files] == [1, 2, 3, 4, 5, 6]
     assert len({file.SOPInstanceUID for file in files}) == 6
-    assert len({(file.SeriesInstanceUID, file.StudyInstanceUID, file.RescaleSlope) for file in files}) == 1
+    assert len({(file.SeriesInstanceUID, file.StudyInstanceUID, file.WindowWidth) for file in files}) == 1
     for file, image in zip(files, images, strict=True):
         along_row, along_column = np.reshape(file.ImageOrientationPatient, (2, 3))
         found = (
             file.ImagePositionPatient + 29 * file.PixelSpacing[1] * along_row + 3 * file.PixelSpacing[0] * along_column
         )
         np.testing.assert_allclose(found, place(image, 3, 29), atol=1e-3)
-        np.testing.assert_allclose(values(file), image.data[0, 0], atol=0.2)
+        np.testing.assert_allclose(dicom_values(file), image.data[0, 0], atol=0.3)
         assert (file.Modality, file.ContentQualification) == ("MR", "RESEARCH")
         assert "RESEARCH" in file.SeriesDescription
 
@@ -172,8 +167,16 @@ def test_dicom_puts_every_pixel_in_its_place(write):
 def test_dicom_stores_a_complex_series_as_magnitude_and_phase(write, scale):
     pixels = (scale * (RAMP + 1) * np.exp(1j * (RAMP / 200 - 2))).astype(np.complex64)
     magnitude, phase = read_dicom(write("/", [make_image(pixels)]))
-    np.testing.assert_allclose(values(magnitude) * np.exp(1j * values(phase)), pixels, atol=0.1 * scale)
+    np.testing.assert_allclose(dicom_values(magnitude) * np.exp(1j * dicom_values(phase)), pixels, atol=0.1 * scale)
     assert magnitude.SeriesInstanceUID != phase.SeriesInstanceUID
+
+
+def test_dicom_gives_faint_series_one_scale_and_a_window_that_viewers_take(write):
+    faint = [make_image(1e-6 * RAMP), make_image(3e-6 * RAMP, attributes=UNCORRECTED, image_series_index=2)]
+    after, before = read_dicom(write("/", faint))
+    np.testing.assert_allclose(3.0 * after.pixel_array, before.pixel_array, atol=2)
+    shown = pydicom.pixels.apply_voi_lut(before.pixel_array, before)
+    np.testing.assert_allclose(shown / shown.max(), RAMP / RAMP.max(), atol=0.01)
 
 
 def test_dicom_keeps_integers_and_every_series(write):
@@ -210,7 +213,7 @@ def test_another_gadgets_volume_is_split_and_follows_its_attributes(write):
     pixels = np.ones((4, 3, 8, 8), np.float32) * np.float32([1, 2, 3])[:, None, None]
     files = read_dicom(write("/", [make_image(pixels, replace(Geometry(), fov=8), flipped)]))
     assert [list(file.ImagePositionPatient) for file in files] == [[4, -4, z] for z in (-5, 0, 5)]
-    np.testing.assert_allclose([values(file)[0, 0] for file in files], [2, 4, 6], atol=1e-3)
+    np.testing.assert_allclose([dicom_values(file)[0, 0] for file in files], [2, 4, 6], atol=1e-3)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -220,7 +223,7 @@ def test_blank_and_broken_pixels_are_written(write, ending):
     blank[0, :2] = np.nan, np.inf
     path = write(ending, [make_image(blank, field_of_view=0)])
     if ending == "/":
-        pixels = values(read_dicom(path)[0])
+        pixels = dicom_values(read_dicom(path)[0])
     elif "nii" in ending:
         pixels = nibabel.load(path).get_fdata()[..., 0]
     else:

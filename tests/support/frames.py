@@ -59,3 +59,9 @@ def make_frame(after=None, before=None, findings=None, repetition=0, slice=0, **
     return Frame(
         image, findings or full_findings(), uncorrected=uncorrected, **{"seconds": 0.1, "readouts": 21, **fields}
     )
+
+
+def dicom_values(file):
+    """The values that a DICOM file's integers stand for."""
+    (mapping,) = file.RealWorldValueMappingSequence
+    return file.pixel_array * mapping.RealWorldValueSlope + mapping.RealWorldValueIntercept

@@ -18,6 +18,7 @@ from tmussels.stream.markup import parse_xml
 from tmussels.stream.messages import Array
 
 WARNING = "RESEARCH ONLY"
+LARGEST = 32767  # stored value; some viewers take the 16th bit for a sign
 PHASE_SERIES = 1000  # added to the series number of a complex image's phase
 
 _LINE, _TEXT, _SHORT_TEXT = r".{1,1024}", r".{1,64}", r".{1,16}"
@@ -58,12 +59,12 @@ class Part:
     is_phase: bool
     slope: float
     intercept: float
-    window: tuple[float, float]
+    white: float  # the value at the top of the window
 
-    def values(self, pixels: Array) -> Array:
+    def stored(self, pixels: Array) -> Array:
         if np.iscomplexobj(pixels):
-            return np.angle(pixels) if self.is_phase else abs(pixels)
-        return pixels
+            pixels = np.angle(pixels) if self.is_phase else abs(pixels)
+        return np.rint((pixels.astype(float) - self.intercept) / self.slope).clip(0, LARGEST).astype("<u2")
 
 
 def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
@@ -72,23 +73,29 @@ def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
     root = Element("none") if root is None else root
     shared = _shared(root)
     echo_times = [_fitting(element.text, _NUMBER) for element in root.iterfind("sequenceparameters/te")]
-    for series in by_series(planes):
-        first, uncorrected = series[0], all(plane.uncorrected for plane in series)
-        for n, part in enumerate(_parts(series)):
+    main, *others = by_series(planes)
+    before = [series for series in others if _is_uncorrected(series)]
+    compared = _parts([plane for series in (main, *before) for plane in series])
+    for series in (main, *others):
+        for n, part in enumerate(compared if series is main or series in before else _parts(series)):
             dataset = Dataset()
             dataset.update(shared)
-            dataset.SeriesInstanceUID, dataset.SeriesNumber = generate_uid(None), first.series + n * PHASE_SERIES
-            words = ["tmussels", *["uncorrected"] * uncorrected, *["phase"] * part.is_phase, WARNING]
+            dataset.SeriesInstanceUID, dataset.SeriesNumber = generate_uid(None), series[0].series + n * PHASE_SERIES
+            words = ["tmussels", *["uncorrected"] * _is_uncorrected(series), *["phase"] * part.is_phase, WARNING]
             dataset.SeriesDescription = " ".join(words)
-            dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER", "P" if part.is_phase else "M"]
+            _describe_values(dataset, part)
             for number, plane in enumerate(series, 1):
                 echo = plane.time[TIME_COUNTERS.index("contrast")]
                 dataset.InstanceNumber, dataset.AcquisitionNumber = number, plane.time[0] + 1
                 dataset.EchoNumbers, dataset.EchoTime = echo + 1, echo_times[echo] if echo < len(echo_times) else ""
                 dataset.ImageComments = f"{WARNING}, not for diagnostic use. {_fitting(plane.comment, _LINE)}".strip()
                 _place(dataset, plane)
-                _store(dataset, plane, part)
+                dataset.set_pixel_data(part.stored(plane.pixels()), "MONOCHROME2", 16)  # and a new SOPInstanceUID
                 _save(dataset, folder / f"{dataset.SeriesNumber:03d}_{number:05d}.dcm")
+
+
+def _is_uncorrected(series: Sequence[Plane]) -> bool:
+    return all(plane.uncorrected for plane in series)
 
 
 def _shared(root: Element) -> Dataset:
@@ -115,16 +122,32 @@ def _fitting(text: str | None, form: str) -> str:
     return match[0] if match else ""
 
 
-def _parts(series: Sequence[Plane]) -> list[Part]:
-    """One scale serves a whole series, so that brightness does not jump."""
-    dtype = series[0].pixels().dtype
-    low, high, top = 0.0, 0.0, 0.0
-    for plane in series:
-        values = abs(plane.pixels()) if dtype.kind == "c" else plane.pixels()
-        low, high, top = min(low, float(values.min())), max(high, float(values.max())), max(top, window_top(values))
-    slope = 1.0 if dtype.kind in "iu" and high - low <= 65535 else (high - low) / 65535 or 1.0
-    main = Part(series[0].is_phase, slope, low, (low, top if top > low else low + 1))
-    return [main, Part(True, 2 * np.pi / 65535, -np.pi, (-np.pi, np.pi))] if dtype.kind == "c" else [main]
+def _parts(planes: Sequence[Plane]) -> list[Part]:
+    """One scale serves all these planes, so that brightness does not jump."""
+    kind = planes[0].pixels().dtype.kind
+    low, high, white = 0.0, 0.0, 0.0
+    for plane in planes:
+        values = abs(pixels) if np.iscomplexobj(pixels := plane.pixels()) else pixels
+        low, high = min(low, float(values.min())), max(high, float(values.max()))
+        white = max(white, window_top(values))
+    slope = 1.0 if kind in "iu" and high - low <= LARGEST else (high - low) / LARGEST or 1.0
+    main = Part(planes[0].is_phase, slope, low, white)
+    return [main, Part(True, 2 * np.pi / LARGEST, -np.pi, np.pi)] if kind == "c" else [main]
+
+
+def _describe_values(dataset: Dataset, part: Part) -> None:
+    """An MR image has no RescaleSlope, and a window narrower than 1 is not valid. So the scale goes in a mapping."""
+    width = max(round((part.white - part.intercept) / part.slope), 1)
+    dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER", "P" if part.is_phase else "M"]
+    dataset.WindowCenter, dataset.WindowWidth = width // 2, width
+    unit, mapping = Dataset(), Dataset()
+    unit.CodingSchemeDesignator = "UCUM"
+    unit.CodeValue, unit.CodeMeaning = ("rad", "radian") if part.is_phase else ("1", "no units")
+    mapping.MeasurementUnitsCodeSequence = [unit]
+    mapping.LUTLabel = mapping.LUTExplanation = "PHASE" if part.is_phase else "SIGNAL"
+    mapping.RealWorldValueFirstValueMapped, mapping.RealWorldValueLastValueMapped = 0, LARGEST
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = part.slope, part.intercept
+    dataset.RealWorldValueMappingSequence = [mapping]
 
 
 def _place(dataset: Dataset, plane: Plane) -> None:
@@ -132,15 +155,6 @@ def _place(dataset: Dataset, plane: Plane) -> None:
     dataset.ImagePositionPatient, dataset.ImageOrientationPatient = _decimals(*plane.corner), _decimals(*axes[:2].flat)
     dataset.PixelSpacing = _decimals(plane.spacing[1], plane.spacing[0])  # between rows, then between columns
     dataset.SliceThickness, dataset.SliceLocation = _decimals(plane.spacing[2], plane.corner @ axes[2])
-
-
-def _store(dataset: Dataset, plane: Plane, part: Part) -> None:
-    stored = np.rint((part.values(plane.pixels()).astype(float) - part.intercept) / part.slope).clip(0, 65535)
-    dataset.set_pixel_data(stored.astype("<u2"), "MONOCHROME2", 16)  # this also gives it a new SOPInstanceUID
-    low, high = part.window
-    dataset.RescaleSlope, dataset.RescaleIntercept = _decimals(part.slope, part.intercept)
-    dataset.WindowCenter, dataset.WindowWidth = _decimals((low + high) / 2, high - low)
-    dataset.VOILUTFunction = "LINEAR_EXACT"  # the default function needs a width of at least 1
 
 
 def _save(dataset: Dataset, path: Path) -> None:

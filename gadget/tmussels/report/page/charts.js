@@ -53,7 +53,7 @@ function chart({ series, xRange, xTicks, xLabel, yLabel, span = 0, log = false, 
 
   const plot = svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `${yLabel} against ${xLabel}` });
   for (const y of yTicks) {
-    const label = String(log ? Number((10 ** y).toPrecision(1)) : y).replace("-", "−");
+    const label = String(!log ? y : y < -2 ? `1e${y}` : Number((10 ** y).toPrecision(1))).replace("-", "−");
     plot.append(svg("line", { class: "grid", x1: left, x2: width - right, y1: toY(y), y2: toY(y) }),
       svg("text", { x: left - 7, y: toY(y) + 4, "text-anchor": "end" }, label));
   }

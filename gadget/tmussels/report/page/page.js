@@ -62,7 +62,8 @@ function showReadouts({ angles, along, across, phases, delay }) {
 }
 
 function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, applied, aspect }) {
-  const parts = applied.includes("lowrank") ? [] : [note("The low-rank correction was not applied to this image.")];
+  const shown = phaseMaps ? " This is what it would have used." : "";
+  const parts = applied.includes("lowrank") ? [] : [note(`The low-rank correction was not applied to this image.${shown}`)];
   if (segments) {
     parts.push(figure("Segments", [star(angles, segments)], "Each readout's direction of travel. Those of one colour share a phase map."));
   }
