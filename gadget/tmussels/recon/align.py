@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon.centre import GAIN, N_KINDS, N_RIGID, SHIFT, Centre, Fit, Slopes, per_spoke_system, window_radius
+from tmussels.recon.centre import GAIN, N_KINDS, N_RIGID, SHIFT, Centre, Fit, Slopes, enough_spokes, per_spoke_system, window_radius
 from tmussels.recon.error_model import (
     FIELDS,
     FIRST_ORDER,
@@ -24,13 +24,12 @@ from tmussels.recon.frames import Array
 from tmussels.recon.rays import Rays, unit_vectors
 from tmussels.recon.survey import Survey
 
-MOST_SPOKES = 96  # more add time and no accuracy; the others are then fitted to the images that these give
 MOST_CHANNELS = 6
 FEWEST_SPOKES = 5
 # A step must remove this share of the misfit above the noise, and this share of the samples' power.
 # Fields ask the most: they are the least well determined, and make the final solve several times dearer.
-DEMANDS = {HIGHER_HARMONICS: (0.2, 5e-6), GAINS: (0.2, 5e-6), JITTER: (0.3, 1e-5), FIELDS: (0.4, 5e-5)}
-DEBUG = False
+DEMANDS = {HIGHER_HARMONICS: (0.2, 5e-6), GAINS: (0.2, 5e-6), JITTER: (0.3, 1e-5), FIELDS: (0.65, 5e-5)}
+import os; DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass(frozen=True)
@@ -40,9 +39,14 @@ class Alignment:
     misfit: float = 1.0  # what is left, over the samples' mean power
     noise: float = 1.0  # what noise alone would leave
 
+    @property
+    def unexplained(self) -> float:
+        """The share of the samples' amplitude that neither the model nor noise accounts for."""
+        return float(np.sqrt(max(self.misfit - self.noise, 0)))
+
     def worse_than(self, earlier: "Alignment") -> bool:
         """Whether the spokes agree far less well than they did, allowing for a change in the signal's strength."""
-        return self.misfit > 2 * (max(earlier.misfit - earlier.noise, 0) + self.noise) + 1e-5
+        return self.misfit > 2 * (earlier.unexplained**2 + self.noise) + 1e-5
 
     @classmethod
     def none(cls, n_spokes: int) -> "Alignment":
@@ -55,13 +59,18 @@ def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
     if problem.hopeless:
         return Alignment.none(len(rays.angles))
     centre, model, fit = _first_order(problem)
-    untried = list(DEMANDS)
+    untried, refused = list(DEMANDS), []
     while names := _most_promising(centre, model, fit, untried):
         untried.remove(names)
+        least = _least_gain(names, centre, fit)
         freer, freer_fit = refine(centre, model.plus(names, centre.angles), fit.variance)
-        if DEBUG: print("   try", names[0], fit.held_out, freer_fit.held_out, {n: round(w, 3) for n, w in freer.widths.items()})
-        if _predicts_better(centre, freer_fit, fit, _least_gain(names, centre, fit) / 2):
+        if DEBUG: print("   try", names[0], round(least,2), round(1-freer_fit.variance/fit.variance,2), round(1-freer_fit.held_out/fit.held_out,2))
+        if freer_fit.variance < (1 - least) * fit.variance and _predicts_better(centre, freer_fit, fit, least / 2):
             model, fit = freer.pruned(), freer_fit
+            untried, refused = untried + refused, []  # with less in the way, they may pay after all
+        else:
+            refused.append(names)
+            centre.expect(fit.variance)
     centre.expect(fit.variance)
     nominal = centre.fit(ErrorModel().errors(centre.angles))
     if not _predicts_better(centre, fit, nominal, 0.01):
@@ -89,7 +98,7 @@ class _Problem:
     def __init__(self, samples: Array, rays: Rays, survey: Survey) -> None:
         columns = rays.near_centre(3.5 * window_radius(rays))
         self.samples, self.rays = samples[:MOST_CHANNELS, :, columns], rays.cut(columns)
-        self.chosen, self.survey = rays.spread(MOST_SPOKES), survey
+        self.chosen, self.survey = rays.spread(enough_spokes(rays, survey)), survey
         self.hopeless = len(rays.angles) < FEWEST_SPOKES or not self.samples.any()
 
     def centre(self, guess: ErrorModel) -> Centre:
@@ -164,9 +173,12 @@ def _most_promising(centre: Centre, model: ErrorModel, fit: Fit, untried: list[t
     slopes = centre.slopes(fit, N_KINDS if FIELDS in untried else model.n_kinds)
     gains = {names: _expected_gain(slopes, model, names, centre, fit) for names in untried}
     if DEBUG: print("   promise", fit.variance, {n[0]: round(g, 3) for n, g in gains.items()})
-    worthwhile = [names for names in untried if gains[names] > _least_gain(names, centre, fit)]
-    # Free spokes can mimic much of any smooth error, so they go first only when they promise far more.
-    return max(worthwhile, key=lambda names: gains[names] * (0.5 if names == JITTER else 1), default=())
+    # The slopes understate what fields achieve. Free spokes can mimic much of any smooth error, so they go first
+    # only when they promise far more.
+    promises = {names: gain * (2 if names == FIELDS else 1) for names, gain in gains.items()}
+    worthwhile = [names for names in untried if promises[names] > _least_gain(names, centre, fit)]
+    ranking = {FIELDS: 0.6, JITTER: 0.5}
+    return max(worthwhile, key=lambda names: promises[names] * ranking.get(names, 1), default=())
 
 
 def _expected_gain(slopes: Slopes, model: ErrorModel, names: tuple[str, ...], centre: Centre, fit: Fit) -> float:

@@ -48,6 +48,11 @@ class Canvas:
         )
         return Canvas((ny, nx), (ny * float(self.pixel[0]), nx * float(self.pixel[1])))
 
+    def coarsened(self, share: float) -> "Canvas":
+        """The same extent in about `share` of the pixels along each side."""
+        ny, nx = (fast_length(round(count * share)) for count in self.shape)
+        return Canvas((ny, nx), self.extent)
+
     def crop(self, images: Array, shape: tuple[int, int]) -> Array:
         """The middle of images [..., y, x]."""
         top, left = (have // 2 - want // 2 for have, want in zip(self.shape, shape, strict=True))

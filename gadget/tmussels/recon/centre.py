@@ -64,7 +64,6 @@ class Centre:
     LEAST_VARIANCE = 1e-6  # below this the lattice itself limits the fit
 
     def __init__(self, samples: Array, rays: Rays, guess: Array, survey: Survey, norm: float = 0) -> None:
-        spacing = rays.spacing
         radius = window_radius(rays)
         distance = np.abs(rays.along + rays.steps * (guess * unit_vectors(rays.angles)).sum(1, keepdims=True))
         inside = distance <= np.maximum(radius, distance.min(1, keepdims=True) + radius / 2) + 1e-3
@@ -80,7 +79,7 @@ class Centre:
         self.values = values / self.norm  # [spoke, sample, channel]
         self.noise = max(float(survey.noise[: len(samples)].mean()) / self.norm**2, self.LEAST_VARIANCE)
         self.fitted = self.inside & ((spokes + picked) % 4 != 0)
-        self.points = _lattice(radius, min(1.15 * max(survey.radius, 0.35) + 0.12, 0.525 / spacing))
+        self.points = _lattice(rays, survey)
         self.fields = field_shapes(*self.points.T).astype(np.float32)
         self.expect(0.01)
 
@@ -158,9 +157,16 @@ def window_radius(rays: Rays) -> float:
     return max(6 * rays.spacing, 3.0)
 
 
-def _lattice(k_radius: float, disc_radius: float) -> Array:
-    """Points [point, (x, y)] in a disc, dense enough for the window and for shifts out of it."""
-    pitch = 2 / np.sqrt(3) / (2 * k_radius + 4)  # hexagonal: the fewest points for a round window
+def enough_spokes(rays: Rays, survey: Survey) -> int:
+    """How many spokes give five samples for each point of the lattice. More would add time and no accuracy."""
+    per_spoke = (np.abs(rays.along) <= window_radius(rays)).sum(1).mean()
+    return int(np.clip(5 * len(_lattice(rays, survey)) / max(per_spoke, 1), 48, 112))
+
+
+def _lattice(rays: Rays, survey: Survey) -> Array:
+    """Points [point, (x, y)] in a disc that holds the object, dense enough for the window and shifts out of it."""
+    disc_radius = min(1.15 * max(survey.radius, 0.35) + 0.12, 0.525 / rays.spacing)
+    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays) + 4)  # hexagonal: the fewest points for a round window
     count = int(1.2 * disc_radius / pitch) + 2
     column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))
     points = np.stack([column + row % 2 / 2, row * np.sqrt(3) / 2], -1).reshape(-1, 2) * pitch

@@ -7,7 +7,7 @@ import numpy as np
 from tmussels.recon.frames import Array
 
 MOST_COILS = 12
-LOST_ENERGY = 2e-3  # share of the signal that compression may discard
+LOST_ENERGY = 1e-3  # share of the signal that compression may discard
 
 
 @dataclass(frozen=True)

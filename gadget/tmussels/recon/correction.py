@@ -62,9 +62,11 @@ class Correction:
         x, y = np.meshgrid(self.coarse.axis(1), self.coarse.axis(0))
         if importance is None:
             importance = (np.hypot(x, y) < 0.5).astype(np.float32)
+        # Each term costs a transform per coil, so the terms need not be truer than the model that they stand for.
+        tolerance = float(np.clip(0.7 * self.alignment.unexplained, 0.004, 0.03))
         if self.segment_phases:
-            return self.segment_phases.seen_by(angles).condensed(importance)
-        return Phases.of_fields(self.alignment.errors[:, N_RIGID:], field_shapes(x, y), self.coarse, importance)
+            return self.segment_phases.seen_by(angles).condensed(importance, min(tolerance, 0.008))
+        return Phases.of_fields(self.alignment.errors[:, N_RIGID:], field_shapes(x, y), self.coarse, importance, tolerance)
 
     def findings(self, angles: Array, view: Canvas) -> Findings:
         model, errors = self.alignment.model, self.alignment.errors

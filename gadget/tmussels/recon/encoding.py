@@ -24,6 +24,10 @@ class Readouts:
     def subset(self, readouts: Array | slice) -> "Readouts":
         return Readouts(self.samples[:, readouts], self.k[readouts], self.weights[readouts])
 
+    def strongest(self, count: int) -> "Readouts":
+        """Only the first virtual coils."""
+        return replace(self, samples=self.samples[:count])
+
     def inner(self, canvas: Canvas, share: float) -> "Readouts":
         """Only the samples within an ellipse that reaches `share` of the way to the canvas's highest frequency."""
         reach_y, reach_x = (share * 0.5 / canvas.pixel).tolist()

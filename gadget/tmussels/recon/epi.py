@@ -22,9 +22,7 @@ from tmussels.recon.survey import noise_variance
 from tmussels.recon.threads import limit_blas
 from tmussels.settings import Settings
 
-import os
-RIDGE = float(os.environ.get("ERIDGE", 0.002))
-STEPS = 30  # unfolding accelerated lines takes many more than filling in between spokes
+EFFORT = 3  # unfolding lines takes more steps than filling in between spokes
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,7 @@ class EpiSeries:
         with stopwatch("sense"):
             readouts = ghost.readouts(lines)
             encoding = Encoding(readouts.k, readouts.weights, imager.canvas, correction.phases(lines))
-            image, residual = imager.solve(encoding, lines.samples, ghost.factors(lines), RIDGE, STEPS)
+            image, residual = imager.solve(encoding, lines.samples, ghost.factors(lines), EFFORT)
         findings = Findings(
             ("align",) * (ghost != Ghost()) + ("lowrank",) * bool(correction.found),
             Delay(xx=ghost.delay),

@@ -13,7 +13,7 @@ from tmussels.recon.sense import conjugate_gradients
 from tmussels.recon.threads import parallel
 
 KERNEL = 5
-SIGNAL_SPACE = 4e-4  # eigenvalues of the calibration matrix, over the largest, that count as signal
+SIGNAL_SPACE = 5e-5  # eigenvalues of the calibration matrix, over the largest, that count as signal
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class CoilMaps:
     def on(self, canvas: Canvas) -> Array:
         """Maps [coil, y, x] of unit norm in each pixel."""
         return _unit(self.canvas.resample(self.blurred, canvas))
+
+    def strongest(self, count: int) -> "CoilMaps":
+        return CoilMaps(self.blurred[:count], self.canvas)
 
     def brightness(self, canvas: Canvas) -> Array:
         """The blurred object's magnitude [y, x], at most about 1."""

@@ -21,7 +21,7 @@ def gram(images: Array, taps: int) -> Array:
 
 
 def weights(images: Array, taps: int, epsilon: float, exponent: float) -> tuple[Array, Array]:
-    """Reweighted least squares for a rank penalty: matrices W [y, x, segment, segment], and H's singular values.
+    """Reweighted least squares for a rank penalty: matrices W [segment, segment, y, x], and H's singular values.
 
     An eigenvalue e of the Gram matrix, over the largest, weighs (epsilon / (e + epsilon))^exponent.
     The exponent 1/2 gives the nuclear norm; larger ones are not convex, and spare the signal more.
@@ -30,4 +30,4 @@ def weights(images: Array, taps: int, epsilon: float, exponent: float) -> tuple[
     values = np.maximum(values, 0) / max(values[-1], 1e-30)
     null = (vectors * (epsilon / (values + epsilon)) ** exponent) @ vectors.conj().T
     matrices = fourier.pixel_matrices(null, taps, (images.shape[1], images.shape[2]))
-    return np.ascontiguousarray(matrices.transpose(2, 3, 0, 1)), np.sqrt(values[::-1])
+    return matrices, np.sqrt(values[::-1])

@@ -1,6 +1,8 @@
 """How each method learns a radial scan's errors and coil maps from nothing."""
 
 from dataclasses import replace
+from functools import partial
+import os
 
 import numpy as np
 
@@ -18,14 +20,16 @@ from tmussels.recon.rays import Rays
 from tmussels.recon.segments import Segments
 from tmussels.recon.stopwatch import Stopwatch
 from tmussels.recon.survey import Survey
+from tmussels.recon.threads import parallel
 from tmussels.recon.tracr import tracr
 from tmussels.settings import Settings
 
-import os
-DEBUG = int(os.environ.get("DEBUG", 0))
-PAPER_PASSES = int(os.environ.get("PASSES", 6))
-ROUNDS = int(os.environ.get("ROUNDS", 16))
-LEAST_GAIN = 0.15  # of the held-out error, which the low-rank stage must remove to be kept
+PAPER_PASSES = 6
+REFINING_PASSES = 3
+TRIAL_COILS = 5
+ROUNDS = 16  # of reweighting in one low-rank solve
+WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
+LEAST_GAIN = 0.3  # of the held-out error, which the low-rank stage must remove to be kept
 
 
 def coarse_canvas(view: Canvas, extent: Survey) -> Canvas:
@@ -51,13 +55,14 @@ def learn(
     readouts = correction.readouts(samples, rays)
     with stopwatch("maps"):
         maps = estimate_maps(readouts, coarse, correction.phases(rays.angles))
-    if DEBUG: print("   misfit/noise", alignment.misfit / alignment.noise, alignment.misfit, list(alignment.model.values), survey.radius, survey.sides, len(samples))
     if settings.method == "lowrank" and samples.any():
         with stopwatch("lowrank"):
             return _paper(readouts, rays.angles, correction, maps, settings)
-    if settings.method == "auto" and len(samples) > 1 and alignment.misfit > 1.5 * alignment.noise + 2e-5:
+    wanted = alignment.unexplained > WORTH_TRYING and alignment.misfit > 2 * alignment.noise
+    # Those who ask to compare are also shown what the low-rank stage saw; the image is the same.
+    if settings.method == "auto" and len(samples) > 1 and samples.any() and (wanted or settings.uncorrected):
         with stopwatch("lowrank"):
-            return _what_alignment_left(readouts, rays.angles, correction, maps, settings)
+            return _what_alignment_left(readouts, rays.angles, correction, maps, settings, wanted)
     return correction, maps
 
 
@@ -76,37 +81,49 @@ def _paper(
 
 
 def _what_alignment_left(
-    readouts: Readouts, angles: Array, correction: Correction, maps: CoilMaps, settings: Settings
+    readouts: Readouts, angles: Array, correction: Correction, maps: CoilMaps, settings: Settings, wanted: bool
 ) -> tuple[Correction, CoilMaps]:
-    """The low-rank correction on three quarters of the aligned spokes, kept if it predicts the others better."""
+    """A quick low-rank solve on three quarters of the aligned spokes, kept if it predicts the others better."""
     errors = correction.alignment.errors
-    segments = Segments.of(angles, settings.segments, errors[:, :N_RIGID] if correction.alignment.model.per_spoke else None)
+    steps = errors[:, :N_RIGID] if correction.alignment.model.per_spoke else None
+    segments = Segments.of(angles, settings.segments, steps)
     if len(segments) < 2 or len(angles) < 4 * len(segments):
         return correction, maps
     held_out = np.zeros(len(angles), bool)
     held_out[np.argsort(angles % (2 * np.pi))[2::4]] = True
-    coarse, index = correction.coarse, segments.index(angles)
-    small = Canvas((fast_length(coarse.shape[0] * 2 // 3), fast_length(coarse.shape[1] * 2 // 3)), coarse.extent)
-    few = replace(readouts, samples=readouts.samples[:MOST_CHANNELS])
-
-    def few_maps(of: CoilMaps) -> Array:
-        return CoilMaps(of.blurred[:MOST_CHANNELS], coarse).on(small)
-
-    fields = np.array([errors[index == segment, N_RIGID:].sum(0) / max(1, np.sum(index == segment)) for segment in range(len(segments))])
-    shapes = field_shapes(*np.meshgrid(small.axis(1), small.axis(0)))[: fields.shape[1]]
-    start = Phases.of_segments(index[~held_out], phasor(np.tensordot(fields, shapes, 1)), small)
-    found = segment_phases(few.subset(~held_out), few_maps(maps), start, settings.filter, settings.penalty, 8, 4)
+    small, index = correction.coarse.coarsened(2 / 3), segments.index(angles)
+    few, few_maps = readouts.strongest(TRIAL_COILS), maps.strongest(TRIAL_COILS).on(small)
+    start = Phases.of_segments(index[~held_out], _field_phases(errors, index, len(segments), small), small)
+    found = segment_phases(few.subset(~held_out), few_maps, start, settings.filter, settings.penalty, 6, 4)
     candidates = [SegmentPhases(segments, found, blended) for blended in (False, True)]
-    before = held_out_error(few, held_out, few_maps(maps), small, correction.phases(angles))
-    after = [held_out_error(few, held_out, few_maps(maps), small, each.seen_by(angles)) for each in candidates]
-    if DEBUG: print("   lowrank", np.array(after) / before)
-    if min(after) > (1 - LEAST_GAIN) * before:
-        return replace(correction, rejected=candidates[0]), maps
+    if wanted:
+        importance = maps.brightness(small)
+        rivals = [each.seen_by(angles).condensed(importance, 0.01) for each in candidates]
+        before, *after = parallel(partial(held_out_error, few, held_out, few_maps, small), [correction.phases(angles), *rivals])
+        if os.environ.get("DEBUG"): print("   lowrank", np.array(after) / before)
+        if min(after) < (1 - LEAST_GAIN) * before:
+            return _refined(readouts, angles, replace(correction, segment_phases=candidates[np.argmin(after)]), maps, settings)
+    return replace(correction, rejected=candidates[0]), maps
 
-    best = candidates[int(np.argmin(after))]
-    for _ in range(3):  # it pays, so it gets all spokes, more rounds and better maps
-        maps = estimate_maps(readouts, coarse, best.seen_by(angles).condensed(maps.brightness(best.found.phases.canvas)))
-        start = Phases.of_segments(index, phasor(np.angle(best.found.phases.on(coarse))), coarse)
-        best = replace(best, found=segment_phases(readouts, maps.on(coarse), start, settings.filter, settings.penalty, ROUNDS))
-    correction = replace(correction, segment_phases=best)
-    return correction, estimate_maps(readouts, coarse, correction.phases(angles, maps.brightness(coarse)))
+
+def _field_phases(errors: Array, index: Array, count: int, canvas: Canvas) -> Array:
+    """The alignment's mean eddy field in each segment, as phases [segment, y, x]."""
+    members = np.eye(count)[index].T
+    fields = members @ errors[:, N_RIGID:] / np.maximum(members.sum(1, keepdims=True), 1)
+    shapes = field_shapes(*np.meshgrid(canvas.axis(1), canvas.axis(0)))[: fields.shape[1]]
+    return phasor(np.tensordot(fields, shapes, 1))
+
+
+def _refined(
+    readouts: Readouts, angles: Array, correction: Correction, maps: CoilMaps, settings: Settings
+) -> tuple[Correction, CoilMaps]:
+    """The low-rank stage pays, so it gets all spokes, more rounds, and maps that know of its phases."""
+    coarse = correction.coarse
+    for remaining in range(REFINING_PASSES, -1, -1):
+        maps = estimate_maps(readouts, coarse, correction.phases(angles, maps.brightness(coarse)))
+        if remaining and (best := correction.segment_phases):
+            start = Phases.of_segments(best.segments.index(angles), phasor(np.angle(best.found.phases.on(coarse))), coarse)
+            few, few_maps = readouts.strongest(MOST_CHANNELS), maps.strongest(MOST_CHANNELS).on(coarse)
+            found = segment_phases(few, few_maps, start, settings.filter, settings.penalty, ROUNDS)
+            correction = replace(correction, segment_phases=replace(best, found=found))
+    return correction, maps

@@ -14,7 +14,7 @@ from tmussels.recon.encoding import Encoding, Readouts
 from tmussels.recon.frames import Array
 from tmussels.recon.phases import Phases
 from tmussels.recon.results import Findings
-from tmussels.recon.sense import conjugate_gradients, sense
+from tmussels.recon.sense import Solver, conjugate_gradients, sense
 from tmussels.recon.threads import parallel
 
 EXPONENTS = {"nonconvex": 2.0, "nuclear": 0.5}
@@ -53,7 +53,7 @@ def segment_phases(
 
     def reweighted(current: Array, epsilon: float) -> Array:
         weights = hankel.weights(current, taps, epsilon, EXPONENTS[penalty])[0]
-        inverse = np.linalg.inv(weights + np.eye(count, dtype=np.float32) * np.float32(0.7 / count))
+        inverse = _inverses(weights + np.eye(count, dtype=np.float32)[..., None, None] * np.float32(0.7 / count))
         return conjugate_gradients(
             lambda x: data_term(x) + _per_pixel(weights, x), target, steps, current, lambda x: _per_pixel(inverse, x)
         )[0]
@@ -61,7 +61,7 @@ def segment_phases(
     for epsilon in np.maximum(np.geomspace(FIRST_EPSILON, LAST_EPSILON**2 / FIRST_EPSILON, rounds), LAST_EPSILON):
         images = reweighted(images, float(epsilon))
     weights, singular_values = hankel.weights(images, taps, LAST_EPSILON, EXPONENTS["nonconvex"])
-    free = np.linalg.eigh(weights)[1][..., 0].transpose(2, 0, 1)  # the mixture of segments that costs nothing
+    free = np.linalg.eigh(weights.transpose(2, 3, 0, 1))[1][..., 0].transpose(2, 0, 1)  # the mixture of segments that costs nothing
     # A phase common to all segments belongs to the image. Keep the one that the start had.
     common = (free * start.maps.conj()).sum(0)
     return LowRank(Phases(start.mixing, fourier.phasor(np.angle(free * common.conj())), canvas), singular_values)
@@ -72,10 +72,22 @@ def held_out_error(readouts: Readouts, held_out: Array, maps: Array, canvas: Can
     inner = readouts.inner(canvas, 0.7)
     known, unknown = inner.subset(~held_out), inner.subset(held_out)
     seen, unseen = (None if phases is None else phases.subset(rows) for rows in (~held_out, held_out))
-    image = sense(Encoding(known.k, known.weights, canvas, seen), known.samples, maps, lambda x: 1e-3 * x, 15, 1e-4)[0]
+    image = sense(Encoding(known.k, known.weights, canvas, seen), known.samples, maps, Solver(lambda x: 1e-3 * x, steps=8, tolerance=2e-4))[0]
     predicted = Encoding(unknown.k, unknown.weights, canvas, unseen).forward(maps * image)
     return float((fourier.power(predicted - unknown.samples) * unknown.weights).sum())
 
 
 def _per_pixel(matrices: Array, images: Array) -> Array:
-    return (matrices @ images.transpose(1, 2, 0)[..., None])[..., 0].transpose(2, 0, 1)
+    """Matrices [segment, segment, y, x] times images [segment, y, x]."""
+    return (matrices * images).sum(1)
+
+
+def _inverses(matrices: Array) -> Array:
+    """Of positive definite matrices [n, n, y, x], by Gauss-Jordan on all pixels at once; LAPACK takes them singly."""
+    work = matrices.copy()
+    for pivot in range(len(work)):
+        scale, column = 1 / work[pivot, pivot], work[:, pivot].copy()
+        work[:, pivot], work[pivot, pivot], column[pivot] = 0, 1, 0
+        work[pivot] *= scale
+        work -= column[:, None] * work[pivot]
+    return work

@@ -23,11 +23,11 @@ class Phases:
         return cls(np.eye(len(maps), dtype=np.float32)[segments], maps, canvas)
 
     @classmethod
-    def of_fields(cls, strengths: Array, shapes: Array, canvas: Canvas, importance: Array) -> "Phases":
+    def of_fields(cls, strengths: Array, shapes: Array, canvas: Canvas, importance: Array, tolerance: float) -> "Phases":
         """Readout s sees exp(i strengths[s] . shapes), with strengths [readout, kind] and shapes [kind, y, x]."""
         factors = phasor(np.tensordot(strengths, shapes, 1))
         examples = factors[:: max(1, len(factors) // 32)]
-        maps = cls(np.eye(len(examples), dtype=np.float32), examples, canvas).condensed(importance, separate=False).maps
+        maps = cls(np.eye(len(examples), dtype=np.float32), examples, canvas).condensed(importance, tolerance, separate=False).maps
         weighted = (maps * importance**2).reshape(len(maps), -1).conj()
         gram, projections = (weighted @ each.reshape(len(each), -1).T for each in (maps, factors))
         return cls(np.linalg.solve(gram, projections).T.astype(np.complex64), maps, canvas)
@@ -38,7 +38,7 @@ class Phases:
     def subset(self, readouts: Array | slice) -> "Phases":
         return Phases(self.mixing[readouts], self.maps, self.canvas)
 
-    def condensed(self, importance: Array, tolerance: float = 0.004, most: int = 8, separate: bool = True) -> "Phases":
+    def condensed(self, importance: Array, tolerance: float, most: int = 8, separate: bool = True) -> "Phases":
         """The same phases in as few terms as keep their RMS error, weighted by importance [y, x], in `tolerance`."""
         orthonormal, triangle = np.linalg.qr(self.mixing)
         weighted = triangle @ (self.maps * importance).reshape(len(self.maps), -1)

@@ -61,4 +61,6 @@ def noise_variance(samples: Array, ends_far_out: Array) -> Array:
     # The receiver's filter may lower the noise at the edges of the band.
     profile = profile[:, count // 8 : count - count // 8]
     quiet = np.argsort(profile.sum(0))[: max(2, profile.shape[1] // 3)]
-    return profile[:, quiet].mean(1)
+    variances = profile[:, quiet].mean(1)
+    # A body that fills the readout leaves nothing quiet, but the weakest virtual coil holds little of it.
+    return np.minimum(variances, 1.5 * variances.min())

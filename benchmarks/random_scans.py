@@ -1,0 +1,82 @@
+"""Seeded random radial scans, each with one kind of difficulty, and the error that perfect gradients would leave."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.recon.canvas import Canvas
+from tmussels.recon.encoding import Encoding
+from tmussels.recon.frames import Array
+from tmussels.recon.results import Delay
+from tmussels.scanner.gradients import Errors
+from tmussels.scanner.phantoms import random_phantom
+from tmussels.scanner.radial import RadialScan
+
+KINDS = (
+    *("no error", "delay", "large delay", "eddy currents", "34 spokes", "1 or 3 coils", "partial echo"),
+    *("centre-out", "jitter", "steps", "eddy field", "wide body", "strong phase", "low SNR"),
+)
+MATRIX = 128
+
+
+def random_scan(seed: int) -> tuple[str, RadialScan]:
+    """The kinds take turns. Anatomy, position, ordering, coils, noise, and the errors' sizes and signs are drawn."""
+    kind, rng = KINDS[seed % len(KINDS)], np.random.default_rng(seed)
+
+    def pair(limit: float) -> tuple[float, float]:
+        first, second = rng.uniform(-limit, limit, 2).tolist()
+        return first, second
+
+    size = rng.uniform(1.2, 1.75) if kind == "wide body" else rng.uniform(0.55, 0.95)
+    phase = rng.uniform(1.5, 2.5) if kind == "strong phase" else rng.uniform(0.1, 0.8)
+    delay = Errors(delay=Delay(*pair(1.5), xy=rng.uniform(-0.4, 0.4)))
+    eddy = replace(delay, phase=pair(0.6), third=pair(0.2))
+    large = (rng.choice([-1, 1]) * rng.uniform(2, 4, 2)).tolist()
+    changes = {
+        "no error": {"errors": Errors()},
+        "delay": {"errors": delay},
+        "large delay": {"errors": Errors(delay=Delay(*large, xy=delay.delay.xy))},
+        "34 spokes": {"spokes": 34, "ordering": "golden", "coils": 8},
+        "1 or 3 coils": {"coils": int(rng.choice([1, 3]))},
+        "partial echo": {"echo": rng.uniform(0.12, 0.6), "ordering": "uniform360", "spokes": 256},
+        "centre-out": {"echo": 0, "ordering": "uniform360", "spokes": 402, "errors": Errors(Delay(*rng.uniform(-0.5, 1, 2)))},
+        "jitter": {"errors": replace(delay, jitter=rng.uniform(0.1, 0.3))},
+        "steps": {"errors": Errors(sectors=tuple(pair(0.7) for _ in range(rng.integers(2, 5))))},
+        "eddy field": {"errors": replace(delay, field=rng.uniform(0.4, 1), field_shape=tuple(rng.uniform(-1.5, 1.5, 6)))},
+        "wide body": {"spokes": 377},
+        "low SNR": {"snr": rng.uniform(3, 12)},
+    }
+    scan = RadialScan(
+        matrix=MATRIX,
+        coils=int(rng.choice([4, 6, 8, 12])),
+        spokes=int(rng.integers(100, 220)) | 1,
+        ordering=str(rng.choice(["golden", "golden", "tiny5", "uniform180", "uniform360"])),
+        errors=eddy,
+        snr=float(np.exp(rng.uniform(np.log(20), np.log(100)))),
+        phantom=random_phantom(seed, size, pair(max((1 - size) / 2, 0.02)), phase),
+        seed=seed,
+    )
+    return kind, replace(scan, **changes.get(kind, {}))
+
+
+def nrmse(image: Array, truth: Array) -> float:
+    """Error of the magnitude over the whole field of view, up to one gain."""
+    image, truth = np.abs(image).astype(float), np.abs(truth)
+    return float(np.linalg.norm(image * np.vdot(image, truth) / np.vdot(image, image) - truth) / np.linalg.norm(truth))
+
+
+def ideal_error(scan: RadialScan) -> float:
+    """The least error along 30 steps of CG-SENSE with true coil maps, the same noise and perfect gradients."""
+    perfect, maps, truth = scan.acquire(perfect=True), scan.maps(wide=True), scan.truth()
+    canvas = Canvas(maps.shape[1:], (maps.shape[1] / scan.matrix,) * 2)
+    encoding = Encoding(perfect.k, np.maximum(np.linalg.norm(perfect.k, axis=-1), 0.125), canvas)
+    residual = (maps.conj() * encoding.adjoint(perfect.samples)).sum(0)
+    image, direction, energy, least = np.zeros_like(residual), residual, np.vdot(residual, residual).real, 1.0
+    for _ in range(30):
+        moved = (maps.conj() * encoding.normal(maps * direction)).sum(0)
+        length = energy / np.vdot(direction, moved).real
+        image, residual = image + length * direction, residual - length * moved
+        previous, energy = energy, np.vdot(residual, residual).real
+        direction = residual + energy / previous * direction
+        least = min(least, nrmse(canvas.crop(image, truth.shape), truth))
+    return least
