@@ -1,6 +1,8 @@
 """The `tmussels` command: choose a command, run it, and turn its failure into one line."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -57,7 +59,9 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        atexit.register(gc.freeze)  # or Python's last collections take as long as a frame does
     args = _parser(arguments[0] if arguments else None).parse_args(arguments)
     try:
         return args.run(args)

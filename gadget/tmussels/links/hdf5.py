@@ -19,8 +19,11 @@ from tmussels.stream.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Ar
 log = logging.getLogger(__name__)
 
 GROUP = "dataset"
-BLOCK_BYTES = 4 << 20  # read at a time, going by the records so far
-BLOCK_RECORDS = 128
+# Each call into h5py costs as much as reading a hundred small readouts.
+BLOCK_BYTES = 16 << 20  # read at a time, going by the records so far
+BLOCK_RECORDS = 512
+CHUNK_RECORDS = 128  # written at a time
+CACHE_BYTES = 1 << 17  # for each dataset that is written: room for a chunk of headers, and no hoard of images
 
 _FLOATS, _WORDS, _BYTES = h5py.vlen_dtype(np.float32), h5py.vlen_dtype(np.uint32), h5py.string_dtype("ascii")
 _READOUT = np.dtype([("head", READOUT_HEAD), ("traj", _FLOATS), ("data", _FLOATS)])
@@ -71,7 +74,7 @@ class RawGroup:
             for head, data, traj, channels, samples, dimensions in zip(
                 heads, block["data"], block["traj"], *sizes, strict=True
             ):
-                if not head["version"] and not data.size:
+                if not data.size and not head["version"]:
                     raise InputError(f"the input is cut or damaged: readout {count} was never written")
                 if data.size != 2 * channels * samples or (dimensions and traj.size != samples * dimensions):
                     raise InputError(f"the input is damaged: readout {count} is not of the size in its header")
@@ -167,14 +170,14 @@ def _is_raw(node: object) -> bool:
 
 def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
     """A raw file with the readouts and waveforms among these messages."""
-    with _new_file(path, xml) as group:
+    with _new_file(path, xml) as file:
         rows: dict[str, list[tuple]] = {"data": [], "waveforms": []}
         layouts = {"data": _READOUT, "waveforms": _WAVEFORM}
 
         def flush(at_least: int) -> None:
             for name, held in rows.items():
                 if len(held) >= at_least:
-                    _append(group, name, np.array(held, layouts[name]), BLOCK_RECORDS)
+                    file.append(name, np.array(held, layouts[name]), CHUNK_RECORDS)
                     held.clear()
 
         for message in messages:
@@ -184,16 +187,16 @@ def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
                 rows["data"].append((message.head.copy(), traj, data))
             elif isinstance(message, Waveform):
                 rows["waveforms"].append((message.head.copy(), np.ravel(message.data).astype(np.uint32)))
-            flush(BLOCK_RECORDS)
+            flush(CHUNK_RECORDS)
         flush(1)
 
 
 class ImageFile:
     """Images in `dataset/image_N`, N being the series, beside the scan's header."""
 
-    def __init__(self, root: h5py.Group) -> None:
-        self._root = root
-        self._groups: dict[tuple[int, tuple[int, ...], np.dtype], h5py.Group] = {}
+    def __init__(self, file: "_NewFile") -> None:
+        self._file = file
+        self._groups: dict[tuple[int, tuple[int, ...], np.dtype], str] = {}
 
     def add(self, image: Image) -> None:
         series, pixels = int(image.head["image_series_index"]), np.ascontiguousarray(image.data)
@@ -202,32 +205,69 @@ class ImageFile:
         if (key := (series, pixels.shape, pixels.dtype)) not in self._groups:
             # A group is one array, so images of another shape or type in the same series need their own.
             earlier = sum(other[0] == series for other in self._groups)
-            self._groups[key] = self._root.create_group(f"image_{series}" + (f"_{earlier + 1}" if earlier else ""))
+            self._groups[key] = f"image_{series}" + (f"_{earlier + 1}" if earlier else "")
         head, attributes = np.array([image.head], IMAGE_HEAD), image.attributes.encode()
         head["attribute_string_len"] = len(attributes)
-        _append(self._groups[key], "header", head, 64)
-        _append(self._groups[key], "attributes", np.array([attributes], _BYTES), 64)
-        _append(self._groups[key], "data", pixels[None], 1)
+        self._file.append(f"{self._groups[key]}/header", head, 64)
+        self._file.append(f"{self._groups[key]}/attributes", np.array([attributes], _BYTES), 64)
+        self._file.append(f"{self._groups[key]}/data", pixels[None], 1)
 
 
 @contextmanager
 def image_file(path: Path, xml: str) -> Iterator[ImageFile]:
-    with _new_file(path, xml) as root:
-        yield ImageFile(root)
+    with _new_file(path, xml) as file:
+        yield ImageFile(file)
+
+
+class _Disk(io.FileIO):
+    """HDF5 can crash the process after a failed write, as on a full disk. So it is not told, and we raise later."""
+
+    failure: OSError | None = None
+
+    def write(self, buffer: Any) -> int:
+        rest = memoryview(buffer)
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(buffer)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+class _NewFile:
+    """A group with an MRD header, and datasets that grow."""
+
+    def __init__(self, file: h5py.File, disk: _Disk, xml: str) -> None:
+        self._group, self._disk = file.create_group(GROUP), disk
+        self._group.create_dataset("xml", data=np.array([xml.encode().replace(b"\0", b"")], _BYTES))
+        self._datasets: dict[str, h5py.Dataset] = {}
+
+    def append(self, name: str, rows: Array, chunk: int) -> None:
+        if (dataset := self._datasets.get(name)) is None:
+            row = rows.shape[1:]
+            self._datasets[name] = self._group.create_dataset(
+                name, data=rows, maxshape=(None, *row), chunks=(chunk, *row)
+            )
+        else:
+            dataset.resize(len(dataset) + len(rows), axis=0)
+            dataset[-len(rows) :] = rows
+        self._disk.check()
 
 
 @contextmanager
-def _new_file(path: Path, xml: str) -> Iterator[h5py.Group]:
-    with h5py.File(path, "w", locking=False) as file:
-        group = file.create_group(GROUP)
-        group.create_dataset("xml", data=np.array([xml.encode().replace(b"\0", b"")], _BYTES))
-        yield group
-
-
-def _append(group: h5py.Group, name: str, rows: Array, chunk: int) -> None:
-    if name not in group:
-        group.create_dataset(name, data=rows, maxshape=(None, *rows.shape[1:]), chunks=(chunk, *rows.shape[1:]))
-        return
-    dataset = group[name]
-    dataset.resize(len(dataset) + len(rows), axis=0)
-    dataset[-len(rows) :] = rows
+def _new_file(path: Path, xml: str) -> Iterator[_NewFile]:
+    with _Disk(path, "w+") as disk:
+        with h5py.File(disk, "w", rdcc_nbytes=CACHE_BYTES) as file:
+            yield _NewFile(file, disk, xml)
+        disk.check()
