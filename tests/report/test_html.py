@@ -150,6 +150,13 @@ def test_the_controls_work_and_bare_findings_are_drawn(tmp_path):
 
 
 @in_browser
+def test_epi_gets_its_one_delay_and_no_charts_against_angle(tmp_path):
+    markup = drawn(page_of([make_frame(findings=full_findings(segments=2), kind="epi")], tmp_path))
+    assert "Each line lay 1.50 samples ahead of its nominal place. Those along +kx had the phase 0.40 rad" in markup
+    assert re.findall("<h3>(.*?)</h3>", markup) == ["Singular values of the Hankel matrix", "Phase maps"]
+
+
+@in_browser
 def test_a_scan_without_images_shows_its_error(tmp_path):
     markup = drawn(page_of([], tmp_path, error="the scan has no readouts"))
     assert "the scan has no readouts" in markup

@@ -31,7 +31,7 @@ class Page:
 
     def __init__(self) -> None:
         self._count = 0
-        self._scan = ""
+        self._scan = self._kind = ""
         self._details, self._course = Thinned(DETAILS_BUDGET), Thinned(COURSE_BUDGET)
         self._timings: defaultdict[str, float] = defaultdict(float)
         self._warned: Counter[str] = Counter()
@@ -41,7 +41,7 @@ class Page:
     def add(self, frame: Frame, entry: dict[str, Any]) -> None:
         """`entry` is the frame's part of the JSON report."""
         index, self._count = self._count, self._count + 1
-        self._scan = self._scan or _describe(frame)
+        self._scan, self._kind = self._scan or _describe(frame), self._kind or frame.kind
         self._counters_used.update(name for name in COUNTERS if entry[name])
         for stage, seconds in entry["timings"].items():
             self._timings[stage] += seconds or 0
@@ -63,7 +63,7 @@ class Page:
         def everything() -> str:
             return _embed({
                 **figures,
-                **{name: entry[name] for name in ("applied", "failed")},
+                **{name: entry[name] for name in ("applied", "failed", "eddy_phase")},
                 "counters": {name: entry[name] for name in COUNTERS},
                 "aspect": height / width if width > 0 and height > 0 else after.shape[0] / after.shape[1],
                 **details.pictures(after, before),
@@ -79,6 +79,7 @@ class Page:
         scan = {
             "version": version("gadgetron-tmussels"),
             "summary": f"{self._scan} · {_images(self._count)}" if self._count else "The scan gave no image.",
+            "kind": self._kind,
             "count": self._count,
             "counters": [name for name in COUNTERS if name in self._counters_used],
             "seconds": overview["seconds"],

@@ -44,7 +44,8 @@ class Comparison:
         delay = errors.delay_at(self._scan.progress(self._scan.frames - 1))
         rows = [(f"delay {term} (samples)", f"delay_{term}", getattr(delay, term)) for term in ("xx", "yy", "xy")]
         rows += [(f"eddy phase {axis} (rad)", f"phase_{axis}", errors.phase[n]) for n, axis in enumerate("xy")]
-        unseen = ("delay_yy", "phase_y") if isinstance(self._scan, EpiScan) else ()  # no line travels along y
+        # No EPI line travels along y, and a shift along y goes into the phase maps.
+        unseen = ("delay_yy", "delay_xy", "phase_y") if isinstance(self._scan, EpiScan) else ()
         return [row for row in rows if row[1] not in unseen]
 
 

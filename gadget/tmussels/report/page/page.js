@@ -7,6 +7,8 @@ const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100
 const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
 const STAGES = { align: "Alignment", lowrank: "Low rank", tracr: "TrACR" };
 const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
+const isEpi = scan.kind === "epi";
+const DELAY_TERMS = isEpi ? ["xx"] : ["xx", "yy", "xy"];  // EPI lines run along x alone
 const courseCharts = [];
 
 function colourScale(low, high) {
@@ -15,12 +17,12 @@ function colourScale(low, high) {
 
 function showFigures(image) {
   const card = (name, value, remark) => html("div", {}, html("dt", {}, name), html("dd", {}, value, html("small", {}, remark)));
-  const { xx, yy, xy } = image.delay, { before = null, after } = image.background;
+  const { before = null, after } = image.background;
   const origin = image.learnt ? "learnt on this image" : "carried over from another image";
   byId("figures").replaceChildren(
     card("Correction applied", image.applied.map(stage => STAGES[stage] ?? stage).join(" + ") || "None",
       image.failed ? "the correction failed on this image" : image.applied.length ? origin : "the nominal trajectory was used"),
-    card("Delay xx, yy, xy", [xx, yy, xy].map(value => fixed(value, 2)).join(", "), "readout samples"),
+    card(`Delay ${DELAY_TERMS.join(", ")}`, DELAY_TERMS.map(term => fixed(image.delay[term], 2)).join(", "), "readout samples"),
     card("Background-to-object ratio", after === null ? "No background" : (before === null ? "" : `${percent(before)} → `) + percent(after),
       "mean outside over mean inside"),
     card("Data residual", percent(image.residual), "what the image leaves unexplained"));
@@ -37,6 +39,12 @@ function showPictures(image) {
   byId("before").src = image.before;
   byId("difference").src = image.difference;
   byId("difference-scale").replaceChildren(...colourScale(percent(-image.differenceLimit), `+${percent(image.differenceLimit)}`));
+}
+
+function showLines({ delay, eddy_phase: phase }) {
+  byId("readouts").replaceChildren(html("p", { className: "wide" },
+    `Each line lay ${fixed(delay.xx, 2)} samples ahead of its nominal place. Those along +kx had the phase `
+    + `${fixed(phase?.x ?? 0, 2)} rad, and those along −kx the opposite. The phase maps show what varied beyond that.`));
 }
 
 function showReadouts({ angles, along, across, phases, delay }) {
@@ -64,7 +72,7 @@ function showReadouts({ angles, along, across, phases, delay }) {
 function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, applied, aspect }) {
   const shown = phaseMaps ? " This is what it would have used." : "";
   const parts = applied.includes("lowrank") ? [] : [note(`The low-rank correction was not applied to this image.${shown}`)];
-  if (segments) {
+  if (segments && !isEpi) {
     parts.push(figure("Segments", [star(angles, segments)], "Each readout's direction of travel. Those of one colour share a phase map."));
   }
   if (singularValues) {
@@ -77,8 +85,10 @@ function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, 
     const tiles = phaseMaps.map((src, n) => html("div", {},
       html("img", { src, alt: `Phase of segment ${n + 1}`, style: { borderColor: segmentColour(n), aspectRatio: 1 / aspect } }), String(n + 1)));
     const scale = html("div", { className: "scale" }, ...colourScale(`${fixed(-phaseLimit, 2)} rad`, `+${fixed(phaseLimit, 2)} rad`));
+    const which = isEpi ? "1 is the lines along +kx, and 2 those along −kx. " : "";
     parts.push(figure("Phase maps", [html("div", { className: "tiles" }, ...tiles), scale],
-      "The phase that each segment sees, less the mean of all segments. It is black outside the object.", "wide"));
+      `${which}Each map is the phase that a segment sees, less the mean of all, and is black outside the object.`,
+      isEpi ? "" : "wide"));
   }
   byId("lowrank").replaceChildren(...parts);
 }
@@ -88,7 +98,7 @@ function showImage() {
   byId("chosen").textContent = [`${image.number} of ${scan.count}`, ...scan.counters.map(name => `${name} ${image.counters[name]}`)].join(" · ");
   showFigures(image);
   showPictures(image);
-  showReadouts(image);
+  (isEpi ? showLines : showReadouts)(image);
   showLowRank(image);
   for (const one of courseCharts) one.point(image.number);
 }
@@ -118,7 +128,7 @@ function showCourse() {
     byId("course-charts").append(figure(title, one.nodes, caption));
   };
   const inPercent = read => column(read).map(share => share === null ? null : 100 * share);
-  const delays = Object.fromEntries(["xx", "yy", "xy"].map(name => [name, column(one => one.delay[name])]));
+  const delays = Object.fromEntries(DELAY_TERMS.map(name => [name, column(one => one.delay[name])]));
   add("Delay", "samples", 0.5, delays, "A slow slope is the gradients warming up.");
   add("Data residual", "% of the data", 1, { "": inPercent(one => one.residual) }, "A rise means that the model has stopped fitting, as after motion.");
   add("Background-to-object ratio", "%", 1, { after: inPercent(one => one.background.after), before: inPercent(one => one.background.before) },
