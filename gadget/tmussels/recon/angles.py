@@ -11,11 +11,20 @@ from tmussels.recon.frames import Array
 
 _BAND = 10.0  # cycles per field of view
 _POSITIONS = 32
-_HARMONICS = np.arange(1, 25)
-_SPECTRUM = 1 / (1 + (_HARMONICS / 2) ** 2) ** 1.5  # a profile's expected power in each angular harmonic
-# Power in the harmonics that mirror symmetry forbids. A shift across the spoke breaks that symmetry.
-_ASYMMETRIES = (0.003, 0.03, 0.3)
-_NOISE_LEVELS = np.logspace(-3.5, 2, 23)
+_HARMONICS = np.arange(1, 15)
+_NOISE_LEVELS = np.logspace(-3, 2, 16)
+# A profile's expected power [even or odd part, model, harmonic]. Models differ in smoothness, and in the power of
+# the harmonics that mirror symmetry forbids, since a shift across the spoke breaks that symmetry.
+_SPECTRA = np.array(
+    [
+        [
+            np.where(parity == _HARMONICS % 2, 1, asymmetry) / (1 + (_HARMONICS / width) ** 2) ** 2
+            for width in (1.5, 4)
+            for asymmetry in (0.005, 0.07, 0.7)
+        ]
+        for parity in (0, 1)
+    ]
+)
 
 
 def profiles(samples: Array, radii: Array) -> Array:
@@ -44,37 +53,39 @@ class Likeness:
     """How alike the profiles [spoke, coil, position] are, pair by pair."""
 
     def __init__(self, profiles: Array) -> None:
-        mirrored = profiles[..., ::-1]
-        parts = [(profiles + sign * mirrored).reshape(len(profiles), -1).astype(float) for sign in (1, -1)]
-        # Columns that span all but the mean, which says nothing about angles.
-        self._contrasts = np.linalg.qr(np.ones((len(profiles), 1)), mode="complete")[0][:, 1:]
-        centred = [part - part.mean(0) for part in parts]
-        self._grams = [part @ part.T for part in centred]  # of the even and the odd part
+        self._parts = np.array([profiles + sign * profiles[..., ::-1] for sign in (1, -1)], float)  # even and odd
+        self._parts = self._parts.reshape(2, len(profiles), -1)
+        centred = self._parts - self._parts.mean(1, keepdims=True)
+        self._grams = centred @ centred.swapaxes(1, 2)
 
     def misfit(self, angles: Array) -> float:
         """The log of the share of the profiles' variance that angles [spoke] leave unexplained: 0 is no fit.
 
         It is the marginal likelihood per value of a Gaussian process over the angle, at its best noise level.
         """
-        waves = self._contrasts.T @ np.exp(1j * np.outer(angles, _HARMONICS))
-        grams = [self._contrasts.T @ gram @ self._contrasts for gram in self._grams]
-        best = 0.0
-        for asymmetry in _ASYMMETRIES:
-            costs = []
-            for parity, gram in enumerate(grams):
-                power = _SPECTRUM * np.where(_HARMONICS % 2 == parity, 1, asymmetry)
-                modes, sizes, _ = np.linalg.svd((waves * np.sqrt(power)).view(float), full_matrices=False)
-                shares = np.sum(modes * (gram @ modes), 0) / max(np.trace(gram), 1e-300)
-                gains = 1 + sizes**2 / _NOISE_LEVELS[:, None]
-                left = np.maximum(1 - shares @ (1 - 1 / gains).T, 1e-12)
-                costs.append(np.min(np.log(left) + np.log(gains).sum(1) / len(gram)))
-            best = min(best, float(np.mean(costs)))
-        return best
+        waves = np.exp(1j * np.outer(angles, _HARMONICS)).view(float)
+        waves -= waves.mean(0)
+        amplitudes = np.repeat(np.sqrt(_SPECTRA), 2, -1)
+        sizes, modes = np.linalg.eigh(amplitudes[..., None] * (waves.T @ waves) * amplitudes[..., None, :])
+        modes = amplitudes[..., None] * modes
+        totals = np.maximum(np.trace(self._grams, axis1=1, axis2=2), 1e-300)
+        explained = np.sum(modes * ((waves.T @ self._grams @ waves)[:, None] @ modes), -2) / totals[:, None, None]
+        variances = np.maximum(sizes, 0) + _NOISE_LEVELS[:, None, None, None]
+        left = np.maximum(1 - np.sum(explained / variances, -1), 1e-12)
+        costs = np.log(left) + np.log(variances / _NOISE_LEVELS[:, None, None, None]).sum(-1) / (len(angles) - 1)
+        return min(float(costs.min(0).mean(0).min()), 0.0)
 
-    def best_step(self, counts: Array) -> float:
-        """The constant step, from 0 to pi, that suits spokes numbered `counts` [spoke] best. Good to about 0.1 degree."""
+    def gaps(self, one: int, other: int) -> tuple[float, float]:
+        """Squared distance of one spoke from another, and from its mirror image, over the mean of all pairs."""
+        (even, odd), spread = self._parts, 2 * np.trace(self._grams.sum(0)) / len(self._grams[0])
+        common = np.sum((even[one] - even[other]) ** 2)
+        direct, mirrored = (common + np.sum((odd[one] - sign * odd[other]) ** 2) for sign in (1, -1))
+        return float(direct / max(spread, 1e-300)), float(mirrored / max(spread, 1e-300))
+
+    def best_step(self, numbers: Array) -> float:
+        """The constant step, from 0 to pi, that best suits spokes with these numbers [spoke]."""
         size = 1 << 16
-        lags = np.subtract.outer(counts, counts).ravel() % size
+        lags = np.subtract.outer(numbers, numbers).ravel() % size
         even, odd = (np.fft.fft(np.bincount(lags, gram.ravel(), size)).real for gram in self._grams)
         steps = np.arange(1, size // 2)
         explained = odd[steps] + even[2 * steps % size] + 0.5 * odd[3 * steps % size]

@@ -92,7 +92,7 @@ class EpiReader:
 
 
 def _storage(block: Block) -> str | None:
-    """Whether backward lines are stored "as acquired" or "flipped", as GE's converter does; None if the data do not say.
+    """Whether backward lines are stored "as acquired" or, by GE's converter, "flipped"; None if it is not clear.
 
     Lines stored as acquired project to the mirror image of their neighbours.
     """

@@ -58,7 +58,7 @@ class Block:
 
     def energies(self, partition: int) -> Array:
         """[spoke]."""
-        return sum(np.square(np.abs(coil), dtype=float).sum(1) for coil in self.samples[partition])
+        return np.sum([np.square(np.abs(coil), dtype=float).sum(1) for coil in self.samples[partition]], 0)
 
     @cached_property
     def partition_energies(self) -> Array:

@@ -131,6 +131,10 @@ def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool) -> di
         "tmussels_applied": list(findings.applied) or ["none"],
         "tmussels_failed": ["true"] * failed,
         **{f"tmussels_delay_{term}": [f"{getattr(delay, term):.4f}"] for term in ("xx", "yy", "xy")},
+        **{
+            f"tmussels_phase_{axis}": [f"{value:.4f}"]
+            for axis, value in zip("xy", findings.eddy_phase or (), strict=False)
+        },
         "tmussels_warnings": list(warnings),
     }
 

@@ -14,9 +14,9 @@ def decode(text: str | bytes) -> str:
     """Text in any usual encoding, without byte-order mark, NULs and other characters that XML forbids."""
     if isinstance(text, bytes):
         try:
-            text = text.decode("utf-16" if text[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+            return decode(text.decode("utf-16" if text[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"))
         except UnicodeDecodeError:
-            text = text.decode("latin-1")
+            return decode(text.decode("latin-1"))
     return _CONTROL.sub("", text).strip()
 
 

@@ -5,7 +5,6 @@ ones turn, shows only once there is a second frame.
 """
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,41 +16,49 @@ from tmussels.stream.messages import Array
 from tmussels.stream.notes import Notes
 from tmussels.stream.rows import Key, same_plane
 from tmussels.stream.schemes import COUNTS, Scheme, schemes
+from tmussels.stream.verdict import Verdict, distinct
 
 _POOL = 160  # spokes that are compared at once
-_MOST_TRIALS = 16  # frames after which the choice stands
-_NO_FIT = -0.25  # a misfit above this is no evidence for a scheme
-_ALIKE = math.radians(4)  # schemes that stay closer than this give the same image
+_ENOUGH = 40  # spokes that tell a usual step from its unusual neighbours
+_MOST_TRIALS = 12  # frames of each slice after which the choice stands
 
 
 class SpokeOrder:
     def __init__(self, setting: str, encoding: Encoding, notes: Notes) -> None:
         self._setting, self._encoding, self._notes = setting, encoding, notes
-        self._running: list[Scheme] = []  # the choice first
+        self._running: list[Scheme] = []  # likeliest first
         self._origin = 0  # the line counter of spoke 0
         self._lines: dict[Key, int] = {}  # the last line counter, unwrapped
         self._pools: dict[Key, tuple[bytes, Array, Array]] = {}  # plane, profiles and their COUNTS
         self._trials = 0
-        self.doubt = "no frame was seen"  # why the scheme is not known; empty once it is
+        self._choice: Scheme | None = None
+        self._doubt = ""  # why the choice cannot be used
+        self.settled = False  # until then, frames had better wait for more evidence
 
     def observe(self, block: Block, radii: Array) -> Array:
         """Weigh a frame, whose samples lie at `radii` [spoke, sample]. Returns its spokes' COUNTS."""
         if not self._running:
             self._running = schemes(self._setting, self._periods(block))
         counts = self._counts(block)
-        if self.doubt or (len(self._running) > 1 and self._trials < _MOST_TRIALS):
+        if not self.settled or (len(self._running) > 1 and not self._tired):
             pooled_profiles, pooled_counts = self._pool(block, radii, counts)
-            if self.doubt or len(_distinct(self._running, pooled_counts)) > 1:
-                self._judge(Likeness(pooled_profiles), pooled_counts)
+            groups = distinct(self._running, pooled_counts)
+            if not self.settled or len(groups) > 1:
+                self._judge(Verdict(groups, Likeness(pooled_profiles), pooled_counts), len(pooled_counts))
         else:
             self._pools.clear()
         return counts
 
-    @property
     def scheme(self) -> Scheme:
-        if self.doubt:
-            raise InputError(f"the readouts have no trajectory, and {self.doubt}; set angles")
-        return self._running[0]
+        if self._doubt or self._choice is None:
+            raise InputError(f"the readouts have no trajectory, and {self._doubt}; set angles")
+        found = "the data fit" if self._setting == "auto" else "they are placed by"
+        self._notes.tell(f"the readouts have no trajectory; {found} angles={self._choice}@{self._choice.counter}")
+        return self._choice
+
+    @property
+    def _tired(self) -> bool:
+        return self._trials >= _MOST_TRIALS * len(self._lines)
 
     def _periods(self, block: Block) -> dict[str, list[int]]:
         """How many spokes a uniform scheme may have, by the first frame and by the header."""
@@ -61,9 +68,10 @@ class SpokeOrder:
         self._origin = limit.minimum if covered and lines[-1] == limit.maximum else int(lines[0])
         spanned = int(lines[-1]) - self._origin + max(int(np.gcd.reduce(lines - lines[0])), 1)
         arrived = max(row.ordinal for row in rows) + 1 - block.batch.start
-        announced = [limit.count] * (limit.count > arrived)
+        # The header is too often wrong to be believed over a whole frame, but `spokes` may cut a cycle anywhere.
+        announced = [limit.count] * (block.batch.kept_from is not None and covered and limit.count > 2)
         return {
-            "line": list(dict.fromkeys([spanned, *announced])) if len(lines) > 1 else [arrived],
+            "line": list(dict.fromkeys([*announced, spanned])) if len(lines) > 1 else [arrived],
             "frame": [arrived],
             "arrival": [arrived, *announced],
         }
@@ -85,84 +93,26 @@ class SpokeOrder:
         new = _thinned(new if len(new) else np.arange(len(counts)), _POOL)
         found, counts = profiles(block.samples[block.central_partition][:, new], radii[new]), counts[new]
         plane = block.spokes[0].plane
-        if old := self._pools.get(block.key):
-            if same_plane(old[0], plane) and old[1].shape[1:] == found.shape[1:]:
-                fresh = _thinned(np.arange(len(found)), max(_POOL - len(old[1]), _POOL // 2))
-                kept = _thinned(np.arange(len(old[1])), _POOL - len(fresh))
-                found, counts = (np.concatenate([a[kept], b[fresh]]) for a, b in ((old[1], found), (old[2], counts)))
+        old = self._pools.get(block.key)
+        if old and same_plane(old[0], plane) and old[1].shape[1:] == found.shape[1:]:
+            fresh = _thinned(np.arange(len(found)), max(_POOL - len(old[1]), _POOL // 2))
+            kept = _thinned(np.arange(len(old[1])), _POOL - len(fresh))
+            found, counts = (np.concatenate([a[kept], b[fresh]]) for a, b in ((old[1], found), (old[2], counts)))
         self._pools[block.key] = (plane, found, counts)
         return found, counts
 
-    def _judge(self, likeness: Likeness, counts: Array) -> None:
+    def _judge(self, verdict: Verdict, spokes: int) -> None:
         self._trials += 1
-        groups = _distinct(self._running, counts)
-        misfits = np.array([likeness.misfit(group[0].angles(counts)) for group in groups])
-        margin = _margin(len(counts))
-        plausible = [group for group, misfit in zip(groups, misfits, strict=True) if misfit <= misfits.min() + margin]
-        choice = self._choose(groups, misfits, margin)
-        if self.doubt:
-            trouble = self._trouble(choice, plausible, likeness, counts, misfits.min())
-            if trouble and self._setting == "auto":
-                self.doubt = trouble
-                return
-            self.doubt = ""
-            self._announce(choice, trouble, counts)
-        elif choice != self._running[0]:
-            self._notes.tell(f"later frames follow angles={choice}@{choice.counter}")
-        near = [group for group, misfit in zip(groups, misfits, strict=True) if misfit <= misfits.min() + 3 * margin]
-        kept = {scheme for group in near for scheme in group} - {choice}
-        self._running = [choice, *(scheme for scheme in self._running if scheme in kept)]
-
-    def _choose(self, groups: list[list[Scheme]], misfits: Array, margin: float) -> Scheme:
-        """The best fit, or a likelier scheme that fits nearly as well."""
-        return groups[int(np.argmax(misfits <= misfits.min() + margin / 4))][0]
-
-    def _trouble(
-        self, choice: Scheme, plausible: list[list[Scheme]], likeness: Likeness, counts: Array, misfit: float
-    ) -> str:
-        numbers = counts["arrival" if np.ptp(counts[choice.counter]) == 0 else choice.counter]
-        angles, step = choice.angles(counts), likeness.best_step(numbers)
-        if _apart(step * numbers, angles) > _ALIKE and _apart(-step * numbers, angles) > _ALIKE:
-            if likeness.misfit(step * numbers) < min(misfit - 2 * _margin(len(counts)), _NO_FIT):
-                return f"the spokes seem to be about {math.degrees(step):.1f} degrees apart, either way round"
-        if self._setting != "auto":
-            return ""
-        if misfit > _NO_FIT:
-            return "no usual order of spokes fits the data (they may not be 2D radial)"
-        for group in plausible:
-            if all(scheme.name != choice.name for scheme in group) and _apart(group[0].angles(counts), angles) > _ALIKE:
-                return f"the data fit both {choice} and {group[0]}"
-        return ""
-
-    def _announce(self, choice: Scheme, trouble: str, counts: Array) -> None:
-        if trouble:
-            self._notes.warn(f"angles={self._setting} does not fit the data: {trouble}")
-        elif self._setting == "auto":
-            self._notes.tell(
-                f"the readouts have no trajectory; the data fit angles={choice}, taken to start along the read "
-                "direction and to turn towards the phase direction"
-            )
-
-
-def _margin(spokes: int) -> float:
-    """The difference in misfit that chance and an imperfect model can make."""
-    return 0.04 + 3 / spokes
-
-
-def _distinct(running: Iterable[Scheme], counts: Array) -> list[list[Scheme]]:
-    """The schemes, grouped by the angles that they give these spokes, apart from a rotation of them all."""
-    groups: dict[bytes, list[Scheme]] = {}
-    for scheme in running:
-        angles = scheme.angles(counts)
-        turns = np.round((angles - angles[0]) / (2 * np.pi) * 65536).astype(int) % 65536
-        groups.setdefault(turns.tobytes(), []).append(scheme)
-    return list(groups.values())
-
-
-def _apart(one: Array, other: Array) -> float:
-    """The largest difference between two lists of angles, apart from a rotation of them all."""
-    turns = np.exp(1j * (one - other))
-    return float(np.abs(np.angle(turns * turns.mean().conj())).max())
+        if not self.settled:
+            if self._setting == "auto":
+                self._doubt = verdict.other_step() or verdict.ambiguity()
+            elif finding := verdict.other_step():
+                self._notes.warn(f"angles={self._setting} does not fit the data: {finding}")
+            self.settled = not self._doubt and (self._setting != "auto" or spokes >= _ENOUGH or self._tired)
+        self._choice = verdict.choice
+        if not self._doubt:
+            near = {scheme for group in verdict.within(3 if self.settled else 8) for scheme in group}
+            self._running = [scheme for scheme in self._running if scheme in near]
 
 
 def _unwrapped(lines: list[int], previous: int) -> Array:

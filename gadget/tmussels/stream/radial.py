@@ -63,7 +63,7 @@ class RadialReader:
 
     def is_undecided(self, star: Star) -> bool:
         """The frames so far do not settle the order of the spokes; later ones may."""
-        return star.counts is not None and bool(self._orders[star.block.key.encoding].doubt)
+        return star.counts is not None and not self._orders[star.block.key.encoding].settled
 
     def job(self, star: Star) -> Job:
         block, encoding = star.block, self._header.encoding_of(star.block.key.encoding)
@@ -88,7 +88,7 @@ class RadialReader:
         if star.counts is None:
             self._notes.tell("the read direction turns with the spokes, and gives their angles")
             return np.asarray(_turns_of_read_direction(star.block))
-        scheme = self._orders[star.block.key.encoding].scheme
+        scheme = self._orders[star.block.key.encoding].scheme()
         if scheme.counter == "scan" and len(star.block.partitions) > 1 and np.diff(star.counts["scan"]).min() > 1:
             raise InputError(TURNED)
         return scheme.angles(star.counts)

@@ -6,7 +6,7 @@ from tmussels.errors import InputError
 from tmussels.settings import Settings
 from tmussels.stream.framing import make_framer
 from tmussels.stream.header import Header
-from tmussels.stream.messages import Flag, Message, Readout
+from tmussels.stream.messages import Flag, Image, Message, Readout
 from tmussels.stream.notes import Notes
 from tmussels.stream.output import Frame, Output
 from tmussels.stream.pipeline import Pipeline
@@ -49,7 +49,7 @@ def reconstruct_scan(
     finally:
         if sorter.failure:
             raise sorter.failure
-    if not pipeline.images:
+    if not pipeline.images and not sorter.passed_images:
         raise InputError(sorter.why_empty())
 
 
@@ -58,13 +58,14 @@ class _Sorter:
 
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: Notes) -> None:
         self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
-        self._readouts = self._imaging = 0
+        self._readouts = self._imaging = self.passed_images = 0
         self.failure: Exception | None = None  # what ended the stream early
 
     def sort(self, messages: Iterable[Message]) -> Iterator[Batch | Output]:
         try:
             for message in messages:
                 if not isinstance(message, Readout):
+                    self.passed_images += isinstance(message, Image)
                     yield message
                     continue
                 row = Row(message, self._readouts)

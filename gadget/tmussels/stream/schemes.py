@@ -13,7 +13,7 @@ COUNTS = np.dtype([(name, int) for name in ("line", "arrival", "frame", "scan", 
 _COUNTERS = ("arrival", "line", "frame", "scan")
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_USUAL = ("uniform180", "uniform360", "golden", *(f"tiny{order}" for order in range(2, 16)))
+_USUAL = ("uniform180", "uniform360", "golden", *(f"tiny{order}" for order in range(2, 13)))
 _FULL_CIRCLE_GOLDEN = repr(180 * (3 - math.sqrt(5)))
 _MOST_TURNS = 13
 
