@@ -26,7 +26,7 @@ class Corrections:
 
     def add(self, frame: Frame) -> None:
         """Where frames overlap, a readout keeps what the last of them found."""
-        self._has_phase_maps |= "lowrank" in frame.findings.applied
+        self._has_phase_maps |= frame.findings.has_phase_maps
         for number, traj, factor in frame.trajectories() if frame.trajectories else ():
             self._found[number] = (self._file.tell(), traj.shape, factor)
             self._file.write(traj.astype(np.float32).tobytes())
@@ -38,7 +38,7 @@ class Corrections:
         if self._has_phase_maps:
             log.warning(
                 "the raw copy has each spoke's shift and phase, but a trajectory cannot hold "
-                "the phase maps that the low-rank correction also applied"
+                "the phase maps (eddy fields) that were also taken out of the images"
             )
         number = 0
         for message in messages:
