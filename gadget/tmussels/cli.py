@@ -58,9 +58,9 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
-    if arguments is None:
+    if arguments is None:  # the process is ours, and NumPy is not loaded yet
         arguments = sys.argv[1:]
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
         atexit.register(gc.freeze)  # or Python's last collections take as long as a frame does
     args = _parser(arguments[0] if arguments else None).parse_args(arguments)
     try:
