@@ -7,7 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon.centre import GAIN, N_KINDS, N_RIGID, SHIFT, Centre, Fit, Slopes, enough_spokes, per_spoke_system, window_radius
+from tmussels.recon.centre import (
+    GAIN,
+    N_KINDS,
+    N_RIGID,
+    SHIFT,
+    Centre,
+    Fit,
+    Slopes,
+    enough_spokes,
+    per_spoke_system,
+    window_radius,
+)
 from tmussels.recon.error_model import (
     FIELDS,
     FIRST_ORDER,
@@ -29,7 +40,6 @@ FEWEST_SPOKES = 5
 # A step must remove this share of the misfit above the noise, and this share of the samples' power.
 # Fields ask the most: they are the least well determined, and make the final solve several times dearer.
 DEMANDS = {HIGHER_HARMONICS: (0.2, 5e-6), GAINS: (0.2, 5e-6), JITTER: (0.3, 1e-5), FIELDS: (0.65, 5e-5)}
-import os; DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass(frozen=True)
@@ -64,10 +74,10 @@ def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
         untried.remove(names)
         least = _least_gain(names, centre, fit)
         freer, freer_fit = refine(centre, model.plus(names, centre.angles), fit.variance)
-        if DEBUG: print("   try", names[0], round(least,2), round(1-freer_fit.variance/fit.variance,2), round(1-freer_fit.held_out/fit.held_out,2))
         if freer_fit.variance < (1 - least) * fit.variance and _predicts_better(centre, freer_fit, fit, least / 2):
+            if freer_fit.variance < fit.variance / 3:  # with so much less in the way, the others may pay after all
+                untried, refused = untried + refused, []
             model, fit = freer.pruned(), freer_fit
-            untried, refused = untried + refused, []  # with less in the way, they may pay after all
         else:
             refused.append(names)
             centre.expect(fit.variance)
@@ -96,7 +106,7 @@ class _Problem:
     """All spokes of a frame, and the few that the model is fitted to."""
 
     def __init__(self, samples: Array, rays: Rays, survey: Survey) -> None:
-        columns = rays.near_centre(3.5 * window_radius(rays))
+        columns = rays.near_centre(window_radius(rays, survey) + max(15 * rays.spacing, 7.5))
         self.samples, self.rays = samples[:MOST_CHANNELS, :, columns], rays.cut(columns)
         self.chosen, self.survey = rays.spread(enough_spokes(rays, survey)), survey
         self.hopeless = len(rays.angles) < FEWEST_SPOKES or not self.samples.any()
@@ -172,11 +182,10 @@ def _most_promising(centre: Centre, model: ErrorModel, fit: Fit, untried: list[t
         return ()
     slopes = centre.slopes(fit, N_KINDS if FIELDS in untried else model.n_kinds)
     gains = {names: _expected_gain(slopes, model, names, centre, fit) for names in untried}
-    if DEBUG: print("   promise", fit.variance, {n[0]: round(g, 3) for n, g in gains.items()})
     # The slopes understate what fields achieve. Free spokes can mimic much of any smooth error, so they go first
     # only when they promise far more.
     promises = {names: gain * (2 if names == FIELDS else 1) for names, gain in gains.items()}
-    worthwhile = [names for names in untried if promises[names] > _least_gain(names, centre, fit)]
+    worthwhile = [names for names in untried if min(promises[names], 1) > _least_gain(names, centre, fit)]
     ranking = {FIELDS: 0.6, JITTER: 0.5}
     return max(worthwhile, key=lambda names: promises[names] * ranking.get(names, 1), default=())
 

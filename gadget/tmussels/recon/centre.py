@@ -64,7 +64,7 @@ class Centre:
     LEAST_VARIANCE = 1e-6  # below this the lattice itself limits the fit
 
     def __init__(self, samples: Array, rays: Rays, guess: Array, survey: Survey, norm: float = 0) -> None:
-        radius = window_radius(rays)
+        radius = window_radius(rays, survey)
         distance = np.abs(rays.along + rays.steps * (guess * unit_vectors(rays.angles)).sum(1, keepdims=True))
         inside = distance <= np.maximum(radius, distance.min(1, keepdims=True) + radius / 2) + 1e-3
         count = min(int(inside.sum(1).max()), 40)
@@ -152,21 +152,21 @@ def per_spoke_system(change: Array, residual: Array) -> tuple[Array, Array]:
     return (flat @ residual.reshape(len(change), -1).view(float)[..., None])[..., 0], flat @ flat.transpose(0, 2, 1)
 
 
-def window_radius(rays: Rays) -> float:
-    """Six samples: a window fixed in cycles would hold too few on readouts that are not oversampled."""
-    return max(6 * rays.spacing, 3.0)
+def window_radius(rays: Rays, survey: Survey) -> float:
+    """In cycles. A wide object has more detail in less of k-space, but a window always holds a few samples."""
+    return max((4 if survey.radius > 0.65 else 6) * rays.spacing, 2.0 if survey.radius > 0.65 else 3.0)
 
 
 def enough_spokes(rays: Rays, survey: Survey) -> int:
     """How many spokes give five samples for each point of the lattice. More would add time and no accuracy."""
-    per_spoke = (np.abs(rays.along) <= window_radius(rays)).sum(1).mean()
+    per_spoke = (np.abs(rays.along) <= window_radius(rays, survey)).sum(1).mean()
     return int(np.clip(5 * len(_lattice(rays, survey)) / max(per_spoke, 1), 48, 112))
 
 
 def _lattice(rays: Rays, survey: Survey) -> Array:
     """Points [point, (x, y)] in a disc that holds the object, dense enough for the window and shifts out of it."""
     disc_radius = min(1.15 * max(survey.radius, 0.35) + 0.12, 0.525 / rays.spacing)
-    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays) + 4)  # hexagonal: the fewest points for a round window
+    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4)  # hexagonal: the fewest points for a round window
     count = int(1.2 * disc_radius / pitch) + 2
     column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))
     points = np.stack([column + row % 2 / 2, row * np.sqrt(3) / 2], -1).reshape(-1, 2) * pitch

@@ -8,6 +8,7 @@ from tmussels.recon.align import Alignment
 from tmussels.recon.canvas import Canvas
 from tmussels.recon.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
 from tmussels.recon.encoding import Readouts
+from tmussels.recon.error_model import nearest_delay
 from tmussels.recon.frames import Array
 from tmussels.recon.lowrank import LowRank
 from tmussels.recon.phases import Phases
@@ -66,11 +67,21 @@ class Correction:
         tolerance = float(np.clip(0.7 * self.alignment.unexplained, 0.004, 0.03))
         if self.segment_phases:
             return self.segment_phases.seen_by(angles).condensed(importance, min(tolerance, 0.008))
-        return Phases.of_fields(self.alignment.errors[:, N_RIGID:], field_shapes(x, y), self.coarse, importance, tolerance)
+        return Phases.of_fields(
+            self.alignment.errors[:, N_RIGID:], field_shapes(x, y), self.coarse, importance, tolerance
+        )
 
-    def findings(self, angles: Array, view: Canvas) -> Findings:
+    def findings(self, rays: Rays, view: Canvas, importance: Array) -> Findings:
+        """Shifts and phases include as much of the segments' phase maps as a shift and a phase can stand for."""
         model, errors = self.alignment.model, self.alignment.errors
         applied = (self.aligner,) * bool(model.values) + ("lowrank",) * bool(self.segment_phases)
-        findings = Findings(applied, model.delay, angles=angles, shifts=errors[:, SHIFT], phases=errors[:, PHASE])
+        delay, shifts, phases = model.delay, errors[:, SHIFT], errors[:, PHASE]
+        if self.segment_phases:
+            more_phases, more_shifts = self.segment_phases.seen_by(rays.angles).rigid_part(importance)
+            shifts, phases = shifts + more_shifts / rays.spacing, phases + more_phases
+            delay = delay if model.values else nearest_delay(rays.angles, shifts)
+        findings = Findings(applied, delay, angles=rays.angles, shifts=shifts, phases=phases)
+        varying = bool(self.segment_phases) or errors.shape[1] > N_RIGID
+        findings = replace(findings, gains=np.exp(errors[:, GAIN]), has_phase_maps=varying)
         tried = self.segment_phases or self.rejected
-        return tried.found.described(findings, tried.segments.index(angles), view) if tried else findings
+        return tried.found.described(findings, tried.segments.index(rays.angles), view) if tried else findings

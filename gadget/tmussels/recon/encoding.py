@@ -53,6 +53,8 @@ class Encoding:
         self.mixing = np.ones((len(k), 1), np.float32) if phases is None else phases.mixing
         self.term_maps = None if phases is None else phases.on(canvas)
         self.padded = fourier.padded_shape(canvas)
+        # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
+        self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < canvas.shape[0] * canvas.shape[1]
 
     @cached_property
     def kernels(self) -> dict[tuple[int, int], Array]:
@@ -66,18 +68,19 @@ class Encoding:
 
         terms = range(self.mixing.shape[1])
         pairs = [
-            (i, j)
-            for i, j in combinations_with_replacement(terms, 2)
-            if np.any(self.mixing[:, i] * self.mixing[:, j])
+            (i, j) for i, j in combinations_with_replacement(terms, 2) if np.any(self.mixing[:, i] * self.mixing[:, j])
         ]
         kernels = dict(zip(pairs, parallel(kernel, pairs), strict=True))
         return kernels | {(j, i): spectrum.conj() for (i, j), spectrum in kernels.items() if i != j}
 
     def prepare(self) -> None:
         """Work out the kernels now, so that threads do not each do it."""
-        _ = self.kernels
+        if not self._direct:
+            _ = self.kernels
 
     def batches(self, n_coils: int) -> list[slice]:
+        if self._direct:
+            return shares(n_coils)
         return shares(n_coils, n_coils * self.padded[0] * self.padded[1] * self.mixing.shape[1] // CACHE_PIXELS)
 
     def forward(self, coil_images: Array) -> Array:
@@ -88,6 +91,10 @@ class Encoding:
                 rows = _rows(factor)
                 samples[:, rows] += fourier.forward(images, self.k[rows], self.canvas) * factor[rows, None]
         return samples
+
+    def misfit(self, coil_images: Array, samples: Array) -> float:
+        """The weighted squared error with which coil images [coil, y, x] predict the samples."""
+        return float((fourier.power(self.forward(coil_images) - samples) * self.weights).sum())
 
     def adjoint_terms(self, samples: Array) -> Array:
         """Weighted samples [coil, readout, sample] as images [term, coil, y, x], before the terms' phases."""
@@ -117,6 +124,8 @@ class Encoding:
 
     def normal(self, coil_images: Array) -> Array:
         """A^H W A on coil images [coil, y, x]."""
+        if self._direct:
+            return self.adjoint(self.forward(coil_images))
         return self._join(self.normal_terms(self._split(coil_images)))
 
     def _split(self, coil_images: Array) -> Array:

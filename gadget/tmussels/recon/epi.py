@@ -11,7 +11,7 @@ from tmussels.recon.coils import VirtualCoils, virtual_coils
 from tmussels.recon.encoding import Encoding
 from tmussels.recon.epi_learning import EpiCorrection, learn_train, segments
 from tmussels.recon.fourier import power
-from tmussels.recon.frames import Array, EchoTrain, Grid, Lines
+from tmussels.recon.frames import EchoTrain, Grid, Lines
 from tmussels.recon.ghost import Ghost, directions, line_pitch
 from tmussels.recon.imaging import Imager
 from tmussels.recon.results import Delay, Findings, Result
@@ -69,15 +69,21 @@ class EpiSeries:
         noise = noise_variance(lines.samples[:, outer], np.abs(lines.kx[outer, -1]) >= np.abs(lines.kx[outer, 0]))
         canvas = self._view.widened((self._height(lines, calibration), _width(lines, self._view)))
         coarse = Canvas((_coarse(canvas, 0), _coarse(canvas, 1)), canvas.extent)
-        hint = train.navigators and ghosts.from_navigators(_through(coils, self._own_units(train.navigators)), canvas.extent[1])
+        hint = train.navigators and ghosts.from_navigators(
+            _through(coils, self._own_units(train.navigators)), canvas.extent[1]
+        )
         maps = calibration and learn_train(_through(coils, calibration), hint, None, coarse, self._settings)[1]
         correction, maps = learn_train(lines, hint, maps, coarse, self._settings)
-        return _Lesson(correction, Imager(self._view, canvas, coils, maps, noise), ghosts.from_neighbours(lines, canvas.extent[1]))
+        return _Lesson(
+            correction, Imager(self._view, canvas, coils, maps, noise), ghosts.from_neighbours(lines, canvas.extent[1])
+        )
 
     def _height(self, lines: Lines, calibration: Lines | None) -> float:
         """The field of view along y that the most closely spaced lines encode."""
         central = replace(lines, ky=lines.ky[np.abs(lines.ky) <= 8])
-        height = 1 / min(line_pitch(each) for each in (lines, central if len(central.ky) > 4 else lines, calibration or lines))
+        height = 1 / min(
+            line_pitch(each) for each in (lines, central if len(central.ky) > 4 else lines, calibration or lines)
+        )
         if height < 0.9 * self._view.extent[0]:
             raise InputError("this EPI scan skips lines, and has no calibration lines to unfold it with")
         return height - 1e-3
@@ -89,24 +95,29 @@ class EpiSeries:
             estimate = ghosts.from_neighbours(_through(lesson.imager.coils, lines), lesson.imager.canvas.extent[1])
         return replace(lesson.correction, ghost=lesson.correction.ghost + estimate.change_from(lesson.estimate))
 
-    def _image(self, lines: Lines, correction: EpiCorrection, imager: Imager, stopwatch: Stopwatch, learnt: bool = False) -> Result:
+    def _image(
+        self, lines: Lines, correction: EpiCorrection, imager: Imager, stopwatch: Stopwatch, learnt: bool = False
+    ) -> Result:
         ghost, signs = correction.ghost, directions(lines)
         with stopwatch("sense"):
             readouts = ghost.readouts(lines)
             encoding = Encoding(readouts.k, readouts.weights, imager.canvas, correction.phases(lines))
             image, residual = imager.solve(encoding, lines.samples, ghost.factors(lines), EFFORT)
         findings = Findings(
-            ("align",) * (ghost != Ghost()) + ("lowrank",) * bool(correction.found),
+            ("align",) * (ghost != Ghost()) + ("lowrank",) * correction.low_rank,
             Delay(xx=ghost.delay),
             learnt,
             residual,
             angles=np.pi * segments(lines),
             shifts=np.outer(signs, [ghost.delay, 0]),
             phases=ghost.phase * signs,
+            has_phase_maps=bool(correction.rest),
             timings=stopwatch.seconds,
             warnings=imager.coils.warnings,
         )
-        return Result(image, correction.found.described(findings, segments(lines), self._view) if correction.found else findings)
+        return Result(
+            image, correction.found.described(findings, segments(lines), self._view) if correction.found else findings
+        )
 
 
 def _through(coils: VirtualCoils, lines: Lines) -> Lines:

@@ -58,6 +58,13 @@ def family_basis(name: str, angles: Array) -> Array:
     return shapes * np.eye(len(angles))[:, None] if name in PER_SPOKE else shapes
 
 
+def nearest_delay(angles: Array, shifts: Array) -> Delay:
+    """The delay that best explains shifts [spoke, (x, y)]. A shift that all share is only a phase in the image."""
+    basis = family_basis("delay", angles)[:, _SHIFT]
+    centred = (basis - basis.mean(0)).reshape(-1, 3)
+    return Delay(*np.linalg.lstsq(centred, (shifts - shifts.mean(0)).ravel(), rcond=1e-3)[0].tolist())
+
+
 def first_width(name: str) -> float:
     return HARMONICS[name][2] if name in HARMONICS else 3.0 if name == "delay" else 0.2
 

@@ -13,7 +13,9 @@ from tmussels.recon.sense import conjugate_gradients
 from tmussels.recon.threads import parallel
 
 KERNEL = 5
-SIGNAL_SPACE = 5e-5  # eigenvalues of the calibration matrix, over the largest, that count as signal
+# Eigenvalues of the calibration matrix, over the largest, that count as signal. Data that still hold errors get a
+# narrower space, or the maps would take the errors in.
+SIGNAL_SPACE, ROUGH_SIGNAL_SPACE = 5e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class CoilMaps:
         return np.sqrt(fourier.power(self.canvas.resample(self.blurred, canvas)).sum(0))
 
 
-def estimate_maps(readouts: Readouts, canvas: Canvas, phases: Phases | None = None) -> CoilMaps:
+def estimate_maps(readouts: Readouts, canvas: Canvas, phases: Phases | None = None, rough: bool = False) -> CoilMaps:
     """Maps on a coarse canvas, from the readouts that pass through the middle half of its k-space."""
     inner = readouts.inner(canvas, 0.8)
     encoding = Encoding(inner.k, inner.weights, canvas, phases)
@@ -47,10 +49,10 @@ def estimate_maps(readouts: Readouts, canvas: Canvas, phases: Phases | None = No
 
     n_coils = len(inner.samples)
     halves = [slice(0, n_coils // 2), slice(n_coils // 2, None)] if n_coils > 3 else [slice(None)]
-    return espirit(np.concatenate(parallel(solve, halves)), canvas)
+    return espirit(np.concatenate(parallel(solve, halves)), canvas, ROUGH_SIGNAL_SPACE if rough else SIGNAL_SPACE)
 
 
-def espirit(coil_images: Array, canvas: Canvas) -> CoilMaps:
+def espirit(coil_images: Array, canvas: Canvas, threshold: float = SIGNAL_SPACE) -> CoilMaps:
     """Maps from coil images [coil, y, x] whose spectra are right in the middle half of each axis."""
     spectra = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coil_images, (1, 2))), (1, 2))
     calibration = canvas.crop(spectra, (canvas.shape[0] // 2, canvas.shape[1] // 2))
@@ -61,20 +63,20 @@ def espirit(coil_images: Array, canvas: Canvas) -> CoilMaps:
     blurred = (blurred / np.abs(blurred).max()).astype(np.complex64)
 
     # Power iteration needs few steps, because the blurred coil images nearly are the eigenvectors.
-    projector = _pixel_projectors(calibration, canvas.shape)
+    projector = _pixel_projectors(calibration, canvas.shape, threshold)
     vectors = blurred
     for _ in range(12):
         vectors = _unit(np.einsum("cdyx,dyx->cyx", projector, vectors))
     return CoilMaps(vectors * (vectors.conj() * blurred).sum(0), canvas)
 
 
-def _pixel_projectors(calibration: Array, shape: tuple[int, int]) -> Array:
+def _pixel_projectors(calibration: Array, shape: tuple[int, int], threshold: float) -> Array:
     """The projection onto the signal space of k-space patches, as one matrix per pixel: [coil, coil, y, x]."""
     n_coils = len(calibration)
     patches = np.lib.stride_tricks.sliding_window_view(calibration, (KERNEL, KERNEL), (1, 2))
     patches = patches.transpose(0, 3, 4, 1, 2).reshape(n_coils * KERNEL**2, -1)
     values, vectors = np.linalg.eigh(patches @ patches.conj().T)
-    signal = vectors[:, values > SIGNAL_SPACE * values[-1]].astype(np.complex64)
+    signal = vectors[:, values > threshold * values[-1]].astype(np.complex64)
     return fourier.pixel_matrices(signal @ signal.conj().T, KERNEL, shape)
 
 

@@ -1,12 +1,13 @@
 """The one-dimensional part of the Nyquist ghost: a delay and a phase that change sign with the line's direction."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from tmussels.recon.canvas import Canvas
 from tmussels.recon.encoding import Readouts
-from tmussels.recon.fourier import phasor
+from tmussels.recon.fourier import phasor, power
 from tmussels.recon.frames import Array, Lines
 from tmussels.recon.phases import Phases
 
@@ -42,7 +43,7 @@ class Ghost:
     @property
     def twin(self) -> "Ghost":
         """The ghost under which the data fit as well, with the image moved by half a field of view."""
-        return Ghost(self.delay, self.phase - np.copysign(np.pi / 2, self.phase))
+        return Ghost(self.delay, self.phase - math.copysign(np.pi / 2, self.phase))
 
     def factors(self, lines: Lines) -> Array:
         """What each line's samples are multiplied by, [line]."""
@@ -68,15 +69,25 @@ def from_navigators(navigators: Lines, width: float) -> Ghost | None:
 
 
 def from_neighbours(lines: Lines, width: float) -> Ghost:
-    """From the scan itself, up to the `twin`; this gives the one of smaller phase.
+    """From the scan itself, roughly and up to the `twin`; this gives the one of smaller phase.
 
-    Neighbouring lines correlate with a phase that tells where the object lies. The ghost's phase adds to it from
-    a backward line to a forward one, and is taken from it the other way round.
+    Lines that lie close together correlate, with a phase that depends on the object. The ghost's phase adds to it
+    from a backward line to a forward one, and is taken from it the other way round.
     """
     order = np.argsort(lines.ky, kind="stable")
+    order = order[np.abs(lines.ky[order]) < 32 * line_pitch(lines)]
     x, profiles = projections(lines, width)
-    products, turns = (profiles[:, order[1:]] * profiles[:, order[:-1]].conj()).sum(0), np.diff(directions(lines)[order])
-    slope, offset = _phase_line(products[turns > 0].sum(0) * products[turns < 0].sum(0).conj(), x)
+    profiles, signs = profiles[:6, order].transpose(2, 0, 1).astype(complex), directions(lines)[order]
+    # Left alone, the few lines in the middle would decide, and they cannot tell the object from its ghost.
+    levels = np.pad(np.log(power(profiles).sum((0, 1)) + 1e-30), 4, "edge")
+    profiles *= np.exp(-0.5 * np.convolve(levels, np.hanning(9) / 4, "valid"))
+    evidence = np.zeros(len(x), complex)
+    for lag in range(1, min(6, len(order))):
+        turns = signs[lag:] - signs[:-lag]
+        later, earlier = profiles[..., lag:], profiles[..., :-lag].conj()
+        up, down = (later[..., pairs] @ earlier[..., pairs].transpose(0, 2, 1) for pairs in (turns > 0, turns < 0))
+        evidence += (up * down.conj()).sum((1, 2))
+    slope, offset = _phase_line(evidence, x)
     return Ghost(-slope / (8 * np.pi * spacing(lines)), offset / 4)
 
 

@@ -21,7 +21,10 @@ class History:
             earlier, earlier_k = self._kept
             end = max(len(earlier_k) - repeated, 0)
             borrowed = slice(max(end + len(k) - POOL, 0), end)
-            samples, k = np.concatenate([earlier[..., borrowed, :], samples], -2), np.concatenate([earlier_k[borrowed], k])
+            samples, k = (
+                np.concatenate([earlier[..., borrowed, :], samples], -2),
+                np.concatenate([earlier_k[borrowed], k]),
+            )
         else:
             samples, k = samples.copy(), k.copy()  # the caller may fill its arrays again
         self._kept = samples, k

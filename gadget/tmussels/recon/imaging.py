@@ -23,7 +23,13 @@ class Imager:
     """Images of `view`, solved on a `canvas` that holds the whole object. `noise` [coil] is a sample's variance."""
 
     def __init__(
-        self, view: Canvas, canvas: Canvas, coils: VirtualCoils, maps: CoilMaps, noise: Array, reference: Array | None = None
+        self,
+        view: Canvas,
+        canvas: Canvas,
+        coils: VirtualCoils,
+        maps: CoilMaps,
+        noise: Array,
+        reference: Array | None = None,
     ) -> None:
         self.view, self.canvas, self.coils, self.noise = view, canvas, coils, noise
         self.maps = maps.on(canvas)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-import os
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from tmussels.recon.encoding import Readouts
 from tmussels.recon.espirit import CoilMaps, estimate_maps
 from tmussels.recon.fourier import phasor
 from tmussels.recon.frames import Array
-from tmussels.recon.lowrank import held_out_error, segment_phases
+from tmussels.recon.lowrank import LowRank, held_out_error, segment_phases
 from tmussels.recon.phases import Phases
 from tmussels.recon.rays import Rays
 from tmussels.recon.segments import Segments
@@ -24,10 +23,10 @@ from tmussels.recon.threads import parallel
 from tmussels.recon.tracr import tracr
 from tmussels.settings import Settings
 
-PAPER_PASSES = 6
+PAPER_PASSES = 8  # the last two on the whole coarse canvas
 REFINING_PASSES = 3
+ROUNDS = 10  # of reweighting in one low-rank solve
 TRIAL_COILS = 5
-ROUNDS = 16  # of reweighting in one low-rank solve
 WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 LEAST_GAIN = 0.3  # of the held-out error, which the low-rank stage must remove to be kept
 
@@ -54,7 +53,7 @@ def learn(
     correction = Correction(coarse, alignment, "tracr" if settings.method == "tracr" else "align")
     readouts = correction.readouts(samples, rays)
     with stopwatch("maps"):
-        maps = estimate_maps(readouts, coarse, correction.phases(rays.angles))
+        maps = estimate_maps(readouts, coarse, correction.phases(rays.angles), settings.method == "lowrank")
     if settings.method == "lowrank" and samples.any():
         with stopwatch("lowrank"):
             return _paper(readouts, rays.angles, correction, maps, settings)
@@ -71,12 +70,16 @@ def _paper(
 ) -> tuple[Correction, CoilMaps]:
     """The low-rank correction alone. The errors spoil the first coil maps, so maps and phases take turns."""
     coarse, segments = correction.coarse, Segments.of(angles, settings.segments)
-    flat = np.ones((len(segments), *coarse.shape), np.complex64)
-    phases = Phases.of_segments(segments.index(angles), flat, coarse)
-    for _ in range(PAPER_PASSES):
-        found = segment_phases(readouts, maps.on(coarse), phases, settings.filter, settings.penalty, ROUNDS)
-        phases = found.phases
-        maps = estimate_maps(readouts, coarse, phases)
+    small = coarse.coarsened(2 / 3)
+    found = LowRank(
+        Phases.of_segments(segments.index(angles), np.ones((len(segments), *small.shape), np.complex64), small),
+        np.ones(1),
+    )
+    for done in range(1, PAPER_PASSES + 1):
+        canvas = coarse if done > PAPER_PASSES - 2 else small
+        few, few_maps = readouts.strongest(MOST_CHANNELS), maps.strongest(MOST_CHANNELS).on(canvas)
+        found = segment_phases(few, few_maps, found.on(canvas).phases, settings.filter, settings.penalty, ROUNDS)
+        maps = estimate_maps(readouts, coarse, found.phases, rough=done < PAPER_PASSES)
     return replace(correction, segment_phases=SegmentPhases(segments, found)), maps
 
 
@@ -95,14 +98,18 @@ def _what_alignment_left(
     few, few_maps = readouts.strongest(TRIAL_COILS), maps.strongest(TRIAL_COILS).on(small)
     start = Phases.of_segments(index[~held_out], _field_phases(errors, index, len(segments), small), small)
     found = segment_phases(few.subset(~held_out), few_maps, start, settings.filter, settings.penalty, 6, 4)
+    found = found.on(correction.coarse)
     candidates = [SegmentPhases(segments, found, blended) for blended in (False, True)]
     if wanted:
-        importance = maps.brightness(small)
+        importance = maps.brightness(correction.coarse)
         rivals = [each.seen_by(angles).condensed(importance, 0.01) for each in candidates]
-        before, *after = parallel(partial(held_out_error, few, held_out, few_maps, small), [correction.phases(angles), *rivals])
-        if os.environ.get("DEBUG"): print("   lowrank", np.array(after) / before)
+        before, *after = parallel(
+            partial(held_out_error, few, held_out, few_maps, small), [correction.phases(angles), *rivals]
+        )
         if min(after) < (1 - LEAST_GAIN) * before:
-            return _refined(readouts, angles, replace(correction, segment_phases=candidates[np.argmin(after)]), maps, settings)
+            return _refined(
+                readouts, angles, replace(correction, segment_phases=candidates[np.argmin(after)]), maps, settings
+            )
     return replace(correction, rejected=candidates[0]), maps
 
 
@@ -120,9 +127,9 @@ def _refined(
     """The low-rank stage pays, so it gets all spokes, more rounds, and maps that know of its phases."""
     coarse = correction.coarse
     for remaining in range(REFINING_PASSES, -1, -1):
-        maps = estimate_maps(readouts, coarse, correction.phases(angles, maps.brightness(coarse)))
+        maps = estimate_maps(readouts, coarse, correction.phases(angles, maps.brightness(coarse)), rough=remaining > 0)
         if remaining and (best := correction.segment_phases):
-            start = Phases.of_segments(best.segments.index(angles), phasor(np.angle(best.found.phases.on(coarse))), coarse)
+            start = Phases.of_segments(best.segments.index(angles), best.found.phases.maps, coarse)
             few, few_maps = readouts.strongest(MOST_CHANNELS), maps.strongest(MOST_CHANNELS).on(coarse)
             found = segment_phases(few, few_maps, start, settings.filter, settings.penalty, ROUNDS)
             correction = replace(correction, segment_phases=replace(best, found=found))

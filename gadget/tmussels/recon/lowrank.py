@@ -26,6 +26,11 @@ class LowRank:
     phases: Phases  # one unit-modulus map per segment
     singular_values: Array  # of the block-Hankel matrix, over the largest
 
+    def on(self, canvas: Canvas) -> "LowRank":
+        return replace(
+            self, phases=Phases(self.phases.mixing, fourier.phasor(np.angle(self.phases.on(canvas))), canvas)
+        )
+
     def described(self, findings: Findings, segments: Array, view: Canvas) -> Findings:
         """`findings` with the readouts' segments [readout], and their phases across the field of view."""
         maps = np.angle(self.phases.on(Canvas((32, 32), view.extent)))
@@ -61,7 +66,9 @@ def segment_phases(
     for epsilon in np.maximum(np.geomspace(FIRST_EPSILON, LAST_EPSILON**2 / FIRST_EPSILON, rounds), LAST_EPSILON):
         images = reweighted(images, float(epsilon))
     weights, singular_values = hankel.weights(images, taps, LAST_EPSILON, EXPONENTS["nonconvex"])
-    free = np.linalg.eigh(weights.transpose(2, 3, 0, 1))[1][..., 0].transpose(2, 0, 1)  # the mixture of segments that costs nothing
+    free = np.linalg.eigh(weights.transpose(2, 3, 0, 1))[1][..., 0].transpose(
+        2, 0, 1
+    )  # the mixture of segments that costs nothing
     # A phase common to all segments belongs to the image. Keep the one that the start had.
     common = (free * start.maps.conj()).sum(0)
     return LowRank(Phases(start.mixing, fourier.phasor(np.angle(free * common.conj())), canvas), singular_values)
@@ -72,9 +79,13 @@ def held_out_error(readouts: Readouts, held_out: Array, maps: Array, canvas: Can
     inner = readouts.inner(canvas, 0.7)
     known, unknown = inner.subset(~held_out), inner.subset(held_out)
     seen, unseen = (None if phases is None else phases.subset(rows) for rows in (~held_out, held_out))
-    image = sense(Encoding(known.k, known.weights, canvas, seen), known.samples, maps, Solver(lambda x: 1e-3 * x, steps=8, tolerance=2e-4))[0]
-    predicted = Encoding(unknown.k, unknown.weights, canvas, unseen).forward(maps * image)
-    return float((fourier.power(predicted - unknown.samples) * unknown.weights).sum())
+    image = sense(
+        Encoding(known.k, known.weights, canvas, seen),
+        known.samples,
+        maps,
+        Solver(lambda x: 1e-3 * x, steps=8, tolerance=2e-4),
+    )[0]
+    return Encoding(unknown.k, unknown.weights, canvas, unseen).misfit(maps * image, unknown.samples)
 
 
 def _per_pixel(matrices: Array, images: Array) -> Array:

@@ -23,11 +23,17 @@ class Phases:
         return cls(np.eye(len(maps), dtype=np.float32)[segments], maps, canvas)
 
     @classmethod
-    def of_fields(cls, strengths: Array, shapes: Array, canvas: Canvas, importance: Array, tolerance: float) -> "Phases":
+    def of_fields(
+        cls, strengths: Array, shapes: Array, canvas: Canvas, importance: Array, tolerance: float
+    ) -> "Phases":
         """Readout s sees exp(i strengths[s] . shapes), with strengths [readout, kind] and shapes [kind, y, x]."""
         factors = phasor(np.tensordot(strengths, shapes, 1))
         examples = factors[:: max(1, len(factors) // 32)]
-        maps = cls(np.eye(len(examples), dtype=np.float32), examples, canvas).condensed(importance, tolerance, separate=False).maps
+        maps = (
+            cls(np.eye(len(examples), dtype=np.float32), examples, canvas)
+            .condensed(importance, tolerance, separate=False)
+            .maps
+        )
         weighted = (maps * importance**2).reshape(len(maps), -1).conj()
         gram, projections = (weighted @ each.reshape(len(each), -1).T for each in (maps, factors))
         return cls(np.linalg.solve(gram, projections).T.astype(np.complex64), maps, canvas)
@@ -37,6 +43,16 @@ class Phases:
 
     def subset(self, readouts: Array | slice) -> "Phases":
         return Phases(self.mixing[readouts], self.maps, self.canvas)
+
+    def rigid_part(self, importance: Array) -> tuple[Array, Array]:
+        """The phase [readout] and the shift [readout, (kx, ky)] that come nearest, weighted by importance [y, x]."""
+        weighted = self.maps * importance
+        along_x = (weighted[:, :, 1:] * weighted[:, :, :-1].conj()).sum((1, 2))
+        along_y = (weighted[:, 1:] * weighted[:, :-1].conj()).sum((1, 2))
+        shifts = -np.angle(np.stack([along_x, along_y], 1)) / (2 * np.pi * self.canvas.pixel[::-1])
+        positions = np.stack(np.meshgrid(self.canvas.axis(1), self.canvas.axis(0)))
+        level = (weighted * importance * phasor(2 * np.pi * np.tensordot(shifts, positions, 1))).sum((1, 2))
+        return np.angle(self.mixing @ level), self.mixing.real @ shifts
 
     def condensed(self, importance: Array, tolerance: float, most: int = 8, separate: bool = True) -> "Phases":
         """The same phases in as few terms as keep their RMS error, weighted by importance [y, x], in `tolerance`."""

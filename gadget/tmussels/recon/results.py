@@ -27,6 +27,8 @@ class Findings:
     angles: Array | None = None  # [spoke], direction of travel in radians
     shifts: Array | None = None  # [spoke, (x, y)], readout samples, true minus nominal
     phases: Array | None = None  # [spoke], radians
+    gains: Array | None = None  # [spoke], the factor by which its samples were too large
+    has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
     segments: Array | None = None  # [spoke], the segment that each belongs to
     phase_maps: Array | None = None  # [segment, y, x], radians, coarse, across the field of view
     singular_values: Array | None = None  # of the block-Hankel matrix, falling, over the largest

@@ -22,4 +22,4 @@ class Schedule:
         """Whether an image's residual shows that what was learnt has stopped fitting. The first one sets the level."""
         if self._usual_residual is None:
             self._usual_residual = residual
-        return self.adaptive and residual > WORSE * self._usual_residual + 0.002
+        return self.adaptive and residual > WORSE * self._usual_residual + 0.005

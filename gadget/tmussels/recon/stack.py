@@ -67,7 +67,10 @@ class StackSeries:
         for first in range(0, volume.slices, size):
             batch = _mix(to_slices[first : first + size], volume.samples)
             for image, residual, seconds in parallel(solve, enumerate(batch, first)):
-                timings = {stage: stopwatch.seconds.get(stage, 0) + seconds.get(stage, 0) for stage in stopwatch.seconds | seconds}
+                timings = {
+                    stage: stopwatch.seconds.get(stage, 0) + seconds.get(stage, 0)
+                    for stage in stopwatch.seconds | seconds
+                }
                 yield Result(image, replace(findings, residual=residual, timings=timings))
                 stopwatch = Stopwatch()  # what the slices share is counted with the first
 
@@ -86,7 +89,9 @@ class StackSeries:
         near = known.rays.near_centre(36)
         rays, correction = known.rays, known.correction
         if short:
-            pooled = self._history.add(_mix(to_slices, volume.samples[..., near]), volume.k[:, near], volume.repeated)[0]
+            pooled = self._history.add(_mix(to_slices, volume.samples[..., near]), volume.k[:, near], volume.repeated)[
+                0
+            ]
             if known.learnt:
                 self._slices.clear()
                 if len(known.lesson.rays.angles) <= pooled.shape[2]:
@@ -97,7 +102,9 @@ class StackSeries:
             if not short or index not in self._slices:
                 centre = pooled[index, :, -len(rays.angles) :] if short else channels[..., near]
                 coils = spoke_coils(centre, rays, volume.noise)
-                self._slices[index] = _SliceCoils(coils, estimate_maps(correction.readouts(coils(centre), rays), coarse, phases))
+                self._slices[index] = _SliceCoils(
+                    coils, estimate_maps(correction.readouts(coils(centre), rays), coarse, phases)
+                )
             return self._slices[index]
 
         return calibrate

@@ -9,12 +9,12 @@ from tmussels.recon.canvas import Canvas
 from tmussels.recon.coils import VirtualCoils, virtual_coils
 from tmussels.recon.correction import Correction
 from tmussels.recon.encoding import Encoding
-from tmussels.recon.results import Findings
 from tmussels.recon.espirit import CoilMaps
 from tmussels.recon.frames import Array, Spokes
 from tmussels.recon.history import POOL, History
 from tmussels.recon.learning import coarse_canvas, learn
 from tmussels.recon.rays import Rays
+from tmussels.recon.results import Findings
 from tmussels.recon.schedule import Schedule
 from tmussels.recon.stopwatch import Stopwatch
 from tmussels.recon.survey import Survey, survey
@@ -43,13 +43,17 @@ class Knowledge:
     correction: Correction
     learnt: bool  # on this frame
 
+    @property
+    def _importance(self) -> Array:
+        return self.lesson.maps.brightness(self.correction.coarse)
+
     def encoding(self, canvas: Canvas) -> Encoding:
         k = self.correction.positions(self.rays)
-        importance = self.lesson.maps.brightness(self.correction.coarse)
-        return Encoding(k, self.rays.areas(k), canvas, self.correction.phases(self.rays.angles, importance))
+        return Encoding(k, self.rays.areas(k), canvas, self.correction.phases(self.rays.angles, self._importance))
 
     def findings(self, view: Canvas) -> Findings:
-        return replace(self.correction.findings(self.rays.angles, view), learnt=self.learnt, warnings=self.lesson.coils.warnings)
+        findings = self.correction.findings(self.rays, view, self._importance)
+        return replace(findings, learnt=self.learnt, warnings=self.lesson.coils.warnings)
 
 
 class Tracker:
@@ -88,7 +92,9 @@ class Tracker:
         """Whether the channels have changed, or there are twice the spokes that a short first frame had."""
         taught = len(lesson.rays.angles)
         more = taught < POOL / 1.5 and samples.shape[1] >= min(2 * taught, POOL)
-        return len(samples) != lesson.coils.matrix.shape[1] or (more and (self._schedule.adaptive or own < samples.shape[1]))
+        return len(samples) != lesson.coils.matrix.shape[1] or (
+            more and (self._schedule.adaptive or own < samples.shape[1])
+        )
 
     def _learn(self, frame: Spokes, channels: Array, rays: Rays, stopwatch: Stopwatch) -> Knowledge:
         with stopwatch("coils"):

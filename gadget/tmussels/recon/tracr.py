@@ -30,13 +30,15 @@ def tracr(samples: Array, rays: Rays, canvas: Canvas) -> ErrorModel:
         k = rays.shifted(basis @ weights)
         readouts = Readouts(samples, k, rays.areas(k))
         if alternation % 2 == 0:  # the errors spoil the first maps, so these improve along with the trajectory
-            maps = estimate_maps(readouts, canvas).on(canvas)
+            maps = estimate_maps(readouts, canvas, rough=True).on(canvas)
         encoding = Encoding(k, readouts.weights, canvas)
         coil_images = maps * sense(encoding, samples, maps)[0]
         root = np.sqrt(encoding.weights)
         residual = ((samples - encoding.forward(coil_images)) * root).transpose(1, 2, 0)
         change = np.stack([encoding.forward(coil_images * ramp) * root * rays.steps for ramp in ramps])
-        gradient, hessian = per_spoke_system(change.transpose(2, 3, 0, 1).astype(complex), residual.astype(complex, "C"))
+        gradient, hessian = per_spoke_system(
+            change.transpose(2, 3, 0, 1).astype(complex), residual.astype(complex, "C")
+        )
         # The gradient is scaled by the curvature at a fixed image, which needs no line search.
         curvature = np.einsum("skp,skl,slq->pq", basis, hessian, basis, optimize=True)
         damping = (1e-3 * np.trace(curvature) + 1e-30) * model.precisions() / model.precisions().max()
