@@ -39,7 +39,7 @@ def flagged(readouts, flag):
 def test_the_file_holds_the_scan_that_the_options_describe(simulate):
     header, readouts = simulate(
         "--spokes 5 --frames 2 --slices 2 --ordering tiny3 --echo 0,5 --oblique "
-        "--delay 1 -2 0.3 --phase 0.2 -0.1 --field 0.3 --jitter 0.1 --drift 0.5 --snr 20 --seed 7"
+        "--delay 1 -2 0.3 --phase 0.2 -0,1 --field 0.3 --jitter 0.1 --drift 0.5 --snr 20 --seed 7"
     )
     errors = Errors(Delay(xx=1, yy=-2, xy=0.3), phase=(0.2, -0.1), field=0.3, jitter=0.1, drift=0.5)
     protocol = {"matrix": 16, "coils": 2, "spokes": 5, "frames": 2, "slices": 2, "ordering": "tiny3", "echo": 0.5}

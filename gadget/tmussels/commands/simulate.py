@@ -6,6 +6,7 @@ An earlier simulation is replaced; other raw data never are.
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, float] = (0, 0)) -> None:
     """The options that `simulation_from` reads."""
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -0,5 and -1e-2 for flags
     add = parser.add_argument_group("the scan").add_argument
     add("--kind", choices=("radial", "stack", "epi"), default="radial", help="2D radial (default), stack of stars, EPI")
     add("--matrix", type=_between(16, MAX_MATRIX), default=128, metavar="N", help="side of the image (default: 128)")
