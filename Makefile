@@ -47,11 +47,11 @@ docker-demo:
 	$(DEMO) build
 	$(DEMO) run --rm -T scanner; status=$$?; $(DEMO) logs gadgetron; $(DEMO) down --volumes; exit $$status
 
-SERVER_BUILD = docker build --file docker/server.Dockerfile $(if $(PYTHON_IMAGE),--build-arg BASE=$(PYTHON_IMAGE))
+docker-openrecon: SERVER = tmussels-server:$(TMUSSELS_TAG)
 docker-openrecon:
-	$(SERVER_BUILD) --tag tmussels-server:$(TMUSSELS_TAG) .
-	label=$$(docker run --rm --network none tmussels-server:$(TMUSSELS_TAG) label) && \
-	    $(SERVER_BUILD) --build-arg RUN_AS=root --label "$$label" --tag tmussels-openrecon:$(TMUSSELS_TAG) .
+	$(COMPOSE) --file docker/compose.server.yaml build
+	label=$$(docker run --rm --network none $(SERVER) label) && docker build --label "$$label" \
+	    --build-arg BASE=$(SERVER) --tag tmussels-openrecon:$(TMUSSELS_TAG) - <docker/openrecon.Dockerfile
 
 clean:
 	rm -rf .venv .venv-* build dist demo-output gadget/*.egg-info

@@ -3,18 +3,13 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
-USER root
-# The pattern lets the folder of wheels be absent.
-COPY docker/make-environment.sh docker/requirements.txt docker/wheel[s] /build/
-RUN sh /build/make-environment.sh python3 /opt/tmussels
 COPY . /source
-RUN /opt/tmussels/bin/pip install --quiet --no-cache-dir --no-index --no-build-isolation /source
+RUN sh /source/docker/install.sh python3 /opt/tmussels
 
 FROM ${BASE}
-USER root
-COPY --from=build /opt/tmussels /opt/tmussels
 RUN install -d -o 1000 -g 1000 /data
 WORKDIR /data
+USER 1000:1000
 ENV PATH=/opt/tmussels/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/numba \
     PYTHONUNBUFFERED=1
@@ -23,7 +18,5 @@ HEALTHCHECK --interval=10s --timeout=10s --start-period=30s CMD ["tmussels", "he
 ENTRYPOINT ["tmussels"]
 # Every interface of the container: what the host publishes decides who can connect.
 CMD ["serve", "--host", "0.0.0.0"]
-
-# Only OpenRecon needs root.
-ARG RUN_AS=1000:1000
-USER ${RUN_AS}
+# Last, because some storage drivers read every file again at each later step.
+COPY --from=build /opt/tmussels /opt/tmussels
