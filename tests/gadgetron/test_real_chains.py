@@ -44,11 +44,12 @@ def network(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def scans(tmp_path_factory):
-    """A folder with KIND.h5, and KIND-images.h5 from `tmussels recon`."""
+    """A folder with KIND.h5, and KIND-fixed.h5 and KIND-fit.h5 from `tmussels recon` with that scale."""
     folder = tmp_path_factory.mktemp("scans")
     for kind, options in SCANS.items():
         run(*TMUSSELS, "simulate", *options, "-o", folder / f"{kind}.h5")
-        run(*TMUSSELS, "recon", folder / f"{kind}.h5", "-o", folder / f"{kind}-images.h5")
+        for scale in ("fixed", "fit"):
+            run(*TMUSSELS, "recon", f"{kind}.h5", "--set", f"scale={scale}", "-o", f"{kind}-{scale}.h5", cwd=folder)
     return folder
 
 
@@ -58,8 +59,12 @@ def replay(network, scans, tmp_path):
 
     def send(*flags, kind="radial", port=GADGETRON):
         (output := tmp_path / "images.h5").unlink(missing_ok=True)
-        said = network.run("gadgetron_ismrmrd_client", "-p", port, "-f", scans / f"{kind}.h5", "-o", output, *flags)
-        assert output.exists(), said + network.log(port)
+        command = ("gadgetron_ismrmrd_client", "-p", port, "-f", scans / f"{kind}.h5", "-o", output, "-t", 2000, *flags)
+        for _ in range(10):  # on a busy machine the client can miss that it has connected, and close before it sends
+            if "write: Bad file descriptor" not in (done := network.attempt(*command)).stdout:
+                break
+        assert done.returncode == 0, done.stdout
+        assert output.exists(), done.stdout + network.log(port)
         return stored_images(output)
 
     return send
@@ -77,18 +82,20 @@ def test_no_chain_is_left_out():
 @pytest.mark.parametrize(("chain", "kind"), [*IN_ONE_SERVER.items(), ("tmussels.xml", "stack")])
 def test_a_scanner_chain_gives_the_files_images_in_12_bits_at_one_brightness(replay, scans, chain, kind):
     heads, pixels = replay("-c", chain, kind=kind)
-    expected_heads, expected = stored_images(scans / f"{kind}-images.h5")
+    expected_heads, expected = stored_images(scans / f"{kind}-fit.h5")
     assert set(heads["data_type"]) == {1}
     assert list(heads["image_index"]) == list(expected_heads["image_index"])
-    assert 500 < pixels.max() < 4096
+    assert pixels.max() < 4096
     assert difference(pixels, expected) < 0.02  # Gadgetron's noise adjustment takes the place of ours
-    assert np.ptp(np.log(pixels.sum(axis=(1, 2)) / expected.sum(axis=(1, 2)))) < 0.01
+    gains = pixels.sum(axis=(1, 2)) / expected.sum(axis=(1, 2))
+    assert gains == pytest.approx(1, rel=0.05)
+    assert np.ptp(gains) < 0.01
 
 
 @pytest.mark.parametrize("port", [GADGETRON, SERVER])
 def test_a_replay_gives_the_files_pixels(replay, scans, port):
     _, pixels = replay("-c", REPLAY, port=port)
-    np.testing.assert_allclose(pixels, stored_images(scans / "radial-images.h5")[1], atol=1e-4 * pixels.max())
+    np.testing.assert_allclose(pixels, stored_images(scans / "radial-fixed.h5")[1], atol=1e-4 * pixels.max())
 
 
 @pytest.mark.parametrize("chain", DISTRIBUTED)
@@ -125,5 +132,5 @@ def test_an_error_reaches_the_client(network, scans, tmp_path, chain):
     assert "did you mean scale" in done.stdout
 
 
-def test_check_passes(network, tmp_path):
+def test_check_passes(network):
     assert network.run(*TMUSSELS, "check", "--server-only").startswith("ok")
