@@ -9,7 +9,6 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from tmussels.errors import InputError
 from tmussels.links.logs import describe, one_line
 
 COMMANDS = {
@@ -39,7 +38,7 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = _Parser(prog="tmussels", description="Radial MRI corrected for gradient delays and eddy currents.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -62,14 +61,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         arguments = sys.argv[1:]
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
         atexit.register(gc.freeze)  # or Python's last collections take as long as a frame does
-    args = _parser(arguments[0] if arguments else None).parse_args(arguments)
+    arguments = arguments or ["--help"]
+    args = _parser(arguments[0]).parse_args(arguments)
     try:
         return args.run(args)
     except KeyboardInterrupt:
         print(f"tmussels {args.command}: interrupted", file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
-        if os.environ.get("TMUSSELS_TRACEBACK") and not isinstance(error, InputError):
+        if os.environ.get("TMUSSELS_TRACEBACK"):
             raise
         print(f"tmussels {args.command}: error: {describe(error)}", file=sys.stderr)
         return 1

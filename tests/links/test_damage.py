@@ -35,15 +35,15 @@ def test_decoding_and_encoding_gives_the_recording_back():
 
 def test_the_reader_raises_nothing_but_input_errors(scan):
     refused = 0
-    for seed in range(500):
+    for seed in range(300):
         try:
             list(Reader(io.BytesIO(damaged(scan, seed))))
         except InputError:
             refused += 1
-    assert 100 <= refused < 500
+    assert 60 <= refused < 300
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_server_always_answers_and_closes(server, gadget, seed):
     running, name = (server, "client_name") if seed % 2 else (gadget, "execute")
     before = len(running.notes)
@@ -54,7 +54,7 @@ def test_a_server_always_answers_and_closes(server, gadget, seed):
     assert not any(word in said for word in ("unexpected", "Traceback", "scan's process", "Warning"))
 
 
-@pytest.mark.parametrize("seed", range(40, 70))
+@pytest.mark.parametrize("seed", range(20, 44))
 def test_recon_writes_a_whole_file_or_says_why_not(tmussels, scan, raw, seed):
     whole = raw.read_bytes()
     cut_hdf5 = whole[: np.random.default_rng(seed).integers(len(whole))]

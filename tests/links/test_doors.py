@@ -63,7 +63,7 @@ def test_execute_behind_other_gadgets():
 
 
 def test_a_distributed_worker_is_launched_with_no_target_and_its_settings_in_the_name(pixels):
-    reply = execute(capture("distributed_1"), "tmussels.worker.set method=auto scale=2.0")
+    reply = execute(capture("distributed_1"), "tmussels.worker.set method=none scale=2.0")
     assert_shows_the_f(reply, 1)
     np.testing.assert_array_equal(reply.pixels, 2 * pixels[:1])
 
@@ -81,7 +81,7 @@ def test_connect(gadget, name, n_images):
 
 
 def test_settings_come_in_the_gadgets_configuration(gadget, pixels):
-    np.testing.assert_array_equal(exchange(gadget.port, capture("execute", scale=2)).pixels, 2 * pixels)
+    np.testing.assert_array_equal(exchange(gadget.port, capture("execute", method="none", scale=2)).pixels, 2 * pixels)
 
 
 def test_the_stock_client(server):
@@ -90,12 +90,14 @@ def test_the_stock_client(server):
     assert not reply.waveforms  # it would stop at one
 
 
-def test_every_door_gives_the_same_pixels(tmussels, executed, server, gadget, raw, scan, pixels):
+def test_every_door_gives_the_same_pixels(tmussels, executed, server, gadget):
+    scan = Recorded.of("client_name")
+    raw = scan.save("raw.h5")
     assert tmussels("recon", raw, "-o", "file.h5").status == 0
     assert tmussels("scanner", raw, "--port", server.port, "-o", "scanner.h5").status == 0
     command = [sys.executable, "-m", "tmussels", "recon", "-", "-o", "-"]
     doors = {
-        "execute": executed,
+        "client": exchange(server.port, scan.whole),
         "connect": exchange(gadget.port, capture("execute")),
         "file": stored_images("file.h5"),
         "scanner": stored_images("scanner.h5"),
@@ -103,7 +105,7 @@ def test_every_door_gives_the_same_pixels(tmussels, executed, server, gadget, ra
         "python": Reply([item for item in reconstruct_stream(scan.xml, scan.objects()) if hasattr(item, "meta")]),
     }
     for name, reply in doors.items():
-        np.testing.assert_array_equal(reply.pixels, pixels, err_msg=name)
+        np.testing.assert_array_equal(reply.pixels, executed.pixels, err_msg=name)
 
 
 def test_a_client_with_a_bare_header_nul_endings_and_waveforms_first(server, scan):
@@ -129,7 +131,8 @@ def test_settings_come_in_a_clients_json(server, scan, pixels):
 
 def test_settings_reach_a_worker_in_the_header(gadget, pixels):
     scan = Recorded.of("distributed_1")
-    scan.xml = re.sub("options</name>.*?</value>", 'tmussels</name><value>{"scale": "2"}</value>', scan.xml, flags=re.S)
+    ours = 'tmussels</name><value>{"method": "none", "scale": 2}</value>'
+    scan.xml = re.sub("options</name>.*?</value>", ours, scan.xml, flags=re.S)
     np.testing.assert_array_equal(exchange(gadget.port, scan.whole).pixels, 2 * pixels[:1])
 
 

@@ -31,7 +31,7 @@ def files_here():
 
 def test_images_and_reports(tmussels, raw, pixels):
     outcome = tmussels("recon", raw, "-o", "out.h5", "--report", "r.json", "--report", "r.html")
-    assert (outcome.status, outcome.stdout) == (0, "wrote 2 images to out.h5\n")
+    assert (outcome.status, outcome.stdout) == (0, "wrote 2 images to out.h5\nwrote r.json\nwrote r.html\n")
     assert files_here() == ["out.h5", "r.html", "r.json"]
     with h5py.File("out.h5") as file:
         assert len(file["dataset"]) == 2  # the header and one series: the page's "before" is not written
@@ -60,8 +60,14 @@ def test_the_name_chooses_the_format(tmussels, raw, name, start, mark):
     assert written.read_bytes()[start:].startswith(mark)
 
 
+def test_a_report_may_lie_in_the_new_folder_of_the_images(tmussels, raw):
+    assert tmussels("recon", raw, "-o", "new/", "--report", "new/r.json").status == 0
+    assert len(os.listdir("new")) == 3 and Path("new/r.json").exists()
+
+
 def test_the_same_command_twice_replaces_the_images(tmussels, raw, pixels):
     assert [tmussels("recon", raw, "-o", "out.h5").status for _ in range(2)] == [0, 0]
+    assert tmussels("recon", "out.h5", "-o", "out.png").is_refusal("only images")
     np.testing.assert_array_equal(stored_images("out.h5").pixels, pixels)
 
 
@@ -158,12 +164,13 @@ def test_a_file_with_a_header_alone(tmussels, scan):
         ("in.h5 -o out.h5 --set method", "NAME=VALUE"),
         ("in.h5 -o out.jpg", "cannot tell what to write"),
         ("in.h5 -o absent/out.h5", "there is no folder"),
+        ("in.h5 -o .", "or in / for DICOM"),
         ("in.h5 -o ./", "not an empty folder"),
         ("in.h5 -o out.h5 --report r.txt", "end it in .json or .html"),
-        ("in.h5 -o ./in.h5", "is the input"),
-        ("in.h5 -o link.h5", "is the input"),
+        ("in.h5 -o ./in.h5", "holds raw data"),
+        ("in.h5 -o link.png", "is the input"),
         ("in.h5 -o other.h5", "holds raw data"),
-        ("in.h5 -o out.h5 --corrected-raw in.h5", "is the input"),
+        ("in.h5 -o out.h5 --corrected-raw in.h5", "holds raw data"),
         ("in.h5 -o out.h5 --corrected-raw other.h5", "holds raw data"),
         ("in.h5 -o out.h5 --corrected-raw out.h5", "two outputs"),
         ("in.h5 -o out.h5 --corrected-raw copy.png", "writes HDF5"),
@@ -173,9 +180,9 @@ def test_a_file_with_a_header_alone(tmussels, scan):
 def test_commands_that_are_refused(tmussels, raw, arguments, cause):
     for name in ("in.h5", "other.h5"):
         shutil.copy(raw, name)
-    os.symlink("in.h5", "link.h5")
+    os.symlink("in.h5", "link.png")
     assert tmussels("recon", *arguments.split()).is_refusal(cause)
-    assert files_here() == ["in.h5", "link.h5", "other.h5"]
+    assert files_here() == ["in.h5", "link.png", "other.h5"]
     assert Path("in.h5").read_bytes() == Path("other.h5").read_bytes() == raw.read_bytes()
 
 

@@ -111,7 +111,7 @@ def test_images_from_before_an_error_are_stored(tmussels, raw):
 
 
 def test_a_warning_is_shown_and_is_no_error(tmussels, raw):
-    with scripted(text(TEXT, "WARNING a dead channel\0") + AN_IMAGE + CLOSE) as seen:
+    with scripted(text(TEXT, "WARNING tmussels: a dead channel\0") + AN_IMAGE + CLOSE) as seen:
         outcome = tmussels("scanner", raw, "--port", seen.port, "-o", "out.h5")
     assert (outcome.status, outcome.stderr) == (0, "warning: a dead channel\n")
 

@@ -75,7 +75,11 @@ class Salvage(Generic[T]):
     def __init__(self, source: Iterable[T]) -> None:
         self._source = source
         self._count = 0
-        self.failure = ""
+        self._error: Exception | None = None
+
+    @property
+    def failure(self) -> str:
+        return "" if self._error is None else describe(self._error)
 
     def __iter__(self) -> Iterator[T]:
         try:
@@ -85,12 +89,12 @@ class Salvage(Generic[T]):
         except Exception as error:
             if not self._count:
                 raise
-            self.failure = describe(error)
+            self._error = error
 
     def conclude(self, console: Console, n_images: int, output: str) -> None:
         """Say what was written, and raise the failure if there was one."""
         console.end_progress()
         written = f"wrote {n_images} image{'s' * (n_images != 1)} to {'standard output' if output == '-' else output}"
         if self.failure:
-            raise InputError(f"{self.failure}; {written}, from the part before that")
+            raise InputError(f"{self.failure}; {written}, from the part before that") from self._error
         console.result(written)

@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
                     console.release_notes()
             reports.write(frames.failure)
             frames.conclude(console, n_images, args.output)
+        for name in filter(None, [*args.report, args.corrected_raw]):
+            console.result(f"wrote {name}")
     return 0
 
 
@@ -73,9 +75,9 @@ def _check_outputs(args: argparse.Namespace) -> None:
             raise InputError(f"--corrected-raw writes HDF5; end {name} in .h5")
         if args.input == "-" or (os.path.exists(args.input) and not os.path.isfile(args.input)):
             raise InputError("--corrected-raw reads IN twice, so IN must be a file and not a pipe")
-    check_targets([args.output, *args.report, *copies], args.input)
     for name in (args.output, *copies):
         check_images_target(name)
+    check_targets([args.output, *args.report, *copies], args.input)
 
 
 @contextmanager

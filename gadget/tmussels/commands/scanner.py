@@ -55,8 +55,8 @@ def run(args: argparse.Namespace) -> int:
 
     settings = {name: DEFINITIONS[name].write(value) for name, value in parse_assignments(args.set).items()}
     tr_ms = args.tr if args.tr is not None else 0.0 if args.input else SIMULATED_TR_MS
-    check_targets([args.output], args.input)
     check_images_target(args.output)
+    check_targets([args.output], args.input)
     with open_console(args.output == STDOUT) as console, _scan(args, tr_ms) as (xml, stored_config, items):
         numbers, n_images = count(1), 0
 

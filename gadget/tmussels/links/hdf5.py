@@ -154,7 +154,8 @@ def _choose_group(file: h5py.File, wanted: str | None, name: str) -> h5py.Group:
     scans = [group for group in groups if _is_raw(group.get("data"))]
     listed = ", ".join(repr(group.name) for group in scans[:8])
     if not scans:
-        raise InputError(f"{name} holds no MRD readouts")
+        has_images = any("attributes" in group for group in groups)
+        raise InputError(f"{name} holds no MRD readouts" + (", only images; give the raw file" if has_images else ""))
     if wanted:
         raise InputError(f"{name} has no readouts in a group {wanted!r}, but in {listed}")
     if len(scans) > 1:

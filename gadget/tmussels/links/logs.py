@@ -3,6 +3,7 @@
 import logging
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
@@ -52,14 +53,16 @@ class _Forwarder(logging.Handler):
 
 @contextmanager
 def forwarded(receive: Callable[[int, str], None]) -> Iterator[None]:
-    """Hand the package's notes and warnings to `receive(level, line)`, and to nothing else."""
+    """Hand the package's notes, and its own and its libraries' warnings, to `receive(level, line)`, and to nothing else."""
     logger, handler = logging.getLogger("tmussels"), _Forwarder(receive)
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
+            yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

@@ -35,6 +35,7 @@ def image_ending(name: str) -> str:
 def check_targets(names: Iterable[str], source: str | None) -> None:
     """Refuse, before any work, what cannot be written and what must not be replaced."""
     taken: set[Path] = set()
+    new_folders: set[Path] = set()  # later outputs may lie in them
     for name in names:
         if name == STDOUT:
             if sys.stdout.isatty():
@@ -49,8 +50,11 @@ def check_targets(names: Iterable[str], source: str | None) -> None:
         if name.endswith(FOLDER):
             if path.exists() and (not path.is_dir() or any(path.iterdir())):
                 raise InputError(f"{name} is not an empty folder; choose a new one, so that series do not mix")
+            new_folders.add(path)
         elif path.exists() and not path.is_file():
             raise InputError(f"cannot write {name}: it exists and is not a file")
+        elif path.parent in new_folders:
+            continue
         folder = path if path.is_dir() else path.parent
         if not folder.is_dir():
             raise InputError(f"cannot write {name}: there is no folder {folder}")

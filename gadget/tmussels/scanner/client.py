@@ -26,7 +26,8 @@ CONNECT_SECONDS = 10.0
 COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 FRAME_ENDS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION
 # Gadgetron's errors begin with a place, not a level, so any text that has no milder level is an error.
-MILD_TEXT = re.compile(r"\s*(DEBUG|INFO|WARNING|WARN)\b[\s:]*(.*)", re.DOTALL | re.IGNORECASE)
+LEVELS = {"DEBUG": logging.INFO, "INFO": logging.INFO, "WARNING": logging.WARNING, "WARN": logging.WARNING}
+LABELS = re.compile(rf"^(?:({'|'.join(LEVELS)}|ERROR)\b[ :]*)?(?:tmussels: )?", re.IGNORECASE)
 
 
 def play(
@@ -60,9 +61,9 @@ def play(
                     timed(item, sender.seconds_since_end_of(item))
                 yield item
             elif isinstance(item, Text) and item.id in (Id.TEXT, Id.ERROR):
-                text = " ".join(decode(item.body).split())
-                if item.id == Id.TEXT and (mild := MILD_TEXT.match(text)):
-                    log.log(logging.WARNING if mild[1].upper().startswith("WARN") else logging.INFO, "%s", mild[2])
+                _, label, text = LABELS.split(" ".join(decode(item.body).split()), maxsplit=1)
+                if item.id == Id.TEXT and (level := LEVELS.get((label or "").upper())):
+                    log.log(level, "%s", text)
                 else:
                     errors.append(f"the server reports: {text}")
     finally:
