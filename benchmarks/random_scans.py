@@ -39,10 +39,17 @@ def random_scan(seed: int) -> tuple[str, RadialScan]:
         "34 spokes": {"spokes": 34, "ordering": "golden", "coils": 8},
         "1 or 3 coils": {"coils": int(rng.choice([1, 3]))},
         "partial echo": {"echo": rng.uniform(0.12, 0.6), "ordering": "uniform360", "spokes": 256},
-        "centre-out": {"echo": 0, "ordering": "uniform360", "spokes": 402, "errors": Errors(Delay(*rng.uniform(-0.5, 1, 2)))},
+        "centre-out": {
+            "echo": 0,
+            "ordering": "uniform360",
+            "spokes": 402,
+            "errors": Errors(Delay(*rng.uniform(-0.5, 1, 2))),
+        },
         "jitter": {"errors": replace(delay, jitter=rng.uniform(0.1, 0.3))},
         "steps": {"errors": Errors(sectors=tuple(pair(0.7) for _ in range(rng.integers(2, 5))))},
-        "eddy field": {"errors": replace(delay, field=rng.uniform(0.4, 1), field_shape=tuple(rng.uniform(-1.5, 1.5, 6)))},
+        "eddy field": {
+            "errors": replace(delay, field=rng.uniform(0.4, 1), field_shape=tuple(rng.uniform(-1.5, 1.5, 6)))
+        },
         "wide body": {"spokes": 377},
         "low SNR": {"snr": rng.uniform(3, 12)},
     }

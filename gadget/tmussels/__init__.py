@@ -1,7 +1,19 @@
-"""Radial MRI corrected for gradient delays and eddy currents."""
+"""Radial MRI corrected for gradient delays and eddy currents. The names in `__all__` are the whole public interface."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from tmussels.errors import InputError
+
+if TYPE_CHECKING:
+    from tmussels.arrays import Estimate, estimate_errors, forward_model, reconstruct
+    from tmussels.links.objects import reconstruct_stream
+
+__all__ = ["Estimate", "InputError", "estimate_errors", "forward_model", "recon", "reconstruct", "reconstruct_stream"]
+
+# Loaded on first use: Gadgetron starts a process for each scan, and pays for every import.
+_HOMES = dict.fromkeys(["Estimate", "estimate_errors", "forward_model", "reconstruct"], "tmussels.arrays")
+_HOMES["reconstruct_stream"] = "tmussels.links.objects"
 
 # Python binds a subpackage to its parent on first import only. Doing that here lets the function
 # below keep the name `recon`, which is what Gadgetron's <execute target="recon"> looks up.
@@ -13,3 +25,13 @@ def recon(connection: Any) -> None:
     from tmussels.links.gadgetron import run_gadget
 
     run_gadget(connection)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tmussels' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -21,7 +21,6 @@ from tmussels.recon.centre import (
 )
 from tmussels.recon.error_model import (
     FIELDS,
-    FIRST_ORDER,
     GAINS,
     HIGHER_HARMONICS,
     JITTER,
@@ -29,10 +28,11 @@ from tmussels.recon.error_model import (
     ErrorModel,
     family_shapes,
 )
+from tmussels.recon.first_order import first_order
 from tmussels.recon.fitting import refine
 from tmussels.recon.fourier import power
 from tmussels.recon.frames import Array
-from tmussels.recon.rays import Rays, unit_vectors
+from tmussels.recon.rays import Rays
 from tmussels.recon.survey import Survey
 
 MOST_CHANNELS = 6
@@ -68,8 +68,9 @@ def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
     problem = _Problem(samples, rays, survey)
     if problem.hopeless:
         return Alignment.none(len(rays.angles))
-    centre, model, fit = _first_order(problem)
-    untried, refused = list(DEMANDS), []
+    centre, model, fit = first_order(problem.samples, problem.rays, problem.centre)
+    untried = list(DEMANDS)
+    refused: list[tuple[str, ...]] = []
     while names := _most_promising(centre, model, fit, untried):
         untried.remove(names)
         least = _least_gain(names, centre, fit)
@@ -150,32 +151,6 @@ class _Problem:
         return errors
 
 
-def _first_order(problem: _Problem) -> tuple[Centre, ErrorModel, Fit]:
-    """The delay matrix and the first-order phase, from the best of a few starts."""
-    angles = problem.rays.angles[problem.chosen]
-    still = ErrorModel().plus(FIRST_ORDER, angles)
-    echo = replace(still, values=still.values | {"delay": _echo_delay(problem.samples, problem.rays)})
-    centre = problem.centre(echo)
-    starts = sorted([echo, still], key=lambda start: centre.fit(start.errors(angles)).cost)
-    model, fit = refine(centre, starts[0])
-    if fit.variance > 2e-3:
-        model, fit = min((model, fit), refine(centre, starts[1]), key=lambda found: found[1].variance)
-    if np.abs(model.values["delay"] - echo.values["delay"]).max() > 1 and fit.variance < 0.3:
-        centre = problem.centre(model)
-        model, fit = refine(centre, model, fit.variance)
-    return centre, model, fit
-
-
-def _echo_delay(samples: Array, rays: Rays) -> Array:
-    """A rough (xx, yy, xy) from where each spoke's echo peaks."""
-    weights = power(samples).sum(0).astype(float)
-    weights = (weights / (weights.max(1, keepdims=True) + 1e-300)) ** 3
-    peaks = (weights * rays.along).sum(1) / (weights.sum(1) + 1e-300) / rays.spacing
-    cos, sin = unit_vectors(rays.angles).T
-    terms = np.stack([cos**2, sin**2, 2 * cos * sin, cos, sin], 1)  # the last two: a phase slope in the object
-    return np.linalg.solve(terms.T @ terms + 1e-3 * len(terms) * np.diag([1, 1, 1, 10, 10]), -terms.T @ peaks)[:3]
-
-
 def _most_promising(centre: Centre, model: ErrorModel, fit: Fit, untried: list[tuple[str, ...]]) -> tuple[str, ...]:
     """The step worth fitting next, judged from the slopes alone; none if no step would pay."""
     if not untried or fit.variance > 0.7:
@@ -186,7 +161,7 @@ def _most_promising(centre: Centre, model: ErrorModel, fit: Fit, untried: list[t
     # only when they promise far more.
     promises = {names: gain * (2 if names == FIELDS else 1) for names, gain in gains.items()}
     worthwhile = [names for names in untried if min(promises[names], 1) > _least_gain(names, centre, fit)]
-    ranking = {FIELDS: 0.6, JITTER: 0.5}
+    ranking: dict[tuple[str, ...], float] = {FIELDS: 0.6, JITTER: 0.5}
     return max(worthwhile, key=lambda names: promises[names] * ranking.get(names, 1), default=())
 
 

@@ -154,7 +154,8 @@ def per_spoke_system(change: Array, residual: Array) -> tuple[Array, Array]:
 
 def window_radius(rays: Rays, survey: Survey) -> float:
     """In cycles. A wide object has more detail in less of k-space, but a window always holds a few samples."""
-    return max((4 if survey.radius > 0.65 else 6) * rays.spacing, 2.0 if survey.radius > 0.65 else 3.0)
+    samples = 9 if rays.centre_out else 6  # those hardly overlap, so the smoothness of k-space must tie them together
+    return samples * max(rays.spacing, 0.5) * (2 / 3 if survey.radius > 0.65 else 1)
 
 
 def enough_spokes(rays: Rays, survey: Survey) -> int:
@@ -165,7 +166,7 @@ def enough_spokes(rays: Rays, survey: Survey) -> int:
 
 def _lattice(rays: Rays, survey: Survey) -> Array:
     """Points [point, (x, y)] in a disc that holds the object, dense enough for the window and shifts out of it."""
-    disc_radius = min(1.15 * max(survey.radius, 0.35) + 0.12, 0.525 / rays.spacing)
+    disc_radius = min(1.15 * max(survey.radius, 0.35) + (0.04 if rays.centre_out else 0.12), 0.525 / rays.spacing)
     pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4)  # hexagonal: the fewest points for a round window
     count = int(1.2 * disc_radius / pitch) + 2
     column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))

@@ -69,10 +69,11 @@ class EpiSeries:
         noise = noise_variance(lines.samples[:, outer], np.abs(lines.kx[outer, -1]) >= np.abs(lines.kx[outer, 0]))
         canvas = self._view.widened((self._height(lines, calibration), _width(lines, self._view)))
         coarse = Canvas((_coarse(canvas, 0), _coarse(canvas, 1)), canvas.extent)
-        hint = train.navigators and ghosts.from_navigators(
-            _through(coils, self._own_units(train.navigators)), canvas.extent[1]
-        )
-        maps = calibration and learn_train(_through(coils, calibration), hint, None, coarse, self._settings)[1]
+        hint, maps = None, None
+        if train.navigators and len(train.navigators.samples) == len(train.lines.samples):
+            hint = ghosts.from_navigators(_through(coils, self._own_units(train.navigators)), canvas.extent[1])
+        if calibration:
+            maps = learn_train(_through(coils, calibration), hint, None, coarse, self._settings)[1]
         correction, maps = learn_train(lines, hint, maps, coarse, self._settings)
         return _Lesson(
             correction, Imager(self._view, canvas, coils, maps, noise), ghosts.from_neighbours(lines, canvas.extent[1])

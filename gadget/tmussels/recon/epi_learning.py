@@ -18,7 +18,7 @@ from tmussels.recon.sense import Solver, sense
 from tmussels.settings import Settings
 
 PASSES = 4  # of the low-rank solve, at most
-ROUNDS = 6
+ROUNDS = {"auto": 5, "lowrank": 14}  # of reweighting; after the fit, a solve need only show whether more is to be had
 MOST_COILS = 6
 LEAST_EVIDENCE = 50  # for phases beyond the one-dimensional ghost, in variances of noise
 LEAST_GAIN = 0.1  # of the SENSE misfit, which a low-rank pass must remove to be kept
@@ -45,16 +45,19 @@ def learn_train(
 ) -> tuple[EpiCorrection, CoilMaps]:
     """`hint` comes from navigators and `maps` from calibration lines. Without those, the lines give their own."""
     correction = EpiCorrection(Ghost())
-    if (
-        settings.method != "none"
-        and np.ptp(directions(lines)[np.argsort(np.abs(lines.ky))[:8]])
-        and lines.samples.any()
-    ):
+    if settings.method != "none" and _shows_a_ghost(lines):
         few, few_maps = replace(lines, samples=lines.samples[:MOST_COILS]), maps and maps.strongest(MOST_COILS)
         correction = _fitted(few, hint, few_maps, coarse, two_dimensional=settings.method != "lowrank")
         if len(few.samples) > 1 and settings.method in ("auto", "lowrank"):
             correction = _low_rank(few, correction, few_maps, coarse, settings)
     return correction, maps or _own_maps(lines, correction, coarse)
+
+
+def _shows_a_ghost(lines: Lines) -> bool:
+    """Whether the middle of k-space is crossed both ways, and stands out from the noise."""
+    radius, strength = np.hypot(lines.kx, lines.ky[:, None]), power(lines.samples[0])
+    middle, rim = strength[radius <= radius.min() + 6].mean(), strength[radius >= np.median(radius)].mean()
+    return bool(middle > 2 * rim and np.ptp(directions(lines)[np.argsort(np.abs(lines.ky))[:8]]))
 
 
 def _own_maps(lines: Lines, correction: EpiCorrection, coarse: Canvas, rough: bool = False) -> CoilMaps:
@@ -95,7 +98,7 @@ def _true_twin(lines: Lines, ghost: Ghost, hint: Ghost | None, maps: CoilMaps | 
     if maps:
         expected = power(maps.blurred).sum((0, 2))
         return ghost if rows @ expected >= np.roll(rows, len(rows) // 2) @ expected else ghost.twin
-    # An object seldom fills the edge and leaves the middle empty. The larger the twin's phase, the plainer that must be.
+    # An object seldom fills the edge and leaves the middle empty. A large phase needs plainer proof.
     edge, middle = (rows[row] + 0.1 * rows.mean() for row in (0, len(rows) // 2))
     return ghost.twin if edge > middle * np.exp(0.3 + abs(ghost.twin.phase) - abs(ghost.phase)) else ghost
 
@@ -134,7 +137,12 @@ def _improved(
     step, flat = ghosts.spacing(lines), np.ones((2, *canvas.shape), np.complex64)
     start = correction.phases(lines) or Phases.of_segments(segments(lines), flat, canvas)
     found = segment_phases(
-        correction.ghost.readouts(lines), maps.on(canvas), start, settings.filter, settings.penalty, ROUNDS
+        correction.ghost.readouts(lines),
+        maps.on(canvas),
+        start,
+        settings.filter,
+        settings.penalty,
+        ROUNDS[settings.method],
     )
     linear = ghosts.from_phases(found.phases, maps.brightness(canvas), step)
     rest = replace(found.phases, maps=found.phases.maps * ghosts.as_phases(linear, canvas, step).conj())

@@ -39,17 +39,16 @@ def family_shapes(name: str, angles: Array) -> Array:
         for index, kind in enumerate(kinds):
             basis[:, kind, index] = np.stack([np.cos(order * angles), np.sin(order * angles)], 1)
         return basis.reshape(len(angles), N_KINDS, -1)
-    rigid = {
+    rigid: dict[str, list[tuple[Array, ...]]] = {
         "delay": [(zero, cos, zero), (zero, zero, sin), (zero, sin, cos)],  # xx, yy, xy
         "twist": [(zero, -sin, cos)],  # the part of a delay matrix that is not symmetric
         "spoke phase": [(zero + 1, zero, zero)],
         "spoke along": [(zero, cos, sin)],
         "spoke across": [(zero, -sin, cos)],
         "spoke gain": [(zero, zero, zero, zero + 1)],
-    }[name]
-    basis = np.zeros((len(angles), N_KINDS, len(rigid)))
-    basis[:, : len(rigid[0])] = np.array(rigid).T
-    return basis
+    }
+    columns = np.array(rigid[name]).T
+    return np.pad(columns, [(0, 0), (0, N_KINDS - columns.shape[1]), (0, 0)])
 
 
 def family_basis(name: str, angles: Array) -> Array:

@@ -41,7 +41,7 @@ def power(values: Array) -> Array:
 def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[int, int]) -> Array:
     # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
     # Readouts already visit the grid in order, so sorting would only cost.
-    options = {"eps": 1.5e-3, "upsampfac": 1.25, "spread_sort": 0, "nthreads": 1, "dtype": "complex64"}
+    options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "spread_sort": 0, "nthreads": 1, "dtype": "complex64"}
     plan = finufft.Plan(kind, shape, len(values), isign=1 if kind == 1 else -1, **options)
     step_y, step_x = (2 * np.pi * pixel).tolist()
     plan.setpts((k[..., 1] * step_y).ravel().astype(np.float32), (k[..., 0] * step_x).ravel().astype(np.float32))

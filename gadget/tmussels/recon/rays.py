@@ -36,6 +36,11 @@ class Rays:
         """Whether each spoke's last sample, not its first, lies farthest from the centre, [spoke]."""
         return self.along[:, -1] >= -self.along[:, 0]
 
+    @property
+    def centre_out(self) -> bool:
+        """Whether the spokes start or end within two samples of the centre."""
+        return bool(np.median(np.abs(self.along[:, [0, -1]]).min(1)) < 2 * self.spacing)
+
     def subset(self, spokes: Array | slice) -> "Rays":
         return Rays(self.k[spokes], self.angles[spokes], self.along[spokes], self.steps[spokes])
 

@@ -33,7 +33,6 @@ def allowed_cores() -> int:
     return math.ceil(min(visible, quota_cores()))
 
 
-@functools.cache
 def limit_blas() -> None:
     """Our matrices are small and our own threads fill the cores, so BLAS threads would only fight them."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":

@@ -13,6 +13,7 @@ from tmussels.recon.espirit import CoilMaps
 from tmussels.recon.frames import Array, Spokes
 from tmussels.recon.history import POOL, History
 from tmussels.recon.learning import coarse_canvas, learn
+from tmussels.recon.phases import Phases
 from tmussels.recon.rays import Rays
 from tmussels.recon.results import Findings
 from tmussels.recon.schedule import Schedule
@@ -47,9 +48,12 @@ class Knowledge:
     def _importance(self) -> Array:
         return self.lesson.maps.brightness(self.correction.coarse)
 
+    def phases(self) -> Phases | None:
+        return self.correction.phases(self.rays.angles, self._importance)
+
     def encoding(self, canvas: Canvas) -> Encoding:
         k = self.correction.positions(self.rays)
-        return Encoding(k, self.rays.areas(k), canvas, self.correction.phases(self.rays.angles, self._importance))
+        return Encoding(k, self.rays.areas(k), canvas, self.phases())
 
     def findings(self, view: Canvas) -> Findings:
         findings = self.correction.findings(self.rays, view, self._importance)

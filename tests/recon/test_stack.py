@@ -1,0 +1,49 @@
+"""Stacks of stars: one correction, and each slice in its place."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.arrays import EDDY, error, series
+from tmussels.recon import stack
+from tmussels.recon.stack import StackSeries
+from tmussels.scanner.radial import StackScan
+
+SCAN = StackScan(matrix=48, coils=4, spokes=75, slices=5, snr=40, errors=EDDY)
+
+
+@pytest.mark.parametrize(
+    ("change", "limit"), [({}, 0.04), ({"extra_slices": 3}, 0.04), ({"partial_fourier": 0.8}, 0.09)]
+)
+def test_each_slice_is_corrected_and_in_its_place(change, limit, monkeypatch):
+    monkeypatch.setattr(stack, "BATCH_BYTES", 1)
+    scan = replace(SCAN, **change)
+    results = list(series(scan, StackSeries).reconstruct(scan.acquire()))
+    errors = np.array([[error(result.image, scan.truth(0, z)) for z in range(5)] for result in results])
+    assert errors.argmin(1).tolist() == list(range(5))
+    assert errors.diagonal().max() < limit
+    assert {result.findings.delay for result in results} == {results[0].findings.delay}
+
+
+def test_slices_with_no_signal_neither_teach_nor_suffer():
+    volume = SCAN.acquire()
+    slices = np.fft.ifft(np.fft.ifftshift(volume.samples, 0), axis=0)
+    slices[[0, 1, 2, 4]] = SCAN.noise(slices.shape[2:], 9) / 5  # only z = -2 keeps its signal
+    emptied = replace(volume, samples=np.fft.fftshift(np.fft.fft(slices, axis=0), 0).astype(np.complex64))
+    first, *others = series(SCAN, StackSeries).reconstruct(emptied)
+    assert error(first.image, SCAN.truth(0, 0)) < 0.04
+    assert all(np.linalg.norm(other.image) < 0.1 * np.linalg.norm(first.image) for other in others)
+
+
+def test_a_series_of_short_volumes_borrows_spokes_and_follows_drift():
+    scan = replace(SCAN, spokes=21, slices=3, frames=6, moving=True, errors=replace(EDDY, drift=0.4))
+    running = series(scan, StackSeries, uncorrected=True)
+    last = [list(running.reconstruct(scan.acquire(frame))) for frame in range(6)][-1]
+    alone = series(scan, StackSeries).reconstruct(scan.acquire(5))
+    for z, (result, single) in enumerate(zip(last, alone, strict=True)):
+        truth = scan.truth(5, z)
+        assert error(result.image, truth) < min(
+            1.02 * error(single.image, truth), 0.4 * error(result.uncorrected, truth)
+        )
+    assert last[0].findings.delay.xx == pytest.approx(1.4, abs=0.05)
