@@ -20,7 +20,6 @@ ENV PATH=/opt/tmussels/bin:/opt/conda/envs/gadgetron/bin:$PATH \
     GADGETRON_LOG_MASK=LEVEL_WARNING,LEVEL_ERROR,PRINT_LEVEL,PRINT_DATETIME \
     GADGETRON_EXTERNAL_LOG_LEVEL=WARNING \
     OMP_WAIT_POLICY=PASSIVE \
-    NUMBA_CACHE_DIR=/tmp/numba \
     PYTHONUNBUFFERED=1
 EXPOSE 9002
 HEALTHCHECK --interval=10s --timeout=10s --start-period=30s CMD ["tmussels", "health"]

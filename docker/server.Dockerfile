@@ -11,7 +11,6 @@ RUN install -d -o 1000 -g 1000 /data
 WORKDIR /data
 USER 1000:1000
 ENV PATH=/opt/tmussels/bin:$PATH \
-    NUMBA_CACHE_DIR=/tmp/numba \
     PYTHONUNBUFFERED=1
 EXPOSE 9002
 HEALTHCHECK --interval=10s --timeout=10s --start-period=30s CMD ["tmussels", "health"]

@@ -4,6 +4,7 @@ Run it as the user, and with the PATH, that Gadgetron has. The exit status is 1 
 """
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 from tmussels.commands import health
@@ -23,7 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    checks = {} if args.server_only else {"python": check_python, "chains": partial(check_chains, args.home)}
+    checks: dict[str, Callable[[], str]] = {}
+    if not args.server_only:
+        checks = {"python": check_python, "chains": partial(check_chains, args.home)}
     checks["server"] = partial(check_server, args.host, args.port, args.config)
     status = 0
     for name, check in checks.items():
