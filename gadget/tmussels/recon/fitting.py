@@ -37,6 +37,8 @@ def refine(
             return model, centre.fit(basis @ start)
         # A full step that gains what the quadratic model promised has landed on the minimum.
         landed = not damping and abs(before - after - downhill @ step) < 0.01 * after and after > 0.5 * before
+        if not learn_widths and np.abs(basis @ step).max() < 0.05:  # too short a step to have missed
+            break
         if not stale_ridge and (landed or before - after < 2e-3 * before):
             break
     return model, fit

@@ -1,6 +1,7 @@
 """The geometry of radial spokes: directions, spacing, density weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,10 +27,10 @@ class Rays:
         along = k[..., 0] * cos + k[..., 1] * sin
         return cls(k, angles, along, np.abs(np.gradient(along, axis=1)))
 
-    @property
+    @cached_property
     def spacing(self) -> float:
         """Distance between samples on the flat top: 0.5 for twofold oversampling."""
-        return float(np.quantile(self.steps[0], 0.75))
+        return float(np.sort(self.steps[0])[self.steps.shape[1] * 3 // 4])
 
     @property
     def ends_far_out(self) -> Array:
@@ -39,7 +40,7 @@ class Rays:
     @property
     def centre_out(self) -> bool:
         """Whether the spokes start or end within two samples of the centre."""
-        return bool(np.median(np.abs(self.along[:, [0, -1]]).min(1)) < 2 * self.spacing)
+        return bool(np.abs(self.along[:, [0, -1]]).min(1).mean() < 2 * self.spacing)
 
     def subset(self, spokes: Array | slice) -> "Rays":
         return Rays(self.k[spokes], self.angles[spokes], self.along[spokes], self.steps[spokes])
