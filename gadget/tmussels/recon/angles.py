@@ -72,7 +72,7 @@ class Likeness:
         explained = np.sum(modes * ((waves.T @ self._grams @ waves)[:, None] @ modes), -2) / totals[:, None, None]
         variances = np.maximum(sizes, 0) + _NOISE_LEVELS[:, None, None, None]
         left = np.maximum(1 - np.sum(explained / variances, -1), 1e-12)
-        costs = np.log(left) + np.log(variances / _NOISE_LEVELS[:, None, None, None]).sum(-1) / (len(angles) - 1)
+        costs = np.log(left) + np.log(variances / _NOISE_LEVELS[:, None, None, None]).sum(-1) / max(len(angles) - 1, 1)
         return min(float(costs.min(0).mean(0).min()), 0.0)
 
     def gaps(self, one: int, other: int) -> tuple[float, float]:

@@ -66,7 +66,8 @@ class EchoFinder:
                 found = next((usual for usual in (length // 2, 0, length - 1) if abs(peak - usual) < 5), round(peak))
             self._corrections[length, way], delays[way] = found - centre, peak - found
         # Siemens' converter gives a reversed readout the centre that it would have running forwards.
-        if True in delays and (abs(delays[False] - delays[True] - 1) < 0.5 if False in delays else self._siemens):
+        habit = self._siemens and 2 * centres[0] == length
+        if True in delays and (abs(delays[False] - delays[True] - 1) < 0.5 if False in delays else habit):
             self._corrections[length, True] -= 1
 
 

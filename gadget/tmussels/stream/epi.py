@@ -38,7 +38,7 @@ class EpiReader:
     def job(self, block: Block) -> Job:
         if len(block.partitions) > 1:
             raise InputError("the EPI lines have several partitions; 3D EPI is not supported")
-        encoding, last = self._header.encoding_of(block.key.encoding), block.batch.rows[-1]
+        encoding, last = self._header.encoding_of(block.key.encoding), block.spokes[-1]
         if block.traj is None:
             self._storage = self._storage or _storage(block)
         lines = self._lines(block, self._backwards(block))
@@ -97,7 +97,7 @@ def _storage(block: Block) -> str | None:
     Lines stored as acquired project to the mirror image of their neighbours.
     """
     backwards = block.backwards if block.backwards.any() else np.arange(len(block.spokes)) % 2 == 1
-    if backwards.all():
+    if backwards.all() or not backwards.any():
         return None
     # All lines count the same, since the few brightest differ too much from one to the next.
     power = np.abs(np.fft.fft(block.samples[0].astype(complex))) ** 2
@@ -120,7 +120,7 @@ def _kx(block: Block, backwards: Array, encoding: Encoding) -> Array:
         forward = int(np.median(centres[~backwards])) if not backwards.all() else length - 1 - int(centres[0])
         # Both directions cover the same stretch of k-space, whichever of them center_sample was counted for.
         kx = np.tile(np.arange(length) - forward, (len(centres), 1))
-        kx = kx * sample_spacing(encoding, (float(np.abs(kx).max()), whole / 2))
+        kx = kx * sample_spacing(encoding, float(np.abs(kx).max()), whole - length)
         return np.where(backwards[:, None], kx[:, ::-1], kx)
     return np.where(backwards[:, None], -kx, kx)
 
@@ -134,7 +134,7 @@ def _trapezoid(encoding: Encoding, length: int, sample_time: float) -> Array | N
     if min(up, down) <= 0 or flat < 0:
         return None
     total, reading = up + flat + down, (dwell or sample_time) * (count or length)
-    if not 0 < reading <= 1.02 * total:
+    if not 0.01 * total < reading <= 1.02 * total:
         raise InputError(
             f"the header's ConventionalEPI description reads for {reading:g} us under a gradient of {total:g} us; "
             "check dwellTime, numSamples and the ramp times"

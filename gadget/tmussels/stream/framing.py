@@ -208,8 +208,8 @@ class Framer:
         earlier, left = self._latest.get(row.key), self._previous
         finished = []
         if left in self._open and left != earlier and self._open[left].as_announced:
-            finished.append(left)
-        if earlier in self._open and self._open[earlier].spokes >= FEWEST_SPOKES:
+            finished += [place for place, other in self._open.items() if place[0] == left[0] and other.as_announced]
+        if earlier in self._open and earlier not in finished and self._open[earlier].spokes >= FEWEST_SPOKES:
             finished.append(earlier)
         return finished
 
@@ -233,9 +233,12 @@ class Framer:
         if proven:
             self._flagged_length = len(buffer.rows) * buffer.flagged
             self._limits_are_right = buffer.as_announced
-        self._histories[place[0]].spokes += buffer.spokes
+        history = self._histories[place[0]]
+        start, history.spokes = history.spokes, history.spokes + buffer.spokes
+        for row in buffer.rows if start != buffer.start else ():  # repetitions that took turns
+            row.ordinal += start - buffer.start
         buffer.packer.forget()
-        yield self._batch(buffer.rows, buffer.start, warning)
+        yield self._batch(buffer.rows, start, warning)
 
     def _batch(self, rows: list[Row], start: int, warning: str = "") -> Batch:
         history, repetition = self._histories[rows[0].key], rows[0].repetition

@@ -63,14 +63,16 @@ class ImageMaker:
         head = blank_head(IMAGE_HEAD)
         for name in _COPIED:
             head[name] = first[name]
-        if not all(0.9 < np.linalg.norm(first[name].astype(float)) < 1.1 for name in _DIRECTIONS):
+        for name in GEOMETRY:
+            head[name] = np.nan_to_num(head[name], posinf=0, neginf=0)
+        if not all(0.9 < np.linalg.norm(head[name].astype(float)) < 1.1 for name in _DIRECTIONS):
             for name, direction in zip(_DIRECTIONS, np.eye(3), strict=True):  # Philips' converter leaves them zero
                 head[name] = direction
         if slab.slices > 1:  # partitions may carry their own positions
             planes = {row.partition: row.plane for row in batch.rows}
-            head["position"] = np.mean([np.frombuffer(plane, "<f4", 3) for plane in planes.values()], 0, float)
-        offset = (z - slab.slices // 2) * slab.thickness
-        head["position"] = np.nan_to_num(head["position"], posinf=0, neginf=0) + offset * head["slice_dir"]
+            positions = np.array([np.frombuffer(plane, "<f4", 3) for plane in planes.values()], float)
+            head["position"] = np.nan_to_num(positions, posinf=0, neginf=0).mean(0)
+        head["position"] += (z - slab.slices // 2) * slab.thickness * head["slice_dir"]
 
         is_complex = self._settings.output == "complex"
         head["data_type"] = _COMPLEX64 if is_complex else _FLOAT32

@@ -14,8 +14,8 @@ from tmussels.stream.gather import Block
 from tmussels.stream.header import Encoding
 from tmussels.stream.messages import Array
 from tmussels.stream.notes import Notes
-from tmussels.stream.rows import Key, same_plane
-from tmussels.stream.schemes import COUNTS, Scheme, schemes
+from tmussels.stream.rows import Batch, Key, same_plane
+from tmussels.stream.schemes import COUNTS, Cycle, Scheme, schemes
 from tmussels.stream.verdict import Verdict, distinct
 
 _POOL = 160  # spokes that are compared at once
@@ -27,7 +27,6 @@ class SpokeOrder:
     def __init__(self, setting: str, encoding: Encoding, notes: Notes) -> None:
         self._setting, self._encoding, self._notes = setting, encoding, notes
         self._running: list[Scheme] = []  # likeliest first
-        self._origin = 0  # the line counter of spoke 0
         self._lines: dict[Key, int] = {}  # the last line counter, unwrapped
         self._pools: dict[Key, tuple[bytes, Array, Array]] = {}  # plane, profiles and their COUNTS
         self._trials = 0
@@ -37,8 +36,8 @@ class SpokeOrder:
 
     def observe(self, block: Block, radii: Array) -> Array:
         """Weigh a frame, whose samples lie at `radii` [spoke, sample]. Returns its spokes' COUNTS."""
-        if not self._running:
-            self._running = schemes(self._setting, self._periods(block))
+        if is_first := not self._running:
+            self._running = self._candidates(block.batch)
         counts = self._counts(block)
         if not self.settled or (len(self._running) > 1 and not self._tired):
             pooled_profiles, pooled_counts = self._pool(block, radii, counts)
@@ -47,6 +46,8 @@ class SpokeOrder:
                 self._judge(Verdict(groups, Likeness(pooled_profiles), pooled_counts), len(pooled_counts))
         else:
             self._pools.clear()
+        if is_first:
+            self._warn_of_start(block, counts)
         return counts
 
     def scheme(self) -> Scheme:
@@ -60,27 +61,43 @@ class SpokeOrder:
     def _tired(self) -> bool:
         return self._trials >= _MOST_TRIALS * len(self._lines)
 
-    def _periods(self, block: Block) -> dict[str, list[int]]:
-        """How many spokes a uniform scheme may have, by the first frame and by the header."""
-        rows, limit = block.batch.rows, self._encoding.limit("kspace_encoding_step_1")
-        lines = np.unique(_unwrapped([row.line for row in rows], rows[0].line))
-        covered = limit.minimum <= lines[0] and lines[-1] <= limit.maximum
-        self._origin = limit.minimum if covered and lines[-1] == limit.maximum else int(lines[0])
-        spanned = int(lines[-1]) - self._origin + max(int(np.gcd.reduce(lines - lines[0])), 1)
-        arrived = max(row.ordinal for row in rows) + 1 - block.batch.start
+    def _candidates(self, batch: Batch) -> list[Scheme]:
+        limit = self._encoding.limit("kspace_encoding_step_1")
+        lines = np.unique(_unwrapped([row.line for row in batch.rows], batch.rows[0].line))
+        low, high, arrived = int(lines[0]), int(lines[-1]), max(row.ordinal for row in batch.rows) + 1 - batch.start
+        covered = limit.minimum <= low and high <= limit.maximum
+        cycles = [Cycle("frame", 0, arrived), Cycle("arrival", 0, arrived)]
+        if high > low:
+            first = limit.minimum if covered and high == limit.maximum else low
+            cycles.insert(0, Cycle("line", first, high - first + int(np.gcd.reduce(lines - low))))
         # The header is too often wrong to be believed over a whole frame, but `spokes` may cut a cycle anywhere.
-        announced = [limit.count] * (block.batch.kept_from is not None and covered and limit.count > 2)
-        return {
-            "line": list(dict.fromkeys([*announced, spanned])) if len(lines) > 1 else [arrived],
-            "frame": [arrived],
-            "arrival": [arrived, *announced],
-        }
+        if batch.kept_from is not None and covered and limit.count > 2:
+            cycles.insert(0, Cycle("line" if high > low else "arrival", limit.minimum * (high > low), limit.count))
+        # A counter that starts well on has counted spokes that did not come here. One from 1 is a matter of taste.
+        counters = ["line", "arrival"] if 1 < low < 32768 and high > low else ["arrival", "line"]
+        return schemes(self._setting, [*counters, "frame", "scan"], cycles)
+
+    def _warn_of_start(self, block: Block, counts: Array) -> None:
+        """The data cannot show a turn of the whole image."""
+        if not self._choice or self._choice.period or "@" in self._setting:
+            return
+        ahead = counts["line"] - counts["arrival"]
+        if ahead[0] and not np.ptp(ahead):
+            self._notes.warn(
+                f"the line counter starts at {ahead[0]}; if the image is turned, set angles={self._choice}@line "
+                f"or {self._choice}@arrival"
+            )
+        elif block.batch.number > self._encoding.limit("repetition").minimum and not counts["line"].min():
+            self._notes.warn(
+                f"the stream starts at repetition {block.batch.number}; if the angles run on from earlier ones, "
+                f"the image is turned: give their start, as in angles={self._choice}+90"
+            )
 
     def _counts(self, block: Block) -> Array:
         rows, counts = block.spokes, np.zeros(len(block.spokes), COUNTS)
         lines = _unwrapped([row.line for row in rows], self._lines.get(block.key, rows[0].line))
         self._lines[block.key] = int(lines[-1])
-        counts["line"] = lines - self._origin
+        counts["line"] = lines
         counts["arrival"], counts["scan"] = [row.ordinal for row in rows], [row.serial for row in rows]
         counts["frame"] = counts["arrival"] - block.batch.start
         cut = block.batch.kept_from is not None
@@ -103,15 +120,18 @@ class SpokeOrder:
 
     def _judge(self, verdict: Verdict, spokes: int) -> None:
         self._trials += 1
+        if not verdict.fits and self._choice and not self._doubt:
+            return  # a slice outside the body
         if not self.settled:
             if self._setting == "auto":
                 self._doubt = verdict.other_step() or verdict.ambiguity()
             elif finding := verdict.other_step():
                 self._notes.warn(f"angles={self._setting} does not fit the data: {finding}")
-            self.settled = not self._doubt and (self._setting != "auto" or spokes >= _ENOUGH or self._tired)
-        self._choice = verdict.choice
-        if not self._doubt:
-            near = {scheme for group in verdict.within(3 if self.settled else 8) for scheme in group}
+            self.settled = self._setting != "auto" or self._tired or (spokes >= _ENOUGH and not self._doubt)
+        if self._choice not in verdict.best:
+            self._choice = verdict.best[0]
+        if verdict.fits:
+            near = {scheme for group in verdict.within(3 if self.settled else 10) for scheme in group}
             self._running = [scheme for scheme in self._running if scheme in near]
 
 

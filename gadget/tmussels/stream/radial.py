@@ -54,7 +54,9 @@ class RadialReader:
         if block.traj is not None:
             return Star(block, signs)
         offsets = self._echoes.offsets(block)
-        radii = offsets * sample_spacing(encoding, (float(np.abs(offsets).max()), block.spokes[0].length / 2))
+        radii = offsets * sample_spacing(
+            encoding, float(np.abs(offsets).max()), block.spokes[0].length - offsets.shape[1]
+        )
         if _turns_of_read_direction(block) is not None:
             return Star(block, signs, radii)
         if block.key.encoding not in self._orders:

@@ -11,6 +11,7 @@ from tmussels.stream.notes import Notes
 from tmussels.stream.output import Frame, Output
 from tmussels.stream.pipeline import Pipeline
 from tmussels.stream.rows import Batch, Row
+from tmussels.stream.trajectory import SPIRAL, are_curved
 
 __all__ = ["Frame", "Output", "reconstruct_scan"]
 
@@ -59,6 +60,7 @@ class _Sorter:
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: Notes) -> None:
         self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
         self._readouts = self._imaging = self.passed_images = 0
+        self._latest: Row | None = None
         self.failure: Exception | None = None  # what ended the stream early
 
     def sort(self, messages: Iterable[Message]) -> Iterator[Batch | Output]:
@@ -72,6 +74,7 @@ class _Sorter:
                 self._readouts += 1
                 if not row.flags & _SPECIAL or not self._set_aside(row):
                     self._imaging += 1
+                    self._latest = row
                     yield from self._framer.add(row)
         except Exception as error:
             self.failure = error
@@ -93,8 +96,11 @@ class _Sorter:
     def why_empty(self) -> str:
         if not self._readouts:
             return "the scan has no readouts"
-        if not self._imaging:
+        if self._latest is None:
             return f"the scan has no imaging readouts: all {self._readouts} are flagged as noise, dummy or reference"
+        traj = self._latest.traj  # a spiral may need only one or two readouts
+        if traj is not None and traj.shape[1] > 1 and are_curved(traj[None, :, :2].astype(float)):
+            return SPIRAL
         return (
             f"none of the scan's {self._imaging} imaging readouts is in a frame of 3 or more radial spokes or "
             "EPI lines; if the counters or flags are wrong, set spokes"

@@ -16,7 +16,7 @@ def are_parallel(traj: Array) -> bool:
         return True
     directions = _directions(traj[..., :2].astype(float))
     crossing = directions[:, 0] * directions[0, 1] - directions[:, 1] * directions[0, 0]
-    return len(traj) > 2 and bool(np.abs(crossing).max() < 0.02) and not _are_curved(traj[..., :2].astype(float))
+    return len(traj) > 2 and bool(np.abs(crossing).max() < 0.02) and not are_curved(traj[..., :2].astype(float))
 
 
 def check_spokes(traj: Array, notes: Notes) -> None:
@@ -25,7 +25,7 @@ def check_spokes(traj: Array, notes: Notes) -> None:
     if traj.shape[-1] > 2:
         notes.tell(f"the trajectory's third column is {_third_column(some)}")
     plane = some[..., :2]
-    if _are_curved(plane):
+    if are_curved(plane):
         raise InputError(SPIRAL)
     directions = _directions(plane)
     miss = np.abs(plane[:, 0, 0] * directions[:, 1] - plane[:, 0, 1] * directions[:, 0])
@@ -56,10 +56,12 @@ def _grows_with(column: Array, radius: Array) -> bool:
 
 def _directions(plane: Array) -> Array:
     travel = plane[:, -1] - plane[:, 0]
-    return travel / np.linalg.norm(travel, axis=-1, keepdims=True)
+    return travel / np.maximum(np.linalg.norm(travel, axis=-1, keepdims=True), 1e-300)
 
 
-def _are_curved(plane: Array) -> bool:
+def are_curved(plane: Array) -> bool:
+    """Of readouts [readout, sample, (kx, ky)]."""
+    plane = np.nan_to_num(plane, posinf=0, neginf=0)
     directions, offsets = _directions(plane)[:, None], plane - plane[:, :1]
     aside = np.abs(offsets[..., 0] * directions[..., 1] - offsets[..., 1] * directions[..., 0]).max(1)
-    return bool(np.median(aside / np.linalg.norm(offsets, axis=-1).max(1)) > 0.04)
+    return bool(np.mean(aside > 0.04 * np.linalg.norm(offsets, axis=-1).max(1)) > 0.5)

@@ -55,6 +55,8 @@ def line_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | flo
     line = encoding.recon.fov[1] / encoding.encoded.fov[1]
     if name in _PER_PIXEL:
         return np.array([factor, line * encoding.encoded.matrix[1] / 2 / _PER_PIXEL[name]])
+    if name == "samples" and np.abs(traj[..., 1:2]).max(initial=0) > 0.55 * encoding.encoded.matrix[1]:
+        line = factor * encoding.aspect  # ky too is in readout samples, and not in lines
     along_y = {"fov": 1.0, "samples": line, "": factor * encoding.recon.matrix[1] / encoding.recon.matrix[0]}
     return np.array([factor, along_y.get(name, factor * encoding.aspect)])
 
@@ -78,8 +80,9 @@ def _unit(k: Array, raw_length: int, encoding: Encoding, unit: str | float, note
     if not step > 0 or not reach > 0:
         raise InputError("the trajectory stands still for most of each readout")
     edge, width = acquired_edge(encoding)[0], encoding.recon.fov[0]
-    reaches = (reach, reach + step / 2, reach + step, step * k.shape[1] / 2, step * raw_length / 2)
-    spacing = sample_spacing(encoding, (reach / step, raw_length / 2))
+    discarded = raw_length - k.shape[1]
+    reaches = (reach, reach + step / 2, reach + step, reach + step * discarded / 2)
+    spacing = sample_spacing(encoding, reach / step, discarded)
     factors = {name: edge / value for name, value in _PER_PIXEL.items()} | {
         "fov": 1.0,
         "samples": spacing,
@@ -132,17 +135,18 @@ def _guess_unit(
     )
 
 
-def sample_spacing(encoding: Encoding, halves: tuple[float, ...]) -> float:
+def sample_spacing(encoding: Encoding, half: float, discarded: int) -> float:
     """Cycles per reconstructed field of view from sample to sample, for readouts with no trajectory.
 
-    `halves` are counts of samples from the centre to the far end, likeliest first. The readout may be
-    oversampled by more than the header admits, or have lost its oversampling on the way.
+    `half` counts the samples from the centre to the far end, and `discarded` those that were cut off. The readout
+    may be oversampled by more than the header admits, or have lost its oversampling on the way.
     """
     edge = acquired_edge(encoding)[0]
     stated = encoding.recon.fov[0] / encoding.encoded.fov[0]
     usual = (stated, 1.0, 1 / 2, 1 / 3, 1 / 4, 1 / 8, 2 / 3, 4 / 5)
     for tolerance, spacings in ((0.01, usual), (0.15, usual[:3])):
         for spacing in spacings:
-            if any(abs(half * spacing - edge) <= max(tolerance * edge, spacing) for half in halves):
+            reaches = (half * spacing, (half + discarded / 2) * spacing)
+            if any(abs(reach - edge) <= max(tolerance * edge, spacing) for reach in reaches):
                 return spacing
-    return min(edge / halves[0], 1.0)
+    return min(edge / half, 1.0)

@@ -49,8 +49,10 @@ class Verdict:
         # Any small step fits smooth data, but only the right one ends where it began.
         costs = misfits / self._margin - [1.5 * (g[0] in seams and seams[g[0]].closed) for g in self._groups]
         self._excess = costs - costs.min()
-        self.choice = self._groups[int(np.argmax(self._excess <= 0.25))][0]
-        self._own_seam = seams.get(self.choice)
+        self.best = self.within(0.25)[0]  # the likeliest group of those that fit as well as any
+        self.fits = self._misfit < _NO_FIT
+        self._choice = self.best[0]
+        self._own_seam = seams.get(self._choice)
 
     def within(self, margins: float) -> list[list[Scheme]]:
         """The groups that fit no more than so much worse than the best."""
@@ -60,7 +62,7 @@ class Verdict:
         """The finding, if a step that none of the schemes has fits far better."""
         if self._own_seam and self._own_seam.closed and self._misfit < 2 * _NO_FIT:
             return ""
-        numbers, angles = self._counts[self.choice.counter], self.choice.angles(self._counts)
+        numbers, angles = self._choice.numbers(self._counts), self._choice.angles(self._counts)
         step = self._likeness.best_step(numbers)
         differs = min(_apart(step * numbers, angles), _apart(-step * numbers, angles)) > _ALIKE
         if differs and self._likeness.misfit(step * numbers) < min(self._misfit - self._margin, _NO_FIT):
@@ -69,19 +71,19 @@ class Verdict:
 
     def ambiguity(self) -> str:
         """Why the choice would be a guess, if it would."""
-        if self._misfit > _NO_FIT or (self._own_seam and self._own_seam.wide_open):
+        if not self.fits or (self._own_seam and self._own_seam.wide_open):
             return "no usual order of spokes fits the data (they may not be 2D radial)"
-        angles = self.choice.angles(self._counts)
+        angles = self._choice.angles(self._counts)
         for group in self.within(1):
-            is_variant = any(scheme.name == self.choice.name for scheme in group)
+            is_variant = any(scheme.name == self._choice.name for scheme in group)
             if not is_variant and _apart(group[0].angles(self._counts), angles) > _ALIKE:
-                return f"the data fit both {self.choice} and {group[0]}"
+                return f"the data fit both {self._choice} and {group[0]}"
         return ""
 
     def _seam(self, scheme: Scheme) -> _Seam | None:
         if not scheme.period:
             return None
-        numbers, spokes = np.unique(self._counts[scheme.counter] % scheme.period, return_index=True)
+        numbers, spokes = np.unique(scheme.numbers(self._counts), return_index=True)
         if len(numbers) < 4 or np.ptp(numbers) + np.diff(numbers).min() < 0.9 * scheme.period:
             return None
         step = max(self._likeness.gaps(*pair)[0] for pair in (spokes[:2], spokes[-2:]))
