@@ -10,7 +10,7 @@ services:
     depends_on:
       gadgetron: {condition: service_healthy}
     user: ${DEMO_USER:-1000:1000}
-    volumes: ["../demo-output:/data"]
+    volumes: ["../demo-output:/data/demo-output"]
     command: demo --host gadgetron
 
 networks:
