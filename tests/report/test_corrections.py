@@ -33,6 +33,10 @@ def with_discards(readout):
     readout.head["discard_pre"], readout.head["discard_post"] = 3, 2
 
 
+def fading(readout):
+    readout.data = readout.data * np.float32(0.6 + 1.2 * np.exp(-int(readout.head["scan_counter"]) / 15))
+
+
 def conjugated(readout):
     readout.data = readout.data.conj()
 
@@ -44,6 +48,7 @@ CASES = {
     "no trajectory": (replace(BASE, trajectory=False), None, ()),
     "radians and weights": (BASE, in_other_units, ()),
     "discards": (BASE, with_discards, ()),
+    "no steady state": (BASE, fading, ()),
     "other sign": (BASE, conjugated, ("--set", "sign=plus")),
     "sliding window": (BASE, None, ("--set", "spokes=45", "--set", "stride=10")),
 }
@@ -91,13 +96,15 @@ def test_the_copy_has_the_true_trajectory_and_all_else_as_it_was(tmp_path):
     np.testing.assert_allclose([32 * readout.traj for readout in new[8:]], BASE.scan.true_k(), atol=0.03)
 
 
-@pytest.mark.parametrize("applied", [("align",), ("align", "lowrank")])
-def test_a_correction_that_no_trajectory_can_hold_is_pointed_out(applied, caplog):
-    frame = make_frame(findings=Findings(applied), trajectories=lambda: iter([(8, np.zeros((64, 2)), 1)]))
+@pytest.mark.parametrize("has_phase_maps", [False, True])
+def test_a_correction_that_no_trajectory_can_hold_is_pointed_out(has_phase_maps, caplog):
+    frame = make_frame(
+        findings=Findings(has_phase_maps=has_phase_maps), trajectories=lambda: iter([(8, np.zeros((64, 2)), 1)])
+    )
     with closing(Corrections()) as corrections:
         corrections.add(frame)
         assert not list(corrections.applied_to(BASE.readouts()))[8].traj.any()
-    assert ("cannot hold the phase maps" in caplog.text) == ("lowrank" in applied)
+    assert ("cannot hold the phase maps" in caplog.text) == has_phase_maps
 
 
 def test_epi_is_refused(tmp_path, capsys):

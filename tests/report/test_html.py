@@ -94,7 +94,7 @@ def test_thinning_is_even_and_misses_no_slice():
 def test_a_thousand_frames_stay_small_on_disk_and_in_memory(tmp_path):
     rng = np.random.default_rng(0)
     after, before = rng.random((2, 128, 128), np.float32)  # noise is the hardest to compress
-    findings = full_findings(spokes=253, segments=2)
+    findings = full_findings(spokes=253, phase_maps=None)
     report = Report(Settings(), html=True)
     for n in range(1000):
         report.add(make_frame(after.copy(), before.copy(), findings, repetition=n, warnings=(f"{n} " * 40,)))
