@@ -44,6 +44,8 @@ class Definition:
         if self.span and (number := _number(text)) is not None and self.span[0] <= number <= self.span[1]:
             if not isinstance(self.span[0], int):
                 return number
+            if re.fullmatch(r"\d+[.,]000", text) and 1000 * number <= self.span[1]:
+                raise InputError(f"setting {name}: {quoted(typed)} may be a decimal or thousands; type digits alone")
             if number.is_integer():
                 return int(number)
         if self.pattern and (value := self.pattern(text)) is not None:
@@ -239,6 +241,7 @@ def _parameter(name: str, definition: Definition, default: str) -> dict[str, Any
 def _tidy(typed: object) -> str:
     """Lower case, without the spaces, quotes and invisible marks that come with pasted text."""
     text = unicodedata.normalize("NFKC", str(typed)).replace("\u2212", "-")
+    text = re.sub(r"(?<=\d)\s+(?=\d)(?!\d{3}\b)", ";", text)  # two numbers must not run together
     return re.sub("[\\s\x00\ufeff\u200b]", "", text).strip("\"'\u2018\u2019\u201c\u201d").lower()
 
 

@@ -96,6 +96,19 @@ def test_golden_angles_that_run_on_through_interleaved_slices():
     assert angle_error(found, np.concatenate([GOLDEN[start::3] for start in range(3)])) < 0.01
 
 
+@pytest.mark.parametrize("name", ["tiny7", "golden@frame"])
+def test_frames_that_the_cardiac_phase_counts(name):
+    scan = star(SCHEMES[name], SMALL, SPOKES).set(repetition=0, phase=lambda n: FRAME[n])
+    assert angle_error(scan.read(), SCHEMES[name]) < 0.01
+
+
+def test_slices_outside_the_body_leave_the_choice_to_the_others():
+    scan, rng = stream(trajectory=False, slices=3, spokes=SPOKES), np.random.default_rng(0)
+    for empty in (slice(SPOKES), slice(-SPOKES, None)):
+        scan.change(data=lambda data: rng.normal(size=(*data.shape, 2)) @ [1, 1j], where=empty)
+    assert angle_error(scan.read(), np.tile(GOLDEN[:SPOKES], 3)) < 0.01
+
+
 def test_sliding_windows():
     found = star(GOLDEN).read(spokes=55, stride=40)
     assert angle_error(found, np.concatenate([GOLDEN[start : start + 55] for start in (0, 40, 80)])) < 0.01

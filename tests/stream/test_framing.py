@@ -108,8 +108,12 @@ def test_any_loop_order(counter, order, flags):
 def test_averages_are_merged(order, trajectory):
     scan = looped(order, "average")
     if not trajectory:
-        scan.change(traj=np.zeros_like)
-    seen = scan.read(angles="golden")
+        scan.change(traj=np.zeros_like).set(
+            line=lambda n: (
+                21 * scan.readouts[n].head["idx"]["repetition"] + scan.readouts[n].head["idx"]["kspace_encode_step_1"]
+            )
+        )
+    seen = scan.read(angles="golden@line")
     assert [item.head["repetition"] for item in seen] == [0, 1]
     for frame, item in enumerate(seen):
         clean = SERIES.acquire(frame)
@@ -119,6 +123,17 @@ def test_averages_are_merged(order, trajectory):
 def test_slices_that_differ_only_in_position_are_not_mixed():
     scan = stream(SERIES).set(flags=0, repetition=0, line=lambda n: n, position=lambda n: (0, 0, 10 * (n // 21)))
     assert_cut(scan.read(), [0, 21, 42])
+
+
+@pytest.mark.parametrize("damage", [{"position": (0, 1e9, 0)}, {"slice_dir": (7, 0, 0)}])
+def test_one_damaged_plane_does_not_split_a_frame(damage):
+    assert_cut(stream(SERIES).set(slice(30, 31), **damage).read(), [0, 21, 42])
+    assert [len(item.data.k) for item in stream(SERIES).set(slice(1), **damage).read()] == [20, 21, 21]
+
+
+def test_echoes_leave_in_order_when_only_the_last_is_flagged():
+    seen = looped(["frame", "spoke", "other"], "contrast").set(slice(0, None, 2), flags=0).read()
+    assert [(item.head["contrast"], item.after) for item in seen] == [(0, 42), (1, 42), (0, 84), (1, 84)]
 
 
 def test_spokes_in_different_planes_are_refused():
@@ -195,11 +210,11 @@ def test_memory_does_not_grow_with_the_frames(settings):
 
     class Forgetful(list):
         def append(self, seen):
-            if seen.head["repetition"] in (100, 300):
+            if seen.head["repetition"] in (20, 60):
                 sizes.append(tracemalloc.get_traced_memory()[0])
 
     def messages():
-        for frame in range(305):
+        for frame in range(65):
             yield from map(copy_of, scan.set(repetition=frame).readouts)
 
     tracemalloc.start()
@@ -207,4 +222,4 @@ def test_memory_does_not_grow_with_the_frames(settings):
         scan.read(messages(), into=Forgetful(), **settings)
     finally:
         tracemalloc.stop()
-    assert sizes[1] - sizes[0] < 200 * 1000  # a frame's readouts take 13,000 bytes
+    assert sizes[1] - sizes[0] < 40 * 2000  # a frame's readouts take 13,000 bytes

@@ -98,7 +98,13 @@ def test_readouts_that_are_not_finite_are_left_out(value, trajectory):
     assert "2 readouts with NaN or infinity" in seen.warnings
 
 
-@pytest.mark.parametrize("value", [np.nan, 0])
+def test_an_absurd_sample_is_left_out():
+    scan = stream()
+    scan.readouts[5].data[0, 3] = -3e38
+    assert_same(scan.only(), without([5]))
+
+
+@pytest.mark.parametrize("value", [np.nan, 0, 1e30])
 def test_a_readout_with_a_broken_trajectory_is_left_out(value):
     (seen,) = stream().change(traj=lambda k: k * value, where=slice(4, 5)).read()
     assert_same(seen.data, without([4]))

@@ -6,13 +6,14 @@ from tmussels.errors import InputError
 from tmussels.recon.frames import EchoTrain, Lines
 from tmussels.settings import Settings
 from tmussels.stream.echoes import looks_cartesian
-from tmussels.stream.gather import Block, EmptyFrame, gather
+from tmussels.stream.gather import Block, gather
 from tmussels.stream.header import Encoding, Header
 from tmussels.stream.jobs import Job, Slab
 from tmussels.stream.messages import Array
 from tmussels.stream.notes import Notes
 from tmussels.stream.references import References
 from tmussels.stream.rows import Batch, Row
+from tmussels.stream.screening import EmptyFrame
 from tmussels.stream.trajectory import CARTESIAN, are_parallel
 from tmussels.stream.units import acquired_edge, line_scale, sample_spacing
 

@@ -9,16 +9,13 @@ import numpy as np
 from tmussels.errors import InputError
 from tmussels.stream.messages import Array
 from tmussels.stream.rows import Batch, Key, Row, zeros
+from tmussels.stream.screening import EmptyFrame, choose, compact, inspect, sound_trajectories
 
 FEWEST_SAMPLES = 8
 TURNED = (
     "the partitions do not share their spokes; a stack of stars with spokes turned between partitions is not supported"
 )
 _SAME_DIRECTION = 1e-4  # radians
-
-
-class EmptyFrame(InputError):
-    """A frame with nothing to reconstruct. The scan goes on without it."""
 
 
 @dataclass
@@ -100,16 +97,11 @@ def gather(batch: Batch, conjugate: bool, live: Array | None = None) -> Block:
     spokes = [rows[first] for first in firsts]
     spoke_starts = np.array(starts)[firsts]
     traj = _trajectories(spokes, spoke_starts, length)
-    live, good = _inspect(samples, counts > 0, live, warnings)
+    live, good = inspect(samples, counts > 0, live, warnings)
     if traj is not None:
-        sound = np.isfinite(traj[..., :2]).all((1, 2)) & (traj[:, 0, :2] != traj[:, -1, :2]).any(1)
-        if not sound.all():
-            warnings.append(
-                f"{np.sum(~sound)} readouts with NaN, infinity or no length in the trajectory were left out"
-            )
-        good &= sound
-    keep_partitions, keep = _choose(samples, good, warnings)
-    samples = _compact(samples, keep_partitions, live, keep)
+        good &= sound_trajectories(traj, warnings)
+    keep_partitions, keep = choose(samples, good, warnings)
+    samples = compact(samples, keep_partitions, live, keep)
     if conjugate:
         np.conjugate(samples, out=samples)
     renumbered = np.cumsum(keep) - 1
@@ -215,57 +207,3 @@ def _trajectories(spokes: list[Row], starts: Array, length: int) -> Array | None
         return None
     traj = np.stack(parts)
     return traj if traj[..., :2].any() else None  # converters allocate a trajectory and leave it empty
-
-
-def _inspect(samples: Array, present: Array, live: Array | None, warnings: list[str]) -> tuple[Array, Array]:
-    """The live channels [channel], and the good readouts [partition, spoke]."""
-    with np.errstate(all="ignore"):
-        sums = samples.sum(-1)  # NaN and infinity survive a sum
-    finite = np.isfinite(sums)
-    middle = samples.shape[-1] // 2
-    flat = (samples[..., 0] == samples[..., middle]) & (samples[..., -1] == samples[..., middle])
-    flat &= (samples[..., 0] != 0) | (sums == 0)
-    working = (finite & ~flat & present[:, None]).sum((0, 2))
-    if live is not None:
-        return live, present & finite[:, live].all(1)
-    live = working > 0.5 * working.max()
-    if not live.any():
-        live = finite.any((0, 2))
-        if not live.any():
-            raise EmptyFrame("all its readouts hold NaN or infinity")
-        warnings.append("the readouts of this frame hold no signal at all")
-    elif not live.all():
-        warnings.append(f"dead channels were left out: {', '.join(map(str, np.flatnonzero(~live)))} (counted from 0)")
-    good = finite[:, live].all(1)
-    if not good.all():
-        warnings.append(f"{np.sum(~good)} readouts with NaN or infinity were left out")
-    blank = flat[:, live].all(1) & present
-    blank &= ~blank.all(1, keepdims=True)  # a partition that is blank throughout was zero-filled on purpose
-    if missing := np.sum(blank | ~present):
-        warnings.append(f"{missing} readouts are blank or missing")
-    return live, good & present & ~blank
-
-
-def _choose(samples: Array, good: Array, warnings: list[str]) -> tuple[Array, Array]:
-    """The partitions [partition] and spokes [spoke] to keep. Holes that remain are set to zero."""
-    partitions = good.sum(1) > 0.5 * good.sum(1).max()
-    if not partitions.any():
-        raise EmptyFrame("none of its readouts is free of NaN and infinity")
-    whole = good[partitions].all(0)
-    if whole.mean() >= 0.75 or partitions.sum() == 1:
-        return partitions, whole
-    for partition, spoke in np.argwhere(~good):
-        samples[partition, :, spoke] = 0
-    warnings.append("too many spokes lack a partition to leave them out, so the gaps were filled with zeros")
-    return partitions, good[partitions].any(0)
-
-
-def _compact(samples: Array, partitions: Array, channels: Array, spokes: Array) -> Array:
-    """The chosen part of `samples`, moved to the front of the same memory."""
-    if partitions.all() and channels.all() and spokes.all():
-        return samples
-    shape = (partitions.sum(), channels.sum(), spokes.sum(), samples.shape[-1])
-    compact = samples.reshape(-1)[: np.prod(shape)].reshape(shape)
-    for place, partition in enumerate(np.flatnonzero(partitions)):
-        compact[place] = samples[partition][np.ix_(channels, spokes)]
-    return compact

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from tmussels.errors import InputError
-from tmussels.stream.limits import MAX_MATRIX, MAX_PARTITIONS
+from tmussels.stream.limits import MAX_ASPECT, MAX_MATRIX, MAX_PARTITIONS
 from tmussels.stream.markup import decode, parse_xml
 
 _MULTIBAND_PARAMETERS = ("multibandfactor", "multiband_factor", "mb_factor", "smsfactor", "sms_factor")
@@ -132,6 +132,10 @@ def _encoding(element: Element, user_parameters: dict[str, str]) -> Encoding:
     if (partitions := max(recon.matrix[2], encoded.matrix[2])) > MAX_PARTITIONS:
         raise InputError(f"the header's {partitions} partitions are over the limit of {MAX_PARTITIONS}")
     recon = _with_fov(recon, encoded)
+    if not 1 / MAX_ASPECT <= recon.fov[1] / recon.fov[0] <= MAX_ASPECT:
+        raise InputError(
+            f"the field of view of {recon.fov[0]:g} x {recon.fov[1]:g} mm is over the limit of {MAX_ASPECT} to 1"
+        )
     factors = [_finite(user_parameters.get(name, "")) or 1 for name in _MULTIBAND_PARAMETERS]
     steps = [_whole(element, f"parallelimaging/accelerationfactor/kspace_encoding_step_{step}") for step in (1, 2)]
     return Encoding(

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 MAX_MATRIX = 2048  # pixels along x or y
+MAX_ASPECT = 32  # of the field of view
 MAX_PARTITIONS = 1024
 MAX_CHANNELS = 256
 MAX_SAMPLES = 16384  # per readout

@@ -15,10 +15,10 @@ class Noise:
 
     def add(self, row: Row) -> None:
         self.readouts += 1
-        samples = row.data[:, row.first : row.first + max(row.kept, 0)].astype(np.complex128)
+        samples = row.data[:, row.first : row.first + max(row.kept, 0)]
         finite = np.isfinite(samples).all(1)
         if finite.any():
-            samples[~finite] = 0
+            samples = np.where(finite[:, None], samples, 0).astype(np.complex128)
             product = samples @ samples.conj().T
             self._sum = product if self._sum is None or self._sum.shape != product.shape else self._sum + product
 

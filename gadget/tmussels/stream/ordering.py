@@ -14,7 +14,8 @@ from tmussels.stream.gather import Block
 from tmussels.stream.header import Encoding
 from tmussels.stream.messages import Array
 from tmussels.stream.notes import Notes
-from tmussels.stream.rows import Batch, Key, same_plane
+from tmussels.stream.planes import same_plane
+from tmussels.stream.rows import Batch, Key
 from tmussels.stream.schemes import COUNTS, Cycle, Scheme, schemes
 from tmussels.stream.verdict import Verdict, distinct
 
@@ -95,27 +96,27 @@ class SpokeOrder:
 
     def _counts(self, block: Block) -> Array:
         rows, counts = block.spokes, np.zeros(len(block.spokes), COUNTS)
-        lines = _unwrapped([row.line for row in rows], self._lines.get(block.key, rows[0].line))
-        self._lines[block.key] = int(lines[-1])
+        lines = _unwrapped([row.line for row in rows], self._lines.get(block.key._replace(phase=0), rows[0].line))
+        self._lines[block.key._replace(phase=0)] = int(lines[-1])
         counts["line"] = lines
-        counts["arrival"], counts["scan"] = [row.ordinal for row in rows], [row.serial for row in rows]
-        counts["frame"] = counts["arrival"] - block.batch.start
+        counts["arrival"], counts["scan"] = [row.arrival for row in rows], [row.serial for row in rows]
+        counts["frame"] = [row.ordinal - block.batch.start for row in rows]
         cut = block.batch.kept_from is not None
         counts["repetition"] = [row.repetition for row in rows] if cut else block.batch.number
         return counts
 
     def _pool(self, block: Block, radii: Array, counts: Array) -> tuple[Array, Array]:
         """This frame's new spokes with earlier ones of its slice."""
-        new = np.flatnonzero(counts["arrival"] >= block.batch.repeated_below)
+        new = np.flatnonzero(counts["frame"] + block.batch.start >= block.batch.repeated_below)
         new = _thinned(new if len(new) else np.arange(len(counts)), _POOL)
         found, counts = profiles(block.samples[block.central_partition][:, new], radii[new]), counts[new]
-        plane = block.spokes[0].plane
-        old = self._pools.get(block.key)
+        plane, key = block.spokes[0].plane, block.key._replace(phase=0)
+        old = self._pools.get(key)
         if old and same_plane(old[0], plane) and old[1].shape[1:] == found.shape[1:]:
             fresh = _thinned(np.arange(len(found)), max(_POOL - len(old[1]), _POOL // 2))
             kept = _thinned(np.arange(len(old[1])), _POOL - len(fresh))
             found, counts = (np.concatenate([a[kept], b[fresh]]) for a, b in ((old[1], found), (old[2], counts)))
-        self._pools[block.key] = (plane, found, counts)
+        self._pools[key] = (plane, found, counts)
         return found, counts
 
     def _judge(self, verdict: Verdict, spokes: int) -> None:

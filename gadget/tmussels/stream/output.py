@@ -24,7 +24,7 @@ class Frame:
     readouts: int = 0  # spokes or lines that went into it
     # Yields (n, traj, factor) for each readout of the frame. n counts all the scan's readouts from 0, noise included.
     # traj [sample, dimension] is its trajectory with the estimated shift added, in its own unit and length (two
-    # columns in +-0.5 if it had none). Its data times `factor` are free of the spoke's phase error.
+    # columns in +-0.5 if it had none). Its data times `factor` are free of the spoke's phase and gain errors.
     # None for EPI, and for all but the last slice of a volume.
     trajectories: Trajectories | None = None
 

@@ -5,11 +5,12 @@ import numpy as np
 from tmussels.errors import InputError
 from tmussels.recon.angles import profiles
 from tmussels.recon.frames import Stack
-from tmussels.stream.gather import TURNED, Block, EmptyFrame
+from tmussels.stream.gather import TURNED, Block
 from tmussels.stream.header import Encoding
 from tmussels.stream.jobs import Slab
 from tmussels.stream.limits import MAX_PARTITIONS
 from tmussels.stream.messages import Array
+from tmussels.stream.screening import EmptyFrame
 
 
 class StackReader:

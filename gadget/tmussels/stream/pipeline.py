@@ -10,7 +10,7 @@ from functools import partial
 from tmussels.errors import InputError
 from tmussels.settings import Settings
 from tmussels.stream.epi import EpiReader, holds_lines
-from tmussels.stream.gather import EmptyFrame, gather
+from tmussels.stream.gather import gather
 from tmussels.stream.header import Header
 from tmussels.stream.images import ImageMaker
 from tmussels.stream.jobs import Job
@@ -21,6 +21,7 @@ from tmussels.stream.output import Frame
 from tmussels.stream.radial import RadialReader, Star
 from tmussels.stream.references import References
 from tmussels.stream.rows import Batch
+from tmussels.stream.screening import EmptyFrame
 from tmussels.stream.tracks import Tracks
 
 _MOST_WAITING_SPOKES = 4096

@@ -4,7 +4,8 @@ from collections import deque
 
 from tmussels.errors import InputError
 from tmussels.stream.limits import buffer_limit
-from tmussels.stream.rows import Key, Row, same_plane
+from tmussels.stream.planes import same_plane
+from tmussels.stream.rows import Key, Row
 
 _MOST_NAVIGATORS = 32  # per slice
 

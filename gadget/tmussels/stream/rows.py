@@ -36,7 +36,8 @@ class Row:
 
     __slots__ = (
         *("number", "head", "data", "traj", "channels", "length", "first", "kept", "centre", "flags"),
-        *("key", "line", "partition", "level", "average", "segment", "repetition", "ordinal", "serial"),
+        *("key", "line", "partition", "level", "average", "segment", "repetition", "plane"),
+        *("ordinal", "arrival", "serial"),
     )
 
     def __init__(self, readout: Readout, number: int) -> None:
@@ -54,7 +55,9 @@ class Row:
         counters = _COUNTERS.unpack_from(head, _OFFSETS["idx"])
         self.line, self.partition, self.average, slice_, contrast, phase, self.repetition, set_, self.segment = counters
         self.key = Key(encoding, slice_, contrast, phase, set_)
+        self.plane = head[_PLANE]  # position and the three directions, as float32
         self.ordinal = 0  # spokes before this one under its key, in its own partition
+        self.arrival = 0  # the same, with all cardiac phases counted together
         self.serial = 0  # spokes before this one in all slices
 
         traj = readout.traj
@@ -69,11 +72,6 @@ class Row:
     @property
     def reversed(self) -> bool:
         return bool(self.flags & Flag.REVERSE)
-
-    @property
-    def plane(self) -> bytes:
-        """Position and the three directions, as float32."""
-        return self.head[_PLANE]
 
     @property
     def size(self) -> int:
@@ -137,13 +135,3 @@ def zeros(shape: tuple[int, ...]) -> Array:
         with contextlib.suppress(OSError):  # a kernel without huge pages
             memory.madvise(mmap.MADV_NOHUGEPAGE)
     return np.frombuffer(memory, np.complex64).reshape(shape)
-
-
-def same_plane(one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = 3) -> bool:
-    """Whether two `Row.plane`s agree within 2 mm and some degrees, which lets motion correction pass."""
-    if one == other:
-        return True
-    with np.errstate(all="ignore"):
-        apart = np.linalg.norm((np.frombuffer(one, "<f4") - np.frombuffer(other, "<f4")).reshape(4, 3), axis=1)
-    position, read, phase, normal = apart > (2.0, *[np.radians(degrees)] * 3)
-    return not (normal or (position and not anywhere) or ((read or phase) and not any_turn))

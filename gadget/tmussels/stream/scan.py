@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator
 
 from tmussels.errors import InputError
 from tmussels.settings import Settings
-from tmussels.stream.framing import make_framer
+from tmussels.stream.cutting import make_framer
 from tmussels.stream.header import Header
 from tmussels.stream.messages import Flag, Image, Message, Readout
 from tmussels.stream.notes import Notes
 from tmussels.stream.output import Frame, Output
 from tmussels.stream.pipeline import Pipeline
+from tmussels.stream.planes import PlaneMender
 from tmussels.stream.rows import Batch, Row
 from tmussels.stream.trajectory import SPIRAL, are_curved
 
@@ -59,6 +60,7 @@ class _Sorter:
 
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: Notes) -> None:
         self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
+        self._mender = PlaneMender(notes)
         self._readouts = self._imaging = self.passed_images = 0
         self._latest: Row | None = None
         self.failure: Exception | None = None  # what ended the stream early
@@ -75,7 +77,10 @@ class _Sorter:
                 if not row.flags & _SPECIAL or not self._set_aside(row):
                     self._imaging += 1
                     self._latest = row
-                    yield from self._framer.add(row)
+                    for cleared in self._mender.add(row):
+                        yield from self._framer.add(cleared)
+            for cleared in self._mender.flush():
+                yield from self._framer.add(cleared)
         except Exception as error:
             self.failure = error
         yield from self._framer.flush(broken=self.failure is not None)

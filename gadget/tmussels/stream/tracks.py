@@ -12,11 +12,12 @@ from tmussels.errors import InputError
 from tmussels.recon.frames import EchoTrain, Grid, Stack
 from tmussels.recon.results import Findings, Result
 from tmussels.settings import Settings
-from tmussels.stream.gather import EmptyFrame
 from tmussels.stream.header import Header
 from tmussels.stream.jobs import Job
 from tmussels.stream.limits import buffer_limit
-from tmussels.stream.rows import Key, same_plane
+from tmussels.stream.planes import same_plane
+from tmussels.stream.rows import Key
+from tmussels.stream.screening import EmptyFrame
 
 log = logging.getLogger(__name__)
 

@@ -29,6 +29,8 @@ def write_back(nominal: Nominal, findings: Findings) -> Iterator[tuple[int, Arra
     shifts = np.zeros((n_spokes, 2)) if findings.shifts is None else findings.shifts
     phases = np.zeros(n_spokes) if findings.phases is None else findings.phases
     factors = nominal.signs * np.exp((1j if nominal.conjugated else -1j) * phases)
+    if findings.gains is not None:
+        factors = factors / findings.gains
     square = nominal.scale / (1, nominal.aspect)  # to a unit that is the same along x and y
     for row, spoke in nominal.members:
         if row.traj is not None and row.traj[:, :2].any():
