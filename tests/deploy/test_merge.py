@@ -18,12 +18,13 @@ XML = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
 )
 
 
-def from_worker(signal=1.0, factor=1e-6, number=1, series=1, **counters):
+def from_worker(signal=1.0, factor=1e-6, number=1, series=1, last_readout=0, **counters):
     head = blank_head(IMAGE_HEAD)
     fields = {"data_type": 5, "matrix_size": (16, 16, 1), "channels": 1, "image_index": number, **counters}
     for name, value in {**fields, "image_series_index": series}.items():
         head[name] = value
     attributes = {"tmussels_scale": [repr(factor)], "WindowWidth": [str(signal)], "ImageComments": ["a < b"]}
+    attributes["tmussels_last_readout"] = [str(last_readout)]
     return Image(head, OBJECT * signal * factor, write_attributes(attributes))
 
 
@@ -56,6 +57,12 @@ def test_a_blank_first_image_does_not_set_the_scale():
     blank, image = merged([from_worker(0), from_worker(slice=1)], fit=True)
     assert not blank.data.any()
     assert 1000 < image.data.max() < 4096
+
+
+@pytest.mark.parametrize(("last_readout", "fitted"), [(0, 1), (99, 0)])
+def test_the_first_frame_sets_the_scale_with_all_its_slices(last_readout, fitted):
+    images = list(merged([from_worker(), from_worker(10, slice=1, last_readout=last_readout)], fit=True))
+    assert 1000 < images[fitted].data.max() < 4096
 
 
 def test_numbers_that_collide_are_set_apart_within_each_series():

@@ -23,7 +23,7 @@ SCANS = {
     "epi": ("--kind", "epi", "--matrix", 64, "--coils", 4, "--frames", 2),
 }
 IN_ONE_SERVER = {"tmussels.xml": "radial", "tmussels_connect.xml": "radial", "tmussels_epi.xml": "epi"}
-DISTRIBUTED = ("tmussels_distributed_slice.xml", "tmussels_distributed_repetition.xml")
+BY_SLICE, BY_REPETITION = "tmussels_distributed_slice.xml", "tmussels_distributed_repetition.xml"
 REPLAY = "tmussels_replay.xml"
 
 
@@ -76,7 +76,12 @@ def edited(folder, chain, old, new):
 
 
 def test_no_chain_is_left_out():
-    assert {chain.name for chain in (ROOT / "config").glob("*.xml")} == {*IN_ONE_SERVER, *DISTRIBUTED, REPLAY}
+    assert {chain.name for chain in (ROOT / "config").glob("*.xml")} == {
+        *IN_ONE_SERVER,
+        BY_SLICE,
+        BY_REPETITION,
+        REPLAY,
+    }
 
 
 @pytest.mark.parametrize(("chain", "kind"), [*IN_ONE_SERVER.items(), ("tmussels.xml", "stack")])
@@ -98,33 +103,29 @@ def test_a_replay_gives_the_files_pixels(replay, scans, port):
     np.testing.assert_allclose(pixels, stored_images(scans / "radial-fixed.h5")[1], atol=1e-4 * pixels.max())
 
 
-@pytest.mark.parametrize("chain", DISTRIBUTED)
-def test_two_workers_give_the_images_of_one_server(network, replay, tmp_path, chain):
-    # A worker cannot reuse what another has learnt, so the one server is told not to either.
-    alone = edited(
-        tmp_path,
-        "tmussels.xml",
-        '<property name="scale"',
-        '<property name="learn" value="each"/><property name="scale"',
-    )
-    expected_heads, expected = replay("-C", alone)
-    before = [network.log(port).count(" images=2 ") for port in WORKERS]
-    heads, pixels = replay("-C", edited(tmp_path, chain, 'worker.set"', 'worker.set learn=each"'))
-    assert [network.log(port).count(" images=2 ") for port in WORKERS] == [count + 1 for count in before]
+@pytest.mark.parametrize(("chain", "kind"), [(BY_SLICE, "radial"), (BY_REPETITION, "radial"), (BY_REPETITION, "stack")])
+def test_two_workers_give_the_images_of_one_server(network, replay, tmp_path, chain, kind):
+    # Split by repetition, no frame can reuse what the one before has learnt, so the one server must not either.
+    learn = "each" if chain == BY_REPETITION else "auto"
+    setting = f'value="fit"/><property name="learn" value="{learn}"/>'
+    expected_heads, expected = replay("-C", edited(tmp_path, "tmussels.xml", 'value="fit"/>', setting), kind=kind)
+    before = [network.log(port).count(" readouts=") for port in WORKERS]
+    heads, pixels = replay("-C", edited(tmp_path, chain, 'worker.set"', f'worker.set learn={learn}"'), kind=kind)
+    assert [network.log(port).count(" readouts=") for port in WORKERS] == [count + 1 for count in before]
     for name in ("image_index", "slice", "repetition", "position", "data_type"):
         np.testing.assert_array_equal(heads[name], expected_heads[name])
     np.testing.assert_allclose(pixels, expected, atol=1)
 
 
 def test_settings_reach_the_workers_from_the_chain_and_from_the_header(network, replay, scans, tmp_path):
-    chain, output = DISTRIBUTED[0], tmp_path / "by-header.h5"
+    chain, output = BY_SLICE, tmp_path / "by-header.h5"
     _, by_chain = replay("-C", edited(tmp_path, chain, 'worker.set"', 'worker.set method=none"'))
     network.run(*TMUSSELS, "scanner", scans / "radial.h5", "--config", chain, "--set", "method=none", "-o", output)
     np.testing.assert_array_equal(stored_images(output)[1], by_chain)
     assert difference(by_chain, replay("-c", chain)[1]) > 0.2
 
 
-@pytest.mark.parametrize("chain", ["tmussels.xml", "tmussels_connect.xml", DISTRIBUTED[0]])
+@pytest.mark.parametrize("chain", ["tmussels.xml", "tmussels_connect.xml", BY_SLICE])
 def test_an_error_reaches_the_client(network, scans, tmp_path, chain):
     mistaken = edited(tmp_path, chain, 'name="scale"', 'name="scael"')
     done = network.attempt(*TMUSSELS, "scanner", scans / "radial.h5", "--config", mistaken, "-o", tmp_path / "out.h5")

@@ -29,19 +29,21 @@ def merge(connection: Any) -> None:
             raise InputError("the workers sent no image; the cause is in their logs")
         for image in merged(images, fit=settings.scale == "fit"):
             peer.send(encode(image))
-        announce(f"scan from the workers images={len(images)} ok")
+        announce(f"scan from the workers images={len(images)}")
         peer.send(CLOSE)
 
 
 def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
     """The images in order, with one window and no number used twice in a series.
 
-    With `fit`, the factor that each worker applied gives way to one that puts the first image into 12 bits.
+    With `fit`, the factor that each worker applied gives way to one that puts the first frame into 12 bits.
     """
     ordered = sorted(images, key=lambda image: [int(image.head[name]) for name in _ORDER])
     first = next((image for image in ordered if image.data.any()), ordered[0])
-    factor = (fit and fit_factor(first.data / _factor(first))) or _factor(first)
-    centre, width = window(first.data * (factor / _factor(first)))
+    first_frame = _frame(first)
+    unscaled = np.stack([image.data for image in ordered if _frame(image) == first_frame]) / _factor(first)
+    factor = (fit and fit_factor(unscaled)) or _factor(first)
+    centre, width = window(unscaled * factor)
     shared = {"tmussels_scale": [repr(factor)]}
     for name, value in (("WindowCenter", centre), ("WindowWidth", width)):
         shared[name] = shared[f"GADGETRON_{name}"] = [str(value)]
@@ -59,3 +61,10 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
 
 def _factor(image: Image) -> float:
     return float(read_attributes(image.attributes)["tmussels_scale"][0])
+
+
+def _frame(image: Image) -> tuple[object, ...]:
+    """What the slices of one stack have in common."""
+    attributes = read_attributes(image.attributes)
+    shared = (attributes.get(name) for name in ("tmussels_last_readout", "tmussels_scale"))
+    return (*shared, *image.head[["repetition", "image_series_index"]].item())
