@@ -57,6 +57,13 @@ def test_it_learns_anew_when_the_data_stop_fitting(change, spokes):
     )
 
 
+def test_maps_from_a_faint_frame_are_not_kept_when_the_signal_returns():
+    scan, running = replace(SCAN, errors=DELAY), series(SCAN)
+    faint = replace(scan, snr=2).acquire(0)
+    running.reconstruct(replace(faint, samples=faint.samples / 20))
+    assert error(running.reconstruct(scan.acquire(1)).image, scan.truth(1)) < 1.1 * oracle_error(scan, 1)
+
+
 def test_short_frames_borrow_spokes_for_the_maps_but_not_for_the_image():
     scan = replace(SCAN, spokes=13, frames=10, coils=8, errors=replace(EDDY, drift=0.5))
     results, truth = play(scan), scan.truth(9)

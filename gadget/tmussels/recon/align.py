@@ -69,7 +69,8 @@ def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
     if problem.hopeless:
         return Alignment.none(len(rays.angles))
     centre, model, fit = first_order(problem.samples, problem.rays, problem.centre)
-    untried = list(DEMANDS)
+    # A spoke that covers one side of the centre cannot tell a field from a shift.
+    untried = [names for names in DEMANDS if names != FIELDS or not rays.centre_out]
     refused: list[tuple[str, ...]] = []
     while names := _most_promising(centre, model, fit, untried):
         untried.remove(names)
@@ -161,7 +162,7 @@ def _most_promising(centre: Centre, model: ErrorModel, fit: Fit, untried: list[t
     # only when they promise far more.
     promises = {names: gain * (2 if names == FIELDS else 1) for names, gain in gains.items()}
     worthwhile = [names for names in untried if min(promises[names], 1) > _least_gain(names, centre, fit)]
-    ranking: dict[tuple[str, ...], float] = {FIELDS: 0.6, JITTER: 0.5}
+    ranking: dict[tuple[str, ...], float] = {GAINS: 1.5, FIELDS: 0.6, JITTER: 0.5}
     return max(worthwhile, key=lambda names: promises[names] * ranking.get(names, 1), default=())
 
 

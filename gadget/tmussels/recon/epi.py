@@ -48,12 +48,12 @@ class EpiSeries:
         result = None
         if lesson and not due and len(lines.samples) == lesson.imager.coils.matrix.shape[1]:
             result = self._image(lines, self._followed(lines, lesson, stopwatch), lesson.imager, stopwatch)
-        if not result or self._schedule.stale(result.findings.residual):
+        if not result or self._schedule.stale(result.image, result.findings.residual):
             with stopwatch("lowrank"):
                 lesson = self._lesson = self._learn(lines, train)
             result = self._image(lines, lesson.correction, lesson.imager, stopwatch, learnt=True)
             self._schedule.learnt()
-            self._schedule.stale(result.findings.residual)
+            self._schedule.stale(result.image, result.findings.residual)
         return replace(result, uncorrected=self._baseline.reconstruct(train).image) if self._baseline else result
 
     def _own_units(self, lines: Lines) -> Lines:

@@ -14,7 +14,7 @@ from tmussels.recon.sense import Solver, sense
 RIDGE = 0.005
 WIENER = 0.4  # times the ratio of noise to signal at each frequency
 EMPTY = 0.7  # where the blurred object is fainter than FAINT
-FAINT = 0.02
+FAINT = 0.05  # of its peak
 STEPS = 10
 TOLERANCE = 0.22  # times the image's noise: steps smaller than that would not show
 

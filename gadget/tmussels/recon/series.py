@@ -24,10 +24,10 @@ class RadialSeries:
         stopwatch = Stopwatch()
         known = self._tracker.follow(frame, stopwatch)
         image, residual = self._image(frame, known, stopwatch)
-        if self._tracker.stale(residual):
+        if self._tracker.stale(image, residual):
             known = self._tracker.start_over(frame, stopwatch)
             image, residual = self._image(frame, known, stopwatch)
-            self._tracker.stale(residual)
+            self._tracker.stale(image, residual)
         uncorrected = None
         if self._baseline:
             with stopwatch("uncorrected"):

@@ -21,6 +21,7 @@ from tmussels.recon.stopwatch import Stopwatch
 from tmussels.recon.survey import Survey, survey
 from tmussels.settings import Settings
 
+MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
 TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
 
 
@@ -79,9 +80,9 @@ class Tracker:
         self._latest = followed
         return followed
 
-    def stale(self, residual: float) -> bool:
-        """Whether the image of the frame just followed fits its data so badly that it should `start_over`."""
-        return self._schedule.stale(residual)
+    def stale(self, image: Array, residual: float) -> bool:
+        """Whether the image of the frame just followed shows that it should `start_over`."""
+        return self._schedule.stale(image, residual)
 
     def start_over(self, frame: Spokes, stopwatch: Stopwatch) -> Knowledge:
         """Something has moved, so earlier spokes would mislead."""
@@ -109,6 +110,8 @@ class Tracker:
             near = rays.near_centre(coarse.reach + 4)
             samples = coils(channels[..., near])
         correction, maps = learn(samples, rays.cut(near), seen, coarse, self._settings, stopwatch)
+        if len(rays.angles) > len(frame.k) and correction.alignment.unexplained > MISLEADING:
+            return self.start_over(frame, stopwatch)
         own = slice(-len(frame.k), None)
         known = Knowledge(Lesson(rays, coils, seen, correction, maps), rays.subset(own), correction.subset(own), True)
         if len(rays.angles) > max(len(frame.k), TRACKED_SPOKES) and not correction.alignment.model.per_spoke:
