@@ -9,7 +9,7 @@ from processes import TMUSSELS, check, peak_mib, simulate, tmussels
 
 from tmussels.links.launch import local_server
 
-SERIES = {"matrix": 64, "coils": 8, "spokes": 51}
+SERIES = {"matrix": 64, "coils": 4, "spokes": 51}
 ARRAY = {"matrix": 256, "coils": 32, "spokes": 256}
 BASE = {"matrix": 128, "coils": 4, "spokes": 101, "frames": 3}
 ROUNDS = 3

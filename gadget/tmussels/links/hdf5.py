@@ -23,7 +23,7 @@ GROUP = "dataset"
 BLOCK_BYTES = 16 << 20  # read at a time, going by the records so far
 BLOCK_RECORDS = 512
 CHUNK_RECORDS = 128  # written at a time
-CACHE_BYTES = 1 << 17  # for each dataset that is written: room for a chunk of headers, and no hoard of images
+METADATA_BYTES = 1 << 20
 
 _FLOATS, _WORDS, _BYTES = h5py.vlen_dtype(np.float32), h5py.vlen_dtype(np.uint32), h5py.string_dtype("ascii")
 _READOUT = np.dtype([("head", READOUT_HEAD), ("traj", _FLOATS), ("data", _FLOATS)])
@@ -129,15 +129,24 @@ def open_raw(path: Path, group: str | None = None, name: str = "") -> Iterator[R
     with ExitStack() as stack:
         try:
             try:
-                file = stack.enter_context(h5py.File(path, "r", locking=False))
+                file = stack.enter_context(_open(path, "r", locking=False))
             except OSError:
-                file = stack.enter_context(h5py.File(stack.enter_context(_CutFile(path)), "r"))
+                file = stack.enter_context(_open(stack.enter_context(_CutFile(path)), "r"))
             raw = RawGroup(_choose_group(file, group, name))
         except InputError:
             raise
         except _DAMAGE:
             raise InputError(f"{name} is an HDF5 file, but cut or damaged") from None
         yield raw
+
+
+def _open(source: Path | io.FileIO, mode: str, **options: bool) -> h5py.File:
+    """With small caches: they would grow through a long scan, although nothing in them is used twice."""
+    file = h5py.File(source, mode, rdcc_nbytes=0, **options)
+    config = file.id.get_mdc_config()
+    config.set_initial_size, config.initial_size, config.min_size, config.max_size = True, *[METADATA_BYTES] * 3
+    file.id.set_mdc_config(config)
+    return file
 
 
 class SeveralScansError(InputError):
@@ -269,6 +278,6 @@ class _NewFile:
 @contextmanager
 def _new_file(path: Path, xml: str) -> Iterator[_NewFile]:
     with _Disk(path, "w+") as disk:
-        with h5py.File(disk, "w", rdcc_nbytes=CACHE_BYTES) as file:
+        with _open(disk, "w") as file:
             yield _NewFile(file, disk, xml)
         disk.check()

@@ -92,10 +92,17 @@ def staged(path: Path, folder: bool = False) -> Iterator[Path]:
         else:
             draft.replace(final)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}") from None
+        raise InputError(f"cannot write {path}: {_reason(error)}") from error
     finally:
         with suppress(OSError):
             shutil.rmtree(draft) if folder else draft.unlink()
+
+
+def _reason(error: OSError) -> str:
+    """pydicom raises a new error, with a traceback for its text, from the one that has the reason."""
+    if error.errno:
+        return os.strerror(error.errno)
+    return _reason(error.__cause__) if isinstance(error.__cause__, OSError) else str(error)
 
 
 @contextmanager

@@ -46,5 +46,11 @@ CLOSE = U16.pack(Id.CLOSE)
 
 def error_message(cause: str, to_gadgetron: bool) -> bytes:
     """Gadgetron refuses TEXT from a gadget, and clients do not know ERROR."""
-    kind, lead = (Id.ERROR, "") if to_gadgetron else (Id.TEXT, "ERROR ")
-    return Text(kind, f"{lead}tmussels: {cause}".encode(errors="replace")).encode()
+    if to_gadgetron:
+        return Text(Id.ERROR, f"tmussels: {cause}".encode(errors="replace")).encode()
+    return log_message("ERROR", cause)
+
+
+def log_message(level: str, line: str) -> bytes:
+    """For a client. The stock one prints it as it is, so it needs its own newline."""
+    return Text(Id.TEXT, f"{level} tmussels: {line}\n".encode(errors="replace")).encode()

@@ -12,7 +12,7 @@ from tmussels.links.limits import OPENING_SECONDS
 from tmussels.links.logs import announce, describe, forwarded, labelled
 from tmussels.links.opening import Scan, open_scan
 from tmussels.links.peer import Peer
-from tmussels.links.protocol import CLOSE, Id, Text, error_message
+from tmussels.links.protocol import CLOSE, Id, Text, error_message, log_message
 from tmussels.links.recording import Recording
 from tmussels.links.reports import ReportFiles
 from tmussels.links.service import Service
@@ -122,7 +122,7 @@ class Session:
 
     def _send_warnings(self) -> None:
         while self._unsent:
-            self._peer.send(Text(Id.TEXT, f"WARNING tmussels: {self._unsent.popleft()}".encode()).encode())
+            self._peer.send(log_message("WARNING", self._unsent.popleft()))
 
     def _summary(self, failure: str, seconds: float) -> str:
         counts = (

@@ -11,6 +11,7 @@ from typing import Any
 from tmussels.errors import InputError
 from tmussels.links.limits import BACKLOG_IN_MEMORY, BACKLOG_ON_DISK
 
+PAGE = 1 << 14
 SEGMENT = 64 << 20  # bytes per temporary file; disk space comes back a file at a time
 
 
@@ -43,7 +44,7 @@ class Spool(io.RawIOBase):
         self.timeout = timeout  # seconds that a read waits after the last sign of life
         self.active_at = time.monotonic()  # the last sign of life; the owner may note its own here
         self._memory_left, self._disk_left = in_memory, on_disk
-        self._parts: deque[memoryview | _Segment] = deque()
+        self._parts: deque[bytearray | _Segment] = deque()
         self._changed = threading.Condition()
         self._ended = False
 
@@ -52,8 +53,7 @@ class Spool(io.RawIOBase):
         with self._changed:
             while rest and not self.closed:
                 if len(rest) <= self._memory_left or not self._parts:
-                    self._parts.append(rest)
-                    self._memory_left -= len(rest)
+                    self._hold(rest)
                     break
                 if not (count := self._spill(rest)):
                     self._changed.wait()
@@ -97,6 +97,14 @@ class Spool(io.RawIOBase):
                     part.file.close()
             self._changed.notify_all()
 
+    def _hold(self, chunk: memoryview) -> None:
+        """Small chunks are joined, or their objects would outweigh them."""
+        if self._parts and isinstance(last := self._parts[-1], bytearray) and len(last) + len(chunk) <= PAGE:
+            last += chunk
+        else:
+            self._parts.append(bytearray(chunk))
+        self._memory_left -= len(chunk)
+
     def _spill(self, chunk: memoryview) -> int:
         """Write as much as the disk takes, and return that count."""
         if len(chunk) > self._disk_left:
@@ -112,7 +120,7 @@ class Spool(io.RawIOBase):
         self._disk_left -= count
         return count
 
-    def _take(self, count: int) -> bytes | memoryview:
+    def _take(self, count: int) -> bytes | bytearray:
         part = self._parts[0]
         if isinstance(part, _Segment):
             chunk = part.take(count)
@@ -121,9 +129,9 @@ class Spool(io.RawIOBase):
                 part.file.close()
                 self._parts.popleft()
             return chunk
-        if count < len(part):
-            self._parts[0] = part[count:]
-        else:
+        taken = part[:count]
+        del part[:count]
+        if not part:
             self._parts.popleft()
-        self._memory_left += min(count, len(part))
-        return part[:count]
+        self._memory_left += len(taken)
+        return taken
