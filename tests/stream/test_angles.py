@@ -159,8 +159,11 @@ def test_cartesian_scans_are_refused(trajectory, angles):
         scan.set(flags=0, center_sample=32).set(slice(-1, None), flags=Flag.LAST_IN_SLICE).read(angles=angles)
 
 
-def test_bright_spokes_before_the_steady_state_are_not_cartesian():
-    scan = star(GOLDEN[:SPOKES]).change(data=lambda data: 10 * data, where=slice(3))
+@pytest.mark.parametrize("starts", [[0], [0, 15, 30]])
+def test_bright_spokes_before_the_steady_state_are_not_cartesian(starts):
+    scan = star(GOLDEN[:SPOKES])
+    for start in starts:
+        scan.change(data=lambda data: 10 * data, where=slice(start, start + 3))
     assert angle_error(scan.read(), GOLDEN[:SPOKES]) < 0.01
 
 

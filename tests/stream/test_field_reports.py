@@ -104,10 +104,11 @@ def test_noise_and_bright_dummy_readouts():
     assert difference(noisy.image(), BASE.truth()) < 1.1 * base_error()
 
 
-def test_missing_noise_dependency():
+def test_missing_noise_dependency(caplog):
+    caplog.set_level(logging.INFO)
     (frame,) = stream(BASE).header({"measurementInformation/measurementDependency/dependencyType": "Noise"}).frames()
     np.testing.assert_array_equal(frame.image.data[0, 0], base_image())
-    assert "not whitened" in frame.warnings[0]
+    assert "not whitened" in caplog.text
 
 
 def test_no_flags_and_no_counters():

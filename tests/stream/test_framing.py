@@ -52,6 +52,10 @@ FAULTS = {
     "no repetition counter": lambda scan: scan.set(repetition=0),
     "only the line counter": lambda scan: scan.set(repetition=0, flags=0).limit(LINES, 0),
     "only flags": lambda scan: scan.set(repetition=0, line=0).limit(LINES, 0),
+    "only start flags": lambda scan: scan.set(repetition=0, line=lambda n: n, flags=0).set(
+        slice(0, None, 21), flags=Flag.FIRST_IN_SLICE
+    ),
+    "only the limits": lambda scan: scan.set(repetition=0, line=0, flags=0),
     "only the repetition": lambda scan: scan.set(line=0, flags=0),
     "line counter runs on and wraps": lambda scan: scan.set(line=lambda n: (65510 + n) % 65536, flags=0),
     "repetition wraps": lambda scan: scan.set(repetition=lambda n: (65535 + n // 21) % 65536),
@@ -108,11 +112,9 @@ def test_any_loop_order(counter, order, flags):
 def test_averages_are_merged(order, trajectory):
     scan = looped(order, "average")
     if not trajectory:
-        scan.change(traj=np.zeros_like).set(
-            line=lambda n: (
-                21 * scan.readouts[n].head["idx"]["repetition"] + scan.readouts[n].head["idx"]["kspace_encode_step_1"]
-            )
-        )
+        for readout in scan.readouts:
+            readout.traj = None
+            readout.head["idx"]["kspace_encode_step_1"] += 21 * readout.head["idx"]["repetition"]
     seen = scan.read(angles="golden@line")
     assert [item.head["repetition"] for item in seen] == [0, 1]
     for frame, item in enumerate(seen):
@@ -192,7 +194,7 @@ def test_a_cut_stream_delivers_its_complete_frames_and_then_the_cause(count, fla
 
 def test_buffered_data_are_limited(monkeypatch):
     monkeypatch.setattr("tmussels.stream.framing.buffer_limit", lambda: 100_000)
-    scan = stream(SERIES).set(flags=0, repetition=0, line=0)
+    scan = stream(SERIES).set(flags=0, repetition=0, line=lambda n: n)
     with pytest.raises(InputError, match=r"limit.*set spokes"):
         scan.read()
     assert len(scan.read(spokes=21)) == 3

@@ -94,6 +94,13 @@ def test_any_data_scale(factor, trajectory):
     np.testing.assert_allclose(scaled.astype(float) / factor, clean, atol=0.01 * clean.max())
 
 
+@pytest.mark.parametrize("shape", [(25, 31), (32, 20)])
+def test_a_smaller_field_of_view_is_the_middle_of_the_image(shape):
+    (top, left), (height, width) = (16 - side // 2 for side in shape), shape
+    image = stream(DELAYED).space("recon", matrix=(width, height), fov=(8 * width, 8 * height)).image()
+    assert difference(image, DELAYED.truth()[top : top + height, left : left + width]) < 0.08
+
+
 def test_a_blank_frame_gives_a_blank_image_and_a_warning():
     (frame,) = stream().change(data=np.zeros_like).frames(scale="fit")
     assert not frame.image.data.any()

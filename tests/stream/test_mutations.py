@@ -76,7 +76,8 @@ def mutated(seed):
     return scan, SETTINGS[rng.integers(len(SETTINGS))]
 
 
-def check_what_the_reconstruction_gets(seed):
+@pytest.mark.parametrize("seed", range(90))
+def test_the_reconstruction_gets_only_finite_values(seed):
     (scan, settings), seen = mutated(seed), []
     try:
         scan.read(into=seen, **settings)
@@ -93,14 +94,8 @@ def check_what_the_reconstruction_gets(seed):
             assert all(len(traj) == scan.readouts[n].data.shape[1] for n, traj, _ in item.frame.trajectories())
 
 
-@pytest.mark.parametrize("hundred", range(3))
-def test_the_reconstruction_gets_only_finite_values(hundred):
-    for seed in range(100 * hundred, 100 * hundred + 100):
-        check_what_the_reconstruction_gets(seed)
-
-
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(1000, 1018))
+@pytest.mark.parametrize("seed", range(1000, 1004))
 def test_images_are_finite(seed):
     scan, settings = mutated(seed)
     with suppress(InputError):

@@ -24,7 +24,8 @@ def fit_factor(pixels: Array) -> float | None:
     peak = _peak(magnitude)
     if not peak > 0:
         return None
-    noise = 1.5 * float(np.median(np.abs(magnitude[..., 2:] - magnitude[..., :-2]))) if pixels.shape[-1] > 2 else 0.0
+    steps = np.abs(magnitude[..., 2:] - magnitude[..., :-2])  # the smaller ones are noise, not edges
+    noise = 3 * float(np.quantile(steps, 0.25)) if steps.size else 0.0
     return 1 / max(peak / _FITTED_PEAK, noise / _FITTED_NOISE)
 
 

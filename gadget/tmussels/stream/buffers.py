@@ -10,6 +10,7 @@ from tmussels.stream.planes import same_plane
 from tmussels.stream.rows import Packer, Row
 
 FEWEST_SPOKES = 3
+START_FLAGS = Flag.FIRST_IN_SLICE | Flag.FIRST_IN_REPETITION
 END_FLAGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
 
 
@@ -22,6 +23,7 @@ class _Plan:
     partitions: int
     averages: int
     segments: int
+    repeats: bool
 
     @classmethod
     def of(cls, encoding: Encoding) -> "_Plan":
@@ -32,6 +34,7 @@ class _Plan:
             partitions if partitions > 1 else encoding.encoded.matrix[2],
             encoding.limit("average").count,
             encoding.limit("segment").count,
+            encoding.limit("repetition").count > 1,
         )
 
 

@@ -5,24 +5,25 @@ import numpy as np
 from tmussels.stream.gather import Block
 from tmussels.stream.messages import Array
 
-_ENOUGH = 32  # spokes to look at
-
 
 def looks_cartesian(block: Block) -> bool:
     """Every spoke passes through the bright centre of k-space, but only a few Cartesian lines do.
 
-    Spokes at the very start may be far brighter too, before the steady state.
+    Spokes may be far brighter too before a steady state, but that is at the very start, or again and again.
     """
     order = np.argsort([row.line for row in block.spokes], kind="stable")
     energies = block.energies(block.central_partition)[order]
     pairs = np.minimum(energies[1:], energies[:-1])  # a spike is one readout alone
-    return len(pairs) > 6 and pairs.max() > 15 * np.median(energies) and pairs.argmax() > 0.1 * len(pairs)
+    if len(pairs) < 7 or pairs.max() <= 15 * np.median(energies):
+        return False
+    bright = np.flatnonzero(pairs > 0.25 * pairs.max())
+    return bool(pairs.argmax() > 0.1 * len(pairs) and np.ptp(bright) < 0.4 * len(pairs))
 
 
 def undo_negated_lines(block: Block) -> Array:
     """Philips' converter negates odd lines. Undoes that in place, and returns the signs [spoke] that it applied."""
     odd = np.array([row.line % 2 == 1 for row in block.spokes])
-    samples, signs = _some(block), np.ones(len(odd), np.float32)
+    samples, signs = _some(block, 12), np.ones(len(odd), np.float32)
     few = odd[: samples.shape[1]]
     if min(few.sum(), (~few).sum()) < 4:
         return signs
@@ -53,7 +54,7 @@ class EchoFinder:
         return (np.arange(length) - centres[:, None]) * np.where(backwards, -1, 1)[:, None]
 
     def _check_centres(self, block: Block) -> None:
-        power = _power(_some(block))
+        power = _power(_some(block, 32))
         count, length = power.shape
         peaks, centres, backwards = _peaks(power), block.centres[:count], block.backwards[:count]
         if np.median(np.abs(peaks - np.median(peaks))) > length / 8 and not backwards.any():
@@ -71,9 +72,9 @@ class EchoFinder:
             self._corrections[length, True] -= 1
 
 
-def _some(block: Block) -> Array:
+def _some(block: Block, count: int) -> Array:
     """[coil, spoke, sample] of the first spokes."""
-    return block.samples[block.central_partition, :, :_ENOUGH].astype(complex)
+    return block.samples[block.central_partition, :, :count].astype(complex)
 
 
 def _power(samples: Array) -> Array:

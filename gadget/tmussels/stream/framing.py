@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tmussels.errors import InputError
-from tmussels.stream.buffers import END_FLAGS, FEWEST_SPOKES, Buffer
+from tmussels.stream.buffers import END_FLAGS, FEWEST_SPOKES, START_FLAGS, Buffer
 from tmussels.stream.header import Header
 from tmussels.stream.limits import MAX_OPEN_FRAMES, buffer_limit
 from tmussels.stream.notes import Notes
@@ -111,15 +111,17 @@ class Framer:
         return count
 
     def _starts_anew(self, buffer: Buffer, row: Row) -> bool:
-        """The plane has moved, or the counters are back where the frame began."""
+        """The plane has moved, the counters are back where the frame began, or only its size can tell."""
         if not buffer.holds_plane_of(row):
             self._refuse_mixed_planes(buffer)
             return True
         first = buffer.rows[0]
-        if row.line != first.line or buffer.spokes < FEWEST_SPOKES:
+        back = row.line == first.line and buffer.lines_vary
+        uncounted = buffer.plan.repeats and not buffer.lines_vary
+        counted_out = (uncounted or row.flags & START_FLAGS) and buffer.as_announced
+        if buffer.spokes < FEWEST_SPOKES or not (back or counted_out):
             return False
-        back = all(getattr(row, name) == getattr(first, name) for name in ("partition", "level", "average", "segment"))
-        return back and buffer.lines_vary
+        return all(getattr(row, name) == getattr(first, name) for name in ("partition", "level", "average", "segment"))
 
     def _refuse_mixed_planes(self, left: Buffer) -> None:
         self._strays = self._strays + 1 if left.spokes < FEWEST_SPOKES else 0

@@ -4,17 +4,16 @@ import numpy as np
 
 from tmussels.stream.header import Header
 from tmussels.stream.messages import Array
+from tmussels.stream.notes import Notes
 from tmussels.stream.rows import Row
 
 
 class Noise:
-    def __init__(self, header: Header) -> None:
-        self._expected = header.needs_noise
+    def __init__(self, header: Header, notes: Notes) -> None:
+        self._expected, self._notes = header.needs_noise, notes
         self._sum: Array | None = None  # [channel, channel]
-        self.readouts = 0
 
     def add(self, row: Row) -> None:
-        self.readouts += 1
         samples = row.data[:, row.first : row.first + max(row.kept, 0)]
         finite = np.isfinite(samples).all(1)
         if finite.any():
@@ -25,8 +24,9 @@ class Noise:
     def covariance(self, live: Array, conjugate: bool) -> tuple[Array | None, list[str]]:
         """[coil, coil] over the `live` [channel] ones, with a mean variance of 1, or None; and any warning."""
         if self._sum is None:
-            missing = "the header names a noise scan, but no noise readouts arrived; the channels are not whitened here"
-            return None, [missing] * self._expected
+            if self._expected:  # no warning, since it is the rule behind Gadgetron's noise adjustment
+                self._notes.tell("the header names a noise scan, but none arrived; the channels are not whitened here")
+            return None, []
         if len(self._sum) != len(live):
             return None, [f"the noise has {len(self._sum)} channels and the data {len(live)}; they are not whitened"]
         covariance = self._sum[np.ix_(live, live)]

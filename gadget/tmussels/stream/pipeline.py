@@ -35,7 +35,7 @@ class Pipeline:
         self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
-        self.noise, self.references = Noise(header), References()
+        self.noise, self.references = Noise(header, notes), References()
         self._radial = RadialReader(header, settings, notes)
         self._epi = EpiReader(header, settings, self.references, notes)
         self._waiting: deque[Star] = deque()  # for the order of their spokes to become clear

@@ -72,11 +72,11 @@ class RadialReader:
         if star.radii is None:
             assert block.traj is not None
             scale = spoke_scale(block.traj, block.spokes[0].length, encoding, self._settings.unit, self._notes)
-            k = block.traj[..., :2] * scale.astype(np.float32)
+            k = block.traj[..., :2] * np.tile(scale.astype(np.float32), (block.traj.shape[1], 1))  # tiled, for speed
         else:
             angles, scale = self._angles(star), 2 * acquired_edge(encoding)
-            directions = np.stack([np.cos(angles), np.sin(angles) * encoding.aspect], -1)
-            k = (star.radii[..., None] * directions[:, None]).astype(np.float32)
+            along = (np.cos(angles), np.sin(angles) * encoding.aspect)
+            k = np.stack([star.radii * part[:, None] for part in along], -1, dtype=np.float32)
         repeated = sum(row.ordinal < block.batch.repeated_below for row in block.spokes)
         nominal = Nominal(block.members, block.starts, k, scale, encoding.aspect, star.signs, block.conjugated)
         if len(block.partitions) > 1:

@@ -14,14 +14,14 @@ def are_parallel(traj: Array) -> bool:
     """Whether the readouts [readout, sample, dimension] are the parallel lines of a Cartesian or EPI scan."""
     if traj.shape[-1] == 1:
         return True
-    directions = _directions(traj[..., :2].astype(float))
+    directions = _directions(traj[:, [0, -1], :2].astype(float))
     crossing = directions[:, 0] * directions[0, 1] - directions[:, 1] * directions[0, 0]
     return len(traj) > 2 and bool(np.abs(crossing).max() < 0.02) and not are_curved(traj[..., :2].astype(float))
 
 
 def check_spokes(traj: Array, notes: Notes) -> None:
     """Refuse, by name, readouts [spoke, sample, dimension] that are not spokes in one plane."""
-    some = traj[:: max(len(traj) // 64, 1)].astype(float)
+    some = traj[np.linspace(0, len(traj) - 1, 48 if traj.shape[-1] > 2 else 9).astype(int)].astype(float)
     if traj.shape[-1] > 2:
         notes.tell(f"the trajectory's third column is {_third_column(some)}")
     plane = some[..., :2]

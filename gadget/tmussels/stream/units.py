@@ -38,9 +38,9 @@ def acquired_edge(encoding: Encoding) -> Array:
 
 def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: Notes) -> Array:
     """(x, y) factors that turn spokes [spoke, sample, dimension] into cycles per reconstructed field of view."""
-    plane, edge = traj[..., :2].astype(float), acquired_edge(encoding)
-    stretch = _stretch(plane, encoding, edge)
-    plane = plane / (1, stretch)
+    edge = acquired_edge(encoding)
+    stretch = _stretch(traj[:, -1, :2].astype(float) - traj[:, 0, :2], encoding, edge)
+    plane = traj[:: max(len(traj) // 8, 1), :, :2] / np.array([1, stretch])
     name, factor = _unit(plane, raw_length, encoding, unit, notes)
     circular = stretch == 1 and name in _PER_PIXEL
     own_axis = circular or (stretch != 1 and not math.isclose(stretch, encoding.aspect, rel_tol=0.03))
@@ -51,7 +51,7 @@ def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | fl
 
 def line_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: Notes) -> Array:
     """The same for EPI lines [line, sample, dimension]."""
-    name, factor = _unit(traj[..., :1].astype(float), raw_length, encoding, unit, notes)
+    name, factor = _unit(traj[:8, :, :1].astype(float), raw_length, encoding, unit, notes)
     line = encoding.recon.fov[1] / encoding.encoded.fov[1]
     if name in _PER_PIXEL:
         return np.array([factor, line * encoding.encoded.matrix[1] / 2 / _PER_PIXEL[name]])
@@ -61,9 +61,12 @@ def line_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | flo
     return np.array([factor, along_y.get(name, factor * encoding.aspect)])
 
 
-def _stretch(plane: Array, encoding: Encoding, edge: Array) -> float:
-    """ky's unit over kx's, where each axis was scaled to its own side of one of the header's matrices; else 1."""
-    squares = (plane[:, -1] - plane[:, 0]) ** 2
+def _stretch(travel: Array, encoding: Encoding, edge: Array) -> float:
+    """ky's unit over kx's, where each axis was scaled to its own side of one of the header's matrices; else 1.
+
+    `travel` [spoke, (x, y)] leads from the start of each spoke to its end.
+    """
+    squares = travel**2
     fit, _, rank, _ = np.linalg.lstsq(squares / squares.max(), np.ones(len(squares)), rcond=1e-2)
     if rank < 2 or fit.min() <= 0 or np.abs(squares / squares.max() @ fit - 1).max() > 0.01:
         return 1.0
@@ -75,7 +78,7 @@ def _stretch(plane: Array, encoding: Encoding, edge: Array) -> float:
 
 def _unit(k: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: Notes) -> tuple[str, float]:
     """The name of the unit of k [readout, sample, dimension], and its size in cycles per field of view along x."""
-    step = float(np.median(np.linalg.norm(np.diff(k[:64], axis=1), axis=-1)))
+    step = float(np.median(np.linalg.norm(np.diff(k, axis=1), axis=-1)))
     reach = float(np.median(np.linalg.norm(k[:, [0, -1]], axis=-1).max(1)))
     if not step > 0 or not reach > 0:
         raise InputError("the trajectory stands still for most of each readout")

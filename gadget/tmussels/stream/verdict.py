@@ -1,7 +1,8 @@
 """Which of several schemes of angles the data favour, and whether they leave any doubt."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -43,8 +44,7 @@ class Verdict:
         self._margin = 0.04 + 3 / len(counts)  # of misfit, that chance and an imperfect model can make
         seams = {group[0]: seam for group in groups if (seam := self._seam(group[0]))}
         wrong = {scheme for scheme, seam in seams.items() if seam.wrong_way}
-        self._groups = [group for group in groups if group[0] not in wrong] or groups
-        misfits = np.array([likeness.misfit(group[0].angles(counts)) for group in self._groups])
+        self._groups, misfits = self._fit([group for group in groups if group[0] not in wrong] or groups)
         self._misfit = float(misfits.min())
         # Any small step fits smooth data, but only the right one ends where it began.
         costs = misfits / self._margin - [1.5 * (g[0] in seams and seams[g[0]].closed) for g in self._groups]
@@ -79,6 +79,16 @@ class Verdict:
             if not is_variant and _apart(group[0].angles(self._counts), angles) > _ALIKE:
                 return f"the data fit both {self._choice} and {group[0]}"
         return ""
+
+    def _fit(self, groups: list[list[Scheme]]) -> tuple[list[list[Scheme]], Array]:
+        """The groups worth a fit, and their misfits. Turns are tried only on the uniform scheme that does best."""
+        misfit = cache(lambda scheme: self._likeness.misfit(scheme.angles(self._counts)))
+        plainest: dict[Scheme, Scheme] = {}
+        for scheme, *_ in groups:
+            plainest.setdefault(replace(scheme, turns=1), scheme)
+        best = min((kind for kind in plainest if kind.period), key=lambda kind: misfit(plainest[kind]), default=None)
+        groups = [group for group in groups if group[0] in plainest.values() or replace(group[0], turns=1) == best]
+        return groups, np.array([misfit(group[0]) for group in groups])
 
     def _seam(self, scheme: Scheme) -> _Seam | None:
         if not scheme.period:
