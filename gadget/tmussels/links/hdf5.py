@@ -41,14 +41,12 @@ class RawGroup:
 
     def __init__(self, group: h5py.Group) -> None:
         self._group = group
-        self.readouts = len(group["data"]) if _is_raw(group.get("data")) else 0
+        self.readouts = len(group["data"])
 
     def items(self, with_waveforms: bool) -> Iterator[Item]:
         for name, kind in _TEXTS.items():
             if (body := self._text(name)) is not None:
                 yield Text(kind, body)
-        if not self.readouts:
-            return
         waveforms = self._waveforms() if with_waveforms and "waveforms" in self._group else iter(())
         waiting = next(waveforms, None)
         for readout in self._readouts():
@@ -173,9 +171,10 @@ def _choose_group(file: h5py.File, wanted: str | None, name: str) -> h5py.Group:
 
 
 def _is_raw(node: object) -> bool:
-    if not isinstance(node, h5py.Dataset) or node.ndim != 1 or set(node.dtype.names or ()) != {"head", "traj", "data"}:
+    if not isinstance(node, h5py.Dataset) or node.ndim != 1:
         return False
-    return node.dtype["head"].names == READOUT_HEAD.names
+    layout = node.dtype  # h5py takes milliseconds to work it out
+    return set(layout.names or ()) == {"head", "traj", "data"} and layout["head"].names == READOUT_HEAD.names
 
 
 def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
