@@ -41,7 +41,7 @@ class Definition:
         for word in (text, re.sub(r"(?<=[a-z])[-_]", "", text)):
             if word in known:
                 return known[word]
-        if self.span and (number := _number(text)) is not None and self.span[0] <= number <= self.span[1]:
+        if self.span and (number := read_number(text)) is not None and self.span[0] <= number <= self.span[1]:
             if not isinstance(self.span[0], int):
                 return number
             if re.fullmatch(r"\d+[.,]000", text) and 1000 * number <= self.span[1]:
@@ -245,7 +245,8 @@ def _tidy(typed: object) -> str:
     return re.sub("[\\s\x00\ufeff\u200b]", "", text).strip("\"'\u2018\u2019\u201c\u201d").lower()
 
 
-def _number(text: str) -> float | None:
+def read_number(text: str) -> float | None:
+    """A finite number, with a decimal point or comma."""
     try:
         value = float(text.replace(",", "."))
     except ValueError:

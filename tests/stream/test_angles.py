@@ -145,9 +145,11 @@ def test_no_scheme_is_forced_on_other_data(angles):
         star(angles).read()
 
 
-def test_a_setting_that_the_data_contradict_gets_a_warning(caplog):
-    star(GOLDEN[:SPOKES]).read(angles="uniform180")
-    assert "angles=uniform180 does not fit the data" in caplog.text
+@pytest.mark.parametrize("setting", ["uniform180", "uniform360", "golden"])
+@pytest.mark.parametrize("truth", ["uniform180", "uniform360", "golden"])
+def test_a_setting_gets_a_warning_if_the_data_contradict_it(truth, setting, caplog):
+    star(SCHEMES[truth][:SPOKES], DELAYED).read(angles=setting)
+    assert (f"angles={setting} does not fit the data" in caplog.text) == (truth != setting)
 
 
 @pytest.mark.parametrize("trajectory", [True, False])

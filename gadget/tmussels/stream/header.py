@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from tmussels.errors import InputError
+from tmussels.settings import read_number
 from tmussels.stream.limits import MAX_ASPECT, MAX_MATRIX, MAX_PARTITIONS
 from tmussels.stream.markup import decode, parse_xml
 
@@ -58,7 +59,7 @@ class Encoding:
 
     def parameter(self, name: str) -> float | None:
         """A number from the trajectoryDescription."""
-        return _finite(self.parameters.get(name.lower(), ""))
+        return read_number(self.parameters.get(name.lower(), ""))
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _encoding(element: Element, user_parameters: dict[str, str]) -> Encoding:
         raise InputError(
             f"the field of view of {recon.fov[0]:g} x {recon.fov[1]:g} mm is over the limit of {MAX_ASPECT} to 1"
         )
-    factors = [_finite(user_parameters.get(name, "")) or 1 for name in _MULTIBAND_PARAMETERS]
+    factors = [read_number(user_parameters.get(name, "")) or 1 for name in _MULTIBAND_PARAMETERS]
     steps = [_whole(element, f"parallelimaging/accelerationfactor/kspace_encoding_step_{step}") for step in (1, 2)]
     return Encoding(
         encoded=_with_fov(encoded, recon),
@@ -158,7 +159,7 @@ def _space(element: Element | None) -> Space | None:
     if element is None:
         return None
     x, y, z = (_whole(element, f"matrixsize/{axis}") for axis in "xyz")
-    width, height, depth = (_finite(_text(element, f"fieldofview_mm/{axis}")) or 0.0 for axis in "xyz")
+    width, height, depth = (read_number(_text(element, f"fieldofview_mm/{axis}")) or 0.0 for axis in "xyz")
     return Space((x, y if y > 1 else x, max(z, 1)), (width, height, depth)) if x else None
 
 
@@ -189,12 +190,4 @@ def _text(element: Element, path: str) -> str:
 
 
 def _whole(element: Element, path: str) -> int:
-    return max(round(_finite(_text(element, path)) or 0), 0)
-
-
-def _finite(text: str) -> float | None:
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
+    return max(round(read_number(_text(element, path)) or 0), 0)

@@ -96,8 +96,8 @@ class SpokeOrder:
 
     def _counts(self, block: Block) -> Array:
         rows, counts = block.spokes, np.zeros(len(block.spokes), COUNTS)
-        lines = _unwrapped([row.line for row in rows], self._lines.get(block.key._replace(phase=0), rows[0].line))
-        self._lines[block.key._replace(phase=0)] = int(lines[-1])
+        lines = _unwrapped([row.line for row in rows], self._lines.get(block.key.all_phases, rows[0].line))
+        self._lines[block.key.all_phases] = int(lines[-1])
         counts["line"] = lines
         counts["arrival"], counts["scan"] = [row.arrival for row in rows], [row.serial for row in rows]
         counts["frame"] = [row.ordinal - block.batch.start for row in rows]
@@ -110,7 +110,7 @@ class SpokeOrder:
         new = np.flatnonzero(counts["frame"] + block.batch.start >= block.batch.repeated_below)
         new = _thinned(new if len(new) else np.arange(len(counts)), _POOL)
         found, counts = profiles(block.samples[block.central_partition][:, new], radii[new]), counts[new]
-        plane, key = block.spokes[0].plane, block.key._replace(phase=0)
+        plane, key = block.spokes[0].plane, block.key.all_phases
         old = self._pools.get(key)
         if old and same_plane(old[0], plane) and old[1].shape[1:] == found.shape[1:]:
             fresh = _thinned(np.arange(len(found)), max(_POOL - len(old[1]), _POOL // 2))
@@ -126,7 +126,7 @@ class SpokeOrder:
         if not self.settled:
             if self._setting == "auto":
                 self._doubt = verdict.other_step() or verdict.ambiguity()
-            elif finding := verdict.other_step():
+            elif finding := verdict.other_step() or verdict.open_circle():
                 self._notes.warn(f"angles={self._setting} does not fit the data: {finding}")
             self.settled = self._setting != "auto" or self._tired or (spokes >= _ENOUGH and not self._doubt)
         if self._choice not in verdict.best:

@@ -30,6 +30,11 @@ class Key(NamedTuple):
     phase: int
     set: int
 
+    @property
+    def all_phases(self) -> "Key":
+        """Cardiac phases share their gradient errors, and may share one run of angles."""
+        return self._replace(phase=0)
+
 
 class Row:
     """One readout, with the header fields that framing needs as plain numbers."""

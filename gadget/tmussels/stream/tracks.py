@@ -40,7 +40,7 @@ class Tracks:
 
     def reconstruct(self, job: Job) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
-        key = job.block.key._replace(phase=0)
+        key = job.block.key.all_phases
         encoding = self._header.encoding_of(key.encoding)
         grid = Grid((encoding.recon.matrix[1], encoding.recon.matrix[0]), encoding.aspect)
         if job.block.blank:

@@ -69,9 +69,14 @@ class Verdict:
             return f"the spokes seem to be about {math.degrees(step):.1f} degrees apart, either way round"
         return ""
 
+    def open_circle(self) -> str:
+        """The finding, if the choice is uniform but the spokes do not end as it says."""
+        seam = self._own_seam
+        return "the last spoke does not meet the first" if seam and (seam.wide_open or seam.wrong_way) else ""
+
     def ambiguity(self) -> str:
         """Why the choice would be a guess, if it would."""
-        if not self.fits or (self._own_seam and self._own_seam.wide_open):
+        if not self.fits or self.open_circle():
             return "no usual order of spokes fits the data (they may not be 2D radial)"
         angles = self._choice.angles(self._counts)
         for group in self.within(1):
