@@ -20,10 +20,11 @@ from tmussels.recon.centre import (
     window_radius,
 )
 from tmussels.recon.error_model import (
+    EVEN_HARMONICS,
     FIELDS,
     GAINS,
-    HIGHER_HARMONICS,
     JITTER,
+    ODD_HARMONICS,
     PER_SPOKE,
     ErrorModel,
     family_shapes,
@@ -39,7 +40,13 @@ MOST_CHANNELS = 6
 FEWEST_SPOKES = 5
 # A step must remove this share of the misfit above the noise, and this share of the samples' power.
 # Fields ask the most: they are the least well determined, and make the final solve several times dearer.
-DEMANDS = {HIGHER_HARMONICS: (0.2, 5e-6), GAINS: (0.2, 5e-6), JITTER: (0.3, 1e-5), FIELDS: (0.65, 5e-5)}
+DEMANDS = {
+    ODD_HARMONICS: (0.2, 5e-6),
+    EVEN_HARMONICS: (0.2, 5e-6),
+    GAINS: (0.2, 5e-6),
+    JITTER: (0.3, 1e-5),
+    FIELDS: (0.65, 5e-5),
+}
 
 
 @dataclass(frozen=True)
@@ -69,8 +76,9 @@ def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
     if problem.hopeless:
         return Alignment.none(len(rays.angles))
     centre, model, fit = first_order(problem.samples, problem.rays, problem.centre)
-    # A spoke that covers one side of the centre cannot tell a field from a shift.
-    untried = [names for names in DEMANDS if names != FIELDS or not rays.centre_out]
+    # A spoke on one side of the centre cannot tell a field from a shift, nor half a circle even harmonics from odd.
+    unseen = [FIELDS] * rays.centre_out + [EVEN_HARMONICS] * (rays.widest_gap > 2)
+    untried = [names for names in DEMANDS if names not in unseen]
     refused: list[tuple[str, ...]] = []
     while names := _most_promising(centre, model, fit, untried):
         untried.remove(names)

@@ -155,7 +155,12 @@ def per_spoke_system(change: Array, residual: Array) -> tuple[Array, Array]:
 def window_radius(rays: Rays, survey: Survey) -> float:
     """In cycles. A wide object has more detail in less of k-space, but a window always holds a few samples."""
     samples = 9 if rays.centre_out else 6  # those hardly overlap, so the smoothness of k-space must tie them together
-    return samples * max(rays.spacing, 0.5) * (2 / 3 if survey.radius > 0.65 else 1)
+    return samples * max(rays.spacing, 0.5 / _zoom(survey)) * (2 / 3 if survey.radius > 0.65 else 1)
+
+
+def _zoom(survey: Survey) -> float:
+    """Above 1 if the field of view is a small part of the body. Lengths in k shrink by it, so the work stays the same."""
+    return max(survey.radius, 1.0)
 
 
 def enough_spokes(rays: Rays, survey: Survey) -> int:
@@ -167,7 +172,7 @@ def enough_spokes(rays: Rays, survey: Survey) -> int:
 def _lattice(rays: Rays, survey: Survey) -> Array:
     """Points [point, (x, y)] in a disc that holds the object, dense enough for the window and shifts out of it."""
     disc_radius = min(1.15 * max(survey.radius, 0.35) + (0.04 if rays.centre_out else 0.12), 0.525 / rays.spacing)
-    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4)  # hexagonal: the fewest points for a round window
+    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4 / _zoom(survey))  # hexagonal: the fewest points for a round window
     count = int(1.2 * disc_radius / pitch) + 2
     column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))
     points = np.stack([column + row % 2 / 2, row * np.sqrt(3) / 2], -1).reshape(-1, 2) * pitch

@@ -25,7 +25,8 @@ JITTER = ("spoke phase", "spoke along", "spoke across")
 GAINS = ("spoke gain",)  # the approach to the steady state, which would otherwise be mistaken for shifts
 PER_SPOKE = JITTER + GAINS
 FIRST_ORDER = ("delay", "b0")
-HIGHER_HARMONICS = ("twist", "phase2", "phase3", "shift2", "shift3")
+ODD_HARMONICS = ("twist", "phase3", "shift3")
+EVEN_HARMONICS = ("phase2", "shift2")
 NARROWEST = 2e-3
 FIELDS = ("quadratic", "quadratic2", "cubic")
 

@@ -42,6 +42,12 @@ class Rays:
         """Whether the spokes start or end within two samples of the centre."""
         return bool(np.abs(self.along[:, [0, -1]]).min(1).mean() < 2 * self.spacing)
 
+    @property
+    def widest_gap(self) -> float:
+        """Between directions of travel, in radians."""
+        around = np.sort(self.angles)
+        return float(np.diff(around, append=around[0] + 2 * np.pi).max())
+
     def subset(self, spokes: Array | slice) -> "Rays":
         return Rays(self.k[spokes], self.angles[spokes], self.along[spokes], self.steps[spokes])
 
