@@ -10,7 +10,7 @@ from random_scans import KINDS, MATRIX, ideal_error, nrmse, random_scan
 from tqdm import tqdm
 
 from tmussels.recon.frames import Array, Grid, Spokes
-from tmussels.recon.series import RadialSeries
+from tmussels.recon.radial.series import RadialSeries
 from tmussels.settings import Settings
 
 METHODS = ("auto", "align", "lowrank", "tracr", "none", *(["BART"] if bart.INSTALLED else []))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tmussels.recon.frames import Array, Spokes
-from tmussels.recon.rays import Rays, unit_vectors
+from tmussels.recon.radial.rays import Rays, unit_vectors
 
 INSTALLED = shutil.which("bart") is not None
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.encoding import Encoding
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Encoding
 from tmussels.recon.frames import Array
 from tmussels.recon.results import Delay
 from tmussels.scanner.gradients import Errors

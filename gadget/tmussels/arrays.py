@@ -13,12 +13,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tmussels.errors import InputError
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.encoding import Encoding
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Encoding
+from tmussels.recon.core.stopwatch import Stopwatch
 from tmussels.recon.frames import Array, Grid, Spokes
-from tmussels.recon.series import RadialSeries
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.tracker import Knowledge, Tracker
+from tmussels.recon.radial.series import RadialSeries
+from tmussels.recon.radial.tracker import Knowledge, Tracker
 from tmussels.settings import Settings, read_setting
 from tmussels.stream.notes import Notes
 from tmussels.stream.trajectory import are_parallel, check_spokes
@@ -63,7 +63,7 @@ def forward_model(ksp: Array, coord: Array, shape: tuple[int, int] | None = None
 
     Its `ishape` is `shape`, or larger and with the same pixels if the body reaches beyond that.
     """
-    from tmussels.recon.linop import Forward
+    from tmussels.recon.core.linop import Forward
 
     known, view = _learn(ksp, coord, shape, settings)
     lesson = known.lesson

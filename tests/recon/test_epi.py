@@ -7,7 +7,7 @@ import pytest
 
 from support.arrays import error, perfect_error, series
 from tmussels.errors import InputError
-from tmussels.recon.epi import EpiSeries
+from tmussels.recon.epi.series import EpiSeries
 from tmussels.recon.results import Delay
 from tmussels.scanner.epi import EpiScan
 from tmussels.scanner.gradients import Errors

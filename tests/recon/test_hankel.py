@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.arrays import distance, random_complex
-from tmussels.recon import hankel
-from tmussels.recon.canvas import Canvas
+from tmussels.recon.core import hankel
+from tmussels.recon.core.canvas import Canvas
 
 CASES = {
     "count": st.integers(1, 4),

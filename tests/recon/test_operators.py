@@ -8,15 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.arrays import distance, random_complex
-from tmussels.recon import fourier
-from tmussels.recon.canvas import Canvas, fast_length
-from tmussels.recon.coils import virtual_coils
-from tmussels.recon.encoding import Encoding, Readouts
-from tmussels.recon.espirit import estimate_maps
-from tmussels.recon.phases import Phases
-from tmussels.recon.rays import Rays
-from tmussels.recon.sense import Solver, sense
-from tmussels.recon.threads import quota_cores
+from tmussels.recon.core import fourier
+from tmussels.recon.core.canvas import Canvas, fast_length
+from tmussels.recon.core.coils import virtual_coils
+from tmussels.recon.core.encoding import Encoding, Readouts
+from tmussels.recon.core.espirit import estimate_maps
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.sense import Solver, sense
+from tmussels.recon.core.threads import quota_cores
+from tmussels.recon.radial.rays import Rays
 from tmussels.scanner.radial import RadialScan
 
 NUFFT_ERROR = 3e-3

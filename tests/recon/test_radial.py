@@ -7,8 +7,8 @@ import pytest
 
 from support.arrays import DELAY, EDDY, distance, error, oracle_error, perfect_error, series
 from tmussels.recon.frames import Grid, Spokes
+from tmussels.recon.radial.series import RadialSeries
 from tmussels.recon.results import Delay
-from tmussels.recon.series import RadialSeries
 from tmussels.scanner.gradients import Errors, record
 from tmussels.scanner.phantoms import random_phantom
 from tmussels.scanner.radial import RadialScan

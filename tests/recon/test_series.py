@@ -7,7 +7,7 @@ import pytest
 
 from support.arrays import DELAY, EDDY, error, oracle_error, perfect_error, series
 from tmussels.recon.frames import Spokes
-from tmussels.recon.history import POOL, History
+from tmussels.recon.radial.history import POOL, History
 from tmussels.recon.results import Delay
 from tmussels.scanner.gradients import Errors
 from tmussels.scanner.phantoms import random_phantom

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from support.arrays import EDDY, error, series
-from tmussels.recon import stack
-from tmussels.recon.stack import StackSeries
+from tmussels.recon.radial import stack
+from tmussels.recon.radial.stack import StackSeries
 from tmussels.scanner.radial import StackScan
 
 SCAN = StackScan(matrix=48, coils=4, spokes=75, slices=5, snr=40, errors=EDDY)

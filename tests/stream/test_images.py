@@ -8,8 +8,8 @@ import pytest
 
 from support.streams import DELAYS, SMALL, Stream, difference, stream
 from tmussels.errors import InputError
-from tmussels.recon.series import RadialSeries
-from tmussels.recon.stack import StackSeries
+from tmussels.recon.radial.series import RadialSeries
+from tmussels.recon.radial.stack import StackSeries
 from tmussels.scanner.geometry import OBLIQUE
 from tmussels.scanner.radial import StackScan
 from tmussels.scanner.simulate import Simulation

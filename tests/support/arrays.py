@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.recon.frames import Grid
+from tmussels.recon.radial.series import RadialSeries
 from tmussels.recon.results import Delay
-from tmussels.recon.series import RadialSeries
 from tmussels.scanner.gradients import Errors
 from tmussels.settings import Settings
 

@@ -53,7 +53,7 @@ class _Forwarder(logging.Handler):
 
 @contextmanager
 def forwarded(receive: Callable[[int, str], None]) -> Iterator[None]:
-    """Hand the package's notes, and its own and its libraries' warnings, to `receive(level, line)`, and to nothing else."""
+    """Hand the package's notes and all warnings to `receive(level, line)`, and to nothing else."""
     logger, handler = logging.getLogger("tmussels"), _Forwarder(receive)
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)

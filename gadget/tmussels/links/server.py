@@ -25,7 +25,7 @@ from tmussels.links.recording import Recording
 from tmussels.links.service import Service, scan_name
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-PRELOADED = ("tmussels.links.session", "tmussels.recon.series", "numpy.fft", "numpy.ma")
+PRELOADED = ("tmussels.links.session", "tmussels.recon.radial.series", "numpy.fft", "numpy.ma")
 FINISHED, INPUT_LEFT, CRASHED = 0, 3, 4  # a scan's exit status
 
 

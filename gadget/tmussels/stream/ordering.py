@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tmussels.errors import InputError
-from tmussels.recon.angles import Likeness, profiles
+from tmussels.recon.radial.angles import Likeness, profiles
 from tmussels.stream.gather import Block
 from tmussels.stream.header import Encoding
 from tmussels.stream.messages import Array

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tmussels.errors import InputError
-from tmussels.recon.angles import profiles
 from tmussels.recon.frames import Stack
+from tmussels.recon.radial.angles import profiles
 from tmussels.stream.gather import TURNED, Block
 from tmussels.stream.header import Encoding
 from tmussels.stream.jobs import Slab

@@ -80,14 +80,14 @@ class Tracks:
 def _new_series(job: Job, grid: Grid, settings: Settings) -> Any:
     """Each kind is imported when it is needed, to keep the start short."""
     if isinstance(job.data, Stack):
-        from tmussels.recon.stack import StackSeries
+        from tmussels.recon.radial.stack import StackSeries
 
         return StackSeries(grid, settings)
     if isinstance(job.data, EchoTrain):
-        from tmussels.recon.epi import EpiSeries
+        from tmussels.recon.epi.series import EpiSeries
 
         return EpiSeries(grid, settings)
-    from tmussels.recon.series import RadialSeries
+    from tmussels.recon.radial.series import RadialSeries
 
     return RadialSeries(grid, settings)
 

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from tmussels.recon.angles import Likeness
+from tmussels.recon.radial.angles import Likeness
 from tmussels.stream.messages import Array
 from tmussels.stream.schemes import Scheme
 

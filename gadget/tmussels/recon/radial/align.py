@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon.centre import (
+from tmussels.recon.core.fourier import power
+from tmussels.recon.frames import Array
+from tmussels.recon.radial.centre import (
     GAIN,
     N_KINDS,
     N_RIGID,
@@ -19,7 +21,7 @@ from tmussels.recon.centre import (
     per_spoke_system,
     window_radius,
 )
-from tmussels.recon.error_model import (
+from tmussels.recon.radial.error_model import (
     EVEN_HARMONICS,
     FIELDS,
     GAINS,
@@ -29,12 +31,10 @@ from tmussels.recon.error_model import (
     ErrorModel,
     family_shapes,
 )
-from tmussels.recon.first_order import first_order
-from tmussels.recon.fitting import refine
-from tmussels.recon.fourier import power
-from tmussels.recon.frames import Array
-from tmussels.recon.rays import Rays
-from tmussels.recon.survey import Survey
+from tmussels.recon.radial.first_order import first_order
+from tmussels.recon.radial.fitting import refine
+from tmussels.recon.radial.rays import Rays
+from tmussels.recon.radial.survey import Survey
 
 MOST_CHANNELS = 6
 FEWEST_SPOKES = 5

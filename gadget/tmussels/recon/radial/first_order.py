@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.recon.centre import Centre, Fit
-from tmussels.recon.error_model import FIRST_ORDER, ErrorModel
-from tmussels.recon.fitting import refine
-from tmussels.recon.fourier import power
+from tmussels.recon.core.fourier import power
 from tmussels.recon.frames import Array
-from tmussels.recon.rays import Rays, unit_vectors
+from tmussels.recon.radial.centre import Centre, Fit
+from tmussels.recon.radial.error_model import FIRST_ORDER, ErrorModel
+from tmussels.recon.radial.fitting import refine
+from tmussels.recon.radial.rays import Rays, unit_vectors
 
 CONVINCING = 2e-3  # a misfit below which no other start is tried
 

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from tmussels.recon.canvas import Canvas
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.imaging import Imager
+from tmussels.recon.core.stopwatch import Stopwatch
+from tmussels.recon.core.threads import limit_blas
 from tmussels.recon.frames import Array, Grid, Spokes
-from tmussels.recon.imaging import Imager
+from tmussels.recon.radial.tracker import Knowledge, Lesson, Tracker
 from tmussels.recon.results import Result
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.threads import limit_blas
-from tmussels.recon.tracker import Knowledge, Lesson, Tracker
-from tmussels.settings import Settings
+from tmussels.settings import Settings, without_correction
 
 
 class RadialSeries:
@@ -43,7 +43,3 @@ class RadialSeries:
                 self._imager = lesson, Imager(self._view, canvas, lesson.coils, lesson.maps, lesson.survey.noise)
             imager = self._imager[1]
             return imager.solve(known.encoding(imager.canvas), frame.samples, known.correction.factors)
-
-
-def without_correction(settings: Settings) -> Settings:
-    return replace(settings, method="none", uncorrected=False)

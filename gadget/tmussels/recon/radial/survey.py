@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.recon.fourier import power
+from tmussels.recon.core.fourier import power
+from tmussels.recon.core.noise import noise_variance
 from tmussels.recon.frames import Array
-from tmussels.recon.rays import Rays, unit_vectors
+from tmussels.recon.radial.rays import Rays, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -50,17 +51,3 @@ def survey(samples: Array, rays: Rays) -> Survey:
     half_x, half_y = (holding(np.argsort(-closeness[:, axis])[: max(2, n_spokes // 6)]) for axis in (0, 1))
     radius = max(holding(np.arange(n_spokes)), half_x, half_y)
     return Survey(noise, radius, (2 * half_y, 2 * half_x))
-
-
-def noise_variance(samples: Array, ends_far_out: Array) -> Array:
-    """Variance [coil], from the quietest part of the projections of the readouts' outer ends."""
-    count = max(8, samples.shape[-1] // 8)
-    ends = np.where(ends_far_out[:, None], samples[..., -count:], samples[..., :count])
-    window = np.hanning(count + 2)[1:-1]
-    profile = power(np.fft.fftshift(np.fft.fft(ends * window), -1)).mean(1) / (window**2).sum()
-    # The receiver's filter may lower the noise at the edges of the band.
-    profile = profile[:, count // 8 : count - count // 8]
-    quiet = np.argsort(profile.sum(0))[: max(2, profile.shape[1] // 3)]
-    variances = profile[:, quiet].mean(1)
-    # A body that fills the readout leaves nothing quiet, but the weakest virtual coil holds little of it.
-    return np.minimum(variances, 1.5 * variances.min())

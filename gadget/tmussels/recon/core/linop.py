@@ -3,7 +3,7 @@
 import numpy as np
 from sigpy.linop import Linop
 
-from tmussels.recon.encoding import Encoding
+from tmussels.recon.core.encoding import Encoding
 from tmussels.recon.frames import Array
 
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tmussels.recon import hankel
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.fourier import phasor
+from tmussels.recon.core import hankel
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.fourier import phasor
+from tmussels.recon.epi.ghost import Ghost, directions, spacing
 from tmussels.recon.frames import Array, Lines
-from tmussels.recon.ghost import Ghost, directions, spacing
 
 POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of (x, y)
 WIDTHS = np.array([3, 10, 0.5, 0.3, 0.3, 0.3, 0.03, 0.03, 0.03, 0.03])  # of their priors, radians at the edge

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon import ghost as ghosts
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.encoding import Encoding, Readouts
-from tmussels.recon.espirit import CoilMaps, estimate_maps
-from tmussels.recon.fourier import phasor, power
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Encoding, Readouts
+from tmussels.recon.core.espirit import CoilMaps, estimate_maps
+from tmussels.recon.core.fourier import phasor, power
+from tmussels.recon.core.lowrank import LowRank, segment_phases
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.sense import Solver, sense
+from tmussels.recon.epi import ghost as ghosts
+from tmussels.recon.epi.ghost import Ghost, directions
+from tmussels.recon.epi.ghost_fit import N_LINEAR, POWERS, Columns
 from tmussels.recon.frames import Array, Lines
-from tmussels.recon.ghost import Ghost, directions
-from tmussels.recon.ghost_fit import N_LINEAR, POWERS, Columns
-from tmussels.recon.lowrank import LowRank, segment_phases
-from tmussels.recon.phases import Phases
-from tmussels.recon.sense import Solver, sense
 from tmussels.settings import Settings
 
 PASSES = 4  # of the low-rank solve, at most

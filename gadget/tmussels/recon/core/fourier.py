@@ -5,7 +5,7 @@ from typing import Any
 import finufft
 import numpy as np
 
-from tmussels.recon.canvas import Canvas, fast_length
+from tmussels.recon.core.canvas import Canvas, fast_length
 from tmussels.recon.frames import Array
 
 # NumPy 2 transforms complex64 in place as fast as SciPy, whose import takes longer than a whole frame.

@@ -5,22 +5,22 @@ from functools import partial
 
 import numpy as np
 
-from tmussels.recon.align import MOST_CHANNELS, Alignment, align
-from tmussels.recon.canvas import Canvas, fast_length
-from tmussels.recon.centre import N_RIGID, field_shapes
-from tmussels.recon.correction import Correction, SegmentPhases
-from tmussels.recon.encoding import Readouts
-from tmussels.recon.espirit import CoilMaps, estimate_maps
-from tmussels.recon.fourier import phasor
+from tmussels.recon.core.canvas import Canvas, fast_length
+from tmussels.recon.core.encoding import Readouts
+from tmussels.recon.core.espirit import CoilMaps, estimate_maps
+from tmussels.recon.core.fourier import phasor
+from tmussels.recon.core.lowrank import LowRank, held_out_error, segment_phases
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.stopwatch import Stopwatch
+from tmussels.recon.core.threads import parallel
 from tmussels.recon.frames import Array
-from tmussels.recon.lowrank import LowRank, held_out_error, segment_phases
-from tmussels.recon.phases import Phases
-from tmussels.recon.rays import Rays
-from tmussels.recon.segments import Segments
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.survey import Survey
-from tmussels.recon.threads import parallel
-from tmussels.recon.tracr import tracr
+from tmussels.recon.radial.align import MOST_CHANNELS, Alignment, align
+from tmussels.recon.radial.centre import N_RIGID, field_shapes
+from tmussels.recon.radial.correction import Correction, SegmentPhases
+from tmussels.recon.radial.rays import Rays
+from tmussels.recon.radial.segments import Segments
+from tmussels.recon.radial.survey import Survey
+from tmussels.recon.radial.tracr import tracr
 from tmussels.settings import Settings
 
 PAPER_PASSES = 8  # the last two on the whole coarse canvas

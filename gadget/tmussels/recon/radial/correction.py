@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon.align import Alignment
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
-from tmussels.recon.encoding import Readouts
-from tmussels.recon.error_model import nearest_delay
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Readouts
+from tmussels.recon.core.lowrank import LowRank
+from tmussels.recon.core.phases import Phases
 from tmussels.recon.frames import Array
-from tmussels.recon.lowrank import LowRank
-from tmussels.recon.phases import Phases
-from tmussels.recon.rays import Rays
+from tmussels.recon.radial.align import Alignment
+from tmussels.recon.radial.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
+from tmussels.recon.radial.error_model import nearest_delay
+from tmussels.recon.radial.rays import Rays
+from tmussels.recon.radial.segments import Segments
 from tmussels.recon.results import Findings
-from tmussels.recon.segments import Segments
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ A row of H is one taps x taps patch of every segment's spectrum; patches wrap ar
 
 import numpy as np
 
-from tmussels.recon import fourier
+from tmussels.recon.core import fourier
 from tmussels.recon.frames import Array
 
 

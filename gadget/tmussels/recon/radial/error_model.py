@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tmussels.recon.centre import N_KINDS, N_RIGID
 from tmussels.recon.frames import Array
+from tmussels.recon.radial.centre import N_KINDS, N_RIGID
 from tmussels.recon.results import Delay
 
 _PHASE, _SHIFT, _QUADRATIC, _CUBIC = (0,), (1, 2), (4, 5, 6), (7, 8, 9, 10)

@@ -4,21 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon.align import MOST_CHANNELS, track
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.coils import VirtualCoils, virtual_coils
-from tmussels.recon.correction import Correction
-from tmussels.recon.encoding import Encoding
-from tmussels.recon.espirit import CoilMaps
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.coils import VirtualCoils, virtual_coils
+from tmussels.recon.core.encoding import Encoding
+from tmussels.recon.core.espirit import CoilMaps
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.schedule import Schedule
+from tmussels.recon.core.stopwatch import Stopwatch
 from tmussels.recon.frames import Array, Spokes
-from tmussels.recon.history import POOL, History
-from tmussels.recon.learning import coarse_canvas, learn
-from tmussels.recon.phases import Phases
-from tmussels.recon.rays import Rays
+from tmussels.recon.radial.align import MOST_CHANNELS, track
+from tmussels.recon.radial.correction import Correction
+from tmussels.recon.radial.history import POOL, History
+from tmussels.recon.radial.learning import coarse_canvas, learn
+from tmussels.recon.radial.rays import Rays
+from tmussels.recon.radial.survey import Survey, survey
 from tmussels.recon.results import Findings
-from tmussels.recon.schedule import Schedule
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.survey import Survey, survey
 from tmussels.settings import Settings
 
 MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object

@@ -6,23 +6,23 @@ from functools import partial
 
 import numpy as np
 
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.coils import VirtualCoils
-from tmussels.recon.encoding import Encoding
-from tmussels.recon.espirit import CoilMaps, estimate_maps
-from tmussels.recon.fourier import phasor, power
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.coils import VirtualCoils
+from tmussels.recon.core.encoding import Encoding
+from tmussels.recon.core.espirit import CoilMaps, estimate_maps
+from tmussels.recon.core.fourier import phasor, power
+from tmussels.recon.core.imaging import Imager
+from tmussels.recon.core.noise import noise_variance
+from tmussels.recon.core.stopwatch import Stopwatch
+from tmussels.recon.core.threads import allowed_cores, limit_blas, parallel, shares
 from tmussels.recon.frames import Array, Grid, Spokes, Stack
-from tmussels.recon.history import SHORT_FRAME, History
-from tmussels.recon.imaging import Imager
-from tmussels.recon.learning import coarse_canvas
-from tmussels.recon.rays import Rays
+from tmussels.recon.radial.history import SHORT_FRAME, History
+from tmussels.recon.radial.learning import coarse_canvas
+from tmussels.recon.radial.rays import Rays
+from tmussels.recon.radial.survey import Survey, survey
+from tmussels.recon.radial.tracker import Knowledge, Tracker, spoke_coils
 from tmussels.recon.results import Result
-from tmussels.recon.series import without_correction
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.survey import Survey, noise_variance, survey
-from tmussels.recon.threads import allowed_cores, limit_blas, parallel, shares
-from tmussels.recon.tracker import Knowledge, Tracker, spoke_coils
-from tmussels.settings import Settings
+from tmussels.settings import Settings, without_correction
 
 BATCH_BYTES = 2**28  # of slices' spokes held at once, beside the volume
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.centre import SHIFT, per_spoke_system
-from tmussels.recon.encoding import Encoding, Readouts
-from tmussels.recon.error_model import ErrorModel
-from tmussels.recon.espirit import estimate_maps
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Encoding, Readouts
+from tmussels.recon.core.espirit import estimate_maps
+from tmussels.recon.core.sense import sense
 from tmussels.recon.frames import Array
-from tmussels.recon.rays import Rays
-from tmussels.recon.sense import sense
+from tmussels.recon.radial.centre import SHIFT, per_spoke_system
+from tmussels.recon.radial.error_model import ErrorModel
+from tmussels.recon.radial.rays import Rays
 
 BASIS = ("delay", "twist", "shift2", "shift3")
 ALTERNATIONS = 40

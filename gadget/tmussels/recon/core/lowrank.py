@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.recon import fourier, hankel
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.encoding import Encoding, Readouts
+from tmussels.recon.core import fourier, hankel
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Encoding, Readouts
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.sense import Solver, conjugate_gradients, sense
+from tmussels.recon.core.threads import parallel
 from tmussels.recon.frames import Array
-from tmussels.recon.phases import Phases
 from tmussels.recon.results import Findings
-from tmussels.recon.sense import Solver, conjugate_gradients, sense
-from tmussels.recon.threads import parallel
 
 EXPONENTS = {"nonconvex": 2.0, "nuclear": 0.5}
 FIRST_EPSILON, LAST_EPSILON = 0.05, 1e-3

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.recon import fourier
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.encoding import Encoding, Readouts
+from tmussels.recon.core import fourier
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Encoding, Readouts
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.sense import conjugate_gradients
+from tmussels.recon.core.threads import parallel
 from tmussels.recon.frames import Array
-from tmussels.recon.phases import Phases
-from tmussels.recon.sense import conjugate_gradients
-from tmussels.recon.threads import parallel
 
 KERNEL = 5
 # Eigenvalues of the calibration matrix, over the largest, that count as signal. Data that still hold errors get a

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.coils import VirtualCoils
-from tmussels.recon.encoding import Encoding
-from tmussels.recon.espirit import CoilMaps
-from tmussels.recon.fourier import fft_in_place, power
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.coils import VirtualCoils
+from tmussels.recon.core.encoding import Encoding
+from tmussels.recon.core.espirit import CoilMaps
+from tmussels.recon.core.fourier import fft_in_place, power
+from tmussels.recon.core.sense import Solver, sense
 from tmussels.recon.frames import Array
-from tmussels.recon.sense import Solver, sense
 
 # Penalties, beside a data term of about 1.
 RIDGE = 0.005

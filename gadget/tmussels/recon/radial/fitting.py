@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.recon.centre import Centre, Fit
-from tmussels.recon.error_model import FIRST_ORDER, NARROWEST, ErrorModel
 from tmussels.recon.frames import Array
+from tmussels.recon.radial.centre import Centre, Fit
+from tmussels.recon.radial.error_model import FIRST_ORDER, NARROWEST, ErrorModel
 
 
 def refine(

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.fourier import phasor
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.fourier import phasor
 from tmussels.recon.frames import Array
 
 

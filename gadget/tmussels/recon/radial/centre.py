@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.recon.fourier import phasor, power
+from tmussels.recon.core.fourier import phasor, power
 from tmussels.recon.frames import Array
-from tmussels.recon.rays import Rays, unit_vectors
-from tmussels.recon.survey import Survey
+from tmussels.recon.radial.rays import Rays, unit_vectors
+from tmussels.recon.radial.survey import Survey
 
 FIELD_POWERS = ((2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of (x, y)
 PHASE, SHIFT, GAIN = 0, slice(1, 3), 3
@@ -159,7 +159,7 @@ def window_radius(rays: Rays, survey: Survey) -> float:
 
 
 def _zoom(survey: Survey) -> float:
-    """Above 1 if the field of view is a small part of the body. Lengths in k shrink by it, so the work stays the same."""
+    """Above 1 if the view is a small part of the body. Lengths in k shrink by it, so the work stays the same."""
     return max(survey.radius, 1.0)
 
 
@@ -172,7 +172,8 @@ def enough_spokes(rays: Rays, survey: Survey) -> int:
 def _lattice(rays: Rays, survey: Survey) -> Array:
     """Points [point, (x, y)] in a disc that holds the object, dense enough for the window and shifts out of it."""
     disc_radius = min(1.15 * max(survey.radius, 0.35) + (0.04 if rays.centre_out else 0.12), 0.525 / rays.spacing)
-    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4 / _zoom(survey))  # hexagonal: the fewest points for a round window
+    # Hexagonal: the fewest points for a round window.
+    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4 / _zoom(survey))
     count = int(1.2 * disc_radius / pitch) + 2
     column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))
     points = np.stack([column + row % 2 / 2, row * np.sqrt(3) / 2], -1).reshape(-1, 2) * pitch

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.recon.encoding import Encoding
+from tmussels.recon.core.encoding import Encoding
+from tmussels.recon.core.threads import parallel, shares
 from tmussels.recon.frames import Array
-from tmussels.recon.threads import parallel, shares
 
 Operator = Callable[[Array], Array]
 

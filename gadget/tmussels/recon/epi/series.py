@@ -5,22 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.errors import InputError
-from tmussels.recon import ghost as ghosts
-from tmussels.recon.canvas import Canvas, fast_length
-from tmussels.recon.coils import VirtualCoils, virtual_coils
-from tmussels.recon.encoding import Encoding
-from tmussels.recon.epi_learning import EpiCorrection, learn_train, segments
-from tmussels.recon.fourier import power
+from tmussels.recon.core.canvas import Canvas, fast_length
+from tmussels.recon.core.coils import VirtualCoils, virtual_coils
+from tmussels.recon.core.encoding import Encoding
+from tmussels.recon.core.fourier import power
+from tmussels.recon.core.imaging import Imager
+from tmussels.recon.core.noise import noise_variance
+from tmussels.recon.core.schedule import Schedule
+from tmussels.recon.core.stopwatch import Stopwatch
+from tmussels.recon.core.threads import limit_blas
+from tmussels.recon.epi import ghost as ghosts
+from tmussels.recon.epi.ghost import Ghost, directions, line_pitch
+from tmussels.recon.epi.learning import EpiCorrection, learn_train, segments
 from tmussels.recon.frames import EchoTrain, Grid, Lines
-from tmussels.recon.ghost import Ghost, directions, line_pitch
-from tmussels.recon.imaging import Imager
 from tmussels.recon.results import Delay, Findings, Result
-from tmussels.recon.schedule import Schedule
-from tmussels.recon.series import without_correction
-from tmussels.recon.stopwatch import Stopwatch
-from tmussels.recon.survey import noise_variance
-from tmussels.recon.threads import limit_blas
-from tmussels.settings import Settings
+from tmussels.settings import Settings, without_correction
 
 EFFORT = 3  # unfolding lines takes more steps than filling in between spokes
 

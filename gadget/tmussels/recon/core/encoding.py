@@ -6,11 +6,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from tmussels.recon import fourier
-from tmussels.recon.canvas import Canvas
+from tmussels.recon.core import fourier
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.phases import Phases
+from tmussels.recon.core.threads import parallel, shares
 from tmussels.recon.frames import Array
-from tmussels.recon.phases import Phases
-from tmussels.recon.threads import parallel, shares
 
 CACHE_PIXELS = 200_000  # coils are transformed in batches of about this size, which stay in the CPU's cache
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.recon.canvas import Canvas
-from tmussels.recon.encoding import Readouts
-from tmussels.recon.fourier import phasor, power
+from tmussels.recon.core.canvas import Canvas
+from tmussels.recon.core.encoding import Readouts
+from tmussels.recon.core.fourier import phasor, power
+from tmussels.recon.core.phases import Phases
 from tmussels.recon.frames import Array, Lines
-from tmussels.recon.phases import Phases
 
 
 def directions(lines: Lines) -> Array:

@@ -1,0 +1,1 @@
+"""What every trajectory shares: the encoding, SENSE, ESPIRiT and the low-rank correction."""

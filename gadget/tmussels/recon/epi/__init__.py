@@ -1,0 +1,1 @@
+"""Echo trains: the Nyquist ghost, and series of frames."""

@@ -1,0 +1,1 @@
+"""Spokes: their alignment, series of frames, and stacks of stars."""
