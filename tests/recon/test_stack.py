@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from support.arrays import EDDY, error, series
-from tmussels.recon.radial import stack
+from tmussels.recon.frames import Stack
+from tmussels.recon.radial import slices
 from tmussels.recon.radial.stack import StackSeries
 from tmussels.scanner.radial import StackScan
 
@@ -17,7 +18,7 @@ SCAN = StackScan(matrix=48, coils=4, spokes=75, slices=5, snr=40, errors=EDDY)
     ("change", "limit"), [({}, 0.04), ({"extra_slices": 3}, 0.04), ({"partial_fourier": 0.8}, 0.09)]
 )
 def test_each_slice_is_corrected_and_in_its_place(change, limit, monkeypatch):
-    monkeypatch.setattr(stack, "BATCH_BYTES", 1)
+    monkeypatch.setattr(slices, "BATCH_BYTES", 1)
     scan = replace(SCAN, **change)
     results = list(series(scan, StackSeries).reconstruct(scan.acquire()))
     errors = np.array([[error(result.image, scan.truth(0, z)) for z in range(5)] for result in results])
@@ -47,3 +48,16 @@ def test_a_series_of_short_volumes_borrows_spokes_and_follows_drift():
             1.02 * error(single.image, truth), 0.4 * error(result.uncorrected, truth)
         )
     assert last[0].findings.delay.xx == pytest.approx(1.4, abs=0.05)
+
+
+@pytest.mark.parametrize("batch_bytes", [1, 2**30])
+@pytest.mark.parametrize("kept", [1, 2, 7, 12])
+def test_the_sum_along_kz_is_an_inverse_fft(kept, batch_bytes, monkeypatch):
+    monkeypatch.setattr(slices, "BATCH_BYTES", batch_bytes)
+    spectrum = np.random.default_rng(0).normal(size=(12, 2, 3, 8)).view(complex).astype(np.complex64)
+    spectrum[:2] = 0  # partial Fourier
+    volume = Stack(spectrum[2:], np.zeros((3, 4, 2)), np.arange(-4, 6), encoded=12, slices=kept)
+    indices, spokes = zip(*slices.each_slice(lambda index, lent: (index, lent.copy()), volume), strict=True)
+    expected = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(spectrum, 0), axis=0), 0)
+    assert indices == tuple(range(kept))
+    np.testing.assert_allclose(spokes, expected[6 - kept // 2 :][:kept], atol=1e-5)

@@ -128,5 +128,5 @@ def test_acceleration_along_kz_is_refused_by_name():
 
 
 def test_large_volumes_are_gathered_alike(monkeypatch):
-    monkeypatch.setattr("tmussels.stream.rows._LARGE", 20_000)
+    monkeypatch.setattr("tmussels.stream.memory.LARGE_BYTES", 20_000)
     assert_volume(stream(STACK, partitions_first=True).read(), STACK)

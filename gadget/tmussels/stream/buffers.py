@@ -5,9 +5,10 @@ from collections import Counter
 from dataclasses import dataclass
 
 from tmussels.stream.header import Encoding
+from tmussels.stream.memory import Packer
 from tmussels.stream.messages import Flag
 from tmussels.stream.planes import same_plane
-from tmussels.stream.rows import Packer, Row
+from tmussels.stream.rows import Row
 
 FEWEST_SPOKES = 3
 START_FLAGS = Flag.FIRST_IN_SLICE | Flag.FIRST_IN_REPETITION

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from tmussels.errors import InputError
+from tmussels.stream.memory import zeros
 from tmussels.stream.messages import Array
-from tmussels.stream.rows import Batch, Key, Row, zeros
+from tmussels.stream.rows import Batch, Key, Row
 from tmussels.stream.screening import EmptyFrame, choose, compact, inspect, sound_trajectories
 
 FEWEST_SAMPLES = 8
@@ -82,7 +83,8 @@ def gather(batch: Batch, conjugate: bool, live: Array | None = None) -> Block:
     if len(partitions) > 1:
         _refuse_unshared_spokes(partition_of, spoke_of)
 
-    samples = zeros((len(partitions), rows[0].channels, len(firsts), length))
+    in_order = bool((np.diff(partition_of) >= 0).all())
+    samples = zeros((len(partitions), rows[0].channels, len(firsts), length), in_order)
     counts = np.zeros((len(partitions), len(firsts)), int)
     for row, start, partition, spoke in zip(rows, starts, partition_of.tolist(), spoke_of.tolist(), strict=True):
         place, data = samples[partition, :, spoke], row.data[:, start : start + length]

@@ -69,9 +69,7 @@ class ImageMaker:
             for name, direction in zip(_DIRECTIONS, np.eye(3), strict=True):  # Philips' converter leaves them zero
                 head[name] = direction
         if slab.slices > 1:  # partitions may carry their own positions
-            planes = {row.partition: row.plane for row in batch.rows}
-            positions = np.array([np.frombuffer(plane, "<f4", 3) for plane in planes.values()], float)
-            head["position"] = np.nan_to_num(positions, posinf=0, neginf=0).mean(0)
+            head["position"] = batch.middle
         head["position"] += (z - slab.slices // 2) * slab.thickness * head["slice_dir"]
 
         is_complex = self._settings.output == "complex"
@@ -82,7 +80,7 @@ class ImageMaker:
         head["field_of_view"] = (*encoding.recon.fov[:2], slab.thickness)
         head["slice"] = (key.slice * slab.slices + z) % 65536
         head["contrast"], head["phase"], head["set"] = key.contrast, key.phase, key.set
-        head["average"] = min(row.average for row in batch.rows)
+        head["average"] = batch.average
         head["repetition"] = batch.number % 65536
         head["image_series_index"] = (1 + 2 * key.encoding) % 65535
         head["image_index"] = self._number(encoding, batch, slab, z)

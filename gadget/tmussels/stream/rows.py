@@ -1,9 +1,8 @@
 """Readouts as the stream keeps them until their frame is complete."""
 
-import contextlib
-import mmap
 import struct
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,6 @@ _FLAGS = struct.Struct("<Q")
 _LAYOUT = struct.Struct("<4H")  # discard_pre, discard_post, center_sample, encoding_space_ref
 _COUNTERS = struct.Struct("<9H")
 _PLANE = slice(_OFFSETS["position"], _OFFSETS["patient_table_position"])
-
-_LARGE = 64 << 20  # bytes from which memory is taken straight from the system
 
 
 class Key(NamedTuple):
@@ -104,39 +101,13 @@ class Batch:
     kept_from: int | None = None  # ordinals from this on will be in the next frame too
     warnings: tuple[str, ...] = ()
 
+    @cached_property
+    def average(self) -> int:
+        return min(row.average for row in self.rows)
 
-class Packer:
-    """Moves the samples of a large frame into blocks that go back to the system as soon as they are released.
-
-    The heap would keep them, and gathering a volume would then need twice its size.
-    """
-
-    def __init__(self) -> None:
-        self._loose: list[Row] = []
-        self._samples = 0
-
-    def add(self, row: Row) -> None:
-        self._loose.append(row)
-        self._samples += row.data.size
-        if 8 * self._samples >= _LARGE:
-            block, at = zeros((self._samples,)), 0
-            for loose in self._loose:
-                place = block[at : at + loose.data.size].reshape(loose.data.shape)
-                place[...] = loose.data
-                loose.data, at = place, at + place.size
-            self.forget()
-
-    def forget(self) -> None:
-        self._loose, self._samples = [], 0
-
-
-def zeros(shape: tuple[int, ...]) -> Array:
-    """A complex64 array. A large one takes memory page by page as it is written."""
-    size = 8 * int(np.prod(shape))
-    if size < _LARGE:
-        return np.zeros(shape, np.complex64)
-    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    if hasattr(mmap, "MADV_NOHUGEPAGE"):
-        with contextlib.suppress(OSError):  # a kernel without huge pages
-            memory.madvise(mmap.MADV_NOHUGEPAGE)
-    return np.frombuffer(memory, np.complex64).reshape(shape)
+    @cached_property
+    def middle(self) -> Array:
+        """The mean of the partitions' positions [3], in mm."""
+        planes = {row.partition: row.plane for row in self.rows}
+        positions = np.array([np.frombuffer(plane, "<f4", 3) for plane in planes.values()], float)
+        return np.nan_to_num(positions, posinf=0, neginf=0).mean(0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tmussels.errors import InputError
+from tmussels.recon.core.threads import parallel
 from tmussels.stream.messages import Array
 
 _WILD = 1000  # times the fourth brightest readout
@@ -14,7 +15,8 @@ class EmptyFrame(InputError):
 
 def _peaks(values: Array) -> Array:
     """The largest magnitude along the last axis, without a copy. NaN and infinity survive it."""
-    return np.maximum(values.max(-1), -values.min(-1))
+    with np.errstate(all="ignore"):
+        return np.maximum(values.max(-1), -values.min(-1))
 
 
 def sound_trajectories(traj: Array, warnings: list[str]) -> Array:
@@ -32,7 +34,7 @@ def sound_trajectories(traj: Array, warnings: list[str]) -> Array:
 def inspect(samples: Array, present: Array, live: Array | None, warnings: list[str]) -> tuple[Array, Array]:
     """The live channels [channel], and the good readouts [partition, spoke]."""
     with np.errstate(all="ignore"):
-        peaks = _peaks(samples.view(np.float32))
+        peaks = np.stack(parallel(_peaks, samples.view(np.float32)))
         middle = samples[..., samples.shape[-1] // 2]
         flat = (samples[..., 0] == middle) & (samples[..., -1] == middle) & ((middle != 0) | (peaks == 0))
     finite = np.isfinite(peaks)

@@ -5,7 +5,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
@@ -61,6 +61,11 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
     if len(listed) < 2 or free_cores() == 1:
         return [work(item) for item in listed]
     return list(_pool().map(work, listed))
+
+
+def ahead(work: Callable[[], Outcome]) -> Future[Outcome]:
+    """Start work whose result is needed later."""
+    return _pool().submit(work)
 
 
 def shares(count: int, at_least: int = 1) -> list[slice]:

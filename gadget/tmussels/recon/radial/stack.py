@@ -1,4 +1,4 @@
-"""Stacks of stars: a Fourier sum along kz gives each slice's spokes, and all slices share one correction."""
+"""Stacks of stars: each slice has its own coil maps, and all share one correction."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,21 +10,20 @@ from tmussels.recon.core.canvas import Canvas
 from tmussels.recon.core.coils import VirtualCoils
 from tmussels.recon.core.encoding import Encoding
 from tmussels.recon.core.espirit import CoilMaps, estimate_maps
-from tmussels.recon.core.fourier import phasor, power
+from tmussels.recon.core.fourier import power
 from tmussels.recon.core.imaging import Imager
 from tmussels.recon.core.noise import noise_variance
 from tmussels.recon.core.stopwatch import Stopwatch
-from tmussels.recon.core.threads import allowed_cores, limit_blas, parallel, shares
+from tmussels.recon.core.threads import limit_blas
 from tmussels.recon.frames import Array, Grid, Spokes, Stack
 from tmussels.recon.radial.history import SHORT_FRAME, History
 from tmussels.recon.radial.learning import coarse_canvas
 from tmussels.recon.radial.rays import Rays
+from tmussels.recon.radial.slices import each_slice, mix, slice_weights
 from tmussels.recon.radial.survey import Survey, survey
 from tmussels.recon.radial.tracker import Knowledge, Tracker, spoke_coils
 from tmussels.recon.results import Result
 from tmussels.settings import Settings, without_correction
-
-BATCH_BYTES = 2**28  # of slices' spokes held at once, beside the volume
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,7 @@ class StackSeries:
 
     def _reconstruct(self, volume: Stack) -> Iterator[Result]:
         stopwatch = Stopwatch()
-        z = np.arange(volume.slices) - volume.slices // 2
-        to_slices = phasor(2 * np.pi * np.outer(z, volume.kz) / volume.encoded) / np.float32(volume.encoded)
+        to_slices = slice_weights(volume, np.arange(volume.slices) - volume.slices // 2)
         known = self._follow(volume, to_slices, stopwatch)
         with stopwatch("sense"):
             extent = _extent(volume, known)
@@ -63,24 +61,18 @@ class StackSeries:
             encoding.prepare()
         solve = partial(self._solve, known, encoding, self._calibrator(volume, known, to_slices, extent))
         findings = known.findings(self._view)
-        size = max(BATCH_BYTES // volume.samples[0].nbytes // allowed_cores(), 1) * allowed_cores()
-        for first in range(0, volume.slices, size):
-            batch = _mix(to_slices[first : first + size], volume.samples)
-            for image, residual, seconds in parallel(solve, enumerate(batch, first)):
-                timings = {
-                    stage: stopwatch.seconds.get(stage, 0) + seconds.get(stage, 0)
-                    for stage in stopwatch.seconds | seconds
-                }
-                yield Result(image, replace(findings, residual=residual, timings=timings))
-                stopwatch = Stopwatch()  # what the slices share is counted with the first
+        for image, residual, seconds in each_slice(solve, volume):
+            timings = seconds | {stage: spent + seconds.get(stage, 0) for stage, spent in stopwatch.seconds.items()}
+            yield Result(image, replace(findings, residual=residual, timings=timings))
+            stopwatch = Stopwatch()  # what the slices share is counted with the first
 
     def _follow(self, volume: Stack, to_slices: Array, stopwatch: Stopwatch) -> Knowledge:
         """Learn or track on the slice with the most signal, which sums every partition that has any."""
         if self._guide is None or self._guide.shape[1] != len(volume.kz):
             rays = Rays.of(volume.k)
-            centres = _mix(to_slices, volume.samples[..., rays.near_centre(4)][:, :, rays.spread(32)])
+            centres = mix(to_slices, volume.samples[..., rays.near_centre(4)][:, :, rays.spread(32)])
             self._guide = to_slices[[np.argmax(power(centres.astype(complex)).sum((1, 2, 3)))]]
-        guide = Spokes(_mix(self._guide, volume.samples)[0], volume.k, volume.noise, volume.repeated)
+        guide = Spokes(mix(self._guide, volume.samples)[0], volume.k, volume.noise, volume.repeated)
         return self._tracker.follow(guide, stopwatch)
 
     def _calibrator(self, volume: Stack, known: Knowledge, to_slices: Array, extent: Survey) -> Calibrator:
@@ -89,9 +81,8 @@ class StackSeries:
         near = known.rays.near_centre(36)
         rays, correction = known.rays, known.correction
         if short:
-            pooled = self._history.add(_mix(to_slices, volume.samples[..., near]), volume.k[:, near], volume.repeated)[
-                0
-            ]
+            centres = mix(to_slices, volume.samples[..., near])
+            pooled, _ = self._history.add(centres, volume.k[:, near], volume.repeated)
             if known.learnt:
                 self._slices.clear()
                 if len(known.lesson.rays.angles) <= pooled.shape[2]:
@@ -110,9 +101,9 @@ class StackSeries:
         return calibrate
 
     def _solve(
-        self, known: Knowledge, encoding: Encoding, calibrate: Calibrator, numbered: tuple[int, Array]
+        self, known: Knowledge, encoding: Encoding, calibrate: Calibrator, index: int, channels: Array
     ) -> tuple[Array, float, dict[str, float]]:
-        stopwatch, (index, channels) = Stopwatch(), numbered
+        stopwatch = Stopwatch()
         with stopwatch("maps"):
             own = calibrate(index, channels)
         with stopwatch("sense"):
@@ -130,11 +121,3 @@ def _extent(volume: Stack, known: Knowledge) -> Survey:
     rays = known.rays.subset(chosen)
     sides = np.maximum(survey(spoke_coils(slab, rays, volume.noise)(slab), rays).sides, guide.sides)
     return replace(guide, sides=(float(sides[0]), float(sides[1])))
-
-
-def _mix(weights: Array, partitions: Array) -> Array:
-    """Sums [sum, ...] of partitions [partition, ...] with weights [sum, partition]."""
-    flat = partitions.reshape(len(partitions), -1)
-    sums = np.empty((len(weights), flat.shape[1]), np.complex64)
-    parallel(lambda part: np.matmul(weights, flat[:, part], out=sums[:, part]), shares(flat.shape[1]))
-    return sums.reshape(len(weights), *partitions.shape[1:])
