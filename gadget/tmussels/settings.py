@@ -92,7 +92,7 @@ class Settings:
     segments: int | None = _setting(
         None, "Segments", "Groups of spokes, by angle, in the low-rank correction.", "auto", span=(1, 32)
     )
-    filter: int = _setting(4, "Filter size", "Side of the annihilating filter, in samples.", span=(2, 12))
+    filter: int = _setting(4, "Filter size", "Side of the annihilating filter, in samples.", span=(2, 8))
     penalty: str = _setting(
         "nonconvex", "Penalty", "Penalty on the singular values in the low-rank correction.", "nonconvex", "nuclear"
     )
