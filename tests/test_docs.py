@@ -33,7 +33,7 @@ def shell_examples():
                 yield pytest.param(lines, id=f"{page.stem}-{number}")
 
 
-@pytest.mark.parametrize("lines", shell_examples())
+@pytest.mark.parametrize("lines", list(shell_examples()))
 def test_shell_example(lines, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with ExitStack() as servers:

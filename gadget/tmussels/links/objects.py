@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import ismrmrd
+from xsdata.formats.dataclass.serializers import XmlSerializer
 
 from tmussels.errors import InputError
 from tmussels.links.protocol import U16, Id
@@ -26,7 +27,8 @@ def reconstruct_stream(
     `header` is the MRD header, as XML or parsed. Waveforms and images among the `items` pass through.
     `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
     """
-    parsed = parse_header(header if isinstance(header, str | bytes) else ismrmrd.xsd.ToXML(header, "utf-8"))
+    # ismrmrd 1.14's own ToXML fails with a recent xsdata.
+    parsed = parse_header(header if isinstance(header, str | bytes) else XmlSerializer().render(header))
     values = {name: value for typed in settings.items() for name, value in read_setting(*typed).items()}
     return _objects(reconstruct_scan(parsed, resolve_settings(parsed, command=values), _messages(items)))
 
