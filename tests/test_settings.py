@@ -9,7 +9,7 @@ from support.streams import stream
 from tmussels.errors import InputError
 from tmussels.settings import DEFINITIONS, Settings, openrecon_parameters, read_setting, settings_help, settings_table
 from tmussels.stream.header import parse_header
-from tmussels.stream.sources import parse_assignments, resolve_settings
+from tmussels.stream.sources import from_client, parse_assignments, resolve_settings
 
 
 def header(**parameters):
@@ -158,3 +158,11 @@ def test_openrecon_can_show_every_setting():
     assert len(parameters) <= 14
     assert all(parameter["id"].isalnum() for parameter in parameters)
     assert Settings(**{item["id"]: item["default"] for item in parameters[1:]}) == Settings(scale="fit")
+
+
+@pytest.mark.parametrize(
+    ("text", "warned"), [('// mine\n{"method": "none"}', True), ('```json\n{\n"learn": 2}```', True), ("hello", False)]
+)
+def test_json_behind_other_text_is_not_dropped_in_silence(text, warned, caplog):
+    assert from_client(text) == {}
+    assert ("before its JSON" in caplog.text) == warned

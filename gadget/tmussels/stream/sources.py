@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -75,6 +76,8 @@ def from_client(text: str | bytes) -> Values:
     """Values from a client's JSON message. Other text, and other programs' parameters, are ignored."""
     text = decode(text)
     if not text.startswith("{"):
+        if re.search(r'\{\s*"', text):
+            log.warning("ignoring a client's message that has other text, such as a comment, before its JSON")
         return {}
     parameters = _json_parameters(text, "the client's JSON message")
     addressed = str(parameters.get("customconfig") or parameters.get("config") or NAME).strip().lower() == NAME
