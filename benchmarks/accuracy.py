@@ -9,17 +9,17 @@ from processes import check
 from random_scans import KINDS, MATRIX, ideal_error, nrmse, random_scan
 from tqdm import tqdm
 
-from tmussels.recon.frames import Array, Grid, Spokes
-from tmussels.recon.radial.series import RadialSeries
+from tmussels.engine.acquired import Array, Frame, Grid
+from tmussels.engine.series import Series
 from tmussels.settings import Settings
 
 METHODS = ("auto", "align", "lowrank", "tracr", "none", *(["BART"] if bart.INSTALLED else []))
 
 
-def image_by(method: str, frame: Spokes) -> Array:
+def image_by(method: str, frame: Frame) -> Array:
     if method == "BART":
         return bart.reconstruct(frame, MATRIX)[0]
-    return RadialSeries(Grid((MATRIX, MATRIX)), Settings(method=method)).reconstruct(frame).image
+    return Series("radial", Grid((MATRIX, MATRIX)), Settings(method=method)).reconstruct(frame).image
 
 
 def main() -> int:

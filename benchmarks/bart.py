@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tmussels.recon.frames import Array, Spokes
-from tmussels.recon.radial.rays import Rays, unit_vectors
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.operators.rays import Rays, unit_vectors
 
 INSTALLED = shutil.which("bart") is not None
 
@@ -38,7 +38,7 @@ class Workspace:
         raise RuntimeError(f"bart {words[0]} failed: {done.stderr.strip()}")
 
 
-def reconstruct(frame: Spokes, matrix: int) -> tuple[Array, float]:
+def reconstruct(frame: Frame, matrix: int) -> tuple[Array, float]:
     """The image [y, x] and BART's own seconds. RING needs whole spokes, so others go uncorrected."""
     rays = Rays.of(frame.k)
     with tempfile.TemporaryDirectory() as folder:

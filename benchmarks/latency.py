@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from processes import check, simulate, tmussels
 
-from tmussels.links.launch import local_server
+from tmussels.doors.network.launch import local_server
 
 SPOKES, TR_MS = 253, 3.0
 FRAME_SECONDS = SPOKES * TR_MS / 1000

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.recon.core.canvas import Canvas
-from tmussels.recon.core.encoding import Encoding
-from tmussels.recon.frames import Array
-from tmussels.recon.results import Delay
-from tmussels.scanner.gradients import Errors
-from tmussels.scanner.phantoms import random_phantom
-from tmussels.scanner.radial import RadialScan
+from tmussels.engine.acquired import Array
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.results import Delay
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.stars import RadialScan
 
 KINDS = (
     *("no error", "delay", "large delay", "eddy currents", "34 spokes", "1 or 3 coils", "partial echo"),

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 from processes import check
 
-from tmussels.errors import InputError
-from tmussels.links.launch import HOST, PATIENCE, local_server
-from tmussels.links.protocol import CLOSE, Id, Text
-from tmussels.links.wire import Reader, encode
-from tmussels.recon.results import Delay
-from tmussels.scanner.client import play
-from tmussels.scanner.gradients import Errors
-from tmussels.scanner.radial import RadialScan
-from tmussels.scanner.simulate import Simulation
+from tmussels.doors.network.client import play
+from tmussels.doors.network.launch import HOST, PATIENCE, local_server
+from tmussels.engine.results import Delay
+from tmussels.exceptions import InputError
+from tmussels.mrd.protocol import CLOSE, Id, Text
+from tmussels.mrd.wire import Reader, encode
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.transmission import Simulation
 
 SCANS, AT_ONCE, ROUND = 200, 4, 40
 FRAMES = 3

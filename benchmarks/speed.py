@@ -7,7 +7,7 @@ from pathlib import Path
 import bart
 from processes import simulate, tmussels
 
-from tmussels.scanner.radial import RadialScan
+from tmussels.simulator.stars import RadialScan
 
 SIZES = ({"spokes": 253, "coils": 3}, {"spokes": 201, "coils": 14}, {"spokes": 256, "coils": 32})
 MATRIX = 256
@@ -24,7 +24,7 @@ def seconds(raw: Path) -> float:
 def main() -> int:
     if not bart.INSTALLED:
         raise SystemExit("this benchmark needs `bart` on PATH")
-    print("| Spokes, coils | BART | First frame, with start-up | Each further frame |\n|---|---|---|---|")
+    print("| Frame, coils | BART | First frame, with start-up | Each further frame |\n|---|---|---|---|")
     for size in SIZES:
         frame = RadialScan(matrix=MATRIX, **size).acquire()
         with tempfile.TemporaryDirectory() as name:

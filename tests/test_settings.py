@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from support.streams import stream
-from tmussels.errors import InputError
+from tmussels.doors.configuration import from_client, parse_assignments, resolve_settings
+from tmussels.exceptions import InputError
+from tmussels.mrd.header import parse_header
 from tmussels.settings import DEFINITIONS, Settings, openrecon_parameters, read_setting, settings_help, settings_table
-from tmussels.stream.header import parse_header
-from tmussels.stream.sources import from_client, parse_assignments, resolve_settings
 
 
 def header(**parameters):

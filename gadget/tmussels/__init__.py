@@ -3,26 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tmussels.errors import InputError
+from tmussels.exceptions import InputError
 
 if TYPE_CHECKING:
     from tmussels.arrays import Estimate, estimate_errors, forward_model, reconstruct
-    from tmussels.links.objects import reconstruct_stream
+    from tmussels.doors.objects import reconstruct_stream
 
 __all__ = ["Estimate", "InputError", "estimate_errors", "forward_model", "recon", "reconstruct", "reconstruct_stream"]
 
 # Loaded on first use: Gadgetron starts a process for each scan, and pays for every import.
 _HOMES = dict.fromkeys(["Estimate", "estimate_errors", "forward_model", "reconstruct"], "tmussels.arrays")
-_HOMES["reconstruct_stream"] = "tmussels.links.objects"
-
-# Python binds a subpackage to its parent on first import only. Doing that here lets the function
-# below keep the name `recon`, which is what Gadgetron's <execute target="recon"> looks up.
-importlib.import_module("tmussels.recon")
+_HOMES["reconstruct_stream"] = "tmussels.doors.objects"
 
 
 def recon(connection: Any) -> None:
     """Gadgetron's entry point: correct the scan that arrives on a `gadgetron` package connection."""
-    from tmussels.links.gadgetron import run_gadget
+    from tmussels.doors.gadgetron import run_gadget
 
     run_gadget(connection)
 

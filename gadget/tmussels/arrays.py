@@ -6,22 +6,22 @@
 Keywords are the settings that bear on one frame: `method`, `segments`, `filter` and `penalty`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tmussels.errors import InputError
-from tmussels.recon.core.canvas import Canvas
-from tmussels.recon.core.encoding import Encoding
-from tmussels.recon.core.stopwatch import Stopwatch
-from tmussels.recon.frames import Array, Grid, Spokes
-from tmussels.recon.radial.series import RadialSeries
-from tmussels.recon.radial.tracker import Knowledge, Tracker
+from tmussels.engine.acquired import Array, Frame, Grid
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.operators.rays import Rays
+from tmussels.engine.series import Series
+from tmussels.engine.stopwatch import Stopwatch
+from tmussels.exceptions import InputError
+from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.trajectory.path_shape import are_parallel, check_spokes
 from tmussels.settings import Settings, read_setting
-from tmussels.stream.notes import Notes
-from tmussels.stream.trajectory import are_parallel, check_spokes
 
 if TYPE_CHECKING:
     from sigpy.linop import Linop
@@ -44,16 +44,17 @@ def reconstruct(ksp: Array, coord: Array, shape: tuple[int, int] | None = None, 
     """The corrected image [y, x], complex64, on the scale of `sigpy.nufft`."""
     frame, grid = _frame(ksp, coord, shape)
     with threadpool_limits(1, user_api="blas"):
-        image = RadialSeries(grid, _settings(settings)).reconstruct(frame).image
+        image = Series(frame.kind, grid, _settings(settings)).reconstruct(frame).image
     return image * np.float32(np.sqrt(image.size))
 
 
 def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, int] | None = None, **settings: Any) -> Estimate:
     """The trajectory's errors alone, for use in another reconstruction."""
-    known, view = _learn(ksp, coord, shape, settings)
-    found = known.findings(view)
+    correction, imager = _learn(ksp, coord, shape, settings)
+    found, view = correction.findings, imager.view
     assert found.shifts is not None and found.phases is not None and found.gains is not None
-    true_k = known.rays.shifted(found.shifts) * np.array(view.extent[::-1], np.float32)
+    nominal = Rays.of(view.own_units(np.asarray(coord)[..., ::-1]))
+    true_k = nominal.shifted(found.shifts) * np.array(view.extent[::-1], np.float32)
     factors = (np.exp(-1j * found.phases) / found.gains).astype(np.complex64)
     return Estimate(dict(vars(found.delay)), true_k[..., ::-1].copy(), factors, found.applied, not found.has_phase_maps)
 
@@ -63,22 +64,20 @@ def forward_model(ksp: Array, coord: Array, shape: tuple[int, int] | None = None
 
     Its `ishape` is `shape`, or larger and with the same pixels if the body reaches beyond that.
     """
-    from tmussels.recon.core.linop import Forward
+    from tmussels.engine.operators.linop import Forward
 
-    known, view = _learn(ksp, coord, shape, settings)
-    lesson = known.lesson
-    canvas = view.widened(lesson.survey.sides)
-    k = known.correction.positions(known.rays)
-    encoding = Encoding(k, np.full(k.shape[:2], 1 / canvas.pixel.prod()), canvas, known.phases())
-    maps = np.tensordot(np.linalg.pinv(lesson.coils.matrix) / lesson.coils.scale, lesson.maps.on(canvas), 1)
-    return Forward(encoding, maps, 1 / (known.correction.factors * np.sqrt(np.prod(view.shape))))
+    correction, imager = _learn(ksp, coord, shape, settings)
+    canvas, coils = imager.canvas, imager.coils
+    encoding = replace(correction, weights=np.full(correction.weights.shape, 1 / canvas.pixel.prod())).encoding(canvas)
+    maps = np.tensordot(np.linalg.pinv(coils.matrix) / coils.scale, imager.maps.on(canvas), 1)
+    return Forward(encoding, maps, 1 / (correction.factors * np.sqrt(np.prod(imager.view.shape))))
 
 
-def _learn(ksp: Array, coord: Array, shape: tuple[int, int] | None, typed: dict[str, Any]) -> tuple[Knowledge, Canvas]:
+def _learn(ksp: Array, coord: Array, shape: tuple[int, int] | None, typed: dict[str, Any]) -> tuple[Correction, Imager]:
     frame, grid = _frame(ksp, coord, shape)
-    view = Canvas.of(grid)
     with threadpool_limits(1, user_api="blas"):
-        return Tracker(view, _settings(typed)).follow(frame, Stopwatch()), view
+        series = Series(frame.kind, grid, _settings(typed))
+        return series.correction(frame, Stopwatch()), series.kind.imager
 
 
 def _settings(typed: dict[str, Any]) -> Settings:
@@ -88,7 +87,7 @@ def _settings(typed: dict[str, Any]) -> Settings:
     return Settings(**values)
 
 
-def _frame(ksp: Array, coord: Array, shape: tuple[int, int] | None) -> tuple[Spokes, Grid]:
+def _frame(ksp: Array, coord: Array, shape: tuple[int, int] | None) -> tuple[Frame, Grid]:
     ksp, coord = np.asarray(ksp), np.asarray(coord)
     if ksp.ndim != 3 or not ksp.size or coord.shape != (*ksp.shape[1:], 2) or np.iscomplexobj(coord):
         raise InputError(
@@ -104,9 +103,9 @@ def _frame(ksp: Array, coord: Array, shape: tuple[int, int] | None) -> tuple[Spo
     k = coord[..., ::-1].astype(np.float32)
     if are_parallel(k):
         raise InputError("the readouts are parallel, not radial")
-    check_spokes(k, Notes())
+    check_spokes(k, OperatorLog())
     sides = (2 * int(np.ceil(reach - 0.01)),) * 2 if shape is None else shape
     if np.shape(sides) != (2,) or not all(isinstance(side, int | np.integer) and side >= 8 for side in sides):
         raise InputError(f"shape must be (ny, nx), whole numbers of at least 8, not {shape}")
     ny, nx = map(int, sides)
-    return Spokes(ksp.astype(np.complex64), k), Grid((ny, nx), ny / nx)
+    return Frame(ksp.astype(np.complex64), k), Grid((ny, nx), ny / nx)

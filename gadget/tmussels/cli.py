@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from tmussels.links.logs import describe, one_line
+from tmussels.logs import describe, one_line
 
 COMMANDS = {
     "demo": "simulate a scan, stream it over a socket, correct it, and show before and after",

@@ -6,10 +6,10 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
-from tmussels.errors import InputError
+from tmussels.exceptions import InputError
 
 Values = dict[str, Any]  # checked values by setting name, as `Settings(**values)` takes them
 
@@ -252,7 +252,3 @@ def read_number(text: str) -> float | None:
     except ValueError:
         return None
     return value if math.isfinite(value) else None
-
-
-def without_correction(settings: Settings) -> Settings:
-    return replace(settings, method="none", uncorrected=False)

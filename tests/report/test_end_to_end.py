@@ -12,14 +12,14 @@ import pytest
 
 from support.frames import dicom_values
 from tmussels.cli import main
-from tmussels.links.hdf5 import write_raw
-from tmussels.recon.results import Delay
-from tmussels.scanner.comparison import relative_error
-from tmussels.scanner.epi import EpiScan
-from tmussels.scanner.geometry import OBLIQUE
-from tmussels.scanner.gradients import Errors
-from tmussels.scanner.radial import RadialScan, StackScan
-from tmussels.scanner.simulate import Simulation
+from tmussels.engine.results import Delay
+from tmussels.mrd.hdf5 import write_raw
+from tmussels.simulator.comparison import relative_error
+from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.geometry import OBLIQUE
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.stars import RadialScan, StackScan
+from tmussels.simulator.transmission import Simulation
 
 SMALL = {"matrix": 32, "coils": 3, "snr": 200, "moving": True}
 SLICES = RadialScan(**SMALL, spokes=55, slices=2, frames=2)

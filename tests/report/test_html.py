@@ -14,7 +14,7 @@ import PIL.Image
 import pytest
 
 from support.frames import disc, full_findings, make_frame
-from tmussels.recon.results import Findings
+from tmussels.engine.results import Findings
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.collector import Report
 from tmussels.report.thinning import Thinned

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from support.frames import full_findings, make_frame
-from tmussels.recon.results import Delay, Findings
+from tmussels.engine.results import Delay, Findings
 from tmussels.report.collector import Report
 from tmussels.settings import Settings
 
@@ -46,8 +46,7 @@ def test_a_scan_without_frames_has_a_report(tmp_path):
 
 
 def test_the_json_report_loads_no_slow_library():
-    code = (
-        "import sys, tmussels.report.collector, tmussels.report.formats, tmussels.scanner.simulate; print(*sys.modules)"
-    )
+    modules = "tmussels.report.collector, tmussels.formats.writers, tmussels.simulator.transmission"
+    code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"PIL", "nibabel", "pydicom", "sigpy", "ismrmrd"} & set(loaded)

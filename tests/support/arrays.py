@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.recon.frames import Grid
-from tmussels.recon.radial.series import RadialSeries
-from tmussels.recon.results import Delay
-from tmussels.scanner.gradients import Errors
+from tmussels.engine.acquired import Grid
+from tmussels.engine.results import Delay
+from tmussels.engine.series import Series
 from tmussels.settings import Settings
+from tmussels.simulator.gradients import Errors
 
 DELAY = Errors(Delay(1.3, -0.7, 0.3))
 EDDY = Errors(Delay(1.0, 0.4, -0.2), phase=(0.5, -0.3), third=(0.2, 0.1))
@@ -27,11 +27,11 @@ def error(image, truth):
     return distance(np.abs(image), np.abs(truth))
 
 
-def series(scan, kind=RadialSeries, **settings):
-    return kind(Grid((scan.matrix, scan.matrix)), Settings(**settings))
+def series(scan, kind="radial", **settings):
+    return Series(kind, Grid((scan.matrix, scan.matrix)), Settings(**settings))
 
 
-def perfect_error(scan, kind=RadialSeries):
+def perfect_error(scan, kind="radial"):
     """What is left in the first frame with perfect gradients and no correction."""
     return error(series(scan, kind, method="none").reconstruct(scan.acquire(perfect=True)).image, scan.truth())
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tmussels.recon.results import Delay, Findings
-from tmussels.scanner.geometry import Geometry
-from tmussels.stream.messages import IMAGE_HEAD, PIXEL_TYPES, Image, blank_head
-from tmussels.stream.output import Frame
+from tmussels.engine.results import Delay, Findings
+from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.mrd.messages import IMAGE_HEAD, PIXEL_TYPES, Image, blank_head
+from tmussels.simulator.geometry import Geometry
 
 UNCORRECTED = {"SeriesDescriptionAdditional": ["uncorrected"]}
 
@@ -56,7 +56,7 @@ def full_findings(spokes=21, segments=4, **changes):
 def make_frame(after=None, before=None, findings=None, repetition=0, slice=0, **fields):
     image = make_image(disc() if after is None else after, repetition=repetition, slice=slice)
     uncorrected = None if before is None else make_image(before, attributes=UNCORRECTED, image_series_index=2)
-    return Frame(
+    return Reconstruction(
         image, findings or full_findings(), uncorrected=uncorrected, **{"seconds": 0.1, "readouts": 21, **fields}
     )
 

@@ -7,16 +7,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from tmussels.recon.frames import Stack
-from tmussels.recon.results import Delay, Findings, Result
-from tmussels.scanner.gradients import Errors
-from tmussels.scanner.radial import RadialScan
-from tmussels.scanner.simulate import Simulation
+from tmussels.engine.acquired import Stack
+from tmussels.engine.results import Delay, Findings, Result
+from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.frames.scan import reconstruct_scan
+from tmussels.mrd.header import parse_header
+from tmussels.mrd.messages import COUNTERS, READOUT_HEAD, Readout
 from tmussels.settings import Settings
-from tmussels.stream.header import parse_header
-from tmussels.stream.messages import COUNTERS, READOUT_HEAD, Readout
-from tmussels.stream.output import Frame
-from tmussels.stream.scan import reconstruct_scan
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.transmission import Simulation
 
 DELAYS = Errors(delay=Delay(xx=1.5, yy=1.0, xy=-0.5))
 BASE = RadialScan(matrix=64, coils=4, spokes=101)
@@ -95,13 +95,13 @@ class Stream:
         seen, handed, taken = [] if into is None else into, [], 0
 
         class StandIn:
-            def __init__(self, job, grid, settings):
+            def __init__(self, kind, grid, settings):
                 self.grid = grid
 
-            def reconstruct(self, data):
+            def images(self, data):
                 handed[:] = self, data
                 result = Result(np.ones(self.grid.shape, np.complex64), Findings())
-                return iter([result] * data.slices) if isinstance(data, Stack) else result
+                return [result] * (data.slices if isinstance(data, Stack) else 1)
 
         def counted():
             nonlocal taken
@@ -110,7 +110,7 @@ class Stream:
                 yield message
             taken += 1
 
-        with mock.patch("tmussels.stream.tracks._new_series", StandIn):
+        with mock.patch("tmussels.frames.series_cache.Series", StandIn):
             for frame in self.frames(counted(), **settings):
                 seen.append(Seen(frame, *handed, taken))
         return seen
@@ -123,9 +123,9 @@ class Stream:
 
 @dataclass
 class Seen:
-    frame: Frame
+    frame: Reconstruction
     series: object
-    data: object  # Spokes, Stack or EchoTrain
+    data: object  # Frame, Stack or EchoTrain
     after: int  # messages taken before the image came; the end of the stream counts as one
 
     @property
@@ -175,7 +175,7 @@ def angle_error(seen, angles):
 
 
 def assert_same(found, expected):
-    """Two Spokes or Stacks hold the same samples at the same places."""
+    """Two frames hold the same samples at the same places."""
     np.testing.assert_allclose(found.k, expected.k, atol=2e-3)
     np.testing.assert_allclose(found.samples, expected.samples, atol=1e-5 * np.abs(expected.samples).max())
 

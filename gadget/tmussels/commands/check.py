@@ -9,10 +9,10 @@ from functools import partial
 
 from tmussels.commands import health
 from tmussels.commands.install import add_home
-from tmussels.deploy.checks import check_chains, check_python, check_server
-from tmussels.errors import InputError
-from tmussels.links.logs import describe, one_line
-from tmussels.links.protocol import DEFAULT_CONFIG
+from tmussels.deploy.diagnosis import check_chains, check_python, check_server
+from tmussels.exceptions import InputError
+from tmussels.logs import describe, one_line
+from tmussels.mrd.protocol import DEFAULT_CONFIG
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

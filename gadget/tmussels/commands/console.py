@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Generic, TextIO, TypeVar
 
-from tmussels.errors import InputError
-from tmussels.links.logs import describe, forwarded, labelled, one_line
+from tmussels.exceptions import InputError
+from tmussels.logs import describe, forwarded, labelled, one_line
 
 T = TypeVar("T")
 
 
 class Console:
-    """Notes are held until the first image, so that input that gives none gets just one line: the error."""
+    """OperatorLog are held until the first image, so that input that gives none gets just one line: the error."""
 
     def __init__(self, stdout_is_taken: bool) -> None:
         self._results = sys.stderr if stdout_is_taken else sys.stdout

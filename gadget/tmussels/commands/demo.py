@@ -16,9 +16,9 @@ from tmussels.commands import options
 from tmussels.commands.console import open_console
 from tmussels.commands.serve import CLIENT_PORT
 from tmussels.commands.simulate import add_scan_arguments, simulation_from
-from tmussels.errors import InputError
-from tmussels.links.launch import HOST, local_server
-from tmussels.links.protocol import DEFAULT_CONFIG
+from tmussels.doors.network.launch import HOST, local_server
+from tmussels.exceptions import InputError
+from tmussels.mrd.protocol import DEFAULT_CONFIG
 
 EDDY_PHASE = (0.4, -0.3)
 
@@ -34,11 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.links.outputs import check_images_target, check_targets, image_sink, staged
-    from tmussels.scanner.client import play
-    from tmussels.scanner.comparison import Comparison
+    from tmussels.doors.configuration import parse_assignments
+    from tmussels.doors.files.outputs import check_images_target, check_targets, image_sink, staged
+    from tmussels.doors.network.client import play
     from tmussels.settings import DEFINITIONS
-    from tmussels.stream.sources import parse_assignments
+    from tmussels.simulator.comparison import Comparison
 
     values = {**parse_assignments(args.set), "uncorrected": True}
     settings = {name: DEFINITIONS[name].write(value) for name, value in values.items()}

@@ -4,7 +4,7 @@ import argparse
 
 from tmussels.commands import options
 from tmussels.commands.serve import CLIENT_PORT
-from tmussels.links.probe import ask
+from tmussels.doors.network.probe import ask
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from tmussels.links.limits import SILENT_SECONDS
+from tmussels.limits import SILENT_SECONDS
 from tmussels.settings import settings_help
 
 INPUT_HELP = "an MRD file (HDF5) or MRD stream; - reads standard input"

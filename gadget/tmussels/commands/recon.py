@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 
 from tmussels.commands import options
 from tmussels.commands.console import Salvage, open_console
-from tmussels.errors import InputError
+from tmussels.exceptions import InputError
 
 if TYPE_CHECKING:
-    from tmussels.stream.header import Header
-    from tmussels.stream.output import Frame
+    from tmussels.frames.images.reconstruction import Reconstruction
+    from tmussels.mrd.header import Header
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,12 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.links.files import open_source
-    from tmussels.links.opening import open_scan
-    from tmussels.links.outputs import STDOUT, image_sink
-    from tmussels.links.reports import ReportFiles
-    from tmussels.stream.scan import Frame, reconstruct_scan
-    from tmussels.stream.sources import parse_assignments
+    from tmussels.doors.configuration import parse_assignments
+    from tmussels.doors.files.inputs import open_source
+    from tmussels.doors.files.outputs import STDOUT, image_sink
+    from tmussels.doors.files.report_files import ReportFiles
+    from tmussels.doors.opening import open_scan
+    from tmussels.frames.scan import Reconstruction, reconstruct_scan
 
     settings = parse_assignments(args.set)
     _check_outputs(args)
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
         readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts)
         outputs = reconstruct_scan(scan.header, scan.settings, readouts, compare=reports.compares)
-        frames, n_images = Salvage(output for output in outputs if isinstance(output, Frame)), 0
+        frames, n_images = Salvage(output for output in outputs if isinstance(output, Reconstruction)), 0
         with _raw_copy(args, scan.header) as add_to_copy:
             with image_sink(args.output, scan.header.xml) as sink:
                 for frame in frames:
@@ -64,8 +64,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    from tmussels.links.outputs import HDF5_ENDINGS, check_images_target, check_targets
-    from tmussels.links.reports import is_page
+    from tmussels.doors.files.outputs import HDF5_ENDINGS, check_images_target, check_targets
+    from tmussels.doors.files.report_files import is_page
 
     copies = [] if args.corrected_raw is None else [args.corrected_raw]
     for name in args.report:
@@ -81,15 +81,15 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _raw_copy(args: argparse.Namespace, header: "Header") -> Iterator[Callable[["Frame"], None]]:
+def _raw_copy(args: argparse.Namespace, header: "Header") -> Iterator[Callable[["Reconstruction"], None]]:
     """Yield where to put each frame, and write --corrected-raw if the block ends well."""
     if args.corrected_raw is None:
         yield lambda _: None
         return
-    from tmussels.links.files import open_source
-    from tmussels.links.hdf5 import write_raw
-    from tmussels.links.outputs import staged
-    from tmussels.report.corrections import Corrections
+    from tmussels.doors.files.corrected_raw import Corrections
+    from tmussels.doors.files.inputs import open_source
+    from tmussels.doors.files.outputs import staged
+    from tmussels.mrd.hdf5 import write_raw
 
     if header.encoding.is_epi:
         raise InputError("--corrected-raw is for radial scans; EPI lines get no estimated trajectory")

@@ -16,11 +16,11 @@ from tmussels.commands import options
 from tmussels.commands.console import Salvage, open_console
 from tmussels.commands.serve import CLIENT_PORT
 from tmussels.commands.simulate import add_scan_arguments, simulation_from
-from tmussels.errors import InputError
-from tmussels.links.protocol import DEFAULT_CONFIG, Id, Text
+from tmussels.exceptions import InputError
+from tmussels.mrd.protocol import DEFAULT_CONFIG, Id, Text
 
 if TYPE_CHECKING:
-    from tmussels.links.wire import Item
+    from tmussels.mrd.wire import Item
 
 SIMULATED_TR_MS = 3.0
 
@@ -47,11 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.links.outputs import STDOUT, check_images_target, check_targets, image_sink
-    from tmussels.scanner.client import play
+    from tmussels.doors.configuration import parse_assignments
+    from tmussels.doors.files.outputs import STDOUT, check_images_target, check_targets, image_sink
+    from tmussels.doors.network.client import play
+    from tmussels.mrd.messages import Image
     from tmussels.settings import DEFINITIONS
-    from tmussels.stream.messages import Image
-    from tmussels.stream.sources import parse_assignments
 
     settings = {name: DEFINITIONS[name].write(value) for name, value in parse_assignments(args.set).items()}
     tr_ms = args.tr if args.tr is not None else 0.0 if args.input else SIMULATED_TR_MS
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _config(name: str) -> str | Text:
-    from tmussels.stream.markup import decode
+    from tmussels.mrd.markup import decode
 
     return Text(Id.CONFIG, decode(Path(name).read_bytes()).encode()) if Path(name).is_file() else name
 
@@ -85,8 +85,8 @@ def _config(name: str) -> str | Text:
 @contextmanager
 def _scan(args: argparse.Namespace, tr_ms: float) -> Iterator[tuple[str, Text | None, Iterator["Item"]]]:
     """The header, the configuration that a saved stream was sent with, and all that follows the header."""
-    from tmussels.links.files import open_source
-    from tmussels.stream.markup import decode
+    from tmussels.doors.files.inputs import open_source
+    from tmussels.mrd.markup import decode
 
     if not args.input:
         simulation = replace(simulation_from(args), tr_ms=tr_ms or SIMULATED_TR_MS)

@@ -9,9 +9,9 @@ import ipaddress
 import os
 from pathlib import Path
 
+from tmussels import limits
 from tmussels.commands import options
-from tmussels.errors import InputError
-from tmussels.links import limits
+from tmussels.exceptions import InputError
 
 CLIENT_PORT, GADGET_PORT = 9002, 18000
 
@@ -29,10 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.links.logs import announce
-    from tmussels.links.server import Server
-    from tmussels.links.service import Service
-    from tmussels.stream.sources import parse_assignments
+    from tmussels.doors.configuration import parse_assignments
+    from tmussels.doors.network.server import Server
+    from tmussels.doors.network.service import Service
+    from tmussels.logs import announce
 
     service = Service(args.gadget, parse_assignments(args.set), _folder(args.save), _folder(args.report), args.timeout)
     port = args.port if args.port is not None else GADGET_PORT if args.gadget else CLIENT_PORT

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tmussels.commands.console import open_console
-from tmussels.errors import InputError
-from tmussels.stream.limits import MAX_CHANNELS, MAX_MATRIX, MAX_PARTITIONS
+from tmussels.exceptions import InputError
+from tmussels.limits import MAX_CHANNELS, MAX_MATRIX, MAX_PARTITIONS
 
 if TYPE_CHECKING:
-    from tmussels.scanner.simulate import Simulation
+    from tmussels.simulator.transmission import Simulation
 
 RADIAL_DELAY = (1.5, 1.0, -0.5)
 EPI_DELAY = (0.6, 0.6, 0.1)  # smaller, as it acts on neighbouring lines with opposite signs
@@ -61,12 +61,12 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
 
 def simulation_from(args: argparse.Namespace) -> "Simulation":
     """The scan that the options describe."""
-    from tmussels.recon.results import Delay
-    from tmussels.scanner.epi import EpiScan
-    from tmussels.scanner.geometry import OBLIQUE, Geometry
-    from tmussels.scanner.gradients import Errors
-    from tmussels.scanner.radial import RadialScan, StackScan
-    from tmussels.scanner.simulate import Simulation
+    from tmussels.engine.results import Delay
+    from tmussels.simulator.echo_trains import EpiScan
+    from tmussels.simulator.geometry import OBLIQUE, Geometry
+    from tmussels.simulator.gradients import Errors
+    from tmussels.simulator.stars import RadialScan, StackScan
+    from tmussels.simulator.transmission import Simulation
 
     def given(*names: str) -> dict[str, Any]:
         return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
@@ -87,8 +87,8 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.links.hdf5 import write_raw
-    from tmussels.links.outputs import HDF5_ENDINGS, check_targets, staged
+    from tmussels.doors.files.outputs import HDF5_ENDINGS, check_targets, staged
+    from tmussels.mrd.hdf5 import write_raw
 
     simulation = simulation_from(args)
     if not args.output.lower().endswith(HDF5_ENDINGS):
@@ -104,9 +104,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _holds_a_real_scan(path: Path) -> bool:
-    from tmussels.links.files import holds_raw_data, open_source
-    from tmussels.links.protocol import Text
-    from tmussels.scanner.header import VENDOR
+    from tmussels.doors.files.inputs import holds_raw_data, open_source
+    from tmussels.mrd.protocol import Text
+    from tmussels.simulator.description import VENDOR
 
     if not holds_raw_data(path):
         return False

@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from tmussels.errors import InputError
-from tmussels.links.outputs import staged
+from tmussels.doors.files.outputs import staged
+from tmussels.exceptions import InputError
 
 SHIPPED = Path(__file__).parent.parent / "config"
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.errors import InputError
-from tmussels.links.gadgetron import taken_over
-from tmussels.links.logs import announce
-from tmussels.links.protocol import CLOSE
-from tmussels.links.wire import Reader, encode
-from tmussels.stream.attributes import read_attributes, write_attributes
-from tmussels.stream.brightness import fit_factor, window
-from tmussels.stream.header import parse_header
-from tmussels.stream.messages import Image
-from tmussels.stream.sources import resolve_settings
+from tmussels.doors.configuration import resolve_settings
+from tmussels.doors.gadgetron import taken_over
+from tmussels.exceptions import InputError
+from tmussels.frames.images.brightness import fit_factor, window
+from tmussels.logs import announce
+from tmussels.mrd.attributes import read_attributes, write_attributes
+from tmussels.mrd.header import parse_header
+from tmussels.mrd.messages import Image
+from tmussels.mrd.protocol import CLOSE
+from tmussels.mrd.wire import Reader, encode
 
 _ORDER = ("repetition", "set", "phase", "contrast", "slice", "image_index", "image_series_index")
 

@@ -1,1 +1,1 @@
-"""What people look at and take away: JSON and HTML reports, pictures, NIfTI and DICOM."""
+"""The JSON and HTML reports."""

@@ -1,16 +1,15 @@
 """The report of one scan: fed frame by frame, and written as JSON or HTML."""
 
 import json
-import math
 import time
 from pathlib import Path
 from typing import Any
 
+from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.report.entries import frame_entry, rounded
 from tmussels.settings import Settings
-from tmussels.stream.output import Frame
 
 FORMAT_VERSION = 1
-COUNTERS = ("slice", "repetition", "contrast", "phase", "set")
 
 
 class Report:
@@ -31,8 +30,8 @@ class Report:
 
             self._page = Page()
 
-    def add(self, frame: Frame) -> None:
-        entry = _entry(frame)
+    def add(self, frame: Reconstruction) -> None:
+        entry = frame_entry(frame)
         self._frames.append(json.dumps(entry))
         self._warnings.update(dict.fromkeys(frame.warnings))
         self._seconds = time.perf_counter() - self._started
@@ -57,26 +56,3 @@ class Report:
             "warnings": list(self._warnings),
             "error": self.error,
         }
-
-
-def rounded(value: float | None, digits: int = 5) -> float | None:
-    """A number as JSON allows it: None in place of NaN and infinity."""
-    return round(float(value), digits) + 0.0 if value is not None and math.isfinite(value) else None
-
-
-def _entry(frame: Frame) -> dict[str, Any]:
-    findings, delay, phase = frame.findings, frame.findings.delay, frame.findings.eddy_phase
-    return {
-        **{name: int(frame.image.head[name]) for name in COUNTERS},
-        "kind": frame.kind,
-        "readouts": int(frame.readouts),
-        "applied": list(findings.applied),
-        "learnt": bool(findings.learnt),
-        "failed": bool(frame.failed),
-        "delay": {"xx": rounded(delay.xx), "yy": rounded(delay.yy), "xy": rounded(delay.xy)},
-        "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
-        "residual": rounded(findings.residual),
-        "seconds": rounded(frame.seconds),
-        "timings": {stage: rounded(seconds) for stage, seconds in findings.timings.items()},
-        "warnings": list(frame.warnings),
-    }

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tmussels.recon.frames import Array
-from tmussels.recon.results import Findings
-from tmussels.report.drawing import grey, resized, signed, window_top
+from tmussels.engine.acquired import Array
+from tmussels.engine.results import Findings
+from tmussels.formats.drawing import grey, resized, signed, window_top
 
 LARGEST_PICTURE = 512  # pixels along a side
 LARGEST_MAP = 96

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from tmussels.formats.album import magnitude
+from tmussels.formats.drawing import signed
+from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.report import details
 from tmussels.report.background import background_ratios, find_object
-from tmussels.report.collector import COUNTERS, rounded
-from tmussels.report.drawing import signed
-from tmussels.report.planes import magnitude
+from tmussels.report.entries import COUNTERS, rounded
 from tmussels.report.thinning import Thinned
-from tmussels.stream.output import Frame
 
 DETAILS_BUDGET = 7_000_000  # bytes of pictures and curves
 COURSE_BUDGET = 600_000  # bytes of figures over time; about 4,000 images
@@ -38,7 +38,7 @@ class Page:
         self._first_warned: dict[str, int] = {}
         self._counters_used: set[str] = set()
 
-    def add(self, frame: Frame, entry: dict[str, Any]) -> None:
+    def add(self, frame: Reconstruction, entry: dict[str, Any]) -> None:
         """`entry` is the frame's part of the JSON report."""
         index, self._count = self._count, self._count + 1
         self._scan, self._kind = self._scan or _describe(frame), self._kind or frame.kind
@@ -108,7 +108,7 @@ class Page:
         return [(text[:LONGEST_WARNING], where) for text, where in rows]
 
 
-def _describe(frame: Frame) -> str:
+def _describe(frame: Reconstruction) -> str:
     (rows, columns), (width, height, _) = frame.image.data.shape[-2:], frame.image.head["field_of_view"]
     times = "\N{MULTIPLICATION SIGN}"
     size = f"{columns} {times} {rows} pixels over {width:.0f} {times} {height:.0f} mm"

@@ -1,0 +1,1 @@
+"""How scans arrive and images leave. Every door calls `frames.scan.reconstruct_scan`."""

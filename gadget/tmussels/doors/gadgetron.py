@@ -1,0 +1,49 @@
+"""The gadget that Gadgetron launches with <execute>.
+
+The `gadgetron` package has read the configuration and the header by then. Its reading and writing go no further:
+it spins when the peer vanishes, takes an unknown message for the end, and cannot read while we reconstruct.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from types import SimpleNamespace
+from typing import Any
+
+from tmussels.doors.configuration import parse_assignments
+from tmussels.doors.network.peer import Peer
+from tmussels.doors.network.service import Service, scan_name
+from tmussels.exceptions import InputError
+from tmussels.limits import SILENT_SECONDS
+from tmussels.logs import announce, describe
+from tmussels.mrd.protocol import CLOSE, Id, Text, error_message
+
+
+def run_gadget(connection: Any, assignments: Iterable[str] = ()) -> None:
+    """Serve the scan on a `gadgetron.external.Connection`. `assignments` are defaults, as NAME=VALUE."""
+    name = scan_name()
+    with taken_over(connection, f"{name} from Gadgetron") as peer:
+        from tmussels.doors.network.session import Session  # slow, and readouts are already coming in
+
+        service = Service(gadget=True, settings=parse_assignments(assignments))
+        opening = [Text(Id.CONFIG, connection.raw_bytes.config), Text(Id.HEADER, connection.raw_bytes.header)]
+        if not Session(peer, service, name, "Gadgetron", None).run(opening):
+            peer.linger()
+
+
+@contextmanager
+def taken_over(connection: Any, scan: str, timeout: float = SILENT_SECONDS) -> Iterator[Peer]:
+    """The connection's socket, to be ended with CLOSE. An exception goes to the log, and to Gadgetron as ERROR.
+
+    Left to the launcher, it would give the operator no image and no message.
+    """
+    peer = Peer(connection.socket.socket, timeout)
+    connection.socket = SimpleNamespace(close=lambda: None)  # or the launcher would send a second close
+    try:
+        yield peer
+    except Exception as error:
+        announce(f"scan {scan} failed: {describe(error)}")
+        with suppress(InputError):
+            peer.send(error_message(describe(error), to_gadgetron=True) + CLOSE)
+        peer.linger()
+    finally:
+        peer.close()

@@ -1,0 +1,1 @@
+"""The door for sockets: the server, and the client that plays a scan to it."""

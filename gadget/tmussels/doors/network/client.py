@@ -1,0 +1,153 @@
+"""Play a scan to an MRD server or to Gadgetron, at a scanner's pace, and receive its images."""
+
+import json
+import logging
+import re
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from tmussels.doors.network.peer import Peer
+from tmussels.doors.network.probe import connect
+from tmussels.exceptions import InputError
+from tmussels.limits import SILENT_SECONDS
+from tmussels.mrd.header import parse_header
+from tmussels.mrd.markup import decode
+from tmussels.mrd.messages import Flag, Image, Readout
+from tmussels.mrd.protocol import CLOSE, DEFAULT_CONFIG, Id, Text
+from tmussels.mrd.wire import Item, Reader, encode
+
+log = logging.getLogger(__name__)
+
+CONNECT_SECONDS = 10.0
+COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
+FRAME_ENDS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION
+# Gadgetron's errors begin with a place, not a level, so any text that has no milder level is an error.
+LEVELS = {"DEBUG": logging.INFO, "INFO": logging.INFO, "WARNING": logging.WARNING, "WARN": logging.WARNING}
+LABELS = re.compile(rf"^(?:({'|'.join(LEVELS)}|ERROR)\b[ :]*)?(?:tmussels: )?", re.IGNORECASE)
+
+
+def play(
+    host: str,
+    port: int,
+    xml: str,
+    messages: Iterable[Item],
+    config: str | Text = DEFAULT_CONFIG,
+    settings: Mapping[str, object] | None = None,
+    tr_ms: float = 0.0,
+    timed: Callable[[Image, float | None], None] | None = None,
+    timeout: float = SILENT_SECONDS,
+) -> Iterator[Image]:
+    """Yield each image as it arrives. `config` names a chain on the server, or is the message that holds one.
+
+    `timed` is told each image and the seconds since its frame's last readout left, where flags mark that readout.
+    Raises InputError, after the images that did come, if the server reports an error or sends no image.
+    """
+    config = Text(Id.CONFIG_NAME, config.encode()) if isinstance(config, str) else config
+    header = Text(Id.HEADER, (with_settings(xml, settings) if settings else xml).encode())
+    peer = Peer(connect(host, port, CONNECT_SECONDS), timeout)
+    sender = _Sender(peer, config.encode() + header.encode(), messages, tr_ms / 1000)
+    sender.start()
+    errors: list[str] = []
+    n_images = 0
+    try:
+        for item in _replies(peer, errors):
+            if isinstance(item, Image):
+                n_images += 1
+                if timed:
+                    timed(item, sender.seconds_since_end_of(item))
+                yield item
+            elif isinstance(item, Text) and item.id in (Id.TEXT, Id.ERROR):
+                _, label, text = LABELS.split(" ".join(decode(item.body).split()), maxsplit=1)
+                if item.id == Id.TEXT and (level := LEVELS.get((label or "").upper())):
+                    log.log(level, "%s", text)
+                else:
+                    errors.append(f"the server reports: {text}")
+    finally:
+        sender.stopped.set()
+        peer.close()
+        sender.join()
+    if sender.failure:
+        raise sender.failure
+    if errors:
+        raise InputError(errors[0])
+    if not n_images:
+        raise InputError("the server sent no image and no message; see its log")
+    if not sender.finished:
+        raise InputError("the server closed the stream before the end of the scan; see its log")
+
+
+def _replies(peer: Peer, errors: list[str]) -> Iterator[Item]:
+    reader = Reader(peer.stream)
+    try:
+        yield from reader
+    except InputError as error:
+        errors.append(f"the server's reply broke off: {error}")
+
+
+class _Sender(threading.Thread):
+    def __init__(self, peer: Peer, opening: bytes, messages: Iterable[Item], tr: float) -> None:
+        super().__init__(name="send", daemon=True)
+        self._peer, self._opening, self._messages, self._tr = peer, opening, messages, tr
+        self._frame_ends: dict[tuple[int, ...], float] = {}
+        self.stopped = threading.Event()
+        self.finished = False  # every readout has left
+        self.failure: Exception | None = None  # of the source of the messages
+
+    def run(self) -> None:
+        try:
+            for message in self._paced():
+                self._peer.send(message)
+            self._peer.send(CLOSE)
+        except InputError:  # the receiving side learns why
+            return
+
+    def _paced(self) -> Iterator[bytes]:
+        yield self._opening
+        start, n_readouts = None, 0
+        try:
+            for message in self._messages:
+                if isinstance(message, Readout):
+                    start = start or time.monotonic()
+                    if self.stopped.wait(max(start + n_readouts * self._tr - time.monotonic(), 0)):
+                        return
+                    n_readouts += 1
+                    if int(message.head["flags"]) & FRAME_ENDS:
+                        self._frame_ends[_counters(message.head["idx"])] = time.monotonic()
+                yield encode(message)
+            self.finished = True
+        except Exception as error:  # a cut file still gets the images of what was sent
+            self.failure = error
+
+    def seconds_since_end_of(self, image: Image) -> float | None:
+        sent = self._frame_ends.get(_counters(image.head))
+        return None if sent is None else time.monotonic() - sent
+
+
+def _counters(record: np.void) -> tuple[int, ...]:
+    return tuple(int(record[name]) for name in COUNTERS)
+
+
+def with_settings(xml: str, settings: Mapping[str, object]) -> str:
+    """The header with settings in its user parameter `tmussels`: the one place that reaches through every link."""
+    try:
+        earlier = json.loads(decode(parse_header(xml).parameters.get("tmussels", "")) or "{}")
+        values = json.dumps({**earlier.get("parameters", earlier), **settings})
+    except (json.JSONDecodeError, AttributeError, TypeError):
+        values = json.dumps(dict(settings))
+    # The header is edited as text, so that all else in it arrives as it was stored. The last such parameter counts.
+    xml = re.sub(r"<(\w+:)?userParameters\s*/>", "", xml)
+    inside = re.search(r"<(\w+:)?userParameterBase64\b|</(\w+:)?userParameters\s*>", xml)
+    place = inside or re.search(r"<(\w+:)?waveformInformation\b|</(\w+:)?\w+\s*>(?!.*</)", xml, re.DOTALL)
+    if place is None:
+        raise InputError("the MRD header has no end tag, so settings cannot be added to it")
+
+    def element(name: str, content: str) -> str:
+        tag = (place[1] or place[2] or "") + name
+        return f"<{tag}>{content}</{tag}>"
+
+    added = element("userParameterString", element("name", "tmussels") + element("value", escape(values)))
+    return xml[: place.start()] + (added if inside else element("userParameters", added)) + xml[place.start() :]

@@ -1,0 +1,52 @@
+"""The door for other people's Python: objects of the `ismrmrd` package in, and out."""
+
+import io
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import ismrmrd
+from xsdata.formats.dataclass.serializers import XmlSerializer
+
+from tmussels.doors.configuration import resolve_settings
+from tmussels.exceptions import InputError
+from tmussels.frames.scan import Output, Reconstruction, reconstruct_scan
+from tmussels.mrd.header import parse_header
+from tmussels.mrd.messages import Image, Message, Waveform
+from tmussels.mrd.protocol import U16, Id
+from tmussels.mrd.wire import Reader, encode
+from tmussels.settings import read_setting
+
+_IDS = {ismrmrd.Acquisition: Id.READOUT, ismrmrd.Waveform: Id.WAVEFORM, ismrmrd.Image: Id.IMAGE}
+
+
+def reconstruct_stream(
+    header: "str | bytes | ismrmrd.xsd.ismrmrdHeader", items: Iterable[Any], /, **settings: object
+) -> Iterator[ismrmrd.Image | ismrmrd.Waveform]:
+    """Turn a scan's `ismrmrd.Acquisition`s into corrected `ismrmrd.Image`s, each as soon as its frame is complete.
+
+    `header` is the MRD header, as XML or parsed. Waveforms and images among the `items` pass through.
+    `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
+    """
+    # ismrmrd 1.14's own ToXML fails with a recent xsdata.
+    parsed = parse_header(header if isinstance(header, str | bytes) else XmlSerializer().render(header))
+    values = {name: value for typed in settings.items() for name, value in read_setting(*typed).items()}
+    return _objects(reconstruct_scan(parsed, resolve_settings(parsed, command=values), _messages(items)))
+
+
+def _messages(items: Iterable[Any]) -> Iterator[Message]:
+    """Going by way of the wire format copies each item, so the caller may use its arrays again."""
+    for item in items:
+        kind = next((kind for known, kind in _IDS.items() if isinstance(item, known)), None)
+        if kind is None:
+            raise InputError(f"expected an ismrmrd Acquisition, Waveform or Image, not a {type(item).__name__}")
+        message = next(iter(Reader(io.BytesIO(U16.pack(kind) + item.to_bytes()))))
+        assert isinstance(message, Message)
+        yield message
+
+
+def _objects(outputs: Iterable[Output]) -> Iterator[ismrmrd.Image | ismrmrd.Waveform]:
+    for output in outputs:
+        messages: Iterable[Image | Waveform] = output.images if isinstance(output, Reconstruction) else [output]
+        for message in messages:
+            kind = ismrmrd.Image if isinstance(message, Image) else ismrmrd.Waveform
+            yield kind.from_bytes(encode(message)[U16.size :])

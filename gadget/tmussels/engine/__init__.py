@@ -1,0 +1,1 @@
+"""The numerics, on arrays of two or three axes: no MRD, no sockets, no files."""

@@ -1,0 +1,64 @@
+"""What goes into a reconstruction.
+
+k is (kx, ky[, kz]) in cycles per reconstructed field of view, each axis by its own side. A sample is
+sum m(r) exp(-2 pi i k.r), and pixel shape // 2 is r = 0. Samples are finite and in the order in which they were
+acquired, so k also gives the direction of travel.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The image that is asked for."""
+
+    shape: tuple[int, ...]  # pixels ([z,] y, x)
+    aspect: float = 1.0  # field of view along y over that along x
+    depth: float = 1.0  # the same along z
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The readouts of one image."""
+
+    samples: Array  # [coil, readout, sample], complex64
+    k: Array  # [readout, sample, axis], nominal
+    noise: Array | None = None  # the channels' covariance E[n n^H], [coil, coil], on any scale
+    repeated: int = 0  # leading readouts that the previous frame also held (sliding window)
+    kind: str = "radial"  # the module in `kinds` that corrects it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stack(Frame):
+    """Partitions along kz that share the 2D trajectory `k`. Samples are [partition, coil, readout, sample]."""
+
+    kz: Array  # [partition], whole cycles per encoded slab; 0 is the centre of k-space
+    encoded: int  # slices across the encoded slab, oversampling included
+    slices: int  # central slices to keep; slice `slices // 2` lies at z = 0
+    kind: str = "stack"
+
+
+@dataclass(frozen=True, kw_only=True)
+class EchoTrain(Frame):
+    """Cartesian lines, which may run either way along kx and may be sampled on the ramps."""
+
+    calibration: "EchoTrain | None" = None
+    navigators: "EchoTrain | None" = None
+    kind: str = "epi"
+
+    @classmethod
+    def of(cls, samples: Array, kx: Array, ky: Array) -> "EchoTrain":
+        """From kx [line, sample] and ky [line]."""
+        return cls(samples, np.stack(np.broadcast_arrays(kx, ky[:, None]), -1))
+
+    @property
+    def kx(self) -> Array:
+        return self.k[..., 0]
+
+    @property
+    def ky(self) -> Array:
+        return self.k[:, 0, 1]

@@ -1,0 +1,1 @@
+"""Errors that are constant along a spoke."""

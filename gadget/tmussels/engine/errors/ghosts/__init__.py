@@ -1,0 +1,1 @@
+"""The phase between the forward and backward lines of an echo train."""

@@ -1,0 +1,21 @@
+"""Whether a source of error is kept: it must predict data that it was not fitted to."""
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.imaging.sense import Solver, sense
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.operators.phases import Phases
+
+
+def pays(before: float, after: float, least_gain: float, count: float = float("inf")) -> bool:
+    """Whether a squared error over `count` values falls by the share `least_gain`, and by more than chance gives."""
+    return after < before * min(1 - least_gain, 1 / (1 + 18 / count))
+
+
+def held_out_error(readouts: Readouts, held_out: Array, maps: Array, canvas: Canvas, phases: Phases | None) -> float:
+    """How badly the image from the other readouts predicts those that held_out [readout] marks."""
+    inner, solver = readouts.inner(canvas, 0.7), Solver(lambda image: 1e-3 * image, steps=8, tolerance=2e-4)
+    known, unknown = inner.subset(~held_out), inner.subset(held_out)
+    seen, unseen = (None if phases is None else phases.subset(rows) for rows in (~held_out, held_out))
+    image = sense(Encoding(known.k, known.weights, canvas, seen), known.samples, maps, solver)[0]
+    return Encoding(unknown.k, unknown.weights, canvas, unseen).misfit(maps * image, unknown.samples)

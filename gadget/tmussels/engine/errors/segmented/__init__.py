@@ -1,0 +1,1 @@
+"""A smooth phase for each group of readouts: the paper's low-rank correction."""

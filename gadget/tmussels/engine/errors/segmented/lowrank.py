@@ -1,0 +1,89 @@
+"""T-MUSSELS (Mani, Magnotta and Jacob, arXiv:1802.01012) on the middle of k-space, for any trajectory.
+
+Readouts that share an error form a segment, and each segment has its own image. The images differ by smooth
+phases, so their block-Hankel matrix has low rank. Solving for them under that penalty gives the phases.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.segmented import hankel
+from tmussels.engine.imaging.sense import conjugate_gradients, sense
+from tmussels.engine.operators import fourier
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.operators.phases import Phases
+from tmussels.engine.results import Findings
+from tmussels.threads import parallel
+
+EXPONENTS = {"nonconvex": 2.0, "nuclear": 0.5}
+FIRST_EPSILON, LAST_EPSILON = 0.05, 1e-3
+
+
+@dataclass(frozen=True)
+class LowRank:
+    phases: Phases  # one unit-modulus map per segment
+    singular_values: Array  # of the block-Hankel matrix, over the largest
+
+    def on(self, canvas: Canvas) -> "LowRank":
+        maps = fourier.phasor(np.angle(self.phases.on(canvas)))
+        return replace(self, phases=Phases(self.phases.mixing, maps, canvas))
+
+    def described(self, findings: Findings, segments: Array, view: Canvas) -> Findings:
+        """`findings` with the readouts' segments [readout] and their phases."""
+        maps = np.angle(self.phases.on(Canvas((32, 32), view.extent)))
+        return replace(findings, segments=segments, phase_maps=maps, singular_values=self.singular_values)
+
+
+def segment_phases(
+    readouts: Readouts, maps: Array, start: Phases, taps: int, penalty: str, rounds: int, steps: int = 5
+) -> LowRank:
+    """Improve the segments' phases in `start`, given coil maps [coil, y, x] on the same canvas."""
+    canvas, count = start.canvas, len(start.maps)
+    inner = readouts.inner(canvas, 0.96)
+    # From zero, the penalty would keep each segment's image inside its own wedge of k-space.
+    images = start.maps * sense(Encoding(inner.k, inner.weights, canvas, start), inner.samples, maps)[0]
+    encoding = Encoding(inner.k, inner.evenly_weighted().weights, canvas, start)
+    conjugate, batches = maps.conj(), encoding.batches(len(maps))
+    target = (conjugate * encoding.adjoint_terms(inner.samples)).sum(1)
+    encoding.prepare()
+
+    def data_term(segment_images: Array) -> Array:
+        def through(coils: slice) -> Array:
+            return (conjugate[coils] * encoding.normal_terms(maps[coils] * segment_images[:, None])).sum(1)
+
+        return np.asarray(sum(parallel(through, batches)))
+
+    def reweighted(current: Array, epsilon: float) -> Array:
+        weights = hankel.weights(current, taps, epsilon, EXPONENTS[penalty])[0]
+        inverse = _inverses(weights + np.eye(count, dtype=np.float32)[..., None, None] * np.float32(0.7 / count))
+        return conjugate_gradients(
+            lambda x: data_term(x) + _per_pixel(weights, x), target, steps, current, lambda x: _per_pixel(inverse, x)
+        )[0]
+
+    for epsilon in np.maximum(np.geomspace(FIRST_EPSILON, LAST_EPSILON**2 / FIRST_EPSILON, rounds), LAST_EPSILON):
+        images = reweighted(images, float(epsilon))
+    weights, singular_values = hankel.weights(images, taps, LAST_EPSILON, EXPONENTS["nonconvex"])
+    # The mixture of segments that costs nothing.
+    free = np.linalg.eigh(weights.transpose(2, 3, 0, 1))[1][..., 0].transpose(2, 0, 1)
+    # A phase common to all segments belongs to the image. Keep the one that the start had.
+    common = (free * start.maps.conj()).sum(0)
+    return LowRank(Phases(start.mixing, fourier.phasor(np.angle(free * common.conj())), canvas), singular_values)
+
+
+def _per_pixel(matrices: Array, images: Array) -> Array:
+    """Matrices [segment, segment, y, x] times images [segment, y, x]."""
+    return (matrices * images).sum(1)
+
+
+def _inverses(matrices: Array) -> Array:
+    """Of positive definite matrices [n, n, y, x], by Gauss-Jordan on all pixels at once; LAPACK takes them singly."""
+    work = matrices.copy()
+    for pivot in range(len(work)):
+        scale, column = 1 / work[pivot, pivot], work[:, pivot].copy()
+        work[:, pivot], work[pivot, pivot], column[pivot] = 0, 1, 0
+        work[pivot] *= scale
+        work -= column[:, None] * work[pivot]
+    return work

@@ -1,0 +1,1 @@
+"""From corrected readouts to an image: noise, coil maps and SENSE."""

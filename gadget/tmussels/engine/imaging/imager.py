@@ -1,0 +1,94 @@
+"""The full-size SENSE image, regularised as far as the data's own signal and noise call for."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.imaging.espirit import CoilMaps
+from tmussels.engine.imaging.sense import Solver, sense
+from tmussels.engine.operators.canvas import Canvas, lengths
+from tmussels.engine.operators.coils import VirtualCoils
+from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.operators.fourier import images, power, spectra
+
+# Penalties, beside a data term of about 1.
+RIDGE = 0.005
+WIENER = 0.4  # times the ratio of noise to signal at each frequency
+EMPTY = 0.7  # where the blurred object is fainter than FAINT
+FAINT = 0.05  # of its peak
+STEPS = 10
+TOLERANCE = 0.22  # times the image's noise: steps smaller than that would not show
+
+
+@dataclass(frozen=True, eq=False)
+class Imager:
+    """Images of `view`, solved on a `canvas` that holds the whole object."""
+
+    view: Canvas
+    canvas: Canvas
+    coils: VirtualCoils
+    maps: CoilMaps
+    noise: Array  # [coil], a sample's variance
+    reference: Array | None = None  # [coil], the mixture of coils whose phase the image gets; by default the first
+
+    @cached_property
+    def _on_canvas(self) -> tuple[Array, Array, Array]:
+        """The maps [coil, *shape], the ridge [*shape], and what the solution is multiplied by in the view."""
+        maps, coarse = self.maps.on(self.canvas), self.maps.canvas
+        # Where the data leave a choice, signal belongs in the body and not in the air. The penalty's loss of
+        # brightness is made good afterwards, so nothing is masked.
+        emptiness = coarse.resample(EMPTY / (1 + (self.maps.brightness(coarse) / FAINT) ** 2), self.canvas)
+        ridge = (RIDGE + np.maximum(emptiness, 0)).astype(np.float32)
+        # The maps hold the object's smooth phase, which is handed back.
+        seen = maps[0] if self.reference is None else np.tensordot(self.reference.astype(np.complex64), maps, 1)
+        turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
+        return maps, ridge, self.canvas.crop(turn * (1 + ridge) * np.float32(self.coils.scale), self.view.shape)
+
+    def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, float]:
+        """The image and its residual, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
+        (maps, ridge, finish), samples = self._on_canvas, self.coils(channels)
+        samples *= factors
+        penalty, inverse = _spectral_penalty(encoding, samples, self.noise), 1 / (1 + ridge)
+
+        def regulariser(image: Array) -> Array:
+            work = spectra(image, image.shape)
+            work *= penalty
+            return images(work, image.shape) + ridge * image
+
+        tolerance = float(np.clip(TOLERANCE * _relative_noise(encoding, samples, self.noise), 1e-3, 1e-2))
+        solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
+        image, residual = sense(encoding, samples, maps, solver)
+        return self.canvas.crop(image, self.view.shape) * finish, residual
+
+
+def _some_readouts(encoding: Encoding) -> slice:
+    return slice(None, None, max(1, len(encoding.k) // 32) | 1)
+
+
+def _relative_noise(encoding: Encoding, samples: Array, noise: Array) -> float:
+    """The norm of the image's noise over that of the image."""
+    rows = _some_readouts(encoding)
+    weights = encoding.weights[rows].astype(float)
+    signal = (power(samples[:, rows]).sum(0) * weights).sum()
+    return float(np.sqrt(noise.mean() * np.prod(encoding.canvas.shape) * (weights**2).sum() / (signal + 1e-30)))
+
+
+def _spectral_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array:
+    """A Wiener penalty [*shape] in FFT order, from the mean power in rings of k-space; 1 beyond the last ring."""
+    canvas, rows = encoding.canvas, _some_readouts(encoding)
+    areas = encoding.weights[rows].ravel() / canvas.pixel.prod()
+    radius = lengths(encoding.k[rows]).ravel()[areas > 0]
+    rings = (radius * (16 / (radius.max() + 1e-6))).astype(int)
+    counts = np.bincount(rings)
+
+    def by_ring(values: Array) -> Array:
+        return np.bincount(rings, values)[counts > 0] / counts[counts > 0]
+
+    total = by_ring(power(samples[:, rows]).sum(0).ravel()[areas > 0])
+    signal = np.maximum(total - noise.sum(), 0.03 * total) + 1e-30
+    ratio = np.minimum(WIENER * noise.mean() * by_ring(areas[areas > 0]) / signal, 1)
+    distance = np.sqrt(reduce(np.add.outer, [k**2 for k in map(np.fft.fftfreq, canvas.shape, canvas.pixel)]))
+    beyond = np.clip(distance - radius.max() + 0.5, 0, 1)
+    return (np.interp(distance, by_ring(radius), ratio) + beyond).astype(np.float32)

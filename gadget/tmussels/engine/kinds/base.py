@@ -1,0 +1,55 @@
+"""What a series asks of a kind of scan."""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+from tmussels.engine.acquired import Frame
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.results import Result
+from tmussels.engine.stopwatch import Stopwatch
+from tmussels.settings import Settings
+
+F = TypeVar("F", bound=Frame)
+
+
+class Kind(ABC, Generic[F]):
+    """It holds what was last learnt. `pool` is a frame's `own` readouts, behind those that it has borrowed."""
+
+    imager: Imager  # set by `learn`
+    effort = 1  # of SENSE, as a multiple of its usual steps
+    one_image = True  # for each frame, which then shows whether what was learnt still fits
+
+    def __init__(self, view: Canvas, settings: Settings) -> None:
+        self.view, self.settings = view, settings
+
+    def guide(self, frame: F) -> Frame:
+        """The readouts to learn from, with k in the unit of the canvases."""
+        return replace(frame, k=self.view.own_units(frame.k))
+
+    def pool_size(self, guide: Frame) -> int:
+        """How many readouts it should learn from, if the frame is too short to do without earlier ones; else 0."""
+        return 0
+
+    @abstractmethod
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+        """Find coils and errors from nothing. None if the borrowed readouts saw another object."""
+
+    @abstractmethod
+    def follow(self, pool: Frame, own: int) -> Correction | None:
+        """Carry the errors forward. None if they have stopped fitting."""
+
+    def images(self, frame: F, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+        with stopwatch("sense"):
+            encoding = correction.encoding(self.imager.canvas)
+            image, residual = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
+        yield Result(image, replace(correction.findings, residual=residual, timings=stopwatch.seconds))
+
+
+def new_kind(name: str, view: Canvas, settings: Settings) -> Kind:
+    """The class `Name` of the module `name`, which is imported only now, to keep the start short."""
+    return getattr(importlib.import_module(f"tmussels.engine.kinds.{name}"), name.title())(view, settings)

@@ -1,0 +1,84 @@
+"""Echo trains: the ghost is learnt once, and its drift is followed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.engine.acquired import EchoTrain, Frame
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.ghosts import nyquist
+from tmussels.engine.errors.ghosts.nyquist import Ghost, line_pitch
+from tmussels.engine.errors.ghosts.search import LineErrors, learn_train, segments
+from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.noise import noise_variance
+from tmussels.engine.kinds.base import Kind
+from tmussels.engine.operators.canvas import Canvas, fast_length
+from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
+from tmussels.engine.operators.fourier import power
+from tmussels.engine.stopwatch import Stopwatch
+from tmussels.exceptions import InputError
+
+
+class Epi(Kind[EchoTrain]):
+    effort = 3  # unfolding lines takes more steps than filling in between spokes
+    _calibration: EchoTrain | None = None
+
+    def guide(self, frame: EchoTrain) -> Frame:
+        self._calibration, self._navigators = frame.calibration or self._calibration, frame.navigators
+        return super().guide(frame)
+
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
+        with stopwatch("align"):
+            coils = virtual_coils(pool.samples[:, np.argsort(np.abs(pool.k[:, 0, 1]))[:32]], pool.noise)
+            lines, calibration = EchoTrain(coils(pool.samples), pool.k), self._reference(self._calibration, coils)
+            outer = np.argsort(-np.abs(lines.ky))[:32]
+            noise = noise_variance(lines.samples[:, outer], np.abs(lines.kx[outer, -1]) >= np.abs(lines.kx[outer, 0]))
+            canvas = self.view.widened((self._height(lines, calibration), _width(lines, self.view)))
+            coarse = Canvas((_coarse(canvas, 0), _coarse(canvas, 1)), canvas.extent)
+            navigators = self._reference(self._navigators, coils)
+            hint = nyquist.from_navigators(navigators, canvas.extent[1]) if navigators else None
+            maps = learn_train(calibration, hint, None, coarse, self.settings)[1] if calibration else None
+            self._errors, maps = learn_train(lines, hint, maps, coarse, self.settings)
+            # This estimate is biased by the object, but its changes are not.
+            self._rough = nyquist.from_neighbours(lines, canvas.extent[1])
+        self.imager = Imager(self.view, canvas, coils, maps, noise)
+        return self._correction(self._errors, lines)
+
+    def follow(self, pool: Frame, own: int) -> Correction:
+        lines, errors = EchoTrain(self.imager.coils(pool.samples), pool.k), self._errors
+        if self.settings.learn == "auto" and errors.ghost != Ghost():
+            drift = nyquist.from_neighbours(lines, self.imager.canvas.extent[1]).change_from(self._rough)
+            errors = replace(errors, ghost=errors.ghost + drift)
+        return self._correction(errors, lines)
+
+    def _correction(self, errors: LineErrors, lines: EchoTrain) -> Correction:
+        correction = errors.correction(lines)
+        if not errors.found:
+            return correction
+        return replace(correction, findings=errors.found.described(correction.findings, segments(lines), self.view))
+
+    def _reference(self, lines: EchoTrain | None, coils: VirtualCoils) -> EchoTrain | None:
+        """Calibration lines or navigators through the coils, unless they have other channels."""
+        if not lines or len(lines.samples) != coils.matrix.shape[1]:
+            return None
+        return EchoTrain(coils(lines.samples), self.view.own_units(lines.k))
+
+    def _height(self, lines: EchoTrain, calibration: EchoTrain | None) -> float:
+        """The field of view along y that the most closely spaced lines encode."""
+        central = replace(lines, k=lines.k[np.abs(lines.ky) <= 8])
+        height = 1 / min(map(line_pitch, (lines, central if len(central.k) > 4 else lines, calibration or lines)))
+        if height < 0.9 * self.view.extent[0]:
+            raise InputError("this EPI scan skips lines, and has no calibration lines to unfold it with")
+        return height - 1e-3
+
+
+def _width(lines: EchoTrain, view: Canvas) -> float:
+    """How far the object reaches along x, as far as the readout's oversampling shows it."""
+    x, profiles = nyquist.projections(lines, max(1 / nyquist.spacing(lines), view.extent[1]))
+    energy = power(profiles).sum((0, 1))
+    inside = energy - energy.min() > 2e-3 * np.ptp(energy)
+    return float(2 * np.abs(x[inside]).max(initial=0))
+
+
+def _coarse(canvas: Canvas, axis: int) -> int:
+    return min(fast_length(round(48 * max(canvas.extent[axis], 0.5) ** 0.5)), canvas.shape[axis])

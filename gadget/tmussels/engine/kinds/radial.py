@@ -1,0 +1,102 @@
+"""Spokes in a plane: they are aligned at the centre, and the low-rank correction takes what is left."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.errors.alignment.align import MOST_CHANNELS, Alignment, align, track
+from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
+from tmussels.engine.errors.alignment.tracr import tracr
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
+from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
+from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.survey import coarse_canvas, survey
+from tmussels.engine.kinds.base import Kind
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
+from tmussels.engine.operators.rays import Rays
+from tmussels.engine.stopwatch import Stopwatch
+
+SHORT_FRAME = 34  # spokes; a frame with fewer borrows
+POOL = 104  # spokes, a short frame's own included
+TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
+MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
+WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
+
+
+class Radial(Kind[Frame]):
+    def pool_size(self, guide: Frame) -> int:
+        return POOL if len(guide.k) < SHORT_FRAME else 0
+
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+        with stopwatch("coils"):
+            rays = Rays.of(pool.k)
+            coils, chosen = spoke_coils(pool.samples, rays, pool.noise), rays.spread(64)
+            self.survey = survey(coils(pool.samples[:, chosen]), rays.subset(chosen))
+            coarse = coarse_canvas(self.view, self.survey.sides)
+            near = rays.near_centre(coarse.reach + 4)
+        self.errors, maps = self._search(Frame(coils(pool.samples[..., near]), pool.k[:, near]), coarse, stopwatch)
+        self._latest = alignment = self.errors.alignment
+        if len(pool.k) > own and alignment.unexplained > MISLEADING:
+            return None
+        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+        self._importance = maps.brightness(coarse)
+        if len(pool.k) > max(own, TRACKED_SPOKES) and not alignment.model.per_spoke:
+            with stopwatch("track"):
+                self._track(pool, own)
+        return self._correction(pool, own)
+
+    def follow(self, pool: Frame, own: int) -> Correction | None:
+        self._track(pool, own)
+        lost = self.settings.learn == "auto" and self._latest.worse_than(self.errors.alignment)
+        return None if lost else self._correction(pool, own)
+
+    @property
+    def current(self) -> SpokeErrors:
+        return replace(self.errors, alignment=self._latest)
+
+    def _correction(self, pool: Frame, own: int) -> Correction:
+        frame = Frame(pool.samples[:, -own:], pool.k[-own:])
+        return self.current.correction(frame, self._importance)
+
+    def _track(self, pool: Frame, own: int) -> None:
+        recent, earlier = slice(-max(own, TRACKED_SPOKES), None), self._latest
+        rays = Rays.of(pool.k[recent])
+        if self.settings.method in ("auto", "align") and (self.settings.learn == "auto" or earlier.model.per_spoke):
+            near = rays.near_centre(self.errors.coarse.reach)
+            samples = self.imager.coils(pool.samples[:, recent, near], MOST_CHANNELS)
+            self._latest = track(samples, rays.cut(near), self.survey, earlier)
+        else:
+            self._latest = replace(earlier, errors=earlier.model.errors(rays.angles))
+
+    def _search(self, centre: Frame, coarse: Canvas, stopwatch: Stopwatch) -> tuple[SpokeErrors, CoilMaps]:
+        """Errors and coil maps by the method that is set, from the middle of k-space."""
+        samples, rays = centre.samples, Rays.of(centre.k)
+        method, found = self.settings.method if samples.any() else "none", Alignment.none(len(centre.k))
+        if method in ("auto", "align"):
+            with stopwatch("align"):
+                found = align(samples, rays, self.survey)
+        elif method == "tracr":
+            with stopwatch("tracr"):
+                model = tracr(samples[:MOST_CHANNELS], rays, coarse)
+                found = replace(found, model=model, errors=model.errors(rays.angles))
+        errors = SpokeErrors(self.view, coarse, found, "tracr" if method == "tracr" else "align")
+        with stopwatch("maps"):
+            aligned = errors.correction(centre)
+            maps = estimate_maps(aligned.readouts(samples), coarse, aligned.phases, rough=method == "lowrank")
+        wanted = found.unexplained > WORTH_TRYING and found.misfit > 2 * found.noise
+        # Those who ask to compare are also shown what the low-rank stage saw; the image is the same.
+        if method == "lowrank" or (method == "auto" and len(samples) > 1 and (wanted or self.settings.uncorrected)):
+            with stopwatch("lowrank"):
+                search = PhaseSearch(centre, errors, self.settings)
+                return search.alone(maps) if method == "lowrank" else search.after_alignment(maps, wanted)
+        return errors, maps
+
+
+def spoke_coils(channels: Array, rays: Rays, noise: Array | None) -> VirtualCoils:
+    """Virtual coils for spokes [channel, spoke, sample], weighted so that they do not hang on the object's phase."""
+    chosen, near = rays.spread(96), rays.near_centre(16)
+    density = np.sqrt(np.abs(rays.along[chosen, near]) + np.float32(0.25))
+    return virtual_coils(channels[:, chosen, near] * density, noise)

@@ -1,0 +1,1 @@
+"""The signal equation: pixel grids, Fourier transforms, phases and virtual coils."""

@@ -1,0 +1,46 @@
+"""Whitening and coil compression, as one matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+
+MOST_COILS = 12
+LOST_ENERGY = 1e-3  # share of the signal that compression may discard
+
+
+@dataclass(frozen=True)
+class VirtualCoils:
+    matrix: Array  # [virtual coil, channel], strongest first; it also brings the data's peak to 1
+    scale: float  # what an image of the virtual coils is multiplied by to have the data's unit again
+    warnings: tuple[str, ...] = ()
+
+    def __call__(self, samples: Array, most: int | None = None) -> Array:
+        """Samples [channel, ...] as [virtual coil, ...]."""
+        return (self.matrix[:most] @ samples.reshape(len(samples), -1)).reshape(-1, *samples.shape[1:])
+
+
+def virtual_coils(centre: Array, noise: Array | None, most: int = MOST_COILS) -> VirtualCoils:
+    """Principal components of samples [channel, ...] from the middle of k-space, after whitening."""
+    flat = centre.reshape(len(centre), -1).astype(np.complex128)
+    scale = float(np.abs(flat).max()) or 1.0
+    whitener, warnings = _whitener(noise, len(flat))
+    flat = whitener @ flat / scale
+    energies, vectors = np.linalg.eigh(flat @ flat.conj().T)
+    count = int(np.clip(np.sum(np.cumsum(energies) > LOST_ENERGY * energies.sum()), 1, most))
+    vectors = vectors[:, ::-1][:, :count]
+    # An eigenvector's phase is arbitrary. Pin it, so that echoes and flow encodings have comparable image phases.
+    vectors = vectors * np.exp(-1j * np.angle((vectors * np.abs(vectors) ** 2).sum(0)))
+    return VirtualCoils((vectors.conj().T @ whitener / scale).astype(np.complex64), scale, warnings)
+
+
+def _whitener(noise: Array | None, n_channels: int) -> tuple[Array, tuple[str, ...]]:
+    """The inverse root of the covariance, scaled to keep the mean noise power."""
+    if noise is None:
+        return np.eye(n_channels), ()
+    if noise.shape == (n_channels, n_channels) and np.isfinite(noise).all():
+        variances, vectors = np.linalg.eigh(noise.astype(np.complex128))
+        if variances[0] > 1e-6 * variances[-1]:
+            return (vectors * np.sqrt(variances.mean() / variances)) @ vectors.conj().T, ()
+    return np.eye(n_channels), ("not whitened: the noise covariance is singular or for other channels",)

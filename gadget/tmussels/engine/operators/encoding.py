@@ -1,0 +1,140 @@
+"""The signal equation of one frame, for any trajectory: readouts, their weights, and the phases that they see."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.operators import fourier
+from tmussels.engine.operators.canvas import Canvas, lengths
+from tmussels.engine.operators.phases import Phases
+from tmussels.threads import parallel, shares
+
+CACHE_PIXELS = 200_000  # coils are transformed in batches of about this size, which stay in the CPU's cache
+
+
+@dataclass(frozen=True)
+class Readouts:
+    samples: Array  # [coil, readout, sample], complex64
+    k: Array  # [readout, sample, axis], cycles per field of view
+    weights: Array  # [readout, sample], the area or volume of k-space that each sample stands for
+
+    def subset(self, readouts: Array | slice) -> "Readouts":
+        return Readouts(self.samples[:, readouts], self.k[readouts], self.weights[readouts])
+
+    def strongest(self, count: int) -> "Readouts":
+        """Only the first virtual coils."""
+        return replace(self, samples=self.samples[:count])
+
+    def inner(self, canvas: Canvas, share: float) -> "Readouts":
+        """Only the samples within an ellipse that reaches `share` of the way to the canvas's highest frequency."""
+        inside = lengths(self.k * (2 * canvas.pixel[::-1] / share).astype(np.float32)) <= 1 + 1e-6
+        used = np.flatnonzero(inside.any(0))
+        span = slice(used[0], used[-1] + 1)
+        return Readouts(self.samples[..., span], self.k[:, span], (self.weights * inside)[:, span])
+
+    def evenly_weighted(self) -> "Readouts":
+        """All samples that count at all count alike, as their noise does; the total weight is kept."""
+        used = self.weights > 0
+        return replace(self, weights=used * np.float32(self.weights.sum() / used.sum()))
+
+
+class Encoding:
+    """A: coil images -> samples, and products with A^H W, scaled so that A^H W A is near 1 where k-space is full."""
+
+    def __init__(self, k: Array, weights: Array, canvas: Canvas, phases: Phases | None = None) -> None:
+        held = canvas.holds(k)
+        self.canvas = canvas
+        self.k = k if held.all() else k * held[..., None]
+        self.weights = (weights * held * float(canvas.pixel.prod())).astype(np.float32, copy=False)
+        self.mixing = np.ones((len(k), 1), np.float32) if phases is None else phases.mixing
+        self.term_maps = None if phases is None else phases.on(canvas)
+        self.padded = fourier.padded_shape(canvas)
+        # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
+        self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < math.prod(canvas.shape)
+
+    @cached_property
+    def kernels(self) -> dict[tuple[int, int], Array]:
+        """Toeplitz spectra for the pairs of terms that share a readout."""
+
+        def kernel(pair: tuple[int, int]) -> Array:
+            first, second = self.mixing[:, pair[0]], self.mixing[:, pair[1]]
+            factor = fourier.power(first) if pair[0] == pair[1] else first.conj() * second
+            rows = _rows(factor)
+            return fourier.toeplitz_spectrum(self.weights[rows] * factor[rows, None], self.k[rows], self.canvas)
+
+        terms = range(self.mixing.shape[1])
+        pairs = [
+            (i, j) for i, j in combinations_with_replacement(terms, 2) if np.any(self.mixing[:, i] * self.mixing[:, j])
+        ]
+        kernels = dict(zip(pairs, parallel(kernel, pairs), strict=True))
+        return kernels | {(j, i): spectrum.conj() for (i, j), spectrum in kernels.items() if i != j}
+
+    def prepare(self) -> None:
+        """Work out the kernels now, so that threads do not each do it."""
+        if not self._direct:
+            _ = self.kernels
+
+    def batches(self, n_coils: int) -> list[slice]:
+        if self._direct:
+            return shares(n_coils)
+        return shares(n_coils, n_coils * math.prod(self.padded) * self.mixing.shape[1] // CACHE_PIXELS)
+
+    def forward(self, coil_images: Array) -> Array:
+        """Samples [coil, readout, sample] of coil images [coil, *shape]."""
+        samples = np.zeros((len(coil_images), *self.weights.shape), np.complex64)
+        for factor, images in zip(self.mixing.T, self._split(coil_images), strict=True):
+            if np.any(factor):
+                rows = _rows(factor)
+                samples[:, rows] += fourier.forward(images, self.k[rows], self.canvas) * factor[rows, None]
+        return samples
+
+    def misfit(self, coil_images: Array, samples: Array) -> float:
+        """The weighted squared error with which coil images [coil, *shape] predict the samples."""
+        return float((fourier.power(self.forward(coil_images) - samples) * self.weights).sum())
+
+    def adjoint_terms(self, samples: Array) -> Array:
+        """Weighted samples [coil, readout, sample] as images [term, coil, *shape], before the terms' phases."""
+        terms = np.zeros((self.mixing.shape[1], len(samples), *self.canvas.shape), np.complex64)
+        for term, factor in zip(terms, self.mixing.T, strict=True):
+            if np.any(factor):
+                rows = _rows(factor)
+                weighted = samples[:, rows] * (self.weights[rows] * factor[rows, None].conj())
+                term[:] = fourier.adjoint(weighted, self.k[rows], self.canvas)
+        return terms
+
+    def adjoint(self, samples: Array) -> Array:
+        """A^H W samples, as coil images [coil, *shape]."""
+        return self._join(self.adjoint_terms(samples))
+
+    def normal_terms(self, terms: Array) -> Array:
+        """A^H W A between images [term, coil, *shape], without the terms' phases."""
+        spectra = fourier.spectra(terms, self.padded)
+        if all(i == j for i, j in self.kernels):
+            for term, spectrum in enumerate(spectra):
+                spectrum *= self.kernels.get((term, term), 0)
+            return fourier.images(spectra, self.canvas.shape)
+        mixed = np.zeros_like(spectra)
+        for (i, j), kernel in self.kernels.items():
+            mixed[i] += kernel * spectra[j]
+        return fourier.images(mixed, self.canvas.shape)
+
+    def normal(self, coil_images: Array) -> Array:
+        """A^H W A on coil images [coil, *shape]."""
+        if self._direct:
+            return self.adjoint(self.forward(coil_images))
+        return self._join(self.normal_terms(self._split(coil_images)))
+
+    def _split(self, coil_images: Array) -> Array:
+        return coil_images[None] if self.term_maps is None else self.term_maps[:, None] * coil_images
+
+    def _join(self, terms: Array) -> Array:
+        return terms[0] if self.term_maps is None else (self.term_maps[:, None].conj() * terms).sum(0)
+
+
+def _rows(factor: Array) -> Array | slice:
+    """The readouts that a term touches; a slice, which copies nothing, if that is all of them."""
+    return slice(None) if np.all(factor) else np.flatnonzero(factor)

@@ -1,0 +1,125 @@
+"""Fourier transforms between a canvas and scattered samples, in single precision."""
+
+from typing import Any
+
+import finufft
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.operators.canvas import Canvas, along_each_axis, box, fast_length
+
+# NumPy 2 transforms complex64 in place as fast as SciPy, whose import takes longer than a whole frame.
+if int(np.__version__.split(".")[0]) >= 2:
+
+    def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
+        """Unitary FFT along one axis."""
+        transform: Any = np.fft.ifft if inverse else np.fft.fft
+        transform(array, axis=axis, norm="ortho", out=array)
+
+else:
+    import scipy.fft
+
+    def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
+        """Unitary FFT along one axis."""
+        done = (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=axis, norm="ortho", overwrite_x=True)
+        if not np.may_share_memory(done, array):
+            array[...] = done
+
+
+def phasor(angle: Array) -> Array:
+    """exp(i angle) in complex64; NumPy's real sine and cosine are many times faster than its complex exp."""
+    angle = np.asarray(angle, np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def power(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[int, ...]) -> Array:
+    # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
+    # Readouts already visit the grid in order, so sorting would only cost.
+    options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "spread_sort": 0, "nthreads": 1, "dtype": "complex64"}
+    plan = finufft.Plan(kind, shape, len(values), isign=1 if kind == 1 else -1, **options)
+    steps = (2 * np.pi * pixel).tolist()
+    plan.setpts(*((k[..., -1 - axis] * step).ravel().astype(np.float32) for axis, step in enumerate(steps)))
+    return plan.execute(np.ascontiguousarray(values, np.complex64))
+
+
+def forward(images: Array, k: Array, canvas: Canvas) -> Array:
+    """Samples [n, *k.shape[:-1]] of images [n, *shape]: sum over r of m(r) exp(-2 pi i k.r)."""
+    return _transform(2, images, k, canvas.pixel, canvas.shape).reshape(len(images), *k.shape[:-1])
+
+
+def adjoint(samples: Array, k: Array, canvas: Canvas) -> Array:
+    """The adjoint of `forward`."""
+    flat = samples.reshape(len(samples), -1)
+    return _transform(1, flat, k, canvas.pixel, canvas.shape).reshape(len(samples), *canvas.shape)
+
+
+def padded_shape(canvas: Canvas) -> tuple[int, ...]:
+    """The grid on which a convolution across the canvas does not wrap."""
+    return tuple(fast_length(2 * count) for count in canvas.shape)
+
+
+def toeplitz_spectrum(weights: Array, k: Array, canvas: Canvas) -> Array:
+    """The factor [*padded_shape] that does adjoint(weights * forward(image)) between `spectra` and `images`."""
+    if np.iscomplexobj(weights):
+        return toeplitz_spectrum(weights.real, k, canvas) + 1j * toeplitz_spectrum(weights.imag, k, canvas)
+    # Real weights give a Hermitian point spread, so only one half of its first axis is worked out.
+    count, padded = canvas.shape[0], padded_shape(canvas)
+    moved = weights * phasor(k[..., -1] * float(2 * np.pi * canvas.pixel[0] * (count // 2)))
+    half = _transform(1, moved.reshape(1, -1), k, canvas.pixel, (count, *padded[1:])).reshape(count, *padded[1:])
+    half[0] /= 2
+    spread = _workspace(padded)
+    spread[:count] = np.fft.ifftshift(half, canvas.axes[1:])
+    for axis in canvas.axes[::-1]:
+        fft_in_place(spread if axis == canvas.axes[0] else spread[:count], axis)
+    return spread.real * np.float32(2 * np.sqrt(np.prod(padded)))
+
+
+def _workspace(shape: tuple[int, ...]) -> Array:
+    # Rows a power of two apart evict each other from the cache, which triples the time of the column FFTs.
+    return np.zeros((*shape[:-1], shape[-1] + 8), np.complex64)[..., : shape[-1]]
+
+
+def _unpadded(work: Array, sides: tuple[int, ...]) -> Array:
+    return box(work, [0] * len(sides), sides)
+
+
+def spectra(images: Array, padded: tuple[int, ...]) -> Array:
+    """The spectra [..., *padded] of zero-padded images. Lines of padding alone are never transformed."""
+    shape = images.shape[-len(padded) :]
+    work = _workspace((*images.shape[: -len(padded)], *padded))
+    _unpadded(work, shape)[...] = images
+    for axis in range(len(shape)):
+        fft_in_place(_unpadded(work, shape[axis + 1 :]), axis - len(shape))
+    return work
+
+
+def images(work: Array, shape: tuple[int, ...]) -> Array:
+    """The adjoint of `spectra`; it overwrites `work`."""
+    for axis in reversed(range(len(shape))):
+        fft_in_place(_unpadded(work, shape[axis + 1 :]), axis - len(shape), inverse=True)
+    return _unpadded(work, shape)
+
+
+def tap_waves(taps: int, count: int) -> Array:
+    """exp(2 pi i lag r) [lag, pixel] for the lags 1 - taps ... taps - 1 between two taps of a k-space filter."""
+    return phasor(2 * np.pi * np.outer(np.arange(1 - taps, taps), np.arange(count) - count // 2) / count)
+
+
+def pixel_matrices(matrix: Array, taps: int, shape: tuple[int, ...]) -> Array:
+    """A matrix on k-space patches, averaged over all patches, as one matrix per pixel: [n, n, *shape].
+
+    Rows and columns of `matrix` run over (image, *taps).
+    """
+    patch = (taps,) * len(shape)
+    count = len(matrix) // taps ** len(shape)
+    blocks = np.flip(matrix.reshape(count, -1, count, *patch), tuple(range(-len(shape), 0))) / taps ** len(shape)
+    by_lag = np.zeros((count, count, *(2 * taps - 1,) * len(shape)), np.complex64)
+    for tap, place in enumerate(np.ndindex(patch)):
+        box(by_lag, place, patch)[...] += blocks[:, tap]
+    return along_each_axis([tap_waves(taps, side).T for side in shape], by_lag)

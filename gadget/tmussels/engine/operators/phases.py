@@ -1,0 +1,67 @@
+"""Smooth phases across the image that differ from readout to readout."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.fourier import phasor
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Readout s sees the object times the sum over t of mixing[s, t] * maps[t]."""
+
+    mixing: Array  # [readout, term]
+    maps: Array  # [term, *shape], complex64
+    canvas: Canvas  # of the maps
+
+    @classmethod
+    def of_segments(cls, segments: Array, maps: Array, canvas: Canvas) -> "Phases":
+        """Each readout sees the one map that segments [readout] names."""
+        return cls(np.eye(len(maps), dtype=np.float32)[segments], maps, canvas)
+
+    @classmethod
+    def of_fields(
+        cls, strengths: Array, shapes: Array, canvas: Canvas, importance: Array, tolerance: float
+    ) -> "Phases":
+        """Readout s sees exp(i strengths[s] . shapes), with strengths [readout, kind] and shapes [kind, y, x]."""
+        factors = phasor(np.tensordot(strengths, shapes, 1))
+        examples = factors[:: max(1, len(factors) // 32)]
+        maps = (
+            cls(np.eye(len(examples), dtype=np.float32), examples, canvas)
+            .condensed(importance, tolerance, separate=False)
+            .maps
+        )
+        weighted = (maps * importance**2).reshape(len(maps), -1).conj()
+        gram, projections = (weighted @ each.reshape(len(each), -1).T for each in (maps, factors))
+        return cls(np.linalg.solve(gram, projections).T.astype(np.complex64), maps, canvas)
+
+    def on(self, canvas: Canvas) -> Array:
+        return self.canvas.resample(self.maps, canvas).astype(np.complex64, copy=False)
+
+    def subset(self, readouts: Array | slice) -> "Phases":
+        return Phases(self.mixing[readouts], self.maps, self.canvas)
+
+    def rigid_part(self, importance: Array) -> tuple[Array, Array]:
+        """The phase [readout] and the shift [readout, (kx, ky)] that come nearest, weighted by importance [y, x]."""
+        weighted = self.maps * importance
+        along_x = (weighted[:, :, 1:] * weighted[:, :, :-1].conj()).sum((1, 2))
+        along_y = (weighted[:, 1:] * weighted[:, :-1].conj()).sum((1, 2))
+        shifts = -np.angle(np.stack([along_x, along_y], 1)) / (2 * np.pi * self.canvas.pixel[::-1])
+        positions = self.canvas.positions()
+        level = (weighted * importance * phasor(2 * np.pi * np.tensordot(shifts, positions, 1))).sum((1, 2))
+        return np.angle(self.mixing @ level), self.mixing.real @ shifts
+
+    def condensed(self, importance: Array, tolerance: float, most: int = 8, separate: bool = True) -> "Phases":
+        """The same phases in as few terms as keep their RMS error, weighted by importance [y, x], in `tolerance`."""
+        orthonormal, triangle = np.linalg.qr(self.mixing)
+        weighted = triangle @ (self.maps * importance).reshape(len(self.maps), -1)
+        energies, vectors = np.linalg.eigh(weighted @ weighted.conj().T)
+        count = min(most, int(np.sum(np.cumsum(energies) > tolerance**2 * energies.sum())))
+        if separate and np.count_nonzero(self.mixing) == len(self.mixing) and 2 * count > len(self.maps):
+            return self  # separate segments need no cross terms, which makes them the cheaper form
+        kept, scale = vectors[:, ::-1][:, :count], np.sqrt(len(self.mixing))
+        maps = np.tensordot(kept.conj().T @ triangle / scale, self.maps, 1)
+        return Phases((orthonormal @ kept * scale).astype(np.complex64), maps.astype(np.complex64), self.canvas)

@@ -1,0 +1,54 @@
+"""What comes out of a reconstruction."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+
+
+@dataclass(frozen=True)
+class Delay:
+    """A readout that travels along n lies at nominal + [[xx, xy], [xy, yy]] n, in readout samples."""
+
+    xx: float = 0.0
+    yy: float = 0.0
+    xy: float = 0.0
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What was found in one image's data, and what was done about it."""
+
+    applied: tuple[str, ...] = ()  # stages that shaped the image: "align", "lowrank", "tracr"
+    delay: Delay = field(default_factory=Delay)
+    learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
+    residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
+    angles: Array | None = None  # [spoke], direction of travel in radians
+    shifts: Array | None = None  # [spoke, (x, y)], readout samples, true minus nominal
+    phases: Array | None = None  # [spoke], radians
+    gains: Array | None = None  # [spoke], the factor by which its samples were too large
+    has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
+    segments: Array | None = None  # [spoke], the segment that each belongs to
+    phase_maps: Array | None = None  # [segment, y, x], radians, coarse, across the field of view
+    singular_values: Array | None = None  # of the block-Hankel matrix, falling, over the largest
+    timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def eddy_phase(self) -> tuple[float, float] | None:
+        """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the readouts' phases."""
+        if self.angles is None or self.phases is None:
+            return None
+        terms = np.stack([np.cos(self.angles), np.sin(self.angles), np.ones(len(self.angles))], 1)
+        x, y, _ = np.linalg.lstsq(terms, self.phases, rcond=1e-6)[0]
+        return float(x), float(y)
+
+
+@dataclass(frozen=True)
+class Result:
+    """One image. Pixels are linear in the data: the m(r) of the signal equation, combined over coils."""
+
+    image: Array  # [[z,] y, x], complex64
+    findings: Findings
+    uncorrected: Array | None = None  # on the same scale; only with the setting `uncorrected`

@@ -1,0 +1,45 @@
+"""Images in the formats that other programs read: PNG, GIF, NIfTI and DICOM."""
+
+import importlib
+from pathlib import Path
+
+from tmussels.exceptions import InputError
+from tmussels.formats.album import Album
+from tmussels.mrd.messages import Image
+
+# By the ending of the output's name: the module, imported only when it is used, and its function.
+FORMATS = {
+    ".png": ("pictures", "write_png"),
+    ".gif": ("pictures", "write_gif"),
+    ".nii": ("nifti", "write_nifti"),
+    ".nii.gz": ("nifti", "write_nifti_gz"),
+    "/": ("dicom", "write_dicom"),
+}
+
+
+class ImageWriter:
+    """Takes a scan's images one by one, and writes `path` when it is closed.
+
+    `ending` is a key of FORMATS; `path` need not have it. `xml` is the MRD header, which only DICOM reads.
+    """
+
+    def __init__(self, path: Path, ending: str, xml: str = "") -> None:
+        module, function = FORMATS[ending]
+        self._write = getattr(importlib.import_module(f"tmussels.formats.{module}"), function)
+        self._options = {"xml": xml} if module == "dicom" else {}
+        self._path, self._album = path, Album()
+
+    def add(self, image: Image) -> None:
+        self._album.add(image)
+
+    def close(self) -> None:
+        try:
+            if not self._album.planes:
+                raise InputError("there is no image to write")
+            self._write(self._path, self._album.planes, **self._options)
+        finally:
+            self.discard()
+
+    def discard(self) -> None:
+        """Let go of the images without writing them."""
+        self._album.close()

@@ -1,0 +1,1 @@
+"""From readouts to frames, through the engine, and on to MRD images."""

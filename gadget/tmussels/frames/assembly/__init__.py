@@ -1,0 +1,1 @@
+"""Readouts wait until their frame ends, and are then copied into one array."""

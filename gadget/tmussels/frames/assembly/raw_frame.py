@@ -1,0 +1,230 @@
+"""A frame's readouts as one array, without the samples, readouts and channels that cannot be used."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.held import HeldFrame, HeldReadout, Key
+from tmussels.frames.assembly.memory import zeros
+from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspect, sound_trajectories
+from tmussels.mrd.messages import Array
+
+FEWEST_SAMPLES = 8
+TURNED = (
+    "the partitions do not share their spokes; a stack of stars with spokes turned between partitions is not supported"
+)
+_SAME_DIRECTION = 1e-4  # radians
+
+
+@dataclass
+class RawFrame:
+    """One frame or volume. A 2D frame has one partition, and EPI's lines count as spokes."""
+
+    held: HeldFrame
+    samples: Array  # [partition, coil, spoke, sample], complex64; averages are merged
+    spokes: list[HeldReadout]  # one readout of each spoke
+    starts: Array  # [spoke], where `samples` begin in that readout
+    traj: Array | None  # [spoke, sample, dimension], in the stream's unit
+    partitions: Array  # [partition], their counters, rising
+    levels: Array  # [partition], their kz in the trajectory's third column, or zeros
+    live: Array  # [channel], bool: the channels that are in `samples`
+    members: list[tuple[HeldReadout, int]]  # each readout that was used, and its spoke
+    warnings: list[str]
+    conjugated: bool
+    noise: Array | None = None  # [coil, coil]
+
+    @property
+    def key(self) -> Key:
+        return self.spokes[0].key
+
+    @property
+    def blank(self) -> bool:
+        return not any(coil.any() for partition in self.samples for coil in partition)
+
+    @property
+    def centres(self) -> Array:
+        """[spoke]: the index in `samples` at which each header puts k = 0."""
+        return np.array([readout.centre for readout in self.spokes]) - self.starts
+
+    @property
+    def backwards(self) -> Array:
+        """[spoke], bool."""
+        return np.array([readout.reversed for readout in self.spokes])
+
+    def energies(self, partition: int) -> Array:
+        """[spoke]."""
+        return np.sum([np.square(np.abs(coil), dtype=float).sum(1) for coil in self.samples[partition]], 0)
+
+    @cached_property
+    def partition_energies(self) -> Array:
+        """[partition], from a few spokes."""
+        return np.array([np.square(np.abs(part[:, :16]), dtype=float).sum() for part in self.samples])
+
+    @property
+    def central_partition(self) -> int:
+        return int(self.partition_energies.argmax()) if len(self.partitions) > 1 else 0
+
+
+def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFrame:
+    """Copy a frame's readouts into one array, releasing them on the way.
+
+    `live` [channel] says which channels to keep; by default all that work.
+    """
+    warnings = list(held.warnings)
+    readouts, length = _usable(held.readouts, warnings)
+    starts = [_start(readout, length) for readout in readouts]
+    partition_of, partitions, levels = _partitions(readouts)
+    plain = len(partitions) == 1 and len({readout.average for readout in readouts}) == 1
+    spoke_of = np.arange(len(readouts)) if plain else _match_spokes(readouts, partition_of)
+    firsts = np.unique(spoke_of, return_index=True)[1]
+    if len(partitions) > 1:
+        _refuse_unshared_spokes(partition_of, spoke_of)
+
+    in_order = bool((np.diff(partition_of) >= 0).all())
+    samples = zeros((len(partitions), readouts[0].channels, len(firsts), length), in_order)
+    counts = np.zeros((len(partitions), len(firsts)), int)
+    for readout, start, partition, spoke in zip(
+        readouts, starts, partition_of.tolist(), spoke_of.tolist(), strict=True
+    ):
+        place, data = samples[partition, :, spoke], readout.data[:, start : start + length]
+        if plain or not counts[partition, spoke]:
+            place[...] = data
+            counts[partition, spoke] = 1
+        else:
+            counts[partition, spoke] = _average_into(place, data, counts[partition, spoke])
+        if held.kept_from is None or readout.ordinal < held.kept_from:
+            readout.release()
+
+    spokes = [readouts[first] for first in firsts]
+    spoke_starts = np.array(starts)[firsts]
+    traj = _trajectories(spokes, spoke_starts, length)
+    live, good = inspect(samples, counts > 0, live, warnings)
+    if traj is not None:
+        good &= sound_trajectories(traj, warnings)
+    keep_partitions, keep = choose(samples, good, warnings)
+    samples = compact(samples, keep_partitions, live, keep)
+    if conjugate:
+        np.conjugate(samples, out=samples)
+    renumbered = np.cumsum(keep) - 1
+    return RawFrame(
+        held,
+        samples,
+        [readout for readout, kept in zip(spokes, keep, strict=True) if kept],
+        spoke_starts[keep],
+        None if traj is None else traj[keep],
+        partitions[keep_partitions],
+        levels[keep_partitions],
+        live,
+        [(readouts[index], int(renumbered[spoke_of[index]])) for index in np.flatnonzero(keep[spoke_of])],
+        warnings,
+        conjugate,
+    )
+
+
+def _usable(readouts: list[HeldReadout], warnings: list[str]) -> tuple[list[HeldReadout], int]:
+    """The readouts of the prevailing shape, and the number of samples that nearly all of them have."""
+    shapes = [(readout.channels, 0 if readout.traj is None else min(readout.traj.shape[1], 3)) for readout in readouts]
+    shape = Counter(shapes).most_common(1)[0][0]
+    alike = [
+        readout
+        for readout, own in zip(readouts, shapes, strict=True)
+        if own == shape and readout.kept >= FEWEST_SAMPLES
+    ]
+    if not alike or not shape[0]:
+        raise EmptyFrame(f"its readouts have no channel, or under {FEWEST_SAMPLES} samples once the discards are gone")
+    lengths = sorted(readout.kept for readout in alike)
+    length = next(length for length in lengths if length >= 0.9 * lengths[len(lengths) // 2])
+    usable = [readout for readout in alike if readout.kept >= length]
+    if len(usable) < len(readouts):
+        warnings.append(
+            f"{len(readouts) - len(usable)} readouts were left out, because their channels, samples or "
+            "trajectory columns differ from the rest of the frame"
+        )
+    return usable, length
+
+
+def _start(readout: HeldReadout, length: int) -> int:
+    """Where to take `length` samples: around the centre, if the readout has more."""
+    if readout.kept == length:
+        return readout.first
+    centre = readout.centre
+    if readout.traj is not None and readout.traj.any():
+        centre = readout.first + int(
+            np.argmin(np.abs(readout.traj[readout.first : readout.first + readout.kept, :2]).sum(1))
+        )
+    return min(max(centre - length // 2, readout.first), readout.first + readout.kept - length)
+
+
+def _partitions(readouts: list[HeldReadout]) -> tuple[Array, Array, Array]:
+    """Each readout's partition [readout], and the partitions' counters and kz levels [partition]."""
+    counters, levels = (
+        np.array([readout.partition for readout in readouts]),
+        np.array([readout.level for readout in readouts]),
+    )
+    if not np.ptp(counters) and np.isfinite(levels).all() and np.ptp(levels):
+        distinct = np.unique(levels)
+        steps = (levels - distinct[0]) / np.diff(distinct).min()
+        if np.abs(steps - steps.round()).max() > 0.05 or steps.max() > 65535:
+            raise InputError("the trajectory's third column changes from spoke to spoke, but not in even steps of kz")
+        counters = steps.round().astype(int)
+    partitions, firsts, partition_of = np.unique(counters, return_index=True, return_inverse=True)
+    return partition_of, partitions, levels[firsts]
+
+
+def _match_spokes(readouts: list[HeldReadout], partition_of: Array) -> Array:
+    """[readout]: the spoke that each is a partition or an average of. Spokes are numbered as they first arrive."""
+    names = np.array([2 * readout.line + readout.reversed for readout in readouts])
+    if readouts[0].traj is not None and readouts[0].traj.shape[1] > 1 and readouts[0].traj.any():
+        ends = np.array(
+            [
+                readout.traj[[readout.first, readout.first + readout.kept - 1], :2]
+                for readout in readouts
+                if readout.traj is not None
+            ]
+        )
+        with np.errstate(invalid="ignore"):
+            travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0])
+        if np.abs(travel[:, 1]).max() > 1e-3 * np.abs(travel[:, 0]).max():  # not the parallel lines of EPI
+            angles = (np.arctan2(travel[:, 1], travel[:, 0]) + 1) % (2 * np.pi)  # no usual angle lies on this seam
+            order = np.argsort(angles)
+            names[order] = np.cumsum(np.diff(angles[order], prepend=0) > _SAME_DIRECTION)
+    seen: Counter[tuple[int, int, int]] = Counter()
+    spokes: dict[tuple[int, int], int] = {}
+    spoke_of = []
+    for readout, name, partition in zip(readouts, names.tolist(), partition_of.tolist(), strict=True):
+        seen[name, partition, readout.average] += 1
+        spoke_of.append(spokes.setdefault((name, seen[name, partition, readout.average]), len(spokes)))
+    return np.array(spoke_of)
+
+
+def _refuse_unshared_spokes(partition_of: Array, spoke_of: Array) -> None:
+    """Before the volume's memory is taken: spokes that differ between partitions would multiply it."""
+    spokes = spoke_of.max() + 1
+    per_partition = np.bincount(np.unique(partition_of * spokes + spoke_of) // spokes)
+    if per_partition.max() < 0.8 * spokes or per_partition.mean() < 0.4 * spokes:
+        raise InputError(TURNED)
+
+
+def _average_into(place: Array, data: Array, count: int) -> int:
+    """Update a running mean of `count` readouts, unless one side has fewer finite channels. Returns the new count."""
+    old, new = np.isfinite(place).all(1).sum(), np.isfinite(data).all(1).sum()
+    if new < old:
+        return count
+    with np.errstate(all="ignore"):
+        place[...] = data if new > old else place + (data - place) / (count + 1)
+    return 1 if new > old else count + 1
+
+
+def _trajectories(spokes: list[HeldReadout], starts: Array, length: int) -> Array | None:
+    parts = [
+        readout.traj[start : start + length, :3]
+        for readout, start in zip(spokes, starts, strict=True)
+        if readout.traj is not None
+    ]
+    if not parts:
+        return None
+    traj = np.stack(parts)
+    return traj if traj[..., :2].any() else None  # converters allocate a trajectory and leave it empty

@@ -1,0 +1,41 @@
+"""One intensity scale through a scan."""
+
+import math
+
+import numpy as np
+
+from tmussels.mrd.messages import Array
+
+_FITTED_PEAK = 1500.0  # leaves room in 12 bits for brighter frames and slices
+_FITTED_NOISE = 25.0
+
+
+def fixed_factor(shape: tuple[int, int]) -> float:
+    """A factor that no data enter. Data with unit noise come out at roughly ten times their signal-to-noise ratio."""
+    return 10 * math.sqrt(shape[0] * shape[1])
+
+
+def fit_factor(pixels: Array) -> float | None:
+    """The factor that puts images [..., y, x] into 12 bits; None if they are blank.
+
+    A slice outside the body stays dark, so that the slices that follow it are not clipped.
+    """
+    magnitude = np.abs(pixels).astype(float)
+    peak = _peak(magnitude)
+    if not peak > 0:
+        return None
+    steps = np.abs(magnitude[..., 2:] - magnitude[..., :-2])  # the smaller ones are noise, not edges
+    noise = 3 * float(np.quantile(steps, 0.25)) if steps.size else 0.0
+    return 1 / max(peak / _FITTED_PEAK, noise / _FITTED_NOISE)
+
+
+def window(pixels: Array) -> tuple[float, float]:
+    """Centre and width for showing scaled images; whole numbers where the scale allows, as consoles expect."""
+    width = _peak(np.abs(pixels))
+    return (round(width / 2), 2 * round(width / 2)) if width >= 20 else (width / 2, width)
+
+
+def _peak(magnitude: Array) -> float:
+    """The 99.9th percentile, which a few hot pixels do not move."""
+    rank = int(0.999 * (magnitude.size - 1))
+    return float(np.partition(magnitude.ravel(), rank)[rank]) or float(magnitude.max())

@@ -1,0 +1,145 @@
+"""Reconstructed pixels as MRD images: geometry, counters, numbers and attributes."""
+
+import numpy as np
+
+from tmussels.engine.results import Findings, Result
+from tmussels.frames.assembly.held import HeldFrame
+from tmussels.frames.images.brightness import fit_factor, fixed_factor, window
+from tmussels.frames.readers.placement import Slab
+from tmussels.mrd.attributes import write_attributes
+from tmussels.mrd.header import Encoding, Header
+from tmussels.mrd.messages import GEOMETRY, IMAGE_HEAD, Array, Image, ImageType, blank_head
+from tmussels.settings import Settings
+
+_COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
+_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
+_FLOAT32, _COMPLEX64 = 5, 7
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class ImageMaker:
+    """Holds what the images of a scan share: the intensity scale, the window and the numbers used."""
+
+    def __init__(self, header: Header, settings: Settings) -> None:
+        self._header, self._settings = header, settings
+        self._factor: float | None = None
+        if settings.scale != "fit":
+            gain = 1.0 if isinstance(settings.scale, str) else settings.scale
+            self._factor = gain * fixed_factor(header.encoding.recon.matrix[:2])
+        self._window: tuple[float, float] | None = None
+        self._used = bytearray(65536)
+
+    @property
+    def has_scale(self) -> bool:
+        return self._factor is not None
+
+    def fit_scale(self, results: list[Result]) -> None:
+        self._factor = fit_factor(np.stack([result.image for result in results]))
+
+    def make(
+        self, held: HeldFrame, slab: Slab, z: int, result: Result, warnings: tuple[str, ...], failed: bool
+    ) -> tuple[Image, Image | None]:
+        """The image of slice `z` of a frame, and the uncorrected one if the result has it."""
+        head, pixels = self._head(held, slab, z), self._pixels(result.image)
+        if self._window is None and pixels.any():
+            self._window = window(pixels)
+        attributes = self._attributes(head, held)
+        image = _image(head, pixels, attributes | _describe(result.findings, warnings, failed))
+        if result.uncorrected is None:
+            return image, None
+        head = head.copy()
+        head["image_series_index"] += 1
+        return image, _image(head, self._pixels(result.uncorrected), attributes | _describe(Findings(), (), False))
+
+    def _pixels(self, image: Array) -> Array:
+        magnitude = np.abs(image).astype(float) * (self._factor or 1.0)
+        if self._settings.output == "complex":
+            return (np.minimum(magnitude, _LARGEST) * np.exp(1j * np.angle(image))).astype(np.complex64)
+        return np.minimum(magnitude, _LARGEST).astype(np.float32)
+
+    def _head(self, held: HeldFrame, slab: Slab, z: int) -> np.void:
+        first, key = held.readouts[0].record(), held.readouts[0].key
+        encoding = self._header.encoding_of(key.encoding)
+        head = blank_head(IMAGE_HEAD)
+        for name in _COPIED:
+            head[name] = first[name]
+        for name in GEOMETRY:
+            head[name] = np.nan_to_num(head[name], posinf=0, neginf=0)
+        if not all(0.9 < np.linalg.norm(head[name].astype(float)) < 1.1 for name in _DIRECTIONS):
+            for name, direction in zip(_DIRECTIONS, np.eye(3), strict=True):  # Philips' converter leaves them zero
+                head[name] = direction
+        if slab.slices > 1:  # partitions may carry their own positions
+            head["position"] = held.middle
+        head["position"] += (z - slab.slices // 2) * slab.thickness * head["slice_dir"]
+
+        is_complex = self._settings.output == "complex"
+        head["data_type"] = _COMPLEX64 if is_complex else _FLOAT32
+        head["image_type"] = ImageType.COMPLEX if is_complex else ImageType.MAGNITUDE
+        head["channels"] = 1
+        head["matrix_size"] = (*encoding.recon.matrix[:2], 1)
+        head["field_of_view"] = (*encoding.recon.fov[:2], slab.thickness)
+        head["slice"] = (key.slice * slab.slices + z) % 65536
+        head["contrast"], head["phase"], head["set"] = key.contrast, key.phase, key.set
+        head["average"] = held.average
+        head["repetition"] = held.number % 65536
+        head["image_series_index"] = (1 + 2 * key.encoding) % 65535
+        head["image_index"] = self._number(encoding, held, slab, z)
+        return head
+
+    def _number(self, encoding: Encoding, held: HeldFrame, slab: Slab, z: int) -> int:
+        """From the counters, so that workers that each see a part of the scan agree; from 1, and never twice."""
+        key = held.readouts[0].key
+        place = held.number - encoding.limit("repetition").minimum
+        for name in ("set", "phase", "contrast", "slice"):
+            limit = encoding.limit(name)
+            place = place * limit.count + max(getattr(key, name) - limit.minimum, 0)
+        number = (max(place, 0) * slab.slices + z) % 65535 + 1
+        if (free := self._used.find(0, number)) < 0:  # numbers have 16 bits, so a long scan starts over
+            self._used, free = bytearray(65536), number
+        self._used[free] = 1
+        return free
+
+    def _attributes(self, head: np.void, held: HeldFrame) -> dict[str, list[str]]:
+        attributes = {
+            "DataRole": ["Image"],
+            "GADGETRON_DataRole": ["Image"],
+            "ImageRowDir": [f"{value:.9f}" for value in head["read_dir"]],
+            "ImageColumnDir": [f"{value:.9f}" for value in head["phase_dir"]],
+            "Keep_image_geometry": ["1"],
+            "tmussels_scale": [repr(self._factor or 1.0)],
+            "tmussels_last_readout": [str(held.readouts[-1].record()["scan_counter"])],
+        }
+        for name, value in zip(("WindowCenter", "WindowWidth"), self._window or (), strict=False):
+            attributes[name] = attributes[f"GADGETRON_{name}"] = [str(value)]
+        return attributes
+
+
+def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool) -> dict[str, list[str]]:
+    delay, stages = findings.delay, "+".join(findings.applied)
+    if failed:
+        name, comment = "UNCORRECTED", "UNCORRECTED: the correction failed"
+    elif stages:
+        name, comment = "TMUSSELS", f"{stages}; delay xx {delay.xx:.2f} yy {delay.yy:.2f} xy {delay.xy:.2f} samples"
+    else:
+        name, comment = "UNCORRECTED", "no correction applied"
+    return {
+        "ImageProcessingHistory": ["TMUSSELS", *(stage.upper() for stage in findings.applied)],
+        "SeriesDescriptionAdditional": [name],
+        "SequenceDescriptionAdditional": [name],  # Siemens' spelling
+        "ImageComments": [comment],
+        "GADGETRON_ImageComment": [comment],
+        "tmussels_applied": list(findings.applied) or ["none"],
+        "tmussels_failed": ["true"] * failed,
+        **{f"tmussels_delay_{term}": [f"{getattr(delay, term):.4f}"] for term in ("xx", "yy", "xy")},
+        **{
+            f"tmussels_phase_{axis}": [f"{value:.4f}"]
+            for axis, value in zip("xy", findings.eddy_phase or (), strict=False)
+        },
+        "tmussels_warnings": list(warnings),
+    }
+
+
+def _image(head: np.void, pixels: Array, attributes: dict[str, list[str]]) -> Image:
+    text = write_attributes(attributes)
+    head["attribute_string_len"] = len(text)
+    return Image(head, pixels[None, None], text)

@@ -1,0 +1,37 @@
+"""What the stream hands to the links for each reconstructed image."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from tmussels.engine.results import Findings
+from tmussels.mrd.messages import Array, Image, Waveform
+
+Trajectories = Callable[[], Iterator[tuple[int, Array, complex]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """One 2D image of a scan, with what was found on the way. A volume gives one for each slice."""
+
+    image: Image
+    findings: Findings
+    seconds: float = 0.0  # from its last readout being taken in to the image being ready
+    warnings: tuple[str, ...] = ()  # the stream's and the findings'; each has been logged once
+    uncorrected: Image | None = None  # with the setting `uncorrected`, or when asked to compare
+    second_series: bool = False  # `uncorrected` is to be sent too
+    failed: bool = False  # the correction failed, so `image` is uncorrected
+    kind: str = "radial"  # "radial", "stack" or "epi"
+    readouts: int = 0  # spokes or lines that went into it
+    # Yields (n, traj, factor) for each readout of the frame. n counts all the scan's readouts from 0, noise included.
+    # traj [sample, dimension] is its trajectory with the estimated shift added, in its own unit and length (two
+    # columns in +-0.5 if it had none). Its data times `factor` are free of the spoke's phase and gain errors.
+    # None for EPI, and for all but the last slice of a volume.
+    trajectories: Trajectories | None = None
+
+    @property
+    def images(self) -> tuple[Image, ...]:
+        """What to send, in order."""
+        return (self.image, self.uncorrected) if self.uncorrected and self.second_series else (self.image,)
+
+
+Output = Reconstruction | Waveform | Image

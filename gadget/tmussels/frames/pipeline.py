@@ -1,0 +1,113 @@
+"""From a frame's readouts to its images."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.held import HeldFrame
+from tmussels.frames.assembly.raw_frame import RawFrame, gather
+from tmussels.frames.images.image_maker import ImageMaker
+from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.readers.lines import EpiReader
+from tmussels.frames.readers.placement import PlacedFrame, Placing
+from tmussels.frames.readers.spokes import RadialReader
+from tmussels.frames.screening.covariance import Noise
+from tmussels.frames.screening.damage import EmptyFrame
+from tmussels.frames.screening.references import References
+from tmussels.frames.series_cache import SeriesCache
+from tmussels.limits import buffer_limit
+from tmussels.mrd.header import Header
+from tmussels.settings import Settings
+
+_MOST_WAITING_SPOKES = 4096
+
+
+class Pipeline:
+    def __init__(self, header: Header, settings: Settings, notes: OperatorLog, compare: bool) -> None:
+        self._second_series = settings.uncorrected
+        settings = replace(settings, uncorrected=True) if compare else settings
+        self._header, self._settings, self._notes = header, settings, notes
+        self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
+        if self._conjugate and settings.sign == "auto":
+            notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
+        self.noise, self.references = Noise(header, notes), References()
+        # The first that takes a frame reads it.
+        self._readers = (
+            EpiReader(header, settings, self.references, notes).read,
+            RadialReader(header, settings, notes).read,
+        )
+        self._waiting: deque[tuple[RawFrame, Placing]] = deque()
+        self._series, self._maker = SeriesCache(header, settings), ImageMaker(header, settings)
+        self._lost = ""  # why the first frame that gave no image gave none
+        self._started = 0.0
+        self.images = 0
+
+    def add(self, held: HeldFrame) -> Iterator[Reconstruction]:
+        self._started = time.perf_counter()
+        with self._sparing_the_scan():
+            raw = gather(held, self._conjugate)
+            raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
+            raw.warnings += warnings
+            self._waiting.append((raw, next(placing for read in self._readers if (placing := read(raw)))))
+        spokes = sum(len(raw.spokes) for raw, _ in self._waiting)
+        size = sum(raw.samples.nbytes for raw, _ in self._waiting)
+        yield from self._release(may_wait=spokes < _MOST_WAITING_SPOKES and size < buffer_limit() // 2)
+
+    def finish(self) -> Iterator[Reconstruction]:
+        yield from self._release(may_wait=False)
+        if self._lost and not self.images:
+            raise InputError(self._lost)
+
+    def _release(self, may_wait: bool) -> Iterator[Reconstruction]:
+        while self._waiting:
+            raw, placing = self._waiting.popleft()
+            with self._sparing_the_scan():
+                if not (placed := placing(may_wait)):
+                    self._waiting.appendleft((raw, placing))
+                    return
+                yield from self._frames(placed)
+
+    @contextmanager
+    def _sparing_the_scan(self) -> Iterator[None]:
+        """One bad frame does not end a scan, but a scan of the wrong kind is refused at its first frame."""
+        try:
+            yield
+        except InputError as error:
+            if not (isinstance(error, EmptyFrame) or self.images or len(self._header.encodings) > 1):
+                raise
+            self._notes.warn(f"a frame gave no image: {error}")
+            self._lost = self._lost or f"no frame gave an image: {error}"
+
+    def _frames(self, placed: PlacedFrame) -> Iterator[Reconstruction]:
+        outcomes = self._series.reconstruct(placed)
+        if not self._maker.has_scale:
+            outcomes = iter(kept := list(outcomes))
+            self._maker.fit_scale([result for result, _ in kept])
+        for z, (result, failure) in enumerate(outcomes):
+            failed = [f"the correction failed, so the image is uncorrected ({failure})"] if failure else []
+            warnings = tuple(dict.fromkeys([*placed.raw.warnings, *result.findings.warnings, *failed]))
+            for warning in warnings:
+                self._notes.warn(warning)
+            if self._settings.uncorrected and result.uncorrected is None:
+                result = replace(result, uncorrected=result.image)
+            image, uncorrected = self._maker.make(placed.raw.held, placed.slab, z, result, warnings, bool(failure))
+            self.images += 1
+            is_last = z == placed.slab.slices - 1
+            yield Reconstruction(
+                image,
+                result.findings,
+                time.perf_counter() - self._started,
+                warnings,
+                uncorrected,
+                second_series=self._second_series,
+                failed=bool(failure),
+                kind=placed.data.kind,
+                readouts=len(placed.raw.spokes),
+                trajectories=partial(placed.write_back, result.findings) if placed.write_back and is_last else None,
+            )
+            self._started = time.perf_counter()

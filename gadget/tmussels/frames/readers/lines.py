@@ -1,0 +1,169 @@
+"""Where the lines of an EPI frame lie in k-space."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.engine.acquired import EchoTrain
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.held import HeldFrame, HeldReadout
+from tmussels.frames.assembly.raw_frame import RawFrame, gather
+from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
+from tmussels.frames.screening.damage import EmptyFrame
+from tmussels.frames.screening.references import References
+from tmussels.frames.trajectory.echo_position import looks_cartesian
+from tmussels.frames.trajectory.path_shape import CARTESIAN, are_parallel
+from tmussels.frames.trajectory.units import acquired_edge, line_scale, sample_spacing
+from tmussels.mrd.header import Encoding, Header
+from tmussels.mrd.messages import Array
+from tmussels.settings import Settings
+
+
+def _holds_lines(raw: RawFrame, encoding: Encoding) -> bool:
+    """Whether a frame is EPI, whatever the header calls it. Raises InputError if it is plainly Cartesian."""
+    if raw.traj is None:
+        mixed = 0.3 < raw.backwards.mean() < 0.7
+        return encoding.is_epi or (mixed and looks_cartesian(raw))
+    if not are_parallel(raw.traj):
+        return False
+    if encoding.is_epi or 0.3 < np.mean(raw.traj[:, 0, 0] > raw.traj[:, -1, 0]) < 0.7:
+        return True
+    raise InputError(CARTESIAN)
+
+
+class EpiReader:
+    def __init__(self, header: Header, settings: Settings, references: References, notes: OperatorLog) -> None:
+        self._header, self._unit, self._references, self._notes = header, settings.unit, references, notes
+        self._centres: dict[int, int] = {}  # the line counter at ky = 0, by encoding
+        self._storage: str | None = None  # see `_storage`
+
+    def read(self, raw: RawFrame) -> Placing | None:
+        if not _holds_lines(raw, self._header.encoding_of(raw.key.encoding)):
+            return None
+        if len(raw.partitions) > 1:
+            raise InputError("the EPI lines have several partitions; 3D EPI is not supported")
+        encoding, last = self._header.encoding_of(raw.key.encoding), raw.spokes[-1]
+        if raw.traj is None:
+            self._storage = self._storage or _storage(raw)
+        lines = self._lines(raw, self._backwards(raw))
+        calibration = self._gather(self._references.calibration(last), raw, "calibration lines")
+        navigators = self._gather(self._references.take_navigators(last), raw, "navigators")
+        train = replace(
+            lines,
+            noise=raw.noise,
+            calibration=self._lines(calibration, calibration.backwards) if calibration else None,
+            navigators=self._lines(navigators, self._backwards(navigators), centred=True) if navigators else None,
+        )
+        return lambda _: PlacedFrame(raw, train, Slab(1, encoding.recon.fov[2]))
+
+    def _gather(self, readouts: list[HeldReadout], imaging: RawFrame, what: str) -> RawFrame | None:
+        try:
+            return (
+                gather(HeldFrame(readouts, 0, 0, kept_from=0), imaging.conjugated, imaging.live) if readouts else None
+            )
+        except EmptyFrame as error:
+            imaging.warnings.append(f"the {what} were left out: {error}")
+            return None
+
+    def _backwards(self, raw: RawFrame) -> Array:
+        """[line]: acquired from right to left. With no flag at all, every other line is taken to be."""
+        backwards = raw.backwards
+        return backwards if backwards.any() else np.arange(len(backwards)) % 2 == 1
+
+    def _lines(self, raw: RawFrame, backwards: Array, centred: bool = False) -> EchoTrain:
+        encoding, samples = self._header.encoding_of(raw.key.encoding), raw.samples[0]
+        if raw.traj is None:
+            if self._storage == "flipped" or (self._storage is None and not raw.backwards.any()):
+                samples[:, backwards] = samples[:, backwards, ::-1]
+            kx, ky = _kx(raw, backwards, encoding), None
+        else:
+            scale = line_scale(raw.traj, raw.spokes[0].length, encoding, self._unit, self._notes)
+            k = raw.traj[..., :2] * scale[: raw.traj.shape[-1]]
+            kx, ky = k[..., 0], np.median(k[..., 1], axis=1) if k.shape[-1] > 1 and k[..., 1].any() else None
+        return EchoTrain.of(samples, kx, np.zeros(len(kx)) if centred else self._ky(raw, encoding, ky))
+
+    def _ky(self, raw: RawFrame, encoding: Encoding, measured: Array | None) -> Array:
+        spacing = encoding.recon.fov[1] / encoding.encoded.fov[1]
+        lines = np.array([readout.line for readout in raw.spokes])
+        if measured is not None:
+            return _regular(measured, spacing)
+        if not np.ptp(lines):
+            lines = np.arange(len(lines)) * encoding.acceleration[0]
+            raw.warnings.append("the line counter stands still, so the lines are taken in the order of arrival")
+        if (centre := self._centres.get(raw.key.encoding)) is None:
+            centre = _centre_line(raw, lines, encoding)
+            if looks_cartesian(raw):  # not a slice of noise alone
+                self._centres[raw.key.encoding] = centre
+        return (lines - centre) * spacing
+
+
+def _storage(raw: RawFrame) -> str | None:
+    """Whether backward lines are stored "as acquired" or, by GE's converter, "flipped"; None if it is not clear.
+
+    Lines stored as acquired project to the mirror image of their neighbours.
+    """
+    backwards = raw.backwards if raw.backwards.any() else np.arange(len(raw.spokes)) % 2 == 1
+    if backwards.all() or not backwards.any():
+        return None
+    # All lines count the same, since the few brightest differ too much from one to the next.
+    power = np.abs(np.fft.fft(raw.samples[0].astype(complex))) ** 2
+    power /= np.maximum(power.sum((0, 2), keepdims=True), 1e-300)
+    forth, back = (np.sqrt(power[:, way].mean(1)) for way in (~backwards, backwards))
+    same, mirrored = (np.sum((forth - other) ** 2) for other in (back, np.roll(back[:, ::-1], 1, 1)))
+    return "flipped" if same < 0.25 * mirrored else "as acquired" if mirrored < 0.25 * same else None
+
+
+def _kx(raw: RawFrame, backwards: Array, encoding: Encoding) -> Array:
+    """[line, sample], in the order of acquisition."""
+    length, whole = raw.samples.shape[-1], raw.spokes[0].length
+    ramped = _trapezoid(encoding, whole, float(raw.spokes[0].record()["sample_time_us"]))
+    if ramped is not None:
+        kx = ramped[np.minimum(raw.starts[:, None] + np.arange(length), whole - 1)] * acquired_edge(encoding)[0]
+    else:
+        centres = raw.centres
+        unset = (centres <= 0) | (centres >= length)
+        centres = np.where(unset, whole // 2 - raw.starts, centres)
+        forward = int(np.median(centres[~backwards])) if not backwards.all() else length - 1 - int(centres[0])
+        # Both directions cover the same stretch of k-space, whichever of them center_sample was counted for.
+        kx = np.tile(np.arange(length) - forward, (len(centres), 1))
+        kx = kx * sample_spacing(encoding, float(np.abs(kx).max()), whole - length)
+        return np.where(backwards[:, None], kx[:, ::-1], kx)
+    return np.where(backwards[:, None], -kx, kx)
+
+
+def _trapezoid(encoding: Encoding, length: int, sample_time: float) -> Array | None:
+    """kx [sample] of a forward line, from -1 to 1, by the header's ConventionalEPI description; None without one."""
+    up, flat, down, wait, count, dwell = (
+        encoding.parameter(name) or 0.0
+        for name in ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "numSamples", "dwellTime")
+    )
+    if min(up, down) <= 0 or flat < 0:
+        return None
+    total, reading = up + flat + down, (dwell or sample_time) * (count or length)
+    if not 0.01 * total < reading <= 1.02 * total:
+        raise InputError(
+            f"the header's ConventionalEPI description reads for {reading:g} us under a gradient of {total:g} us; "
+            "check dwellTime, numSamples and the ramp times"
+        )
+    if not 0 < wait <= total - reading + 1:  # converters leave it 0 for a window in the middle of the gradient
+        wait = (total - reading) / 2
+    time = np.clip(wait + np.linspace(0, reading, length + 1), 0, total)
+    area = time - up / 2 + np.maximum(up - time, 0) ** 2 / (2 * up) - np.maximum(time - up - flat, 0) ** 2 / (2 * down)
+    # As in Gadgetron, a sample lies at the end of its dwell time.
+    return (area[1:] - (flat + (up + down) / 2) / 2) / (area[-1] - area[0]) * 2
+
+
+def _centre_line(raw: RawFrame, lines: Array, encoding: Encoding) -> int:
+    """The line counter at ky = 0: the header's, unless the echo is far from it."""
+    stated = (encoding.limit("kspace_encoding_step_1").centre, encoding.encoded.matrix[1] // 2)
+    if not looks_cartesian(raw):
+        return stated[0] or stated[1]
+    brightest = int(lines[raw.energies(0).argmax()])
+    return next((centre for centre in stated if abs(centre - brightest) <= max(4, np.ptp(lines) / 10)), brightest)
+
+
+def _regular(ky: Array, spacing: float) -> Array:
+    """A trajectory's ky [line], on the header's grid of lines if rounding is all that keeps it off."""
+    steps = ky / spacing
+    return steps.round() * spacing if np.abs(steps - steps.round()).max() < 0.01 else ky

@@ -1,0 +1,103 @@
+"""Where the partitions of a stack of stars lie along kz, and which slices they give."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Stack
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.raw_frame import TURNED, RawFrame
+from tmussels.frames.readers.placement import Slab
+from tmussels.frames.screening.damage import EmptyFrame
+from tmussels.frames.trajectory.projections import profiles
+from tmussels.limits import MAX_PARTITIONS
+from tmussels.mrd.header import Encoding
+from tmussels.mrd.messages import Array
+
+
+class StackReader:
+    """Later volumes keep the first one's centre and slices, so that a short last one does not move them."""
+
+    def __init__(self) -> None:
+        self._first: dict[int, tuple[int, int, int]] = {}  # by encoding: centre, span and count of the partitions
+
+    def read(
+        self, raw: RawFrame, encoding: Encoding, k: Array, repeated: int, radii: Array | None
+    ) -> tuple[Stack, Slab]:
+        """`radii` [spoke, sample] is given where there is no trajectory to show that the partitions share angles."""
+        steps = _steps(raw)
+        span = int(np.ptp(steps)) + 1
+        if span > MAX_PARTITIONS:
+            raise InputError(f"the readouts span {span} partitions, over the limit of {MAX_PARTITIONS}")
+        self._check_complete(raw)
+        if len(steps) < 0.8 * span:
+            raise InputError(
+                f"only {len(steps)} of {span} partitions were acquired; acceleration along kz is not supported"
+            )
+        if len(steps) < span:
+            raw.warnings.append(f"{span - len(steps)} partitions are missing, so the slices bleed into each other")
+        if raw.key.encoding not in self._first:
+            if radii is not None:
+                _refuse_turned(raw, radii)
+            self._first[raw.key.encoding] = (_centre(raw, steps, encoding), span, len(steps))
+        centre, first_span, _ = self._first[raw.key.encoding]
+        encoded, slab = _slab(encoding, max(span, first_span))
+        if len(steps) < 0.5 * encoding.encoded.matrix[2]:
+            raw.warnings.append(f"only {len(steps)} of the header's {encoding.encoded.matrix[2]} partitions arrived")
+        kz, samples = steps - centre, raw.samples
+        if span > encoded:  # thicker slices than were encoded
+            inside = (-(encoded // 2) <= kz) & (kz < encoded - encoded // 2)
+            kz, samples = kz[inside], samples[inside]
+        return Stack(samples, k, raw.noise, repeated, kz=kz, encoded=encoded, slices=slab.slices), slab
+
+    def check_single(self, raw: RawFrame, encoding: Encoding) -> None:
+        """A frame of one partition is a 2D slice, unless it is the stump of a volume."""
+        self._check_complete(raw)
+        if (announced := encoding.recon.matrix[2]) > 1:
+            raw.warnings.append(f"the header announces {announced} partitions but one arrived; it is taken as 2D")
+
+    def _check_complete(self, raw: RawFrame) -> None:
+        expected = self._first.get(raw.key.encoding, (0, 0, 0))[2]
+        if len(raw.partitions) < 0.8 * expected:
+            raise EmptyFrame(f"the volume has only {len(raw.partitions)} of its {expected} partitions")
+
+
+def _steps(raw: RawFrame) -> Array:
+    """[partition]: kz in whole steps from any origin; by the trajectory if it gives kz, else by the counter."""
+    levels = raw.levels
+    if not np.isfinite(levels).all() or len(np.unique(levels)) < len(levels):
+        return raw.partitions
+    step = np.diff(np.sort(levels)).min() / np.diff(raw.partitions).min()
+    return raw.partitions[0] + np.round((levels - levels.min()) / step).astype(int)
+
+
+def _centre(raw: RawFrame, steps: Array, encoding: Encoding) -> int:
+    """The step at kz = 0: the header's, unless another partition is much brighter."""
+    energies = raw.partition_energies
+    stated = (encoding.limit("kspace_encoding_step_2").centre, encoding.encoded.matrix[2] // 2)
+    return next((c for c in stated if energies[steps == c].sum() > 0.5 * energies.max()), int(steps[energies.argmax()]))
+
+
+def _slab(encoding: Encoding, span: int) -> tuple[int, Slab]:
+    """The slices across the encoded slab, and those to keep."""
+    encoded, recon = encoding.encoded, encoding.recon
+    if span > encoded.matrix[2]:  # the header is wrong
+        slices = min(recon.matrix[2], span) if recon.matrix[2] not in (1, encoded.matrix[2]) else span
+        return span, Slab(slices, recon.fov[2] / slices)
+    if recon.matrix[2] == 1:
+        return encoded.matrix[2], Slab(encoded.matrix[2], encoded.fov[2] / encoded.matrix[2])
+    thickness = recon.fov[2] / recon.matrix[2]
+    across = round(encoded.fov[2] / thickness)
+    if not recon.matrix[2] <= across <= 4 * encoded.matrix[2]:  # the two fields of view contradict each other
+        across = max(encoded.matrix[2], recon.matrix[2])
+    return across, Slab(recon.matrix[2], thickness)
+
+
+def _refuse_turned(raw: RawFrame, radii: Array) -> None:
+    """In neighbouring partitions, a spoke's projection is most like that of the spoke at its own angle."""
+    count = min(len(radii), 128)
+    pair = np.argsort(raw.partition_energies)[-2:]
+    one, other = (profiles(raw.samples[index, :, :count], radii[:count]).reshape(count, -1) for index in pair)
+    one, other = (part - part.mean(0) for part in (one, other))
+    likeness = one @ other.T / max(float(np.linalg.norm(one) * np.linalg.norm(other)), 1e-30)
+    by_lag = [np.trace(np.roll(likeness, lag, 1)) for lag in range(count)]
+    if max(by_lag) > 0.4 and by_lag[0] < 0.5 * max(by_lag):
+        raise InputError(TURNED)

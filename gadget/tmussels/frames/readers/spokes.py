@@ -1,0 +1,90 @@
+"""Where a frame's spokes lie in k-space."""
+
+from functools import partial
+
+import numpy as np
+
+from tmussels.engine.acquired import Frame
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.raw_frame import TURNED, RawFrame
+from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.readers.partitions import StackReader
+from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
+from tmussels.frames.trajectory.echo_position import EchoFinder, looks_cartesian, undo_negated_lines
+from tmussels.frames.trajectory.path_shape import CARTESIAN, SPIRAL, check_spokes
+from tmussels.frames.trajectory.spoke_order import SpokeOrder
+from tmussels.frames.trajectory.units import acquired_edge, sample_spacing, spoke_scale
+from tmussels.frames.trajectory.writeback import Nominal, write_back
+from tmussels.mrd.header import Header
+from tmussels.mrd.messages import Array
+from tmussels.settings import Settings
+
+
+class RadialReader:
+    def __init__(self, header: Header, settings: Settings, notes: OperatorLog) -> None:
+        self._header, self._settings, self._notes = header, settings, notes
+        self._echoes, self._stacks = EchoFinder(header.is_siemens), StackReader()
+        self._orders: dict[int, SpokeOrder] = {}  # by encoding
+
+    def read(self, raw: RawFrame) -> Placing:
+        """Refuses what is not radial, and learns what the frame says about the order of the spokes."""
+        encoding = self._header.encoding_of(raw.key.encoding)
+        if raw.traj is not None:
+            check_spokes(raw.traj, self._notes)
+            if self._settings.angles != "auto":
+                self._notes.tell("the readouts have a trajectory, so the setting angles is not used")
+        elif encoding.trajectory == "spiral":
+            raise InputError(SPIRAL)
+        elif looks_cartesian(raw):
+            raise InputError(CARTESIAN)
+        signs = undo_negated_lines(raw)
+        if signs.min() < 0:
+            self._notes.tell("odd lines arrive negated, as from Philips' converter; their sign is restored")
+        if raw.traj is not None:
+            return lambda _: self._placed(raw, signs, None, None)
+        offsets = self._echoes.offsets(raw)
+        discarded = raw.spokes[0].length - offsets.shape[1]
+        radii = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), discarded)
+        if (turns := _turns_of_read_direction(raw)) is not None:
+            self._notes.tell("the read direction turns with the spokes, and gives their angles")
+            return lambda _: self._placed(raw, signs, radii, turns)
+        order = self._orders.setdefault(raw.key.encoding, SpokeOrder(self._settings.angles, encoding, self._notes))
+        counts = order.observe(raw, radii)
+
+        def place(may_wait: bool) -> PlacedFrame | None:
+            if may_wait and not order.settled:
+                return None
+            scheme = order.scheme()
+            if scheme.counter == "scan" and len(raw.partitions) > 1 and np.diff(counts["scan"]).min() > 1:
+                raise InputError(TURNED)
+            return self._placed(raw, signs, radii, scheme.angles(counts))
+
+        return place
+
+    def _placed(self, raw: RawFrame, signs: Array, radii: Array | None, angles: Array | None) -> PlacedFrame:
+        """The data were multiplied by signs [spoke]. Radii [spoke, sample] and angles stand in for a trajectory."""
+        encoding = self._header.encoding_of(raw.key.encoding)
+        if radii is None or angles is None:
+            assert raw.traj is not None
+            scale = spoke_scale(raw.traj, raw.spokes[0].length, encoding, self._settings.unit, self._notes)
+            k = raw.traj[..., :2] * np.tile(scale.astype(np.float32), (raw.traj.shape[1], 1))  # tiled, for speed
+        else:
+            scale, along = 2 * acquired_edge(encoding), (np.cos(angles), np.sin(angles) * encoding.aspect)
+            k = np.stack([radii * part[:, None] for part in along], -1, dtype=np.float32)
+        repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
+        nominal = Nominal(raw.members, raw.starts, k, scale, encoding.aspect, signs, raw.conjugated)
+        if len(raw.partitions) > 1:
+            stack, slab = self._stacks.read(raw, encoding, k, repeated, radii)
+            return PlacedFrame(raw, stack, slab, partial(write_back, nominal))
+        self._stacks.check_single(raw, encoding)
+        spokes = Frame(raw.samples[0], k, raw.noise, repeated)
+        return PlacedFrame(raw, spokes, Slab(1, encoding.recon.fov[2]), partial(write_back, nominal))
+
+
+def _turns_of_read_direction(raw: RawFrame) -> Array | None:
+    """[spoke]: the angle of each read direction in the frame's first plane, or None if they are all alike."""
+    directions = np.frombuffer(b"".join(readout.plane for readout in raw.spokes), "<f4").reshape(-1, 4, 3)[:, 1]
+    first = np.frombuffer(raw.held.readouts[0].plane, "<f4").reshape(4, 3)
+    with np.errstate(all="ignore"):
+        angles = np.arctan2(directions @ first[2].astype(float), directions @ first[1].astype(float))
+    return angles if np.isfinite(angles).all() and np.median(np.abs(angles)) > 0.3 else None

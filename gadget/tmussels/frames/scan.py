@@ -1,0 +1,112 @@
+"""The one function behind every door."""
+
+from collections.abc import Iterable, Iterator
+
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.held import HeldFrame, HeldReadout
+from tmussels.frames.assembly.sliding_window import make_framer
+from tmussels.frames.images.reconstruction import Output, Reconstruction
+from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.pipeline import Pipeline
+from tmussels.frames.screening.slice_position import PlaneMender
+from tmussels.frames.trajectory.path_shape import SPIRAL, are_curved
+from tmussels.mrd.header import Header
+from tmussels.mrd.messages import Flag, Image, Message, Readout
+from tmussels.settings import Settings
+
+__all__ = ["Output", "Reconstruction", "reconstruct_scan"]
+
+_IGNORED = (
+    Flag.NAVIGATOR
+    | Flag.HP_FEEDBACK
+    | Flag.RT_FEEDBACK
+    | Flag.DUMMY
+    | Flag.SURFACE_COIL_SCAN
+    | Flag.PHASE_STABILISATION
+    | Flag.PHASE_STABILISATION_REFERENCE
+)
+_SPECIAL = _IGNORED | Flag.NOISE | Flag.PHASE_CORRECTION | Flag.CALIBRATION
+
+
+def reconstruct_scan(
+    header: Header, settings: Settings, messages: Iterable[Message], compare: bool = False
+) -> Iterator[Output]:
+    """Yield a Reconstruction as soon as its readouts are complete; waveforms and other gadgets' images pass through.
+
+    With `compare`, frames hold the uncorrected image even if it is not to be sent.
+    Raises InputError for a scan that cannot be used. If `messages` raises, the complete frames come first.
+    """
+    if header.encoding.multiband > 1:
+        raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
+    notes = OperatorLog()
+    pipeline = Pipeline(header, settings, notes, compare)
+    sorter = _Sorter(header, settings, pipeline, notes)
+    for item in sorter.sort(messages):
+        if isinstance(item, HeldFrame):
+            yield from pipeline.add(item)
+        else:
+            yield item
+    try:
+        yield from pipeline.finish()
+    finally:
+        if sorter.failure:
+            raise sorter.failure
+    if not pipeline.images and not sorter.passed_images:
+        raise InputError(sorter.why_empty())
+
+
+class _Sorter:
+    """Sends each message where it belongs."""
+
+    def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
+        self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
+        self._mender = PlaneMender(notes)
+        self._readouts = self._imaging = self.passed_images = 0
+        self._latest: HeldReadout | None = None
+        self.failure: Exception | None = None  # what ended the stream early
+
+    def sort(self, messages: Iterable[Message]) -> Iterator[HeldFrame | Output]:
+        try:
+            for message in messages:
+                if not isinstance(message, Readout):
+                    self.passed_images += isinstance(message, Image)
+                    yield message
+                    continue
+                readout = HeldReadout(message, self._readouts)
+                self._readouts += 1
+                if not readout.flags & _SPECIAL or not self._set_aside(readout):
+                    self._imaging += 1
+                    self._latest = readout
+                    for cleared in self._mender.add(readout):
+                        yield from self._framer.add(cleared)
+            for cleared in self._mender.flush():
+                yield from self._framer.add(cleared)
+        except Exception as error:
+            self.failure = error
+        yield from self._framer.flush(broken=self.failure is not None)
+
+    def _set_aside(self, readout: HeldReadout) -> bool:
+        if readout.flags & Flag.NOISE:
+            self._pipeline.noise.add(readout)
+        elif readout.flags & _IGNORED:
+            pass
+        elif readout.flags & Flag.PHASE_CORRECTION:
+            self._pipeline.references.add_navigator(readout)
+        elif readout.flags & Flag.CALIBRATION_AND_IMAGING:
+            return False
+        else:
+            self._pipeline.references.add_calibration(readout)
+        return True
+
+    def why_empty(self) -> str:
+        if not self._readouts:
+            return "the scan has no readouts"
+        if self._latest is None:
+            return f"the scan has no imaging readouts: all {self._readouts} are flagged as noise, dummy or reference"
+        traj = self._latest.traj  # a spiral may need only one or two readouts
+        if traj is not None and traj.shape[1] > 1 and are_curved(traj[None, :, :2].astype(float)):
+            return SPIRAL
+        return (
+            f"none of the scan's {self._imaging} imaging readouts is in a frame of 3 or more radial spokes or "
+            "EPI lines; if the counters or flags are wrong, set spokes"
+        )

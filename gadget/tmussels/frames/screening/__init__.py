@@ -1,0 +1,1 @@
+"""What is image data, and what is wrong with it."""

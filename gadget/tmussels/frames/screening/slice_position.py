@@ -1,0 +1,58 @@
+"""Whether readouts lie in the same plane. A plane is a `HeldReadout.plane`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.frames.assembly.held import HeldReadout, Key
+from tmussels.frames.operator_log import OperatorLog
+
+
+def same_plane(one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = 3) -> bool:
+    """Whether they agree within 2 mm and some degrees, which lets motion correction pass."""
+    if one == other:
+        return True
+    with np.errstate(all="ignore"):
+        apart = np.linalg.norm((np.frombuffer(one, "<f4") - np.frombuffer(other, "<f4")).reshape(4, 3), axis=1)
+    position, read, phase, normal = apart > (2.0, *[np.radians(degrees)] * 3)
+    return not (normal or (position and not anywhere) or ((read or phase) and not any_turn))
+
+
+@dataclass
+class _Run:
+    plane: bytes
+    length: int = 0
+    suspect: HeldReadout | None = None
+
+
+class PlaneMender:
+    """A readout whose plane differs from that of its neighbours on both sides is damaged, and starts no frame."""
+
+    def __init__(self, notes: OperatorLog) -> None:
+        self._notes = notes
+        self._runs: dict[Key, _Run] = {}
+
+    def add(self, readout: HeldReadout) -> Iterator[HeldReadout]:
+        """The readouts that are cleared. The first one in a new plane waits for the next."""
+        run = self._runs.get(readout.key) or self._runs.setdefault(readout.key, _Run(readout.plane))
+        if suspect := run.suspect:
+            run.suspect = None
+            if same_plane(run.plane, readout.plane):
+                suspect.plane = run.plane
+                self._notes.warn("a readout's position or direction differs from its neighbours', and is ignored")
+            else:
+                run.plane, run.length = suspect.plane, 1
+            yield suspect
+        if same_plane(run.plane, readout.plane):
+            run.length += 1
+        elif run.length > 1:
+            run.suspect = readout
+            return
+        else:
+            run.length = 1
+        run.plane = readout.plane
+        yield readout
+
+    def flush(self) -> list[HeldReadout]:
+        return [run.suspect for run in self._runs.values() if run.suspect]

@@ -1,0 +1,1 @@
+"""Where samples lie: units, schemes of angles, and the order of spokes."""

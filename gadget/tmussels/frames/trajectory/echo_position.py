@@ -1,0 +1,88 @@
+"""What the echoes themselves say, where the readouts' headers may be wrong."""
+
+import numpy as np
+
+from tmussels.frames.assembly.raw_frame import RawFrame
+from tmussels.mrd.messages import Array
+
+
+def looks_cartesian(raw: RawFrame) -> bool:
+    """Every spoke passes through the bright centre of k-space, but only a few Cartesian lines do.
+
+    Spokes may be far brighter too before a steady state, but that is at the very start, or again and again.
+    """
+    order = np.argsort([readout.line for readout in raw.spokes], kind="stable")
+    energies = raw.energies(raw.central_partition)[order]
+    pairs = np.minimum(energies[1:], energies[:-1])  # a spike is one readout alone
+    if len(pairs) < 7 or pairs.max() <= 15 * np.median(energies):
+        return False
+    bright = np.flatnonzero(pairs > 0.25 * pairs.max())
+    return bool(pairs.argmax() > 0.1 * len(pairs) and np.ptp(bright) < 0.4 * len(pairs))
+
+
+def undo_negated_lines(raw: RawFrame) -> Array:
+    """Philips' converter negates odd lines. Undoes that in place, and returns the signs [spoke] that it applied."""
+    odd = np.array([readout.line % 2 == 1 for readout in raw.spokes])
+    samples, signs = _some(raw, 12), np.ones(len(odd), np.float32)
+    few = odd[: samples.shape[1]]
+    if min(few.sum(), (~few).sum()) < 4:
+        return signs
+    echoes = samples[:, np.arange(len(few)), _power(samples).argmax(1)]
+    echoes = echoes / np.maximum(np.linalg.norm(echoes, axis=0), 1e-300)
+    if np.vdot(echoes[:, few].mean(1), echoes[:, ~few].mean(1)).real < -0.6:
+        signs[odd] = -1
+        raw.samples *= signs[:, None]
+    return signs
+
+
+class EchoFinder:
+    """Places the samples of spokes that have no trajectory."""
+
+    def __init__(self, siemens: bool) -> None:
+        self._siemens = siemens
+        self._corrections: dict[tuple[int, bool], int] = {}  # to center_sample, by readout length and direction
+
+    def offsets(self, raw: RawFrame) -> Array:
+        """[spoke, sample]: samples from the centre of k-space along the spoke's angle; falling on reversed readouts."""
+        length, backwards, centres = raw.samples.shape[-1], raw.backwards, raw.centres
+        if any((length, bool(way)) not in self._corrections for way in np.unique(backwards)):
+            self._check_centres(raw)
+        moves = np.array([self._corrections.get((length, way), 0) for way in (False, True)])
+        if np.abs(moves[backwards.astype(int)]).max() > 1:
+            raw.warnings.append("center_sample is far from the echo, so the echo's own position is used")
+        centres = centres + moves[backwards.astype(int)]
+        return (np.arange(length) - centres[:, None]) * np.where(backwards, -1, 1)[:, None]
+
+    def _check_centres(self, raw: RawFrame) -> None:
+        power = _power(_some(raw, 32))
+        count, length = power.shape
+        peaks, centres, backwards = _peaks(power), raw.centres[:count], raw.backwards[:count]
+        if np.median(np.abs(peaks - np.median(peaks))) > length / 8 and not backwards.any():
+            return  # no echo: a slice outside the body
+        delays = {}
+        for way in map(bool, np.unique(backwards)):
+            peak, centre = float(np.median(peaks[backwards == way])), int(np.median(centres[backwards == way]))
+            found = centre
+            if abs(peak - centre) > max(7, length / 32):
+                found = next((usual for usual in (length // 2, 0, length - 1) if abs(peak - usual) < 5), round(peak))
+            self._corrections[length, way], delays[way] = found - centre, peak - found
+        # Siemens' converter gives a reversed readout the centre that it would have running forwards.
+        habit = self._siemens and 2 * centres[0] == length
+        if True in delays and (abs(delays[False] - delays[True] - 1) < 0.5 if False in delays else habit):
+            self._corrections[length, True] -= 1
+
+
+def _some(raw: RawFrame, count: int) -> Array:
+    """[coil, spoke, sample] of the first spokes."""
+    return raw.samples[raw.central_partition, :, :count].astype(complex)
+
+
+def _power(samples: Array) -> Array:
+    return (samples.real**2 + samples.imag**2).sum(0)
+
+
+def _peaks(power: Array) -> Array:
+    """[spoke]: where power [spoke, sample] peaks, to a fraction of a sample."""
+    weights = (power / np.maximum(power.max(1, keepdims=True), 1e-300)) ** 2
+    weights *= np.abs(np.arange(power.shape[1]) - power.argmax(1)[:, None]) <= 3
+    return weights @ np.arange(power.shape[1]) / np.maximum(weights.sum(1), 1e-300)

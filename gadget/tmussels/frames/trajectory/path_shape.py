@@ -1,0 +1,67 @@
+"""Trajectories that come with the readouts: their shape and their third column."""
+
+import numpy as np
+
+from tmussels.exceptions import InputError
+from tmussels.frames.operator_log import OperatorLog
+from tmussels.mrd.messages import Array
+
+CARTESIAN = "this scan is Cartesian, not radial or EPI"
+SPIRAL = "the readouts are curved, not radial; spiral scans are not supported"
+
+
+def are_parallel(traj: Array) -> bool:
+    """Whether the readouts [readout, sample, dimension] are the parallel lines of a Cartesian or EPI scan."""
+    if traj.shape[-1] == 1:
+        return True
+    directions = _directions(traj[:, [0, -1], :2].astype(float))
+    crossing = directions[:, 0] * directions[0, 1] - directions[:, 1] * directions[0, 0]
+    return len(traj) > 2 and bool(np.abs(crossing).max() < 0.02) and not are_curved(traj[..., :2].astype(float))
+
+
+def check_spokes(traj: Array, notes: OperatorLog) -> None:
+    """Refuse, by name, readouts [spoke, sample, dimension] that are not spokes in one plane."""
+    some = traj[np.linspace(0, len(traj) - 1, 48 if traj.shape[-1] > 2 else 9).astype(int)].astype(float)
+    if traj.shape[-1] > 2:
+        notes.tell(f"the trajectory's third column is {_third_column(some)}")
+    plane = some[..., :2]
+    if are_curved(plane):
+        raise InputError(SPIRAL)
+    directions = _directions(plane)
+    miss = np.abs(plane[:, 0, 0] * directions[:, 1] - plane[:, 0, 1] * directions[:, 0])
+    if miss.max() > 6 * np.median(np.linalg.norm(np.diff(plane, axis=1), axis=-1)):
+        raise InputError("the readouts miss the centre of k-space, so they are not radial; PROPELLER is not supported")
+
+
+def _third_column(traj: Array) -> str:
+    column = traj[..., 2]
+    if not np.isfinite(column).all():
+        return "not finite, and is ignored"
+    radius = np.linalg.norm(traj[..., :2], axis=-1)
+    rise = np.ptp(column, axis=1)
+    if rise.max() <= 1e-4 * max(np.abs(column).max(), radius.max()) and not _grows_with(column, radius):
+        return "constant along each spoke, and is read as kz"
+    # Spokes out from the centre into one hemisphere have a kz that grows with |k|, as a weight does,
+    # but what they gain in kz they lose in the plane.
+    reach, full_reach = radius.max(1), np.hypot(radius, column).max(1)
+    tilted = np.ptp(reach) > 0.05 * reach.max() and np.ptp(full_reach) < 0.5 * np.ptp(reach)
+    if tilted or column.min() < -0.05 * np.abs(column).max():
+        raise InputError("the spokes leave the plane (kz changes along them); true 3D radial is not supported")
+    return "read as a density weight, and is ignored"
+
+
+def _grows_with(column: Array, radius: Array) -> bool:
+    return bool(column.min() >= 0 and column[0, radius[0].argmax()] > 2 * column[0, radius[0].argmin()])
+
+
+def _directions(plane: Array) -> Array:
+    travel = plane[:, -1] - plane[:, 0]
+    return travel / np.maximum(np.linalg.norm(travel, axis=-1, keepdims=True), 1e-300)
+
+
+def are_curved(plane: Array) -> bool:
+    """Of readouts [readout, sample, (kx, ky)]."""
+    plane = np.nan_to_num(plane, posinf=0, neginf=0)
+    directions, offsets = _directions(plane)[:, None], plane - plane[:, :1]
+    aside = np.abs(offsets[..., 0] * directions[..., 1] - offsets[..., 1] * directions[..., 0]).max(1)
+    return bool(np.mean(aside > 0.04 * np.linalg.norm(offsets, axis=-1).max(1)) > 0.5)

@@ -1,0 +1,39 @@
+"""The most that a scan or a connection may ask for. Each limit lies above what real scans need."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+MAX_MATRIX = 2048  # pixels along x or y
+MAX_ASPECT = 32  # of the field of view
+MAX_PARTITIONS = 1024
+MAX_CHANNELS = 256
+MAX_SAMPLES = 16384  # per readout
+MAX_OPEN_FRAMES = 8192  # slices x echoes x phases x sets
+MAX_BUFFERED_BYTES = 16 << 30  # readouts that wait for the end of their frame
+
+TEXT_BYTES = 16 << 20  # a header, a configuration, a text, or an image's attributes
+TRAJECTORY_DIMENSIONS = 16
+WAVEFORM_BYTES = 16 << 20
+IMAGE_BYTES = 1 << 30  # an image or an array
+
+BACKLOG_IN_MEMORY = 16 << 20  # bytes received and not yet taken by the reconstruction, per scan
+BACKLOG_ON_DISK = 32 << 30
+
+SCANS = 64  # at once; under <distributed> every slice or repetition is a scan of its own
+IDLE_CONNECTIONS = 256  # open, but not a scan: nothing received yet, or refused
+OPENING_SECONDS = 30.0  # of silence before the header
+SILENT_SECONDS = 600.0  # of silence after it: a scanner may pause for a breath hold or a contrast bolus
+FAREWELL_SECONDS = 10.0  # that input is still taken after an error, since closing on unread input loses the text
+
+
+@cache
+def buffer_limit() -> int:
+    """Bytes of readouts that one scan may hold: MAX_BUFFERED_BYTES, or 60% of the memory if that is less."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            memory = min(memory, int(Path(container_limit).read_text()))
+        except (OSError, ValueError):  # no such control group, or "max"
+            continue
+    return min(MAX_BUFFERED_BYTES, int(0.6 * memory))

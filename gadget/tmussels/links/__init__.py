@@ -1,1 +1,0 @@
-"""How data arrive and leave: Gadgetron, the TCP server, files."""

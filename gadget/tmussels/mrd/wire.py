@@ -1,0 +1,168 @@
+"""MRD streams: bytes to messages, and messages to bytes."""
+
+import math
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from tmussels import limits
+from tmussels.exceptions import InputError
+from tmussels.limits import MAX_CHANNELS, MAX_SAMPLES
+from tmussels.mrd.messages import (
+    IMAGE_HEAD,
+    PIXEL_TYPES,
+    READOUT_HEAD,
+    WAVEFORM_HEAD,
+    Image,
+    Message,
+    Readout,
+    Waveform,
+)
+from tmussels.mrd.protocol import NAME_BYTES, U16, U32, U64, Id, Text
+
+Item = Text | Message
+
+# Flags, samples, channels and trajectory dimensions. Far quicker than a NumPy record's fields.
+_READOUT_SIZES = struct.Struct("<2xQ24xH2xH136xH")
+_COMPRESSED = 0b11 << 52  # the two flags that gadgetron_ismrmrd_client sets
+_BUFFERED = (1023, 1024, 1050)  # Gadgetron's own ReconData, ImageArray and AcquisitionBucket
+
+
+class CutError(InputError):
+    """The stream ends before its close message."""
+
+
+class UnclosedError(CutError):
+    """The stream ends between two messages."""
+
+
+class Reader:
+    """The messages of one stream, up to its close message. Sizes are checked before a body is read."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        self.readouts = 0
+        self.closed = False  # the close message has come
+        self._broken = False
+
+    @property
+    def more(self) -> bool:
+        """Whether there may be further messages. With no overall length, nothing can be read past a bad one."""
+        return not (self.closed or self._broken)
+
+    def __iter__(self) -> Iterator[Item]:
+        while self.more:
+            self._broken = True
+            item = self._next()
+            self._broken = False
+            if item is not None:
+                yield item
+
+    def _next(self) -> Item | None:
+        if not (first := self._stream.read(U16.size)):
+            raise UnclosedError(f"the stream ended after {self.readouts} readouts with no close message")
+        (kind,) = U16.unpack(first + self._exactly(1) if len(first) == 1 else first)
+        if kind == Id.READOUT:
+            return self._readout()
+        if kind == Id.WAVEFORM:
+            return self._waveform()
+        if kind == Id.IMAGE:
+            return self._image()
+        if kind == Id.CONFIG_NAME:
+            return Text(Id.CONFIG_NAME, self._exactly(NAME_BYTES).split(b"\0")[0])
+        if kind in (Id.CONFIG, Id.HEADER, Id.TEXT):
+            return Text(Id(kind), self._text(U32))
+        if kind in (Id.QUERY, Id.RESPONSE):
+            (correlation,) = U64.unpack(self._exactly(16 if kind == Id.QUERY else 8)[-8:])
+            return Text(Id(kind), self._text(U64), correlation)
+        if kind == Id.ERROR:
+            return Text(Id.ERROR, self._text(U64))
+        if kind == Id.ARRAY:
+            self._skip_array()
+        elif kind == Id.CLOSE:
+            self.closed = True
+        elif kind in _BUFFERED:
+            raise InputError(f"message id {kind} holds buffered data; put no accumulating gadget ahead of tmussels")
+        else:
+            raise InputError(f"unknown message id {kind} after {self.readouts} readouts: not MRD, or damaged")
+        return None
+
+    def _readout(self) -> Readout:
+        head = self._exactly(READOUT_HEAD.itemsize)
+        flags, samples, channels, dimensions = _READOUT_SIZES.unpack_from(head)
+        if flags & _COMPRESSED:
+            raise InputError("the readouts are compressed; send them without the client's -P and -T options")
+        if channels > MAX_CHANNELS or samples > MAX_SAMPLES or dimensions > limits.TRAJECTORY_DIMENSIONS:
+            raise InputError(
+                f"a readout of {channels} channels, {samples} samples and {dimensions} trajectory dimensions "
+                f"is over the limit of {MAX_CHANNELS}, {MAX_SAMPLES} and {limits.TRAJECTORY_DIMENSIONS}"
+            )
+        traj = self._array("<f4", samples, dimensions) if dimensions else None
+        data = self._array("<c8", channels, samples)
+        self.readouts += 1
+        return Readout(np.frombuffer(head, READOUT_HEAD)[0], data, traj)
+
+    def _waveform(self) -> Waveform:
+        head = np.frombuffer(self._exactly(WAVEFORM_HEAD.itemsize), WAVEFORM_HEAD)[0]
+        shape = int(head["channels"]), int(head["number_of_samples"])
+        _check_size("a waveform", 4 * math.prod(shape), limits.WAVEFORM_BYTES)
+        return Waveform(head, self._array("<u4", *shape))
+
+    def _image(self) -> Image:
+        head = np.frombuffer(self._exactly(IMAGE_HEAD.itemsize), IMAGE_HEAD)[0]
+        shape = int(head["channels"]), *head["matrix_size"][::-1].tolist()
+        pixel = _pixel_type(int(head["data_type"]))
+        _check_size("an image", pixel.itemsize * math.prod(max(side, 1) for side in shape), limits.IMAGE_BYTES)
+        attributes = self._text(U64).split(b"\0")[0].decode(errors="replace")
+        return Image(head, self._array(pixel, *shape), attributes)
+
+    def _skip_array(self) -> None:
+        """Converters may add arrays, such as a phantom's coil maps, to a stream. None is of use here."""
+        code, _, dimensions = struct.unpack("<3H", self._exactly(6))
+        if dimensions > 7:
+            raise InputError(f"an array has {dimensions} dimensions, but MRD allows 7")
+        size = _pixel_type(code).itemsize * math.prod(self._array("<u8", dimensions).tolist())
+        _check_size("an array", size, limits.IMAGE_BYTES)
+        while size:
+            size -= len(self._exactly(min(size, 1 << 20)))
+
+    def _text(self, length: struct.Struct) -> bytes:
+        (size,) = length.unpack(self._exactly(length.size))
+        _check_size("a text", size, limits.TEXT_BYTES)
+        return self._exactly(size)
+
+    def _array(self, element: str | np.dtype, *shape: int) -> np.ndarray:
+        return np.ndarray(shape, element, self._exactly(np.dtype(element).itemsize * math.prod(shape)))
+
+    def _exactly(self, count: int) -> bytes:
+        if len(raw := self._stream.read(count)) < count:
+            raise CutError(f"the stream was cut in the middle of a message, after {self.readouts} readouts")
+        return raw
+
+
+def encode(item: Item) -> bytes:
+    """One whole message, with its id."""
+    if isinstance(item, Text):
+        return item.encode()
+    head = item.head.tobytes()
+    if isinstance(item, Readout):
+        traj = b"" if item.traj is None else item.traj.astype("<f4", copy=False).tobytes()
+        return b"".join((U16.pack(Id.READOUT), head, traj, item.data.astype("<c8", copy=False).tobytes()))
+    if isinstance(item, Waveform):
+        return b"".join((U16.pack(Id.WAVEFORM), head, item.data.astype("<u4", copy=False).tobytes()))
+    attributes = item.attributes.encode()
+    head = head[: -U32.size] + U32.pack(len(attributes))  # the header's last field repeats the length
+    return b"".join((U16.pack(Id.IMAGE), head, U64.pack(len(attributes)), attributes, item.data.tobytes()))
+
+
+def _pixel_type(code: int) -> np.dtype:
+    if code not in PIXEL_TYPES:
+        raise InputError(f"an image or array has the unknown data type {code}")
+    return PIXEL_TYPES[code]
+
+
+def _check_size(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{what} of {size} bytes is over the limit of {limit >> 20} MiB")

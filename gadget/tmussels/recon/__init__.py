@@ -1,1 +1,0 @@
-"""The numerics. Arrays only: no MRD, no sockets, no files."""

@@ -1,1 +1,0 @@
-"""What every trajectory shares: the encoding, SENSE, ESPIRiT and the low-rank correction."""

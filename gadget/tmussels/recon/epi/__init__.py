@@ -1,1 +1,0 @@
-"""Echo trains: the Nyquist ghost, and series of frames."""

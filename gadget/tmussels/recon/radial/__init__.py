@@ -1,1 +1,0 @@
-"""Spokes: their alignment, series of frames, and stacks of stars."""

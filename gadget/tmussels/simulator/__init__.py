@@ -1,0 +1,1 @@
+"""Simulated scans. They share no numerics with the engine."""

@@ -1,0 +1,101 @@
+"""The MRD header of a simulated scan."""
+
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from tmussels.simulator.echo_trains import DWELL_US, EpiScan
+from tmussels.simulator.geometry import Geometry
+from tmussels.simulator.stars import UNIFORM_SPANS, RadialScan, StackScan
+
+VENDOR = "tmussels simulator"
+
+AnyScan = RadialScan | StackScan | EpiScan
+Tree = dict[str, Any]  # by tag: text, a Tree, or a list of Trees for a repeated element
+
+
+def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float) -> str:
+    """A header that is valid against MRD's schema."""
+    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    content = {
+        # Gadgetron's noise adjustment wants an ID of four parts.
+        "measurementInformation": {"measurementID": "simulator_phantom_1_1", "patientPosition": "HFS"},
+        "acquisitionSystemInformation": {"systemVendor": VENDOR, "receiverChannels": scan.coils},
+        "experimentalConditions": {"H1resonanceFrequency_Hz": 123_200_000},
+        "encoding": _encoding(scan, geometry),
+        "sequenceParameters": {"TR": tr_ms},
+    }
+    _fill(root, content)
+    indent(root, " ")
+    return '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode")
+
+
+def _encoding(scan: AnyScan, geometry: Geometry) -> Tree:
+    def space(width: int, depth: int) -> Tree:
+        return {
+            "matrixSize": {"x": width, "y": scan.matrix, "z": depth},
+            "fieldOfView_mm": {
+                "x": geometry.fov * width / scan.matrix,
+                "y": geometry.fov,
+                "z": geometry.thickness * depth,
+            },
+        }
+
+    stack = scan if isinstance(scan, StackScan) else None
+    encoded = stack.encoded if stack else 1
+    return {
+        "encodedSpace": space(round(scan.matrix * scan.oversampling), encoded),
+        "reconSpace": space(scan.matrix, stack.slices if stack else 1),
+        "encodingLimits": {
+            "kspace_encoding_step_1": (
+                _limit(scan.matrix, scan.matrix // 2, int(scan.ky[0]) + scan.matrix // 2)
+                if isinstance(scan, EpiScan)
+                else _limit(scan.spokes)
+            ),
+            "kspace_encoding_step_2": _limit(encoded, encoded // 2, encoded - len(stack.kz) if stack else 0),
+            "slice": _limit(1 if stack else scan.slices),
+            "repetition": _limit(scan.frames),
+        },
+        **(
+            _epi(scan)
+            if isinstance(scan, EpiScan)
+            else {"trajectory": "radial" if scan.ordering in UNIFORM_SPANS else "goldenangle"}
+        ),
+    }
+
+
+def _epi(scan: EpiScan) -> Tree:
+    content: Tree = {"trajectory": "epi"}
+    if scan.ramp_sampling:
+        whole_numbers = {
+            "etl": len(scan.ky),
+            "numberOfNavigators": scan.navigators,
+            "rampUpTime": scan.trapezoid.ramp,
+            "rampDownTime": scan.trapezoid.ramp,
+            "flatTopTime": scan.trapezoid.flat_top,
+            "acqDelayTime": scan.trapezoid.wait,
+            "numSamples": scan.n_samples,
+        }
+        content["trajectoryDescription"] = {
+            "identifier": "ConventionalEPI",
+            "userParameterLong": [{"name": name, "value": value} for name, value in whole_numbers.items()],
+            "userParameterDouble": {"name": "dwellTime", "value": DWELL_US},
+        }
+    if scan.acceleration > 1:
+        content["parallelImaging"] = {
+            "accelerationFactor": {"kspace_encoding_step_1": scan.acceleration, "kspace_encoding_step_2": 1},
+            "calibrationMode": "separate",
+        }
+    return content
+
+
+def _limit(count: int, centre: int = 0, first: int = 0) -> Tree:
+    return {"minimum": first, "maximum": min(count - 1, 0xFFFF), "center": centre}
+
+
+def _fill(parent: Element, content: Tree) -> None:
+    for tag, values in content.items():
+        for value in values if isinstance(values, list) else [values]:
+            if isinstance(value, dict):
+                _fill(SubElement(parent, tag), value)
+            else:
+                SubElement(parent, tag).text = str(value)

@@ -1,0 +1,99 @@
+"""Simulated echo-planar scans, as arrays.
+
+Lines run along +x and -x in turn, so the errors act with alternating sign: `delay.xx` and `phase[0]` make
+the usual one-dimensional ghost, and `delay.xy` and `field` a two-dimensional one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, EchoTrain
+from tmussels.simulator.experiment import JITTER, THERMAL, Scan
+from tmussels.simulator.gradients import Errors, record
+
+DWELL_US = 5.0
+IMAGING, CALIBRATION, NAVIGATORS = range(3)
+
+
+@dataclass(frozen=True)
+class Trapezoid:
+    """A readout gradient, in microseconds, as the header's ConventionalEPI description gives it."""
+
+    ramp: int
+    flat_top: int
+    wait: int  # from the foot of the ramp to the opening of the receiver
+
+    def area(self, time: Array) -> Array:
+        """The gradient's integral from the middle of the flat top, with the top at 1."""
+        from_middle = time - self.ramp - self.flat_top / 2
+        on_ramp = np.maximum(abs(from_middle) - self.flat_top / 2, 0)
+        return from_middle - np.sign(from_middle) * on_ramp**2 / (2 * self.ramp)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpiScan(Scan):
+    """Single-shot EPI of one or more slices and frames."""
+
+    ramp_sampling: bool = False
+    acceleration: int = 1
+    partial_fourier: float = 1.0  # share of ky acquired; the lowest lines are left out
+    navigators: int = 0  # lines through ky = 0 ahead of each train
+    calibration: int = 0  # central lines, all running forwards, ahead of each slice's first frame
+
+    name: ClassVar[str] = "an EPI scan"
+    fills_corners: ClassVar[bool] = True
+
+    @property
+    def encoded_width(self) -> int:
+        """Evenly spaced samples that span a line."""
+        return round(self.matrix * self.oversampling)
+
+    @property
+    def n_samples(self) -> int:
+        return 2 * round(0.6 * self.encoded_width) if self.ramp_sampling else self.encoded_width
+
+    @property
+    def ky(self) -> Array:
+        """The imaging lines [line], in cycles per field of view."""
+        ky = np.arange(self.matrix - round(self.partial_fourier * self.matrix), self.matrix) - self.matrix // 2
+        return ky[ky % self.acceleration == 0]
+
+    @property
+    def trapezoid(self) -> Trapezoid:
+        """The gradient under a ramp-sampled line."""
+        reading = round(self.n_samples * DWELL_US)
+        ramp, wait = round(0.2 * reading), round(0.05 * reading)
+        return Trapezoid(ramp, reading + 2 * wait - 2 * ramp, wait)
+
+    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> EchoTrain:
+        """One frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
+        image, errors = self.magnetisation(frame, slice), Errors() if perfect else self.errors
+
+        def lines(kind: int, ky: Array) -> EchoTrain:
+            backwards = (np.arange(len(ky)) % 2 == 1) & (kind != CALIBRATION)
+            kx, speed = self._line(backwards)
+            angles = np.pi * backwards
+            shifts = errors.shifts(angles, self.progress(frame), self.random(JITTER, frame, kind))
+            k = np.stack(np.broadcast_arrays(kx, ky[:, None]), axis=-1) + shifts[:, None] * speed[:, None]
+            samples = record(self.subject, image, k, angles, errors) + self.noise(kx.shape, THERMAL, frame, slice, kind)
+            return EchoTrain.of(samples, kx, ky.astype(float))
+
+        central = np.arange(self.calibration) - self.calibration // 2
+        return replace(
+            lines(IMAGING, self.ky),
+            calibration=lines(CALIBRATION, central) if self.calibration and frame == 0 else None,
+            navigators=lines(NAVIGATORS, np.zeros(self.navigators)) if self.navigators else None,
+            noise=self.noise_covariance if self.coupling else None,
+        )
+
+    def _line(self, backwards: Array) -> tuple[Array, Array]:
+        """Nominal kx [line, sample], and how far k moves in one dwell time [sample]; cycles per field of view."""
+        if not self.ramp_sampling:
+            kx = (np.arange(self.n_samples) - self.n_samples // 2) / self.oversampling
+            return np.where(backwards[:, None], kx[::-1], kx), np.full(len(kx), 1 / self.oversampling)
+        # As in Gadgetron, a sample lies at the end of its dwell time.
+        area = self.trapezoid.area(self.trapezoid.wait + DWELL_US * np.arange(self.n_samples + 1))
+        edges = area * self.matrix / (area[-1] - area[0])
+        return np.where(backwards[:, None], -edges[1:], edges[1:]), np.diff(edges)

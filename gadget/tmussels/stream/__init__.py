@@ -1,1 +1,0 @@
-"""MRD readouts in, frames out; images in, MRD images out."""

@@ -1,0 +1,65 @@
+"""Seeded damage to a recorded scan gives images or a named cause: never a hang, a crash or an unexpected error."""
+
+import io
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support.replay import Recorded, capture, exchange
+from tmussels.exceptions import InputError
+from tmussels.mrd.wire import Reader, encode
+
+
+def damaged(scan, seed):
+    """Most bytes are samples, so the changes aim at the XML header and at the messages' own headers as well."""
+    random, stream = np.random.default_rng(seed), bytearray(scan.whole)
+    starts = list(accumulate(map(len, scan.data), initial=len(scan.opening)))
+    if seed % 5 == 0:
+        return bytes(stream[: random.integers(len(stream))])
+    for _ in range(random.integers(1, 6)):
+        in_a_header = random.choice(starts[:-1]) + random.integers(280)
+        place = [random.integers(len(scan.opening)), in_a_header, in_a_header, random.integers(len(stream))][
+            seed % 5 - 1
+        ]
+        new = [random.bytes(1), random.bytes(4), b"\xff" * 4, bytes(4), b"9"][random.integers(5)]
+        stream[place : place + len(new) + (random.random() < 0.1)] = new
+    return bytes(stream)
+
+
+def test_decoding_and_encoding_gives_the_recording_back():
+    for name in ("execute", "chain", "distributed_1", "client_name"):
+        assert b"".join(map(encode, Reader(io.BytesIO(capture(name))))) == capture(name)[:-2]
+
+
+def test_the_reader_raises_nothing_but_input_errors(scan):
+    refused = 0
+    for seed in range(300):
+        try:
+            list(Reader(io.BytesIO(damaged(scan, seed))))
+        except InputError:
+            refused += 1
+    assert 60 <= refused < 300
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_server_always_answers_and_closes(server, gadget, seed):
+    running, name = (server, "client_name") if seed % 2 else (gadget, "execute")
+    before = len(running.notes)
+    reply = exchange(running.port, damaged(Recorded.of(name), seed))
+    assert reply.closed and (reply.images or reply.failures)
+    assert np.isfinite(reply.pixels).all()
+    said = " ".join(reply.failures) + running.notes[before:]
+    assert not any(word in said for word in ("unexpected", "Traceback", "scan's process", "Warning"))
+
+
+@pytest.mark.parametrize("seed", range(20, 44))
+def test_recon_writes_a_whole_file_or_says_why_not(tmussels, scan, raw, seed):
+    whole = raw.read_bytes()
+    cut_hdf5 = whole[: np.random.default_rng(seed).integers(len(whole))]
+    Path("in").write_bytes(damaged(scan, seed) if seed % 3 else cut_hdf5)
+    outcome = tmussels("recon", "in", "-o", "out.h5")
+    assert "unexpected" not in outcome.stderr
+    assert Path("out.h5").exists() == ("wrote" in outcome.stdout + outcome.stderr)
+    assert Path("out.h5").exists() or outcome.is_refusal("error")

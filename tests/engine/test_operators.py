@@ -1,0 +1,156 @@
+"""The operators against direct sums and against sigpy."""
+
+import numpy as np
+import pytest
+import sigpy
+import sigpy.mri
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from support.arrays import distance, random_complex
+from tmussels.engine.imaging.espirit import estimate_maps
+from tmussels.engine.imaging.sense import Solver, sense
+from tmussels.engine.operators import fourier
+from tmussels.engine.operators.canvas import Canvas, fast_length
+from tmussels.engine.operators.coils import virtual_coils
+from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.rays import Rays
+from tmussels.simulator.stars import RadialScan
+from tmussels.threads import quota_cores
+
+NUFFT_ERROR = 3e-3
+
+
+def explicit_matrix(k, canvas, seen):
+    """[readout * sample, pixel], where readout s sees the phases seen[s]."""
+    waves = np.exp(-2j * np.pi * np.tensordot(k, canvas.positions(), 1))
+    return (waves * seen[:, None]).reshape(-1, np.prod(canvas.shape))
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    shape=st.tuples(*[st.integers(12, 25)] * 2) | st.tuples(*[st.integers(10, 13)] * 3),
+    height=st.floats(0.6, 1.8),
+    n_samples=st.sampled_from([5, 120]),  # few samples take the direct route, many the Toeplitz one
+    terms=st.sampled_from(["none", "segments", "mixed"]),
+    seed=st.integers(0, 999),
+)
+def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_samples, terms, seed):
+    rng, canvas = np.random.default_rng(seed), Canvas(shape, (0.9, height, 1.0)[-len(shape) :])
+    k = (rng.uniform(-0.5, 0.5, (6, n_samples, len(shape))) / canvas.pixel[::-1]).astype(np.float32)
+    weights, maps = rng.uniform(0.1, 1, k.shape[:2]), random_complex(seed, 3, *shape)
+    phases = {
+        "none": None,
+        "segments": Phases.of_segments(np.arange(6) % 3, maps, canvas),
+        "mixed": Phases(random_complex(seed + 1, 6, 3), maps, canvas),
+    }[terms]
+    matrix = explicit_matrix(k, canvas, np.tensordot(phases.mixing, maps, 1) if phases else np.ones((6, *shape)))
+    weighted_adjoint = matrix.conj().T * weights.ravel() * canvas.pixel.prod()
+    images, samples = random_complex(seed + 2, 2, *shape), random_complex(seed + 3, 2, 6, n_samples)
+    encoding, flat = Encoding(k, weights, canvas, phases), images.reshape(2, -1)
+
+    assert distance(encoding.forward(images).reshape(2, -1), flat @ matrix.T) < NUFFT_ERROR
+    assert distance(encoding.adjoint(samples).reshape(2, -1), samples.reshape(2, -1) @ weighted_adjoint.T) < NUFFT_ERROR
+    assert distance(encoding.normal(images).reshape(2, -1), flat @ (weighted_adjoint @ matrix).T) < 2 * NUFFT_ERROR
+
+
+@pytest.mark.parametrize("shape", [(20, 16), (18, 20, 16)])
+def test_the_transforms_are_adjoint_to_rounding(shape):
+    canvas, k = Canvas(shape, (1.0,) * len(shape)), np.random.default_rng(0).uniform(-8, 8, (300, len(shape)))
+    image, samples = random_complex(1, 1, *shape), random_complex(2, 1, 300)
+    there, back = (
+        np.vdot(samples, fourier.forward(image, k, canvas)),
+        np.vdot(fourier.adjoint(samples, k, canvas), image),
+    )
+    assert there == pytest.approx(back, rel=2e-4)
+
+
+def test_positions_run_from_x_to_z():
+    assert Canvas((4, 2, 2), (2.0, 1.0, 0.5)).positions()[:, 0, 1, 0].tolist() == [-0.25, 0, -1]
+
+
+@pytest.mark.parametrize("shape", [(24, 20), (18, 24, 20)])
+def test_maps_and_sense_recover_an_object_from_its_direct_sum(shape):
+    canvas, rng = Canvas(shape, (1.0,) * len(shape)), np.random.default_rng(0)
+    r = canvas.positions()
+    body = np.exp(-((((r - 0.03) ** 2).sum(0) / 0.1) ** 2)) * (1 + r[0] - r[-1])
+    maps = np.exp(np.tensordot(rng.normal(0, 1, (3, len(shape), 2)).view(complex)[..., 0], r, 1))
+    maps /= np.linalg.norm(maps, axis=0)
+    k = (r.reshape(len(shape), -1, shape[-1]).transpose(1, 2, 0) * shape[::-1]).astype(np.float32)
+    samples = maps * body
+    for axis, count in enumerate(shape, 1):
+        waves = np.exp(-2j * np.pi * np.outer(np.arange(count) - count // 2, canvas.axis(axis - 1)))
+        samples = np.moveaxis(np.tensordot(waves, samples, (1, axis)), 0, axis)
+    readouts = Readouts(samples.reshape(3, *k.shape[:2]).astype(np.complex64), k, np.ones(k.shape[:2], np.float32))
+    found = estimate_maps(readouts, canvas).on(canvas)
+    assert np.abs((found.conj() * maps).sum(0))[body > 0.2].min() > 0.995
+    image, residual = sense(Encoding(k, readouts.weights, canvas), readouts.samples, found, Solver(lambda x: 0 * x))
+    assert distance(np.abs(image), body) < 0.01
+    assert residual < 0.03
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return RadialScan(matrix=48, coils=4, spokes=75, snr=np.inf)
+
+
+def test_forward_model_equals_sigpys_sense_operator(scan):
+    canvas, k, maps, image = Canvas((48, 48), (1.0, 1.0)), scan.k(), scan.maps(), scan.truth()
+    theirs = sigpy.mri.linop.Sense(maps, k[..., ::-1].copy())(image) * 48
+    assert distance(Encoding(k, np.ones(k.shape[:2]), canvas).forward(maps * image), theirs) < 0.01
+
+
+def test_sense_equals_sigpys(scan):
+    canvas, frame, maps = Canvas((48, 48), (1.0, 1.0)), scan.acquire(), scan.maps()
+    areas = Rays.of(frame.k).areas(frame.k)
+    ours = sense(
+        Encoding(frame.k, areas, canvas), frame.samples, maps, Solver(lambda x: 0.1 * x, steps=40, tolerance=1e-5)
+    )
+    theirs = sigpy.mri.app.SenseRecon(
+        frame.samples / 48, maps, 0.1, areas, coord=frame.k[..., ::-1].copy(), max_iter=40, show_pbar=False
+    ).run()
+    assert distance(ours[0], theirs) < 0.02
+
+
+def test_coil_maps_agree_with_the_true_ones_and_with_sigpys_espirit(scan):
+    canvas, frame, truth = Canvas((48, 48), (1.0, 1.0)), scan.acquire(), scan.truth()
+    ours = estimate_maps(Readouts(frame.samples, frame.k, Rays.of(frame.k).areas(frame.k)), canvas).on(canvas)
+    theirs = sigpy.mri.app.EspiritCalib(sigpy.fft(scan.maps() * truth, axes=(1, 2)), crop=0, show_pbar=False).run()
+    inside = np.abs(truth) > 0.2 * np.abs(truth).max()
+    for other in (scan.maps(), theirs):
+        assert np.abs((ours.conj() * other).sum(0))[inside].min() > 0.995
+
+
+def test_virtual_coils_whiten_the_noise():
+    covariance = RadialScan(coils=5, coupling=0.6).noise_covariance
+    matrix = virtual_coils(random_complex(0, 5, 400), covariance).matrix
+    whitened = matrix @ covariance @ matrix.conj().T
+    assert distance(whitened / whitened[0, 0], np.eye(5)) < 1e-4
+
+
+def test_a_singular_noise_covariance_is_ignored_with_a_warning():
+    coils = virtual_coils(random_complex(0, 3, 400), np.ones((3, 3)))
+    assert "not whitened" in coils.warnings[0]
+    assert np.isfinite(coils.matrix).all()
+
+
+def test_fast_lengths():
+    assert [fast_length(n) for n in (1, 13, 14, 97, 256, 257)] == [2, 16, 16, 100, 256, 270]
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 1.5),
+        ({"cpu.max": "max 100000"}, np.inf),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+        ({}, np.inf),
+    ],
+)
+def test_a_containers_cpu_quota_is_read(tmp_path, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert quota_cores(tmp_path) == cores

@@ -1,0 +1,128 @@
+"""Errors are put into one frame, and must be found again."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+
+from support.arrays import DELAY, EDDY, distance, error, oracle_error, perfect_error, series
+from tmussels.engine.acquired import Frame, Grid
+from tmussels.engine.results import Delay
+from tmussels.engine.series import Series
+from tmussels.settings import Settings
+from tmussels.simulator.gradients import Errors, record
+from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.stars import RadialScan
+
+SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=EDDY)
+STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))
+HARD = {
+    "eddy currents": {},
+    "half circle": {"ordering": "uniform180"},
+    "large delay and phase": {
+        "errors": Errors(Delay(4, -3, 0.5), phase=(2, -1.5)),
+    },
+    "few spokes": {"spokes": 21},
+    "one coil": {"coils": 1},
+    "partial echo": {"echo": 0.3, "ordering": "uniform360", "spokes": 150},
+    "centre-out": {"echo": 0, "ordering": "uniform360", "spokes": 150, "errors": Errors(Delay(0.8, 0.5, 0.1))},
+    "no oversampling": {"oversampling": 1, "errors": Errors(Delay(0.6, -0.4, 0.1))},
+    "jitter": {"errors": replace(DELAY, jitter=0.25)},
+    "eddy field": {"errors": replace(DELAY, field=1), "ordering": "uniform180"},
+    "wide body": {"phantom": random_phantom(1, size=1.6), "spokes": 131},
+    "off centre": {"phantom": random_phantom(2, size=0.5, offset=(0.22, -0.2), phase=2)},
+    "coupled noise": {"coupling": 0.5},
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_the_default_gives_the_image_of_the_true_trajectory(name):
+    scan = replace(SCAN, **HARD[name])
+    result = series(scan).reconstruct(scan.acquire())
+    assert error(result.image, scan.truth()) < 1.12 * oracle_error(scan)
+    assert np.abs(result.findings.shifts - scan.shifts()).mean() < 0.06
+    assert "align" in result.findings.applied
+
+
+def test_the_image_has_the_objects_scale_and_the_report_its_errors():
+    result = series(SCAN).reconstruct(SCAN.acquire())
+    assert error(result.image, SCAN.truth()) < 0.04
+    assert astuple(result.findings.delay) == pytest.approx(astuple(EDDY.delay), abs=0.02)
+    assert result.findings.eddy_phase == pytest.approx(EDDY.phase, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("settings", "errors", "left"),
+    [
+        ({"method": "lowrank", "segments": 4}, STEPS, 0.3),
+        ({"method": "lowrank", "segments": 4, "penalty": "nuclear"}, STEPS, 0.7),
+        ({"method": "tracr"}, DELAY, 0.15),
+        ({"method": "align"}, STEPS, 0.2),
+    ],
+)
+def test_each_method_removes_most_of_the_error(settings, errors, left):
+    scan = replace(SCAN, errors=errors, ordering="uniform180", spokes=76)
+    result = series(scan, uncorrected=True, **settings).reconstruct(scan.acquire())
+    assert result.findings.applied == (settings["method"],)
+    assert error(result.image, scan.truth()) < left * error(result.uncorrected, scan.truth())
+
+
+def test_the_low_rank_stage_takes_over_where_no_model_fits():
+    scan = replace(SCAN, ordering="uniform180", spokes=96, errors=DELAY)
+    x, y = np.meshgrid(2 * scan.subject.positions, 2 * scan.subject.positions)
+    samples = scan.acquire().samples
+    for part, phase in zip(
+        np.split(np.arange(96), 4), (x * x - y * y, -2 * x * y, y * y - x * x, 2 * x * y), strict=True
+    ):
+        bent = scan.magnetisation(0, 0) * np.exp(0.8j * phase)
+        samples[:, part] = record(scan.subject, bent, scan.true_k()[part], scan.angles()[part], scan.errors)
+    aligned, both = (series(scan, method=name).reconstruct(Frame(samples, scan.k())) for name in ("align", "auto"))
+    assert both.findings.applied == ("align", "lowrank")
+    assert error(both.image, scan.truth()) < 0.8 * error(aligned.image, scan.truth())
+
+
+@pytest.mark.parametrize("snr", [0.5, 3, 30, np.inf])
+def test_a_scan_with_no_error_is_not_harmed(snr):
+    scan = replace(SCAN, errors=Errors(), snr=snr)
+    assert error(series(scan).reconstruct(scan.acquire()).image, scan.truth()) < 1.02 * perfect_error(scan)
+
+
+@pytest.mark.parametrize("level", [0, 1])
+@pytest.mark.parametrize("spokes", [1, 7, 75])
+def test_an_empty_frame_gives_an_image_and_no_delay(spokes, level):
+    scan = replace(SCAN, spokes=spokes)
+    result = series(scan).reconstruct(Frame(level * scan.noise(scan.k().shape[:2], 0), scan.k()))
+    assert np.isfinite(result.image).all()
+    assert result.image.any() == bool(level)
+    assert (result.findings.applied, result.findings.delay) == ((), Delay())
+
+
+def test_a_faint_spot_in_the_air_keeps_its_brightness():
+    scan = replace(SCAN, snr=np.inf, phantom=random_phantom(3, size=0.45))
+    frame, spot = scan.acquire(), np.zeros_like(scan.magnetisation(0, 0))
+    spot[12:18, 46:52] = 0.03
+    with_spot = frame.samples + record(scan.subject, spot, scan.true_k(), scan.angles(), scan.errors)
+    image = series(scan).reconstruct(Frame(with_spot, frame.k)).image
+    assert abs(image[7, 24]) == pytest.approx(abs((scan.truth() + scan.subject.resolved(spot, True))[7, 24]), rel=0.15)
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1e12, 1j])
+def test_the_image_follows_the_datas_scale_and_phase(factor):
+    frame = SCAN.acquire()
+    scaled = series(SCAN).reconstruct(Frame(frame.samples * np.complex64(factor), frame.k)).image
+    assert distance(scaled.astype(complex) / factor, series(SCAN).reconstruct(frame).image) < 5e-3
+
+
+def test_a_rectangular_field_of_view_is_a_cut_from_the_square_one():
+    frame = SCAN.acquire()
+    narrow = Series("radial", Grid((32, 48), 32 / 48), Settings()).reconstruct(
+        Frame(frame.samples, frame.k * [1, 32 / 48])
+    )
+    assert error(narrow.image, SCAN.truth()[8:40]) < 0.04
+
+
+def test_asking_to_compare_adds_the_low_rank_picture_and_changes_no_pixel():
+    plain, compared = (series(SCAN, uncorrected=flag).reconstruct(SCAN.acquire()) for flag in (False, True))
+    assert np.array_equal(plain.image, compared.image)
+    assert compared.findings.applied == ("align",)
+    assert len(compared.findings.phase_maps) == compared.findings.segments.max() + 1 == 8

@@ -1,0 +1,62 @@
+"""Stacks of stars: one correction, and each slice in its place."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.arrays import EDDY, error, series
+from tmussels.engine.acquired import Stack
+from tmussels.engine.operators import slice_sums as slices
+from tmussels.simulator.stars import StackScan
+
+SCAN = StackScan(matrix=48, coils=4, spokes=75, slices=5, snr=40, errors=EDDY)
+
+
+@pytest.mark.parametrize(
+    ("change", "limit"), [({}, 0.04), ({"extra_slices": 3}, 0.04), ({"partial_fourier": 0.8}, 0.09)]
+)
+def test_each_slice_is_corrected_and_in_its_place(change, limit, monkeypatch):
+    monkeypatch.setattr(slices, "BATCH_BYTES", 1)
+    scan = replace(SCAN, **change)
+    results = list(series(scan, "stack").images(scan.acquire()))
+    errors = np.array([[error(result.image, scan.truth(0, z)) for z in range(5)] for result in results])
+    assert errors.argmin(1).tolist() == list(range(5))
+    assert errors.diagonal().max() < limit
+    assert {result.findings.delay for result in results} == {results[0].findings.delay}
+
+
+def test_slices_with_no_signal_neither_teach_nor_suffer():
+    volume = SCAN.acquire()
+    slices = np.fft.ifft(np.fft.ifftshift(volume.samples, 0), axis=0)
+    slices[[0, 1, 2, 4]] = SCAN.noise(slices.shape[2:], 9) / 5  # only z = -2 keeps its signal
+    emptied = replace(volume, samples=np.fft.fftshift(np.fft.fft(slices, axis=0), 0).astype(np.complex64))
+    first, *others = series(SCAN, "stack").images(emptied)
+    assert error(first.image, SCAN.truth(0, 0)) < 0.04
+    assert all(np.linalg.norm(other.image) < 0.1 * np.linalg.norm(first.image) for other in others)
+
+
+def test_a_series_of_short_volumes_borrows_spokes_and_follows_drift():
+    scan = replace(SCAN, spokes=21, slices=3, frames=6, moving=True, errors=replace(EDDY, drift=0.4))
+    running = series(scan, "stack", uncorrected=True)
+    last = [list(running.images(scan.acquire(frame))) for frame in range(6)][-1]
+    alone = series(scan, "stack").images(scan.acquire(5))
+    for z, (result, single) in enumerate(zip(last, alone, strict=True)):
+        truth = scan.truth(5, z)
+        assert error(result.image, truth) < min(
+            1.02 * error(single.image, truth), 0.4 * error(result.uncorrected, truth)
+        )
+    assert last[0].findings.delay.xx == pytest.approx(1.4, abs=0.05)
+
+
+@pytest.mark.parametrize("batch_bytes", [1, 2**30])
+@pytest.mark.parametrize("kept", [1, 2, 7, 12])
+def test_the_sum_along_kz_is_an_inverse_fft(kept, batch_bytes, monkeypatch):
+    monkeypatch.setattr(slices, "BATCH_BYTES", batch_bytes)
+    spectrum = np.random.default_rng(0).normal(size=(12, 2, 3, 8)).view(complex).astype(np.complex64)
+    spectrum[:2] = 0  # partial Fourier
+    volume = Stack(spectrum[2:], np.zeros((3, 4, 2)), kz=np.arange(-4, 6), encoded=12, slices=kept)
+    indices, spokes = zip(*slices.each_slice(lambda index, lent: (index, lent.copy()), volume), strict=True)
+    expected = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(spectrum, 0), axis=0), 0)
+    assert indices == tuple(range(kept))
+    np.testing.assert_allclose(spokes, expected[6 - kept // 2 :][:kept], atol=1e-5)

@@ -1,0 +1,48 @@
+"""`tmussels demo`, over a real socket."""
+
+import re
+
+import numpy as np
+import PIL.Image
+import pytest
+
+from tmussels.cli import main
+from tmussels.doors.network.launch import local_server
+
+SMALL = ["demo", "--matrix", "32", "--coils", "3", "--spokes", "55"]
+
+
+def table(printed):
+    """By error: what was put in and what was found."""
+    rows = re.findall(r"^(\w[\w ]+) \(\w+\) +(\S+) +(\S+)$", printed, re.M)
+    return {name: (float(put_in), float(found)) for name, put_in, found in rows}
+
+
+def test_it_finds_the_errors_and_draws_before_and_after_in_any_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "argparse.py").write_text("raise SystemExit('a script of the user')")
+    assert main(SMALL) == 0
+    printed = capsys.readouterr().out
+    put_in, found = zip(*table(printed).values(), strict=True)
+    assert put_in == (1.5, 1.0, -0.5, 0.4, -0.3)
+    assert found == pytest.approx(put_in, abs=0.05)
+    before, after = map(float, re.search(r"([\d.]+)% before, ([\d.]+)% after", printed).groups())
+    assert after < 10 < 20 < before
+    folder = tmp_path / "demo-output"
+    assert sorted(path.name for path in folder.iterdir()) == ["before-after.png", "images.h5", "report.html"]
+    with PIL.Image.open(folder / "before-after.png") as picture:
+        left, right = (half[-50:, :50].mean() for half in np.hsplit(np.asarray(picture), 2))
+    assert left > 2 * right, "streaks in the corner"
+
+
+def test_it_plays_to_a_running_server_and_follows_drift(tmp_path, capsys):
+    with local_server() as server:
+        assert main([*SMALL, "--port", str(server.port), "--frames", "3", "--drift", "0.3", "-o", str(tmp_path)]) == 0
+    assert table(capsys.readouterr().out)["delay xx"] == (1.8, pytest.approx(1.8, abs=0.1))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["before-after.png", "images.h5"]
+
+
+def test_a_folder_that_cannot_be_made_is_named(tmp_path, capsys):
+    (tmp_path / "file").touch()
+    assert main(["demo", "-o", str(tmp_path / "file")]) == 1
+    assert "cannot make the folder" in capsys.readouterr().err
