@@ -56,7 +56,13 @@ def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, int] | None = No
     nominal = Rays.of(view.own_units(np.asarray(coord)[..., ::-1]))
     true_k = nominal.shifted(found.shifts) * np.array(view.extent[::-1], np.float32)
     factors = (np.exp(-1j * found.phases) / found.gains).astype(np.complex64)
-    return Estimate(dict(vars(found.delay)), true_k[..., ::-1].copy(), factors, found.applied, not found.has_phase_maps)
+    return Estimate(
+        {term: getattr(found.delay, term) for term in ("xx", "yy", "xy")},
+        true_k[..., ::-1].copy(),
+        factors,
+        found.applied,
+        not found.has_phase_maps,
+    )
 
 
 def forward_model(ksp: Array, coord: Array, shape: tuple[int, int] | None = None, **settings: Any) -> "Linop":

@@ -10,6 +10,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from tmussels.exceptions import InputError
+from tmussels.limits import MAX_MATRIX
+
+OPENRECON_PARAMETERS = 14  # the most that its schema allows, so new settings go at the end of `Settings`
 
 Values = dict[str, Any]  # checked values by setting name, as `Settings(**values)` takes them
 
@@ -160,6 +163,13 @@ class Settings:
         words={"false": False, "true": True},
         synonyms={"no": False, "off": False, "0": False, "yes": True, "on": True, "1": True},
     )
+    matrix: int | None = _setting(
+        None,
+        "Matrix",
+        "Pixels of the image along x, in place of the header's; y follows in proportion. The field of view stays.",
+        "auto",
+        span=(8, MAX_MATRIX),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():
@@ -218,12 +228,11 @@ def settings_table() -> str:
 
 
 def openrecon_parameters() -> list[dict[str, Any]]:
-    """The `parameters` of an OpenRecon label: `config`, then every setting."""
+    """The `parameters` of an OpenRecon label: `config`, then as many settings as its card has room for."""
     config = Definition("Reconstruction", "The reconstruction to run.", {"tmussels": "tmussels"})
     defaults = Settings(scale="fit").as_text()  # the scanner stores integers
-    return [_parameter("config", config, "tmussels")] + [
-        _parameter(name, definition, defaults[name]) for name, definition in DEFINITIONS.items()
-    ]
+    settings = [_parameter(name, definition, defaults[name]) for name, definition in DEFINITIONS.items()]
+    return [_parameter("config", config, "tmussels"), *settings][:OPENRECON_PARAMETERS]
 
 
 def _parameter(name: str, definition: Definition, default: str) -> dict[str, Any]:

@@ -39,9 +39,9 @@ def test_its_parameters_keep_the_rules(label):
             assert parameter["minimum"] <= default <= parameter["maximum"]
 
 
-def test_its_parameters_are_config_and_every_setting(label):
+def test_its_parameters_are_config_and_the_settings_that_fit_on_the_card(label):
     config, *settings = label["parameters"]
     assert (config["id"], config["type"]) == ("config", "choice")
-    assert [setting["id"] for setting in settings] == list(DEFINITIONS)
+    assert [setting["id"] for setting in settings] == list(DEFINITIONS)[:13]
     defaults = {name: value for item in settings for name, value in read_setting(item["id"], item["default"]).items()}
     assert defaults["scale"] == "fit"  # the scanner stores integers

@@ -192,3 +192,9 @@ def test_the_estimated_trajectory_is_the_true_one_in_the_streams_unit(factor, si
     np.testing.assert_allclose(trajectories * 32 / (factor or 1), DELAYED.true_k(), atol=0.05)
     put_in = np.exp((1j if sign == "minus" else -1j) * DELAYED.errors.phases(DELAYED.angles()))
     np.testing.assert_allclose(factors * put_in, 1, atol=0.08)
+
+
+def test_the_matrix_can_be_overridden():
+    whole, half = stream(DELAYED).image(), stream(DELAYED).image(matrix=DELAYED.matrix // 2)
+    assert half.shape == (DELAYED.matrix // 2,) * 2
+    assert difference(half, whole[::2, ::2]) < 0.2

@@ -21,6 +21,14 @@ class Grid:
     depth: float = 1.0  # the same along z
 
 
+@dataclass(frozen=True, eq=False)
+class Girf:
+    """A scanner's measured gradient response. A delay of t seconds is exp(-2 pi i hertz t)."""
+
+    hertz: Array  # [frequency], rising from 0
+    response: Array  # [(x, y, z) of the magnet, frequency], complex
+
+
 @dataclass(frozen=True)
 class Frame:
     """The readouts of one image."""
@@ -30,6 +38,7 @@ class Frame:
     noise: Array | None = None  # the channels' covariance E[n n^H], [coil, coil], on any scale
     repeated: int = 0  # leading readouts that the previous frame also held (sliding window)
     kind: str = "radial"  # the module in `kinds` that corrects it
+    dwell: float = 0.0  # microseconds from sample to sample; 0 if not known
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,18 +9,31 @@ from tmussels.engine.acquired import Array
 
 @dataclass(frozen=True)
 class Delay:
-    """A readout that travels along n lies at nominal + [[xx, xy], [xy, yy]] n, in readout samples."""
+    """A readout that travels along n lies at nominal + D n, in readout samples; D is the symmetric matrix of these."""
 
     xx: float = 0.0
     yy: float = 0.0
     xy: float = 0.0
+    zz: float = 0.0
+    xz: float = 0.0
+    yz: float = 0.0
+
+
+@dataclass(frozen=True)
+class Course:
+    """The error along one readout."""
+
+    times: Array  # [sample], since the first sample; in microseconds or, if the dwell time is not known, in samples
+    along: Array  # [sample], true minus nominal k in the direction of travel, cycles per field of view
+    across: Array  # [sample], the length of the rest of that shift
+    phase: Array  # [sample], radians
 
 
 @dataclass(frozen=True)
 class Findings:
     """What was found in one image's data, and what was done about it."""
 
-    applied: tuple[str, ...] = ()  # stages that shaped the image: "align", "lowrank", "tracr"
+    applied: tuple[str, ...] = ()  # stages that shaped the image: "girf", "align", "response", "lowrank", "tracr"
     delay: Delay = field(default_factory=Delay)
     learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
     residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
@@ -32,6 +45,9 @@ class Findings:
     segments: Array | None = None  # [spoke], the segment that each belongs to
     phase_maps: Array | None = None  # [segment, y, x], radians, coarse, across the field of view
     singular_values: Array | None = None  # of the block-Hankel matrix, falling, over the largest
+    dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
+    course: Course | None = None  # where the gradients' response was fitted or given
+    undetermined: tuple[str, ...] = ()  # what the data could not show, and so stayed at zero, in words
     timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
     warnings: tuple[str, ...] = ()
 

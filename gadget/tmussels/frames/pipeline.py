@@ -107,6 +107,7 @@ class Pipeline:
                 second_series=self._second_series,
                 failed=bool(failure),
                 kind=placed.data.kind,
+                place=(z, placed.slab.slices),
                 readouts=len(placed.raw.spokes),
                 trajectories=partial(placed.write_back, result.findings) if placed.write_back and is_last else None,
             )

@@ -1,7 +1,8 @@
 """The one function behind every door."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
+from tmussels.engine.acquired import Girf
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
 from tmussels.frames.assembly.sliding_window import make_framer
@@ -29,15 +30,22 @@ _SPECIAL = _IGNORED | Flag.NOISE | Flag.PHASE_CORRECTION | Flag.CALIBRATION
 
 
 def reconstruct_scan(
-    header: Header, settings: Settings, messages: Iterable[Message], compare: bool = False
+    header: Header,
+    settings: Settings,
+    messages: Iterable[Message],
+    compare: bool = False,
+    girf: Girf | None = None,
+    door_warnings: Sequence[str] = (),
 ) -> Iterator[Output]:
     """Yield a Reconstruction as soon as its readouts are complete; waveforms and other gadgets' images pass through.
 
     With `compare`, frames hold the uncorrected image even if it is not to be sent.
+    `door_warnings` are what the caller has logged of this scan; the list may grow while the scan runs.
     Raises InputError for a scan that cannot be used. If `messages` raises, the complete frames come first.
     """
     if header.encoding.multiband > 1:
         raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
+    header = header.with_matrix(settings.matrix) if settings.matrix else header
     notes = OperatorLog()
     pipeline = Pipeline(header, settings, notes, compare)
     sorter = _Sorter(header, settings, pipeline, notes)

@@ -4,7 +4,7 @@ Nothing about the patient is read.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from xml.etree.ElementTree import Element
 
 from tmussels.exceptions import InputError
@@ -81,6 +81,16 @@ class Header:
     def encoding_of(self, reference: int) -> Encoding:
         """The encoding that a readout names, or the first if the header has no such."""
         return self.encodings[reference if reference < len(self.encodings) else 0]
+
+    def with_matrix(self, width: int) -> "Header":
+        """With images of `width` pixels along x, and y in proportion, over the same field of view."""
+
+        def resized(encoding: Encoding) -> Encoding:
+            x, y, z = encoding.recon.matrix
+            height = min(max(round(y * width / x), 8), MAX_MATRIX)
+            return replace(encoding, recon=replace(encoding.recon, matrix=(width, height, z)))
+
+        return replace(self, encodings=tuple(map(resized, self.encodings)))
 
     @property
     def expected_readouts(self) -> int | None:

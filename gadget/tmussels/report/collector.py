@@ -38,6 +38,10 @@ class Report:
         if self._page:
             self._page.add(frame, entry)
 
+    def warn(self, text: str) -> None:
+        """A warning about the scan as a whole."""
+        self._warnings[text] = None
+
     def write_json(self, path: Path) -> None:
         fields = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in self._overview().items()]
         frames = ",\n  ".join(self._frames)

@@ -20,7 +20,8 @@ class Reconstruction:
     uncorrected: Image | None = None  # with the setting `uncorrected`, or when asked to compare
     second_series: bool = False  # `uncorrected` is to be sent too
     failed: bool = False  # the correction failed, so `image` is uncorrected
-    kind: str = "radial"  # "radial", "stack" or "epi"
+    kind: str = "radial"  # "radial", "stack", "epi", "path" (any other 2D trajectory) or "volume" (true 3D)
+    place: tuple[int, int] = (0, 1)  # its index along z among the slices of its volume, and their number
     readouts: int = 0  # spokes or lines that went into it
     # Yields (n, traj, factor) for each readout of the frame. n counts all the scan's readouts from 0, noise included.
     # traj [sample, dimension] is its trajectory with the estimated shift added, in its own unit and length (two
