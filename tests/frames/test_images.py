@@ -195,6 +195,6 @@ def test_the_estimated_trajectory_is_the_true_one_in_the_streams_unit(factor, si
 
 
 def test_the_matrix_can_be_overridden():
-    whole, half = stream(DELAYED).image(), stream(DELAYED).image(matrix=DELAYED.matrix // 2)
+    half = stream(DELAYED).image(matrix=DELAYED.matrix // 2)
     assert half.shape == (DELAYED.matrix // 2,) * 2
-    assert difference(half, whole[::2, ::2]) < 0.2
+    assert difference(half, replace(DELAYED, matrix=DELAYED.matrix // 2).truth()) < 0.05
