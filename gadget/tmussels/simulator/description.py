@@ -5,11 +5,12 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from tmussels.simulator.echo_trains import DWELL_US, EpiScan
 from tmussels.simulator.geometry import Geometry
+from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import UNIFORM_SPANS, RadialScan, StackScan
 
 VENDOR = "tmussels simulator"
 
-AnyScan = RadialScan | StackScan | EpiScan
+AnyScan = RadialScan | StackScan | EpiScan | PathScan
 Tree = dict[str, Any]  # by tag: text, a Tree, or a list of Trees for a repeated element
 
 
@@ -30,37 +31,45 @@ def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float) -> str:
 
 
 def _encoding(scan: AnyScan, geometry: Geometry) -> Tree:
+    is_volume = len(scan.shape) == 3
+
     def space(width: int, depth: int) -> Tree:
         return {
-            "matrixSize": {"x": width, "y": scan.matrix, "z": depth},
+            "matrixSize": {"x": width, "y": scan.matrix, "z": scan.matrix if is_volume else depth},
             "fieldOfView_mm": {
                 "x": geometry.fov * width / scan.matrix,
                 "y": geometry.fov,
-                "z": geometry.thickness * depth,
+                "z": geometry.fov if is_volume else geometry.thickness * depth,
             },
         }
 
     stack = scan if isinstance(scan, StackScan) else None
     encoded = stack.encoded if stack else 1
     return {
-        "encodedSpace": space(round(scan.matrix * scan.oversampling), encoded),
+        "encodedSpace": space(
+            scan.matrix if isinstance(scan, PathScan) else round(scan.matrix * scan.oversampling), encoded
+        ),
         "reconSpace": space(scan.matrix, stack.slices if stack else 1),
         "encodingLimits": {
             "kspace_encoding_step_1": (
                 _limit(scan.matrix, scan.matrix // 2, int(scan.ky[0]) + scan.matrix // 2)
                 if isinstance(scan, EpiScan)
-                else _limit(scan.spokes)
+                else _limit(scan.n_readouts)
             ),
             "kspace_encoding_step_2": _limit(encoded, encoded // 2, encoded - len(stack.kz) if stack else 0),
             "slice": _limit(1 if stack else scan.slices),
             "repetition": _limit(scan.frames),
         },
-        **(
-            _epi(scan)
-            if isinstance(scan, EpiScan)
-            else {"trajectory": "radial" if scan.ordering in UNIFORM_SPANS else "goldenangle"}
-        ),
+        **_trajectory(scan),
     }
+
+
+def _trajectory(scan: AnyScan) -> Tree:
+    if isinstance(scan, EpiScan):
+        return _epi(scan)
+    if isinstance(scan, PathScan) and scan.path not in ("spokes", "ute"):
+        return {"trajectory": "other" if scan.path == "cones" else "spiral"}
+    return {"trajectory": "radial" if scan.ordering in UNIFORM_SPANS else "goldenangle"}
 
 
 def _epi(scan: EpiScan) -> Tree:

@@ -8,11 +8,11 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.phantoms import N_STATIONS, Phantom, default_phantom
+from tmussels.simulator.phantoms import N_STATIONS, Phantom, default_phantom, random_phase
 from tmussels.simulator.subject import Subject
 
 # Each use of random numbers has a stream of its own, so that frames can be made in any order.
-JITTER, THERMAL, NOISE_SCAN = range(3)
+JITTER, THERMAL, NOISE_SCAN, SHOT = range(4)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,8 @@ class Scan:
     phantom: Phantom = field(default_factory=default_phantom)
     moving: bool = False  # the marker moves with each frame, as it always does with each slice
     seed: int = 0
+    shots: int = 1  # runs of readouts in each frame; in EPI, interleaved echo trains
+    shot_phase: float = 0.0  # root mean square of a smooth phase that is drawn anew for each shot, radians
 
     name: ClassVar[str] = "a scan"
     fills_corners: ClassVar[bool] = False  # of k-space
@@ -38,11 +40,20 @@ class Scan:
     def subject(self) -> Subject:
         return Subject(self.phantom, self.matrix, self.coils)
 
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one image, ([z,] y, x)."""
+        return self.matrix, self.matrix
+
     def describe(self) -> str:
         """The protocol in a few words."""
-        counts = {"coil": self.coils, "slice": self.slices, "frame": self.frames}
+        counts = {"coil": self.coils, "slice": self.slices, "shot": self.shots, "frame": self.frames}
         sizes = (f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count > 1 or name == "coil")
-        return f"{self.name} ({self.matrix} x {self.matrix}, {', '.join(sizes)})"
+        return f"{self.title} ({' x '.join(map(str, self.shape))}, {', '.join(sizes)})"
 
     def truth(self, frame: int = 0, slice: int = 0, wide: bool = False) -> Array:
         """The true image [y, x], complex64, on the scale of the signal equation.
@@ -58,6 +69,17 @@ class Scan:
     def magnetisation(self, frame: int, slice: int) -> Array:
         """The object [y, x] on the subject's fine grid."""
         return self.subject.body + self.subject.marker(self.station(frame, slice))
+
+    def shot_of(self, n_readouts: int) -> Array:
+        """The shot [readout] that each of a frame's readouts belongs to."""
+        return np.arange(n_readouts) * self.shots // n_readouts
+
+    def in_shot(self, image: Array, frame: int, slice: int, shot: int | None) -> Array:
+        """An image [y, x] on the fine grid under that shot's phase; None stands for a perfect shot."""
+        if shot is None or not self.shot_phase:
+            return image
+        phase = random_phase(self.random(SHOT, frame, slice, shot), self.subject.positions, self.shot_phase)
+        return image * np.exp(1j * phase).astype(np.complex64)
 
     def station(self, frame: int, slice: int) -> int:
         """Where the marker lies."""

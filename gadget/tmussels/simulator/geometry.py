@@ -23,6 +23,11 @@ class Geometry:
     def slice_dir(self) -> Array:
         return np.cross(self.read_dir, self.phase_dir)
 
+    @property
+    def directions(self) -> Array:
+        """[(read, phase, slice), patient axis]."""
+        return np.array([self.read_dir, self.phase_dir, self.slice_dir])
+
     def slice_position(self, slice: int, n_slices: int) -> Array:
         """The centre of one 2D slice."""
         return self.position + self.slice_dir * self.thickness * (slice - (n_slices - 1) / 2)

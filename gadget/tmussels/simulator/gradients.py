@@ -3,7 +3,7 @@
 Every error depends on the readout's direction of travel, so one model serves spokes and EPI lines.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Errors:
     def delay_at(self, progress: float) -> Delay:
         """The delay when `progress` (0 to 1) of the scan has passed."""
         gained = self.drift * progress
-        return Delay(xx=self.delay.xx + gained, yy=self.delay.yy + gained, xy=self.delay.xy)
+        return replace(self.delay, xx=self.delay.xx + gained, yy=self.delay.yy + gained)
 
     def shifts(self, angles: Array, progress: float, rng: np.random.Generator) -> Array:
         """True minus nominal position [readout, (x, y)], in samples."""

@@ -129,6 +129,11 @@ def random_phantom(
     return Phantom(tuple(shapes), _random_waves(rng, 60, 2, 40, texture), _random_waves(rng, 6, 0.3, 1.2, phase))
 
 
+def random_phase(rng: np.random.Generator, positions: Array, rms: float) -> Array:
+    """A smooth phase [y, x], in radians, on the square grid with these `positions`."""
+    return _sum_of_waves(_random_waves(rng, 6, 0.2, 0.9, rms), positions)
+
+
 def _random_waves(rng: np.random.Generator, count: int, lowest: float, highest: float, rms: float) -> tuple[Wave, ...]:
     frequencies = np.exp(rng.uniform(np.log(lowest), np.log(highest), count) + 2j * np.pi * rng.uniform(size=count))
     amplitudes = abs(frequencies) ** -0.5

@@ -16,6 +16,19 @@ GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
 UNIFORM_SPANS = {"uniform180": np.pi, "uniform360": 2 * np.pi}
 
 
+def check_ordering(ordering: str) -> None:
+    if not re.fullmatch(r"uniform180|uniform360|golden|tiny[1-9]\d?", ordering):
+        raise InputError(f"unknown ordering {ordering!r}: use uniform180, uniform360, golden or tiny1, tiny2...")
+
+
+def ordered_angles(ordering: str, count: int, frame: int) -> Array:
+    """The angles [spoke] of one frame, in radians. Golden angles run on from frame to frame."""
+    if ordering in UNIFORM_SPANS:
+        return np.arange(count) * UNIFORM_SPANS[ordering] / count
+    order = 1 if ordering == "golden" else int(ordering.removeprefix("tiny"))
+    return (frame * count + np.arange(count)) * np.pi / (GOLDEN_RATIO + order - 1) % (2 * np.pi)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SpokeScan(Scan):
     """The trajectory that 2D radial scans and stacks of stars share."""
@@ -25,17 +38,15 @@ class SpokeScan(Scan):
     echo: float = 1.0  # share of the spoke's first half that is acquired; 0 is centre-out
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"uniform180|uniform360|golden|tiny[1-9]\d?", self.ordering):
-            raise InputError(
-                f"unknown ordering {self.ordering!r}: use uniform180, uniform360, golden or tiny1, tiny2..."
-            )
+        check_ordering(self.ordering)
+
+    @property
+    def n_readouts(self) -> int:
+        return self.spokes
 
     def angles(self, frame: int = 0) -> Array:
-        """Each spoke's direction of travel [spoke], in radians. Golden angles run on from frame to frame."""
-        if self.ordering in UNIFORM_SPANS:
-            return np.arange(self.spokes) * UNIFORM_SPANS[self.ordering] / self.spokes
-        order = 1 if self.ordering == "golden" else int(self.ordering.removeprefix("tiny"))
-        return (frame * self.spokes + np.arange(self.spokes)) * np.pi / (GOLDEN_RATIO + order - 1) % (2 * np.pi)
+        """Each spoke's direction of travel [spoke], in radians."""
+        return ordered_angles(self.ordering, self.spokes, frame)
 
     @property
     def centre_sample(self) -> int:
@@ -58,9 +69,13 @@ class SpokeScan(Scan):
         """Where the samples really lie, [spoke, sample, (x, y)]."""
         return self.k(frame) + self.shifts(frame)[:, None] / self.oversampling
 
-    def _record(self, image: Array, frame: int, perfect: bool) -> Array:
+    def _record(self, image: Array, frame: int, slice: int, perfect: bool) -> Array:
         k, errors = (self.k(frame), Errors()) if perfect else (self.true_k(frame), self.errors)
-        return record(self.subject, image, k, self.angles(frame), errors)
+        angles, shots, runs = self.angles(frame), self.shot_of(self.spokes), []
+        for shot in np.unique(shots).tolist():
+            seen = self.in_shot(image, frame, slice, None if perfect else shot)
+            runs.append(record(self.subject, seen, k[shots == shot], angles[shots == shot], errors))
+        return np.concatenate(runs, axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +86,7 @@ class RadialScan(SpokeScan):
 
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Frame:
         """One frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
-        samples = self._record(self.magnetisation(frame, slice), frame, perfect)
+        samples = self._record(self.magnetisation(frame, slice), frame, slice, perfect)
         samples += self.noise(samples.shape[1:], THERMAL, frame, slice)
         return Frame(samples, self.k(frame), self.noise_covariance if self.coupling else None)
 
@@ -121,7 +136,7 @@ class StackScan(SpokeScan):
         parts = [self.subject.body, *(self.subject.marker(station) for station in used)]
         in_slice = np.column_stack([np.ones(self.encoded), stations[:, None] == used]) * self._profile(z)[:, None]
         weights = (np.exp(-2j * np.pi * np.outer(self.kz, z) / self.encoded) @ in_slice).astype(np.complex64)
-        signals = np.stack([self._record(part, frame, perfect).swapaxes(0, 1) for part in parts], axis=1)
+        signals = np.stack([self._record(part, frame, 0, perfect).swapaxes(0, 1) for part in parts], axis=1)
         for first, second in np.ndindex(*(self.spokes, len(self.kz))[:: 1 if self.partitions_first else -1]):
             spoke, partition = (first, second) if self.partitions_first else (second, first)
             noise = self.noise(signals.shape[-1:], THERMAL, frame, partition, spoke)

@@ -1,7 +1,7 @@
 """A simulated scan as a scanner sends it: an MRD header, and messages made one frame at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tmussels.simulator.description import AnyScan, header_xml
 from tmussels.simulator.echo_trains import DWELL_US, EpiScan
 from tmussels.simulator.experiment import NOISE_SCAN
 from tmussels.simulator.geometry import Geometry
+from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import RadialScan, StackScan
 
 TICK_MS = 2.5  # of time stamps, and between ECG samples
@@ -28,6 +29,15 @@ class Simulation:
     trajectory: bool | None = None  # attach it, in cycles per pixel; by default to spokes and not to EPI lines
     noise_readouts: int = 8  # a scan without noise has none
     tr_ms: float = 3.0
+    segments: bool = True  # the counter `segment` names each readout's shot
+
+    def __post_init__(self) -> None:
+        # The gradients act along the slice's directions, so scan and headers share whichever geometry was given.
+        if isinstance(self.scan, PathScan) and self.geometry != self.scan.geometry:
+            if self.geometry == Geometry():
+                object.__setattr__(self, "geometry", self.scan.geometry)
+            else:
+                object.__setattr__(self, "scan", replace(self.scan, geometry=self.geometry))
 
     @property
     def xml(self) -> str:
@@ -72,18 +82,15 @@ class Simulation:
                 readouts = self._spokes(scan, head, frame, slice)
             yield from _flag_ends(readouts, opening, closing)
 
-    def _spokes(self, scan: RadialScan | StackScan, head: np.void, frame: int, slice: int) -> Iterator[Readout]:
-        if isinstance(scan, StackScan):
-            acquired, first_partition = scan.readouts(frame), scan.encoded - len(scan.kz)
-        else:
-            by_spoke = scan.acquire(frame, slice).samples.swapaxes(0, 1)
-            acquired, first_partition = ((0, spoke, samples) for spoke, samples in enumerate(by_spoke)), 0
-        k = scan.k(frame)
+    def _spokes(
+        self, scan: RadialScan | StackScan | PathScan, head: np.void, frame: int, slice: int
+    ) -> Iterator[Readout]:
         head["center_sample"] = scan.centre_sample
-        for partition, spoke, samples in acquired:
+        shots = scan.shot_of(scan.n_readouts) * self.segments
+        for partition, spoke, samples, k in _in_order(scan, frame, slice):
             head["idx"]["kspace_encode_step_1"] = spoke & 0xFFFF
-            head["idx"]["kspace_encode_step_2"] = first_partition + partition
-            yield self._readout(head, samples, None if self.trajectory is False else k[spoke])
+            head["idx"]["kspace_encode_step_2"], head["idx"]["segment"] = partition, shots[spoke]
+            yield self._readout(head, samples, None if self.trajectory is False else k)
 
     def _lines(self, scan: EpiScan, head: np.void, frame: int, slice: int) -> Iterator[Readout]:
         train = scan.acquire(frame, slice)
@@ -100,7 +107,10 @@ class Simulation:
 
     def _head(self, frame: int, slice: int) -> np.void:
         head, coils = blank_head(READOUT_HEAD), self.scan.coils
-        head["measurement_uid"], head["sample_time_us"] = 1, DWELL_US
+        head["measurement_uid"], head["sample_time_us"] = (
+            1,
+            self.scan.dwell if isinstance(self.scan, PathScan) else DWELL_US,
+        )
         head["available_channels"] = head["active_channels"] = coils
         head["channel_mask"] = np.packbits(np.arange(1024) < coils, bitorder="little").view("<u8")
         head["idx"]["repetition"], head["idx"]["slice"] = frame & 0xFFFF, slice
@@ -110,9 +120,25 @@ class Simulation:
 
     def _readout(self, template: np.void, samples: Array, k: Array | None) -> Readout:
         head = np.frombuffer(bytearray(template.tobytes()), READOUT_HEAD)[0]
-        head["number_of_samples"], head["trajectory_dimensions"] = samples.shape[-1], 0 if k is None else 2
+        head["number_of_samples"], head["trajectory_dimensions"] = samples.shape[-1], 0 if k is None else k.shape[-1]
         traj = None if k is None else (k / self.scan.matrix).astype(np.float32)
         return Readout(head, np.ascontiguousarray(samples), traj)
+
+
+def _in_order(
+    scan: RadialScan | StackScan | PathScan, frame: int, slice: int
+) -> Iterator[tuple[int, int, Array, Array]]:
+    """Each readout's partition and number, its samples [coil, sample] and its nominal k [sample, axis]."""
+    if isinstance(scan, StackScan):
+        k, partitions = scan.k(frame), scan.kz + scan.encoded // 2
+        return ((partitions[n], spoke, samples, k[spoke]) for n, spoke, samples in scan.readouts(frame))
+    batches = (
+        scan.batches(frame, slice)
+        if isinstance(scan, PathScan)
+        else [(scan.acquire(frame, slice).samples, scan.k(frame))]
+    )
+    readouts = (pair for samples, k in batches for pair in zip(samples.swapaxes(0, 1), k, strict=True))
+    return ((0, spoke, samples, k) for spoke, (samples, k) in enumerate(readouts))
 
 
 def _flag_ends(readouts: Iterator[Readout], opening: int, closing: int) -> Iterator[Readout]:
