@@ -6,8 +6,12 @@ import numpy as np
 import PIL.Image
 import pytest
 
+from support.frames import make_image
 from tmussels.cli import main
 from tmussels.doors.network.launch import local_server
+from tmussels.simulator.comparison import Comparison
+from tmussels.simulator.hardware import Axis, GradientSystem
+from tmussels.simulator.played import PathScan
 
 SMALL = ["demo", "--matrix", "32", "--coils", "3", "--spokes", "55"]
 
@@ -40,6 +44,18 @@ def test_it_plays_to_a_running_server_and_follows_drift(tmp_path, capsys):
         assert main([*SMALL, "--port", str(server.port), "--frames", "3", "--drift", "0.3", "-o", str(tmp_path)]) == 0
     assert table(capsys.readouterr().out)["delay xx"] == (1.8, pytest.approx(1.8, abs=0.1))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["before-after.png", "images.h5"]
+
+
+def test_a_volume_is_compared_whole_with_the_delay_of_its_gradients():
+    scan = PathScan(matrix=16, dimensions=3, path="spokes", system=GradientSystem(Axis(2.5), Axis(-1), Axis(5)))
+    comparison, truth = Comparison(scan), abs(scan.truth())
+    found = {f"tmussels_delay_{term}": [0.5] for term in ("xx", "yy", "zz", "xy", "xz", "yz")}
+    for z in range(16):
+        comparison.add(make_image(truth[z], attributes=found, slice=z))
+        comparison.add(make_image(truth[15 - z], slice=z, image_series_index=2))
+    printed = "\n".join(comparison.lines())
+    assert [put_in for put_in, _ in table(printed).values()] == [-1, 0.4, -2, 0, 0, 0]
+    assert re.search(r"[1-9]\d\.\d% before, 0.0% after", printed)
 
 
 def test_a_folder_that_cannot_be_made_is_named(tmp_path, capsys):

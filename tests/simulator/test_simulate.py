@@ -64,6 +64,26 @@ def test_a_stack_counts_partitions_and_can_come_without_a_trajectory(simulate):
     assert {readout.trajectory_dimensions for readout in readouts} == {0}
 
 
+@pytest.mark.parametrize(
+    ("options", "trajectory", "columns", "depth", "count"),
+    [
+        ("--gradients 1 --spokes 5", "goldenangle", 2, 1, 5),
+        ("--kind ute --shots 2", "radial", 2, 1, 50),
+        ("--kind spiral --frames 2 --gradients 0 --oblique", "spiral", 2, 1, 32),
+        ("--kind spiral-stack --spokes 2 --twist 20 --skip 2", "spiral", 2, 8, 12),
+        ("--kind radial3d --spokes 7 --echo 0.5", "goldenangle", 3, 16, 7),
+        ("--kind ute3d --spokes 7", "radial", 3, 16, 7),
+        ("--kind cones --spokes 7 --gradients 2", "other", 3, 16, 7),
+    ],
+)
+def test_each_kind_has_its_header_trajectory_and_dwell_time(simulate, options, trajectory, columns, depth, count):
+    header, readouts = simulate(f"{options} --dwell 4")
+    (encoding,) = header.encoding
+    assert (encoding.trajectory.value, encoding.reconSpace.matrixSize.z, len(readouts)) == (trajectory, depth, count)
+    assert {(readout.trajectory_dimensions, readout.sample_time_us) for readout in readouts} == {(columns, 4)}
+    assert 0.45 < np.linalg.norm(readouts[-1].traj, axis=1).max() < 0.5001
+
+
 def test_epi_has_navigators_reversed_lines_and_its_gradient_in_the_header(simulate):
     header, readouts = simulate("--kind epi")
     assert flagged(readouts, ismrmrd.ACQ_IS_PHASECORR_DATA) == [0, 1, 2]
@@ -91,6 +111,10 @@ def test_noise_comes_first_and_an_ecg_keeps_time_with_the_readouts():
     [
         ("--ordering spiral", "unknown ordering"),
         ("--kind epi --spokes 9", "--spokes"),
+        ("--kind epi --gradients 1", "--gradients"),
+        ("--twist 10", "--twist"),
+        ("--kind ute3d --slices 4", "cube"),
+        ("--kind spiral --field 1", "second-order"),
         ("--drift 1", "--frames"),
         ("-o raw.png", ".h5"),
         ("-o missing/raw.h5", "no folder"),

@@ -21,7 +21,19 @@ if TYPE_CHECKING:
 
 RADIAL_DELAY = (1.5, 1.0, -0.5)
 EPI_DELAY = (0.6, 0.6, 0.1)  # smaller, as it acts on neighbouring lines with opposite signs
-SPOKE_OPTIONS = ("spokes", "ordering", "echo")
+# By kind: its path, whether that fills a plane, a stack or a volume, and the options that only some kinds take.
+KINDS = {
+    "radial": ("spokes", "plane", "spokes ordering echo gradients dwell"),
+    "ute": ("ute", "plane", "spokes ordering gradients dwell"),
+    "spiral": ("spiral", "plane", "spokes ordering gradients dwell"),
+    "epi": ("lines", "plane", ""),
+    "stack": ("spokes", "stack", "spokes ordering echo gradients dwell twist skip"),
+    "spiral-stack": ("spiral", "stack", "spokes ordering gradients dwell twist skip"),
+    "radial3d": ("spokes", "volume", "spokes ordering echo gradients dwell"),
+    "ute3d": ("ute", "volume", "spokes ordering gradients dwell"),
+    "cones": ("cones", "volume", "spokes ordering gradients dwell"),
+}
+SHOT_PHASE = 0.5  # radians
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,28 +45,49 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
     """The options that `simulation_from` reads."""
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -0,5 and -1e-2 for flags
     add = parser.add_argument_group("the scan").add_argument
-    add("--kind", choices=("radial", "stack", "epi"), default="radial", help="2D radial (default), stack of stars, EPI")
-    add("--matrix", type=_between(16, MAX_MATRIX), default=128, metavar="N", help="side of the image (default: 128)")
+    add("--kind", choices=KINDS, default="radial", metavar="KIND", help=f"{', '.join(KINDS)} (default: radial)")
+    add("--matrix", type=_between(16, MAX_MATRIX), metavar="N", help="side of the image (default: 128, or 48 in 3D)")
     add("--coils", type=_between(1, MAX_CHANNELS), default=8, metavar="N", help="channels (default: 8)")
     add("--frames", type=_between(1, 65536), default=1, metavar="N", help="repetitions (default: 1)")
     add("--slices", type=_between(1, MAX_PARTITIONS), metavar="N", help="(default: 1, or 8 in a stack)")
-    add("--spokes", type=_between(1, 65536), metavar="N", help="in each frame (default: 201)")
-    add("--ordering", metavar="NAME", help="golden (default), tiny1 to tiny99, uniform180 or uniform360")
+    add(
+        "--spokes",
+        type=_between(1, 65536),
+        metavar="N",
+        help="readouts in each frame (default: 201 for radial and stack, else by kind and matrix)",
+    )
+    add(
+        "--ordering",
+        metavar="NAME",
+        help="golden (default for whole spokes), tiny1 to tiny99, uniform180 or uniform360",
+    )
     add(
         "--echo", type=_between(0.0, 1.0), metavar="SHARE", help="of a spoke's first half (default: 1; 0 is centre-out)"
     )
+    add(
+        "--dwell",
+        type=_between(0.5, 100.0),
+        metavar="US",
+        help="from sample to sample (default: 2.5; 5 for plain spokes)",
+    )
+    add("--twist", type=_between(-360.0, 360.0), metavar="DEGREES", help="turn of a stack from partition to partition")
+    add("--skip", type=_between(1, 8), metavar="N", help="acquire a stack's central partitions and every Nth other")
     add("--no-trajectory", action="store_true", help="attach none, as vendors' converters do")
     add("--oblique", action="store_true", help="tilt the slices, and move them off the isocentre")
 
     add = parser.add_argument_group("its errors").add_argument
     amount = _between(-100.0, 100.0)
     defaults = "(default: {} {} {}; for EPI {} {} {})".format(*RADIAL_DELAY, *EPI_DELAY)
+    gradients = "a random gradient system: delays, bandwidth, eddy currents, resonances; --delay and --phase are then 0"
+    add("--gradients", type=_between(0, 2**32), metavar="SEED", help=gradients)
     add("--delay", type=amount, nargs=3, metavar=("XX", "YY", "XY"), help=f"in samples {defaults}")
     phase_help = "B0 eddy current, in radians on a readout along each axis (default: {} {})".format(*phase)
-    add("--phase", type=amount, nargs=2, default=phase, metavar=("X", "Y"), help=phase_help)
+    add("--phase", type=amount, nargs=2, metavar=("X", "Y"), help=phase_help)
+    parser.set_defaults(usual_phase=phase)
     add("--field", type=_between(-10.0, 10.0), default=0, metavar="RAD", help="second-order eddy field at the edge")
     add("--jitter", type=_between(0.0, 10.0), default=0, metavar="SAMPLES", help="random shift of each readout")
     add("--drift", type=amount, default=0, metavar="SAMPLES", help="delay gained from the first frame to the last")
+    add("--shots", type=_between(1, 256), metavar="N", help="in each frame, each with a smooth phase of its own")
     add("--snr", type=_between(0.001, math.inf), default=60, help="of the tissue (default: 60; inf for no noise)")
     add("--seed", type=_between(0, 2**32), default=0, metavar="N", help="of the noise (default: 0)")
 
@@ -62,28 +95,48 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
 def simulation_from(args: argparse.Namespace) -> "Simulation":
     """The scan that the options describe."""
     from tmussels.engine.results import Delay
+    from tmussels.simulator.description import AnyScan
     from tmussels.simulator.echo_trains import EpiScan
     from tmussels.simulator.geometry import OBLIQUE, Geometry
     from tmussels.simulator.gradients import Errors
+    from tmussels.simulator.hardware import random_system
+    from tmussels.simulator.played import PathScan, PathStack
     from tmussels.simulator.stars import RadialScan, StackScan
     from tmussels.simulator.transmission import Simulation
 
     def given(*names: str) -> dict[str, Any]:
         return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
-    xx, yy, xy = args.delay or (EPI_DELAY if args.kind == "epi" else RADIAL_DELAY)
-    errors = Errors(Delay(xx=xx, yy=yy, xy=xy), phase=tuple(args.phase), **given("field", "jitter", "drift"))
+    path, filled, own_options = KINDS[args.kind]
+    for name in given(*KINDS["stack"][2].split()):
+        if name not in own_options.split():
+            raise InputError(f"--{name} does not apply to --kind {args.kind}; leave it out")
     if args.drift and args.frames == 1:
         raise InputError("--drift acts from frame to frame; give --frames too")
+    has_system, is_volume = args.gradients is not None, filled == "volume"
+    xx, yy, xy = args.delay or ((0, 0, 0) if has_system else EPI_DELAY if path == "lines" else RADIAL_DELAY)
+    delay = Delay(xx=xx, yy=yy, xy=xy, zz=(xx + yy) / 2 * is_volume)
+    phase = args.phase or ((0, 0) if has_system else args.usual_phase)
+    protocol = {
+        "matrix": 48 if is_volume else 128,
+        **given("matrix", "coils", "frames", "slices", "snr", "seed", "shots", "spokes", "ordering", "echo", "dwell"),
+        "errors": Errors(delay, phase=(phase[0], phase[1]), **given("field", "jitter", "drift")),
+        "shot_phase": SHOT_PHASE if (args.shots or 1) > 1 else 0,
+        "moving": True,
+    }
     geometry = OBLIQUE if args.oblique else Geometry()
-    common = {**given("matrix", "coils", "frames", "slices", "snr", "seed"), "errors": errors, "moving": True}
-    if args.kind == "epi":
-        for name in given(*SPOKE_OPTIONS):
-            raise InputError(f"--{name} describes spokes, and EPI has none; leave it out")
-        return Simulation(EpiScan(**common, ramp_sampling=True, navigators=3), geometry)
-    kind = StackScan if args.kind == "stack" else RadialScan
-    scan = kind(**{**common, "spokes": 201, **given(*SPOKE_OPTIONS)})
-    return Simulation(scan, geometry, trajectory=not args.no_trajectory)
+    if path == "lines":
+        return Simulation(EpiScan(**protocol, ramp_sampling=True, navigators=3), geometry)
+    if filled == "stack":
+        protocol |= {"twist": math.radians(args.twist or 0), "acceleration": args.skip or 1}
+    if path == "spokes":
+        protocol = {"ordering": "golden", "spokes": 0 if is_volume else 201, **protocol}
+    kinds: tuple[type[AnyScan], type[AnyScan]] = (RadialScan, StackScan)
+    if path != "spokes" or is_volume or has_system:
+        kinds = (PathScan, PathStack)
+        protocol |= {"path": path, "dimensions": 2 + is_volume, "turning": path == "spiral"}
+        protocol |= {"system": random_system(args.gradients)} if has_system else {}
+    return Simulation(kinds[filled == "stack"](**protocol), geometry, trajectory=not args.no_trajectory)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from tmussels.simulator.echo_trains import DWELL_US, EpiScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.played import PathScan
+from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.stars import UNIFORM_SPANS, RadialScan, StackScan
 
 VENDOR = "tmussels simulator"
@@ -14,15 +15,15 @@ AnyScan = RadialScan | StackScan | EpiScan | PathScan
 Tree = dict[str, Any]  # by tag: text, a Tree, or a list of Trees for a repeated element
 
 
-def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float) -> str:
-    """A header that is valid against MRD's schema."""
+def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float, segments: int = 1) -> str:
+    """A header that is valid against MRD's schema. `segments` is how many values that counter takes."""
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     content = {
         # Gadgetron's noise adjustment wants an ID of four parts.
         "measurementInformation": {"measurementID": "simulator_phantom_1_1", "patientPosition": "HFS"},
         "acquisitionSystemInformation": {"systemVendor": VENDOR, "receiverChannels": scan.coils},
         "experimentalConditions": {"H1resonanceFrequency_Hz": 123_200_000},
-        "encoding": _encoding(scan, geometry),
+        "encoding": _encoding(scan, geometry, segments),
         "sequenceParameters": {"TR": tr_ms},
     }
     _fill(root, content)
@@ -30,7 +31,7 @@ def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float) -> str:
     return '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode")
 
 
-def _encoding(scan: AnyScan, geometry: Geometry) -> Tree:
+def _encoding(scan: AnyScan, geometry: Geometry, segments: int) -> Tree:
     is_volume = len(scan.shape) == 3
 
     def space(width: int, depth: int) -> Tree:
@@ -43,8 +44,9 @@ def _encoding(scan: AnyScan, geometry: Geometry) -> Tree:
             },
         }
 
-    stack = scan if isinstance(scan, StackScan) else None
+    stack = scan if isinstance(scan, SlabScan) else None
     encoded = stack.encoded if stack else 1
+    first, last = (stack.kz[[0, -1]] + encoded // 2).tolist() if stack else (0, 0)
     return {
         "encodedSpace": space(
             scan.matrix if isinstance(scan, PathScan) else round(scan.matrix * scan.oversampling), encoded
@@ -52,15 +54,17 @@ def _encoding(scan: AnyScan, geometry: Geometry) -> Tree:
         "reconSpace": space(scan.matrix, stack.slices if stack else 1),
         "encodingLimits": {
             "kspace_encoding_step_1": (
-                _limit(scan.matrix, scan.matrix // 2, int(scan.ky[0]) + scan.matrix // 2)
+                _limit(scan.matrix, scan.matrix // 2, int(scan.ky.min()) + scan.matrix // 2)
                 if isinstance(scan, EpiScan)
                 else _limit(scan.n_readouts)
             ),
-            "kspace_encoding_step_2": _limit(encoded, encoded // 2, encoded - len(stack.kz) if stack else 0),
+            "kspace_encoding_step_2": _limit(last + 1, encoded // 2, first),
             "slice": _limit(1 if stack else scan.slices),
             "repetition": _limit(scan.frames),
+            **({"segment": _limit(segments)} if segments > 1 else {}),
         },
         **_trajectory(scan),
+        **(_parallel_imaging(1, stack.acceleration, "embedded") if stack else {}),
     }
 
 
@@ -76,7 +80,7 @@ def _epi(scan: EpiScan) -> Tree:
     content: Tree = {"trajectory": "epi"}
     if scan.ramp_sampling:
         whole_numbers = {
-            "etl": len(scan.ky),
+            "etl": -(-len(scan.ky) // scan.shots),
             "numberOfNavigators": scan.navigators,
             "rampUpTime": scan.trapezoid.ramp,
             "rampDownTime": scan.trapezoid.ramp,
@@ -89,12 +93,13 @@ def _epi(scan: EpiScan) -> Tree:
             "userParameterLong": [{"name": name, "value": value} for name, value in whole_numbers.items()],
             "userParameterDouble": {"name": "dwellTime", "value": DWELL_US},
         }
-    if scan.acceleration > 1:
-        content["parallelImaging"] = {
-            "accelerationFactor": {"kspace_encoding_step_1": scan.acceleration, "kspace_encoding_step_2": 1},
-            "calibrationMode": "separate",
-        }
-    return content
+    return content | _parallel_imaging(scan.acceleration, 1, "separate")
+
+
+def _parallel_imaging(along_y: int, along_z: int, calibration: str) -> Tree:
+    factors = {"kspace_encoding_step_1": along_y, "kspace_encoding_step_2": along_z}
+    content = {"accelerationFactor": factors, "calibrationMode": calibration}
+    return {"parallelImaging": content} if along_y * along_z > 1 else {}
 
 
 def _limit(count: int, centre: int = 0, first: int = 0) -> Tree:

@@ -34,7 +34,7 @@ class Trapezoid:
 
 @dataclass(frozen=True, kw_only=True)
 class EpiScan(Scan):
-    """Single-shot EPI of one or more slices and frames."""
+    """EPI of one or more slices and frames. Its `shots` interleave, and each has its own navigators."""
 
     ramp_sampling: bool = False
     acceleration: int = 1
@@ -56,9 +56,12 @@ class EpiScan(Scan):
 
     @property
     def ky(self) -> Array:
-        """The imaging lines [line], in cycles per field of view."""
+        """The imaging lines [line] in the order of acquisition, in cycles per field of view."""
         ky = np.arange(self.matrix - round(self.partial_fourier * self.matrix), self.matrix) - self.matrix // 2
-        return ky[ky % self.acceleration == 0]
+        return np.concatenate([ky[ky % self.acceleration == 0][shot :: self.shots] for shot in range(self.shots)])
+
+    def shot_of(self, n_readouts: int) -> Array:
+        return np.sort(np.arange(n_readouts) % self.shots)
 
     @property
     def trapezoid(self) -> Trapezoid:
@@ -72,19 +75,23 @@ class EpiScan(Scan):
         image, errors = self.magnetisation(frame, slice), Errors() if perfect else self.errors
 
         def lines(kind: int, ky: Array) -> EchoTrain:
-            backwards = (np.arange(len(ky)) % 2 == 1) & (kind != CALIBRATION)
+            shots = self.shot_of(len(ky)) * (kind != CALIBRATION)
+            backwards = ((np.arange(len(ky)) - np.searchsorted(shots, shots)) % 2 == 1) & (kind != CALIBRATION)
             kx, speed = self._line(backwards)
             angles = np.pi * backwards
             shifts = errors.shifts(angles, self.progress(frame), self.random(JITTER, frame, kind))
             k = np.stack(np.broadcast_arrays(kx, ky[:, None]), axis=-1) + shifts[:, None] * speed[:, None]
-            samples = record(self.subject, image, k, angles, errors) + self.noise(kx.shape, THERMAL, frame, slice, kind)
+            samples = self.noise(kx.shape, THERMAL, frame, slice, kind)
+            for shot in np.unique(shots).tolist():
+                seen = self.in_shot(image, frame, slice, None if perfect or kind == CALIBRATION else shot)
+                samples[:, shots == shot] += record(self.subject, seen, k[shots == shot], angles[shots == shot], errors)
             return EchoTrain.of(samples, kx, ky.astype(float))
 
         central = np.arange(self.calibration) - self.calibration // 2
         return replace(
             lines(IMAGING, self.ky),
             calibration=lines(CALIBRATION, central) if self.calibration and frame == 0 else None,
-            navigators=lines(NAVIGATORS, np.zeros(self.navigators)) if self.navigators else None,
+            navigators=lines(NAVIGATORS, np.zeros(self.navigators * self.shots)) if self.navigators else None,
             noise=self.noise_covariance if self.coupling else None,
         )
 

@@ -1,5 +1,6 @@
 """What every simulated scan has: a subject, errors and noise."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -112,3 +113,33 @@ class Scan:
     def _correlation(self) -> Array:
         apart = np.subtract.outer(np.arange(self.coils), np.arange(self.coils))
         return self.coupling ** abs(apart) * np.exp(0.7j * apart)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlaneScan(Scan, ABC):
+    """A scan whose readouts all pass the centre of k-space, or start or end there, so that it can be stacked."""
+
+    dwell: float = 0.0  # microseconds from sample to sample, where the errors depend on it
+
+    @property
+    @abstractmethod
+    def n_readouts(self) -> int:
+        """In each frame."""
+
+    @property
+    @abstractmethod
+    def centre_sample(self) -> int:
+        """The one that lies nearest to the centre of k-space."""
+
+    @abstractmethod
+    def k(self, frame: int = 0, twist: float = 0.0) -> Array:
+        """The nominal trajectory [readout, sample, axis], in cycles per field of view, turned by `twist` about z."""
+
+    @abstractmethod
+    def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
+        """Noise-free samples [coil, readout, sample] of an image [y, x] on the fine grid."""
+
+    def runs(self) -> list[tuple[int, Array]]:
+        """Each shot and its readouts."""
+        shots = self.shot_of(self.n_readouts)
+        return [(shot, np.flatnonzero(shots == shot)) for shot in np.unique(shots).tolist()]

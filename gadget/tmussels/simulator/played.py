@@ -1,16 +1,17 @@
 """Simulated scans whose readouts are waveforms played by a gradient system: spokes, UTE, spirals and cones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.exceptions import InputError
-from tmussels.simulator.experiment import JITTER, SHOT, THERMAL, Scan
+from tmussels.simulator.experiment import JITTER, SHOT, THERMAL, PlaneScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.hardware import GradientSystem
+from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.solids import Solid, SolidSubject, default_solid
 from tmussels.simulator.stars import GOLDEN_RATIO, UNIFORM_SPANS, check_ordering, ordered_angles
 from tmussels.simulator.waveforms import Designer, Waveform
@@ -21,9 +22,11 @@ GOLDEN_MEANS = (0.465571231876768, 0.682327803828019)  # Chan et al., Magn Reson
 BATCH = 256  # readouts of a volume that are made at once
 EVERY = slice(None)
 
+Signal = Callable[[Array], Array]  # from k [readout, sample, axis] to samples [coil, readout, sample]
+
 
 @dataclass(frozen=True, kw_only=True)
-class PathScan(Scan):
+class PathScan(PlaneScan):
     """One waveform in many directions, in slices or in a volume. Times are in microseconds.
 
     Of `errors`, the delay, the phase, the jitter and the drift act, on top of what `system` does.
@@ -106,17 +109,16 @@ class PathScan(Scan):
         """The true coil maps [coil, [z,] y, x]."""
         return self.solid_subject.maps() if self.is_volume else super().maps(wide)
 
-    def k(self, frame: int = 0) -> Array:
-        """The nominal trajectory [readout, sample, (x, y[, z])], in cycles per field of view."""
-        return self.wanted(self.turns(frame))
+    def k(self, frame: int = 0, twist: float = 0.0) -> Array:
+        return self._wanted(self.turns(frame, twist))
 
-    def true_k(self, frame: int = 0) -> Array:
+    def true_k(self, frame: int = 0, twist: float = 0.0) -> Array:
         """Where the samples really lie, [readout, sample, (x, y[, z])]."""
-        return self.played(self.turns(frame), frame)[0]
+        return self._played(self.turns(frame, twist), frame)[0]
 
-    def true_phase(self, frame: int = 0) -> Array:
+    def true_phase(self, frame: int = 0, twist: float = 0.0) -> Array:
         """What B0 eddy currents add to the samples' phase, [readout, sample], in radians."""
-        return self.played(self.turns(frame), frame)[1]
+        return self._played(self.turns(frame, twist), frame)[1]
 
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Frame:
         """One frame of one slice, or one volume. With `perfect`, nothing is in error and the noise is the same."""
@@ -127,15 +129,23 @@ class PathScan(Scan):
 
     def batches(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Iterator[tuple[Array, Array]]:
         """Samples [coil, readout, sample] and their nominal k, in runs of readouts, with no volume in memory."""
-        turns, shots = self.turns(frame), self.shot_of(self.n_readouts)
-        for shot in np.unique(shots).tolist():
-            run = np.flatnonzero(shots == shot)
+        turns = self.turns(frame)
+        for shot, run in self.runs():
             for rows in np.array_split(run, -(-len(run) // BATCH) if self.is_volume else 1):
-                nominal = self.wanted(turns[rows])
-                k, phase = (nominal, np.zeros(1)) if perfect else self.played(turns[rows], frame, rows)
-                samples = self._signal(k, frame, slice, None if perfect else shot)
-                samples *= np.exp(1j * phase).astype(np.complex64)
-                yield samples + self.noise(k.shape[:2], THERMAL, frame, slice, int(rows[0])), nominal
+                if self.is_volume:
+                    signal: Signal = partial(self._of_solid, frame, None if perfect else shot)
+                else:
+                    signal = self._of_plane(self.magnetisation(frame, slice), frame, slice, None if perfect else shot)
+                samples = self._samples(signal, turns, frame, rows, perfect)
+                samples += self.noise(samples.shape[1:], THERMAL, frame, slice, int(rows[0]))
+                yield samples, self._wanted(turns[rows])
+
+    def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
+        turns, runs = self.turns(frame, twist), []
+        for shot, rows in self.runs():
+            signal = self._of_plane(image, frame, slice, None if perfect else shot)
+            runs.append(self._samples(signal, turns, frame, rows, perfect))
+        return np.concatenate(runs, axis=1)
 
     def turns(self, frame: int = 0, twist: float = 0.0) -> Array:
         """Each readout's weights of the waveform's components, [readout, axis, component]; `twist` is about z."""
@@ -160,11 +170,11 @@ class PathScan(Scan):
         turns = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, height]])
         return np.moveaxis(turns, -1, 0)[:, : self.dimensions, : self.dimensions]
 
-    def wanted(self, turns: Array) -> Array:
+    def _wanted(self, turns: Array) -> Array:
         """The nominal k [readout, sample, axis] of readouts with these `turns`."""
         return self._nominal @ turns.swapaxes(1, 2)
 
-    def played(self, turns: Array, frame: int, rows: Array | slice = EVERY) -> tuple[Array, Array]:
+    def _played(self, turns: Array, frame: int, rows: Array | slice = EVERY) -> tuple[Array, Array]:
         """Their true k [readout, sample, axis] and phase [readout, sample]; `rows` are their places in the frame."""
         k, phase = (np.tensordot(turns, response, 2) for response in self._responses)
         delay = self.errors.delay_at(self.progress(frame))
@@ -184,12 +194,19 @@ class PathScan(Scan):
             k += jitter[rows] / self.oversampling
         return k, phase
 
-    def _signal(self, k: Array, frame: int, slice: int, shot: int | None) -> Array:
-        if not self.is_volume:
-            return self.subject.signal(self.in_shot(self.magnetisation(frame, slice), frame, slice, shot), k)
-        # Rigid motion under a gradient: a constant phase, and a linear one, which is a shift of k.
+    def _samples(self, signal: Signal, turns: Array, frame: int, rows: Array, perfect: bool) -> Array:
+        if perfect:
+            return signal(self._wanted(turns[rows]))
+        k, phase = self._played(turns[rows], frame, rows)
+        return signal(k) * np.exp(1j * phase).astype(np.complex64)
+
+    def _of_plane(self, image: Array, frame: int, slice: int, shot: int | None) -> Signal:
+        return partial(self.subject.signal, self.in_shot(image, frame, slice, shot))
+
+    def _of_solid(self, frame: int, shot: int | None, k: Array) -> Array:
+        # As from rigid motion under a gradient: a constant phase, and a linear one, which is a shift of k.
         offset, *slope = self.random(SHOT, frame, shot or 0).normal(size=4) * self.shot_phase * (shot is not None)
-        shifted = k - np.multiply(slope, 2 / (2 * np.pi))
+        shifted = k - np.divide(slope, np.pi)
         return self.solid_subject.signal(self.station(frame, 0), shifted) * np.complex64(np.exp(0.7j * offset))
 
     @property
@@ -204,3 +221,15 @@ class PathScan(Scan):
     @cached_property
     def _responses(self) -> tuple[Array, Array]:
         return self.system.play(self.waveform, self.geometry.directions[: self.dimensions])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathStack(SlabScan, PathScan):  # type: ignore[misc]  # a stack is acquired whole, not by slice
+    """A stack of any 2D path. The gradient along z has no error."""
+
+    path: str = "spiral"
+    dwell: float = 2.5
+
+    @property
+    def title(self) -> str:
+        return f"a stack of {'spirals' if self.path.startswith('spiral') else 'stars'}"

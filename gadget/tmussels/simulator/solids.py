@@ -5,6 +5,7 @@ grid, and its cost does not depend on the matrix.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -27,7 +28,7 @@ class Ellipsoid:
     value: float
     turn: Vector = (0.0, 0.0, 0.0)  # rotation vector, radians
 
-    @property
+    @cached_property
     def axes(self) -> Array:
         """The half axes as vectors, [axis, (x, y, z)]."""
         angle = np.linalg.norm(self.turn)
@@ -149,11 +150,13 @@ def random_solid(seed: int, size: float = 0.85) -> Solid:
     inner, rim, tissue = rng.uniform(0.85, 0.93), rng.uniform(0.4, 1), rng.uniform(0.3, 0.6)
     body = Ellipsoid(vector(rng.uniform(-0.02, 0.02, 3)), vector(half_axes), rim, vector(rng.normal(size=3)))
     parts = [body, Ellipsoid(body.centre, vector(inner * half_axes), tissue - rim, body.turn)]
-    for radius in np.sort(half_axes.min() * np.exp(rng.uniform(np.log(0.08), np.log(0.5), 16)))[::-1]:
-        way = rng.normal(size=3)
-        room = (inner - radius / half_axes.min()) * rng.uniform() ** (1 / 3)
-        place = body.centre + room * way / np.linalg.norm(way) @ body.axes
-        if all(np.linalg.norm(place - other.centre) > radius + other.half_axes[0] for other in parts[2:]):
+    for radius in np.sort(half_axes.min() * np.exp(rng.uniform(np.log(0.12), np.log(0.5), 16)))[::-1]:
+        ways = rng.normal(size=(20, 3))
+        rooms = (inner - radius / half_axes.min()) * rng.uniform(size=(20, 1)) ** (1 / 3)
+        places = body.centre + rooms * ways / np.linalg.norm(ways, axis=1, keepdims=True) @ body.axes
+        for other in parts[2:]:
+            places = places[np.linalg.norm(places - other.centre, axis=1) > radius + other.half_axes[0]]
+        for place in places[:1]:
             axes = vector(radius * np.append(1, rng.uniform(0.4, 1, 2)))
             parts.append(Ellipsoid(vector(place), axes, rng.uniform() - tissue, vector(rng.normal(size=3))))
     return Solid(tuple(parts), vector(rng.uniform(-0.3, 0.3, 3)))

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from tmussels.simulator.echo_trains import DWELL_US, EpiScan
 from tmussels.simulator.experiment import NOISE_SCAN
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.played import PathScan
+from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.stars import RadialScan, StackScan
 
 TICK_MS = 2.5  # of time stamps, and between ECG samples
@@ -41,7 +44,7 @@ class Simulation:
 
     @property
     def xml(self) -> str:
-        return header_xml(self.scan, self.geometry, self.tr_ms)
+        return header_xml(self.scan, self.geometry, self.tr_ms, self.scan.shots if self.segments else 1)
 
     def messages(self) -> Iterator[Readout | Waveform]:
         """The readouts, with an ECG between them."""
@@ -67,7 +70,7 @@ class Simulation:
             noise = self._readout(self._head(0, 0), scan.noise((NOISE_SAMPLES,), NOISE_SCAN, n), None)
             noise.head["flags"] = Flag.NOISE
             yield noise
-        n_slices = 1 if isinstance(scan, StackScan) else scan.slices
+        n_slices = 1 if isinstance(scan, SlabScan) else scan.slices
         for frame, slice in np.ndindex(scan.frames, n_slices):
             opening, closing = Flag.FIRST_IN_SLICE, Flag.LAST_IN_SLICE
             if slice == 0:
@@ -95,21 +98,22 @@ class Simulation:
     def _lines(self, scan: EpiScan, head: np.void, frame: int, slice: int) -> Iterator[Readout]:
         train = scan.acquire(frame, slice)
         kinds = ((train.calibration, Flag.CALIBRATION), (train.navigators, Flag.PHASE_CORRECTION), (train, 0))
-        for lines, flag in kinds:
+        for shot, (lines, flag) in product(range(scan.shots), kinds):
             if lines is None:
                 continue
-            for samples, kx, ky in zip(lines.samples.swapaxes(0, 1), lines.kx, lines.ky, strict=True):
+            head["idx"]["segment"] = shot * self.segments
+            for line in np.flatnonzero(scan.shot_of(len(lines.ky)) * (flag != Flag.CALIBRATION) == shot):
+                kx = lines.kx[line]
                 head["flags"] = flag | (Flag.REVERSE if kx[0] > kx[-1] else 0)
                 head["center_sample"] = np.argmin(abs(kx))
-                head["idx"]["kspace_encode_step_1"] = round(ky) + scan.matrix // 2
-                k = np.column_stack([kx, np.full_like(kx, ky)])
-                yield self._readout(head, samples, k if self.trajectory else None)
+                head["idx"]["kspace_encode_step_1"] = round(lines.ky[line]) + scan.matrix // 2
+                yield self._readout(head, lines.samples[:, line], lines.k[line] if self.trajectory else None)
 
     def _head(self, frame: int, slice: int) -> np.void:
         head, coils = blank_head(READOUT_HEAD), self.scan.coils
         head["measurement_uid"], head["sample_time_us"] = (
             1,
-            self.scan.dwell if isinstance(self.scan, PathScan) else DWELL_US,
+            getattr(self.scan, "dwell", 0) or DWELL_US,
         )
         head["available_channels"] = head["active_channels"] = coils
         head["channel_mask"] = np.packbits(np.arange(1024) < coils, bitorder="little").view("<u8")
@@ -129,9 +133,10 @@ def _in_order(
     scan: RadialScan | StackScan | PathScan, frame: int, slice: int
 ) -> Iterator[tuple[int, int, Array, Array]]:
     """Each readout's partition and number, its samples [coil, sample] and its nominal k [sample, axis]."""
-    if isinstance(scan, StackScan):
-        k, partitions = scan.k(frame), scan.kz + scan.encoded // 2
-        return ((partitions[n], spoke, samples, k[spoke]) for n, spoke, samples in scan.readouts(frame))
+    if isinstance(scan, SlabScan):
+        k, twists = lru_cache(None if scan.partitions_first else 1)(partial(scan.k, frame)), scan.twists
+        partitions = scan.kz + scan.encoded // 2
+        return ((partitions[n], spoke, samples, k(twists[n])[spoke]) for n, spoke, samples in scan.readouts(frame))
     batches = (
         scan.batches(frame, slice)
         if isinstance(scan, PathScan)
