@@ -13,7 +13,7 @@ import numpy as np
 import PIL.Image
 import pytest
 
-from support.frames import disc, full_findings, make_frame
+from support.frames import disc, full_findings, make_frame, make_volume, response_findings
 from tmussels.engine.results import Findings
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.collector import Report
@@ -28,11 +28,13 @@ def in_browser(test):
     return pytest.mark.browser(pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")(test))
 
 
-def page_of(frames, tmp_path, error=None):
+def page_of(frames, tmp_path, error=None, warning=None):
     report = Report(Settings(), html=True)
     for frame in frames:
         report.add(frame)
     report.error = error
+    if warning:
+        report.warn(warning)
     report.write_html(tmp_path / "r.html")
     return tmp_path / "r.html"
 
@@ -79,6 +81,21 @@ def test_before_and_after_share_a_window(tmp_path):
 def test_shifts_are_split_along_and_across_the_readout(tmp_path):
     (image,) = data_of(page_of([make_frame(findings=full_findings(spokes=4))], tmp_path))["images"]
     assert (image["angles"][:2], image["along"][:2], image["across"][:2]) == ([0, 90], [1.5, 1], [-0.5, 0.5])
+
+
+def test_a_volume_is_one_entry_of_three_planes_in_true_proportion(tmp_path):
+    volume = np.zeros((16, 32, 32))  # 80 mm deep and 256 mm wide
+    volume[8:, 4:20, 12:30] = 1
+    frames = [frame for n in range(2) for frame in make_volume(volume, volume / 2, repetition=n, warnings=("dim",))]
+    data = data_of(page_of(frames, tmp_path, warning="late"))
+    assert [image["counters"]["repetition"] for image in data["images"]] == [0, 1]
+    assert (data["scan"]["counters"], data["images"][0]["seconds"]) == (["repetition"], 1.6)
+    assert data["scan"]["warnings"] == [["late", "The whole scan."], ["dim", "2 volumes, from volume 1."]]
+    corners = [
+        np.argwhere(plane > 127)[[0, -1]].tolist()
+        for plane in np.hsplit(pixels_of(data["images"][1]["after"])[..., 0], 3)
+    ]
+    assert corners == [[[4, 12], [19, 29]], [[11, 12], [15, 29]], [[11, 4], [15, 19]]]
 
 
 def test_thinning_is_even_and_misses_no_slice():
@@ -154,6 +171,17 @@ def test_epi_gets_its_one_delay_and_no_charts_against_angle(tmp_path):
     markup = drawn(page_of([make_frame(findings=full_findings(segments=2), kind="epi")], tmp_path))
     assert "Each line lay 1.50 samples ahead of its nominal place. Those along +kx had the phase 0.40 rad" in markup
     assert re.findall("<h3>(.*?)</h3>", markup) == ["Singular values of the Hankel matrix", "Phase maps"]
+
+
+@in_browser
+def test_a_volume_shows_its_response_and_the_facts_of_the_scan(tmp_path):
+    frames = make_volume([disc()] * 3, [disc()] * 3, findings=response_findings(undetermined=(MARKUP,)))
+    markup = drawn(page_of(frames, tmp_path, warning=MARKUP))
+    assert re.findall("<h3>(.*?)</h3>", markup) == ["Shift along a readout", "Phase along a readout"]
+    assert unescape(markup).count(MARKUP) == 3
+    assert "readout samples; 0.25, 0.00, 0.50 µs" in markup
+    assert "3D non-Cartesian, 1 volume of 32 x 32 x 3 from 21 readouts" in markup
+    assert not re.search(r"\b(NaN|undefined|null)\b", re.sub('"data:.*?"', "", markup))
 
 
 @in_browser

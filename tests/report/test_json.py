@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from support.frames import full_findings, make_frame
+from support.frames import full_findings, make_frame, make_volume, response_findings
 from tmussels.engine.results import Delay, Findings
 from tmussels.report.collector import Report
 from tmussels.settings import Settings
@@ -28,11 +28,27 @@ def test_version_1_has_these_fields(tmp_path):
         **{"slice": 1, "repetition": 3, "contrast": 0, "phase": 0, "set": 0, "kind": "radial", "readouts": 21},
         **{"applied": ["align", "lowrank"], "learnt": True, "failed": False, "residual": 0.04, "seconds": 0.1},
         "delay": {"xx": 1.5, "yy": 1.0, "xy": -0.5},
+        **{"delay_us": None, "bart_q": "1.0000:1.5000:-0.5000", "undetermined": []},
         "eddy_phase": {"x": 0.4, "y": -0.2},
         "timings": {"align": 0.02, "sense": 0.05},
         "warnings": ['a "dead" channel \N{DEGREE SIGN}'],
     }
     assert [content["frames"][1][name] for name in ("applied", "failed", "eddy_phase")] == [[], True, None]
+
+
+def test_a_volume_has_z_terms_microseconds_and_one_summary(tmp_path):
+    report = Report(Settings())
+    for frame in make_volume(np.ones((3, 8, 8)), findings=response_findings()):
+        report.add(frame)
+    content = written(report, tmp_path)
+    found = {
+        "delay": {"xx": -1, "yy": -0.5, "zz": -0.8, "xy": 0.1, "xz": 0, "yz": 0.2},
+        "delay_us": {"xx": -2.5, "yy": -1.25, "zz": -2, "xy": 0.25, "xz": 0, "yz": 0.5},
+        **{"kind": "volume", "readouts": 21, "bart_q": None, "undetermined": ["slow eddy currents"]},
+    }
+    assert [{name: frame[name] for name in found} for frame in content["frames"]] == [found] * 3
+    whole = {"matrix": [8, 8, 3], "images": 1, "failed": 0, "angles": None, "applied": {"response": 1}}
+    assert content["summary"] == [{**found, **whole, "delay_spread": 0}]
 
 
 def test_numpy_numbers_and_nan_give_strict_json(tmp_path):

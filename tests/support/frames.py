@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmussels.engine.results import Delay, Findings
+from tmussels.engine.results import Course, Delay, Findings
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.mrd.messages import IMAGE_HEAD, PIXEL_TYPES, Image, blank_head
 from tmussels.simulator.geometry import Geometry
@@ -51,6 +51,29 @@ def full_findings(spokes=21, segments=4, **changes):
         "timings": {"align": 0.02, "sense": 0.05},
     }
     return Findings(**{**fields, **changes})
+
+
+def response_findings(**changes):
+    """Findings of a path or a volume: a response, and nothing for single readouts."""
+    times = 2.5 * np.arange(2000)
+    fields = {
+        "applied": ("response",),
+        "delay": Delay(xx=-1.0, yy=-0.5, zz=-0.8, xy=0.1, yz=0.2),
+        "dwell": 2.5,
+        "course": Course(times, -0.5 * np.minimum(times / 900, 1), 0.1 * np.sin(times / 700) ** 2, times / 2e4),
+        "undetermined": ("slow eddy currents",),
+        "timings": {"response": 0.5},
+    }
+    return Findings(**{**fields, **changes})
+
+
+def make_volume(after, before=None, **fields):
+    """The frames of a volume [z, y, x], slice by slice."""
+    after, before = np.float32(after), [None] * len(after) if before is None else np.float32(before)
+    return [
+        make_frame(*pair, slice=z, kind="volume", place=(z, len(after)), **fields)
+        for z, pair in enumerate(zip(after, before, strict=True))
+    ]
 
 
 def make_frame(after=None, before=None, findings=None, repetition=0, slice=0, **fields):

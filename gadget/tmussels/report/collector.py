@@ -7,6 +7,7 @@ from typing import Any
 
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.report.entries import frame_entry, rounded
+from tmussels.report.summary import Summary
 from tmussels.settings import Settings
 
 FORMAT_VERSION = 1
@@ -21,7 +22,7 @@ class Report:
     def __init__(self, settings: Settings, html: bool = False) -> None:
         self._settings = settings.as_text()
         self._frames: list[str] = []  # as JSON text, which is a fifth of the size of the dictionaries
-        self._warnings: dict[str, None] = {}
+        self._summary = Summary()
         self._started, self._seconds = time.perf_counter(), 0.0
         self.error: str | None = None  # set this if the scan ended early
         self._page = None
@@ -33,14 +34,14 @@ class Report:
     def add(self, frame: Reconstruction) -> None:
         entry = frame_entry(frame)
         self._frames.append(json.dumps(entry))
-        self._warnings.update(dict.fromkeys(frame.warnings))
+        self._summary.add(frame)
         self._seconds = time.perf_counter() - self._started
         if self._page:
             self._page.add(frame, entry)
 
     def warn(self, text: str) -> None:
         """A warning about the scan as a whole."""
-        self._warnings[text] = None
+        self._summary.warn(text)
 
     def write_json(self, path: Path) -> None:
         fields = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in self._overview().items()]
@@ -50,13 +51,14 @@ class Report:
     def write_html(self, path: Path) -> None:
         if self._page is None:
             raise ValueError("this report was not made with html=True")
-        path.write_text(self._page.render(self._overview()), encoding="utf-8")
+        path.write_text(self._page.render(self._overview(), self._summary.rows()), encoding="utf-8")
 
     def _overview(self) -> dict[str, Any]:
         return {
             "version": FORMAT_VERSION,
             "settings": self._settings,
             "seconds": rounded(self._seconds),
-            "warnings": list(self._warnings),
+            "warnings": list(self._summary.warnings),
             "error": self.error,
+            "summary": self._summary.facts(),
         }

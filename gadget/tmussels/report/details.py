@@ -22,9 +22,9 @@ def data_url(picture: Image.Image) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def pictures(after: Array, before: Array | None) -> dict[str, Any]:
-    """Magnitudes [y, x] under one window, and their difference."""
-    top, shape = window_top(after), _fitted(after.shape, LARGEST_PICTURE)
+def pictures(after: Array, before: Array | None, panels: int = 1) -> dict[str, Any]:
+    """Magnitudes [y, x] under one window, and their difference. Each may be a row of `panels`."""
+    top, shape = window_top(after), _fitted(after.shape, panels * LARGEST_PICTURE)
     after = resized(after, shape)
     content = {"window": top, "after": data_url(grey(after, top)), "before": None}
     if before is None:
@@ -41,21 +41,25 @@ def pictures(after: Array, before: Array | None) -> dict[str, Any]:
 
 
 def curves(findings: Findings) -> dict[str, Any]:
-    """What was found for each readout, against its angle in degrees, and the singular values."""
+    """What was found for each readout, against its angle in degrees, the error along one, and the singular values."""
     content: dict[str, Any] = {}
     if findings.singular_values is not None:
         values = np.nan_to_num(findings.singular_values[:MOST_POINTS])
         content["singularValues"] = [float(f"{value:.3g}") for value in values]
+    if course := findings.course:
+        kept = _spread(len(course.times))
+        parts = {"times": course.times, "along": course.along, "across": course.across, "phase": course.phase}
+        content["readout"] = {name: _numbers(part[kept], 4) for name, part in parts.items()}
     if findings.angles is None:
         return content
     columns = {"angles": np.degrees(findings.angles) % 360, "phases": findings.phases, "segments": findings.segments}
     if findings.shifts is not None:
         turned = (findings.shifts[:, 0] + 1j * findings.shifts[:, 1]) * np.exp(-1j * findings.angles)
         columns |= {"along": turned.real, "across": turned.imag}
-    kept = np.linspace(0, len(findings.angles) - 1, min(len(findings.angles), MOST_POINTS)).round().astype(int)
+    kept = _spread(len(findings.angles))
     for name, column in columns.items():
         if column is not None:
-            content[name] = np.nan_to_num(column[kept].astype(float)).round(3).tolist()
+            content[name] = _numbers(column[kept], 3)
     return content
 
 
@@ -66,10 +70,19 @@ def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
     shape = _fitted(inside.shape, LARGEST_MAP)
     # Phases wrap, so it is their cosine and sine that are interpolated.
     maps = np.nan_to_num(findings.phase_maps)
+    maps = maps[:, maps.shape[1] // 2] if maps.ndim == 4 else maps  # of a volume, the middle slice
     turns = np.array([resized(np.cos(one), shape) + 1j * resized(np.sin(one), shape) for one in maps])
     phases, shown = np.angle(turns * turns.sum(0).conj()), resized(inside, shape) > 0.5
     limit = max(float(np.percentile(abs(phases[:, shown]), 99)) if shown.any() else 0, 0.05)
     return {"phaseMaps": [data_url(signed(phase, limit, shown)) for phase in phases], "phaseLimit": limit}
+
+
+def _spread(count: int) -> Array:
+    return np.linspace(0, count - 1, min(count, MOST_POINTS)).round().astype(int)
+
+
+def _numbers(values: Array, digits: int) -> list[float]:
+    return np.nan_to_num(values.astype(float), posinf=0, neginf=0).round(digits).tolist()
 
 
 def _fitted(shape: tuple[int, ...], side: int) -> tuple[int, int]:

@@ -6,6 +6,18 @@ from typing import Any
 from tmussels.frames.images.reconstruction import Reconstruction
 
 COUNTERS = ("slice", "repetition", "contrast", "phase", "set")
+# What to call each kind of scan, its readouts and its images.
+KINDS = {
+    "radial": ("2D radial", "spoke", "image"),
+    "stack": ("stack", "readout", "image"),
+    "epi": ("EPI", "line", "image"),
+    "path": ("2D non-Cartesian", "readout", "image"),
+    "volume": ("3D non-Cartesian", "readout", "volume"),
+}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def rounded(value: float | None, digits: int = 5) -> float | None:
@@ -13,8 +25,27 @@ def rounded(value: float | None, digits: int = 5) -> float | None:
     return round(float(value), digits) + 0.0 if value is not None and math.isfinite(value) else None
 
 
+def delay_entries(frame: Reconstruction) -> dict[str, Any]:
+    """The delay's terms in samples and, if the dwell time is known, in microseconds."""
+    findings = frame.findings
+    terms = ("xx", "yy", "zz", "xy", "xz", "yz") if frame.kind == "volume" else ("xx", "yy", "xy")
+    samples = {term: getattr(findings.delay, term) for term in terms}
+    return {
+        "delay": {term: rounded(value) for term, value in samples.items()},
+        "delay_us": {term: rounded(value * findings.dwell) for term, value in samples.items()}
+        if findings.dwell
+        else None,
+    }
+
+
+def bart_delays(kind: str, delay: dict[str, float | None]) -> str | None:
+    """What `bart traj -O -q` takes, which knows spokes in a plane alone. Its first number acts on ky."""
+    terms = [rounded(delay.get(term), 4) for term in ("yy", "xx", "xy")]
+    return ":".join(f"{term:.4f}" for term in terms) if kind in ("radial", "stack") and None not in terms else None
+
+
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
-    findings, delay, phase = frame.findings, frame.findings.delay, frame.findings.eddy_phase
+    findings, delays, phase = frame.findings, delay_entries(frame), frame.findings.eddy_phase
     return {
         **{name: int(frame.image.head[name]) for name in COUNTERS},
         "kind": frame.kind,
@@ -22,7 +53,9 @@ def frame_entry(frame: Reconstruction) -> dict[str, Any]:
         "applied": list(findings.applied),
         "learnt": bool(findings.learnt),
         "failed": bool(frame.failed),
-        "delay": {"xx": rounded(delay.xx), "yy": rounded(delay.yy), "xy": rounded(delay.xy)},
+        **delays,
+        "bart_q": bart_delays(frame.kind, delays["delay"]) if findings.applied else None,
+        "undetermined": list(findings.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
         "residual": rounded(findings.residual),
         "seconds": rounded(frame.seconds),

@@ -11,19 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from tmussels.engine.acquired import Array
 from tmussels.formats.album import magnitude
 from tmussels.formats.drawing import signed
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.report import details
 from tmussels.report.background import background_ratios, find_object
-from tmussels.report.entries import COUNTERS, rounded
+from tmussels.report.entries import COUNTERS, counted, rounded
+from tmussels.report.planes import Planes
 from tmussels.report.thinning import Thinned
 
 DETAILS_BUDGET = 7_000_000  # bytes of pictures and curves
 COURSE_BUDGET = 600_000  # bytes of figures over time; about 4,000 images
+SHOWN = ("kind", "applied", "failed", "eddy_phase", "delay_us", "undetermined")  # of the JSON entry, beside pictures
 MOST_WARNINGS = 200
 LONGEST_WARNING = 500  # characters
-KINDS = {"radial": "2D radial", "stack": "Stack of stars", "epi": "EPI"}
 
 
 class Page:
@@ -31,7 +33,11 @@ class Page:
 
     def __init__(self) -> None:
         self._count = 0
-        self._scan = self._kind = ""
+        self._extent = ""
+        self._noun = "image"
+        self._volume: list[Planes] = []  # after and before, of the volume whose slices are arriving
+        self._volume_seconds = 0.0
+        self._volume_warnings: dict[str, None] = {}
         self._details, self._course = Thinned(DETAILS_BUDGET), Thinned(COURSE_BUDGET)
         self._timings: defaultdict[str, float] = defaultdict(float)
         self._warned: Counter[str] = Counter()
@@ -40,33 +46,63 @@ class Page:
 
     def add(self, frame: Reconstruction, entry: dict[str, Any]) -> None:
         """`entry` is the frame's part of the JSON report."""
-        index, self._count = self._count, self._count + 1
-        self._scan, self._kind = self._scan or _describe(frame), self._kind or frame.kind
-        self._counters_used.update(name for name in COUNTERS if entry[name])
         for stage, seconds in entry["timings"].items():
-            self._timings[stage] += seconds or 0
-        for warning in frame.warnings:
+            # The slices of a volume share their findings, timings included.
+            self._timings[stage] += (seconds or 0) * (frame.kind != "volume" or frame.place[0] == 0)
+        images = [magnitude(image.data[:, 0]) for image in (frame.image, frame.uncorrected) if image]
+        (rows, columns), (z, depth) = images[0].shape, frame.place
+        width, height, thickness = frame.image.head["field_of_view"].tolist()
+        is_known = all(0 < side < np.inf for side in (width, height, thickness if frame.kind == "volume" else 1))
+        sides = [width, height, thickness * depth] if is_known else [columns, rows, depth]
+        if is_known and not self._extent:
+            self._extent = " \N{MULTIPLICATION SIGN} ".join(
+                f"{side:.0f}" for side in sides[: 2 + (frame.kind == "volume")]
+            )
+        if frame.kind != "volume":
+            self._keep(frame, entry, images, images, sides[1] / sides[0])
+            return
+
+        if z == 0 or not self._volume:
+            self._volume = [Planes(depth, image.shape) for image in images]
+            self._noun, self._volume_seconds, self._volume_warnings = "volume", 0.0, {}
+        for planes, image in zip(self._volume, images, strict=False):
+            planes.add(z, image)
+        self._volume_seconds += entry["seconds"] or 0
+        self._volume_warnings.update(dict.fromkeys(frame.warnings))
+        if z == depth - 1:
+            whole = {
+                "slice": entry["slice"] // depth,
+                "seconds": rounded(self._volume_seconds),
+                "warnings": self._volume_warnings,
+            }
+            sheets = [planes.in_a_row(*sides) for planes in self._volume]
+            self._keep(frame, entry | whole, [planes.middle for planes in self._volume], sheets, sides[1] / sides[0])
+
+    def _keep(
+        self, frame: Reconstruction, entry: dict[str, Any], slices: list[Array], shown: list[Array], aspect: float
+    ) -> None:
+        """`slices` are measured and `shown` are drawn; each holds [y, x] after and perhaps before."""
+        index, self._count = self._count, self._count + 1
+        self._counters_used.update(name for name in COUNTERS if entry[name])
+        for warning in entry["warnings"]:
             self._warned[warning] += 1
             self._first_warned.setdefault(warning, self._count)
-
-        after = magnitude(frame.image.data[:, 0])
-        before = None if frame.uncorrected is None else magnitude(frame.uncorrected.data[:, 0])
-        inside = find_object(after)
-        ratios = background_ratios(inside, *([after] if before is None else [after, before]))
+        inside, is_volume = find_object(slices[0]), frame.kind == "volume"
+        ratios = background_ratios(inside, *slices)
         figures = {
             "number": self._count,
             **{name: entry[name] for name in ("learnt", "delay", "residual", "seconds")},
             "background": {name: rounded(ratio) for name, ratio in zip(("after", "before"), ratios, strict=False)},
         }
-        width, height, _ = frame.image.head["field_of_view"].tolist()
 
         def everything() -> str:
             return _embed({
                 **figures,
-                **{name: entry[name] for name in ("applied", "failed", "eddy_phase")},
+                **{name: entry[name] for name in SHOWN},
                 "counters": {name: entry[name] for name in COUNTERS},
-                "aspect": height / width if width > 0 and height > 0 else after.shape[0] / after.shape[1],
-                **details.pictures(after, before),
+                "aspect": aspect,
+                "pictureAspect": shown[0].shape[0] / shown[0].shape[1] if is_volume else aspect,
+                **details.pictures(shown[0], shown[1] if len(shown) > 1 else None, panels=3 if is_volume else 1),
                 **details.curves(frame.findings),
                 **details.phase_maps(frame.findings, inside),
             })  # fmt: skip
@@ -74,18 +110,21 @@ class Page:
         self._course.offer(index, lambda: _embed(figures))
         self._details.offer(index, everything)
 
-    def render(self, overview: dict[str, Any]) -> str:
-        """`overview` is the JSON report without its frames."""
+    def render(self, overview: dict[str, Any], rows: list[tuple[str, str]]) -> str:
+        """`overview` is the JSON report without its frames, and `rows` are its summary in words."""
+        extent = f" · {self._extent} mm" if self._extent else ""
         scan = {
             "version": version("gadgetron-tmussels"),
-            "summary": f"{self._scan} · {_images(self._count)}" if self._count else "The scan gave no image.",
-            "kind": self._kind,
+            "summary": rows[0][1] + extent if rows else "The scan gave no image.",
+            "facts": [(name, text[:LONGEST_WARNING]) for name, text in rows[1:]],
+            "kind": overview["summary"][0]["kind"] if rows else "",
+            "noun": self._noun,
             "count": self._count,
             "counters": [name for name in COUNTERS if name in self._counters_used],
             "seconds": overview["seconds"],
             "timings": sorted(self._timings.items(), key=lambda item: -item[1]),
             "settings": list(overview["settings"].items()),
-            "warnings": self._warnings(overview["error"]),
+            "warnings": self._warnings(overview["error"], overview["warnings"]),
             "colours": details.data_url(signed(np.linspace(-1, 1, 127)[None], 1)),
         }
         course, images = (",".join(part.texts()) for part in (self._course, self._details))
@@ -98,25 +137,15 @@ class Page:
             script_hash=_hash(script),
         )
 
-    def _warnings(self, error: str | None) -> list[tuple[str, str]]:
+    def _warnings(self, error: str | None, warnings: list[str]) -> list[tuple[str, str]]:
         rows = [(error, "The scan ended with this error.")] if error else []
-        for text, count in list(self._warned.items())[:MOST_WARNINGS]:
-            first = self._first_warned[text]
-            rows.append((text, f"Image {first}." if count == 1 else f"{_images(count)}, from image {first}."))
-        if len(self._warned) > MOST_WARNINGS:
-            rows.append((f"{len(self._warned) - MOST_WARNINGS} more warnings", "The JSON report has them all."))
+        for text in sorted(warnings, key=self._warned.__contains__)[:MOST_WARNINGS]:  # the whole scan's come first
+            count, first = self._warned[text], f"{self._noun} {self._first_warned.get(text)}"
+            where = f"{counted(count, self._noun)}, from {first}" if count > 1 else first if count else "the whole scan"
+            rows.append((text, f"{where.capitalize()}."))
+        if len(warnings) > MOST_WARNINGS:
+            rows.append((f"{len(warnings) - MOST_WARNINGS} more warnings", "The JSON report has them all."))
         return [(text[:LONGEST_WARNING], where) for text, where in rows]
-
-
-def _describe(frame: Reconstruction) -> str:
-    (rows, columns), (width, height, _) = frame.image.data.shape[-2:], frame.image.head["field_of_view"]
-    times = "\N{MULTIPLICATION SIGN}"
-    size = f"{columns} {times} {rows} pixels over {width:.0f} {times} {height:.0f} mm"
-    return f"{KINDS[frame.kind]} · {frame.readouts} {'lines' if frame.kind == 'epi' else 'spokes'} · {size}"
-
-
-def _images(count: int) -> str:
-    return f"{count:,} image{'' if count == 1 else 's'}"
 
 
 def _embed(content: dict[str, Any]) -> str:

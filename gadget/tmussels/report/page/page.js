@@ -5,10 +5,9 @@ const byId = id => document.getElementById(id);
 const note = text => html("p", { className: "note wide" }, text);
 const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100 * share, digits)}%`;
 const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
-const STAGES = { align: "Alignment", lowrank: "Low rank", tracr: "TrACR" };
+const STAGES = { girf: "Measured response", response: "Fitted response", align: "Alignment", lowrank: "Low rank", tracr: "TrACR" };
 const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
-const isEpi = scan.kind === "epi";
-const DELAY_TERMS = isEpi ? ["xx"] : ["xx", "yy", "xy"];  // EPI lines run along x alone
+const delayTerms = kind => ({ epi: ["xx"], volume: ["xx", "yy", "zz"] })[kind] ?? ["xx", "yy", "xy"];  // EPI lines run along x alone
 const courseCharts = [];
 
 function colourScale(low, high) {
@@ -18,22 +17,30 @@ function colourScale(low, high) {
 function showFigures(image) {
   const card = (name, value, remark) => html("div", {}, html("dt", {}, name), html("dd", {}, value, html("small", {}, remark)));
   const { before = null, after } = image.background;
-  const origin = image.learnt ? "learnt on this image" : "carried over from another image";
+  const origin = image.applied.join() === "girf" ? "as the site measured it"
+    : image.learnt ? `learnt on this ${scan.noun}` : `carried over from another ${scan.noun}`;
+  const delayCard = terms => {
+    const listed = delay => terms.map(term => fixed(delay[term], 2)).join(", ");
+    return card(`Delay ${terms.join(", ")}`, listed(image.delay), "readout samples" + (image.delay_us ? `; ${listed(image.delay_us)} µs` : ""));
+  };
   byId("figures").replaceChildren(
     card("Correction applied", image.applied.map(stage => STAGES[stage] ?? stage).join(" + ") || "None",
       image.failed ? "the correction failed on this image" : image.applied.length ? origin : "the nominal trajectory was used"),
-    card(`Delay ${DELAY_TERMS.join(", ")}`, DELAY_TERMS.map(term => fixed(image.delay[term], 2)).join(", "), "readout samples"),
+    delayCard(delayTerms(image.kind)),
+    ...(image.kind === "volume" ? [delayCard(["xy", "xz", "yz"])] : []),
     card("Background-to-object ratio", after === null ? "No background" : (before === null ? "" : `${percent(before)} → `) + percent(after),
-      "mean outside over mean inside"),
+      "mean outside over mean inside" + (image.kind === "volume" ? ", in the middle slice" : "")),
     card("Data residual", percent(image.residual), "what the image leaves unexplained"));
 }
 
 function showPictures(image) {
   const compared = image.before !== null;
   for (const id of ["before", "before-tag", "divider", "wipe-label", "difference-figure"]) byId(id).hidden = !compared;
-  for (const viewer of document.querySelectorAll(".viewer")) viewer.style.aspectRatio = 1 / image.aspect;
+  for (const viewer of document.querySelectorAll(".viewer")) viewer.style.aspectRatio = 1 / image.pictureAspect;
+  byId("pictures").classList.toggle("planes", image.kind === "volume");
   byId("after").src = image.after;
-  byId("window-text").textContent = (compared ? "Both share one window, " : "There is no uncorrected image to compare. The window is ")
+  byId("window-text").textContent = (image.kind === "volume" ? "Planes through the middle: x–y, then x–z and y–z with z upwards. " : "")
+    + (compared ? "Both share one window, " : "There is no uncorrected image to compare. The window is ")
     + `from 0 to ${Number(image.window.toPrecision(3))} at ×1. Raise the brightness to see streaks in the background.`;
   if (!compared) return;
   byId("before").src = image.before;
@@ -47,8 +54,19 @@ function showLines({ delay, eddy_phase: phase }) {
     + `${fixed(phase?.x ?? 0, 2)} rad, and those along −kx the opposite. The phase maps show what varied beyond that.`));
 }
 
-function showReadouts({ angles, along, across, phases, delay }) {
-  const parts = [];
+function alongReadout({ times, along, across, phase }, unit) {
+  const axis = { xRange: [times[0], times.at(-1)], xLabel: `time since the first sample (${unit})` };
+  const series = [{ name: "in the direction of travel", x: times, y: along, colour: COLOURS[0] }, { name: "across it", x: times, y: across, colour: COLOURS[1] }];
+  return [
+    figure("Shift along a readout", chart({ ...axis, series, yLabel: "true − nominal (cycles per FOV)", span: 0.25 }).nodes,
+      "What the gradients' response does to one readout. A plain delay follows the gradient's strength; eddy currents lag behind it."),
+    figure("Phase along a readout", chart({ ...axis, series: [{ x: times, y: phase, colour: COLOURS[2] }], yLabel: "phase (radians)", span: 0.2 }).nodes,
+      "What B0 eddy currents add to the same readout."),
+  ];
+}
+
+function showReadouts({ angles, along, across, phases, delay, delay_us, readout, undetermined }) {
+  const parts = readout ? alongReadout(readout, delay_us ? "µs" : "samples") : [];
   if (along) {
     const x = Array.from({ length: 121 }, (_, n) => 3 * n), twice = x.map(degrees => degrees * Math.PI / 90);
     const mean = (delay.xx + delay.yy) / 2, half = (delay.xx - delay.yy) / 2;
@@ -66,12 +84,15 @@ function showReadouts({ angles, along, across, phases, delay }) {
     parts.push(figure("Phase", chart({ ...ANGLE_AXIS, series, yLabel: "phase (radians)", span: 0.2 }).nodes,
       "The phase found on each readout. A B0 eddy current gives one sine wave per turn."));
   }
-  byId("readouts").replaceChildren(...(parts.length ? parts : [note("No shift or phase was estimated for single readouts of this image.")]));
+  if (!parts.length) parts.push(note(`No shift or phase was estimated for single readouts of this ${scan.noun}.`));
+  if (undetermined.length) parts.push(note(`The data could not show these, so they stayed at zero: ${undetermined.join("; ")}.`));
+  byId("readouts").replaceChildren(...parts);
 }
 
-function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, applied, aspect }) {
+function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, applied, aspect, kind }) {
+  const isEpi = kind === "epi";
   const shown = phaseMaps ? " This is what it would have used." : "";
-  const parts = applied.includes("lowrank") ? [] : [note(`The low-rank correction was not applied to this image.${shown}`)];
+  const parts = applied.includes("lowrank") ? [] : [note(`The low-rank correction was not applied to this ${scan.noun}.${shown}`)];
   if (segments && !isEpi) {
     parts.push(figure("Segments", [star(angles, segments)], "Each readout's direction of travel. Those of one colour share a phase map."));
   }
@@ -85,7 +106,7 @@ function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, 
     const tiles = phaseMaps.map((src, n) => html("div", {},
       html("img", { src, alt: `Phase of segment ${n + 1}`, style: { borderColor: segmentColour(n), aspectRatio: 1 / aspect } }), String(n + 1)));
     const scale = html("div", { className: "scale" }, ...colourScale(`${fixed(-phaseLimit, 2)} rad`, `+${fixed(phaseLimit, 2)} rad`));
-    const which = isEpi ? "1 is the lines along +kx, and 2 those along −kx. " : "";
+    const which = isEpi && phaseMaps.length === 2 ? "1 is the lines along +kx, and 2 those along −kx. " : "";
     parts.push(figure("Phase maps", [html("div", { className: "tiles" }, ...tiles), scale],
       `${which}Each map is the phase that a segment sees, less the mean of all, and is black outside the object.`,
       isEpi ? "" : "wide"));
@@ -98,7 +119,7 @@ function showImage() {
   byId("chosen").textContent = [`${image.number} of ${scan.count}`, ...scan.counters.map(name => `${name} ${image.counters[name]}`)].join(" · ");
   showFigures(image);
   showPictures(image);
-  (isEpi ? showLines : showReadouts)(image);
+  (image.kind === "epi" ? showLines : showReadouts)(image);
   showLowRank(image);
   for (const one of courseCharts) one.point(image.number);
 }
@@ -123,17 +144,17 @@ function showCourse() {
     const series = Object.entries(columns).map(([name, y], n) => ({ name, x, y, colour: COLOURS[n] }))
       .filter(({ y }) => y.some(value => value !== null));
     const marks = x.filter((_, n) => course[n].learnt);
-    const one = chart({ series, xRange: [0.5, scan.count + 0.5], xLabel: "image", yLabel, span, marks, onPick: goTo });
+    const one = chart({ series, xRange: [0.5, scan.count + 0.5], xLabel: scan.noun, yLabel, span, marks, onPick: goTo });
     courseCharts.push(one);
     byId("course-charts").append(figure(title, one.nodes, caption));
   };
   const inPercent = read => column(read).map(share => share === null ? null : 100 * share);
-  const delays = Object.fromEntries(DELAY_TERMS.map(name => [name, column(one => one.delay[name])]));
+  const delays = Object.fromEntries(delayTerms(scan.kind).map(name => [name, column(one => one.delay[name])]));
   add("Delay", "samples", 0.5, delays, "A slow slope is the gradients warming up.");
   add("Data residual", "% of the data", 1, { "": inPercent(one => one.residual) }, "A rise means that the model has stopped fitting, as after motion.");
   add("Background-to-object ratio", "%", 1, { after: inPercent(one => one.background.after), before: inPercent(one => one.background.before) },
     "Streaks and ghosts raise it. Noise sets its floor.");
-  add("Reconstruction time", "seconds", 0.01, { "": column(one => one.seconds) }, "For each image.");
+  add("Reconstruction time", "seconds", 0.01, { "": column(one => one.seconds) }, `For each ${scan.noun}.`);
 }
 
 function showTables() {
@@ -141,12 +162,15 @@ function showTables() {
   const bar = seconds => html("div", { className: "bar", style: { width: `${Math.min(100, 100 * seconds / (scan.seconds || 1))}%` } });
   byId("timings").append(row("whole scan", duration(scan.seconds), bar(scan.seconds)),
     ...scan.timings.map(([stage, seconds]) => row(stage, duration(seconds), bar(seconds))));
+  byId("overview").hidden = !scan.facts.length;
+  byId("facts").append(...scan.facts.map(([name, text]) => row(name, text)));
   byId("settings").append(...scan.settings.map(([name, value]) => row(name, value)));
   byId("warnings").hidden = !scan.warnings.length;
   byId("warning-list").append(...scan.warnings.map(([text, where]) => html("li", {}, text, " ", html("span", { className: "note" }, where))));
 }
 
 byId("summary").textContent = scan.summary;
+byId("noun").textContent = scan.noun;
 byId("footer").textContent = `tmussels ${scan.version}. For research use, not for diagnosis.`;
 showTables();
 byId("detail").hidden = !images.length;
@@ -155,7 +179,7 @@ if (scan.count > 1) showCourse();
 if (images.length) {
   byId("choice").max = images.length - 1;
   if (images.length < scan.count) {
-    byId("kept").textContent = `To stay small, this page holds the pictures of ${images.length} images, spread over the scan.`;
+    byId("kept").textContent = `To stay small, this page holds the pictures of ${images.length} ${scan.noun}s, spread over the scan.`;
   }
   byId("choice").addEventListener("input", showImage);
   byId("wipe").addEventListener("input", showWindow);

@@ -1,0 +1,117 @@
+"""What a scan came to, in a few lines. Its size does not grow with the scan."""
+
+from collections import Counter
+from typing import Any
+
+from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.logs import one_line
+from tmussels.report.entries import KINDS, bart_delays, counted, delay_entries, rounded
+
+SHOWN_WARNINGS = 3
+NOTABLE_SPREAD = 0.1  # samples, between the images' delays
+
+
+class Summary:
+    """Fed each image, it gives the closing lines of a run, and the same facts for the reports."""
+
+    def __init__(self) -> None:
+        self._kinds: dict[str, _Tally] = {}
+        self.warnings: dict[str, None] = {}  # each once, in order
+
+    def add(self, frame: Reconstruction) -> None:
+        self.warnings.update(dict.fromkeys(frame.warnings))
+        if frame.kind != "volume" or frame.place[0] == 0:  # the slices of a volume are one image
+            self._kinds.setdefault(frame.kind, _Tally(frame)).add(frame)
+
+    def warn(self, text: str) -> None:
+        """A warning about the scan as a whole."""
+        self.warnings[text] = None
+
+    def facts(self) -> list[dict[str, Any]]:
+        """One entry for each kind of image in the scan, which nearly always has one."""
+        return [tally.facts() for tally in self._kinds.values()]
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The facts in words, each under a name."""
+        return [row for facts in self.facts() for row in _in_words(facts)]
+
+    def lines(self) -> list[str]:
+        """The rows and the first warnings, fit for a terminal."""
+        warnings = list(self.warnings)
+        rows = [*self.rows(), *(("warning", text) for text in warnings[:SHOWN_WARNINGS])]
+        if len(warnings) > SHOWN_WARNINGS:
+            rows.append(("warnings", f"{len(warnings) - SHOWN_WARNINGS:,} more; a report lists them all"))
+        return [one_line(f"{name}: {text}") for name, text in rows]
+
+
+class _Tally:
+    """The images of one kind."""
+
+    def __init__(self, first: Reconstruction) -> None:
+        rows, columns = first.image.data.shape[-2:]
+        self._kind, self._readouts = first.kind, int(first.readouts)
+        self._matrix = [columns, rows, *([first.place[1]] if first.kind == "volume" else [])]
+        self._images = self._failed = 0
+        self._applied: Counter[str] = Counter()
+        self._angles: dict[str, None] = {}
+        self._undetermined: dict[str, None] = {}
+        self._delays: dict[tuple[str, str], tuple[int, float, float, float]] = {}  # count, sum, least and most
+
+    def add(self, frame: Reconstruction) -> None:
+        self._images += 1
+        self._failed += bool(frame.failed)
+        self._applied.update(frame.findings.applied)
+        self._undetermined.update(dict.fromkeys(frame.findings.undetermined))
+        if angles := getattr(frame, "angles", ""):
+            self._angles[angles] = None
+        if not frame.findings.applied:  # its delay of zero is no estimate
+            return
+        for unit, terms in delay_entries(frame).items():
+            for term, value in (terms or {}).items():
+                if value is not None:
+                    count, total, least, most = self._delays.get((unit, term), (0, 0.0, value, value))
+                    self._delays[unit, term] = (count + 1, total + value, min(least, value), max(most, value))
+
+    def facts(self) -> dict[str, Any]:
+        means: dict[str, Any] = {"delay": {}, "delay_us": {}}
+        for (unit, term), (count, total, _, _) in self._delays.items():
+            means[unit][term] = rounded(total / count)
+        spreads = [most - least for (unit, _), (_, _, least, most) in self._delays.items() if unit == "delay"]
+        return {
+            "kind": self._kind,
+            "matrix": self._matrix,
+            "readouts": self._readouts,
+            "images": self._images,
+            "failed": self._failed,
+            "angles": ", ".join(self._angles) or None,
+            "applied": dict(self._applied),
+            **{unit: terms or None for unit, terms in means.items()},
+            "delay_spread": rounded(max(spreads, default=None)),
+            "bart_q": bart_delays(self._kind, means["delay"]),
+            "undetermined": list(self._undetermined),
+        }
+
+
+def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    def listed(terms: dict[str, float]) -> str:
+        shown = ["xx"] if facts["kind"] == "epi" else terms  # EPI lines run along x alone
+        return ", ".join(f"{term} {round(terms[term], 2) + 0.0:.2f}" for term in shown if term in terms)
+
+    (name, readout, image), images = KINDS.get(facts["kind"], (facts["kind"], "readout", "image")), facts["images"]
+    size = " x ".join(map(str, facts["matrix"]))
+    rows = [("scan", f"{name}, {counted(images, image)} of {size} from {counted(facts['readouts'], readout)}")]
+    if facts["angles"]:
+        rows.append(("angles", facts["angles"]))
+    if facts["delay"]:
+        text = f"{listed(facts['delay'])} samples" + (f"; {listed(facts['delay_us'])} us" if facts["delay_us"] else "")
+        if facts["delay_spread"] >= NOTABLE_SPREAD:
+            text += f" (the mean; {image}s differ by up to {facts['delay_spread']:.2f} samples)"
+        rows.append(("delay", text))
+    if facts["bart_q"]:
+        rows.append(("for BART", f"traj -O -q {facts['bart_q']}"))
+    stages = [stage if n == images else f"{stage} on {n:,} of {images:,}" for stage, n in facts["applied"].items()]
+    failures = f"; the correction failed on {counted(facts['failed'], image)}" if facts["failed"] else ""
+    rows.append(("applied", (", ".join(stages) or "no correction") + failures))
+    if facts["undetermined"]:
+        rows.append(("undetermined", f"{'; '.join(facts['undetermined'])} (left at zero)"))
+    return rows
