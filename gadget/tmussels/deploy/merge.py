@@ -8,7 +8,7 @@ import numpy as np
 from tmussels.doors.configuration import resolve_settings
 from tmussels.doors.gadgetron import taken_over
 from tmussels.exceptions import InputError
-from tmussels.frames.images.brightness import fit_factor, window
+from tmussels.frames.images.brightness import fit_factor, window, window_attributes
 from tmussels.logs import announce
 from tmussels.mrd.attributes import read_attributes, write_attributes
 from tmussels.mrd.header import parse_header
@@ -43,10 +43,7 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
     first_frame = _frame(first)
     unscaled = np.stack([image.data for image in ordered if _frame(image) == first_frame]) / _factor(first)
     factor = (fit and fit_factor(unscaled)) or _factor(first)
-    centre, width = window(unscaled * factor)
-    shared = {"tmussels_scale": [repr(factor)]}
-    for name, value in (("WindowCenter", centre), ("WindowWidth", width)):
-        shared[name] = shared[f"GADGETRON_{name}"] = [str(value)]
+    shared = {"tmussels_scale": [repr(factor)], **window_attributes(window(unscaled * factor))}
 
     last_numbers: dict[int, int] = {}
     for image in ordered:
@@ -54,7 +51,8 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
         # Workers derive the numbers from the header's limits, and collide where those are missing or wrong.
         last_numbers[series] = max(int(head["image_index"]), last_numbers.get(series, 0) + 1)
         head["image_index"] = (last_numbers[series] - 1) % 65535 + 1
-        attributes = write_attributes(read_attributes(image.attributes) | shared)
+        number = {"GADGETRON_ImageNumber": [str(head["image_index"])]}
+        attributes = write_attributes(read_attributes(image.attributes) | shared | number)
         head["attribute_string_len"] = len(attributes)
         yield Image(head, image.data * np.float32(factor / _factor(image)), attributes)
 

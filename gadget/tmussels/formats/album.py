@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby, zip_longest
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tmussels.mrd.messages import Array, Image, ImageType
 log = logging.getLogger(__name__)
 
 TIME_COUNTERS = ("repetition", "average", "set", "phase", "contrast")  # slowest first
+_TICK_MS = 2.5  # MRD leaves the unit open; this is Siemens', which Gadgetron takes too
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Plane:
     oriented: bool  # the scan gave its directions; otherwise they are axial
     is_phase: bool
     uncorrected: bool
-    comment: str  # what was corrected
+    comment: str  # what was corrected, and the warnings
+    trigger_time: float  # ms since the last heartbeat; 0 if there was none
 
     @property
     def spacing(self) -> Array:
@@ -74,6 +77,7 @@ class Album:
                     is_phase=int(head["image_type"]) == ImageType.PHASE,
                     uncorrected="uncorrected" in " ".join(attributes.get("SeriesDescriptionAdditional", ())).lower(),
                     comment=" ".join(attributes.get("ImageComments", ())),
+                    trigger_time=_TICK_MS * int(head["physiology_time_stamp"][0]),
                 )
             )
 
@@ -100,10 +104,23 @@ def by_slice(series: Sequence[Plane]) -> list[list[Plane]]:
     return _grouped(sorted(series, key=lambda plane: plane.time), lambda plane: plane.slice)
 
 
+def by_moment(series: Sequence[Plane]) -> list[list[Plane | None]]:
+    """[moment][slice], with None where a slice has lost that frame."""
+    courses = [dict(zip(_moments(course), course, strict=True)) for course in by_slice(series)]
+    moments = sorted({moment for course in courses for moment in course})
+    if len(courses) > 1 and len(moments) == len(series):  # the counters run on from slice to slice
+        return [list(planes) for planes in zip_longest(*by_slice(series))]
+    return [[course.get(moment) for course in courses] for moment in moments]
+
+
+def _moments(course: Sequence[Plane]) -> list[tuple[int, ...]]:
+    """Counters need not tell frames apart, so those that share them are counted."""
+    alike = groupby(course, lambda plane: plane.time)
+    return [(*time, n) for time, planes in alike for n, _ in enumerate(planes)]
+
+
 def _in_order(series: Sequence[Plane]) -> list[Plane]:
-    # Counters need not tell frames apart, so time is counted within each slice.
-    placed = [(moment, n, plane) for n, course in enumerate(by_slice(series)) for moment, plane in enumerate(course)]
-    return [plane for *_, plane in sorted(placed, key=lambda item: item[:2])]
+    return [plane for moment in by_moment(series) for plane in moment if plane]
 
 
 def _grouped(planes: Sequence[Plane], key: Callable[[Plane], int | tuple[int, int]]) -> list[list[Plane]]:

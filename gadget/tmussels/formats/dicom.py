@@ -1,8 +1,10 @@
 """DICOM: one MR image file for each plane, marked as research."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -16,17 +18,24 @@ from tmussels.formats.album import TIME_COUNTERS, Plane, by_series
 from tmussels.formats.drawing import window_top
 from tmussels.mrd.markup import parse_xml
 from tmussels.mrd.messages import Array
+from tmussels.settings import read_number
+
+log = logging.getLogger(__name__)
 
 WARNING = "RESEARCH ONLY"
 LARGEST = 32767  # stored value; some viewers take the 16th bit for a sign
 PHASE_SERIES = 1000  # added to the series number of a complex image's phase
+_LONGEST_BEAT = 60_000  # ms; with no trigger, the clock just runs on
 
 _LINE, _TEXT, _SHORT_TEXT = r".{1,1024}", r".{1,64}", r".{1,16}"
-_DATE, _TIME, _NUMBER = r"\d{8}", r"\d{6}", r"\d{1,6}(\.\d{0,8})?"
+_DATE, _TIME, _NUMBER, _NAME = "date", "time", "number", "name"
+_ZONE = r"(?:Z|[-+]\d\d:\d\d)?"
+_CALENDAR = {_DATE: (rf"(\d{{4}})-?(\d\d)-?(\d\d)(?:T.*|{_ZONE})", "%Y%m%d")}
+_CALENDAR[_TIME] = (rf"(\d\d):?(\d\d):?(\d\d)(?:\.\d*)?{_ZONE}", "%H%M%S")
 _UID = r"(?=.{1,64}$)(0|[1-9]\d*)(\.(0|[1-9]\d*))+$"
-# What is copied from the MRD header: its path there, and the start of it that DICOM allows.
+# What is copied from the MRD header: its path there, and its form in DICOM.
 COPIED = {
-    "PatientName": ("subjectinformation/patientname", _TEXT),
+    "PatientName": ("subjectinformation/patientname", _NAME),
     "PatientID": ("subjectinformation/patientid", _TEXT),
     "PatientBirthDate": ("subjectinformation/patientbirthdate", _DATE),
     "PatientSex": ("subjectinformation/patientgender", "[MFO]$"),
@@ -34,7 +43,7 @@ COPIED = {
     "StudyTime": ("studyinformation/studytime", _TIME),
     "StudyID": ("studyinformation/studyid", _SHORT_TEXT),
     "AccessionNumber": ("studyinformation/accessionnumber", _SHORT_TEXT),
-    "ReferringPhysicianName": ("studyinformation/referringphysicianname", _TEXT),
+    "ReferringPhysicianName": ("studyinformation/referringphysicianname", _NAME),
     "StudyInstanceUID": ("studyinformation/studyinstanceuid", _UID),
     "FrameOfReferenceUID": ("measurementinformation/frameofreferenceuid", _UID),
     "PatientPosition": ("measurementinformation/patientposition", "[HF]F(P|S|DR|DL)$"),
@@ -71,8 +80,12 @@ def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
     folder.mkdir(exist_ok=True)
     root = parse_xml(xml, "the MRD header")
     root = Element("none") if root is None else root
-    shared = _shared(root)
-    echo_times = [_fitting(element.text, _NUMBER) for element in root.iterfind("sequenceparameters/te")]
+    losses: list[str] = []
+    shared = _shared(root, losses)
+    echo_times = [_copied("EchoTime", te.text or "", _NUMBER, losses) for te in root.iterfind("sequenceparameters/te")]
+    for loss in losses:
+        log.warning("%s", loss)
+    lost = f" WARNING: {'; '.join(losses)}" * bool(losses)
     main, *others = by_series(planes)
     before = [series for series in others if _is_uncorrected(series)]
     compared = _parts([plane for series in (main, *before) for plane in series])
@@ -84,11 +97,16 @@ def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
             words = ["tmussels", *["uncorrected"] * _is_uncorrected(series), *["phase"] * part.is_phase, WARNING]
             dataset.SeriesDescription = " ".join(words)
             _describe_values(dataset, part)
+            is_gated = 0 < max(plane.trigger_time for plane in series) < _LONGEST_BEAT
             for number, plane in enumerate(series, 1):
                 echo = plane.time[TIME_COUNTERS.index("contrast")]
                 dataset.InstanceNumber, dataset.AcquisitionNumber = number, plane.time[0] + 1
                 dataset.EchoNumbers, dataset.EchoTime = echo + 1, echo_times[echo] if echo < len(echo_times) else ""
-                dataset.ImageComments = f"{WARNING}, not for diagnostic use. {_fitting(plane.comment, _LINE)}".strip()
+                dataset.ImageComments = (
+                    f"{WARNING}, not for diagnostic use. {_fitting(plane.comment, _LINE)}".strip() + lost
+                )
+                if is_gated:
+                    dataset.ScanOptions, dataset.TriggerTime = "CG", _decimals(plane.trigger_time)[0]
                 _place(dataset, plane)
                 dataset.set_pixel_data(part.stored(plane.pixels()), "MONOCHROME2", 16)  # and a new SOPInstanceUID
                 _save(dataset, folder / f"{dataset.SeriesNumber:03d}_{number:05d}.dcm")
@@ -98,13 +116,12 @@ def _is_uncorrected(series: Sequence[Plane]) -> bool:
     return all(plane.uncorrected for plane in series)
 
 
-def _shared(root: Element) -> Dataset:
+def _shared(root: Element, losses: list[str]) -> Dataset:
     """What all files of the scan have in common."""
     dataset = Dataset()
     dataset.SpecificCharacterSet = "ISO_IR 192"
     for keyword, (path, form) in COPIED.items():
-        text = root.findtext(path, "")
-        setattr(dataset, keyword, _fitting(re.sub("[-:]", "", text) if form in (_DATE, _TIME) else text, form))
+        setattr(dataset, keyword, _copied(keyword, root.findtext(path, ""), form, losses))
     dataset.StudyInstanceUID = dataset.StudyInstanceUID or generate_uid(None)
     dataset.FrameOfReferenceUID = dataset.FrameOfReferenceUID or generate_uid(None)
     dataset.SOPClassUID, dataset.Modality = MRImageStorage, "MR"
@@ -116,9 +133,36 @@ def _shared(root: Element) -> Dataset:
     return dataset
 
 
+def _copied(keyword: str, text: str, form: str, losses: list[str]) -> str:
+    """A header's text as DICOM's value. What is lost is named in `losses`, never quoted: it may be the patient's."""
+    text = " ".join(text.split())
+    if form == _NUMBER:
+        value = "" if (number := read_number(text)) is None else _decimals(number)[0]
+    elif form in _CALENDAR:
+        value = _calendar(text, *_CALENDAR[form])
+    elif form == _NAME:  # in up to three scripts, which equals signs part
+        value = "=".join(_fitting(group, _TEXT) for group in text.split("=")[:3])
+    else:
+        value = _fitting(text, form)
+    if text and not value:
+        losses.append(f"the header's {keyword} is not valid in DICOM, and was left out")
+    elif form not in (_NUMBER, _DATE, _TIME) and value != text:
+        losses.append(f"the header's {keyword} was cut or changed to fit DICOM")
+    return value
+
+
+def _calendar(text: str, pattern: str, layout: str) -> str:
+    digits = "".join(match.groups()) if (match := re.fullmatch(pattern, text, re.ASCII)) else ""
+    try:
+        datetime.strptime(digits, layout)
+    except ValueError:
+        return ""
+    return digits
+
+
 def _fitting(text: str | None, form: str) -> str:
-    """As much of the text as has the form. A backslash or an equals sign would split a DICOM value."""
-    match = re.match(form, re.sub(r"[\\=\s]+", " ", text or "").strip())
+    """As much of the text as has the form. A backslash would split a DICOM value."""
+    match = re.match(form, re.sub(r"[\\\s]+", " ", text or "").strip())
     return match[0] if match else ""
 
 

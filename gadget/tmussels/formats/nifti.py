@@ -10,7 +10,7 @@ import nibabel
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.formats.album import Plane, by_series, by_slice
+from tmussels.formats.album import Plane, by_moment, by_series, by_slice
 from tmussels.mrd.messages import Array
 
 log = logging.getLogger(__name__)
@@ -34,10 +34,11 @@ def _write(file: BufferedIOBase, planes: Sequence[Plane]) -> None:
     main, *others = by_series(planes)
     if others:
         log.warning("the NIfTI file holds series %d alone; .h5 and DICOM hold every series", main[0].series)
-    slices = sorted(by_slice(main), key=lambda course: course[0].corner @ main[0].steps[2])
-    n_moments = max(len(course) for course in slices)
+    courses, moments = by_slice(main), by_moment(main)
+    order = sorted(range(len(courses)), key=lambda n: courses[n][0].corner @ main[0].steps[2])
+    slices, n_moments = [courses[n] for n in order], len(moments)
     if missing := n_moments * len(slices) - len(main):
-        log.warning("%d images are missing from the last volumes; the NIfTI file has zeros there", missing)
+        log.warning("%d images are missing from the series; the NIfTI file has zeros there", missing)
     first = slices[0][0]
     dtype = np.complex64 if np.iscomplexobj(first.pixels()) else np.float32
 
@@ -51,9 +52,9 @@ def _write(file: BufferedIOBase, planes: Sequence[Plane]) -> None:
     header.set_sform(affine, code)
     # Plane by plane, because nibabel would want the whole series in memory.
     header.write_to(file)
-    for moment in range(n_moments):
-        for course in slices:
-            pixels = course[moment].pixels() if moment < len(course) else np.zeros(first.shape)
+    for moment in moments:
+        for plane in (moment[n] for n in order):
+            pixels = plane.pixels() if plane else np.zeros(first.shape)
             file.write(pixels.astype(dtype).tobytes())
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tmussels.formats.album import Plane, by_series, by_slice, magnitude
+from tmussels.formats.album import Plane, by_moment, by_series, by_slice, magnitude
 from tmussels.formats.drawing import grey, montage, side_by_side, window_top
 
 log = logging.getLogger(__name__)
@@ -27,13 +27,22 @@ def write_png(path: Path, planes: Sequence[Plane]) -> None:
 def write_gif(path: Path, planes: Sequence[Plane]) -> None:
     """A loop through time with the slices side by side or, if there is only one moment, through the slices."""
     series, draw = _prepare(planes)
-    courses = [by_slice(one) for one in series]
-    if len(courses[-1]) == len(series[-1]):
+    courses = [_courses(one) for one in series]
+    if len(courses[-1][0]) == 1:
         courses = [[one] for one in series]
     moments = range(max(len(course) for course in courses[-1]))
     # A slice that has ended keeps its last image.
     frames = (draw([[course[min(n, len(course) - 1)] for course in one] for one in courses]) for n in moments)
     next(frames).save(path, "GIF", save_all=True, append_images=frames, duration=FRAME_MS, loop=0, optimize=False)
+
+
+def _courses(series: Sequence[Plane]) -> list[list[Plane]]:
+    """Each slice through time. Where it has lost a frame it shows its last one, and so keeps in step."""
+    courses = [course[:1] for course in by_slice(series)]
+    for moment in by_moment(series):
+        for course, plane in zip(courses, moment, strict=True):
+            course.append(plane or course[-1])
+    return [course[1:] for course in courses]
 
 
 def _prepare(planes: Sequence[Plane]) -> tuple[list[list[Plane]], Callable[[list[list[Plane]]], Image.Image]]:

@@ -7,21 +7,25 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+from tmussels.engine.results import Findings
 from tmussels.exceptions import InputError
+from tmussels.frames.assembly.averages import merge_averages, split_averages
 from tmussels.frames.assembly.held import HeldFrame
 from tmussels.frames.assembly.raw_frame import RawFrame, gather
 from tmussels.frames.images.image_maker import ImageMaker
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.frames.operator_log import OperatorLog
-from tmussels.frames.readers.lines import EpiReader
+from tmussels.frames.readers.lines import EpiReader, holds_lines
 from tmussels.frames.readers.placement import PlacedFrame, Placing
 from tmussels.frames.readers.spokes import RadialReader
 from tmussels.frames.screening.covariance import Noise
 from tmussels.frames.screening.damage import EmptyFrame
+from tmussels.frames.screening.mending import Mender
 from tmussels.frames.screening.references import References
 from tmussels.frames.series_cache import SeriesCache
 from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
+from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
 
 _MOST_WAITING_SPOKES = 4096
@@ -41,7 +45,8 @@ class Pipeline:
             EpiReader(header, settings, self.references, notes).read,
             RadialReader(header, settings, notes).read,
         )
-        self._waiting: deque[tuple[RawFrame, Placing]] = deque()
+        self._mender = Mender()
+        self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
         self._series, self._maker = SeriesCache(header, settings), ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
         self._started = 0.0
@@ -50,12 +55,9 @@ class Pipeline:
     def add(self, held: HeldFrame) -> Iterator[Reconstruction]:
         self._started = time.perf_counter()
         with self._sparing_the_scan():
-            raw = gather(held, self._conjugate)
-            raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
-            raw.warnings += warnings
-            self._waiting.append((raw, next(placing for read in self._readers if (placing := read(raw)))))
-        spokes = sum(len(raw.spokes) for raw, _ in self._waiting)
-        size = sum(raw.samples.nbytes for raw, _ in self._waiting)
+            self._waiting.append([self._read(part) for part in split_averages(held)])
+        waiting = [raw for parts in self._waiting for raw, _ in parts]
+        spokes, size = sum(len(raw.spokes) for raw in waiting), sum(raw.samples.nbytes for raw in waiting)
         yield from self._release(may_wait=spokes < _MOST_WAITING_SPOKES and size < buffer_limit() // 2)
 
     def finish(self) -> Iterator[Reconstruction]:
@@ -63,12 +65,21 @@ class Pipeline:
         if self._lost and not self.images:
             raise InputError(self._lost)
 
+    def _read(self, held: HeldFrame) -> tuple[RawFrame, Placing]:
+        raw = gather(held, self._conjugate)
+        raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
+        raw.warnings += warnings
+        raw.holds_lines = holds_lines(raw, self._header.encoding_of(raw.key.encoding))
+        self._mender.mend(raw)
+        return raw, next(placing for read in self._readers if (placing := read(raw)))
+
     def _release(self, may_wait: bool) -> Iterator[Reconstruction]:
         while self._waiting:
-            raw, placing = self._waiting.popleft()
+            parts = self._waiting.popleft()
             with self._sparing_the_scan():
-                if not (placed := placing(may_wait)):
-                    self._waiting.appendleft((raw, placing))
+                placed = [found for _, placing in parts if (found := placing(may_wait))]
+                if len(placed) < len(parts):
+                    self._waiting.appendleft(parts)
                     return
                 yield from self._frames(placed)
 
@@ -80,22 +91,25 @@ class Pipeline:
         except InputError as error:
             if not (isinstance(error, EmptyFrame) or self.images or len(self._header.encodings) > 1):
                 raise
-            self._notes.warn(f"a frame gave no image: {error}")
+            self._notes.warn_of_frame(f"a frame gave no image: {error}")
             self._lost = self._lost or f"no frame gave an image: {error}"
 
-    def _frames(self, placed: PlacedFrame) -> Iterator[Reconstruction]:
-        outcomes = self._series.reconstruct(placed)
+    def _frames(self, parts: list[PlacedFrame]) -> Iterator[Reconstruction]:
+        placed, found = parts[0], [self._series.reconstruct(part) for part in parts]
+        outcomes = merge_averages(found) if len(parts) > 1 else found[0]
+        mended = [warning for part in parts for warning in part.raw.warnings]
         if not self._maker.has_scale:
             outcomes = iter(kept := list(outcomes))
             self._maker.fit_scale([result for result, _ in kept])
         for z, (result, failure) in enumerate(outcomes):
             failed = [f"the correction failed, so the image is uncorrected ({failure})"] if failure else []
-            warnings = tuple(dict.fromkeys([*placed.raw.warnings, *result.findings.warnings, *failed]))
-            for warning in warnings:
-                self._notes.warn(warning)
+            own = [*mended, *result.findings.warnings, *failed]
+            for warning in own:
+                self._notes.warn_of_frame(warning)
+            warnings = tuple(dict.fromkeys([*own, *self._notes.standing]))
             if self._settings.uncorrected and result.uncorrected is None:
                 result = replace(result, uncorrected=result.image)
-            image, uncorrected = self._maker.make(placed.raw.held, placed.slab, z, result, warnings, bool(failure))
+            image, uncorrected = self._maker.make(placed, z, result, warnings, bool(failure))
             self.images += 1
             is_last = z == placed.slab.slices - 1
             yield Reconstruction(
@@ -109,6 +123,14 @@ class Pipeline:
                 kind=placed.data.kind,
                 place=(z, placed.slab.slices),
                 readouts=len(placed.raw.spokes),
-                trajectories=partial(placed.write_back, result.findings) if placed.write_back and is_last else None,
+                trajectories=partial(_write_back, parts, result.findings) if placed.write_back and is_last else None,
             )
             self._started = time.perf_counter()
+
+
+def _write_back(parts: list[PlacedFrame], findings: Findings) -> Iterator[tuple[int, Array, complex]]:
+    """See `Reconstruction.trajectories`. The findings are the first average's, and serve those with its spokes."""
+    for part in parts:
+        if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):
+            for number, traj, factor in part.write_back(findings):
+                yield number, traj, factor * part.raw.factors.get(number, 1)

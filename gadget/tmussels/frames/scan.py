@@ -9,6 +9,7 @@ from tmussels.frames.assembly.sliding_window import make_framer
 from tmussels.frames.images.reconstruction import Output, Reconstruction
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.pipeline import Pipeline
+from tmussels.frames.screening.coil_scan_flag import CoilScanFilter
 from tmussels.frames.screening.slice_position import PlaneMender
 from tmussels.frames.trajectory.path_shape import SPIRAL, are_curved
 from tmussels.mrd.header import Header
@@ -22,7 +23,6 @@ _IGNORED = (
     | Flag.HP_FEEDBACK
     | Flag.RT_FEEDBACK
     | Flag.DUMMY
-    | Flag.SURFACE_COIL_SCAN
     | Flag.PHASE_STABILISATION
     | Flag.PHASE_STABILISATION_REFERENCE
 )
@@ -46,7 +46,9 @@ def reconstruct_scan(
     if header.encoding.multiband > 1:
         raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
     header = header.with_matrix(settings.matrix) if settings.matrix else header
-    notes = OperatorLog()
+    notes = OperatorLog(door_warnings)
+    for warning in header.warnings:
+        notes.warn(warning)
     pipeline = Pipeline(header, settings, notes, compare)
     sorter = _Sorter(header, settings, pipeline, notes)
     for item in sorter.sort(messages):
@@ -68,7 +70,8 @@ class _Sorter:
 
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
         self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
-        self._mender = PlaneMender(notes)
+        self._coil_scans, self._planes = CoilScanFilter(header, notes), PlaneMender()
+        self._diffusion = header.encoding.diffusion
         self._readouts = self._imaging = self.passed_images = 0
         self._latest: HeldReadout | None = None
         self.failure: Exception | None = None  # what ended the stream early
@@ -82,16 +85,23 @@ class _Sorter:
                     continue
                 readout = HeldReadout(message, self._readouts)
                 self._readouts += 1
+                if self._diffusion:
+                    readout.part_by(self._diffusion)
                 if not readout.flags & _SPECIAL or not self._set_aside(readout):
-                    self._imaging += 1
-                    self._latest = readout
-                    for cleared in self._mender.add(readout):
-                        yield from self._framer.add(cleared)
-            for cleared in self._mender.flush():
+                    yield from self._frames(self._coil_scans.add(readout))
+            yield from self._frames(self._coil_scans.flush())
+            for cleared in self._planes.flush():
                 yield from self._framer.add(cleared)
         except Exception as error:
             self.failure = error
         yield from self._framer.flush(broken=self.failure is not None)
+
+    def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[HeldFrame]:
+        for readout in imaging:
+            self._imaging += 1
+            self._latest = readout
+            for cleared in self._planes.add(readout):
+                yield from self._framer.add(cleared)
 
     def _set_aside(self, readout: HeldReadout) -> bool:
         if readout.flags & Flag.NOISE:

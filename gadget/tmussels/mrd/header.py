@@ -13,6 +13,8 @@ from tmussels.mrd.markup import decode, parse_xml
 from tmussels.settings import read_number
 
 _MULTIBAND_PARAMETERS = ("multibandfactor", "multiband_factor", "mb_factor", "smsfactor", "sms_factor")
+_MERGING_COUNTERS = ("average", "segment", *(f"user_{n}" for n in range(8)))
+_SMALLEST_FOV, _LARGEST_FOV = 1.0, 5000.0  # mm
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Encoding:
     parameters: dict[str, str] = field(default_factory=dict)  # of the trajectoryDescription; names in lower case
     acceleration: tuple[int, int] = (1, 1)  # along encoding steps 1 and 2
     multiband: int = 1  # slices excited at once
+    diffusion: str = ""  # the counter of the weightings, if it is one that otherwise parts no images
 
     @property
     def is_epi(self) -> bool:
@@ -69,6 +72,7 @@ class Header:
     vendor: str = ""
     parameters: dict[str, str] = field(default_factory=dict)  # userParameters; names in lower case
     needs_noise: bool = False  # it names a separate noise measurement
+    warnings: tuple[str, ...] = ()  # of values that were not believed
 
     @property
     def encoding(self) -> Encoding:
@@ -120,7 +124,12 @@ def parse_header(xml: str | bytes) -> Header:
     if root is None:
         raise InputError("the MRD header is empty; it must give at least the matrix size")
     parameters = _parameters(root.find("userparameters"))
-    encodings = tuple(_encoding(element, parameters) for element in root.findall("encoding"))
+    warnings: list[str] = []
+    counter = _text(root, "sequenceparameters/diffusiondimension").lower()
+    encodings = tuple(
+        replace(_encoding(element, parameters, warnings), diffusion=counter * (counter in _MERGING_COUNTERS))
+        for element in root.findall("encoding")
+    )
     if not encodings:
         raise InputError("the MRD header has no <encoding>; it must give at least the matrix size")
     dependencies = root.iterfind("measurementinformation/measurementdependency/dependencytype")
@@ -130,11 +139,12 @@ def parse_header(xml: str | bytes) -> Header:
         vendor=_text(root, "acquisitionsysteminformation/systemvendor"),
         parameters=parameters,
         needs_noise=any(_text(element, ".").lower() == "noise" for element in dependencies),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
 
 
-def _encoding(element: Element, user_parameters: dict[str, str]) -> Encoding:
-    encoded, recon = _space(element.find("encodedspace")), _space(element.find("reconspace"))
+def _encoding(element: Element, user_parameters: dict[str, str], warnings: list[str]) -> Encoding:
+    encoded, recon = (_space(element.find(f"{name}space"), name, warnings) for name in ("encoded", "recon"))
     recon, encoded = recon or encoded, encoded or recon
     if recon is None or encoded is None:
         raise InputError("the MRD header gives no matrix size; reconSpace needs a matrixSize with x above 0")
@@ -142,6 +152,7 @@ def _encoding(element: Element, user_parameters: dict[str, str]) -> Encoding:
         raise InputError(f"the matrix of {recon.matrix[0]} x {recon.matrix[1]} is over the limit of {MAX_MATRIX}")
     if (partitions := max(recon.matrix[2], encoded.matrix[2])) > MAX_PARTITIONS:
         raise InputError(f"the header's {partitions} partitions are over the limit of {MAX_PARTITIONS}")
+    encoded, recon = _believed(encoded, recon, warnings)
     recon = _with_fov(recon, encoded)
     if not 1 / MAX_ASPECT <= recon.fov[1] / recon.fov[0] <= MAX_ASPECT:
         raise InputError(
@@ -164,13 +175,34 @@ def _encoding(element: Element, user_parameters: dict[str, str]) -> Encoding:
     )
 
 
-def _space(element: Element | None) -> Space | None:
+def _space(element: Element | None, name: str, warnings: list[str]) -> Space | None:
     """A missing side of the field of view is 0 here."""
     if element is None:
         return None
     x, y, z = (_whole(element, f"matrixsize/{axis}") for axis in "xyz")
-    width, height, depth = (read_number(_text(element, f"fieldofview_mm/{axis}")) or 0.0 for axis in "xyz")
+    texts = [_text(element, f"fieldofview_mm/{axis}") or "0" for axis in "xyz"]
+    if any(side != 0 and not _is_length(side or 0) for side in map(read_number, texts)):
+        warnings.append(f"the header's {name}Space has a field of view that is no length, so sizes are a guess")
+    width, height, depth = (read_number(text) or 0.0 for text in texts)
     return Space((x, y if y > 1 else x, max(z, 1)), (width, height, depth)) if x else None
+
+
+def _believed(encoded: Space, recon: Space, warnings: list[str]) -> tuple[Space, Space]:
+    """Where one field of view cannot be in mm and the other can, the first counts as missing."""
+    spaces = {"encoded": encoded, "recon": recon}
+    given = [name for name, space in spaces.items() if _is_length(space.fov[0])]
+    odd = [name for name in given if not _SMALLEST_FOV <= spaces[name].fov[0] <= _LARGEST_FOV]
+    apart = len(given) == 2 and not 1 / 20 < encoded.fov[0] / recon.fov[0] < 20
+    if apart:
+        name = odd[0] if len(odd) == 1 else "encoded"
+        warnings.append(
+            f"the header's fields of view, {encoded.fov[0]:g} mm encoded and {recon.fov[0]:g} mm reconstructed, "
+            f"cannot both be right; that of {name}Space is not used"
+        )
+        spaces[name] = replace(spaces[name], fov=(0.0, 0.0, spaces[name].fov[2]))
+    elif odd:
+        warnings.append(f"the header's field of view of {spaces[odd[-1]].fov[0]:g} mm is not plausible; is it in mm?")
+    return spaces["encoded"], spaces["recon"]
 
 
 def _with_fov(space: Space, other: Space) -> Space:

@@ -33,8 +33,8 @@ class _Plan:
             lines.count,
             lines.maximum,
             partitions if partitions > 1 else encoding.encoded.matrix[2],
-            encoding.limit("average").count,
-            encoding.limit("segment").count,
+            1 if encoding.diffusion == "average" else encoding.limit("average").count,
+            1 if encoding.diffusion == "segment" else encoding.limit("segment").count,
             encoding.limit("repetition").count > 1,
         )
 

@@ -76,7 +76,7 @@ class Framer:
                 unsure = broken and not buffer.flagged and not buffer.as_announced
                 yield from self._close(place, warning="the stream was cut, so this frame may be incomplete" * unsure)
             else:
-                self._notes.warn(
+                self._notes.warn_of_frame(
                     f"the stream was cut within a frame, whose {len(buffer.readouts)} readouts gave no image"
                 )
 
@@ -100,6 +100,7 @@ class Framer:
             readout.key.slice,
             readout.key.contrast,
             readout.key.set,
+            readout.key.weighting,
             readout.partition,
             readout.average * by_average,
         )
@@ -188,7 +189,7 @@ class Framer:
         return HeldFrame(readouts, history.number, start, warnings=(warning,) if warning else ())
 
     def _leave_out(self, readouts: list[HeldReadout]) -> None:
-        self._notes.warn(
+        self._notes.warn_of_frame(
             f"{len(readouts)} readouts were left out, because a frame needs {FEWEST_SPOKES} spokes; "
             "if the counters or flags are wrong, set spokes"
         )

@@ -26,11 +26,12 @@ class Key(NamedTuple):
     contrast: int
     phase: int
     set: int
+    weighting: int = 0  # of diffusion, where a counter holds it that otherwise parts no images
 
     @property
     def all_phases(self) -> "Key":
-        """Cardiac phases share their gradient errors, and may share one run of angles."""
-        return self._replace(phase=0)
+        """Cardiac phases and weightings share their gradient errors, and may share one run of angles."""
+        return self._replace(phase=0, weighting=0)
 
 
 class HeldReadout:
@@ -39,7 +40,7 @@ class HeldReadout:
     __slots__ = (
         *("number", "head", "data", "traj", "channels", "length", "first", "kept", "centre", "flags"),
         *("key", "line", "partition", "level", "average", "segment", "repetition", "plane"),
-        *("ordinal", "arrival", "serial"),
+        *("ordinal", "arrival", "serial", "warning"),
     )
 
     def __init__(self, message: Readout, number: int) -> None:
@@ -61,6 +62,7 @@ class HeldReadout:
         self.ordinal = 0  # spokes before this one under its key, in its own partition
         self.arrival = 0  # the same, with all cardiac phases counted together
         self.serial = 0  # spokes before this one in all slices
+        self.warning = ""  # for the frames that hold it
 
         traj = message.traj
         # A copy, because a view would keep the link's whole buffer alive.
@@ -79,6 +81,12 @@ class HeldReadout:
     def size(self) -> int:
         """Bytes that it holds, with Python's own."""
         return 8 * self.channels * self.length + (0 if self.traj is None else self.traj.nbytes) + 1024
+
+    def part_by(self, counter: str) -> None:
+        """Give it the diffusion weighting in `counter`: average, segment, or user_0 to user_7."""
+        counters = self.record()["idx"]
+        value = counters["user"][int(counter[-1])] if counter.startswith("user") else counters[counter]
+        self.key = self.key._replace(weighting=int(value))
 
     def record(self) -> np.void:
         return np.frombuffer(self.head, READOUT_HEAD)[0]
@@ -103,7 +111,8 @@ class HeldFrame:
 
     @cached_property
     def average(self) -> int:
-        return min(readout.average for readout in self.readouts)
+        """The image's counter of that name, which also tells diffusion weightings apart."""
+        return self.readouts[0].key.weighting or min(readout.average for readout in self.readouts)
 
     @cached_property
     def middle(self) -> Array:

@@ -1,7 +1,7 @@
 """A frame's readouts as one array, without the samples, readouts and channels that cannot be used."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout, Key
 from tmussels.frames.assembly.memory import zeros
-from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspect, sound_trajectories
+from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspect, moving_axes, sound_trajectories
 from tmussels.mrd.messages import Array
 
 FEWEST_SAMPLES = 8
@@ -35,6 +35,9 @@ class RawFrame:
     warnings: list[str]
     conjugated: bool
     noise: Array | None = None  # [coil, coil]
+    holds_lines: bool = False  # it is EPI
+    is_reference: bool = False  # calibration lines or navigators, which keep their frame's channels
+    factors: dict[int, complex] = field(default_factory=dict)  # by readout's number: what mended its data as they came
 
     @property
     def key(self) -> Key:
@@ -67,13 +70,38 @@ class RawFrame:
     def central_partition(self) -> int:
         return int(self.partition_energies.argmax()) if len(self.partitions) > 1 else 0
 
+    def cut(self, leading: Array, count: int) -> None:
+        """Drop `count` samples of each spoke, `leading` [spoke] of them at its start, within the same memory."""
+        shape = (*self.samples.shape[:-1], self.samples.shape[-1] - count)
+        kept = leading[:, None] + np.arange(shape[-1])
+        front = self.samples.reshape(-1)[: np.prod(shape)].reshape(shape)
+        for index in np.ndindex(shape[:2]):
+            front[index] = np.take_along_axis(self.samples[index], kept, 1)
+        self.samples, self.starts = front, self.starts + leading
+        if self.traj is not None:
+            self.traj = np.take_along_axis(self.traj, kept[..., None], 1)
+
+    def keep_coils(self, coils: Array) -> None:
+        """`coils` is [coil], bool."""
+        self.samples = compact(self.samples, np.ones(len(self.samples), bool), coils, np.ones(len(self.spokes), bool))
+        self.live = np.isin(np.arange(len(self.live)), np.flatnonzero(self.live)[coils])
+        if self.noise is not None:
+            self.noise = self.noise[np.ix_(coils, coils)]
+
+    def turn(self, factors: Array) -> None:
+        """Multiply the samples by factors [partition, spoke]."""
+        self.samples *= factors.astype(np.complex64)[:, None, :, None]
+        rows = {counter: row for row, counter in enumerate(self.partitions.tolist())}
+        own = factors.conj() if self.conjugated else factors
+        self.factors = {part.number: complex(own[rows.get(part.partition, 0), spoke]) for part, spoke in self.members}
+
 
 def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFrame:
     """Copy a frame's readouts into one array, releasing them on the way.
 
     `live` [channel] says which channels to keep; by default all that work.
     """
-    warnings = list(held.warnings)
+    warnings = [*held.warnings, *{readout.warning for readout in held.readouts if readout.warning}]
     readouts, length = _usable(held.readouts, warnings)
     starts = [_start(readout, length) for readout in readouts]
     partition_of, partitions, levels = _partitions(readouts)
@@ -124,6 +152,16 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
     )
 
 
+def repeats(readouts: list[HeldReadout]) -> list[tuple[HeldReadout, HeldReadout]]:
+    """Each readout that `gather` would average into an earlier one of its size, after that one."""
+    readouts, _ = _usable(readouts, [])
+    partition_of = _partitions(readouts)[0]
+    firsts: dict[tuple[int, int], HeldReadout] = {}
+    places = zip(partition_of.tolist(), _match_spokes(readouts, partition_of).tolist(), strict=True)
+    pairs = [(firsts.setdefault(place, readout), readout) for place, readout in zip(places, readouts, strict=True)]
+    return [(first, later) for first, later in pairs if first is not later and first.kept == later.kept]
+
+
 def _usable(readouts: list[HeldReadout], warnings: list[str]) -> tuple[list[HeldReadout], int]:
     """The readouts of the prevailing shape, and the number of samples that nearly all of them have."""
     shapes = [(readout.channels, 0 if readout.traj is None else min(readout.traj.shape[1], 3)) for readout in readouts]
@@ -158,8 +196,22 @@ def _start(readout: HeldReadout, length: int) -> int:
     return min(max(centre - length // 2, readout.first), readout.first + readout.kept - length)
 
 
+def _ends(readouts: list[HeldReadout]) -> Array:
+    """[readout, (first, last), dimension] of their trajectories."""
+    return np.array(
+        [part.traj[[part.first, part.first + part.kept - 1], :3] for part in readouts if part.traj is not None]
+    )
+
+
+def _fill_a_ball(readouts: list[HeldReadout]) -> bool:
+    traj = readouts[0].traj
+    return traj is not None and traj.shape[1] > 2 and moving_axes(_ends(readouts[:: len(readouts) // 64 | 1])) == 3
+
+
 def _partitions(readouts: list[HeldReadout]) -> tuple[Array, Array, Array]:
     """Each readout's partition [readout], and the partitions' counters and kz levels [partition]."""
+    if _fill_a_ball(readouts):  # the partition counter only numbers them
+        return np.zeros(len(readouts), int), np.zeros(1, int), np.zeros(1)
     counters, levels = (
         np.array([readout.partition for readout in readouts]),
         np.array([readout.level for readout in readouts]),
@@ -177,14 +229,10 @@ def _partitions(readouts: list[HeldReadout]) -> tuple[Array, Array, Array]:
 def _match_spokes(readouts: list[HeldReadout], partition_of: Array) -> Array:
     """[readout]: the spoke that each is a partition or an average of. Spokes are numbered as they first arrive."""
     names = np.array([2 * readout.line + readout.reversed for readout in readouts])
-    if readouts[0].traj is not None and readouts[0].traj.shape[1] > 1 and readouts[0].traj.any():
-        ends = np.array(
-            [
-                readout.traj[[readout.first, readout.first + readout.kept - 1], :2]
-                for readout in readouts
-                if readout.traj is not None
-            ]
-        )
+    if _fill_a_ball(readouts):
+        names = np.unique(_ends(readouts).reshape(len(readouts), -1), axis=0, return_inverse=True)[1].ravel()
+    elif readouts[0].traj is not None and readouts[0].traj.shape[1] > 1 and readouts[0].traj.any():
+        ends = _ends(readouts)
         with np.errstate(invalid="ignore"):
             travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0])
         if np.abs(travel[:, 1]).max() > 1e-3 * np.abs(travel[:, 0]).max():  # not the parallel lines of EPI

@@ -34,7 +34,9 @@ class Cutter(Framer):
     def flush(self, broken: bool = False) -> Iterator[HeldFrame]:
         for place in list(self._open):
             if broken and (readouts := self._open[place].readouts):
-                self._notes.warn(f"the stream was cut within a frame, whose {len(readouts)} readouts gave no image")
+                self._notes.warn_of_frame(
+                    f"the stream was cut within a frame, whose {len(readouts)} readouts gave no image"
+                )
             else:
                 yield from self._finish(place)
 

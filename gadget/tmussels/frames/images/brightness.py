@@ -35,6 +35,13 @@ def window(pixels: Array) -> tuple[float, float]:
     return (round(width / 2), 2 * round(width / 2)) if width >= 20 else (width / 2, width)
 
 
+def window_attributes(shown: tuple[float, float] | None) -> dict[str, list[str]]:
+    """MRD's window is of whole numbers, so images of too small a scale have none."""
+    centre, width = map(round, shown or (0, 0))
+    values = {"WindowCenter": centre, "WindowWidth": width}
+    return {f"{maker}{name}": [str(values[name])] * (width > 1) for name in values for maker in ("", "GADGETRON_")}
+
+
 def _peak(magnitude: Array) -> float:
     """The 99.9th percentile, which a few hot pixels do not move."""
     rank = int(0.999 * (magnitude.size - 1))

@@ -4,8 +4,8 @@ import numpy as np
 
 from tmussels.engine.results import Findings, Result
 from tmussels.frames.assembly.held import HeldFrame
-from tmussels.frames.images.brightness import fit_factor, fixed_factor, window
-from tmussels.frames.readers.placement import Slab
+from tmussels.frames.images.brightness import fit_factor, fixed_factor, window, window_attributes
+from tmussels.frames.readers.placement import PlacedFrame, Slab
 from tmussels.mrd.attributes import write_attributes
 from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import GEOMETRY, IMAGE_HEAD, Array, Image, ImageType, blank_head
@@ -14,6 +14,7 @@ from tmussels.settings import Settings
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
 _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 _FLOAT32, _COMPLEX64 = 5, 7
+_LONGEST_COMMENT = 900  # Gadgetron's DICOM gadget has 1024 bytes for it
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -37,19 +38,21 @@ class ImageMaker:
         self._factor = fit_factor(np.stack([result.image for result in results]))
 
     def make(
-        self, held: HeldFrame, slab: Slab, z: int, result: Result, warnings: tuple[str, ...], failed: bool
+        self, placed: PlacedFrame, z: int, result: Result, warnings: tuple[str, ...], failed: bool
     ) -> tuple[Image, Image | None]:
         """The image of slice `z` of a frame, and the uncorrected one if the result has it."""
-        head, pixels = self._head(held, slab, z), self._pixels(result.image)
+        held, is_volume = placed.raw.held, placed.data.kind == "volume"
+        head, pixels = self._head(held, placed.slab, z), self._pixels(result.image)
         if self._window is None and pixels.any():
             self._window = window(pixels)
         attributes = self._attributes(head, held)
-        image = _image(head, pixels, attributes | _describe(result.findings, warnings, failed))
+        image = _image(head, pixels, attributes | _describe(result.findings, warnings, failed, is_volume))
         if result.uncorrected is None:
             return image, None
         head = head.copy()
         head["image_series_index"] += 1
-        return image, _image(head, self._pixels(result.uncorrected), attributes | _describe(Findings(), (), False))
+        attributes |= _describe(Findings(), warnings, False, is_volume)
+        return image, _image(head, self._pixels(result.uncorrected), attributes)
 
     def _pixels(self, image: Array) -> Array:
         magnitude = np.abs(image).astype(float) * (self._factor or 1.0)
@@ -90,6 +93,7 @@ class ImageMaker:
         """From the counters, so that workers that each see a part of the scan agree; from 1, and never twice."""
         key = held.readouts[0].key
         place = held.number - encoding.limit("repetition").minimum
+        place = place * (encoding.limit(encoding.diffusion).count if encoding.diffusion else 1) + key.weighting
         for name in ("set", "phase", "contrast", "slice"):
             limit = encoding.limit(name)
             place = place * limit.count + max(getattr(key, name) - limit.minimum, 0)
@@ -103,18 +107,17 @@ class ImageMaker:
         attributes = {
             "DataRole": ["Image"],
             "GADGETRON_DataRole": ["Image"],
+            "GADGETRON_ImageNumber": [str(head["image_index"])],  # its DICOM gadget throws without one
             "ImageRowDir": [f"{value:.9f}" for value in head["read_dir"]],
             "ImageColumnDir": [f"{value:.9f}" for value in head["phase_dir"]],
             "Keep_image_geometry": ["1"],
             "tmussels_scale": [repr(self._factor or 1.0)],
             "tmussels_last_readout": [str(held.readouts[-1].record()["scan_counter"])],
         }
-        for name, value in zip(("WindowCenter", "WindowWidth"), self._window or (), strict=False):
-            attributes[name] = attributes[f"GADGETRON_{name}"] = [str(value)]
-        return attributes
+        return attributes | window_attributes(self._window)
 
 
-def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool) -> dict[str, list[str]]:
+def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, is_volume: bool) -> dict[str, list[str]]:
     delay, stages = findings.delay, "+".join(findings.applied)
     if failed:
         name, comment = "UNCORRECTED", "UNCORRECTED: the correction failed"
@@ -122,6 +125,11 @@ def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool) -> di
         name, comment = "TMUSSELS", f"{stages}; delay xx {delay.xx:.2f} yy {delay.yy:.2f} xy {delay.xy:.2f} samples"
     else:
         name, comment = "UNCORRECTED", "no correction applied"
+    if warnings:
+        comment = f"{comment}. WARNING: {'; '.join(warnings)}"
+    if len(comment := comment.encode("ascii", "replace").decode()) > _LONGEST_COMMENT:
+        comment = f"{comment[: _LONGEST_COMMENT - 3]}..."
+    terms = ("xx", "yy", "xy", *(("zz", "xz", "yz") if is_volume else ()))
     return {
         "ImageProcessingHistory": ["TMUSSELS", *(stage.upper() for stage in findings.applied)],
         "SeriesDescriptionAdditional": [name],
@@ -130,7 +138,7 @@ def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool) -> di
         "GADGETRON_ImageComment": [comment],
         "tmussels_applied": list(findings.applied) or ["none"],
         "tmussels_failed": ["true"] * failed,
-        **{f"tmussels_delay_{term}": [f"{getattr(delay, term):.4f}"] for term in ("xx", "yy", "xy")},
+        **{f"tmussels_delay_{term}": [f"{getattr(delay, term):.4f}"] for term in terms},
         **{
             f"tmussels_phase_{axis}": [f"{value:.4f}"]
             for axis, value in zip("xy", findings.eddy_phase or (), strict=False)

@@ -11,6 +11,7 @@ from tmussels.frames.assembly.raw_frame import RawFrame, gather
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
 from tmussels.frames.screening.damage import EmptyFrame
+from tmussels.frames.screening.mending import Mender
 from tmussels.frames.screening.references import References
 from tmussels.frames.trajectory.echo_position import looks_cartesian
 from tmussels.frames.trajectory.path_shape import CARTESIAN, are_parallel
@@ -20,7 +21,7 @@ from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
 
 
-def _holds_lines(raw: RawFrame, encoding: Encoding) -> bool:
+def holds_lines(raw: RawFrame, encoding: Encoding) -> bool:
     """Whether a frame is EPI, whatever the header calls it. Raises InputError if it is plainly Cartesian."""
     if raw.traj is None:
         mixed = 0.3 < raw.backwards.mean() < 0.7
@@ -39,7 +40,7 @@ class EpiReader:
         self._storage: str | None = None  # see `_storage`
 
     def read(self, raw: RawFrame) -> Placing | None:
-        if not _holds_lines(raw, self._header.encoding_of(raw.key.encoding)):
+        if not raw.holds_lines:
             return None
         if len(raw.partitions) > 1:
             raise InputError("the EPI lines have several partitions; 3D EPI is not supported")
@@ -58,13 +59,18 @@ class EpiReader:
         return lambda _: PlacedFrame(raw, train, Slab(1, encoding.recon.fov[2]))
 
     def _gather(self, readouts: list[HeldReadout], imaging: RawFrame, what: str) -> RawFrame | None:
+        if not readouts:
+            return None
         try:
-            return (
-                gather(HeldFrame(readouts, 0, 0, kept_from=0), imaging.conjugated, imaging.live) if readouts else None
-            )
+            raw = gather(HeldFrame(readouts, 0, 0, kept_from=0), imaging.conjugated, imaging.live)
         except EmptyFrame as error:
             imaging.warnings.append(f"the {what} were left out: {error}")
             return None
+        raw.holds_lines = raw.is_reference = True
+        known = len(raw.warnings)
+        Mender().mend(raw)
+        imaging.warnings += [f"in the {what}, {warning}" for warning in raw.warnings[known:]]
+        return raw
 
     def _backwards(self, raw: RawFrame) -> Array:
         """[line]: acquired from right to left. With no flag at all, every other line is taken to be."""
@@ -77,6 +83,7 @@ class EpiReader:
             if self._storage == "flipped" or (self._storage is None and not raw.backwards.any()):
                 samples[:, backwards] = samples[:, backwards, ::-1]
             kx, ky = _kx(raw, backwards, encoding), None
+            _centre_ramps(raw, kx, encoding)
         else:
             scale = line_scale(raw.traj, raw.spokes[0].length, encoding, self._unit, self._notes)
             k = raw.traj[..., :2] * scale[: raw.traj.shape[-1]]
@@ -132,13 +139,30 @@ def _kx(raw: RawFrame, backwards: Array, encoding: Encoding) -> Array:
     return np.where(backwards[:, None], -kx, kx)
 
 
+def _centre_ramps(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
+    """Take out the phase that a shift along the readout leaves on the ramps, as Gadgetron's EPI gadget does.
+
+    The receiver shifts the field of view by a steady frequency, which is right on the flat top alone.
+    """
+    head = raw.spokes[0].record()
+    with np.errstate(all="ignore"):
+        shift = float(head["position"].astype(float) @ head["read_dir"]) / encoding.recon.fov[0]
+    if not 0 < abs(shift) < 100 or _trapezoid(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is None:
+        return
+    middle = kx.shape[1] // 2
+    steps = np.diff(kx, axis=1)
+    flat_top = np.take_along_axis(steps, np.abs(steps).argmax(1)[:, None], 1)
+    steady = kx[:, [middle]] + flat_top * (np.arange(kx.shape[1]) - middle)
+    raw.samples[0] *= np.exp(2j * np.pi * shift * (kx - steady)).astype(np.complex64)
+
+
 def _trapezoid(encoding: Encoding, length: int, sample_time: float) -> Array | None:
     """kx [sample] of a forward line, from -1 to 1, by the header's ConventionalEPI description; None without one."""
     up, flat, down, wait, count, dwell = (
         encoding.parameter(name) or 0.0
         for name in ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "numSamples", "dwellTime")
     )
-    if min(up, down) <= 0 or flat < 0:
+    if min(up, down, flat) <= 0:  # to Gadgetron, no flat top means that the ramps are not sampled
         return None
     total, reading = up + flat + down, (dwell or sample_time) * (count or length)
     if not 0.01 * total < reading <= 1.02 * total:

@@ -19,11 +19,23 @@ def _peaks(values: Array) -> Array:
         return np.maximum(values.max(-1), -values.min(-1))
 
 
-def sound_trajectories(traj: Array, warnings: list[str]) -> Array:
-    """[spoke], bool."""
+def moving_axes(ends: Array) -> int:
+    """3 if readouts with these ends [readout, (first, last), dimension] travel along kz, else 2.
+
+    A stack's kz stands still, and a density weight in the third column takes the same course in every readout.
+    """
     with np.errstate(all="ignore"):
-        reach = _peaks(traj[..., :2].reshape(len(traj), -1)).astype(float)
-        sound = np.isfinite(reach) & (traj[:, 0, :2] != traj[:, -1, :2]).any(1)
+        travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0], posinf=0, neginf=0)
+        spans = np.diff(np.quantile(travel, [0.1, 0.9], axis=0), axis=0)[0]
+    return 3 if len(spans) > 2 and spans[2] > 0.1 * spans[:2].max() else 2
+
+
+def sound_trajectories(traj: Array, warnings: list[str]) -> Array:
+    """[spoke], bool. A readout that returns to its start, as a rosette's petal does, has not stood still."""
+    axes = moving_axes(traj[:: len(traj) // 64 | 1, [0, -1]]) if traj.shape[-1] > 2 else 2
+    with np.errstate(all="ignore"):
+        reach = _peaks(traj[..., :axes].reshape(len(traj), -1)).astype(float)
+        sound = np.isfinite(reach) & (traj[:, :1, :axes] != traj[:, [traj.shape[1] // 2, -1], :axes]).any((1, 2))
     if sound.any():
         sound &= reach < 4 * np.median(reach[sound])
     if not sound.all():
@@ -84,5 +96,6 @@ def compact(samples: Array, partitions: Array, channels: Array, spokes: Array) -
     shape = (partitions.sum(), channels.sum(), spokes.sum(), samples.shape[-1])
     front = samples.reshape(-1)[: np.prod(shape)].reshape(shape)
     for place, partition in enumerate(np.flatnonzero(partitions)):
-        front[place] = samples[partition][np.ix_(channels, spokes)]
+        for coil, channel in enumerate(np.flatnonzero(channels)):
+            front[place, coil] = samples[partition, channel, spokes]
     return front

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.frames.assembly.held import HeldReadout, Key
-from tmussels.frames.operator_log import OperatorLog
 
 
 def same_plane(one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = 3) -> bool:
@@ -29,8 +28,7 @@ class _Run:
 class PlaneMender:
     """A readout whose plane differs from that of its neighbours on both sides is damaged, and starts no frame."""
 
-    def __init__(self, notes: OperatorLog) -> None:
-        self._notes = notes
+    def __init__(self) -> None:
         self._runs: dict[Key, _Run] = {}
 
     def add(self, readout: HeldReadout) -> Iterator[HeldReadout]:
@@ -40,7 +38,7 @@ class PlaneMender:
             run.suspect = None
             if same_plane(run.plane, readout.plane):
                 suspect.plane = run.plane
-                self._notes.warn("a readout's position or direction differs from its neighbours', and is ignored")
+                suspect.warning = "a readout's position or direction differs from its neighbours', and is ignored"
             else:
                 run.plane, run.length = suspect.plane, 1
             yield suspect

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from tmussels.frames.assembly.held import Key
 from tmussels.frames.assembly.raw_frame import RawFrame
-from tmussels.mrd.messages import Array
+from tmussels.mrd.messages import Array, Flag
 
 
 def looks_cartesian(raw: RawFrame) -> bool:
@@ -33,6 +34,48 @@ def undo_negated_lines(raw: RawFrame) -> Array:
         signs[odd] = -1
         raw.samples *= signs[:, None]
     return signs
+
+
+class BipolarEchoes:
+    """Finds the echoes that run backwards with neither a flag nor a trajectory to say so.
+
+    Their projections are the mirror images of the first echo's.
+    """
+
+    def __init__(self) -> None:
+        # The earliest echo so far: its number, its spokes' ordinals, and their projections.
+        self._firsts: dict[Key, tuple[int, list[int], Array]] = {}
+        self._backwards: dict[tuple[int, int], bool] = {}  # by encoding and echo, once it is clear
+
+    def mark(self, raw: RawFrame) -> None:
+        """Give such an echo's spokes the reverse flag."""
+        echo = (raw.key.encoding, raw.key.contrast)
+        if raw.traj is not None or any(readout.reversed for readout in raw.spokes):
+            return
+        if echo not in self._backwards:
+            self._compare(raw)
+        if self._backwards.get(echo):
+            for readout in raw.spokes:
+                readout.flags |= Flag.REVERSE
+            raw.warnings.append(f"echo {echo[1]} runs backwards but has no reverse flag; it was turned round")
+
+    def _compare(self, raw: RawFrame) -> None:
+        key, contrast = raw.key.all_phases._replace(contrast=0), raw.key.contrast
+        first, ordinals = self._firsts.get(key), [readout.ordinal for readout in raw.spokes[:8]]
+        if first and first[0] == contrast:
+            return
+        own = np.abs(np.fft.fft(_some(raw, 8)))
+        own /= np.linalg.norm(own) or 1
+        if not first or contrast < first[0]:
+            self._firsts[key] = (contrast, ordinals, own)
+        if not first or first[1] != ordinals or first[2].shape != own.shape:
+            return
+        same, mirrored = (np.sum((first[2] - other) ** 2) for other in (own, np.roll(own[..., ::-1], 1, -1)))
+        if contrast > first[0] and min(same, mirrored) < 0.5 * max(same, mirrored):
+            self._backwards[key.encoding, contrast] = bool(mirrored < same)
+        elif mirrored < 0.5 * same:
+            self._backwards[key.encoding, first[0]] = True
+            raw.warnings.append(f"echo {first[0]} runs backwards but has no reverse flag, so its first image is turned")
 
 
 class EchoFinder:
