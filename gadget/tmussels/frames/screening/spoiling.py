@@ -43,7 +43,8 @@ def spoiling_law(raw: RawFrame, probe: Probe, known: float | None) -> Array | No
     found = _coherence(phasors * np.exp(-1j * terms @ law))
     steady = np.abs(np.fft.fft(phasors[:_FIRST], 256)).max() / len(phasors[:_FIRST])  # what a = 0 would explain
     by_chance = known is None and len(n) * found**2 < 14  # of so many laws, one fits any few phases
-    return law if found > max(0.75, 1.15 * steady) and not by_chance else None
+    is_smooth = abs(np.sin(law[0])) < np.sin(np.radians(8))  # as an eddy phase is, in spokes that may alternate
+    return law if found > max(0.75, 1.15 * steady) and not by_chance and not is_smooth else None
 
 
 def _phasors(values: Array) -> Array:
