@@ -161,8 +161,38 @@ def test_openrecon_can_show_every_setting():
 
 
 @pytest.mark.parametrize(
-    ("text", "warned"), [('// mine\n{"method": "none"}', True), ('```json\n{\n"learn": 2}```', True), ("hello", False)]
+    ("text", "warned"), [('mine:\n{"method": "none"}', True), ('```json\n{\n"learn": 2}```', True), ("hello", False)]
 )
 def test_json_behind_other_text_is_not_dropped_in_silence(text, warned, caplog):
     assert from_client(text) == {}
     assert ("before its JSON" in caplog.text) == warned
+
+
+@pytest.mark.parametrize("comment", ["// mine {", "# mine", '/* "a"\n*/', "% mine"])
+def test_comments_in_json_keep_its_settings(comment, caplog):
+    text = f'{comment}\n{{"parameters": {{"site": "a//b#c", "method": "none" // for now\n}}}}'
+    assert resolve_settings(header(), client=text) == Settings(method="none") and not caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# mine\r\nmethod = align\r\n\r\nfilter: 3  # small\r\n",
+        '{"version": "1.1.0", "parameters": {"config": "tmussels", "method": "align", "filter": 3}}',
+        json.dumps({"version": 1, "settings": Settings(method="align", filter=3).as_text(), "frames": []}),
+        '<configuration><property name="method" value="align"/><property name="filter" value="3"/></configuration>',
+    ],
+)
+def test_settings_from_a_file_give_way_to_typed_ones(text, tmp_path):
+    (path := tmp_path / "mine").write_text(text, "utf-8-sig")
+    assert Settings(**parse_assignments(["filter=5", path])) == Settings(method="align", filter=5)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("metod=none", "did you mean"), ("align", "NAME=VALUE"), (None, "No such")]
+)
+def test_a_wrong_file_of_settings_is_named(text, cause, tmp_path):
+    if text:
+        (tmp_path / "mine").write_text(text)
+    with pytest.raises(InputError, match=f"mine: .*{cause}"):
+        parse_assignments([tmp_path / "mine"])

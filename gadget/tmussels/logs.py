@@ -12,6 +12,7 @@ from pathlib import Path
 from tmussels.exceptions import InputError
 
 LONGEST_LINE = 1000
+MOST_WARNINGS = 1000  # kept of one scan
 
 
 def one_line(text: str) -> str:
@@ -51,12 +52,34 @@ class _Forwarder(logging.Handler):
         self._receive(record.levelno, one_line(record.getMessage()))
 
 
+class ScanWarnings(logging.Handler):
+    """Within `with`, keeps each warning once. It needs `forwarded` around it, and a process with one scan."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.all: list[str] = []
+        self.of_door: list[str] = []  # those that the reconstruction does not know of
+
+    def __enter__(self) -> "ScanWarnings":
+        logging.getLogger("tmussels").addHandler(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        logging.getLogger("tmussels").removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self.all and len(self.all) < MOST_WARNINGS:
+            self.all.append(text)
+            if not record.name.startswith(("tmussels.frames", "tmussels.engine")):
+                self.of_door.append(text)
+
+
 @contextmanager
 def forwarded(receive: Callable[[int, str], None]) -> Iterator[None]:
     """Hand the package's notes and all warnings to `receive(level, line)`, and to nothing else."""
     logger, handler = logging.getLogger("tmussels"), _Forwarder(receive)
-    level, propagate = logger.level, logger.propagate
-    logger.addHandler(handler)
+    level, propagate, others = logger.level, logger.propagate, logger.handlers
+    logger.handlers = [handler]
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
@@ -64,7 +87,7 @@ def forwarded(receive: Callable[[int, str], None]) -> Iterator[None]:
             warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
             yield
     finally:
-        logger.removeHandler(handler)
+        logger.handlers = others
         logger.setLevel(level)
         logger.propagate = propagate
 

@@ -3,8 +3,8 @@
 A worker is not told the `target`, and the launcher fails for want of one just after it has imported this module.
 So the scan is served during the import, on the launcher's connection. Imported by anything else, it does nothing.
 
-Nor is a worker told the <configuration>, so settings follow the name: name="tmussels.worker.set method=align".
-Python imports this module on its way to that one.
+Nor is a worker told the <configuration>, so settings and files follow the name:
+name="tmussels.worker.set method=align girf=/site/girf.npz". Python imports this module on its way to that one.
 """
 
 import inspect
@@ -25,5 +25,5 @@ def _launchers_connection() -> Any:
 
 
 if (_connection := _launchers_connection()) is not None:
-    run_gadget(_connection, sys.argv[2].split()[1:])
+    run_gadget(_connection, sys.argv[2].split()[1:], worker=True)
     raise SystemExit(0)

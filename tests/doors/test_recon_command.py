@@ -158,7 +158,7 @@ def test_a_file_with_a_header_alone(tmussels, scan):
     [
         ("absent.h5 -o out.h5", "cannot read absent.h5: No such file"),
         (". -o out.h5", "Is a directory"),
-        ("in.h5", "required: -o"),
+        ("in.h5", "give -o"),
         ("in.h5 -o out.h5 --set metod=none", "did you mean method"),
         ("in.h5 -o out.h5 --set method=ring", "method cannot be 'ring'"),
         ("in.h5 -o out.h5 --set method", "NAME=VALUE"),

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Console:
-    """OperatorLog are held until the first image, so that input that gives none gets just one line: the error."""
+    """Notes are held until the first image, so that input that gives none gets just one line: the error."""
 
     def __init__(self, stdout_is_taken: bool) -> None:
         self._results = sys.stderr if stdout_is_taken else sys.stdout
@@ -91,10 +91,11 @@ class Salvage(Generic[T]):
                 raise
             self._error = error
 
-    def conclude(self, console: Console, n_images: int, output: str) -> None:
+    def conclude(self, console: Console, n_images: int, output: str | None) -> None:
         """Say what was written, and raise the failure if there was one."""
         console.end_progress()
-        written = f"wrote {n_images} image{'s' * (n_images != 1)} to {'standard output' if output == '-' else output}"
+        images, where = f"{n_images} image{'s' * (n_images != 1)}", "standard output" if output == "-" else output
+        written = f"made {images}" if output is None else f"wrote {images} to {where}"
         if self.failure:
             raise InputError(f"{self.failure}; {written}, from the part before that") from self._error
         console.result(written)

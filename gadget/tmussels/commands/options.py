@@ -2,29 +2,54 @@
 
 import argparse
 import math
+from pathlib import Path
 
 from tmussels.limits import SILENT_SECONDS
 from tmussels.settings import settings_help
 
-INPUT_HELP = "an MRD file (HDF5) or MRD stream; - reads standard input"
+INPUT_HELP = "an MRD file or stream, Siemens .dat, BART .cfl or NumPy .npy; - reads standard input"
 
 
 def add_settings(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=f"{help}; may be repeated")
+    parser.add_argument(
+        "--settings",
+        action="append",
+        dest="set",
+        type=Path,
+        metavar="FILE",
+        help="settings as lines of NAME=VALUE, JSON, a chain or an earlier JSON report; --set wins over them",
+    )
     parser.epilog = settings_help()
 
 
 def add_group(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--group", metavar="NAME", help="the HDF5 group to read, if the file holds several scans")
+    parser.add_argument(
+        "--group",
+        metavar="NAME",
+        help="of several scans in IN: the HDF5 group, or the number of the Siemens measurement",
+    )
 
 
-def add_output(parser: argparse.ArgumentParser) -> None:
+def add_trajectory(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trajectory",
+        metavar="FILE",
+        help="a Pulseq .seq, a .cfl or .npy in cycles per field of view, or a text file of angles",
+    )
+
+
+def add_girf(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--girf", metavar="FILE.npz", help="the scanner's measured gradient response")
+
+
+def add_output(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument(
         "-o",
         "--output",
-        required=True,
+        required=required,
         metavar="OUT",
-        help="the images: .h5, .png, .gif, .nii.gz, a folder ending in / for DICOM, or - for an MRD stream",
+        help="the images: .h5, .png, .gif, .nii.gz, .npy, .cfl, a folder ending in / for DICOM, or - for an MRD stream",
     )
 
 

@@ -5,17 +5,18 @@ through, the frames before that are still written, and the exit status is 1.
 """
 
 import argparse
-import os
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tmussels.commands import options
 from tmussels.commands.console import Salvage, open_console
 from tmussels.exceptions import InputError
+from tmussels.logs import ScanWarnings
 
 if TYPE_CHECKING:
+    from tmussels.formats.raw.given_paths import Trajectory
     from tmussels.frames.images.reconstruction import Reconstruction
     from tmussels.mrd.header import Header
 
@@ -23,31 +24,39 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", metavar="IN", help=options.INPUT_HELP)
-    options.add_output(parser)
+    options.add_output(parser, required=False)
+    options.add_trajectory(parser)
+    options.add_girf(parser)
     add("--report", action="append", default=[], metavar="R", help="what was found: .json or .html; may be repeated")
     add("--corrected-raw", metavar="COPY.h5", help="also write a copy of IN with the estimated trajectory and phases")
+    parser.set_defaults(usage_error=parser.error)
     options.add_group(parser)
     options.add_settings(parser, "a setting, which wins over any in the file")
 
 
 def run(args: argparse.Namespace) -> int:
     from tmussels.doors.configuration import parse_assignments
-    from tmussels.doors.files.inputs import open_source
+    from tmussels.doors.files.inputs import check_match, open_source
     from tmussels.doors.files.outputs import STDOUT, image_sink
     from tmussels.doors.files.report_files import ReportFiles
     from tmussels.doors.opening import open_scan
+    from tmussels.doors.placing import with_own_unit
+    from tmussels.doors.site_files import SiteFiles
     from tmussels.frames.scan import Reconstruction, reconstruct_scan
 
-    settings = parse_assignments(args.set)
     _check_outputs(args)
-    with open_console(args.output == STDOUT) as console, open_source(args.input, args.group) as source:
+    with open_console(args.output == STDOUT) as console, ScanWarnings() as logged, ExitStack() as stack:
+        typed, files = parse_assignments(args.set), SiteFiles.read(vars(args))
+        settings = with_own_unit(typed, files.trajectory)
+        check_match(args.input, args.group, files.trajectory)
+        source = stack.enter_context(open_source(args.input, args.group, trajectory=files.trajectory))
         if (scan := open_scan(source.items, command=settings)) is None:
             raise InputError(f"{args.input} holds no MRD header and no readouts")
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
         readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts)
-        outputs = reconstruct_scan(scan.header, scan.settings, readouts, compare=reports.compares)
+        outputs = reconstruct_scan(scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door)
         frames, n_images = Salvage(output for output in outputs if isinstance(output, Reconstruction)), 0
-        with _raw_copy(args, scan.header) as add_to_copy:
+        with ExitStack() as last, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
             with image_sink(args.output, scan.header.xml) as sink:
                 for frame in frames:
                     for image in frame.images:
@@ -56,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
                     reports.add(frame)
                     add_to_copy(frame)
                     console.release_notes()
-            reports.write(frames.failure)
+            last.callback(reports.write, frames.failure, logged.all)  # after the copy, which may warn too
             frames.conclude(console, n_images, args.output)
         for name in filter(None, [*args.report, args.corrected_raw]):
             console.result(f"wrote {name}")
@@ -64,24 +73,29 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
+    from tmussels.doors.files.inputs import is_pipe
     from tmussels.doors.files.outputs import HDF5_ENDINGS, check_images_target, check_targets
     from tmussels.doors.files.report_files import is_page
 
-    copies = [] if args.corrected_raw is None else [args.corrected_raw]
+    images, copies = ([] if name is None else [name] for name in (args.output, args.corrected_raw))
+    if not (images or copies or args.report):
+        args.usage_error("there is nothing to write; give -o/--output, --report or --corrected-raw")
     for name in args.report:
         is_page(Path(name))
     for name in copies:
         if not name.lower().endswith(HDF5_ENDINGS):
             raise InputError(f"--corrected-raw writes HDF5; end {name} in .h5")
-        if args.input == "-" or (os.path.exists(args.input) and not os.path.isfile(args.input)):
+        if is_pipe(args.input):
             raise InputError("--corrected-raw reads IN twice, so IN must be a file and not a pipe")
-    for name in (args.output, *copies):
+    for name in (*images, *copies):
         check_images_target(name)
-    check_targets([args.output, *args.report, *copies], args.input)
+    check_targets([*images, *args.report, *copies], args.input, args.trajectory, args.girf)
 
 
 @contextmanager
-def _raw_copy(args: argparse.Namespace, header: "Header") -> Iterator[Callable[["Reconstruction"], None]]:
+def _raw_copy(
+    args: argparse.Namespace, header: "Header", trajectory: "Trajectory | None"
+) -> Iterator[Callable[["Reconstruction"], None]]:
     """Yield where to put each frame, and write --corrected-raw if the block ends well."""
     if args.corrected_raw is None:
         yield lambda _: None
@@ -96,7 +110,7 @@ def _raw_copy(args: argparse.Namespace, header: "Header") -> Iterator[Callable[[
     with closing(Corrections()) as corrections:
         yield corrections.add
         with (
-            open_source(args.input, args.group, with_waveforms=True) as again,
+            open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as again,
             staged(Path(args.corrected_raw)) as draft,
         ):
             write_raw(draft, header.xml, corrections.applied_to(again.items))

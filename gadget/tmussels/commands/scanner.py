@@ -5,6 +5,7 @@ are still stored.
 """
 
 import argparse
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,6 +21,7 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.protocol import DEFAULT_CONFIG, Id, Text
 
 if TYPE_CHECKING:
+    from tmussels.formats.raw.given_paths import Trajectory
     from tmussels.mrd.wire import Item
 
 SIMULATED_TR_MS = 3.0
@@ -41,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"time from readout to readout (default: {SIMULATED_TR_MS:g} for a simulated scan, 0 for a file)",
     )
     options.add_timeout(parser)
+    options.add_trajectory(parser)
     options.add_group(parser)
     options.add_settings(parser, "a setting, sent in the header")
     add_scan_arguments(parser)
@@ -50,14 +53,21 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.doors.configuration import parse_assignments
     from tmussels.doors.files.outputs import STDOUT, check_images_target, check_targets, image_sink
     from tmussels.doors.network.client import play
+    from tmussels.doors.placing import with_own_unit
+    from tmussels.doors.site_files import SiteFiles
     from tmussels.mrd.messages import Image
     from tmussels.settings import DEFINITIONS
 
-    settings = {name: DEFINITIONS[name].write(value) for name, value in parse_assignments(args.set).items()}
+    if args.trajectory and not args.input:
+        raise InputError("--trajectory goes with a raw file; give IN")
+    chosen = _config(args.config) if args.config else None
+    trajectory = SiteFiles.read(vars(args)).trajectory
+    values = with_own_unit(parse_assignments(args.set), trajectory)
+    settings = {name: DEFINITIONS[name].write(value) for name, value in values.items()}
     tr_ms = args.tr if args.tr is not None else 0.0 if args.input else SIMULATED_TR_MS
     check_images_target(args.output)
-    check_targets([args.output], args.input)
-    with open_console(args.output == STDOUT) as console, _scan(args, tr_ms) as (xml, stored_config, items):
+    check_targets([args.output], args.input, args.trajectory)
+    with open_console(args.output == STDOUT) as console, _scan(args, tr_ms, trajectory) as (xml, stored_config, items):
         numbers, n_images = count(1), 0
 
         def timed(image: Image, seconds: float | None) -> None:
@@ -66,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
             wait = "" if seconds is None else f", {seconds:.3f} s after its last readout"
             console.result(f"image {next(numbers)}: series {image.head['image_series_index']}, {place}{wait}")
 
-        config = _config(args.config) if args.config else stored_config or DEFAULT_CONFIG
+        config = chosen or stored_config or DEFAULT_CONFIG
         images = Salvage(play(args.host, args.port, xml, items, config, settings, tr_ms, timed, args.timeout))
         with image_sink(args.output, xml) as sink:
             for image in images:
@@ -79,13 +89,19 @@ def run(args: argparse.Namespace) -> int:
 def _config(name: str) -> str | Text:
     from tmussels.mrd.markup import decode
 
-    return Text(Id.CONFIG, decode(Path(name).read_bytes()).encode()) if Path(name).is_file() else name
+    if os.path.isfile(name):
+        return Text(Id.CONFIG, decode(Path(name).read_bytes()).encode())
+    if os.path.isabs(name) or name.startswith((".", "~")) or os.path.isdir(os.path.dirname(name) or name):
+        raise InputError(f"there is no chain file {name} here; to name one on the server, leave out the folder")
+    return name
 
 
 @contextmanager
-def _scan(args: argparse.Namespace, tr_ms: float) -> Iterator[tuple[str, Text | None, Iterator["Item"]]]:
+def _scan(
+    args: argparse.Namespace, tr_ms: float, trajectory: "Trajectory | None"
+) -> Iterator[tuple[str, Text | None, Iterator["Item"]]]:
     """The header, the configuration that a saved stream was sent with, and all that follows the header."""
-    from tmussels.doors.files.inputs import open_source
+    from tmussels.doors.files.inputs import check_match, open_source
     from tmussels.mrd.markup import decode
 
     if not args.input:
@@ -93,7 +109,8 @@ def _scan(args: argparse.Namespace, tr_ms: float) -> Iterator[tuple[str, Text | 
         yield simulation.xml, None, simulation.messages()
         return
     _refuse_simulation_options(args)
-    with open_source(args.input, args.group, with_waveforms=True) as source:
+    check_match(args.input, args.group, trajectory)
+    with open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source:
         before: list[Text] = []
         for item in source.items:
             if not isinstance(item, Text):

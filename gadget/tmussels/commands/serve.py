@@ -23,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--port", type=options.port, help=f"(default: {CLIENT_PORT}, or {GADGET_PORT} with --gadget; 0 takes any)")
     add("--save", type=Path, metavar="DIR", help="keep each raw stream here, for `tmussels recon`")
     add("--report", type=Path, metavar="DIR", help="write each scan's JSON and HTML report here")
+    options.add_trajectory(parser)
+    options.add_girf(parser)
     options.add_timeout(parser)
     add("--max-scans", type=options.count, default=limits.SCANS, metavar="N", help="at once (default: %(default)s)")
     options.add_settings(parser, "a default for every scan, which a scan's own settings override")
@@ -32,9 +34,13 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.doors.configuration import parse_assignments
     from tmussels.doors.network.server import Server
     from tmussels.doors.network.service import Service
+    from tmussels.doors.placing import with_own_unit
+    from tmussels.doors.site_files import SiteFiles
     from tmussels.logs import announce
 
-    service = Service(args.gadget, parse_assignments(args.set), _folder(args.save), _folder(args.report), args.timeout)
+    files = SiteFiles.read(vars(args))
+    settings = with_own_unit(parse_assignments(args.set), files.trajectory)
+    service = Service(args.gadget, settings, _folder(args.save), _folder(args.report), args.timeout, files)
     port = args.port if args.port is not None else GADGET_PORT if args.gadget else CLIENT_PORT
     server = Server(args.host, port, service, args.max_scans)
     if not ipaddress.ip_address(server.host).is_loopback:

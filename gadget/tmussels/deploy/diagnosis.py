@@ -32,7 +32,7 @@ def check_python() -> str:
 
 
 def check_chains(home: Path | None) -> str:
-    """Whether every chain is in place, and any setting that a site has put into one is valid."""
+    """Whether every chain is in place, and any setting or file that a site has put into one is valid."""
     folder = config_folder(home)
     chains = [folder / chain.name for chain in shipped_chains()]
     if missing := [chain.name for chain in chains if not chain.is_file()]:
@@ -46,14 +46,20 @@ def check_chains(home: Path | None) -> str:
 
 
 def _check_settings(chain: bytes) -> None:
-    from tmussels.doors.configuration import from_chain, parse_assignments
+    from tmussels.doors.configuration import files_of_chain, from_chain, parse_assignments, split_files
+    from tmussels.doors.site_files import SiteFiles
     from tmussels.mrd.markup import parse_xml
 
     if (root := parse_xml(chain, "the chain")) is None:
         raise InputError("it is empty")
-    from_chain(chain)
+    from_chain(chain, files_are_read=True)
+    if (names := files_of_chain(chain)) and root.find(".//execute") is None:
+        raise InputError(f"<connect> cannot name a file; give it to `tmussels serve --gadget` as --{min(names)}")
+    SiteFiles.read(names)
     for launch in root.iterfind(".//distributed//execute"):
-        parse_assignments(launch.get("name", "").split()[1:])
+        names, settings = split_files(launch.get("name", "").split()[1:])
+        parse_assignments(settings)
+        SiteFiles.read(names)
 
 
 def check_server(host: str, port: int, config: str) -> str:

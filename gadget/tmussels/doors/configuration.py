@@ -4,17 +4,21 @@ import json
 import logging
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from tmussels.exceptions import InputError
-from tmussels.mrd.header import Header
+from tmussels.limits import TEXT_BYTES
+from tmussels.mrd.header import Header, parse_header
 from tmussels.mrd.markup import decode, parse_xml
 from tmussels.settings import DEFINITIONS, Settings, Values, quoted, read_setting, setting_name, suggestion
 
 log = logging.getLogger(__name__)
 
 NAME = "tmussels"
+FILES = ("trajectory", "girf")  # not settings, so that no source of settings can make us open one
+_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*"?)|(?://|#|^[ \t]*[%;]).*|/\*(?s:.*?)(?:\*/|\Z)', re.MULTILINE)
 
 
 def resolve_settings(
@@ -24,20 +28,25 @@ def resolve_settings(
     chain: str | bytes = "",
     client: str | bytes = "",
     command: Values | None = None,
+    files_are_read: bool = False,
 ) -> Settings:
     """One scan's settings. Later sources win: `server`, `chain`, the header, `client`, `command`.
 
     `server` and `command` are what `parse_assignments` made of `serve --set` and `recon --set`. `chain` is the
-    config text, and `client` the text message, as they came off the wire.
+    config text, and `client` the text message, as they came off the wire. `files_are_read` says that the caller
+    has seen to the files that the chain names; all other names of files are ignored, with a warning.
     """
-    sources = (server or {}, from_chain(chain), from_header(header), from_client(client), command or {})
+    sources = (server or {}, from_chain(chain, files_are_read), from_header(header), from_client(client), command or {})
     return Settings(**{name: value for source in sources for name, value in source.items()})
 
 
-def parse_assignments(assignments: Iterable[str]) -> Values:
-    """Checked values from the NAME=VALUE of `--set`."""
+def parse_assignments(assignments: Iterable[str | Path]) -> Values:
+    """Checked values from the NAME=VALUE of `--set`, over those in the files of `--settings`."""
     values: Values = {}
-    for assignment in assignments:
+    for assignment in sorted(assignments, key=lambda given: isinstance(given, str)):
+        if isinstance(assignment, Path):
+            values |= from_file(assignment)
+            continue
         name, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set takes NAME=VALUE, not {quoted(assignment)}")
@@ -45,21 +54,60 @@ def parse_assignments(assignments: Iterable[str]) -> Values:
     return values
 
 
-def from_chain(text: str | bytes) -> Values:
+def from_file(path: Path) -> Values:
+    """Values from lines of NAME=VALUE, a chain, a client's JSON, or an earlier JSON report."""
+    try:
+        with path.open("rb") as file:
+            text = decode(file.read(16 * TEXT_BYTES))
+        if text.startswith("<"):
+            return from_chain(text)
+        if document := json_in(text):
+            typed = _json_parameters(document, "it")
+            typed = typed["settings"] if isinstance(typed.get("settings"), dict) else typed
+            return _own({name: typed[name] for name in typed if name not in ("config", "customconfig", "version")})
+        lines = [re.split("[=:]", line, maxsplit=1) for line in _uncommented(text).splitlines() if line.strip()]
+        if wrong := [line[0] for line in lines if len(line) < 2]:
+            raise InputError(f"a line must be NAME=VALUE, not {quoted(wrong[0])}")
+        return _own(dict(lines))
+    except (OSError, InputError) as error:
+        raise InputError(f"cannot use the settings in {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def split_files(assignments: Iterable[str]) -> tuple[dict[str, str], list[str]]:
+    """The files that NAME=VALUE words name, and the other words."""
+    pairs = [(word, *word.partition("=")[::2]) for word in assignments]
+    files = {name.lower(): value for _, name, value in pairs if name.lower() in FILES}
+    return files, [word for word, name, _ in pairs if name.lower() not in FILES]
+
+
+def files_of_chain(text: str | bytes) -> dict[str, str]:
+    """The files that a chain's properties name. Only for a chain that is as trusted as the code it launches."""
+    properties = _chain_properties(text)[0] if decode(text).startswith("<") else {}
+    return {name.strip().lower(): value.strip() for name, value in properties.items() if _names_file(name, value)}
+
+
+def from_chain(text: str | bytes, files_are_read: bool = False) -> Values:
     """Values from a gadget's <configuration>, or from our <external> in a whole chain."""
-    text = decode(text)
-    if not text.startswith("<"):  # some clients send a name or JSON as their config text
+    if not decode(text).startswith("<"):  # some clients send a name or JSON as their config text
         return from_client(text)
+    properties, ours = _chain_properties(text)
+    if files_are_read:
+        properties = {name: value for name, value in properties.items() if not _names_file(name, value)}
+    return _own(properties) if ours else _shared(properties, "the chain", values_may_be_foreign=True)
+
+
+def _chain_properties(text: str | bytes) -> tuple[dict[str, str], bool]:
+    """The properties, and whether they are surely meant for us."""
     root = parse_xml(text, "the chain's configuration")
     if root is None:
-        return {}
+        return {}, True
     externals = list(root.iter("external"))
     if not externals:
-        return _own(_properties([root]))
+        return _properties([root]), True
     launched = [external for external in externals if external.find(f"execute[@name='{NAME}']") is not None]
     ours = launched or [external for external in externals if external.find("connect") is not None]
-    properties = _properties(block for external in ours or externals for block in external.findall("configuration"))
-    return _own(properties) if ours else _shared(properties, "the chain", values_may_be_foreign=True)
+    blocks = (block for external in ours or externals for block in external.findall("configuration"))
+    return _properties(blocks), bool(ours)
 
 
 def from_header(header: Header) -> Values:
@@ -74,19 +122,27 @@ def from_header(header: Header) -> Values:
 
 def from_client(text: str | bytes) -> Values:
     """Values from a client's JSON message. Other text, and other programs' parameters, are ignored."""
-    text = decode(text)
-    if not text.startswith("{"):
-        if re.search(r'\{\s*"', text):
-            log.warning("ignoring a client's message that has other text, such as a comment, before its JSON")
+    if not (document := json_in(text)):
+        if re.search(r'\{\s*"', decode(text)):
+            log.warning("ignoring a client's message that has text other than a comment before its JSON")
         return {}
-    parameters = _json_parameters(text, "the client's JSON message")
+    parameters = _json_parameters(document, "the client's JSON message")
     addressed = str(parameters.get("customconfig") or parameters.get("config") or NAME).strip().lower() == NAME
     return _shared(parameters, "the client's JSON message", values_may_be_foreign=not addressed)
 
 
+def json_in(text: str | bytes) -> str:
+    """The text without its comments if it is then a JSON object, or else nothing."""
+    return bare if (bare := _uncommented(decode(text)).strip()).startswith("{") else ""
+
+
+def _uncommented(text: str) -> str:
+    return _COMMENT.sub(lambda match: match[1] or "", text)
+
+
 def _json_parameters(text: str, what: str) -> dict[str, Any]:
     try:
-        document = json.loads(text)
+        document = json.loads(_uncommented(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{what} is not valid JSON ({error})") from None
     if not isinstance(document, dict):
@@ -107,7 +163,14 @@ def _own(typed: Mapping[str, Any]) -> Values:
     """Everything here is meant for us, so an unknown name is an error."""
     values: Values = {}
     for name, value in typed.items():
-        if not (_is_blank(value) and setting_name(name)):
+        if name.strip().lower() in FILES:
+            if not _is_blank(value):
+                log.warning(
+                    "ignoring {0}: a scan cannot name a file; give it to the command as --{0}".format(
+                        name.strip().lower()
+                    )
+                )
+        elif not (_is_blank(value) and setting_name(name)):
             values |= read_setting(name, value)
     return values
 
@@ -116,7 +179,8 @@ def _shared(typed: Mapping[str, Any], where: str, values_may_be_foreign: bool = 
     """Other programs' parameters may stand beside ours."""
     values: Values = {}
     for name, value in typed.items():
-        if setting_name(name) is None:
+        # Another program's `trajectory` may be a word, such as radial.
+        if setting_name(name) is None and not (_names_file(name, value) and re.search("[./]", str(value))):
             if hint := suggestion(name, list(DEFINITIONS), likeness=0.8):
                 log.warning("ignoring %s in %s%s", quoted(name), where, hint)
             continue
@@ -129,6 +193,34 @@ def _shared(typed: Mapping[str, Any], where: str, values_may_be_foreign: bool = 
     return values
 
 
+def _names_file(name: str, value: Any) -> bool:
+    return name.strip().lower() in FILES and not _is_blank(value)
+
+
 def _is_blank(value: Any) -> bool:
     """A field that was left empty on a form."""
     return value is None or (isinstance(value, str) and not value.strip())
+
+
+def with_settings(xml: str, settings: Mapping[str, object]) -> str:
+    """The header with settings in its user parameter `tmussels`: the one place that reaches through every link."""
+    from html import escape
+
+    try:
+        earlier = json.loads(_uncommented(decode(parse_header(xml).parameters.get(NAME, ""))) or "{}")
+        values = json.dumps({**earlier.get("parameters", earlier), **settings})
+    except (json.JSONDecodeError, AttributeError, TypeError):
+        values = json.dumps(dict(settings))
+    # The header is edited as text, so that all else in it arrives as it was stored. The last such parameter counts.
+    xml = re.sub(r"<(\w+:)?userParameters\s*/>", "", xml)
+    inside = re.search(r"<(\w+:)?userParameterBase64\b|</(\w+:)?userParameters\s*>", xml)
+    place = inside or re.search(r"<(\w+:)?waveformInformation\b|</(\w+:)?\w+\s*>(?!.*</)", xml, re.DOTALL)
+    if place is None:
+        raise InputError("the MRD header has no end tag, so settings cannot be added to it")
+
+    def element(name: str, content: str) -> str:
+        tag = (place[1] or place[2] or "") + name
+        return f"<{tag}>{content}</{tag}>"
+
+    added = element("userParameterString", element("name", NAME) + element("value", escape(values, quote=False)))
+    return xml[: place.start()] + (added if inside else element("userParameters", added)) + xml[place.start() :]

@@ -9,22 +9,28 @@ from contextlib import contextmanager, suppress
 from types import SimpleNamespace
 from typing import Any
 
-from tmussels.doors.configuration import parse_assignments
+from tmussels.doors.configuration import files_of_chain, parse_assignments, split_files
 from tmussels.doors.network.peer import Peer
 from tmussels.doors.network.service import Service, scan_name
+from tmussels.doors.site_files import SiteFiles
 from tmussels.exceptions import InputError
 from tmussels.limits import SILENT_SECONDS
 from tmussels.logs import announce, describe
 from tmussels.mrd.protocol import CLOSE, Id, Text, error_message
 
 
-def run_gadget(connection: Any, assignments: Iterable[str] = ()) -> None:
-    """Serve the scan on a `gadgetron.external.Connection`. `assignments` are defaults, as NAME=VALUE."""
+def run_gadget(connection: Any, assignments: Iterable[str] = (), worker: bool = False) -> None:
+    """Serve the scan on a `gadgetron.external.Connection`. `assignments` are defaults, as NAME=VALUE.
+
+    The chain may name files: whoever wrote it has also chosen the Python module that Gadgetron runs.
+    """
     name = scan_name()
     with taken_over(connection, f"{name} from Gadgetron") as peer:
         from tmussels.doors.network.session import Session  # slow, and readouts are already coming in
 
-        service = Service(gadget=True, settings=parse_assignments(assignments))
+        names, settings = split_files(assignments)
+        files = SiteFiles.read(names | files_of_chain(connection.raw_bytes.config))
+        service = Service(gadget=True, settings=parse_assignments(settings), files=files, launched=True, worker=worker)
         opening = [Text(Id.CONFIG, connection.raw_bytes.config), Text(Id.HEADER, connection.raw_bytes.header)]
         if not Session(peer, service, name, "Gadgetron", None).run(opening):
             peer.linger()

@@ -1,14 +1,17 @@
 """The door for other people's Python: objects of the `ismrmrd` package in, and out."""
 
 import io
-from collections.abc import Iterable, Iterator
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import ismrmrd
 from xsdata.formats.dataclass.serializers import XmlSerializer
 
-from tmussels.doors.configuration import resolve_settings
+from tmussels.doors import configuration
 from tmussels.exceptions import InputError
+from tmussels.formats.raw.girf_file import read_girf
 from tmussels.frames.scan import Output, Reconstruction, reconstruct_scan
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import Image, Message, Waveform
@@ -20,17 +23,34 @@ _IDS = {ismrmrd.Acquisition: Id.READOUT, ismrmrd.Waveform: Id.WAVEFORM, ismrmrd.
 
 
 def reconstruct_stream(
-    header: "str | bytes | ismrmrd.xsd.ismrmrdHeader", items: Iterable[Any], /, **settings: object
+    header: "str | bytes | ismrmrd.xsd.ismrmrdHeader",
+    items: Iterable[Any],
+    /,
+    *,
+    girf: "str | os.PathLike[str] | Mapping[str, Any] | None" = None,
+    **settings: object,
 ) -> Iterator[ismrmrd.Image | ismrmrd.Waveform]:
     """Turn a scan's `ismrmrd.Acquisition`s into corrected `ismrmrd.Image`s, each as soon as its frame is complete.
 
     `header` is the MRD header, as XML or parsed. Waveforms and images among the `items` pass through.
+    `girf` is a measured gradient response: a .npz file, or a mapping with its `hertz` and `response`.
     `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
     """
     # ismrmrd 1.14's own ToXML fails with a recent xsdata.
     parsed = parse_header(header if isinstance(header, str | bytes) else XmlSerializer().render(header))
     values = {name: value for typed in settings.items() for name, value in read_setting(*typed).items()}
-    return _objects(reconstruct_scan(parsed, resolve_settings(parsed, command=values), _messages(items)))
+    response, warnings = None if girf is None else read_girf(girf), []
+
+    def keep(record: logging.LogRecord) -> bool:
+        warnings.append(record.getMessage())
+        return True
+
+    configuration.log.addFilter(keep)  # a handler would take the warning from a caller who has set up no logging
+    try:
+        resolved = configuration.resolve_settings(parsed, command=values)
+    finally:
+        configuration.log.removeFilter(keep)
+    return _objects(reconstruct_scan(parsed, resolved, _messages(items), girf=response, door_warnings=warnings))
 
 
 def _messages(items: Iterable[Any]) -> Iterator[Message]:

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
-from tmussels.doors.configuration import resolve_settings
+from tmussels.doors.configuration import from_client, json_in, resolve_settings
 from tmussels.exceptions import InputError
 from tmussels.mrd.header import Header, parse_header
-from tmussels.mrd.markup import decode
 from tmussels.mrd.messages import Message, Readout
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item
@@ -25,7 +24,12 @@ class Scan:
 
 
 def open_scan(
-    items: Iterable[Item], *, server: Values | None = None, command: Values | None = None, in_chain: bool = False
+    items: Iterable[Item],
+    *,
+    server: Values | None = None,
+    command: Values | None = None,
+    in_chain: bool = False,
+    files_are_read: bool = False,
 ) -> Scan | None:
     """Read up to the first data message, since a client's settings follow the header.
 
@@ -46,16 +50,20 @@ def open_scan(
             config = item.body
         elif _holds_settings(item):
             client = item.body
+        elif item.id == Id.TEXT:
+            from_client(item.body)  # which warns of JSON that it cannot use
     if header is None:
         if first:
             raise InputError("the data come with no MRD header before them")
         return None
-    settings = resolve_settings(header, server=server, chain=config, client=client, command=command)
+    settings = resolve_settings(
+        header, server=server, chain=config, client=client, command=command, files_are_read=files_are_read
+    )
     return Scan(header, settings, _data(chain(first, items), in_chain))
 
 
 def _holds_settings(text: Text) -> bool:
-    return text.id == Id.TEXT and decode(text.body).startswith("{")
+    return text.id == Id.TEXT and bool(json_in(text.body))
 
 
 def _data(items: Iterable[Item], in_chain: bool) -> Iterator[Message]:

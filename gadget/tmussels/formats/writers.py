@@ -1,4 +1,4 @@
-"""Images in the formats that other programs read: PNG, GIF, NIfTI and DICOM."""
+"""Images in the formats that other programs read: PNG, GIF, NIfTI, DICOM and arrays."""
 
 import importlib
 from pathlib import Path
@@ -15,18 +15,20 @@ FORMATS = {
     ".nii.gz": ("nifti", "write_nifti_gz"),
     "/": ("dicom", "write_dicom"),
 }
+ARRAYS = {".npy": ("image_arrays", "write_npy"), ".cfl": ("image_arrays", "write_cfl")}
 
 
 class ImageWriter:
     """Takes a scan's images one by one, and writes `path` when it is closed.
 
-    `ending` is a key of FORMATS; `path` need not have it. `xml` is the MRD header, which only DICOM reads.
+    `ending` is a key of FORMATS or ARRAYS; `path` need not have it. `xml` is the MRD header, which only DICOM reads.
+    `hdr` is the second file of a .cfl.
     """
 
-    def __init__(self, path: Path, ending: str, xml: str = "") -> None:
-        module, function = FORMATS[ending]
+    def __init__(self, path: Path, ending: str, xml: str = "", hdr: Path | None = None) -> None:
+        module, function = (FORMATS | ARRAYS)[ending]
         self._write = getattr(importlib.import_module(f"tmussels.formats.{module}"), function)
-        self._options = {"xml": xml} if module == "dicom" else {}
+        self._options = {"xml": xml} if ending == "/" else {"header": hdr} if ending == ".cfl" else {}
         self._path, self._album = path, Album()
 
     def add(self, image: Image) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Array, Image, Readout, Waveform
 from tmussels.mrd.protocol import Id, Text
-from tmussels.mrd.wire import Item
+from tmussels.mrd.wire import Item, header_message
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class RawGroup:
         start, step, longest, total = 0, 8, BLOCK_RECORDS, len(dataset)
         while start < total:
             try:
-                block = dataset[start : start + step]
+                block = dataset[start : start + step].ravel()
             except _DAMAGE:
                 if step == 1:
                     raise InputError(f"the input is cut or damaged at readout {start} of {total}") from None
@@ -171,7 +171,7 @@ def _choose_group(file: h5py.File, wanted: str | None, name: str) -> h5py.Group:
 
 
 def _is_raw(node: object) -> bool:
-    if not isinstance(node, h5py.Dataset) or node.ndim != 1:
+    if not isinstance(node, h5py.Dataset) or not node.ndim or node.size != len(node):  # some writers make a column
         return False
     layout = node.dtype  # h5py takes milliseconds to work it out
     return set(layout.names or ()) == {"head", "traj", "data"} and layout["head"].names == READOUT_HEAD.names
@@ -259,7 +259,7 @@ class _NewFile:
 
     def __init__(self, file: h5py.File, disk: _Disk, xml: str) -> None:
         self._group, self._disk = file.create_group(GROUP), disk
-        self._group.create_dataset("xml", data=np.array([xml.encode().replace(b"\0", b"")], _BYTES))
+        self._group.create_dataset("xml", data=np.array([header_message(xml).body.replace(b"\0", b"")], _BYTES))
         self._datasets: dict[str, h5py.Dataset] = {}
 
     def append(self, name: str, rows: Array, chunk: int) -> None:

@@ -1,6 +1,7 @@
 """MRD streams: bytes to messages, and messages to bytes."""
 
 import math
+import re
 import struct
 from collections.abc import Iterator
 from typing import BinaryIO
@@ -27,6 +28,8 @@ Item = Text | Message
 # Flags, samples, channels and trajectory dimensions. Far quicker than a NumPy record's fields.
 _READOUT_SIZES = struct.Struct("<2xQ24xH2xH136xH")
 _COMPRESSED = 0b11 << 52  # the two flags that gadgetron_ismrmrd_client sets
+VERSION_TWO = b"yardl"  # starts a binary stream of MRD 2
+NOT_VERSION_ONE = "is MRD version 2 (Yardl), and only version 1 (ISMRMRD) is read; convert it"
 _BUFFERED = (1023, 1024, 1050)  # Gadgetron's own ReconData, ImageArray and AcquisitionBucket
 
 
@@ -85,6 +88,8 @@ class Reader:
             self.closed = True
         elif kind in _BUFFERED:
             raise InputError(f"message id {kind} holds buffered data; put no accumulating gadget ahead of tmussels")
+        elif U16.pack(kind) == VERSION_TWO[:2] and not self.readouts:
+            raise InputError(f"the stream {NOT_VERSION_ONE}")
         else:
             raise InputError(f"unknown message id {kind} after {self.readouts} readouts: not MRD, or damaged")
         return None
@@ -155,6 +160,12 @@ def encode(item: Item) -> bytes:
     attributes = item.attributes.encode()
     head = head[: -U32.size] + U32.pack(len(attributes))  # the header's last field repeats the length
     return b"".join((U16.pack(Id.IMAGE), head, U64.pack(len(attributes)), attributes, item.data.tobytes()))
+
+
+def header_message(xml: str) -> Text:
+    """Text goes out as UTF-8, so a declaration of the encoding in which it came would now be wrong."""
+    declared = re.sub(r"""^(<\?xml\b[^>]*\bencoding\s*=\s*["'])(?!(?i:utf-8)["'])[^"']*""", r"\1UTF-8", xml)
+    return Text(Id.HEADER, declared.encode())
 
 
 def _pixel_type(code: int) -> np.dtype:

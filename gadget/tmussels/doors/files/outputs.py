@@ -4,15 +4,16 @@ import os
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
 from tmussels.exceptions import InputError
-from tmussels.formats.writers import FORMATS, ImageWriter
+from tmussels.formats.raw.array_files import cfl_pair
+from tmussels.formats.writers import ARRAYS, FORMATS, ImageWriter
 from tmussels.mrd.messages import Image
-from tmussels.mrd.protocol import CLOSE, Id, Text
-from tmussels.mrd.wire import encode
+from tmussels.mrd.protocol import CLOSE
+from tmussels.mrd.wire import encode, header_message
 
 STDOUT, FOLDER = "-", "/"
 HDF5_ENDINGS = (".h5", ".hdf5", ".mrd")
@@ -26,17 +27,20 @@ def image_ending(name: str) -> str:
     """The kind of output that a name asks for."""
     if name == STDOUT:
         return STDOUT
-    for ending in (*HDF5_ENDINGS, *FORMATS):
+    for ending in (*HDF5_ENDINGS, *FORMATS, *ARRAYS):
         if name.lower().endswith(ending):
             return ending
-    raise InputError(f"cannot tell what to write to {name}; end it in .h5, .png, .gif or .nii.gz, or in / for DICOM")
+    raise InputError(
+        f"cannot tell what to write to {name}; end it in .h5, .png, .gif, .nii.gz, .npy or .cfl, or in / for DICOM"
+    )
 
 
-def check_targets(names: Iterable[str], source: str | None) -> None:
+def check_targets(names: Iterable[str], *sources: str | None) -> None:
     """Refuse, before any work, what cannot be written and what must not be replaced."""
     taken: set[Path] = set()
     new_folders: set[Path] = set()  # later outputs may lie in them
-    for name in names:
+    inputs = [file for source in sources if source for file in map(str, cfl_pair(source) or [source])]
+    for name in (file for given in names for file in _files_of(given)):
         if name == STDOUT:
             if sys.stdout.isatty():
                 raise InputError("-o - writes a binary MRD stream; send it to a pipe or a file")
@@ -45,7 +49,7 @@ def check_targets(names: Iterable[str], source: str | None) -> None:
         if path in taken:
             raise InputError(f"{name} is named for two outputs; give each its own name")
         taken.add(path)
-        if _is_input(path, source):
+        if any(_is_input(path, source) for source in inputs):
             raise InputError(f"{name} is the input; choose another name for the output")
         if name.endswith(FOLDER):
             if path.exists() and (not path.is_dir() or any(path.iterdir())):
@@ -71,9 +75,13 @@ def check_images_target(name: str) -> None:
             raise InputError(f"{name} holds raw data, which are never replaced; choose another name")
 
 
-def _is_input(path: Path, source: str | None) -> bool:
+def _files_of(name: str) -> list[str]:
+    return [name, f"{name[:-4]}.hdr"] if name.lower().endswith(".cfl") else [name]
+
+
+def _is_input(path: Path, source: str) -> bool:
     with suppress(OSError, ValueError):
-        return source is not None and os.path.samestat(path.stat(), os.stat(0 if source == "-" else source))
+        return os.path.samestat(path.stat(), os.stat(0 if source == "-" else source))
     return False
 
 
@@ -106,10 +114,11 @@ def _reason(error: OSError) -> str:
 
 
 @contextmanager
-def image_sink(name: str, xml: str) -> Iterator[Sink]:
+def image_sink(name: str | None, xml: str) -> Iterator[Sink]:
     """Where to `add` a scan's images. `xml` is its MRD header."""
-    ending = image_ending(name)
-    if ending == STDOUT:
+    if name is None:
+        yield _Nowhere()
+    elif (ending := image_ending(name)) == STDOUT:
         stream = _Pipe(xml)
         yield stream
         stream.write(CLOSE)
@@ -119,8 +128,9 @@ def image_sink(name: str, xml: str) -> Iterator[Sink]:
         with staged(Path(name)) as draft, image_file(draft, xml) as file:
             yield file
     else:
-        with staged(Path(name), folder=ending == FOLDER) as draft:
-            writer = ImageWriter(draft, ending, xml)
+        with ExitStack() as stack:
+            draft, *beside = (stack.enter_context(staged(Path(file), ending == FOLDER)) for file in _files_of(name))
+            writer = ImageWriter(draft, ending, xml, *beside)
             try:
                 yield writer
                 writer.close()
@@ -128,11 +138,16 @@ def image_sink(name: str, xml: str) -> Iterator[Sink]:
                 writer.discard()
 
 
+class _Nowhere:
+    def add(self, image: Image) -> None:
+        """Only the reports are wanted."""
+
+
 class _Pipe:
     """An MRD stream on standard output."""
 
     def __init__(self, xml: str) -> None:
-        self.write(Text(Id.HEADER, xml.encode()).encode())
+        self.write(header_message(xml).encode())
 
     def add(self, image: Image) -> None:
         self.write(encode(image))

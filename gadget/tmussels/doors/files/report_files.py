@@ -1,6 +1,6 @@
 """A scan's report files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from tmussels.doors.files.outputs import staged
@@ -33,10 +33,12 @@ class ReportFiles:
         except Exception as error:
             self._trouble = describe(error)
 
-    def write(self, failure: str) -> None:
-        """`failure` is why the scan ended early, if it did."""
+    def write(self, failure: str, warnings: Iterable[str]) -> None:
+        """`failure` is why the scan ended early, if it did. `warnings` are all that were logged during it."""
         if self._trouble:
             raise InputError(f"cannot make the report: {self._trouble}")
+        for warning in warnings:
+            self._report.warn(warning)
         self._report.error = failure or None
         for path in self._paths:
             with staged(path) as draft:

@@ -1,24 +1,22 @@
 """Play a scan to an MRD server or to Gadgetron, at a scanner's pace, and receive its images."""
 
-import json
 import logging
 import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from xml.sax.saxutils import escape
 
 import numpy as np
 
+from tmussels.doors.configuration import with_settings
 from tmussels.doors.network.peer import Peer
 from tmussels.doors.network.probe import connect
 from tmussels.exceptions import InputError
 from tmussels.limits import SILENT_SECONDS
-from tmussels.mrd.header import parse_header
 from tmussels.mrd.markup import decode
 from tmussels.mrd.messages import Flag, Image, Readout
 from tmussels.mrd.protocol import CLOSE, DEFAULT_CONFIG, Id, Text
-from tmussels.mrd.wire import Item, Reader, encode
+from tmussels.mrd.wire import CutError, Item, Reader, encode, header_message
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +45,14 @@ def play(
     Raises InputError, after the images that did come, if the server reports an error or sends no image.
     """
     config = Text(Id.CONFIG_NAME, config.encode()) if isinstance(config, str) else config
-    header = Text(Id.HEADER, (with_settings(xml, settings) if settings else xml).encode())
+    header = header_message(with_settings(xml, settings) if settings else xml)
     peer = Peer(connect(host, port, CONNECT_SECONDS), timeout)
     sender = _Sender(peer, config.encode() + header.encode(), messages, tr_ms / 1000)
     sender.start()
     errors: list[str] = []
     n_images = 0
     try:
-        for item in _replies(peer, errors):
+        for item in _replies(peer, sender, errors):
             if isinstance(item, Image):
                 n_images += 1
                 if timed:
@@ -80,12 +78,17 @@ def play(
         raise InputError("the server closed the stream before the end of the scan; see its log")
 
 
-def _replies(peer: Peer, errors: list[str]) -> Iterator[Item]:
-    reader = Reader(peer.stream)
+def _replies(peer: Peer, sender: "_Sender", errors: list[str]) -> Iterator[Item]:
+    images = 0
     try:
-        yield from reader
+        for item in Reader(peer.stream):
+            images += isinstance(item, Image)
+            yield item
     except InputError as error:
-        errors.append(f"the server's reply broke off: {error}")
+        cause = "see its log" if isinstance(error, CutError) else error
+        errors.append(
+            f"the server's reply broke off with {sender.readouts} readouts sent and {images} images back; {cause}"
+        )
 
 
 class _Sender(threading.Thread):
@@ -94,6 +97,7 @@ class _Sender(threading.Thread):
         self._peer, self._opening, self._messages, self._tr = peer, opening, messages, tr
         self._frame_ends: dict[tuple[int, ...], float] = {}
         self.stopped = threading.Event()
+        self.readouts = 0  # that have left
         self.finished = False  # every readout has left
         self.failure: Exception | None = None  # of the source of the messages
 
@@ -107,17 +111,17 @@ class _Sender(threading.Thread):
 
     def _paced(self) -> Iterator[bytes]:
         yield self._opening
-        start, n_readouts = None, 0
+        start = None
         try:
             for message in self._messages:
                 if isinstance(message, Readout):
                     start = start or time.monotonic()
-                    if self.stopped.wait(max(start + n_readouts * self._tr - time.monotonic(), 0)):
+                    if self.stopped.wait(max(start + self.readouts * self._tr - time.monotonic(), 0)):
                         return
-                    n_readouts += 1
                     if int(message.head["flags"]) & FRAME_ENDS:
                         self._frame_ends[_counters(message.head["idx"])] = time.monotonic()
                 yield encode(message)
+                self.readouts += isinstance(message, Readout)
             self.finished = True
         except Exception as error:  # a cut file still gets the images of what was sent
             self.failure = error
@@ -129,25 +133,3 @@ class _Sender(threading.Thread):
 
 def _counters(record: np.void) -> tuple[int, ...]:
     return tuple(int(record[name]) for name in COUNTERS)
-
-
-def with_settings(xml: str, settings: Mapping[str, object]) -> str:
-    """The header with settings in its user parameter `tmussels`: the one place that reaches through every link."""
-    try:
-        earlier = json.loads(decode(parse_header(xml).parameters.get("tmussels", "")) or "{}")
-        values = json.dumps({**earlier.get("parameters", earlier), **settings})
-    except (json.JSONDecodeError, AttributeError, TypeError):
-        values = json.dumps(dict(settings))
-    # The header is edited as text, so that all else in it arrives as it was stored. The last such parameter counts.
-    xml = re.sub(r"<(\w+:)?userParameters\s*/>", "", xml)
-    inside = re.search(r"<(\w+:)?userParameterBase64\b|</(\w+:)?userParameters\s*>", xml)
-    place = inside or re.search(r"<(\w+:)?waveformInformation\b|</(\w+:)?\w+\s*>(?!.*</)", xml, re.DOTALL)
-    if place is None:
-        raise InputError("the MRD header has no end tag, so settings cannot be added to it")
-
-    def element(name: str, content: str) -> str:
-        tag = (place[1] or place[2] or "") + name
-        return f"<{tag}>{content}</{tag}>"
-
-    added = element("userParameterString", element("name", "tmussels") + element("value", escape(values)))
-    return xml[: place.start()] + (added if inside else element("userParameters", added)) + xml[place.start() :]

@@ -63,6 +63,10 @@ class Peer:
         room.register(self._socket, select.POLLOUT)
         room.poll(1000 * min(patience, 60))
 
+    def end_sending(self) -> None:
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+
     def linger(self) -> None:
         """Take in and drop what is still being sent: closing on unread input could lose our last message."""
         self.spool.timeout, deadline = QUIET_SECONDS, time.monotonic() + FAREWELL_SECONDS

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+from tmussels.doors.site_files import SiteFiles
 from tmussels.limits import SILENT_SECONDS
 from tmussels.settings import Values
 
@@ -16,6 +17,9 @@ class Service:
     save: Path | None = None  # folder for raw streams
     report: Path | None = None  # folder for reports
     timeout: float = SILENT_SECONDS
+    files: SiteFiles = field(default_factory=SiteFiles)
+    launched: bool = False  # by Gadgetron's <execute>, so `files` are those that the chain names
+    worker: bool = False  # under <distributed>, where a connection brings only a part of the scan
 
 
 def scan_name() -> str:

@@ -1,6 +1,7 @@
 """One scan over one socket: readouts in, images out, and a fitting end whatever happens."""
 
 import logging
+import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -8,21 +9,24 @@ from contextlib import suppress
 from itertools import chain
 
 from tmussels.doors.files.report_files import ReportFiles
+from tmussels.doors.network.later_page import LaterPage
 from tmussels.doors.network.peer import Peer
 from tmussels.doors.network.recording import Recording
 from tmussels.doors.network.service import Service
 from tmussels.doors.opening import Scan, open_scan
+from tmussels.doors.placing import UNIT, placed
 from tmussels.exceptions import InputError
 from tmussels.frames.scan import Reconstruction, reconstruct_scan
 from tmussels.limits import OPENING_SECONDS
-from tmussels.logs import announce, describe, forwarded, labelled
+from tmussels.logs import ScanWarnings, announce, describe, forwarded, labelled
 from tmussels.mrd.messages import Image
 from tmussels.mrd.protocol import CLOSE, Id, Text, error_message, log_message
-from tmussels.mrd.wire import Item, Reader, UnclosedError, encode
+from tmussels.mrd.wire import CutError, Item, Reader, UnclosedError, encode
 
 log = logging.getLogger(__name__)
 
 ANSWERS = {b"ismrmrd::version": b"1.14.0"}  # the release of the format that is spoken
+PAGE_SECONDS = 30.0  # that a client's close waits for the page, so that a script finds it there
 MOST_NOTES = 200  # notes and warnings that one scan may log
 
 
@@ -34,32 +38,49 @@ class Session:
         self._reader = Reader(peer.stream)
         self._is_scan = False  # a header has come; queries and health checks have none
         self._reports: ReportFiles | None = None
+        self._page: LaterPage | None = None
+        self._logged = ScanWarnings()
         self._images = self._uncorrected = self._notes = self._warnings = 0
         self._unsent: deque[str] = deque()  # warnings come from any thread, but only one may send
 
     def run(self, opening: Sequence[Text] = ()) -> bool:
         """`opening` is what has been read already. Returns whether the other side has closed its stream."""
         started, failure = time.monotonic(), ""
-        with forwarded(self._note):
+        with forwarded(self._note), self._logged:
             try:
-                if scan := open_scan(
-                    self._items(opening), server=self._service.settings, in_chain=self._service.gadget
-                ):
+                if scan := self._open(opening):
                     self._reconstruct(scan)
             except Exception as error:
                 if self._is_scan or not isinstance(error, UnclosedError):
                     failure = describe(error)
                     self._fail(failure)
+                    self._logged.all += [failure] * isinstance(error, CutError)
             if self._recording and not self._is_scan:
                 self._recording.discard()
             self._check_recording()
-            self._write_reports(failure)
+            self._write(self._reports, failure)
             if self._is_scan or failure:
                 announce(self._summary(failure, time.monotonic() - started))
+            page = threading.Thread(target=self._write, args=(self._page, failure), name="page")
+            page.start()
+            page.join(0 if self._service.gadget else PAGE_SECONDS)  # later gadgets may hold images until the close
             with suppress(InputError):
                 self._send_warnings()
                 self._peer.send(CLOSE)
+            if self._page:
+                self._peer.end_sending()
+            page.join()
         return self._reader.closed
+
+    def _open(self, opening: Sequence[Text]) -> Scan | None:
+        service, trajectory = self._service, self._service.files.trajectory
+        return open_scan(
+            placed(self._items(opening), trajectory, cautious=service.worker),
+            server=service.settings,
+            command=None if trajectory is None else UNIT,
+            in_chain=service.gadget,
+            files_are_read=service.launched,
+        )
 
     def _items(self, opening: Sequence[Text]) -> Iterator[Item]:
         self._peer.spool.timeout = min(OPENING_SECONDS, self._service.timeout)
@@ -73,16 +94,22 @@ class Session:
             yield item
 
     def _reconstruct(self, scan: Scan) -> None:
-        folder = self._service.report
-        paths = [folder / f"{self._name}.{kind}" for kind in ("json", "html")] if folder else []
-        self._reports = reports = ReportFiles(paths, scan.settings)
-        for output in reconstruct_scan(scan.header, scan.settings, scan.messages, compare=reports.compares):
+        folder, girf, messages = self._service.report, self._service.files.girf, scan.messages
+        self._reports = reports = ReportFiles([folder / f"{self._name}.json"] if folder else [], scan.settings)
+        if folder:
+            self._page = LaterPage(folder / f"{self._name}.html", scan, girf)
+            messages = self._page.keeping(messages)
+        for output in reconstruct_scan(
+            scan.header, scan.settings, messages, girf=girf, door_warnings=self._logged.of_door
+        ):
             for message in output.images if isinstance(output, Reconstruction) else [output]:
                 self._peer.send(encode(message))
                 self._images += isinstance(message, Image)
             if isinstance(output, Reconstruction):
                 self._uncorrected += output.failed
                 reports.add(output)
+                if self._page:
+                    self._page.add(output)
                 self._check_recording()
                 self._send_warnings()
 
@@ -100,10 +127,10 @@ class Session:
             with suppress(InputError):
                 deque(self._reader, maxlen=0)
 
-    def _write_reports(self, failure: str) -> None:
+    def _write(self, report: ReportFiles | LaterPage | None, failure: str) -> None:
         try:
-            if self._reports:
-                self._reports.write(failure)
+            if report:
+                report.write(failure, self._logged.all)
         except Exception as error:
             log.warning("%s", describe(error))
 

@@ -1,0 +1,29 @@
+"""The files that a site gives with its scans. A name that came from a client never gets here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tmussels.engine.acquired import Girf
+    from tmussels.formats.raw.given_paths import Trajectory
+
+
+@dataclass(frozen=True)
+class SiteFiles:
+    trajectory: "Trajectory | None" = None
+    girf: "Girf | None" = None
+
+    @classmethod
+    def read(cls, names: Mapping[str, str | None]) -> "SiteFiles":
+        """From the names under `trajectory` and `girf`."""
+        trajectory = girf = None
+        if (name := names.get("girf")) is not None:
+            from tmussels.formats.raw.girf_file import read_girf
+
+            girf = read_girf(name)
+        if (name := names.get("trajectory")) is not None:
+            from tmussels.formats.raw.trajectory_file import read_trajectory
+
+            trajectory = read_trajectory(name)
+        return cls(trajectory, girf)

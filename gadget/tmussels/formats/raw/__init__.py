@@ -1,0 +1,1 @@
+"""Other people's raw data, trajectories and gradient responses."""
