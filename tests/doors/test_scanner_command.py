@@ -92,7 +92,7 @@ def test_a_header_with_added_settings_is_still_valid(scan, parameters):
     ("reply", "cause"),
     [
         (CLOSE, "sent no image"),
-        (b"", "broke off"),
+        (b"", "broke off with 52 readouts sent and 0 images back"),
         (text(TEXT, "ERROR no such config") + CLOSE, "no such config"),
         (text(TEXT, "[External] Received illegal message id\n") + CLOSE, "illegal message id"),
         (b"HTTP/1.1 400 Bad Request", "not MRD"),

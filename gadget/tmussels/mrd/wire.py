@@ -28,6 +28,7 @@ Item = Text | Message
 # Flags, samples, channels and trajectory dimensions. Far quicker than a NumPy record's fields.
 _READOUT_SIZES = struct.Struct("<2xQ24xH2xH136xH")
 _COMPRESSED = 0b11 << 52  # the two flags that gadgetron_ismrmrd_client sets
+SALVAGED = "using all that came before"  # ends the warning of a file that is cut
 VERSION_TWO = b"yardl"  # starts a binary stream of MRD 2
 NOT_VERSION_ONE = "is MRD version 2 (Yardl), and only version 1 (ISMRMRD) is read; convert it"
 _BUFFERED = (1023, 1024, 1050)  # Gadgetron's own ReconData, ImageArray and AcquisitionBucket

@@ -19,7 +19,7 @@ from tmussels.formats.raw.siemens import START_BYTES, SiemensFile, is_siemens
 from tmussels.logs import forwarded
 from tmussels.mrd.messages import Readout
 from tmussels.mrd.protocol import U16, Id
-from tmussels.mrd.wire import NOT_VERSION_ONE, VERSION_TWO, CutError, Item, Reader
+from tmussels.mrd.wire import NOT_VERSION_ONE, SALVAGED, VERSION_TWO, CutError, Item, Reader
 
 log = logging.getLogger(__name__)
 
@@ -46,14 +46,15 @@ def open_source(
 
 def check_match(name: str, group: str | None, trajectory: Trajectory | None) -> None:
     """Refuse a trajectory that does not fit a file, before any image is made with it. A pipe cannot be read twice."""
-    if trajectory is not None and not is_pipe(name):
-        with forwarded(lambda *_: None), open_source(name, group, trajectory=trajectory) as source:
-            try:
-                deque(source.items, maxlen=0)
-            except MismatchError:
+    if trajectory is None or is_pipe(name):
+        return
+    said: list[str] = []
+    with forwarded(lambda _, line: said.append(line)), open_source(name, group, trajectory=trajectory) as source:
+        try:
+            deque(source.items, maxlen=0)
+        except InputError as error:  # a cut or damaged file still gives its first frames
+            if isinstance(error, MismatchError) and not any(line.endswith(SALVAGED) for line in said):
                 raise
-            except InputError:  # a damaged file still gives its first frames
-                return
 
 
 def is_pipe(name: str) -> bool:
@@ -121,4 +122,4 @@ def _stream_items(file: BinaryIO) -> Iterator[Item]:
     try:
         yield from Reader(file)
     except CutError as error:
-        log.warning("%s; using all that came before", error)
+        log.warning("%s; %s", error, SALVAGED)

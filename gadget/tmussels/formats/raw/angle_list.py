@@ -18,6 +18,7 @@ _RADIANS = re.compile(r"(?<![a-z])rad(ians?|s)?(?![a-z])")
 _ANGLE = re.compile("angle|theta|phi|azimuth|winkel")
 _COMMENT = re.compile(r"(#(?!n/a|[a-z/0]+[!?])|%|//).*")  # but not a spreadsheet's #N/A or #REF!
 _MISSING = re.compile(r"[-+]?(nan|inf(inity)?)|#?n/?a|#\S+[!?]")
+_LIST = re.compile(r"\[(\s*[-+.\d][^][]*[\s,;][^][]*)\]")
 _PHI = (1 + math.sqrt(5)) / 2
 _GOLDEN_STEPS = np.outer([1, 2], math.pi / (_PHI + np.arange(99)))  # radians: full and half spokes, tiny ones too
 
@@ -63,7 +64,8 @@ def to_angles(values: Array, name: str, *labels: str) -> Angles:
 
 def _rows(text: str) -> list[Row]:
     lines = [_COMMENT.sub("", line) for line in text.splitlines()]
-    lines = [re.sub(r"^[^\d]*[\[({]|[\])}].*", "", line) if _is_list(line) else line for line in lines]
+    if len(lists := _LIST.findall("\n".join(lines))) == 1:  # as Python and MATLAB print one
+        lines = [" ".join(re.split(r"[\s,;]+", lists[0]))]
     data = [line for line in lines if _is_data(re.split(r"[\s,;|]+", line))]
     separator = _separator(data)
     rows = []
@@ -76,11 +78,6 @@ def _rows(text: str) -> list[Row]:
         if any(cells := [cell.strip() for cell in cells]):
             rows.append((number, cells))
     return rows
-
-
-def _is_list(line: str) -> bool:
-    """As Python and MATLAB print one, whole or in part."""
-    return bool(re.search(r"[\[({]\s*[-+.\d]|[\d.]\s*[\])}]", line))
 
 
 def _separator(lines: list[str]) -> str:

@@ -22,7 +22,7 @@ from tmussels.formats.raw.siemens_protocol import Protocol
 from tmussels.limits import MAX_CHANNELS
 from tmussels.mrd.messages import READOUT_HEAD, Array, Flag, Readout, blank_head
 from tmussels.mrd.protocol import Id, Text
-from tmussels.mrd.wire import Item
+from tmussels.mrd.wire import SALVAGED, Item
 
 log = logging.getLogger(__name__)
 
@@ -134,7 +134,7 @@ class SiemensFile:
             yield mdh, offset
             offset, count = offset + length, count + 1
         if warn:
-            log.warning("the Siemens file is cut or damaged after %d readouts; using all that came before", count)
+            log.warning("the Siemens file is cut or damaged after %d readouts; %s", count, SALVAGED)
 
     def _readout(self, mdh: np.void, offset: int, dwell: float) -> Readout:
         channels, samples = int(mdh["UsedChannels"]), int(mdh["SamplesInScan"])
