@@ -45,3 +45,8 @@ def test_its_parameters_are_config_and_the_settings_that_fit_on_the_card(label):
     assert [setting["id"] for setting in settings] == list(DEFINITIONS)[:13]
     defaults = {name: value for item in settings for name, value in read_setting(item["id"], item["default"]).items()}
     assert defaults["scale"] == "fit"  # the scanner stores integers
+
+
+def test_it_offers_no_complex_pixels_to_the_injector_of_magnitudes(label):
+    (output,) = (parameter for parameter in label["parameters"] if parameter["id"] == "output")
+    assert "complex" not in [value["id"] for value in output["values"]]

@@ -208,6 +208,36 @@ def test_dicom_joins_the_patients_study_whatever_the_header_holds(write):
     assert file.FrameOfReferenceUID.is_valid
 
 
+def test_dicom_names_what_it_cannot_hold_and_never_quotes_it(write, caplog):
+    xml = """<ismrmrdHeader><subjectInformation><patientName>Sato^Hana=佐藤^花</patientName>
+        <patientBirthdate>31.12.1970</patientBirthdate></subjectInformation><studyInformation>
+        <accessionNumber>12345678901234567</accessionNumber><studyDate>2020-02-03+01:00</studyDate></studyInformation>
+        <sequenceParameters><TR>2e+03</TR><TE>8E-2</TE></sequenceParameters></ismrmrdHeader>"""
+    (file,) = read_dicom(write("/", [make_image(RAMP)], xml))
+    assert (file.PatientName.given_name, file.PatientName.ideographic) == ("Hana", "佐藤^花")
+    assert (file.RepetitionTime, file.EchoTime, file.StudyDate) == (2000, 0.08, "20200203")
+    birth, accession = caplog.messages
+    assert "PatientBirthDate is not valid" in birth
+    assert "AccessionNumber was cut" in accession
+    assert birth in file.ImageComments
+    assert not any(letter.isdigit() for letter in birth + accession)
+
+
+@pytest.mark.parametrize(("ticks", "times"), [((0, 48), [0, 120]), ((0, 0), [None, None]), ((9, 10**7), [None, None])])
+def test_dicom_gives_cardiac_phases_their_times(write, ticks, times):
+    images = [make_image(RAMP, phase=n, physiology_time_stamp=(tick, 0, 0)) for n, tick in enumerate(ticks)]
+    assert [file.get("TriggerTime") for file in read_dicom(write("/", images))] == times
+
+
+def test_a_lost_frame_shifts_no_later_one(write, caplog):
+    images = oblique_slices([0, 1], frames=3)
+    del images[1]
+    corners = nibabel.load(write(".nii", images)).get_fdata()[0, 0]
+    assert corners.tolist() == [[0, 10000, 20000], [0, 11000, 21000]]
+    assert "1 images are missing" in caplog.text
+    assert [file.AcquisitionNumber for file in read_dicom(write("/", images))] == [1, 2, 2, 3, 3]
+
+
 def test_another_gadgets_volume_is_split_and_follows_its_attributes(write):
     flipped = {"ImageRowDir": [-1, 0, 0], "ImageColumnDir": [0, 1, 0]}
     pixels = np.ones((4, 3, 8, 8), np.float32) * np.float32([1, 2, 3])[:, None, None]

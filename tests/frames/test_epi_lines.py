@@ -1,11 +1,12 @@
 """EPI: where the lines, calibration lines and navigators lie."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from support.streams import DELAYS, stream
+from support.streams import DELAYS, assert_same, stream
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Flag
 from tmussels.simulator.echo_trains import EpiScan
@@ -107,3 +108,20 @@ def test_3d_epi_is_refused_by_name():
     scan = stream(EPI, frames=2).set(repetition=0, partition=lambda n: n // 32).limit("kspace_encoding_step_2", 1)
     with pytest.raises(InputError, match="3D EPI"):
         scan.read()
+
+
+def test_the_ramps_lose_the_phase_of_a_shift_along_the_readout():
+    scan = EpiScan(matrix=32, coils=2, ramp_sampling=True)
+    centred, shifted = stream(scan, False).only(), stream(scan, False).set(position=(40, 0, 0))
+    imaging = [readout for readout in shifted.readouts if not readout.head["flags"] & np.uint64(Flag.PHASE_CORRECTION)]
+    for readout, kx in zip(imaging[-len(centred.kx) :], centred.kx, strict=True):
+        middle = len(kx) // 2
+        steady = kx[middle] + (np.arange(len(kx)) - middle) * (kx[middle + 1] - kx[middle])
+        readout.data = (readout.data * np.exp(-2j * np.pi * (kx - steady) * 40 / 256)).astype(np.complex64)
+    assert_same(shifted.only(), centred)
+
+
+def test_a_gradient_with_no_flat_top_means_even_samples():
+    described = stream(EpiScan(matrix=32, coils=2, ramp_sampling=True), False)
+    described.xml = re.sub(r"(flatTopTime</name>\s*<value>)\d+", r"\g<1>0", described.xml)
+    assert np.ptp(np.abs(np.diff(described.only().kx))) < 1e-6

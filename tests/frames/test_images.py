@@ -198,3 +198,11 @@ def test_the_matrix_can_be_overridden():
     half = stream(DELAYED).image(matrix=DELAYED.matrix // 2)
     assert half.shape == (DELAYED.matrix // 2,) * 2
     assert difference(half, replace(DELAYED, matrix=DELAYED.matrix // 2).truth()) < 0.05
+
+
+@pytest.mark.parametrize(("scale", "has_window"), [("fit", True), (1e-6, False)])
+def test_the_number_and_the_window_are_whole_numbers(scale, has_window):
+    for number, seen in enumerate(stream(frames=2).read(scale=scale), 1):
+        attributes = read_attributes(seen.frame.image.attributes)
+        assert attributes["GADGETRON_ImageNumber"] == [str(number)]
+        assert attributes.get("WindowWidth", [""])[0].isdigit() == has_window

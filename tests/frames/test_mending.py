@@ -15,6 +15,7 @@ from tmussels.simulator.echo_trains import EpiScan
 SCAN = replace(BASE, spokes=55, errors=DELAYS)
 EPI = EpiScan(matrix=32, coils=4)
 RADII = {"spokes": np.arange(-64, 64) / 2, "half spokes": np.arange(128) / 4, "spiral": np.arange(128) / 4}
+RADII["ramped"] = np.cumsum(np.minimum(np.arange(128) / 40, 1)) / 3.4
 RADII["ball"] = RADII["half spokes"]
 SPARK = np.exp(1j * np.arange(4))[:, None]
 
@@ -98,6 +99,14 @@ class TestEveryPath:
         raw = mended(clean * np.exp(1j * np.radians(degrees) * np.arange(20, 109).cumsum())[:, None], k)
         assert f"steps of {degrees:.0f} degrees" in said(raw)
         assert abs(np.vdot(raw.samples[0], clean)) > 0.995 * np.vdot(clean, clean).real
+
+
+def test_a_transient_is_seen_in_the_echo_while_the_gradient_rises():
+    samples, k = acquired("ramped")
+    samples[..., :3] += 0.1 * SPARK[..., None] * [1, 0.4, 0.15]
+    raw = mended(samples, k)
+    assert "first 3 samples" in said(raw)
+    np.testing.assert_array_equal(raw.samples[0], samples[..., 3:].astype(np.complex64))
 
 
 def spoiled(scan):

@@ -3,7 +3,9 @@
 import json
 import shutil
 
+import h5py
 import numpy as np
+import pydicom
 import pytest
 
 from support.deployment import ROOT, SMALL_SCAN, TMUSSELS, difference, run, stored_images
@@ -24,7 +26,7 @@ SCANS = {
 }
 IN_ONE_SERVER = {"tmussels.xml": "radial", "tmussels_connect.xml": "radial", "tmussels_epi.xml": "epi"}
 BY_SLICE, BY_REPETITION = "tmussels_distributed_slice.xml", "tmussels_distributed_repetition.xml"
-REPLAY = "tmussels_replay.xml"
+REPLAY, DICOM = "tmussels_replay.xml", "tmussels_dicom.xml"
 
 
 @pytest.fixture(scope="module")
@@ -59,15 +61,20 @@ def replay(network, scans, tmp_path):
 
     def send(*flags, kind="radial", port=GADGETRON):
         (output := tmp_path / "images.h5").unlink(missing_ok=True)
-        command = ("gadgetron_ismrmrd_client", "-p", port, "-f", scans / f"{kind}.h5", "-o", output, "-t", 2000, *flags)
-        for _ in range(10):  # on a busy machine the client can miss that it has connected, and close before it sends
-            if "write: Bad file descriptor" not in (done := network.attempt(*command)).stdout:
-                break
-        assert done.returncode == 0, done.stdout
-        assert output.exists(), done.stdout + network.log(port)
+        said = send_with_client(network, "-f", scans / f"{kind}.h5", "-o", output, *flags, port=port)
+        assert output.exists(), said + network.log(port)
         return stored_images(output)
 
     return send
+
+
+def send_with_client(network, *flags, port=GADGETRON):
+    command = ("gadgetron_ismrmrd_client", "-p", port, "-t", 2000, *flags)
+    for _ in range(10):  # on a busy machine the client can miss that it has connected, and close before it sends
+        if "write: Bad file descriptor" not in (done := network.attempt(*command)).stdout:
+            break
+    assert done.returncode == 0, done.stdout + network.log(port)
+    return done.stdout
 
 
 def edited(folder, chain, old, new):
@@ -81,6 +88,7 @@ def test_no_chain_is_left_out():
         BY_SLICE,
         BY_REPETITION,
         REPLAY,
+        DICOM,
     }
 
 
@@ -95,6 +103,21 @@ def test_a_scanner_chain_gives_the_files_images_in_12_bits_at_one_brightness(rep
     gains = pixels.sum(axis=(1, 2)) / expected.sum(axis=(1, 2))
     assert gains == pytest.approx(1, rel=0.05)
     assert np.ptp(gains) < 0.01
+
+
+def test_the_dicom_chain_gives_files_of_256_pixels_with_their_warnings(network, tmp_path):
+    raw, direct = tmp_path / "raw.h5", tmp_path / "direct.h5"
+    run(*TMUSSELS, "simulate", "--matrix", 256, "--coils", 2, "--spokes", 101, "--frames", 2, "-o", raw)
+    with h5py.File(raw, "r+") as file:
+        spiked = file["dataset/data"][-1]
+        spiked["data"][40] = abs(spiked["data"]).max()
+        file["dataset/data"][-1] = spiked
+    run(*TMUSSELS, "recon", raw, "--set", "scale=fit", "-o", direct)
+    send_with_client(network, "-f", raw, "-c", DICOM, "-o", tmp_path / "out.h5", "-G", tmp_path / "image")
+    files = [pydicom.dcmread(path) for path in sorted(tmp_path.glob("*.dcm"))]
+    assert len(files) == 2, network.log(GADGETRON)
+    assert difference(np.array([file.pixel_array for file in files], float), stored_images(direct)[1].squeeze()) < 0.02
+    assert ["WARNING: 1 spikes" in file.ImageComments for file in files] == [False, True]
 
 
 @pytest.mark.parametrize("port", [GADGETRON, SERVER])

@@ -48,8 +48,15 @@ def description() -> dict[str, Any]:
             "min_count_required_cpu_cores": 2,
             "content_qualification_type": "RESEARCH",
         },
-        "parameters": openrecon_parameters(),
+        "parameters": [_injectable(parameter) for parameter in openrecon_parameters()],
     }
+
+
+def _injectable(parameter: dict[str, Any]) -> dict[str, Any]:
+    """Complex pixels need the injector `compleximage`, and a label names only one."""
+    if parameter["id"] != "output":
+        return parameter
+    return {**parameter, "values": [value for value in parameter["values"] if value["id"] != "complex"]}
 
 
 def label() -> str:

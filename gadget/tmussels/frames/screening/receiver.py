@@ -3,7 +3,7 @@
 import numpy as np
 
 from tmussels.frames.assembly.raw_frame import FEWEST_SAMPLES, RawFrame
-from tmussels.frames.screening.probe import SETTLING, Probe, spread, typical
+from tmussels.frames.screening.probe import SETTLING, Probe, power, spread, typical
 from tmussels.mrd.messages import Array
 
 
@@ -22,11 +22,23 @@ def padding(raw: RawFrame, probe: Probe) -> tuple[Array, int] | None:
 def transient(probe: Probe) -> int:
     """The number of first samples that are far brighter than the next, although those lie nearer to the centre."""
     if probe.radius[: 2 * SETTLING].min() <= 0.15 * probe.radius.max() or probe.radius[0] < probe.radius[SETTLING]:
-        return 0  # the echo itself is here
+        return _transient_at_centre(probe)
     start, level = probe.envelope[:SETTLING], probe.envelope[SETTLING : 2 * SETTLING].max()
     if not start[:3].max() > 6 * level > 0:
         return 0
     return int(np.flatnonzero(start > 2 * level)[-1]) + 2  # and its tail, in the noise
+
+
+def _transient_at_centre(probe: Probe) -> int:
+    """The echo is bright here, but while the gradient is still rising it cannot change quickly."""
+    steps = np.abs(np.diff(probe.radius[: 4 * SETTLING]))
+    if steps[:2].max() >= 0.5 * steps.max():
+        return 0
+    changes = typical(power(np.diff(probe.samples[..., : SETTLING + 1])))
+    level = changes[SETTLING // 2 :].min()
+    if not changes[0] > max(25 * level, 1e-3 * probe.envelope[:SETTLING].max()):
+        return 0
+    return int(np.argmax(changes <= 3 * level))
 
 
 class Outskirts:
