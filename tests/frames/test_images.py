@@ -197,7 +197,8 @@ def test_the_estimated_trajectory_is_the_true_one_in_the_streams_unit(factor, si
 def test_the_matrix_can_be_overridden():
     half = stream(DELAYED).image(matrix=DELAYED.matrix // 2)
     assert half.shape == (DELAYED.matrix // 2,) * 2
-    assert difference(half, replace(DELAYED, matrix=DELAYED.matrix // 2).truth()) < 0.05
+    spectrum = np.fft.fftshift(np.fft.fft2(stream(DELAYED).image(output="complex")))[8:24, 8:24]
+    assert difference(half, np.fft.ifft2(np.fft.ifftshift(spectrum))) < 0.05
 
 
 @pytest.mark.parametrize(("scale", "has_window"), [("fit", True), (1e-6, False)])

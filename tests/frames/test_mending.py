@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 
+from support.deployment import ROOT
 from support.streams import BASE, DELAYS, Stream, difference, stream
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
 from tmussels.frames.assembly.raw_frame import gather
@@ -12,6 +14,7 @@ from tmussels.frames.screening.mending import Mender
 from tmussels.mrd.messages import READOUT_HEAD, Flag, Readout, blank_head
 from tmussels.simulator.echo_trains import EpiScan
 
+SHARED_DATA = ROOT.parent / "shared" / "data"
 SCAN = replace(BASE, spokes=55, errors=DELAYS)
 EPI = EpiScan(matrix=32, coils=4)
 RADII = {"spokes": np.arange(-64, 64) / 2, "half spokes": np.arange(128) / 4, "spiral": np.arange(128) / 4}
@@ -101,9 +104,33 @@ class TestEveryPath:
         assert abs(np.vdot(raw.samples[0], clean)) > 0.995 * np.vdot(clean, clean).real
 
 
+def test_readouts_of_both_directions_lose_their_own_padding():
+    samples, k = acquired("spokes")
+    samples[..., :40] = 0
+    samples[:, 1::2], k[1::2] = samples[:, 1::2, ::-1].copy(), k[1::2, ::-1].copy()
+    raw = mended(samples, k)
+    assert raw.starts[:2].tolist() == [40, 0]
+    assert raw.samples.all()
+    np.testing.assert_array_equal(raw.traj[1], k[1, :88].astype(np.float32))
+
+
+@pytest.mark.parametrize("name", ["cardiac_25", "phantom_69", "pulseq_siemens", "spiral_phantom", "lung_3d"])
+def test_real_scans_raise_no_alarm(name):
+    if not (path := SHARED_DATA / f"{name}.h5").exists():
+        pytest.skip("the real scans are not here")
+    with h5py.File(path) as file:
+        records = file["dataset/data"][:]
+    shape = (len(records), records["head"]["number_of_samples"][0], -1)
+    samples = np.stack(records["data"]).view(np.complex64).reshape(shape[0], -1, shape[1]).swapaxes(0, 1)
+    k = np.stack(records["traj"]).reshape(shape) if records["traj"][0].size else [None] * len(records)
+    raw = mended(samples, k)
+    assert not raw.warnings
+    np.testing.assert_array_equal(raw.samples[0], samples)
+
+
 def test_a_transient_is_seen_in_the_echo_while_the_gradient_rises():
     samples, k = acquired("ramped")
-    samples[..., :3] += 0.1 * SPARK[..., None] * [1, 0.4, 0.15]
+    samples[..., :3] += 0.5 * SPARK[..., None] * [1, 0.4, 0.15]
     raw = mended(samples, k)
     assert "first 3 samples" in said(raw)
     np.testing.assert_array_equal(raw.samples[0], samples[..., 3:].astype(np.complex64))

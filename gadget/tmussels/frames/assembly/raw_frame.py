@@ -73,13 +73,12 @@ class RawFrame:
     def cut(self, leading: Array, count: int) -> None:
         """Drop `count` samples of each spoke, `leading` [spoke] of them at its start, within the same memory."""
         shape = (*self.samples.shape[:-1], self.samples.shape[-1] - count)
-        kept = leading[:, None] + np.arange(shape[-1])
         front = self.samples.reshape(-1)[: np.prod(shape)].reshape(shape)
         for index in np.ndindex(shape[:2]):
-            front[index] = np.take_along_axis(self.samples[index], kept, 1)
+            front[index] = _windows(self.samples[index], leading, shape[-1])
         self.samples, self.starts = front, self.starts + leading
         if self.traj is not None:
-            self.traj = np.take_along_axis(self.traj, kept[..., None], 1)
+            self.traj = np.ascontiguousarray(_windows(self.traj, leading, shape[-1]))
 
     def keep_coils(self, coils: Array) -> None:
         """`coils` is [coil], bool."""
@@ -94,6 +93,13 @@ class RawFrame:
         rows = {counter: row for row, counter in enumerate(self.partitions.tolist())}
         own = factors.conj() if self.conjugated else factors
         self.factors = {part.number: complex(own[rows.get(part.partition, 0), spoke]) for part, spoke in self.members}
+
+
+def _windows(values: Array, firsts: Array, length: int) -> Array:
+    """`length` samples of values [spoke, sample, ...], from firsts [spoke] on."""
+    if not np.ptp(firsts):
+        return values[:, firsts[0] : firsts[0] + length]
+    return np.stack([row[first : first + length] for row, first in zip(values, firsts, strict=True)])
 
 
 def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFrame:

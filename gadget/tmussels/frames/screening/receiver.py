@@ -21,10 +21,11 @@ def padding(raw: RawFrame, probe: Probe) -> tuple[Array, int] | None:
 
 def transient(probe: Probe) -> int:
     """The number of first samples that are far brighter than the next, although those lie nearer to the centre."""
-    if probe.radius[: 2 * SETTLING].min() <= 0.15 * probe.radius.max() or probe.radius[0] < probe.radius[SETTLING]:
+    near = probe.radius <= probe.radius.min() + 0.04 * probe.radius.max()
+    if (reach := min(int(near.argmax()) // 2, SETTLING)) < 3:
         return _transient_at_centre(probe)
-    start, level = probe.envelope[:SETTLING], probe.envelope[SETTLING : 2 * SETTLING].max()
-    if not start[:3].max() > 6 * level > 0:
+    start, level = probe.envelope[:reach], probe.envelope[reach : 2 * reach].max()
+    if probe.radius[0] < probe.radius[reach] or not start[:3].max() > 6 * level > 0:
         return 0
     return int(np.flatnonzero(start > 2 * level)[-1]) + 2  # and its tail, in the noise
 
@@ -36,7 +37,8 @@ def _transient_at_centre(probe: Probe) -> int:
         return 0
     changes = typical(power(np.diff(probe.samples[..., : SETTLING + 1])))
     level = changes[SETTLING // 2 :].min()
-    if not changes[0] > max(25 * level, 1e-3 * probe.envelope[:SETTLING].max()):
+    # A sound receiver's filter rings by 15% there.
+    if not changes[0] > max(10 * level, 0.25**2 * probe.envelope[SETTLING // 2]):
         return 0
     return int(np.argmax(changes <= 3 * level))
 

@@ -12,7 +12,7 @@ from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.screening.probe import Probe, power
 from tmussels.mrd.messages import Array
 
-_FIRST = 40  # readouts in which the law is searched for
+_FIRST, _MORE = 40, 320  # readouts in which the law is searched for, widely and then closely
 
 
 def echoes(samples: Array, probe: Probe) -> Array:
@@ -38,13 +38,15 @@ def spoiling_law(raw: RawFrame, probe: Probe, known: float | None) -> Array | No
     n = np.array([readout.ordinal - raw.spokes[0].ordinal for readout in raw.spokes], float)
     increments = np.radians(np.arange(0, 360, 0.25)) if known is None else known + np.radians(np.arange(-4, 5) / 4)
     law, terms = _search(phasors[:_FIRST], n[:_FIRST], increments), np.stack([n**2 / 2, n], 1)
-    for doublings in range(max(math.ceil(math.log2(len(n) / _FIRST)), 0) + 1):
-        law = _refined(law, phasors[: _FIRST << doublings], terms[: _FIRST << doublings])
+    if len(n) > _FIRST:  # more readouts tell the law from a smooth phase of their own
+        law = _search(phasors[:_MORE], n[:_MORE], law[0] + np.radians(np.arange(-30, 31) / 20))
+    for doublings in range(max(math.ceil(math.log2(len(n) / _MORE)), 0) + 1):
+        law = _refined(law, phasors[: _MORE << doublings], terms[: _MORE << doublings])
     found = _coherence(phasors * np.exp(-1j * terms @ law))
-    steady = np.abs(np.fft.fft(phasors[:_FIRST], 256)).max() / len(phasors[:_FIRST])  # what a = 0 would explain
-    by_chance = known is None and len(n) * found**2 < 14  # of so many laws, one fits any few phases
+    steady = np.abs(np.fft.fft(phasors, 4 * len(n))).max() / len(n)  # what a = 0 would explain
+    by_chance = len(n) * found**2 < (14 if known is None else 8)  # of so many laws, one fits any few phases
     is_smooth = abs(np.sin(law[0])) < np.sin(np.radians(8))  # as an eddy phase is, in spokes that may alternate
-    return law if found > max(0.75, 1.15 * steady) and not by_chance and not is_smooth else None
+    return law if found > max(0.5, 1.2 * steady) and not by_chance and not is_smooth else None
 
 
 def _phasors(values: Array) -> Array:
@@ -61,7 +63,7 @@ def _coherence(phasors: Array) -> float:
 
 
 def _search(phasors: Array, n: Array, increments: Array) -> Array:
-    size = 256
+    size = 8 * len(n)
     tried = np.zeros((len(increments), size), complex)
     tried[:, n.astype(int) % size] = phasors * np.exp(-0.5j * np.outer(increments, n**2))
     best, step = np.unravel_index(np.abs(np.fft.fft(tried)).argmax(), tried.shape)
@@ -73,11 +75,12 @@ def _refined(law: Array, phasors: Array, terms: Array) -> Array:
     left = phasors * np.exp(-1j * terms @ law)
     centred = terms - terms.mean(0)
     sizes = np.abs(centred).max(0)
-    fitted = law + np.linalg.lstsq(centred / sizes, np.angle(left * left.sum().conj()), rcond=None)[0] / sizes
+    angles = np.angle(left * left.sum().conj())
+    fitted = law + np.linalg.lstsq(centred / sizes, angles, rcond=None)[0] / sizes
     for step in np.radians([1, 0.1]):
         increment = np.round(fitted[0] / step) * step
         slope = fitted[1] + (fitted[0] - increment) * (centred[:, 0] @ centred[:, 1]) / (centred[:, 1] @ centred[:, 1])
         rounded = np.array([increment, np.round(2 * slope / step) * step / 2])
-        if np.std(centred @ (rounded - fitted)) < 0.15:
+        if np.std(centred @ (rounded - fitted)) < max(0.15, np.std(angles)):
             return rounded
     return fitted
