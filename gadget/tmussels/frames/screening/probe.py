@@ -72,5 +72,6 @@ def _echo(envelope: Array, stated: int) -> int:
     found = int(envelope.argmax())
     if found < SETTLING and 2 * SETTLING <= stated < len(envelope):
         later = SETTLING + int(envelope[SETTLING:].argmax())
-        return later if abs(later - stated) < SETTLING else found
+        is_side_lobe = later == SETTLING or envelope[later] < 0.05 * envelope[found]
+        return later if abs(later - stated) < SETTLING and not is_side_lobe else found
     return found
