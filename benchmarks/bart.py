@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,14 @@ from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.operators.rays import Rays, unit_vectors
 
 INSTALLED = shutil.which("bart") is not None
+# The best of a small search on the error-free scans 0, 14 and 28 of random_scans.py, which no default run scores.
+# Stopping early without density weights keeps the noise down, and cropping the maps clears the background.
+ECALIB = ("-m", 1, "-c", 0.9)
+PICS = ("-S", "-l2", "-r", 0.001, "-i", 25)
+# Samples in which RING looks for crossings. The narrow search finds delays of 1.5 samples and misses those of 3,
+# which the wide one finds in up to twice the time.
+NARROW, WIDE = 4, 8
+RING_REACH = 12  # samples that RING needs on either side of the centre
 
 
 class Workspace:
@@ -39,31 +49,57 @@ class Workspace:
 
 
 def reconstruct(frame: Frame, matrix: int) -> tuple[Array, float]:
-    """The image [y, x] and BART's own seconds. RING needs whole spokes, so others go uncorrected."""
-    rays = Rays.of(frame.k)
+    """The image [y, x] and BART's own seconds, with the narrower and faster search."""
+    with _workspace(frame) as bart:
+        return _pics(bart, frame, _ring(bart, frame, NARROW), matrix), bart.seconds
+
+
+def at_its_best(frame: Frame, matrix: int) -> tuple[Array, Array]:
+    """The image [y, x] and RING's trajectory [spoke, sample, 2], with the wider search."""
+    with _workspace(frame) as bart:
+        k = _ring(bart, frame, WIDE)
+        return _pics(bart, frame, k, matrix), k
+
+
+@contextmanager
+def _workspace(frame: Frame) -> Iterator[Workspace]:
+    """With the compressed channels in the file `samples`."""
     with tempfile.TemporaryDirectory() as folder:
         bart = Workspace(folder)
         bart.save(channels=frame.samples[..., None])
         bart.run("cc", "-A", "-p", min(len(frame.samples), 12), "channels", "samples")
-        k = _ring(bart, rays) if abs(rays.along[0, 0] + rays.along[0, -1]) < 2 * rays.spacing else frame.k
-        middle = rays.near_centre(18)
-        bart.save(k=_in_3d(k), k_middle=_in_3d(k[:, middle]), roots=np.sqrt(rays.areas(k) / rays.spacing)[..., None])
-        bart.run("extract", 1, middle.start, middle.stop, "samples", "samples_middle")
-        bart.run("nufft", "-i", "-t", "-d", "40:40:1", "k_middle", "samples_middle", "coil_images")
-        bart.run("fft", "-u", 3, "coil_images", "calibration")
-        bart.run("resize", "-c", 0, matrix, 1, matrix, "calibration", "padded")
-        bart.run("ecalib", "-m", 1, "-c", 0, "padded", "maps")
-        bart.run("pics", "-S", "-l2", "-r", 0.001, "-i", 10, "-p", "roots", "-t", "k", "samples", "maps", "image")
-        return np.fromfile(bart.folder / "image.cfl", np.complex64).reshape(matrix, matrix), bart.seconds
+        yield bart
 
 
-def _ring(bart: Workspace, rays: Rays) -> Array:
-    """The corrected k [spoke, sample, 2]. RING counts its delay from spokes that are symmetric about the centre."""
-    step = rays.spacing * unit_vectors(rays.angles)[:, None]
-    symmetric = rays.k - rays.k.mean(1, keepdims=True)
-    bart.save(symmetric=_in_3d(symmetric))
-    yy, xx, xy = map(float, bart.run("estdelay", "-R", "-r", 4, "symmetric", "samples").split()[-1].split(":"))
-    return symmetric + step @ np.array([[xx, xy], [xy, yy]])
+def _pics(bart: Workspace, frame: Frame, k: Array, matrix: int) -> Array:
+    middle = Rays.of(frame.k).near_centre(18)
+    bart.save(k=_in_3d(k), k_middle=_in_3d(k[:, middle]))
+    bart.run("extract", 1, middle.start, middle.stop, "samples", "samples_middle")
+    bart.run("nufft", "-i", "-t", "-d", "40:40:1", "k_middle", "samples_middle", "coil_images")
+    bart.run("fft", "-u", 3, "coil_images", "calibration")
+    bart.run("resize", "-c", 0, matrix, 1, matrix, "calibration", "padded")
+    bart.run("ecalib", *ECALIB, "padded", "maps")
+    bart.run("pics", *PICS, "-t", "k", "samples", "maps", "image")
+    return np.fromfile(bart.folder / "image.cfl", np.complex64).reshape(matrix, matrix)
+
+
+def _ring(bart: Workspace, frame: Frame, region: int) -> Array:
+    """The corrected k [spoke, sample, 2].
+
+    RING takes spokes that are symmetric about the centre, and counts its delay from them. So it gets the symmetric
+    part of a partial echo, and centre-out spokes go uncorrected.
+    """
+    rays = Rays.of(frame.k)
+    before = int(np.argmin(abs(rays.along[0])))
+    if before < RING_REACH:
+        return frame.k
+    count, samples = min(2 * before, frame.k.shape[1]), "samples"
+    if count < frame.k.shape[1]:
+        bart.run("extract", 1, 0, count, "samples", samples := "echo")
+    centred = frame.k - frame.k[:, :count].mean(1, keepdims=True)
+    bart.save(symmetric=_in_3d(centred[:, :count]))
+    yy, xx, xy = map(float, bart.run("estdelay", "-R", "-r", region, "symmetric", samples).split()[-1].split(":"))
+    return centred + rays.spacing * unit_vectors(rays.angles)[:, None] @ np.array([[xx, xy], [xy, yy]])
 
 
 def _in_3d(k: Array) -> Array:
