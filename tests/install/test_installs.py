@@ -24,7 +24,7 @@ def git_url(clone, folder):
     run(*git, "init")
     run(*git, "add", ".")
     run(*git, "commit", "--no-gpg-sign", "--message", "Test")
-    return f"git+{repository.as_uri()}"
+    return f"git+{repository.as_uri()}".replace("///", "//localhost/")  # beside extras, pip wants a host
 
 
 @pytest.fixture(scope="module", params=[wheel, git_url])
