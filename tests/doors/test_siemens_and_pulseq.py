@@ -157,6 +157,8 @@ def test_a_spiral_that_the_scanner_delivers_in_parts_is_joined():
     system = pp.Opts(max_slew=1e12)
     gradients = [pp.make_arbitrary_grad(axis, part, first=0, last=0, system=system) for axis, part in parts.items()]
     save_sequence([[gradients]], pp.make_adc(400, dwell=1e-5))
+    unsigned = Path("scan.seq").read_text().partition("[SIGNATURE]")[0].strip()  # as an editor may save it
+    Path("scan.seq").write_text(unsigned, "utf-8-sig", newline="\r\n")
     data = np.arange(400.0)[None]
     save_dat(measurement([block(part) for part in np.split(data, 4, 1)]))
     _, readout = placed(stream(), read_trajectory("scan.seq"))
