@@ -157,7 +157,9 @@ def test_openrecon_can_show_every_setting():
     parameters = openrecon_parameters()
     assert len(parameters) <= 14
     assert all(parameter["id"].isalnum() for parameter in parameters)
-    assert Settings(**{item["id"]: item["default"] for item in parameters[1:]}) == Settings(scale="fit")
+    assert Settings(**{item["id"]: item["default"] for item in parameters[1:]}) == Settings(
+        scale="fit", output="integer"
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
-"""The public functions on arrays, for one 2D radial frame, in sigpy's shapes and units.
+"""The public functions on arrays, for one frame along any path in 2D or 3D, in sigpy's shapes and units.
 
-`ksp` is [coil, spoke, sample], with each spoke's samples in the order in which they were acquired.
-`coord` is the nominal trajectory [spoke, sample, (ky, kx)] in cycles per field of view, so within +-N/2.
-`shape` is the image's (ny, nx), of square pixels; left out, it is the square that `coord` fills.
-Keywords are the settings that bear on one frame: `method`, `segments`, `filter` and `penalty`.
+`ksp` is [coil, readout, sample], with each readout's samples in the order in which they were acquired.
+`coord` is the nominal trajectory [readout, sample, ([kz,] ky, kx)] in cycles per field of view, so within +-N/2.
+`shape` is the image's ([nz,] ny, nx), of square pixels; left out, it is the square or cube that `coord` fills.
+Keywords are the settings that bear on one frame: `method`, `segments`, `filter` and `penalty`, and `dwell`,
+the microseconds from sample to sample.
 """
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +17,12 @@ from threadpoolctl import threadpool_limits
 from tmussels.engine.acquired import Array, Frame, Grid
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.rays import Rays
 from tmussels.engine.series import Series
-from tmussels.engine.stopwatch import Stopwatch
 from tmussels.exceptions import InputError
-from tmussels.frames.operator_log import OperatorLog
-from tmussels.frames.trajectory.path_shape import are_parallel, check_spokes
-from tmussels.settings import Settings, read_setting
+from tmussels.frames.trajectory.path_shape import are_parallel, kind_of
+from tmussels.settings import Settings, quoted, read_setting
 
 if TYPE_CHECKING:
     from sigpy.linop import Linop
@@ -31,41 +32,39 @@ FRAME_SETTINGS = ("method", "segments", "filter", "penalty")
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The errors of one frame. `ksp * factors[:, None]` at `coord` is the corrected scan."""
+    """The errors of one frame. `ksp * factors[:, None] * sample_factors` at `coord` is the corrected scan."""
 
-    delay: dict[str, float]  # "xx", "yy" and "xy", in readout samples
-    coord: Array  # [spoke, sample, (ky, kx)], where the samples really lie
+    delay: dict[str, float]  # "xx", "yy" and "xy", and in 3D "zz", "xz" and "yz", in readout samples
+    coord: Array  # shaped like the argument: where the samples really lie
     factors: Array  # [spoke], complex64, which take off each spoke's phase and gain
-    applied: tuple[str, ...]  # the stages that found something: "align", "lowrank", "tracr"
+    applied: tuple[str, ...]  # the stages that found something: "align", "response", "lowrank", "tracr"
     complete: bool  # False if there are also phases that vary across the image; `forward_model` holds those
+    sample_factors: Array  # [readout, sample], complex64, which take off phases that vary along a readout
 
 
-def reconstruct(ksp: Array, coord: Array, shape: tuple[int, int] | None = None, **settings: Any) -> Array:
-    """The corrected image [y, x], complex64, on the scale of `sigpy.nufft`."""
-    frame, grid = _frame(ksp, coord, shape)
+def reconstruct(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> Array:
+    """The corrected image [[z,] y, x], complex64, on the scale of `sigpy.nufft`."""
+    frame, grid = _frame(ksp, coord, shape, settings.pop("dwell", 0))
     with threadpool_limits(1, user_api="blas"):
         image = Series(frame.kind, grid, _settings(settings)).reconstruct(frame).image
     return image * np.float32(np.sqrt(image.size))
 
 
-def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, int] | None = None, **settings: Any) -> Estimate:
+def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> Estimate:
     """The trajectory's errors alone, for use in another reconstruction."""
     correction, imager = _learn(ksp, coord, shape, settings)
     found, view = correction.findings, imager.view
-    assert found.shifts is not None and found.phases is not None and found.gains is not None
-    nominal = Rays.of(view.own_units(np.asarray(coord)[..., ::-1]))
-    true_k = nominal.shifted(found.shifts) * np.array(view.extent[::-1], np.float32)
-    factors = (np.exp(-1j * found.phases) / found.gains).astype(np.complex64)
-    return Estimate(
-        {term: getattr(found.delay, term) for term in ("xx", "yy", "xy")},
-        true_k[..., ::-1].copy(),
-        factors,
-        found.applied,
-        not found.has_phase_maps,
-    )
+    true_k, factors = np.array(np.asarray(coord)[..., ::-1], np.float32), np.ones(len(coord), np.complex64)
+    if found.shifts is not None and found.phases is not None and found.gains is not None:
+        true_k = Rays.of(view.own_units(true_k)).shifted(found.shifts) * np.array(view.extent[::-1], np.float32)
+        factors = (np.exp(-1j * found.phases) / found.gains).astype(np.complex64)
+    true_k += 0 if found.moves is None else found.moves
+    along = phasor(np.zeros(true_k.shape[:2]) if found.turns is None else -found.turns)
+    delay = dict(list(vars(found.delay).items())[: 3 if true_k.shape[-1] == 2 else 6])
+    return Estimate(delay, true_k[..., ::-1].copy(), factors, found.applied, not found.has_phase_maps, along)
 
 
-def forward_model(ksp: Array, coord: Array, shape: tuple[int, int] | None = None, **settings: Any) -> "Linop":
+def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> "Linop":
     """A sigpy operator from an image to `ksp` as it was recorded: coil maps, true trajectory and all phases.
 
     Its `ishape` is `shape`, or larger and with the same pixels if the body reaches beyond that.
@@ -79,11 +78,11 @@ def forward_model(ksp: Array, coord: Array, shape: tuple[int, int] | None = None
     return Forward(encoding, maps, 1 / (correction.factors * np.sqrt(np.prod(imager.view.shape))))
 
 
-def _learn(ksp: Array, coord: Array, shape: tuple[int, int] | None, typed: dict[str, Any]) -> tuple[Correction, Imager]:
-    frame, grid = _frame(ksp, coord, shape)
+def _learn(ksp: Array, coord: Array, shape: tuple[int, ...] | None, typed: dict[str, Any]) -> tuple[Correction, Imager]:
+    frame, grid = _frame(ksp, coord, shape, typed.pop("dwell", 0))
     with threadpool_limits(1, user_api="blas"):
         series = Series(frame.kind, grid, _settings(typed))
-        return series.correction(frame, Stopwatch()), series.kind.imager
+        return series.correction(frame), series.kind.imager
 
 
 def _settings(typed: dict[str, Any]) -> Settings:
@@ -93,11 +92,17 @@ def _settings(typed: dict[str, Any]) -> Settings:
     return Settings(**values)
 
 
-def _frame(ksp: Array, coord: Array, shape: tuple[int, int] | None) -> tuple[Frame, Grid]:
+def _frame(ksp: Array, coord: Array, shape: tuple[int, ...] | None, dwell: object) -> tuple[Frame, Grid]:
     ksp, coord = np.asarray(ksp), np.asarray(coord)
-    if ksp.ndim != 3 or not ksp.size or coord.shape != (*ksp.shape[1:], 2) or np.iscomplexobj(coord):
+    if (
+        ksp.ndim != 3
+        or not ksp.size
+        or coord.shape not in [(*ksp.shape[1:], axes) for axes in (2, 3)]
+        or np.iscomplexobj(coord)
+    ):
         raise InputError(
-            f"ksp must be [coil, spoke, sample] and coord real [spoke, sample, 2], not {ksp.shape} and {coord.shape}"
+            f"ksp must be [coil, spoke, sample] and coord real [spoke, sample, 2 or 3], "
+            f"not {ksp.shape} and {coord.shape}"
         )
     if not (np.isfinite(ksp).all() and np.isfinite(coord).all()):
         raise InputError("ksp or coord holds NaN or infinity; leave those spokes out")
@@ -107,11 +112,17 @@ def _frame(ksp: Array, coord: Array, shape: tuple[int, int] | None) -> tuple[Fra
             f"coord reaches only {reach:.3g}; it must be in cycles per field of view, up to half the matrix"
         )
     k = coord[..., ::-1].astype(np.float32)
+    if k.shape[1] < 8:
+        raise InputError("a readout must have at least 8 samples")
     if are_parallel(k):
         raise InputError("the readouts are parallel, not radial")
-    check_spokes(k, OperatorLog())
-    sides = (2 * int(np.ceil(reach - 0.01)),) * 2 if shape is None else shape
-    if np.shape(sides) != (2,) or not all(isinstance(side, int | np.integer) and side >= 8 for side in sides):
-        raise InputError(f"shape must be (ny, nx), whole numbers of at least 8, not {shape}")
-    ny, nx = map(int, sides)
-    return Frame(ksp.astype(np.complex64), k), Grid((ny, nx), ny / nx)
+    kind, n_axes = kind_of(k)[0], k.shape[-1]
+    if n_axes == 3 and kind != "volume":
+        raise InputError("coord's kz does not move along the readouts; give the slices of a stack one by one, in 2D")
+    sides = (2 * int(np.ceil(reach - 0.01)),) * n_axes if shape is None else shape
+    if np.shape(sides) != (n_axes,) or not all(isinstance(side, int | np.integer) and side >= 8 for side in sides):
+        raise InputError(f"shape must be ({'nz, ' * (n_axes == 3)}ny, nx), whole numbers of at least 8, not {shape}")
+    if not isinstance(dwell, Real) or not 0 <= float(dwell) < 1e4:
+        raise InputError(f"dwell must be the microseconds from sample to sample, not {quoted(dwell)}")
+    grid = Grid(tuple(map(int, sides)), float(sides[-2] / sides[-1]), float(sides[0] / sides[-1]))
+    return Frame(ksp.astype(np.complex64, copy=False), k, kind=kind, dwell=float(dwell)), grid

@@ -147,7 +147,9 @@ class Settings:
         *("auto", "minus", "plus"),
         synonyms={"-": "minus", "-1": "minus", "+": "plus", "+1": "plus", "1": "plus"},
     )
-    output: str = _setting("magnitude", "Output", "Pixel type: float32 or complex64.", "magnitude", "complex")
+    output: str = _setting(
+        "magnitude", "Output", "Pixel type: float32, complex64 or int16.", "magnitude", "complex", "integer"
+    )
     scale: str | float = _setting(
         "fixed",
         "Intensity scale",
@@ -230,7 +232,7 @@ def settings_table() -> str:
 def openrecon_parameters() -> list[dict[str, Any]]:
     """The `parameters` of an OpenRecon label: `config`, then as many settings as its card has room for."""
     config = Definition("Reconstruction", "The reconstruction to run.", {"tmussels": "tmussels"})
-    defaults = Settings(scale="fit").as_text()  # the scanner stores integers
+    defaults = Settings(scale="fit", output="integer").as_text()  # the scanner stores integers
     settings = [_parameter(name, definition, defaults[name]) for name, definition in DEFINITIONS.items()]
     return [_parameter("config", config, "tmussels"), *settings][:OPENRECON_PARAMETERS]
 

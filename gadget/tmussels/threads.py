@@ -2,12 +2,13 @@
 
 import functools
 import math
+import operator
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -63,9 +64,19 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
     return list(_pool().map(work, listed))
 
 
+def parallel_sum(work: Callable[[Item], Any], items: Sequence[Item]) -> Any:
+    """The sum of `work` on each item, with one running total for each core. The first outcomes are added to."""
+    totals = parallel(lambda part: functools.reduce(operator.iadd, map(work, items[part])), shares(len(items)))
+    return functools.reduce(operator.iadd, totals)
+
+
 def ahead(work: Callable[[], Outcome]) -> Future[Outcome]:
-    """Start work whose result is needed later."""
-    return _pool().submit(work)
+    """Start work whose result is needed later. Within the pool it is done at once, as waiting there could deadlock."""
+    if free_cores() > 1:
+        return _pool().submit(work)
+    done: Future[Outcome] = Future()
+    done.set_result(work())
+    return done
 
 
 def shares(count: int, at_least: int = 1) -> list[slice]:

@@ -99,7 +99,8 @@ def test_the_copy_has_the_true_trajectory_and_all_else_as_it_was(tmp_path):
 @pytest.mark.parametrize("has_phase_maps", [False, True])
 def test_a_correction_that_no_trajectory_can_hold_is_pointed_out(has_phase_maps, caplog):
     frame = make_frame(
-        findings=Findings(has_phase_maps=has_phase_maps), trajectories=lambda: iter([(8, np.zeros((64, 2)), 1)])
+        findings=Findings(has_phase_maps=has_phase_maps),
+        trajectories=lambda: iter([(8, np.zeros((64, 2)), np.ones(1))]),
     )
     with closing(Corrections()) as corrections:
         corrections.add(frame)

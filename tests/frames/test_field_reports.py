@@ -76,13 +76,12 @@ def test_field_of_view_shifted_with_the_nominal_trajectory():
     assert difference(delayed.image(), BASE.truth()) < 1.2 * base_error()
 
 
-def test_true_3d_radial_is_refused_by_name():
+def test_true_3d_radial_is_read_as_a_volume():
     tilted = stream(BASE)
     for readout, height in zip(tilted.readouts, np.linspace(-0.9, 0.9, 101), strict=True):
         along = np.linspace(-0.5, 0.5, 128, endpoint=False)
         readout.traj = np.column_stack([readout.traj * np.sqrt(1 - height**2), along * height])
-    with pytest.raises(InputError, match="3D radial"):
-        tilted.image()
+    assert {seen.frame.kind for seen in tilted.read()} == {"volume"}
 
 
 def test_one_coil():

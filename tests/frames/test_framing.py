@@ -139,7 +139,7 @@ def test_echoes_leave_in_order_when_only_the_last_is_flagged():
 
 
 def test_spokes_in_different_planes_are_refused():
-    with pytest.raises(InputError, match="3D radial"):
+    with pytest.raises(InputError, match="true 3D needs a trajectory"):
         stream().set(slice_dir=lambda n: (0, np.sin(n), np.cos(n))).read()
 
 

@@ -191,7 +191,7 @@ def test_the_estimated_trajectory_is_the_true_one_in_the_streams_unit(factor, si
     assert numbers.tolist() == list(range(2, 57))
     np.testing.assert_allclose(trajectories * 32 / (factor or 1), DELAYED.true_k(), atol=0.05)
     put_in = np.exp((1j if sign == "minus" else -1j) * DELAYED.errors.phases(DELAYED.angles()))
-    np.testing.assert_allclose(factors * put_in, 1, atol=0.08)
+    np.testing.assert_allclose(factors[:, 0] * put_in, 1, atol=0.08)
 
 
 def test_the_matrix_can_be_overridden():
@@ -207,3 +207,9 @@ def test_the_number_and_the_window_are_whole_numbers(scale, has_window):
         attributes = read_attributes(seen.frame.image.attributes)
         assert attributes["GADGETRON_ImageNumber"] == [str(number)]
         assert attributes.get("WindowWidth", [""])[0].isdigit() == has_window
+
+
+def test_integer_pixels_are_the_rounded_magnitudes():
+    (frame,) = stream().frames(scale="fit", output="integer")
+    assert (frame.image.data.dtype, frame.image.head["data_type"]) == (np.int16, 2)
+    np.testing.assert_allclose(frame.image.data[0, 0], stream().image(scale="fit"), atol=0.501)

@@ -108,13 +108,13 @@ class Turned(StackScan):
 
 
 @loop_orders
-def test_turned_spokes_are_refused_by_name(inner):
+def test_turned_spokes_keep_their_own_directions(inner):
     scan = stream(STACK, partitions_first=inner)
     for readout in scan.readouts:
         angle = 0.02 * readout.head["idx"]["kspace_encode_step_2"]
         readout.traj = readout.traj @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    with pytest.raises(InputError, match="turned between partitions"):
-        scan.read()
+    k = scan.read()[0].data.k @ [1, 1j]
+    np.testing.assert_allclose(k, np.multiply.outer(np.exp(0.02j * np.arange(6)), STACK.k() @ [1, 1j]), atol=2e-3)
 
 
 def test_turned_spokes_show_in_the_data_too():
@@ -122,9 +122,9 @@ def test_turned_spokes_show_in_the_data_too():
         stream(Turned(matrix=32, coils=3, spokes=21, slices=6), trajectory=False).read(angles="golden")
 
 
-def test_acceleration_along_kz_is_refused_by_name():
-    with pytest.raises(InputError, match="acceleration along kz"):
-        stream(STACK).pick([n for n in range(126) if n // 21 % 2]).read()
+def test_skipped_partitions_with_no_centre_are_refused_by_name():
+    with pytest.raises(InputError, match="nothing to unfold it with"):
+        stream(STACK).pick([n for n in range(126) if n // 21 % 2]).image()
 
 
 def test_large_volumes_are_gathered_alike(monkeypatch):

@@ -79,9 +79,9 @@ def spiral(k):
 
 
 @pytest.mark.parametrize("interleaves", [21, 2, 1])
-def test_spirals_are_refused_by_name(interleaves):
-    with pytest.raises(InputError, match="spiral"):
-        stream().change(traj=spiral).pick(range(interleaves)).read()
+def test_a_spiral_of_any_number_of_arms_is_a_frame(interleaves):
+    frame = stream().change(traj=spiral).pick(range(interleaves)).only()
+    assert (frame.kind, len(frame.k)) == ("path", interleaves)
 
 
 def test_a_spiral_header_with_no_trajectory_is_refused_by_name():
@@ -96,8 +96,9 @@ def test_kz_is_never_taken_for_a_weight(heights, echo):
     for readout, height in zip(scan.readouts, np.linspace(*heights, 21), strict=True):
         along = readout.traj @ readout.traj[-1] / np.hypot(*readout.traj[-1])
         readout.traj = np.column_stack([readout.traj * np.sqrt(1 - height**2), along * height])
-    with pytest.raises(InputError, match="3D radial"):
-        scan.read()
+    frame = scan.read()[0].data
+    assert frame.kind == "volume"
+    np.testing.assert_allclose(frame.k, [32 * readout.traj for readout in scan.readouts], atol=1e-3)
 
 
 def test_lines_that_miss_the_centre_are_refused():

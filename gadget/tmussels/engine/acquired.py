@@ -39,16 +39,28 @@ class Frame:
     repeated: int = 0  # leading readouts that the previous frame also held (sliding window)
     kind: str = "radial"  # the module in `kinds` that corrects it
     dwell: float = 0.0  # microseconds from sample to sample; 0 if not known
+    girf: Girf | None = None
+    directions: Array | None = None  # [k's axis, the magnet's axis], unit vectors; by default they are the same
+    shots: Array | None = None  # [readout], the counter that may tell them apart
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stack(Frame):
-    """Partitions along kz that share the 2D trajectory `k`. Samples are [partition, coil, readout, sample]."""
+    """Partitions along kz of a 2D trajectory. Samples are [partition, coil, readout, sample].
+
+    If the partitions are turned against each other, k is [partition, readout, sample, 2].
+    """
 
     kz: Array  # [partition], whole cycles per encoded slab; 0 is the centre of k-space
     encoded: int  # slices across the encoded slab, oversampling included
     slices: int  # central slices to keep; slice `slices // 2` lies at z = 0
     kind: str = "stack"
+    plane: str = "radial"  # the kind of one partition
+
+    @property
+    def separates(self) -> bool:
+        """Whether a Fourier sum along kz gives each slice's own readouts: none are turned, and few skipped."""
+        return self.k.ndim == 3 and len(self.kz) >= 0.9 * (np.ptp(self.kz) + 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,6 +41,9 @@ class Findings:
     shifts: Array | None = None  # [spoke, (x, y)], readout samples, true minus nominal
     phases: Array | None = None  # [spoke], radians
     gains: Array | None = None  # [spoke], the factor by which its samples were too large
+    moves: Array | None = None  # shaped like k and in its unit: what varies along the readouts, beyond `shifts`
+    turns: Array | None = None  # [..., readout, sample], radians: the same beyond `phases`
+    each: tuple["Findings", ...] = ()  # of each partition, in a stack that turns them
     has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
     segments: Array | None = None  # [spoke], the segment that each belongs to
     phase_maps: Array | None = None  # [segment, y, x], radians, coarse, across the field of view

@@ -1,16 +1,18 @@
 """Learn, follow, and learn again: the one loop for every kind of scan."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, Grid
 from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.response.account import with_moves
+from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.history import History
 from tmussels.engine.kinds.base import new_kind
 from tmussels.engine.operators.canvas import Canvas
-from tmussels.engine.results import Result
+from tmussels.engine.results import Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 from tmussels.threads import limit_blas
@@ -41,14 +43,34 @@ class Series:
     def images(self, frame: Frame) -> Iterator[Result]:
         """One result or, for a stack, one for each slice in order of position."""
         stopwatch, plain = Stopwatch(), self._baseline.images(frame) if self._baseline else None
-        for result in self.kind.images(frame, self.correction(frame, stopwatch), stopwatch):
+        frame, told = self._told(frame)
+        for result in self.kind.images(frame, self._estimate(frame, stopwatch), stopwatch):
             if self.kind.one_image and self._stale(result):
                 (result,) = self.kind.images(frame, self._start_over(self.kind.guide(frame), stopwatch), stopwatch)
                 self._stale(result)
-            findings = replace(result.findings, warnings=(*self.kind.imager.coils.warnings, *result.findings.warnings))
+            findings = told(result.findings)
+            findings = replace(findings, warnings=(*self.kind.imager.coils.warnings, *findings.warnings))
             yield Result(result.image, findings, next(plain).image if plain else None)
 
-    def correction(self, frame: Frame, stopwatch: Stopwatch) -> Correction:
+    def correction(self, frame: Frame) -> Correction:
+        """The errors alone, of a frame that gives one image."""
+        frame, told = self._told(frame)
+        found = self._estimate(frame, Stopwatch())
+        return replace(found, findings=told(found.findings))
+
+    def _told(self, frame: Frame) -> tuple[Frame, Callable[[Findings], Findings]]:
+        """The frame where a measured response puts it, and how that adds to the findings."""
+        if not frame.girf or self.kind.settings.method == "none":
+            return frame, lambda findings: replace(findings, dwell=frame.dwell)
+        view, n_axes = self.kind.view, frame.k.shape[-1]
+        k, directions = view.own_units(frame.k), np.eye(3) if frame.directions is None else frame.directions
+        moves = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, directions[:n_axes]).reshape(
+            k.shape
+        )
+        moved = replace(frame, k=(k + moves) * np.array(view.extent[::-1], np.float32))
+        return moved, lambda findings: with_moves(replace(findings, dwell=frame.dwell), "girf", view, k, moves)
+
+    def _estimate(self, frame: Frame, stopwatch: Stopwatch) -> Correction:
         """Carry the last frame's errors forward or, where the setting or the data call for it, learn anew."""
         guide = self.kind.guide(frame)
         size = self.kind.pool_size(guide)

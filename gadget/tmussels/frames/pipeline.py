@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+from tmussels.engine.acquired import Girf
 from tmussels.engine.results import Findings
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.averages import merge_averages, split_averages
@@ -15,9 +16,9 @@ from tmussels.frames.assembly.raw_frame import RawFrame, gather
 from tmussels.frames.images.image_maker import ImageMaker
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.readers.centred import PathReader
 from tmussels.frames.readers.lines import EpiReader, holds_lines
 from tmussels.frames.readers.placement import PlacedFrame, Placing
-from tmussels.frames.readers.spokes import RadialReader
 from tmussels.frames.screening.covariance import Noise
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.screening.mending import Mender
@@ -32,10 +33,12 @@ _MOST_WAITING_SPOKES = 4096
 
 
 class Pipeline:
-    def __init__(self, header: Header, settings: Settings, notes: OperatorLog, compare: bool) -> None:
+    def __init__(
+        self, header: Header, settings: Settings, notes: OperatorLog, compare: bool, girf: Girf | None
+    ) -> None:
         self._second_series = settings.uncorrected
         settings = replace(settings, uncorrected=True) if compare else settings
-        self._header, self._settings, self._notes = header, settings, notes
+        self._header, self._settings, self._notes, self._girf = header, settings, notes, girf
         self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
@@ -43,7 +46,7 @@ class Pipeline:
         # The first that takes a frame reads it.
         self._readers = (
             EpiReader(header, settings, self.references, notes).read,
-            RadialReader(header, settings, notes).read,
+            PathReader(header, settings, notes, girf).read,
         )
         self._mender = Mender()
         self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
@@ -70,6 +73,8 @@ class Pipeline:
         raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
         raw.warnings += warnings
         raw.holds_lines = holds_lines(raw, self._header.encoding_of(raw.key.encoding))
+        if raw.holds_lines and self._girf:
+            self._notes.warn("the measured gradient response is not used for EPI, whose ghost is fitted from the data")
         self._mender.mend(raw)
         return raw, next(placing for read in self._readers if (placing := read(raw)))
 
@@ -122,13 +127,14 @@ class Pipeline:
                 failed=bool(failure),
                 kind=placed.data.kind,
                 place=(z, placed.slab.slices),
+                angles=placed.angles,
                 readouts=len(placed.raw.spokes),
                 trajectories=partial(_write_back, parts, result.findings) if placed.write_back and is_last else None,
             )
             self._started = time.perf_counter()
 
 
-def _write_back(parts: list[PlacedFrame], findings: Findings) -> Iterator[tuple[int, Array, complex]]:
+def _write_back(parts: list[PlacedFrame], findings: Findings) -> Iterator[tuple[int, Array, Array]]:
     """See `Reconstruction.trajectories`. The findings are the first average's, and serve those with its spokes."""
     for part in parts:
         if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):

@@ -11,7 +11,6 @@ from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.pipeline import Pipeline
 from tmussels.frames.screening.coil_scan_flag import CoilScanFilter
 from tmussels.frames.screening.slice_position import PlaneMender
-from tmussels.frames.trajectory.path_shape import SPIRAL, are_curved
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Flag, Image, Message, Readout
 from tmussels.settings import Settings
@@ -49,7 +48,7 @@ def reconstruct_scan(
     notes = OperatorLog(door_warnings)
     for warning in header.warnings:
         notes.warn(warning)
-    pipeline = Pipeline(header, settings, notes, compare)
+    pipeline = Pipeline(header, settings, notes, compare, girf)
     sorter = _Sorter(header, settings, pipeline, notes)
     for item in sorter.sort(messages):
         if isinstance(item, HeldFrame):
@@ -73,7 +72,6 @@ class _Sorter:
         self._coil_scans, self._planes = CoilScanFilter(header, notes), PlaneMender()
         self._diffusion = header.encoding.diffusion
         self._readouts = self._imaging = self.passed_images = 0
-        self._latest: HeldReadout | None = None
         self.failure: Exception | None = None  # what ended the stream early
 
     def sort(self, messages: Iterable[Message]) -> Iterator[HeldFrame | Output]:
@@ -99,7 +97,6 @@ class _Sorter:
     def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[HeldFrame]:
         for readout in imaging:
             self._imaging += 1
-            self._latest = readout
             for cleared in self._planes.add(readout):
                 yield from self._framer.add(cleared)
 
@@ -119,11 +116,8 @@ class _Sorter:
     def why_empty(self) -> str:
         if not self._readouts:
             return "the scan has no readouts"
-        if self._latest is None:
+        if not self._imaging:
             return f"the scan has no imaging readouts: all {self._readouts} are flagged as noise, dummy or reference"
-        traj = self._latest.traj  # a spiral may need only one or two readouts
-        if traj is not None and traj.shape[1] > 1 and are_curved(traj[None, :, :2].astype(float)):
-            return SPIRAL
         return (
             f"none of the scan's {self._imaging} imaging readouts is in a frame of 3 or more radial spokes or "
             "EPI lines; if the counters or flags are wrong, set spokes"

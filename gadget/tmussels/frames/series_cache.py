@@ -43,8 +43,11 @@ class SeriesCache:
         key = placed.raw.key.all_phases
         encoding = self._header.encoding_of(key.encoding)
         grid = Grid((encoding.recon.matrix[1], encoding.recon.matrix[0]), encoding.aspect)
+        if placed.data.kind == "volume":
+            depth = placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0]
+            grid = Grid((placed.slab.slices, *grid.shape), grid.aspect, depth)
         if placed.raw.blank:
-            yield from [(Result(np.zeros(grid.shape, np.complex64), Findings()), "")] * placed.slab.slices
+            yield from [(Result(np.zeros(grid.shape[-2:], np.complex64), Findings()), "")] * placed.slab.slices
             return
         done = 0
         try:
@@ -70,7 +73,7 @@ class SeriesCache:
         entry = self._entries.pop(key, None)
         if entry is None or entry.form != form or not same_plane(entry.plane, plane, degrees=0.5):
             entry = _Entry(Series(placed.data.kind, grid, self._settings), plane, form)
-        size = _BYTES_PER_PIXEL * grid.shape[0] * grid.shape[1] * placed.slab.slices
+        size = _BYTES_PER_PIXEL * grid.shape[-2] * grid.shape[-1] * placed.slab.slices
         while len(self._entries) * size > buffer_limit() // 4:
             self._entries.popitem()  # the newest: slices come round in turn, so the oldest is needed next
         self._entries[key] = entry
@@ -81,7 +84,13 @@ def _run(series: Series, placed: PlacedFrame) -> Iterator[Result]:
     for result in series.images(placed.data):
         if not np.isfinite(result.image).all():
             raise FloatingPointError("the image is not finite")
-        yield result
+        if result.image.ndim == 2:
+            yield result
+            continue
+        rest = replace(result.findings, timings={})  # the volume's time is counted with its first slice
+        for z, pixels in enumerate(result.image):
+            plain = None if result.uncorrected is None else result.uncorrected[z]
+            yield Result(pixels, rest if z else result.findings, plain)
 
 
 def _cause(error: Exception) -> str:

@@ -1,6 +1,6 @@
 """The little that we need of an MRD header, read from XML that a strict parser may refuse.
 
-Nothing about the patient is read.
+Nothing that could name the patient is read.
 """
 
 import math
@@ -71,6 +71,7 @@ class Header:
     encodings: tuple[Encoding, ...]  # at least one
     vendor: str = ""
     parameters: dict[str, str] = field(default_factory=dict)  # userParameters; names in lower case
+    lying: str = ""  # the patient's position, such as HFS
     needs_noise: bool = False  # it names a separate noise measurement
     warnings: tuple[str, ...] = ()  # of values that were not believed
 
@@ -138,6 +139,7 @@ def parse_header(xml: str | bytes) -> Header:
         encodings=encodings,
         vendor=_text(root, "acquisitionsysteminformation/systemvendor"),
         parameters=parameters,
+        lying=_text(root, "measurementinformation/patientposition"),
         needs_noise=any(_text(element, ".").lower() == "noise" for element in dependencies),
         warnings=tuple(dict.fromkeys(warnings)),
     )

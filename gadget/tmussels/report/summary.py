@@ -62,8 +62,8 @@ class _Tally:
         self._failed += bool(frame.failed)
         self._applied.update(frame.findings.applied)
         self._undetermined.update(dict.fromkeys(frame.findings.undetermined))
-        if angles := getattr(frame, "angles", ""):
-            self._angles[angles] = None
+        if frame.angles:
+            self._angles[frame.angles] = None
         if not frame.findings.applied:  # its delay of zero is no estimate
             return
         for unit, terms in delay_entries(frame).items():

@@ -21,23 +21,23 @@ class Corrections:
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (a long scan's trajectory may not fit in memory)
-        self._found: dict[int, tuple[int, tuple[int, ...], complex]] = {}  # by readout: offset, shape, factor
+        self._found: dict[int, tuple[int, tuple[int, ...], int]] = {}  # by readout: offset, shape, count of factors
         self._has_phase_maps = False
 
     def add(self, frame: Reconstruction) -> None:
         """Where frames overlap, a readout keeps what the last of them found."""
         self._has_phase_maps |= frame.findings.has_phase_maps
         for number, traj, factor in frame.trajectories() if frame.trajectories else ():
-            self._found[number] = (self._file.tell(), traj.shape, factor)
-            self._file.write(traj.astype(np.float32).tobytes())
+            self._found[number] = (self._file.tell(), traj.shape, len(factor))
+            self._file.write(traj.astype(np.float32).tobytes() + factor.astype(np.complex64).tobytes())
 
     def applied_to(self, messages: Iterable[T]) -> Iterator[T | Readout]:
-        """The scan's messages, with each spoke at its estimated place and rid of its phase error."""
+        """The scan's messages, with each readout at its estimated place and rid of its phase error."""
         if not self._found:
-            raise InputError("there is no trajectory to write: only the spokes of a radial scan have one estimated")
+            raise InputError("there is no trajectory to write: EPI lines have none estimated")
         if self._has_phase_maps:
             log.warning(
-                "the raw copy has each spoke's shift and phase, but a trajectory cannot hold "
+                "the raw copy has each readout's shift and phase, but a trajectory cannot hold "
                 "the phase maps (eddy fields) that were also taken out of the images"
             )
         number = 0
@@ -51,9 +51,9 @@ class Corrections:
     def close(self) -> None:
         self._file.close()
 
-    def _corrected(self, readout: Readout, offset: int, shape: tuple[int, ...], factor: complex) -> Readout:
+    def _corrected(self, readout: Readout, offset: int, shape: tuple[int, ...], count: int) -> Readout:
         self._file.seek(offset)
         traj = np.frombuffer(self._file.read(4 * shape[0] * shape[1]), np.float32).reshape(shape)
         head = np.frombuffer(bytearray(readout.head.tobytes()), READOUT_HEAD)[0]
         head["trajectory_dimensions"] = shape[1]
-        return Readout(head, readout.data * np.complex64(factor), traj)
+        return Readout(head, readout.data * np.frombuffer(self._file.read(8 * count), np.complex64), traj)

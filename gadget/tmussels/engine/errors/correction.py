@@ -1,9 +1,8 @@
-"""The one shape of a source of error: its fitted parameters go in, and a frame's correction comes out."""
+"""The one shape that every source of error gives its fitted parameters."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.phases import Phases
@@ -22,10 +21,9 @@ class Correction:
         """Samples [coil, readout, sample] at their true positions, with the factors applied."""
         return Readouts(samples * self.factors, self.k, self.weights)
 
+    def cut(self, samples: slice) -> "Correction":
+        factors = self.factors if self.factors.shape[1] == 1 else self.factors[:, samples]
+        return replace(self, k=self.k[:, samples], weights=self.weights[:, samples], factors=factors)
+
     def encoding(self, canvas: Canvas) -> Encoding:
         return Encoding(self.k, self.weights, canvas, self.phases)
-
-
-class Source(Protocol):
-    def correction(self, frame: Frame) -> Correction:
-        """For a frame whose k is in the unit of the canvases."""

@@ -28,7 +28,12 @@ class CoilMaps:
 
     def on(self, canvas: Canvas) -> Array:
         """Maps [coil, *shape] of unit norm in each pixel."""
-        return _unit(self.canvas.resample(self.blurred, canvas))
+        maps, norms = np.empty((len(self.blurred), *canvas.shape), np.complex64), np.zeros(canvas.shape, np.float32)
+        for own, blurred in zip(maps, self.blurred, strict=True):  # one at a time, since a volume's are large
+            own[...] = self.canvas.resample(blurred, canvas)
+            norms += fourier.power(own)
+        maps *= 1 / (np.sqrt(norms) + np.float32(1e-20))
+        return maps
 
     def strongest(self, count: int) -> "CoilMaps":
         return CoilMaps(self.blurred[:count], self.canvas)
@@ -40,6 +45,11 @@ class CoilMaps:
 
 def estimate_maps(readouts: Readouts, canvas: Canvas, phases: Phases | None = None, rough: bool = False) -> CoilMaps:
     """Maps on a coarse canvas, from the readouts that pass through the middle half of its k-space."""
+    return espirit(coil_images(readouts, canvas, phases), canvas, ROUGH_SIGNAL_SPACE if rough else SIGNAL_SPACE)
+
+
+def coil_images(readouts: Readouts, canvas: Canvas, phases: Phases | None = None) -> Array:
+    """[coil, *shape] on a coarse canvas."""
     inner = readouts.inner(canvas, 0.8)
     encoding = Encoding(inner.k, inner.weights, canvas, phases)
     encoding.prepare()
@@ -50,13 +60,13 @@ def estimate_maps(readouts: Readouts, canvas: Canvas, phases: Phases | None = No
 
     n_coils = len(inner.samples)
     halves = [slice(0, n_coils // 2), slice(n_coils // 2, None)] if n_coils > 3 else [slice(None)]
-    return espirit(np.concatenate(parallel(solve, halves)), canvas, ROUGH_SIGNAL_SPACE if rough else SIGNAL_SPACE)
+    return np.concatenate(parallel(solve, halves))
 
 
-def espirit(coil_images: Array, canvas: Canvas, threshold: float = SIGNAL_SPACE) -> CoilMaps:
+def espirit(images: Array, canvas: Canvas, threshold: float = SIGNAL_SPACE) -> CoilMaps:
     """Maps from coil images [coil, *shape] whose spectra are right in the middle half of each axis."""
     axes = canvas.axes
-    spectra = np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(coil_images, axes), axes=axes), axes)
+    spectra = np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(images, axes), axes=axes), axes)
     calibration = canvas.crop(spectra, tuple(count // 2 for count in canvas.shape))
     window = reduce(np.multiply.outer, [np.exp(-0.5 * ((np.arange(n) - n // 2) / (n / 12)) ** 2) for n in canvas.shape])
     blurred = np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(spectra * window, axes), axes=axes), axes)

@@ -48,8 +48,15 @@ class Imager:
 
     def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, float]:
         """The image and its residual, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
-        (maps, ridge, finish), samples = self._on_canvas, self.coils(channels)
+        if len(self.canvas.shape) == 3:  # its working memory is given back before the samples and the maps take theirs
+            encoding.prepare()
+        samples = self.coils(channels)
         samples *= factors
+        return self.solve_virtual(encoding, samples, effort)
+
+    def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, float]:
+        """The same from corrected samples of the virtual coils."""
+        maps, ridge, finish = self._on_canvas
         penalty, inverse = _spectral_penalty(encoding, samples, self.noise), 1 / (1 + ridge)
 
         def regulariser(image: Array) -> Array:

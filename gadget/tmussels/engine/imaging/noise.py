@@ -3,6 +3,7 @@
 import numpy as np
 
 from tmussels.engine.acquired import Array
+from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.fourier import power
 
 
@@ -18,3 +19,8 @@ def noise_variance(samples: Array, ends_far_out: Array) -> Array:
     variances = profile[:, quiet].mean(1)
     # A body that fills the readout leaves nothing quiet, but the weakest virtual coil holds little of it.
     return np.minimum(variances, 1.5 * variances.min())
+
+
+def readout_noise(samples: Array, k: Array) -> Array:
+    """`noise_variance` of samples [coil, readout, sample] at k [readout, sample, axis]."""
+    return noise_variance(samples, lengths(k[:, -1]) >= lengths(k[:, 0]))

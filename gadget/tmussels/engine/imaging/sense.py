@@ -7,7 +7,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.operators.encoding import Encoding
-from tmussels.threads import parallel, shares
+from tmussels.threads import ahead, parallel_sum, shares
 
 Operator = Callable[[Array], Array]
 
@@ -56,25 +56,24 @@ def _dot(left: Array, right: Array) -> float:
 
 def sense(encoding: Encoding, samples: Array, maps: Array, solver: Solver | None = None) -> tuple[Array, float]:
     """The image behind samples [coil, readout, sample], and the share of their weighted norm that it misses."""
-    solver, conjugate = solver or Solver(), maps.conj()
+    solver, batches = solver or Solver(), encoding.batches(len(maps))
 
-    def back_project(coils: slice | None) -> tuple[Array | float, float]:
-        if coils is None:
-            encoding.prepare()
-            return 0.0, 0.0
-        energy = sum(_dot(coil, coil * encoding.weights) for coil in samples[coils])
-        return (conjugate[coils] * encoding.adjoint(samples[coils])).sum(0), energy
+    def combined(coils: slice, images: Array) -> Array:
+        np.conjugate(images, out=images)
+        images *= maps[coils]
+        return images.sum(0) if len(images) > 1 else images[0]
+
+    def back_project(coils: slice) -> Array:
+        return combined(coils, encoding.adjoint(samples[coils]))
 
     def normal(image: Array) -> Array:
-        def through(coils: slice | None) -> Array:
-            if coils is None:
-                return solver.regulariser(image)
-            return (conjugate[coils] * encoding.normal(maps[coils] * image)).sum(0)
+        total = parallel_sum(lambda coils: combined(coils, encoding.normal(maps[coils] * image)), batches)
+        return np.conjugate(total, out=total) + solver.regulariser(image)
 
-        return np.asarray(sum(parallel(through, [*encoding.batches(len(maps)), None])))
-
-    parts = parallel(back_project, [None, *reversed(shares(len(maps)))])
-    target, energy = np.asarray(sum(part[0] for part in parts)), sum(part[1] for part in parts)
+    prepared = ahead(encoding.prepare)
+    target = parallel_sum(back_project, batches if len(maps.shape) > 3 else shares(len(maps))).conj()
+    energy = sum(_dot(coil, coil * encoding.weights) for coil in samples)
+    prepared.result()
     image, left = conjugate_gradients(normal, target, solver.steps, None, solver.precondition, solver.tolerance)
     missed = energy - _dot(image, target + left) - _dot(image, solver.regulariser(image))
     # The normal operator is near 1, so one more step of about the right length needs no further product.

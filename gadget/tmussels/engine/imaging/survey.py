@@ -1,17 +1,21 @@
-"""What the spokes tell before any correction: how noisy they are, and how far the object reaches.
+"""What the readouts tell before any correction: how noisy they are, and how far the object reaches.
 
-Both are read from magnitudes of the spokes' projections, which a gradient delay does not change.
+For spokes in a plane, both are read from the magnitudes of their projections, which a gradient delay does not change.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.imaging.noise import noise_variance
-from tmussels.engine.operators.canvas import Canvas, fast_length
-from tmussels.engine.operators.fourier import power
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.imaging.noise import noise_variance, readout_noise
+from tmussels.engine.operators.canvas import Canvas, fast_length, lengths, near_centre
+from tmussels.engine.operators.coils import VirtualCoils
+from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.operators.fourier import adjoint, power
 from tmussels.engine.operators.rays import Rays, unit_vectors
+
+SURVEY_REACH = 10.0  # cycles
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,28 @@ def survey(samples: Array, rays: Rays) -> Survey:
     return Survey(noise, radius, (2 * half_y, 2 * half_x))
 
 
+def survey_path(frame: Frame, coils: VirtualCoils, view: Canvas) -> Survey:
+    """For any path, from the middle of k-space. The object is sought as far out as that is sampled without aliasing."""
+    some, columns = np.unique(np.linspace(0, len(frame.k) - 1, 64).astype(int)), near_centre(frame.k, SURVEY_REACH + 4)
+    noise, k = readout_noise(coils(frame.samples[:, some]), frame.k[some]), frame.k[:, columns]
+    radius = lengths(k)
+    near = radius < SURVEY_REACH
+    step = lengths(np.gradient(k[some], axis=1))[near[some]].max(initial=0.1)
+    side = float(min(1 / max(gaps(k, np.array([0.7 * SURVEY_REACH]))[0], step), 2))
+    if side < 1.2 or not near.any():
+        return Survey(noise, 0.5, view.extent)
+    canvas = Canvas((fast_length(int(2 * SURVEY_REACH * side) + 2),) * k.shape[-1], (side,) * k.shape[-1])
+    window = path_weights(k)[near] * np.cos(np.pi / 2 * radius[near] / SURVEY_REACH) ** 2
+    picture = power(adjoint(coils(frame.samples[..., columns], 4)[:, near] * window, k[near], canvas)).sum(0)
+    positions = canvas.positions()
+    inside = (picture > 0.02 * picture.max()) & (np.linalg.norm(positions, axis=0) < 0.45 * side)
+    sides = [2 * float(np.abs(along[inside]).max(initial=0)) - 1 / SURVEY_REACH for along in positions[::-1]]
+    return Survey(noise, max(sides) / 2, tuple(map(max, sides, view.extent)))
+
+
 def coarse_canvas(view: Canvas, sides: tuple[float, ...]) -> Canvas:
     """Where coil maps and phases are found. A margin keeps the object's opposite edges from meeting."""
     extent = tuple(max(side, 1.06 * held) for side, held in zip(view.extent, sides, strict=True))
-    return Canvas(tuple(fast_length(max(24, min(round(48 * max(side, 0.75) ** 0.5), 64))) for side in extent), extent)
+    usual = 48 if len(extent) == 2 else 30
+    counts = (max(usual // 2, min(round(usual * max(side, 0.75) ** 0.5), usual * 4 // 3)) for side in extent)
+    return Canvas(tuple(map(fast_length, counts)), extent)

@@ -9,7 +9,9 @@ from typing import Generic, TypeVar
 from tmussels.engine.acquired import Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.results import Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
@@ -48,6 +50,22 @@ class Kind(ABC, Generic[F]):
             encoding = correction.encoding(self.imager.canvas)
             image, residual = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
         yield Result(image, replace(correction.findings, residual=residual, timings=stopwatch.seconds))
+
+
+class Centred(Kind[Frame]):
+    """A kind whose readouts pass the centre of k-space, or start or end there, so that it can be stacked."""
+
+    survey: Survey  # set by `learn`
+
+    @abstractmethod
+    def coils(self, frame: Frame) -> VirtualCoils: ...
+
+    @abstractmethod
+    def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey: ...
+
+    @abstractmethod
+    def lasting(self, frame: Frame) -> Correction:
+        """The latest errors that belong to the scanner and not to single readouts, on any frame of this kind."""
 
 
 def new_kind(name: str, view: Canvas, settings: Settings) -> Kind:

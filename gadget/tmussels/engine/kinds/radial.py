@@ -4,17 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Frame
 from tmussels.engine.errors.alignment.align import MOST_CHANNELS, Alignment, align, track
+from tmussels.engine.errors.alignment.families import PER_SPOKE
 from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
 from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_response
+from tmussels.engine.errors.response.filters import FilterBank
+from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.imaging.survey import coarse_canvas, survey
-from tmussels.engine.kinds.base import Kind
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
+from tmussels.engine.kinds.base import Centred
+from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
 from tmussels.engine.operators.rays import Rays
 from tmussels.engine.stopwatch import Stopwatch
@@ -22,25 +26,43 @@ from tmussels.engine.stopwatch import Stopwatch
 SHORT_FRAME = 34  # spokes; a frame with fewer borrows
 POOL = 104  # spokes, a short frame's own included
 TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
+RESPONSE_SPOKES = 100  # the fewest that show errors along them
 MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
 WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 
 
-class Radial(Kind[Frame]):
+class Radial(Centred):
+    _response: Response | None = None
+
     def pool_size(self, guide: Frame) -> int:
         return POOL if len(guide.k) < SHORT_FRAME else 0
 
+    def coils(self, frame: Frame) -> VirtualCoils:
+        """The samples are weighted so that the coils do not hang on the object's phase."""
+        rays = Rays.of(frame.k)
+        chosen, near = rays.spread(96), rays.near_centre(16)
+        density = np.sqrt(np.abs(rays.along[chosen, near]) + np.float32(0.25))
+        return virtual_coils(frame.samples[:, chosen, near] * density, frame.noise)
+
+    def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
+        chosen = (rays := Rays.of(frame.k)).spread(64)
+        return survey(coils(frame.samples[:, chosen]), rays.subset(chosen))
+
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
         with stopwatch("coils"):
-            rays = Rays.of(pool.k)
-            coils, chosen = spoke_coils(pool.samples, rays, pool.noise), rays.spread(64)
-            self.survey = survey(coils(pool.samples[:, chosen]), rays.subset(chosen))
+            coils = self.coils(pool)
+            self.survey = self.surveyed(pool, coils)
             coarse = coarse_canvas(self.view, self.survey.sides)
-            near = rays.near_centre(coarse.reach + 4)
+            near = Rays.of(pool.k).near_centre(coarse.reach + 4)
         self.errors, maps = self._search(Frame(coils(pool.samples[..., near]), pool.k[:, near]), coarse, stopwatch)
         self._latest = alignment = self.errors.alignment
         if len(pool.k) > own and alignment.unexplained > MISLEADING:
             return None
+        if self.settings.method == "auto" and len(pool.k) >= RESPONSE_SPOKES and not self.errors.has_phase_maps:
+            with stopwatch("response"):
+                maps = self._fit_response(pool, coils, near, maps)
+        else:
+            self._response = None
         self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
         self._importance = maps.brightness(coarse)
         if len(pool.k) > max(own, TRACKED_SPOKES) and not alignment.model.per_spoke:
@@ -53,13 +75,28 @@ class Radial(Kind[Frame]):
         lost = self.settings.learn == "auto" and self._latest.worse_than(self.errors.alignment)
         return None if lost else self._correction(pool, own)
 
-    @property
-    def current(self) -> SpokeErrors:
-        return replace(self.errors, alignment=self._latest)
+    def lasting(self, frame: Frame) -> Correction:
+        model = self._latest.model.without(PER_SPOKE)
+        alignment = replace(self._latest, model=model, errors=model.errors(Rays.of(frame.k).angles))
+        return self._corrected(frame, alignment)
 
     def _correction(self, pool: Frame, own: int) -> Correction:
-        frame = Frame(pool.samples[:, -own:], pool.k[-own:])
-        return self.current.correction(frame, self._importance)
+        return self._corrected(replace(pool, k=pool.k[-own:]), self._latest)
+
+    def _corrected(self, frame: Frame, alignment: Alignment) -> Correction:
+        found = replace(self.errors, alignment=alignment).correction(frame, self._importance)
+        return self._response.added_to(found, frame.k, self.view) if self._response else found
+
+    def _fit_response(self, pool: Frame, coils: VirtualCoils, near: slice, maps: CoilMaps) -> CoilMaps:
+        """Errors that vary along the spokes, beyond the alignment. If there are any, the maps are made again."""
+        aligned = self.errors.correction(pool)
+        bank = FilterBank(pool.k.shape[1], pool.dwell, int(lengths(pool.k[0]).argmin()))
+        frame = replace(pool, samples=coils(pool.samples, FITTED_COILS) * aligned.factors)
+        self._response = fit_response(frame, bank, self.survey, aligned.k, self._response).response
+        if not self._response:
+            return maps
+        found = self._response.added_to(aligned, pool.k, self.view).cut(near)
+        return estimate_maps(found.readouts(coils(pool.samples[..., near])), maps.canvas, found.phases)
 
     def _track(self, pool: Frame, own: int) -> None:
         recent, earlier = slice(-max(own, TRACKED_SPOKES), None), self._latest
@@ -93,10 +130,3 @@ class Radial(Kind[Frame]):
                 search = PhaseSearch(centre, errors, self.settings)
                 return search.alone(maps) if method == "lowrank" else search.after_alignment(maps, wanted)
         return errors, maps
-
-
-def spoke_coils(channels: Array, rays: Rays, noise: Array | None) -> VirtualCoils:
-    """Virtual coils for spokes [channel, spoke, sample], weighted so that they do not hang on the object's phase."""
-    chosen, near = rays.spread(96), rays.near_centre(16)
-    density = np.sqrt(np.abs(rays.along[chosen, near]) + np.float32(0.25))
-    return virtual_coils(channels[:, chosen, near] * density, noise)

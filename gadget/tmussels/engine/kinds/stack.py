@@ -1,7 +1,8 @@
-"""Stacks of stars: each slice has its own coil maps, and all share one correction."""
+"""Stacks of any 2D path. The errors are learnt in one plane, and hold for all."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,51 +12,85 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.history import History
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.imaging.noise import noise_variance
-from tmussels.engine.imaging.survey import coarse_canvas, survey
-from tmussels.engine.kinds.radial import Radial, spoke_coils
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.imaging.noise import readout_noise
+from tmussels.engine.imaging.survey import coarse_canvas
+from tmussels.engine.kinds.base import Centred, Kind, new_kind
+from tmussels.engine.kinds.whole_slab import solve_slab
+from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.fourier import power
-from tmussels.engine.operators.rays import Rays
 from tmussels.engine.operators.slice_sums import each_slice, mix, slice_weights
 from tmussels.engine.results import Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 
-Calibrator = Callable[[int, Array], tuple[VirtualCoils, CoilMaps]]  # from a slice's index and spokes
+Calibrator = Callable[[int, Array], tuple[VirtualCoils, CoilMaps]]  # from a slice's index and readouts
 
 
-class Stack(Radial):
+class Stack(Kind[acquired.Stack]):
     one_image = False
 
     def __init__(self, view: Canvas, settings: Settings) -> None:
         super().__init__(view, settings)
-        self._brightest: Array | None = None  # the slice that the errors are learnt from, as weights [1, partition]
+        self._plane: Centred
+        self._guide: Array | None = None  # what the errors are learnt from, as weights [1, partition]
         self._history, self._slices = History(), dict[int, tuple[VirtualCoils, CoilMaps]]()
 
-    def guide(self, volume: acquired.Stack) -> Frame:  # type: ignore[override]
-        """The slice with the most signal, which sums every partition that has any."""
-        if self._brightest is None or self._brightest.shape[1] != len(volume.kz):
-            rays, to_slices = Rays.of(volume.k), slice_weights(volume)
-            centres = mix(to_slices, volume.samples[..., rays.near_centre(4)][:, :, rays.spread(32)])
-            self._brightest = to_slices[[np.argmax(power(centres.astype(complex)).sum((1, 2, 3)))]]
-        return super().guide(Frame(mix(self._brightest, volume.samples)[0], volume.k, volume.noise, volume.repeated))
+    def guide(self, frame: acquired.Stack) -> Frame:
+        """The slice with the most signal, which sums every partition that has any; or else the one at kz = 0."""
+        if self._guide is None:
+            self._plane = cast(Centred, new_kind(frame.plane, self.view, self.settings))
+        if not frame.separates:
+            self._guide = np.eye(len(frame.kz), dtype=np.complex64)[[np.abs(frame.kz).argmin()]]
+            return self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
+        if self._guide is None or self._guide.shape[1] != len(frame.kz):
+            some, to_slices = slice(None, None, max(len(frame.k) // 32, 1) | 1), slice_weights(frame)
+            centres = mix(to_slices, frame.samples[:, :, some, near_centre(frame.k, 4)])
+            self._guide = to_slices[[np.argmax(power(centres.astype(complex)).sum((1, 2, 3)))]]
+        return self._plane.guide(replace(_partition(frame, 0), samples=mix(self._guide, frame.samples)[0]))
 
-    def images(self, volume: acquired.Stack, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:  # type: ignore[override]
+    def pool_size(self, guide: Frame) -> int:
+        return self._plane.pool_size(guide)
+
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+        if found := self._plane.learn(pool, own, stopwatch):
+            self.imager = self._plane.imager
+        return found
+
+    def follow(self, pool: Frame, own: int) -> Correction | None:
+        return self._plane.follow(pool, own)
+
+    def images(self, frame: acquired.Stack, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+        # The partition at kz = 0 sees all slices.
+        slab = self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
+        with stopwatch("coils"):
+            sides = tuple(map(max, self._plane.surveyed(slab, self._plane.coils(slab)).sides, self._plane.survey.sides))
+        if frame.separates:
+            return self._slice_by_slice(frame, slab, sides, correction, stopwatch)
+        each = [correction] * len(frame.kz)
+        if frame.k.ndim == 4:
+            each = [self._plane.lasting(self._plane.guide(_partition(frame, index))) for index in range(len(frame.kz))]
+        return solve_slab(frame, each, correction.findings, self.view, sides, stopwatch)
+
+    def _slice_by_slice(
+        self,
+        volume: acquired.Stack,
+        slab: Frame,
+        sides: tuple[float, ...],
+        correction: Correction,
+        stopwatch: Stopwatch,
+    ) -> Iterator[Result]:
         with stopwatch("sense"):
-            rays = Rays.of(self.view.own_units(volume.k))
-            sides, some = self._sides(volume, rays), rays.spread(32)
-            encoding = correction.encoding(self.view.widened(sides))
+            encoding, some = correction.encoding(self.view.widened(sides)), slice(None, None, len(slab.k) // 32 | 1)
             encoding.prepare()
-        calibrate = self._calibrator(volume, rays, correction.findings.learnt, coarse_canvas(self.view, sides))
+        calibrate = self._calibrator(volume, slab, correction, coarse_canvas(self.view, sides))
 
         def solve(index: int, channels: Array) -> Result:
             own = Stopwatch() if index else stopwatch  # what the slices share is counted with the first
             with own("maps"):
                 coils, maps = calibrate(index, channels)
             with own("sense"):
-                noise = noise_variance(coils(channels[:, some]), rays.ends_far_out[some])
+                noise = readout_noise(coils(channels[:, some]), slab.k[some])
                 reference = self.imager.coils.matrix[0] @ np.linalg.pinv(coils.matrix)  # one phase through the slab
                 imager = Imager(self.view, encoding.canvas, coils, maps, noise, reference)
                 image, residual = imager.solve(encoding, channels, correction.factors)
@@ -63,32 +98,28 @@ class Stack(Radial):
 
         return each_slice(solve, volume)
 
-    def _calibrator(self, volume: acquired.Stack, rays: Rays, learnt: bool, coarse: Canvas) -> Calibrator:
-        """How a slice gets its coils: from its own spokes or, in a short volume, from those that were borrowed."""
-        near, size = rays.near_centre(36), self.pool_size(volume)
-        centre, errors = Frame(volume.samples[..., near], rays.k[:, near], repeated=volume.repeated), self.current
+    def _calibrator(self, volume: acquired.Stack, slab: Frame, correction: Correction, coarse: Canvas) -> Calibrator:
+        """How a slice gets its coils: from its own readouts or, in a short volume, from those that were borrowed."""
+        near, size = near_centre(slab.k, 36), self.pool_size(slab)
         if size:
-            pool = self._history.add(replace(centre, samples=mix(slice_weights(volume), centre.samples)), size)
-            if learnt:
+            slab = self._history.add(replace(slab, samples=mix(slice_weights(volume), volume.samples[..., near])), size)
+            if correction.findings.learnt:
                 self._slices.clear()
-                taught = min(len(self.errors.alignment.errors), len(pool.k))
-                centre, errors = Frame(pool.samples[:, :, -taught:], pool.k[-taught:]), self.errors
-        correction, rays = errors.correction(centre), Rays.of(centre.k)
+                correction = self._plane.lasting(slab)
+        correction = correction.cut(near)
+        centre = replace(slab, k=slab.k[-len(correction.k) :, near])
 
         def calibrate(index: int, channels: Array) -> tuple[VirtualCoils, CoilMaps]:
             if not size or index not in self._slices:
-                samples = pool.samples[index, :, -len(centre.k) :] if size else channels[..., near]
-                coils = spoke_coils(samples, rays, volume.noise)
-                self._slices[index] = (
-                    coils,
-                    estimate_maps(correction.readouts(coils(samples)), coarse, correction.phases),
-                )
+                samples = slab.samples[index, :, -len(centre.k) :] if size else channels[..., near]
+                coils = self._plane.coils(replace(centre, samples=samples))
+                maps = estimate_maps(correction.readouts(coils(samples)), coarse, correction.phases)
+                self._slices[index] = coils, maps
             return self._slices[index]
 
         return calibrate
 
-    def _sides(self, volume: acquired.Stack, rays: Rays) -> tuple[float, ...]:
-        """Large enough for every slice: the partition at kz = 0 sees them all."""
-        chosen = rays.spread(64)
-        slab, rays = volume.samples[np.argmin(np.abs(volume.kz))][:, chosen], rays.subset(chosen)
-        return tuple(map(max, survey(spoke_coils(slab, rays, volume.noise)(slab), rays).sides, self.survey.sides))
+
+def _partition(volume: acquired.Stack, index: int) -> Frame:
+    k = volume.k[index] if volume.k.ndim == 4 else volume.k
+    return Frame(volume.samples[index], k, volume.noise, volume.repeated, volume.plane, volume.dwell)

@@ -115,3 +115,10 @@ def fast_length(least: int) -> int:
     while 30 ** length.bit_length() % length:
         length += 2
     return length
+
+
+def near_centre(k: Array, radius: float) -> slice:
+    """The run of samples that holds every passage of k [readout, sample, axis] within `radius` of its nearest."""
+    distance = lengths(k[:: max(len(k) // 256, 1)]).min(0)
+    near = np.flatnonzero(distance <= distance.min() + radius)
+    return slice(near[0], near[-1] + 1)

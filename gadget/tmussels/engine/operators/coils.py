@@ -1,5 +1,6 @@
 """Whitening and coil compression, as one matrix."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,17 @@ class VirtualCoils:
 
     def __call__(self, samples: Array, most: int | None = None) -> Array:
         """Samples [channel, ...] as [virtual coil, ...]."""
-        return (self.matrix[:most] @ samples.reshape(len(samples), -1)).reshape(-1, *samples.shape[1:])
+        matrix = self.matrix[:most]
+        if samples.flags.c_contiguous or samples.nbytes < 1 << 26:
+            return (matrix @ samples.reshape(len(samples), -1)).reshape(-1, *samples.shape[1:])
+        mixed = np.empty((len(matrix), *samples.shape[1:]), np.complex64)  # a part of a volume is not copied whole
+        np.matmul(matrix, samples.swapaxes(0, -2), out=mixed.swapaxes(0, -2))
+        return mixed
+
+
+def most_coils(shape: tuple[int, ...]) -> int:
+    """Each virtual coil costs a map and a transform, so a volume has fewer."""
+    return MOST_COILS if math.prod(shape) <= 1 << 19 or len(shape) == 2 else 8
 
 
 def virtual_coils(centre: Array, noise: Array | None, most: int = MOST_COILS) -> VirtualCoils:

@@ -13,8 +13,6 @@ from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.phases import Phases
 from tmussels.threads import parallel, shares
 
-CACHE_PIXELS = 200_000  # coils are transformed in batches of about this size, which stay in the CPU's cache
-
 
 @dataclass(frozen=True)
 class Readouts:
@@ -81,7 +79,7 @@ class Encoding:
     def batches(self, n_coils: int) -> list[slice]:
         if self._direct:
             return shares(n_coils)
-        return shares(n_coils, n_coils * math.prod(self.padded) * self.mixing.shape[1] // CACHE_PIXELS)
+        return shares(n_coils, n_coils * math.prod(self.padded) * self.mixing.shape[1] // fourier.CACHE_PIXELS)
 
     def forward(self, coil_images: Array) -> Array:
         """Samples [coil, readout, sample] of coil images [coil, *shape]."""
@@ -126,6 +124,8 @@ class Encoding:
         """A^H W A on coil images [coil, *shape]."""
         if self._direct:
             return self.adjoint(self.forward(coil_images))
+        if len(self.padded) > 2 and self.term_maps is None:
+            return np.array([fourier.convolved_volume(volume, self.kernels[0, 0]) for volume in coil_images])
         return self._join(self.normal_terms(self._split(coil_images)))
 
     def _split(self, coil_images: Array) -> Array:

@@ -1,5 +1,6 @@
 """Fourier transforms between a canvas and scattered samples, in single precision."""
 
+from functools import reduce
 from typing import Any
 
 import finufft
@@ -7,6 +8,8 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, box, fast_length
+
+CACHE_PIXELS = 200_000  # are transformed at a time, which stay in the CPU's cache
 
 # NumPy 2 transforms complex64 in place as fast as SciPy, whose import takes longer than a whole frame.
 if int(np.__version__.split(".")[0]) >= 2:
@@ -40,8 +43,8 @@ def power(values: Array) -> Array:
 
 def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[int, ...]) -> Array:
     # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
-    # Readouts already visit the grid in order, so sorting would only cost.
-    options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "spread_sort": 0, "nthreads": 1, "dtype": "complex64"}
+    options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "nthreads": 1, "dtype": "complex64"}
+    options["spread_sort"] = int(len(shape) > 2)  # in a plane, readouts already visit the grid in order
     plan = finufft.Plan(kind, shape, len(values), isign=1 if kind == 1 else -1, **options)
     steps = (2 * np.pi * pixel).tolist()
     plan.setpts(*((k[..., -1 - axis] * step).ravel().astype(np.float32) for axis, step in enumerate(steps)))
@@ -73,11 +76,30 @@ def toeplitz_spectrum(weights: Array, k: Array, canvas: Canvas) -> Array:
     moved = weights * phasor(k[..., -1] * float(2 * np.pi * canvas.pixel[0] * (count // 2)))
     half = _transform(1, moved.reshape(1, -1), k, canvas.pixel, (count, *padded[1:])).reshape(count, *padded[1:])
     half[0] /= 2
-    spread = _workspace(padded)
-    spread[:count] = np.fft.ifftshift(half, canvas.axes[1:])
-    for axis in canvas.axes[::-1]:
-        fft_in_place(spread if axis == canvas.axes[0] else spread[:count], axis)
-    return spread.real * np.float32(2 * np.sqrt(np.prod(padded)))
+    # The shift by half of each other axis is made up for by signs in the spectrum.
+    for axis in canvas.axes[1:]:
+        fft_in_place(half, axis)
+    signs = reduce(np.multiply.outer, [1 - 2 * (np.arange(side, dtype=np.float32) % 2) for side in padded[1:]])
+    spectrum = np.empty(padded, np.float32)
+    for part in np.array_split(np.arange(padded[1]), padded[1] if len(padded) > 2 else 1):
+        rows = slice(part[0], part[-1] + 1)
+        spread = spectra(np.moveaxis(half[:, rows], 0, -1), padded[:1])
+        spectrum[:, rows] = np.moveaxis(spread.real, -1, 0) * (signs[rows] * np.float32(2 * np.sqrt(np.prod(padded))))
+    return spectrum
+
+
+def convolved_volume(volume: Array, spectrum: Array) -> Array:
+    """The product of `toeplitz_spectrum` with a volume [z, y, x], a few planes at a time, which stay in the cache."""
+    depth, planes = len(volume), max(CACHE_PIXELS // (2 * spectrum[0].size), 1)
+    work = _workspace((len(spectrum), *volume.shape[1:]))
+    work[:depth] = volume
+    fft_in_place(work, 0)
+    for start in range(0, len(work), planes):
+        part = spectra(work[start : start + planes], spectrum.shape[1:])
+        part *= spectrum[start : start + planes]
+        work[start : start + planes] = images(part, volume.shape[1:])
+    fft_in_place(work, 0, inverse=True)
+    return work[:depth]
 
 
 def _workspace(shape: tuple[int, ...]) -> Array:

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tmussels.frames.assembly.held import HeldReadout
 from tmussels.frames.assembly.memory import Packer
 from tmussels.frames.screening.slice_position import same_plane
+from tmussels.frames.trajectory.path_shape import are_curved
 from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Flag
 
@@ -39,12 +40,28 @@ class _Plan:
         )
 
 
+def _is_curved(readout: HeldReadout) -> bool:
+    traj = readout.traj
+    return traj is not None and traj.shape[1] > 1 and are_curved(traj[None, :: len(traj) // 32 + 1, :2].astype(float))
+
+
+def _leave_the_plane(readouts: list[HeldReadout]) -> bool:
+    """Whether a third column moves along them, and not alike in all as a density weight does."""
+    ends = {
+        (one.traj.item(0, 2), one.traj.item(-1, 2))
+        for one in readouts
+        if one.traj is not None and one.traj.shape[1] > 2
+    }
+    return len({last - first for first, last in ends}) > len(readouts) // 2
+
+
 class Buffer:
     """The readouts that wait under one key. A loop is the spokes of one partition and average."""
 
     def __init__(self, readout: HeldReadout, encoding: Encoding, start: int) -> None:
         self.readouts: list[HeldReadout] = []
         self.plan, self.start = _Plan.of(encoding), start
+        self.fewest = 1 if _is_curved(readout) else FEWEST_SPOKES  # readouts that make a frame
         self.plane, self.opened = readout.plane, readout.number
         self.loops: Counter[tuple[int, float, int]] = Counter()
         self.spokes = 0  # in the longest loop
@@ -57,6 +74,8 @@ class Buffer:
 
     def add(self, readout: HeldReadout, by_average: bool = True) -> int:
         """Take the readout in, and return the length of its loop."""
+        if self.plan.partitions > 1 and len(self.readouts) == 8 and _leave_the_plane(self.readouts):
+            self.plan = replace(self.plan, partitions=1)  # the header's matrix along z counts no loop
         loop = (readout.partition, readout.level, readout.average * by_average)
         count = self.loops[loop] = self.loops[loop] + 1
         self.loops_known |= count > self.spokes and len(self.loops) > 1
@@ -87,7 +106,7 @@ class Buffer:
         even = len(self.loops) >= plan.partitions * plan.averages and len(self.readouts) == self.spokes * len(
             self.loops
         )
-        return even and self.spokes >= FEWEST_SPOKES and (self.spokes >= plan.lines or self._counter_ran_out())
+        return even and self.spokes >= self.fewest and (self.spokes >= plan.lines or self._counter_ran_out())
 
     @property
     def as_announced(self) -> bool:

@@ -55,7 +55,7 @@ class Framer:
         self._count(buffer, readout)
         self._previous = place
         if readout.flags & END_FLAGS:
-            self._flags_are_wrong |= buffer.spokes < FEWEST_SPOKES
+            self._flags_are_wrong |= buffer.spokes < buffer.fewest
             if self._flags_are_wrong and not buffer.as_announced:
                 return
             for finished in self._finished_alike(buffer):
@@ -125,17 +125,17 @@ class Framer:
         back = readout.line == first.line and buffer.lines_vary
         uncounted = buffer.plan.repeats and not buffer.lines_vary
         counted_out = (uncounted or readout.flags & START_FLAGS) and buffer.as_announced
-        if buffer.spokes < FEWEST_SPOKES or not (back or counted_out):
+        if buffer.spokes < buffer.fewest or not (back or counted_out):
             return False
         return all(
             getattr(readout, name) == getattr(first, name) for name in ("partition", "level", "average", "segment")
         )
 
     def _refuse_mixed_planes(self, left: Buffer) -> None:
-        self._strays = self._strays + 1 if left.spokes < FEWEST_SPOKES else 0
+        self._strays = self._strays + 1 if left.spokes < left.fewest else 0
         if self._strays > FEWEST_SPOKES:
             raise InputError(
-                "readouts of one slice lie in different planes; true 3D radial is not supported, "
+                "readouts of one slice lie in different planes; true 3D needs a trajectory of three columns, "
                 "and separate slices need separate slice counters"
             )
 
@@ -145,7 +145,11 @@ class Framer:
         finished = []
         if left in self._open and left != earlier and self._open[left].as_announced:
             finished += [place for place, other in self._open.items() if place[0] == left[0] and other.as_announced]
-        if earlier in self._open and earlier not in finished and self._open[earlier].spokes >= FEWEST_SPOKES:
+        if (
+            earlier in self._open
+            and earlier not in finished
+            and self._open[earlier].spokes >= self._open[earlier].fewest
+        ):
             finished.append(earlier)
         return finished
 
@@ -165,7 +169,7 @@ class Framer:
     def _close(self, place: tuple[Key, int], proven: bool = False, warning: str = "") -> Iterator[HeldFrame]:
         buffer = self._open.pop(place)
         self._size -= buffer.size
-        if buffer.spokes < FEWEST_SPOKES:
+        if buffer.spokes < buffer.fewest:
             self._leave_out(buffer.readouts)
             return
         if proven:

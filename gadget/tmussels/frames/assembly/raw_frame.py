@@ -1,6 +1,8 @@
 """A frame's readouts as one array, without the samples, readouts and channels that cannot be used."""
 
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,9 +15,7 @@ from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspec
 from tmussels.mrd.messages import Array
 
 FEWEST_SAMPLES = 8
-TURNED = (
-    "the partitions do not share their spokes; a stack of stars with spokes turned between partitions is not supported"
-)
+TURNED = "the spokes are turned between partitions, which needs a trajectory in the readouts or from --trajectory"
 _SAME_DIRECTION = 1e-4  # radians
 
 
@@ -34,6 +34,7 @@ class RawFrame:
     members: list[tuple[HeldReadout, int]]  # each readout that was used, and its spoke
     warnings: list[str]
     conjugated: bool
+    turned: Array | None = None  # [partition, spoke, sample, dimension], if they differ; `traj` is then the first
     noise: Array | None = None  # [coil, coil]
     holds_lines: bool = False  # it is EPI
     is_reference: bool = False  # calibration lines or navigators, which keep their frame's channels
@@ -77,6 +78,8 @@ class RawFrame:
         for index in np.ndindex(shape[:2]):
             front[index] = _windows(self.samples[index], leading, shape[-1])
         self.samples, self.starts = front, self.starts + leading
+        if self.turned is not None:
+            self.turned = np.array([_windows(traj, leading, shape[-1]) for traj in self.turned])
         if self.traj is not None:
             self.traj = np.ascontiguousarray(_windows(self.traj, leading, shape[-1]))
 
@@ -113,9 +116,10 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
     partition_of, partitions, levels = _partitions(readouts)
     plain = len(partitions) == 1 and len({readout.average for readout in readouts}) == 1
     spoke_of = np.arange(len(readouts)) if plain else _match_spokes(readouts, partition_of)
+    is_turned = len(partitions) > 1 and not _share_spokes(partition_of, spoke_of)
+    if is_turned:
+        spoke_of = _in_order_of_arrival(readouts, partition_of)
     firsts = np.unique(spoke_of, return_index=True)[1]
-    if len(partitions) > 1:
-        _refuse_unshared_spokes(partition_of, spoke_of)
 
     in_order = bool((np.diff(partition_of) >= 0).all())
     samples = zeros((len(partitions), readouts[0].channels, len(firsts), length), in_order)
@@ -136,7 +140,13 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
     spoke_starts = np.array(starts)[firsts]
     traj = _trajectories(spokes, spoke_starts, length)
     live, good = inspect(samples, counts > 0, live, warnings)
-    if traj is not None:
+    turned = None
+    if is_turned and traj is not None:
+        turned = np.tile(traj, (len(partitions), 1, 1, 1))
+        turned[partition_of, spoke_of] = _trajectories(readouts, np.array(starts), length)
+        good &= sound_trajectories(turned.reshape(-1, *traj.shape[1:]), warnings).reshape(good.shape)
+        turned, traj = np.where(good[..., None, None], turned, np.nan_to_num(traj)), turned[0]
+    elif traj is not None:
         good &= sound_trajectories(traj, warnings)
     keep_partitions, keep = choose(samples, good, warnings)
     samples = compact(samples, keep_partitions, live, keep)
@@ -148,13 +158,14 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
         samples,
         [readout for readout, kept in zip(spokes, keep, strict=True) if kept],
         spoke_starts[keep],
-        None if traj is None else traj[keep],
+        traj if traj is None or keep.all() else traj[keep],
         partitions[keep_partitions],
         levels[keep_partitions],
         live,
         [(readouts[index], int(renumbered[spoke_of[index]])) for index in np.flatnonzero(keep[spoke_of])],
         warnings,
         conjugate,
+        None if turned is None else turned[keep_partitions][:, keep],
     )
 
 
@@ -254,12 +265,19 @@ def _match_spokes(readouts: list[HeldReadout], partition_of: Array) -> Array:
     return np.array(spoke_of)
 
 
-def _refuse_unshared_spokes(partition_of: Array, spoke_of: Array) -> None:
-    """Before the volume's memory is taken: spokes that differ between partitions would multiply it."""
+def _share_spokes(partition_of: Array, spoke_of: Array) -> bool:
     spokes = spoke_of.max() + 1
     per_partition = np.bincount(np.unique(partition_of * spokes + spoke_of) // spokes)
-    if per_partition.max() < 0.8 * spokes or per_partition.mean() < 0.4 * spokes:
+    return bool(per_partition.max() >= 0.8 * spokes and per_partition.mean() >= 0.4 * spokes)
+
+
+def _in_order_of_arrival(readouts: list[HeldReadout], partition_of: Array) -> Array:
+    """[readout]: its place among those of its partition and average."""
+    if any(readout.traj is None or not readout.traj.any() for readout in readouts[:8]):
         raise InputError(TURNED)
+    counters: defaultdict[tuple[int, int], Iterator[int]] = defaultdict(itertools.count)
+    loops = zip(partition_of.tolist(), (readout.average for readout in readouts), strict=True)
+    return np.array([next(counters[loop]) for loop in loops])
 
 
 def _average_into(place: Array, data: Array, count: int) -> int:

@@ -52,7 +52,7 @@ class Cutter(Framer):
         if buffer.sent and self._stride < self._spokes:
             if buffer.spokes > buffer.sent:
                 self._notes.tell(f"the last {buffer.spokes - buffer.sent} spokes are fewer than a stride")
-        elif left >= FEWEST_SPOKES:
+        elif left >= buffer.fewest:
             yield self._window(buffer, f"this frame has only {left} of {self._spokes} spokes")
         elif left > 0:
             self._leave_out(buffer.readouts)

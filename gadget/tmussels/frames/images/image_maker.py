@@ -13,7 +13,7 @@ from tmussels.settings import Settings
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
 _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
-_FLOAT32, _COMPLEX64 = 5, 7
+_DATA_TYPES = {"integer": 2, "magnitude": 5, "complex": 7}
 _LONGEST_COMMENT = 900  # Gadgetron's DICOM gadget has 1024 bytes for it
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -58,6 +58,8 @@ class ImageMaker:
         magnitude = np.abs(image).astype(float) * (self._factor or 1.0)
         if self._settings.output == "complex":
             return (np.minimum(magnitude, _LARGEST) * np.exp(1j * np.angle(image))).astype(np.complex64)
+        if self._settings.output == "integer":
+            return np.minimum(magnitude, 32767).round().astype(np.int16)
         return np.minimum(magnitude, _LARGEST).astype(np.float32)
 
     def _head(self, held: HeldFrame, slab: Slab, z: int) -> np.void:
@@ -76,7 +78,7 @@ class ImageMaker:
         head["position"] += (z - slab.slices // 2) * slab.thickness * head["slice_dir"]
 
         is_complex = self._settings.output == "complex"
-        head["data_type"] = _COMPLEX64 if is_complex else _FLOAT32
+        head["data_type"] = _DATA_TYPES[self._settings.output]
         head["image_type"] = ImageType.COMPLEX if is_complex else ImageType.MAGNITUDE
         head["channels"] = 1
         head["matrix_size"] = (*encoding.recon.matrix[:2], 1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from tmussels.engine.results import Findings
 from tmussels.mrd.messages import Array, Image, Waveform
 
-Trajectories = Callable[[], Iterator[tuple[int, Array, complex]]]
+Trajectories = Callable[[], Iterator[tuple[int, Array, Array]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,10 @@ class Reconstruction:
     kind: str = "radial"  # "radial", "stack", "epi", "path" (any other 2D trajectory) or "volume" (true 3D)
     place: tuple[int, int] = (0, 1)  # its index along z among the slices of its volume, and their number
     readouts: int = 0  # spokes or lines that went into it
+    angles: str = ""  # the scheme by which spokes with no trajectory were placed
     # Yields (n, traj, factor) for each readout of the frame. n counts all the scan's readouts from 0, noise included.
     # traj [sample, dimension] is its trajectory with the estimated shift added, in its own unit and length (two
-    # columns in +-0.5 if it had none). Its data times `factor` are free of the spoke's phase and gain errors.
+    # columns in +-0.5 if it had none). Its data times `factor` [1 or sample] are free of errors in phase and gain.
     # None for EPI, and for all but the last slice of a volume.
     trajectories: Trajectories | None = None
 

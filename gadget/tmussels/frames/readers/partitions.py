@@ -1,8 +1,10 @@
-"""Where the partitions of a stack of stars lie along kz, and which slices they give."""
+"""Where the partitions of a stack lie along kz, and which slices they give."""
+
+from typing import Any
 
 import numpy as np
 
-from tmussels.engine.acquired import Stack
+from tmussels.engine.acquired import Frame, Stack
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.raw_frame import TURNED, RawFrame
 from tmussels.frames.readers.placement import Slab
@@ -19,20 +21,14 @@ class StackReader:
     def __init__(self) -> None:
         self._first: dict[int, tuple[int, int, int]] = {}  # by encoding: centre, span and count of the partitions
 
-    def read(
-        self, raw: RawFrame, encoding: Encoding, k: Array, repeated: int, radii: Array | None
-    ) -> tuple[Stack, Slab]:
+    def read(self, raw: RawFrame, encoding: Encoding, frame: Frame, radii: Array | None) -> tuple[Stack, Slab]:
         """`radii` [spoke, sample] is given where there is no trajectory to show that the partitions share angles."""
         steps = _steps(raw)
         span = int(np.ptp(steps)) + 1
         if span > MAX_PARTITIONS:
             raise InputError(f"the readouts span {span} partitions, over the limit of {MAX_PARTITIONS}")
         self._check_complete(raw)
-        if len(steps) < 0.8 * span:
-            raise InputError(
-                f"only {len(steps)} of {span} partitions were acquired; acceleration along kz is not supported"
-            )
-        if len(steps) < span:
+        if 0.9 * span <= len(steps) < span:
             raw.warnings.append(f"{span - len(steps)} partitions are missing, so the slices bleed into each other")
         if raw.key.encoding not in self._first:
             if radii is not None:
@@ -40,13 +36,14 @@ class StackReader:
             self._first[raw.key.encoding] = (_centre(raw, steps, encoding), span, len(steps))
         centre, first_span, _ = self._first[raw.key.encoding]
         encoded, slab = _slab(encoding, max(span, first_span))
-        if len(steps) < 0.5 * encoding.encoded.matrix[2]:
+        if span < 0.5 * encoding.encoded.matrix[2]:
             raw.warnings.append(f"only {len(steps)} of the header's {encoding.encoded.matrix[2]} partitions arrived")
-        kz, samples = steps - centre, raw.samples
+        kz, samples, k = steps - centre, raw.samples, frame.k
         if span > encoded:  # thicker slices than were encoded
             inside = (-(encoded // 2) <= kz) & (kz < encoded - encoded // 2)
-            kz, samples = kz[inside], samples[inside]
-        return Stack(samples, k, raw.noise, repeated, kz=kz, encoded=encoded, slices=slab.slices), slab
+            kz, samples, k = kz[inside], samples[inside], k[inside] if k.ndim == 4 else k
+        shared: dict[str, Any] = vars(frame) | {"samples": samples, "k": k, "kind": "stack"}
+        return Stack(**shared, kz=kz, encoded=encoded, slices=slab.slices, plane=frame.kind), slab
 
     def check_single(self, raw: RawFrame, encoding: Encoding) -> None:
         """A frame of one partition is a 2D slice, unless it is the stump of a volume."""
@@ -58,6 +55,15 @@ class StackReader:
         expected = self._first.get(raw.key.encoding, (0, 0, 0))[2]
         if len(raw.partitions) < 0.8 * expected:
             raise EmptyFrame(f"the volume has only {len(raw.partitions)} of its {expected} partitions")
+
+
+def volume_slab(encoding: Encoding, matrix: int | None) -> Slab:
+    """The slices of a true 3D scan. Under a header of one slice, it is a cube."""
+    (width, _, slices), (side, _, depth) = encoding.recon.matrix, encoding.recon.fov
+    if slices == 1:
+        return Slab(width, side / width)
+    slices = round(width * depth / side) if matrix else slices
+    return Slab(slices, depth / slices)
 
 
 def _steps(raw: RawFrame) -> Array:

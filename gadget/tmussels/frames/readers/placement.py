@@ -22,7 +22,8 @@ class PlacedFrame:
     raw: RawFrame
     data: Frame
     slab: Slab
-    write_back: Callable[[Findings], Iterator[tuple[int, Array, complex]]] | None = None
+    write_back: Callable[[Findings], Iterator[tuple[int, Array, Array]]] | None = None
+    angles: str = ""  # the scheme by which spokes with no trajectory were placed
 
 
 # A reader's `read(raw)` gives one of these, or None for a frame of another kind. It is told whether it may wait, and

@@ -49,7 +49,7 @@ class Outskirts:
     def __init__(self, probe: Probe, samples: Array) -> None:
         """From samples [coil, readout, sample]."""
         self.unit = float(np.sqrt(probe.power.max()))  # so that no square overflows
-        rings = [(samples[..., ring] / np.float32(self.unit)).reshape(len(samples), -1) for ring in probe.rings]
+        rings = [(samples[..., ring] * np.float32(1 / self.unit)).reshape(len(samples), -1) for ring in probe.rings]
         rings = [np.ascontiguousarray(ring) for ring in rings]
         self.count = rings[0].shape[1]
         self.means = np.array([ring.mean(1) for ring in rings])  # [ring, coil]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.frames.assembly.held import HeldReadout, Key
+from tmussels.mrd.messages import Array
 
 
 def same_plane(one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = 3) -> bool:
@@ -54,3 +55,14 @@ class PlaneMender:
 
     def flush(self) -> list[HeldReadout]:
         return [run.suspect for run in self._runs.values() if run.suspect]
+
+
+def magnet_axes(plane: bytes, lying: str) -> Array:
+    """The read, phase and slice directions [3, 3] along the magnet's x, y and z, for a patient's position such as HFS.
+
+    A gradient responds alike in both directions, so signs do not matter: only lying on a side swaps x and y.
+    """
+    directions = np.nan_to_num(np.frombuffer(plane, "<f4").reshape(4, 3)[1:].astype(float), posinf=0, neginf=0)
+    if not np.allclose(directions @ directions.T, np.eye(3), atol=0.1):
+        directions = np.eye(3)
+    return directions[:, [1, 0, 2]] if lying.upper().endswith(("DR", "DL")) else directions

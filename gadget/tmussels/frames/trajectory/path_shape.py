@@ -3,11 +3,13 @@
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.frames.operator_log import OperatorLog
 from tmussels.mrd.messages import Array
 
-CARTESIAN = "this scan is Cartesian, not radial or EPI"
-SPIRAL = "the readouts are curved, not radial; spiral scans are not supported"
+CARTESIAN = "this scan is Cartesian, not radial, spiral or EPI"
+NO_PATH = (
+    "the header announces a spiral, but the readouts carry no trajectory; have the converter attach one, "
+    "or give the sequence or the path with --trajectory"
+)
 
 
 def are_parallel(traj: Array) -> bool:
@@ -19,18 +21,29 @@ def are_parallel(traj: Array) -> bool:
     return len(traj) > 2 and bool(np.abs(crossing).max() < 0.02) and not are_curved(traj[..., :2].astype(float))
 
 
-def check_spokes(traj: Array, notes: OperatorLog) -> None:
-    """Refuse, by name, readouts [spoke, sample, dimension] that are not spokes in one plane."""
+def kind_of(traj: Array) -> tuple[str, str]:
+    """The engine's kind for readouts [readout, sample, dimension], and how any third column is read.
+
+    Raises InputError for lines that do not reach the centre of k-space.
+    """
     some = traj[np.linspace(0, len(traj) - 1, 48 if traj.shape[-1] > 2 else 9).astype(int)].astype(float)
-    if traj.shape[-1] > 2:
-        notes.tell(f"the trajectory's third column is {_third_column(some)}")
+    third = _third_column(some) if traj.shape[-1] > 2 else ""
+    if third == _KZ:
+        return "volume", third
     plane = some[..., :2]
     if are_curved(plane):
-        raise InputError(SPIRAL)
-    directions = _directions(plane)
+        return "path", third
+    directions, steps = _directions(plane), np.linalg.norm(np.diff(plane, axis=1), axis=-1)
     miss = np.abs(plane[:, 0, 0] * directions[:, 1] - plane[:, 0, 1] * directions[:, 0])
-    if miss.max() > 6 * np.median(np.linalg.norm(np.diff(plane, axis=1), axis=-1)):
+    if miss.max() > 6 * np.median(steps):
         raise InputError("the readouts miss the centre of k-space, so they are not radial; PROPELLER is not supported")
+    # Spokes can be aligned where they cross the centre at full speed.
+    radius, full = np.linalg.norm(plane[0], axis=-1), np.quantile(steps[0], 0.75)
+    crossing = steps[0, min(radius.argmin(), len(radius) - 2)] > 0.7 * full and radius.min() < 1.2 * full
+    return "radial" if crossing else "path", third
+
+
+_KZ = "read as kz"
 
 
 def _third_column(traj: Array) -> str:
@@ -45,9 +58,7 @@ def _third_column(traj: Array) -> str:
     # but what they gain in kz they lose in the plane.
     reach, full_reach = radius.max(1), np.hypot(radius, column).max(1)
     tilted = np.ptp(reach) > 0.05 * reach.max() and np.ptp(full_reach) < 0.5 * np.ptp(reach)
-    if tilted or column.min() < -0.05 * np.abs(column).max():
-        raise InputError("the spokes leave the plane (kz changes along them); true 3D radial is not supported")
-    return "read as a density weight, and is ignored"
+    return _KZ if tilted or column.min() < -0.05 * np.abs(column).max() else "read as a density weight, and is ignored"
 
 
 def _grows_with(column: Array, radius: Array) -> bool:
@@ -55,7 +66,9 @@ def _grows_with(column: Array, radius: Array) -> bool:
 
 
 def _directions(plane: Array) -> Array:
-    travel = plane[:, -1] - plane[:, 0]
+    """Towards each readout's farthest point from its start."""
+    offsets = plane - plane[:, :1]
+    travel = offsets[np.arange(len(plane)), (offsets**2).sum(-1).argmax(1)]
     return travel / np.maximum(np.linalg.norm(travel, axis=-1, keepdims=True), 1e-300)
 
 

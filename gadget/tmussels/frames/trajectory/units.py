@@ -49,6 +49,19 @@ def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | fl
     return factor * np.array([1, (edge[1] / edge[0] if own_axis else encoding.aspect) / stretch])
 
 
+def path_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: OperatorLog) -> Array:
+    """The same for any path [readout, sample, axis] in two or three axes, whose axes share one unit or one edge."""
+    some, fov = traj[:: max(len(traj) // 256, 1) | 1].astype(float), np.array(encoding.recon.fov[: traj.shape[-1]])
+    name, factor = _unit(some, raw_length, encoding, unit, notes)
+    if len(fov) == 3 and encoding.recon.matrix[2] == 1:  # taken for a cube
+        return factor * np.array([1, encoding.aspect, 1])
+    if name == "fov" and (unit == "fov" or traj.shape[-1] == 3):
+        return np.ones(len(fov))
+    pixels = np.divide(encoding.encoded.fov, encoding.encoded.matrix)
+    edges = [*acquired_edge(encoding), fov[-1] / pixels[2] / 2][: len(fov)]
+    return factor * (np.divide(edges, edges[0]) if name in _PER_PIXEL else fov / fov[0])
+
+
 def line_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: OperatorLog) -> Array:
     """The same for EPI lines [line, sample, dimension]."""
     name, factor = _unit(traj[:8, :, :1].astype(float), raw_length, encoding, unit, notes)
@@ -79,7 +92,7 @@ def _stretch(travel: Array, encoding: Encoding, edge: Array) -> float:
 def _unit(k: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: OperatorLog) -> tuple[str, float]:
     """The name of the unit of k [readout, sample, dimension], and its size in cycles per field of view along x."""
     step = float(np.median(np.linalg.norm(np.diff(k, axis=1), axis=-1)))
-    reach = float(np.median(np.linalg.norm(k[:, [0, -1]], axis=-1).max(1)))
+    reach = float(np.median(np.linalg.norm(k, axis=-1).max(1)))
     if not step > 0 or not reach > 0:
         raise InputError("the trajectory stands still for most of each readout")
     edge, width = acquired_edge(encoding)[0], encoding.recon.fov[0]

@@ -16,30 +16,42 @@ class Nominal:
 
     members: list[tuple[HeldReadout, int]]  # each readout and its spoke
     starts: Array  # [spoke], the sample of the readout at which k begins
-    k: Array  # [spoke, sample, 2], cycles per field of view
-    scale: Array  # (x, y), cycles per field of view in one of the stream's units
+    k: Array  # [[partition,] spoke, sample, axis], cycles per field of view
+    scale: Array  # [axis], cycles per field of view in one of the stream's units
     aspect: float
     signs: Array  # [spoke], that the data were multiplied by
     conjugated: bool
+    partitions: Array  # [partition], their counters
 
 
-def write_back(nominal: Nominal, findings: Findings) -> Iterator[tuple[int, Array, complex]]:
-    """See `Frame.trajectories`."""
-    n_spokes = len(nominal.k)
-    shifts = np.zeros((n_spokes, 2)) if findings.shifts is None else findings.shifts
-    phases = np.zeros(n_spokes) if findings.phases is None else findings.phases
-    factors = nominal.signs * np.exp((1j if nominal.conjugated else -1j) * phases)
-    if findings.gains is not None:
-        factors = factors / findings.gains
-    square = nominal.scale / (1, nominal.aspect)  # to a unit that is the same along x and y
+def write_back(nominal: Nominal, findings: Findings) -> Iterator[tuple[int, Array, Array]]:
+    """See `Reconstruction.trajectories`."""
+    n_samples, n_axes = nominal.k.shape[-2:]
+    way, rows = 1j if nominal.conjugated else -1j, {counter: n for n, counter in enumerate(nominal.partitions.tolist())}
+    factors = nominal.signs / (1 if findings.gains is None else findings.gains)
     for readout, spoke in nominal.members:
-        if readout.traj is not None and readout.traj[:, :2].any():
+        if nominal.k.ndim == 4 and readout.partition not in rows:
+            continue
+        place = (rows[readout.partition], spoke) if nominal.k.ndim == 4 else (spoke,)
+        taken = np.arange(readout.length) - nominal.starts[spoke]
+        if readout.traj is not None and readout.traj[:, :n_axes].any():
             traj = readout.traj.copy()
         else:
-            first, last = nominal.k[spoke, [0, -1]] / nominal.scale
-            step = (last - first) / (nominal.k.shape[1] - 1)
-            traj = (first + (np.arange(readout.length) - nominal.starts[spoke])[:, None] * step).astype(np.float32)
-        kept = traj[readout.first : readout.first + readout.kept, :2] if readout.traj is not None else traj
-        steps = np.linalg.norm(np.gradient(kept * square, axis=0), axis=1, keepdims=True)
-        kept += steps * shifts[spoke] / square
-        yield readout.number, traj, complex(factors[spoke])
+            first, last = nominal.k[place][[0, -1]] / nominal.scale
+            traj = (first + taken[:, None] * (last - first) / (n_samples - 1)).astype(np.float32)
+        taken, phase = taken.clip(0, n_samples - 1), np.zeros(1)
+        own = findings.each[place[0]] if findings.each else findings
+        if own.shifts is not None and own.phases is not None:
+            square = nominal.scale / (1, nominal.aspect)  # to a unit that is the same along x and y
+            kept = traj[readout.first : readout.first + readout.kept, :2] if readout.traj is not None else traj
+            kept += (
+                np.linalg.norm(np.gradient(kept * square, axis=0), axis=1, keepdims=True) * own.shifts[spoke] / square
+            )
+            phase = phase + own.phases[spoke]
+        if findings.moves is not None:
+            traj[:, :n_axes] += findings.moves[place][taken] / nominal.scale
+        if findings.each and own.moves is not None:
+            traj[:, :n_axes] += own.moves[spoke, taken] / nominal.scale
+        if own.turns is not None:
+            phase = phase + own.turns[spoke, taken]
+        yield readout.number, traj, (factors[spoke] * np.exp(way * phase)).astype(np.complex64)

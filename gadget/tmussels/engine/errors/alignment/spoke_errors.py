@@ -41,6 +41,10 @@ class SpokeErrors:
     segment_phases: SegmentPhases | None = None  # these replace the alignment's eddy fields
     rejected: SegmentPhases | None = None  # tried and dropped; kept for the report
 
+    @property
+    def has_phase_maps(self) -> bool:
+        return bool(self.segment_phases) or self.alignment.errors.shape[1] > N_RIGID
+
     def correction(self, frame: Frame, importance: Array | None = None) -> Correction:
         """For the last spokes of those that were aligned. `importance` [y, x] lies on the coarse canvas."""
         rays, errors = Rays.of(frame.k), self.alignment.errors[-len(frame.k) :]
@@ -48,7 +52,9 @@ class SpokeErrors:
             importance = (np.hypot(*self.coarse.positions()) < 0.5).astype(np.float32)
         k, factors = rays.shifted(errors[:, SHIFT]), np.exp(-errors[:, GAIN] - 1j * errors[:, PHASE])
         phases, findings = self._phases(rays.angles, errors, importance), self._findings(rays, errors, importance)
-        return Correction(k, rays.areas(k), factors[:, None].astype(np.complex64), phases, findings)
+        return Correction(
+            k, rays.areas(k), factors[:, None].astype(np.complex64), phases, replace(findings, dwell=frame.dwell)
+        )
 
     def _phases(self, angles: Array, errors: Array, importance: Array) -> Phases | None:
         # Each term costs a transform per coil, so the terms need not be truer than the model that they stand for.
@@ -70,7 +76,6 @@ class SpokeErrors:
             shifts, phases = shifts + more_shifts / rays.spacing, phases + more_phases
             delay = delay if model.values else nearest_delay(rays.angles, shifts)
         findings = Findings(applied, delay, angles=rays.angles, shifts=shifts, phases=phases)
-        varying = bool(self.segment_phases) or errors.shape[1] > N_RIGID
-        findings = replace(findings, gains=np.exp(errors[:, GAIN]), has_phase_maps=varying)
+        findings = replace(findings, gains=np.exp(errors[:, GAIN]), has_phase_maps=self.has_phase_maps)
         tried = self.segment_phases or self.rejected
         return tried.found.described(findings, tried.segments.index(rays.angles), self.view) if tried else findings

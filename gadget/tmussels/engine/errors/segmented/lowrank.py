@@ -15,6 +15,7 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.pixel_algebra import inverses, per_pixel
 from tmussels.engine.results import Findings
 from tmussels.threads import parallel
 
@@ -58,9 +59,9 @@ def segment_phases(
 
     def reweighted(current: Array, epsilon: float) -> Array:
         weights = hankel.weights(current, taps, epsilon, EXPONENTS[penalty])[0]
-        inverse = _inverses(weights + np.eye(count, dtype=np.float32)[..., None, None] * np.float32(0.7 / count))
+        inverse = inverses(weights + np.eye(count, dtype=np.float32)[..., None, None] * np.float32(0.7 / count))
         return conjugate_gradients(
-            lambda x: data_term(x) + _per_pixel(weights, x), target, steps, current, lambda x: _per_pixel(inverse, x)
+            lambda x: data_term(x) + per_pixel(weights, x), target, steps, current, lambda x: per_pixel(inverse, x)
         )[0]
 
     for epsilon in np.maximum(np.geomspace(FIRST_EPSILON, LAST_EPSILON**2 / FIRST_EPSILON, rounds), LAST_EPSILON):
@@ -71,19 +72,3 @@ def segment_phases(
     # A phase common to all segments belongs to the image. Keep the one that the start had.
     common = (free * start.maps.conj()).sum(0)
     return LowRank(Phases(start.mixing, fourier.phasor(np.angle(free * common.conj())), canvas), singular_values)
-
-
-def _per_pixel(matrices: Array, images: Array) -> Array:
-    """Matrices [segment, segment, y, x] times images [segment, y, x]."""
-    return (matrices * images).sum(1)
-
-
-def _inverses(matrices: Array) -> Array:
-    """Of positive definite matrices [n, n, y, x], by Gauss-Jordan on all pixels at once; LAPACK takes them singly."""
-    work = matrices.copy()
-    for pivot in range(len(work)):
-        scale, column = 1 / work[pivot, pivot], work[:, pivot].copy()
-        work[:, pivot], work[pivot, pivot], column[pivot] = 0, 1, 0
-        work[pivot] *= scale
-        work -= column[:, None] * work[pivot]
-    return work

@@ -1,47 +1,53 @@
-"""Where a frame's spokes lie in k-space."""
+"""Where readouts that reach the centre of k-space lie: by their trajectory, or else by the spokes' angles."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from tmussels.engine.acquired import Frame
+from tmussels.engine.acquired import Frame, Girf
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.raw_frame import TURNED, RawFrame
 from tmussels.frames.operator_log import OperatorLog
-from tmussels.frames.readers.partitions import StackReader
+from tmussels.frames.readers.partitions import StackReader, volume_slab
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
+from tmussels.frames.screening.slice_position import magnet_axes
 from tmussels.frames.trajectory.echo_position import EchoFinder, looks_cartesian, undo_negated_lines
-from tmussels.frames.trajectory.path_shape import CARTESIAN, SPIRAL, check_spokes
+from tmussels.frames.trajectory.path_shape import CARTESIAN, NO_PATH, are_curved, kind_of
 from tmussels.frames.trajectory.spoke_order import SpokeOrder
-from tmussels.frames.trajectory.units import acquired_edge, sample_spacing, spoke_scale
+from tmussels.frames.trajectory.units import acquired_edge, path_scale, sample_spacing, spoke_scale
 from tmussels.frames.trajectory.writeback import Nominal, write_back
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
 
 
-class RadialReader:
-    def __init__(self, header: Header, settings: Settings, notes: OperatorLog) -> None:
+class PathReader:
+    def __init__(self, header: Header, settings: Settings, notes: OperatorLog, girf: Girf | None) -> None:
+        self._girf = girf
         self._header, self._settings, self._notes = header, settings, notes
         self._echoes, self._stacks = EchoFinder(header.is_siemens), StackReader()
         self._orders: dict[int, SpokeOrder] = {}  # by encoding
 
     def read(self, raw: RawFrame) -> Placing:
-        """Refuses what is not radial, and learns what the frame says about the order of the spokes."""
+        """Refuses what cannot be placed, and learns what the frame says about the order of the spokes."""
         encoding = self._header.encoding_of(raw.key.encoding)
+        kind = "radial"
         if raw.traj is not None:
-            check_spokes(raw.traj, self._notes)
+            kind, third = kind_of(raw.traj)
+            if third:
+                self._notes.tell(f"the trajectory's third column is {third}")
             if self._settings.angles != "auto":
                 self._notes.tell("the readouts have a trajectory, so the setting angles is not used")
         elif encoding.trajectory == "spiral":
-            raise InputError(SPIRAL)
+            raise InputError(NO_PATH)
         elif looks_cartesian(raw):
             raise InputError(CARTESIAN)
         signs = undo_negated_lines(raw)
         if signs.min() < 0:
             self._notes.tell("odd lines arrive negated, as from Philips' converter; their sign is restored")
         if raw.traj is not None:
-            return lambda _: self._placed(raw, signs, None, None)
+            return lambda _: self._placed(raw, signs, None, None, kind)
         offsets = self._echoes.offsets(raw)
         discarded = raw.spokes[0].length - offsets.shape[1]
         radii = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), discarded)
@@ -57,28 +63,43 @@ class RadialReader:
             scheme = order.scheme()
             if scheme.counter == "scan" and len(raw.partitions) > 1 and np.diff(counts["scan"]).min() > 1:
                 raise InputError(TURNED)
-            return self._placed(raw, signs, radii, scheme.angles(counts))
+            return replace(self._placed(raw, signs, radii, scheme.angles(counts)), angles=f"{scheme}@{scheme.counter}")
 
         return place
 
-    def _placed(self, raw: RawFrame, signs: Array, radii: Array | None, angles: Array | None) -> PlacedFrame:
+    def _placed(
+        self, raw: RawFrame, signs: Array, radii: Array | None, angles: Array | None, kind: str = "radial"
+    ) -> PlacedFrame:
         """The data were multiplied by signs [spoke]. Radii [spoke, sample] and angles stand in for a trajectory."""
         encoding = self._header.encoding_of(raw.key.encoding)
         if radii is None or angles is None:
             assert raw.traj is not None
-            scale = spoke_scale(raw.traj, raw.spokes[0].length, encoding, self._settings.unit, self._notes)
-            k = raw.traj[..., :2] * np.tile(scale.astype(np.float32), (raw.traj.shape[1], 1))  # tiled, for speed
+            n_axes, traj = 3 if kind == "volume" else 2, raw.traj if raw.turned is None else raw.turned
+            find_scale = path_scale if n_axes == 3 or are_curved(raw.traj[:8, :, :2].astype(float)) else spoke_scale
+            scale = find_scale(raw.traj[..., :n_axes], raw.spokes[0].length, encoding, self._settings.unit, self._notes)
+            k = traj[..., :n_axes] * np.tile(scale.astype(np.float32), (traj.shape[-2], 1))  # tiled, for speed
         else:
             scale, along = 2 * acquired_edge(encoding), (np.cos(angles), np.sin(angles) * encoding.aspect)
             k = np.stack([radii * part[:, None] for part in along], -1, dtype=np.float32)
         repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
-        nominal = Nominal(raw.members, raw.starts, k, scale, encoding.aspect, signs, raw.conjugated)
+        nominal = Nominal(raw.members, raw.starts, k, scale, encoding.aspect, signs, raw.conjugated, raw.partitions)
+        dwell = float(np.nan_to_num(raw.spokes[0].record()["sample_time_us"], posinf=0))
+        frame = Frame(raw.samples[0], k, raw.noise, repeated, kind, dwell if 0.01 < dwell < 1e4 else 0.0)
+        frame = replace(frame, shots=np.array([readout.segment for readout in raw.spokes]))
+        if self._girf and not frame.dwell:
+            self._notes.warn("the readouts give no dwell time, so the measured gradient response is not used")
+        elif self._girf:
+            frame = replace(
+                frame, girf=self._girf, directions=magnet_axes(raw.held.readouts[0].plane, self._header.lying)
+            )
         if len(raw.partitions) > 1:
-            stack, slab = self._stacks.read(raw, encoding, k, repeated, radii)
-            return PlacedFrame(raw, stack, slab, partial(write_back, nominal))
-        self._stacks.check_single(raw, encoding)
-        spokes = Frame(raw.samples[0], k, raw.noise, repeated)
-        return PlacedFrame(raw, spokes, Slab(1, encoding.recon.fov[2]), partial(write_back, nominal))
+            frame, slab = self._stacks.read(raw, encoding, frame, radii)
+        elif kind == "volume":
+            slab = volume_slab(encoding, self._settings.matrix)
+        else:
+            self._stacks.check_single(raw, encoding)
+            slab = Slab(1, encoding.recon.fov[2])
+        return PlacedFrame(raw, frame, slab, partial(write_back, nominal))
 
 
 def _turns_of_read_direction(raw: RawFrame) -> Array | None:

@@ -1,0 +1,1 @@
+"""The gradients' response in time, for any path."""

@@ -1,0 +1,71 @@
+"""What a gradient system may do to a path: a bank of linear filters, each at the strength of a plausible error.
+
+Each filter acts on the nominal gradient, and is mixed between the image's axes by a symmetric matrix, since a slice
+may be tilted against the magnet. Its output is a shift in k or, for B0 eddy currents, a phase.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.operators.canvas import fast_length
+
+USUAL_DWELL = 2.5  # microseconds that a sample is taken for, if the readouts do not say
+DELAY = 3.0  # microseconds, and at least a sample
+BANDWIDTH = (120.0, 1500.0)  # factors of the gradient's first two derivatives, in powers of microseconds
+DECAYS = np.array([12.0, 30, 70, 160, 400, 1000])  # of eddy currents, microseconds
+RESONANCES = np.geomspace(400, 4000, 21)  # of the coil's mechanics, Hz
+DAMPING = 0.06
+N_TAYLOR = 3  # the gradient and two derivatives
+
+
+class FilterBank:
+    """For readouts of `n_samples`. The first filter is a delay; `families` [filter] names each one's cause."""
+
+    def __init__(self, n_samples: int, dwell: float, anchor: int | None = None) -> None:
+        """The errors are counted from their value at the sample `anchor`, where they are known otherwise."""
+        self._anchor = anchor
+        dwell = dwell or USUAL_DWELL
+        time, turning = np.arange(n_samples) * dwell, 2e-6 * np.pi * RESONANCES[:, None]
+        decays = np.exp(-time / DECAYS[:, None])
+        # Averaged over each sample's own interval, which matters when a decay is shorter than the dwell time.
+        edges = np.exp(-np.maximum(np.append(time, time[-1] + dwell) - dwell / 2, 0) / DECAYS[:, None])
+        eddies = -np.diff(edges) * (DECAYS / dwell)[:, None] * np.minimum(1 / DECAYS, 0.03)[:, None] ** 0.7 * 0.25
+        ringing = 0.001 * np.exp((1j - DAMPING) * turning * time)
+        self.delay = max(DELAY / dwell, 1.0)  # samples in one unit of the first filter
+        self._taylor = np.array([self.delay, BANDWIDTH[0] / dwell**2 + 0.3, BANDWIDTH[1] / dwell**3 + 0.1])
+        self._responses = np.concatenate([eddies, ringing.real, ringing.imag])  # [filter, lag]
+        # A prephaser's eddy currents are still decaying when the readout starts.
+        self._leftovers = decays * np.minimum(0.3 / DECAYS, 0.003)[:, None]
+        counts = (1, N_TAYLOR - 1, len(DECAYS), 2 * len(RESONANCES), len(DECAYS))
+        self.families = np.repeat(["delay", "bandwidth", "eddy", "resonance", "prephaser"], counts)
+
+    def mixed(self, k: Array, strengths: Array) -> Array:
+        """Outputs [sum, readout, sample] of filters with strengths [sum, axis, filter] on k [readout, sample, axis]."""
+        taylor, responses, leftovers = np.split(strengths, np.cumsum([N_TAYLOR, len(self._responses)]), -1)
+        derivative = np.gradient(
+            np.moveaxis(k, -1, 0).astype(np.float32, order="C"), axis=-1
+        )  # [axis, readout, sample]
+        length = fast_length(2 * k.shape[1])
+        spectra = np.fft.rfft(responses @ self._responses[:, : k.shape[1]], length).astype(np.complex64)
+        filtered = sum(spectra[:, axis, None] * part for axis, part in enumerate(np.fft.rfft(derivative, length)))
+        sums = np.fft.irfft(filtered)[..., : k.shape[1]].astype(np.float32)
+        for order, factors in enumerate(np.moveaxis(taylor * self._taylor, -1, 0).astype(np.float32)):
+            derivative = np.gradient(derivative, axis=-1) if order else derivative
+            sums += np.tensordot(factors, derivative, 1)
+        sums += k[:, 0] @ (leftovers @ self._leftovers[:, : k.shape[1]]).astype(np.float32)
+        return sums if self._anchor is None else sums - sums[..., [self._anchor]]
+
+    def outputs(self, k: Array, strengths: Array) -> Array:
+        """[sum, axis, readout, sample] of filters with strengths [sum, filter], on each axis of k alone."""
+        return np.stack([self.mixed(k[..., [axis]], strengths[:, None]) for axis in range(k.shape[-1])], 1)
+
+
+@cache
+def mixes(n_axes: int) -> Array:
+    """A basis [mix, axis, axis] of the symmetric matrices. The first is the identity, and the others have no trace."""
+    axes = np.eye(n_axes)
+    stretches = [np.diag(row) for row in ([[1, -1]] if n_axes == 2 else [[1, -1, 0], np.array([1, 1, -2]) / 3**0.5])]
+    shears = [np.outer(axes[i], axes[j]) + np.outer(axes[j], axes[i]) for i in range(n_axes) for j in range(i)]
+    return np.array([axes, *stretches, *shears], np.float32)

@@ -1,0 +1,42 @@
+"""A gradient response, as a source of error."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.response.account import with_moves
+from tmussels.engine.errors.response.filters import FilterBank, mixes
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.fourier import phasor
+from tmussels.threads import parallel, shares
+
+BATCH_SAMPLES = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    bank: FilterBank
+    strengths: Array  # [each of `mixes` and then a B0 phase for each axis, filter]
+
+    def added_to(self, correction: Correction, k: Array, view: Canvas) -> Correction:
+        """A correction of the nominal k, and this beyond it. The weights are left as they were."""
+        moves, turns = self.errors(k)
+        findings = with_moves(correction.findings, "response", view, k, moves, turns)
+        return replace(
+            correction, k=correction.k + moves, factors=correction.factors * phasor(-turns), findings=findings
+        )
+
+    def errors(self, k: Array) -> tuple[Array, Array]:
+        """The shifts [readout, sample, axis] and phases [readout, sample] that it gives the nominal k."""
+        matrices, shifts, phases = mixes(k.shape[-1]), np.empty(k.shape, np.float32), np.empty(k.shape[:2], np.float32)
+        by_axis = np.tensordot(matrices, self.strengths[: len(matrices)], (0, 0))  # [to, from, filter]
+        strengths = np.concatenate([by_axis, self.strengths[None, len(matrices) :]])
+
+        def fill(rows: slice) -> None:
+            *moved, phases[rows] = self.bank.mixed(k[rows], strengths)
+            shifts[rows] = np.stack(moved, -1)
+
+        parallel(fill, shares(len(k), phases.size // BATCH_SAMPLES))
+        return shifts, phases

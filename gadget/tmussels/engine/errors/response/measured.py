@@ -1,0 +1,55 @@
+"""What a measured gradient response (Vannesjo et al., Magn Reson Med 2013) does to a path."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Girf
+from tmussels.engine.operators.canvas import fast_length, lengths
+
+LEAD_IN, LEAD_OUT, SETTLING = 500.0, 100.0, 4000.0  # microseconds: of a prephaser, of the ramp down, and of quiet
+EARLIEST = 200.0  # microseconds before its cause from which a measured response counts
+BATCH_SAMPLES = 1 << 20
+
+
+def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Array:
+    """True minus nominal k [readout, sample, axis]. `directions` [axis, 3] gives k's axes in the magnet's."""
+    lead_in, quiet = int(LEAD_IN / dwell) + 1, int(EARLIEST / dwell) + 2
+    before, after = quiet + lead_in, int(LEAD_OUT / dwell) + 2
+    length = fast_length(before + k.shape[1] + after + int(SETTLING / dwell))
+    errors = _extended(girf, np.fft.rfftfreq(length, dwell * 1e-6)) - 1
+    mixed = np.einsum("am,mf,bm->fab", directions, errors, directions).astype(np.complex64)
+    shifts = np.empty(k.shape, np.float32)
+    for rows in np.array_split(np.arange(len(k)), len(k) * length // BATCH_SAMPLES + 1):
+        part = k[rows].astype(np.float32)
+        gradient = np.diff(np.concatenate([_lead_in(part, lead_in, before), part], 1), axis=1, prepend=0)
+        fading = gradient[:, -1:] * np.linspace(1, 0, after, dtype=np.float32)[:, None]
+        spectra = np.fft.rfft(np.concatenate([gradient, fading], 1), length, axis=1).astype(np.complex64)
+        wrong = np.fft.irfft(spectra.swapaxes(0, 1) @ mixed, length, axis=0)
+        # What a measured response does long before its cause is noise.
+        begin = np.maximum((gradient != 0).any(2).argmax(1) - int(EARLIEST / dwell) - 1, 0)[:, None]
+        shifts[rows] = (
+            np.cumsum(wrong[: before + k.shape[1]], 0)[before:]
+            - np.take_along_axis(np.cumsum(wrong[:before], 0), begin[None], 0)
+        ).swapaxes(0, 1)
+    return shifts
+
+
+def _lead_in(k: Array, longest: int, count: int) -> Array:
+    """The path [readout, count, axis] before the first sample, which is not stored: a smooth way there from rest."""
+    start, slope = k[:, :1], 1.5 * (k[:, 1:2] - k[:, :1]) - 0.5 * (k[:, 2:3] - k[:, 1:2])
+    outwards = (start * slope).sum(-1) >= 0.9 * lengths(start) * lengths(slope)  # a ramp alone has led there
+    span = np.where(outwards, np.clip(2 * lengths(start) / (lengths(slope) + 1e-9), 1, longest), longest)[..., None]
+    time = np.maximum(1 + np.arange(-count, 0)[:, None] / span, 0)
+    return (start * time**2 * (3 - 2 * time) + slope * span * time**2 * (time - 1)).astype(np.float32)
+
+
+def _extended(girf: Girf, hertz: Array) -> Array:
+    """The response [3, frequency]. Measurements turn to noise towards their end, so there it becomes a plain delay."""
+    top = girf.hertz[-1]
+    trust = np.clip(4 * (1 - hertz / top), 0, 1)
+    last, rows = np.searchsorted(girf.hertz, 0.75 * top), []
+    for values in girf.response:
+        angles, sizes = np.unwrap(np.angle(values)), np.abs(values)
+        plain = min(sizes[last], 1) * np.exp(1j * angles[last] * hertz / girf.hertz[last])
+        given = np.interp(hertz, girf.hertz, sizes) * np.exp(1j * np.interp(hertz, girf.hertz, angles))
+        rows.append(trust * given + (1 - trust) * plain)
+    return np.array(rows)

@@ -1,0 +1,80 @@
+"""Any path that the readouts carry, in a plane or a volume: the gradients' response is fitted to it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outcome, fit_response
+from tmussels.engine.errors.response.filters import FilterBank
+from tmussels.engine.imaging.espirit import estimate_maps
+from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey_path
+from tmussels.engine.kinds.base import Centred
+from tmussels.engine.operators.canvas import near_centre
+from tmussels.engine.operators.coils import VirtualCoils, most_coils, virtual_coils
+from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.results import Findings
+from tmussels.engine.stopwatch import Stopwatch
+
+POOLED_REACH = {2: 20.0, 3: 10.0}  # cycles out to which the readouts that are learnt from should be fully sampled
+MOST_FRAMES = 16  # in a pool
+
+
+class Path(Centred):
+    _outcome = Outcome()
+    _taught = 0  # readouts that the response was fitted to
+    _last: tuple[Array, Correction] | None = None
+
+    def pool_size(self, guide: Frame) -> int:
+        n_axes = guide.k.shape[-1]
+        reach = min(POOLED_REACH[n_axes], 0.7 * self.view.reach)
+        frames = float(gaps(guide.k, np.array([reach]))[0]) ** (n_axes - 1)
+        return len(guide.k) * min(math.ceil(frames), MOST_FRAMES) if frames > 1.6 else 0
+
+    def coils(self, frame: Frame) -> VirtualCoils:
+        some, near = slice(None, None, max(len(frame.k) // 256, 1) | 1), near_centre(frame.k, 16)
+        centre = frame.samples[:, some, near] * np.sqrt(path_weights(frame.k[some, near]))
+        return virtual_coils(centre, frame.noise, most_coils(self.view.shape))
+
+    def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
+        return survey_path(frame, coils, self.view)
+
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
+        with stopwatch("coils"):
+            coils = self.coils(pool)
+            self.survey = self.surveyed(pool, coils)
+        if self.settings.method not in ("none", "lowrank") and pool.samples[:, :8].any():
+            with stopwatch("response"):
+                self._fit(pool, coils)
+        with stopwatch("maps"):
+            self._last, coarse = None, coarse_canvas(self.view, self.survey.sides)
+            near = near_centre(pool.k, coarse.reach + 2)
+            readouts = self.lasting(pool).cut(near).readouts(coils(pool.samples[..., near]))
+            maps = estimate_maps(readouts, coarse)
+        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+        return self.follow(pool, own)
+
+    def follow(self, pool: Frame, own: int) -> Correction:
+        return self.lasting(replace(pool, k=pool.k[-own:]))
+
+    def lasting(self, frame: Frame) -> Correction:
+        k = frame.k
+        if self._last and np.array_equal(self._last[0], k):  # most series repeat their path
+            return self._last[1]
+        findings = Findings(dwell=frame.dwell, undetermined=self._outcome.undetermined)
+        found = Correction(k, np.empty(0), np.ones((len(k), 1), np.complex64), None, findings)
+        if self._outcome.response:
+            found = self._outcome.response.added_to(found, k, self.view)
+        self._last = k, replace(found, weights=path_weights(found.k))
+        return self._last[1]
+
+    def _fit(self, pool: Frame, coils: VirtualCoils) -> None:
+        """The response belongs to the scanner, so a later fit to as many readouts starts from the earlier one."""
+        used = slice(near_centre(pool.k, FARTHEST[pool.k.shape[-1]] + 2).stop)
+        frame = replace(pool, samples=coils(pool.samples[..., used], FITTED_COILS), k=pool.k[:, used])
+        earlier = self._outcome.response if len(pool.k) <= self._taught and self.settings.learn != "each" else None
+        bank = FilterBank(pool.k.shape[1], pool.dwell)
+        self._outcome, self._taught = fit_response(frame, bank, self.survey, earlier=earlier), len(pool.k)

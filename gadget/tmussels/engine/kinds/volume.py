@@ -1,0 +1,5 @@
+"""True 3D. A path is fitted alike in any number of axes."""
+
+from tmussels.engine.kinds.path import Path as Volume
+
+__all__ = ["Volume"]

@@ -1,0 +1,96 @@
+"""A stack whose partitions are turned or skipped, solved as one volume so that they fill in for each other."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Stack
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.imaging.espirit import CoilMaps, coil_images, espirit
+from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.noise import readout_noise
+from tmussels.engine.imaging.survey import coarse_canvas
+from tmussels.engine.operators.canvas import Canvas, near_centre
+from tmussels.engine.operators.coils import most_coils, virtual_coils
+from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.results import Findings, Result
+from tmussels.engine.stopwatch import Stopwatch
+from tmussels.exceptions import InputError
+from tmussels.threads import parallel
+
+UNFOLDING_EFFORT = 3
+FEWEST_CENTRAL = 3  # neighbouring partitions around kz = 0, from which coil maps can be had
+
+
+def solve_slab(
+    volume: Stack,
+    each: list[Correction],
+    findings: Findings,
+    plane: Canvas,
+    sides: tuple[float, ...],
+    stopwatch: Stopwatch,
+) -> Iterator[Result]:
+    """`each` corrects one partition, and `sides` hold the object in the `plane`. The slices come in order."""
+    depth = float(
+        volume.encoded * plane.pixel.max() * 2
+    )  # any will do; thick slices keep kz from counting as fine detail
+    flat = plane.widened(sides)
+    canvas = Canvas((volume.encoded, *flat.shape), (depth, *flat.extent))
+    view = Canvas((volume.slices, *plane.shape), (depth * volume.slices / volume.encoded, *plane.extent))
+    central, near = _central(volume.kz), near_centre(each[0].k, 30)
+    with stopwatch("maps"):
+        middle = volume.samples[central, :, :, near_centre(each[0].k, 12)].swapaxes(0, 1)
+        coils = virtual_coils(middle, volume.noise, most_coils(canvas.shape) + 4)
+        coarse = coarse_canvas(plane, sides)
+        maps = _slice_maps(
+            [each[n].cut(near).readouts(coils(volume.samples[n, ..., near])) for n in central],
+            volume.kz[central],
+            volume.encoded,
+            coarse,
+            depth,
+        )
+        edge = int(np.abs(volume.kz).argmax())
+        noise = readout_noise(coils(volume.samples[edge, :, :64]), each[edge].k[:64])
+    with stopwatch("sense"):
+        k = np.concatenate(
+            [np.insert(one.k, 2, kz / depth, -1) for one, kz in zip(each, volume.kz.tolist(), strict=True)]
+        )
+        encoding = Encoding(k, np.concatenate([one.weights for one in each]) / np.float32(depth), canvas)
+        samples = np.empty((len(coils.matrix), len(each), *each[0].weights.shape), np.complex64)
+        for index, one in enumerate(each):
+            samples[:, index] = coils(volume.samples[index]) * one.factors
+        effort = 1 if len(central) == len(each) else UNFOLDING_EFFORT
+        image, residual = Imager(view, canvas, coils, maps, noise).solve_virtual(
+            encoding, samples.reshape(len(samples), *k.shape[:2]), effort
+        )
+    if volume.k.ndim == 4:
+        findings = replace(findings, gains=None, moves=None, turns=None, each=tuple(one.findings for one in each))
+    if each[0].phases:
+        left = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
+        findings = replace(findings, warnings=(*findings.warnings, left))
+    for z, pixels in enumerate(image):
+        yield Result(pixels, replace(findings, residual=residual, timings={} if z else stopwatch.seconds))
+
+
+def _central(kz: Array) -> Array:
+    """The indices of the unbroken run of partitions around kz = 0."""
+    order = np.argsort(kz)
+    runs = np.cumsum(np.diff(kz[order], prepend=0) > 1)
+    central = order[runs == runs[np.abs(kz[order]).argmin()]]
+    if len(central) < min(FEWEST_CENTRAL, len(kz)):
+        raise InputError("the stack skips partitions at the centre of kz too, so there is nothing to unfold it with")
+    return central
+
+
+def _slice_maps(partitions: list[Readouts], kz: Array, encoded: int, coarse: Canvas, depth: float) -> CoilMaps:
+    """Each slice's own maps, from the partitions [partition] at kz, which are blurred along z if they are few."""
+    spectra = np.array(parallel(lambda readouts: coil_images(readouts, coarse), partitions))
+    window = 1 if len(kz) > 0.6 * encoded else np.cos(np.pi / 2 * kz / (np.abs(kz).max() + 1.5))
+    slices = np.tensordot(
+        window * np.exp(2j * np.pi * np.outer(np.arange(encoded) - encoded // 2, kz) / encoded), spectra, 1
+    )
+    sizes = np.abs(slices).max((1, 2, 3))
+    found = parallel(lambda images: espirit(images.astype(np.complex64), coarse).blurred, slices)
+    blurred = np.stack(found, 1) * (sizes / (sizes.max() + 1e-30)).astype(np.float32)[:, None, None]
+    return CoilMaps(blurred, Canvas((encoded, *coarse.shape), (depth, *coarse.extent)))
