@@ -88,8 +88,8 @@ class Settings:
     method: str = _setting(
         "auto",
         "Correction",
-        "auto aligns the spokes and then runs the low-rank correction; lowrank and align run one of the two; "
-        "none corrects nothing; tracr fits a basis of trajectory errors.",
+        "auto fits the gradients' errors, and runs the low-rank correction only where it helps; lowrank and align "
+        "run one of the two; none corrects nothing; tracr fits a basis of trajectory errors.",
         *("auto", "lowrank", "align", "none", "tracr"),
     )
     segments: int | None = _setting(
@@ -171,6 +171,12 @@ class Settings:
         "Pixels of the image along x, in place of the header's; y follows in proportion. The field of view stays.",
         "auto",
         span=(8, MAX_MATRIX),
+    )
+    temporal: str = _setting(
+        "auto",
+        "Temporal",
+        "Undersampled frames of a series draw on the frames before them; off makes each frame stand alone.",
+        *("auto", "off"),
     )
 
     def __post_init__(self) -> None:
