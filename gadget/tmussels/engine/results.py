@@ -37,6 +37,8 @@ class Findings:
     delay: Delay = field(default_factory=Delay)
     learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
     residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
+    noise: float = 0.0  # the noise's share of that norm
+    temporal: bool = False  # the image drew on the frames before it
     angles: Array | None = None  # [spoke], direction of travel in radians
     shifts: Array | None = None  # [spoke, (x, y)], readout samples, true minus nominal
     phases: Array | None = None  # [spoke], radians

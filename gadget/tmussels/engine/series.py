@@ -18,6 +18,7 @@ from tmussels.settings import Settings
 from tmussels.threads import limit_blas
 
 WORSE = 1.3  # times the residual of the frame that was learnt from
+WORSE_IN_TIME = 2.0  # where frames draw on their past, whose residual rises and falls with any movement
 CHANGED = 0.3  # of its blurred magnitude
 
 
@@ -107,4 +108,5 @@ class Series:
             blurred = np.add.reduceat(blurred, np.arange(0, count, max(count // 12, 1)), axis, float)
         self._standard = first_blurred, first_residual = self._standard or (blurred, residual)
         changed = np.linalg.norm(blurred - first_blurred) > CHANGED * np.linalg.norm(first_blurred)
-        return self._adaptive and bool(changed or residual > WORSE * first_residual + 0.005)
+        worse = WORSE_IN_TIME if result.findings.temporal else WORSE
+        return self._adaptive and bool(changed or residual > worse * first_residual + 0.005)

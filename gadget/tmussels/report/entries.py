@@ -58,6 +58,8 @@ def frame_entry(frame: Reconstruction) -> dict[str, Any]:
         "undetermined": list(findings.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
         "residual": rounded(findings.residual),
+        "noise": rounded(findings.noise),
+        "temporal": bool(findings.temporal),
         "seconds": rounded(frame.seconds),
         "timings": {stage: rounded(seconds) for stage, seconds in findings.timings.items()},
         "warnings": list(frame.warnings),

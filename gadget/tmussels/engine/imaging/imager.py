@@ -1,17 +1,19 @@
 """The full-size SENSE image, regularised as far as the data's own signal and noise call for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.imaging.espirit import CoilMaps
-from tmussels.engine.imaging.sense import Solver, sense
-from tmussels.engine.operators.canvas import Canvas, lengths
+from tmussels.engine.imaging.past import Past
+from tmussels.engine.imaging.sense import Equations, Solver
+from tmussels.engine.operators.canvas import Canvas, box, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import images, power, spectra
+from tmussels.engine.results import Findings
 
 # Penalties, beside a data term of about 1.
 RIDGE = 0.005
@@ -20,6 +22,18 @@ EMPTY = 0.7  # where the blurred object is fainter than FAINT
 FAINT = 0.05  # of its peak
 STEPS = 10
 TOLERANCE = 0.22  # times the image's noise: steps smaller than that would not show
+
+
+@dataclass(frozen=True)
+class Fit:
+    """These are as in Findings."""
+
+    residual: float
+    noise: float
+    temporal: bool = False
+
+    def added_to(self, findings: Findings, timings: dict[str, float]) -> Findings:
+        return replace(findings, residual=self.residual, noise=self.noise, temporal=self.temporal, timings=timings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +58,27 @@ class Imager:
         # The maps hold the object's smooth phase, which is handed back.
         seen = maps[0] if self.reference is None else np.tensordot(self.reference.astype(np.complex64), maps, 1)
         turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
-        return maps, ridge, self.canvas.crop(turn * (1 + ridge) * np.float32(self.coils.scale), self.view.shape)
+        return maps, ridge, self.canvas.crop(turn * np.float32(self.coils.scale), self.view.shape)
 
-    def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, float]:
-        """The image and its residual, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
+    def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, Fit]:
+        """The image and its fit, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
+        return self.solve_virtual(encoding, self.corrected(encoding, channels, factors), effort)
+
+    def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, Fit]:
+        """The same from corrected samples of the virtual coils."""
+        solved, fit = self.solve_after(None, encoding, samples, effort)
+        return self.viewed(solved), fit
+
+    def corrected(self, encoding: Encoding, channels: Array, factors: Array) -> Array:
         if len(self.canvas.shape) == 3:  # its working memory is given back before the samples and the maps take theirs
             encoding.prepare()
         samples = self.coils(channels)
         samples *= factors
-        return self.solve_virtual(encoding, samples, effort)
+        return samples
 
-    def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, float]:
-        """The same from corrected samples of the virtual coils."""
-        maps, ridge, finish = self._on_canvas
+    def solve_after(self, past: Past | None, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Past, Fit]:
+        """The solution on the canvas and its fit, drawing on a past if there is one that helps."""
+        maps, ridge, _ = self._on_canvas
         penalty, inverse = _spectral_penalty(encoding, samples, self.noise), 1 / (1 + ridge)
 
         def regulariser(image: Array) -> Array:
@@ -64,10 +86,41 @@ class Imager:
             work *= penalty
             return images(work, image.shape) + ridge * image
 
+        equations = Equations(encoding, samples, maps)
+        noise = float(np.sqrt(self.noise.sum() * encoding.weights.sum() / (equations.energy + 1e-30)))
+        if past and (advanced := past.advanced(equations, regulariser, inverse)):
+            return advanced[0], Fit(advanced[1], noise, temporal=True)
         tolerance = float(np.clip(TOLERANCE * _relative_noise(encoding, samples, self.noise), 1e-3, 1e-2))
         solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
-        image, residual = sense(encoding, samples, maps, solver)
-        return self.canvas.crop(image, self.view.shape) * finish, residual
+        image, residual = equations.solve(solver)
+        image *= 1 + ridge
+        return Past(image), Fit(residual, noise)
+
+    def viewed(self, solved: Past) -> Array:
+        return self.canvas.crop(solved.image, self.view.shape) * self._on_canvas[2]
+
+    def inherited(self, past: Past, earlier: "Imager") -> Past | None:
+        """An earlier imager's solution, as these coils and maps see it."""
+        if earlier is self:
+            return past
+        if earlier.coils.matrix.shape[1] != self.coils.matrix.shape[1]:
+            return None
+        shared = tuple(map(min, earlier.canvas.shape, self.canvas.shape))
+        before, maps, old = (
+            self._within(each, shared) for each in (past.image, self._on_canvas[0], earlier._on_canvas[0])
+        )
+        mixing = self.coils.matrix @ np.linalg.pinv(earlier.coils.matrix)
+        image = np.zeros(self.canvas.shape, np.complex64)
+        self._within(image, shared)[...] = before * (maps.conj() * np.tensordot(mixing, old, 1)).sum(0)
+        return Past(image, past.changes if image.shape == past.image.shape else 0.0)
+
+    @staticmethod
+    def _within(images: Array, shape: tuple[int, ...]) -> Array:
+        return box(
+            images,
+            [have // 2 - want // 2 for have, want in zip(images.shape[-len(shape) :], shape, strict=True)],
+            shape,
+        )
 
 
 def _some_readouts(encoding: Encoding) -> slice:

@@ -32,49 +32,75 @@ def conjugate_gradients(
     solution = np.zeros_like(target) if start is None else start.copy()
     residual = target.copy() if start is None else target - normal(start)
     direction = precondition(residual).copy()
-    product = _dot(residual, direction)
+    product = dot(residual, direction)
     for _ in range(steps):
         moved = normal(direction)
-        curvature = _dot(direction, moved)
+        curvature = dot(direction, moved)
         if not (curvature > 0 and product > 0):  # solved to rounding, or no data
             break
         length = product / curvature
         solution += length * direction
         residual -= length * moved
         preconditioned = precondition(residual)
-        if _dot(preconditioned, preconditioned) < tolerance**2 * _dot(solution, solution):
+        if dot(preconditioned, preconditioned) < tolerance**2 * dot(solution, solution):
             break
-        previous, product = product, _dot(residual, preconditioned)
+        previous, product = product, dot(residual, preconditioned)
         direction *= product / previous
         direction += preconditioned
     return solution, residual
 
 
-def _dot(left: Array, right: Array) -> float:
+def dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right).real)
+
+
+class Equations:
+    """The normal equations of SENSE for samples [coil, readout, sample] and maps [coil, *shape]."""
+
+    def __init__(self, encoding: Encoding, samples: Array, maps: Array) -> None:
+        self._encoding, self._maps, self._batches = encoding, maps, encoding.batches(len(maps))
+        prepared = ahead(encoding.prepare)
+        self.target = parallel_sum(
+            lambda coils: self._combined(coils, encoding.adjoint(samples[coils])),
+            self._batches if maps.ndim > 3 else shares(len(maps)),
+        ).conj()
+        self.energy = sum(dot(coil, coil * encoding.weights) for coil in samples)
+        prepared.result()
+
+    def normal(self, image: Array) -> Array:
+        total = parallel_sum(
+            lambda coils: self._combined(coils, self._encoding.normal(self._maps[coils] * image)), self._batches
+        )
+        return np.conjugate(total, out=total)
+
+    def solve(self, solver: Solver, start: Array | None = None, slope: Array | None = None) -> tuple[Array, float]:
+        """The image, and the share of the samples' weighted norm that it misses.
+
+        From a `start`, whose `slope` is target - normal(start), the regulariser acts on the change alone.
+        """
+        target = self.target if slope is None else slope
+        change, left = conjugate_gradients(
+            lambda image: self.normal(image) + solver.regulariser(image),
+            target,
+            solver.steps,
+            None,
+            solver.precondition,
+            solver.tolerance,
+        )
+        missed = self.energy - dot(change, target + left) - dot(change, solver.regulariser(change))
+        # The normal operator is near 1, so one more step of about the right length needs no further product.
+        image = change + 0.9 * solver.precondition(left)
+        if start is not None:
+            missed -= dot(start, self.target + target)
+            image += start
+        return image, float(np.sqrt(max(missed, 0) / self.energy)) if self.energy else 0.0
+
+    def _combined(self, coils: slice, images: Array) -> Array:
+        np.conjugate(images, out=images)
+        images *= self._maps[coils]
+        return images.sum(0) if len(images) > 1 else images[0]
 
 
 def sense(encoding: Encoding, samples: Array, maps: Array, solver: Solver | None = None) -> tuple[Array, float]:
     """The image behind samples [coil, readout, sample], and the share of their weighted norm that it misses."""
-    solver, batches = solver or Solver(), encoding.batches(len(maps))
-
-    def combined(coils: slice, images: Array) -> Array:
-        np.conjugate(images, out=images)
-        images *= maps[coils]
-        return images.sum(0) if len(images) > 1 else images[0]
-
-    def back_project(coils: slice) -> Array:
-        return combined(coils, encoding.adjoint(samples[coils]))
-
-    def normal(image: Array) -> Array:
-        total = parallel_sum(lambda coils: combined(coils, encoding.normal(maps[coils] * image)), batches)
-        return np.conjugate(total, out=total) + solver.regulariser(image)
-
-    prepared = ahead(encoding.prepare)
-    target = parallel_sum(back_project, batches if len(maps.shape) > 3 else shares(len(maps))).conj()
-    energy = sum(_dot(coil, coil * encoding.weights) for coil in samples)
-    prepared.result()
-    image, left = conjugate_gradients(normal, target, solver.steps, None, solver.precondition, solver.tolerance)
-    missed = energy - _dot(image, target + left) - _dot(image, solver.regulariser(image))
-    # The normal operator is near 1, so one more step of about the right length needs no further product.
-    return image + 0.9 * solver.precondition(left), float(np.sqrt(max(missed, 0) / energy)) if energy else 0.0
+    return Equations(encoding, samples, maps).solve(solver or Solver())

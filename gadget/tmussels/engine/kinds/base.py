@@ -6,15 +6,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Generic, TypeVar
 
-from tmussels.engine.acquired import Frame
+import numpy as np
+
+from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.past import Past
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.coils import VirtualCoils
+from tmussels.engine.operators.density import gaps
 from tmussels.engine.results import Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
+
+SPARSE = 4.0  # times fewer readouts than the outer part of k-space needs
 
 F = TypeVar("F", bound=Frame)
 
@@ -25,6 +31,7 @@ class Kind(ABC, Generic[F]):
     imager: Imager  # set by `learn`
     effort = 1  # of SENSE, as a multiple of its usual steps
     one_image = True  # for each frame, which then shows whether what was learnt still fits
+    _past: tuple[Past | None, Imager | None] = None, None
 
     def __init__(self, view: Canvas, settings: Settings) -> None:
         self.view, self.settings = view, settings
@@ -48,14 +55,26 @@ class Kind(ABC, Generic[F]):
     def images(self, frame: F, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         with stopwatch("sense"):
             encoding = correction.encoding(self.imager.canvas)
-            image, residual = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
-        yield Result(image, replace(correction.findings, residual=residual, timings=stopwatch.seconds))
+            imager, (past, earlier) = self.imager, self._past
+            samples = imager.corrected(encoding, frame.samples, correction.factors)
+            sparse = self.settings.temporal == "auto" and self.undersampled(correction.k)
+            past = imager.inherited(past, earlier) if sparse and past and earlier else None
+            solved, fit = imager.solve_after(past, encoding, samples, self.effort)
+            self._past = (solved, imager) if sparse else (None, None)
+        yield Result(imager.viewed(solved), fit.added_to(correction.findings, stopwatch.seconds))
+
+    def undersampled(self, k: Array) -> bool:
+        """Whether a frame at k [readout, sample, axis] is the better for the frames before it."""
+        return False
 
 
 class Centred(Kind[Frame]):
     """A kind whose readouts pass the centre of k-space, or start or end there, so that it can be stacked."""
 
     survey: Survey  # set by `learn`
+
+    def undersampled(self, k: Array) -> bool:
+        return bool(gaps(k, np.array([0.8 * self.view.reach]))[0] ** (k.shape[-1] - 1) > SPARSE)
 
     @abstractmethod
     def coils(self, frame: Frame) -> VirtualCoils: ...

@@ -93,8 +93,8 @@ class Stack(Kind[acquired.Stack]):
                 noise = readout_noise(coils(channels[:, some]), slab.k[some])
                 reference = self.imager.coils.matrix[0] @ np.linalg.pinv(coils.matrix)  # one phase through the slab
                 imager = Imager(self.view, encoding.canvas, coils, maps, noise, reference)
-                image, residual = imager.solve(encoding, channels, correction.factors)
-            return Result(image, replace(correction.findings, residual=residual, timings=own.seconds))
+                image, fit = imager.solve(encoding, channels, correction.factors)
+            return Result(image, fit.added_to(correction.findings, own.seconds))
 
         return each_slice(solve, volume)
 

@@ -61,7 +61,7 @@ def solve_slab(
         for index, one in enumerate(each):
             samples[:, index] = coils(volume.samples[index]) * one.factors
         effort = 1 if len(central) == len(each) else UNFOLDING_EFFORT
-        image, residual = Imager(view, canvas, coils, maps, noise).solve_virtual(
+        image, fit = Imager(view, canvas, coils, maps, noise).solve_virtual(
             encoding, samples.reshape(len(samples), *k.shape[:2]), effort
         )
     if volume.k.ndim == 4:
@@ -70,7 +70,7 @@ def solve_slab(
         left = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
         findings = replace(findings, warnings=(*findings.warnings, left))
     for z, pixels in enumerate(image):
-        yield Result(pixels, replace(findings, residual=residual, timings={} if z else stopwatch.seconds))
+        yield Result(pixels, fit.added_to(findings, {} if z else stopwatch.seconds))
 
 
 def _central(kz: Array) -> Array:
