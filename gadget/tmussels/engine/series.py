@@ -14,6 +14,7 @@ from tmussels.engine.kinds.base import new_kind
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.results import Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
+from tmussels.engine.verdict import verdict
 from tmussels.settings import Settings
 from tmussels.threads import limit_blas
 
@@ -50,7 +51,8 @@ class Series:
                 (result,) = self.kind.images(frame, self._start_over(self.kind.guide(frame), stopwatch), stopwatch)
                 self._stale(result)
             findings = told(result.findings)
-            findings = replace(findings, warnings=(*self.kind.imager.coils.warnings, *findings.warnings))
+            doubts = verdict(findings, frame, self.kind.settings)
+            findings = replace(findings, warnings=(*self.kind.imager.coils.warnings, *findings.warnings, *doubts))
             yield Result(result.image, findings, next(plain).image if plain else None)
 
     def correction(self, frame: Frame) -> Correction:
