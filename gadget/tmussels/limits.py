@@ -28,12 +28,17 @@ FAREWELL_SECONDS = 10.0  # that input is still taken after an error, since closi
 
 
 @cache
-def buffer_limit() -> int:
-    """Bytes of readouts that one scan may hold: MAX_BUFFERED_BYTES, or 60% of the memory if that is less."""
+def machine_memory() -> int:
+    """Bytes: the machine's memory, or a container's limit if that is less."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         try:
             memory = min(memory, int(Path(container_limit).read_text()))
         except (OSError, ValueError):  # no such control group, or "max"
             continue
-    return min(MAX_BUFFERED_BYTES, int(0.6 * memory))
+    return memory
+
+
+def buffer_limit() -> int:
+    """Bytes of readouts that one scan may hold."""
+    return min(MAX_BUFFERED_BYTES, int(0.6 * machine_memory()))

@@ -178,6 +178,12 @@ class Settings:
         "Undersampled frames of a series draw on the frames before them; off makes each frame stand alone.",
         *("auto", "off"),
     )
+    shading: str = _setting(
+        "keep",
+        "Coil shading",
+        "remove evens out the coils' fall-off, by a smooth gain that is found in the first image and then kept.",
+        *("keep", "remove"),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

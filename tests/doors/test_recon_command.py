@@ -31,7 +31,14 @@ def files_here():
 
 def test_images_and_reports(tmussels, raw, pixels):
     outcome = tmussels("recon", raw, "-o", "out.h5", "--report", "r.json", "--report", "r.html")
-    assert (outcome.status, outcome.stdout) == (0, "wrote 2 images to out.h5\nwrote r.json\nwrote r.html\n")
+    assert outcome.status == 0
+    assert outcome.stdout.splitlines() == [
+        "wrote 2 images to out.h5",
+        "wrote r.json",
+        "wrote r.html",
+        "scan: 2D radial, 2 images of 32 x 32 from 24 spokes",
+        "applied: no correction",
+    ]
     assert files_here() == ["out.h5", "r.html", "r.json"]
     with h5py.File("out.h5") as file:
         assert len(file["dataset"]) == 2  # the header and one series: the page's "before" is not written
@@ -92,7 +99,9 @@ def test_a_group_of_any_name_is_found_and_one_of_several_must_be_chosen(tmussels
     scan.save("raw.h5", "short")
     assert tmussels("recon", "raw.h5", "-o", "out.h5").is_refusal("choose one with --group")
     assert tmussels("recon", "raw.h5", "-o", "out.h5", "--group", "shrot").is_refusal("'/short'")
-    assert tmussels("recon", "raw.h5", "-o", "out.h5", "--group", "short").stdout == "wrote 1 image to out.h5\n"
+    assert tmussels("recon", "raw.h5", "-o", "out.h5", "--group", "short").stdout.startswith(
+        "wrote 1 image to out.h5\n"
+    )
 
 
 @pytest.mark.parametrize("kind", ["stream", "hdf5"])

@@ -8,7 +8,8 @@ import pytest
 from support.arrays import EDDY, error, series
 from tmussels.engine.acquired import Stack
 from tmussels.engine.operators import slice_sums as slices
-from tmussels.simulator.stars import StackScan
+from tmussels.simulator.played import PathScan, PathStack
+from tmussels.simulator.stars import RadialScan, StackScan
 
 SCAN = StackScan(matrix=48, coils=4, spokes=75, slices=5, snr=40, errors=EDDY)
 
@@ -60,3 +61,29 @@ def test_the_sum_along_kz_is_an_inverse_fft(kept, batch_bytes, monkeypatch):
     expected = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(spectrum, 0), axis=0), 0)
     assert indices == tuple(range(kept))
     np.testing.assert_allclose(spokes, expected[6 - kept // 2 :][:kept], atol=1e-5)
+
+
+@pytest.mark.parametrize("acquired", [np.s_[6:], np.s_[:-5]])
+def test_partitions_left_out_by_partial_fourier_are_restored(acquired):
+    solid, k, kz = (
+        PathScan(matrix=24, dimensions=3).solid_subject,
+        RadialScan(matrix=24, spokes=37).k(),
+        np.arange(-10, 10),
+    )
+    samples = np.array([solid.signal(0, np.insert(k, 2, level, -1)) for level in kz])
+
+    def volume(samples, kz):
+        stack = Stack(samples, k, kz=kz, encoded=20, slices=16)
+        return np.array(
+            [result.image for result in series(RadialScan(matrix=24), "stack", method="none").images(stack)]
+        )
+
+    whole, zeros = volume(samples, kz), np.zeros_like(samples)
+    zeros[acquired] = samples[acquired]
+    assert error(volume(samples[acquired], kz[acquired]), whole) < 0.5 * error(volume(zeros, kz), whole)
+
+
+def test_a_simulated_stack_of_spirals_is_one_to_the_engine():
+    scan = PathStack(matrix=20, coils=3, spokes=6, slices=3)
+    for z, result in enumerate(series(scan, "stack").images(scan.acquire())):
+        assert error(result.image, scan.truth(0, z)) < 0.08

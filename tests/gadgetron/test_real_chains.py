@@ -22,6 +22,7 @@ GADGETRON, WORKERS, SERVER, GADGET = 9002, (9003, 9004), 9005, 18000
 SCANS = {
     "radial": (*SMALL_SCAN, "--slices", 2, "--frames", 2),
     "stack": (*SMALL_SCAN, "--kind", "stack", "--slices", 4, "--frames", 2),
+    "volume": ("--kind", "radial3d", "--matrix", 16, "--coils", 2, "--frames", 2),
     "epi": ("--kind", "epi", "--matrix", 64, "--coils", 4, "--frames", 2),
 }
 IN_ONE_SERVER = {"tmussels.xml": "radial", "tmussels_connect.xml": "radial", "tmussels_epi.xml": "epi"}
@@ -126,7 +127,9 @@ def test_a_replay_gives_the_files_pixels(replay, scans, port):
     np.testing.assert_allclose(pixels, stored_images(scans / "radial-fixed.h5")[1], atol=1e-4 * pixels.max())
 
 
-@pytest.mark.parametrize(("chain", "kind"), [(BY_SLICE, "radial"), (BY_REPETITION, "radial"), (BY_REPETITION, "stack")])
+@pytest.mark.parametrize(
+    ("chain", "kind"), [(BY_SLICE, "radial"), *((BY_REPETITION, kind) for kind in ("radial", "stack", "volume"))]
+)
 def test_two_workers_give_the_images_of_one_server(network, replay, tmp_path, chain, kind):
     # Split by repetition, no frame can reuse what the one before has learnt, so the one server must not either.
     learn = "each" if chain == BY_REPETITION else "auto"

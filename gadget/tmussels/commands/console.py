@@ -2,6 +2,8 @@
 
 import signal
 import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Generic, TextIO, TypeVar
@@ -11,6 +13,16 @@ from tmussels.logs import describe, forwarded, labelled, one_line
 
 T = TypeVar("T")
 
+STAGES = {
+    "coils": "compressing the coils",
+    "align": "aligning the spokes",
+    "response": "fitting the gradients' response",
+    "track": "following the errors",
+    "maps": "estimating the coil maps",
+    "sense": "solving for the image",
+}
+LOGGED_READOUTS = 10_000  # between lines of progress in a log
+
 
 class Console:
     """Notes are held until the first image, so that input that gives none gets just one line: the error."""
@@ -19,6 +31,8 @@ class Console:
         self._results = sys.stderr if stdout_is_taken else sys.stdout
         self._held: list[str] | None = []
         self._bar: Any = None
+        self._stages: set[str] = set()  # told since the last readout
+        self._lock, self._started = threading.Lock(), time.monotonic()
 
     def note(self, level: int, line: str) -> None:
         if self._held is None:
@@ -34,14 +48,32 @@ class Console:
     def result(self, line: str) -> None:
         self._print(one_line(line), self._results)
 
-    def progress(self, readouts: Iterable[T], total: int | None) -> Iterable[T]:
-        """The same readouts. At a terminal, taking them moves a progress bar."""
-        if sys.stderr is None or not sys.stderr.isatty():
-            return readouts
-        from tqdm import tqdm
+    def progress(self, readouts: Iterable[T], total: int | None, lengthy: bool) -> Iterator[T]:
+        """The same readouts. Taking them moves a bar at a terminal or, in a `lengthy` scan, writes lines to a log."""
+        if sys.stderr is not None and sys.stderr.isatty():
+            from tqdm import tqdm
 
-        self._bar = tqdm(readouts, total=total, unit=" readouts", leave=False, dynamic_ncols=True, miniters=1)
-        return self._bar
+            self._bar = tqdm(total=total, unit=" readouts", leave=False, dynamic_ncols=True, miniters=1)
+        for count, readout in enumerate(readouts, 1):
+            self._stages.clear()
+            if self._bar is not None:
+                self._bar.set_postfix_str("", refresh=False)
+                self._bar.update()
+            elif lengthy and count % LOGGED_READOUTS == 0:
+                self._tell(f"{count:,}{f' of {total:,}' if total and total >= count else ''} readouts taken in")
+            yield readout
+
+    def stage(self, name: str) -> None:
+        """Show that a stage of the reconstruction has begun. Any thread may call it."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.set_postfix_str(STAGES.get(name, name))
+            elif name not in self._stages:  # each slice of a stack goes through the same ones
+                self._stages.add(name)
+                self._tell(STAGES.get(name, name))
+
+    def _tell(self, progress: str) -> None:
+        self._print(f"after {time.monotonic() - self._started:.0f} s: {progress}", sys.stderr)
 
     def end_progress(self) -> None:
         if self._bar is not None:

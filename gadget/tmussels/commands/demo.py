@@ -51,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
     with open_console(stdout_is_taken=False) as console, ExitStack() as stack:
         reports = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         host = args.host or HOST
-        port = (args.port or CLIENT_PORT) if args.host or args.port else _own_server(stack, reports)
+        server = stack.enter_context(ExitStack())
+        port = (args.port or CLIENT_PORT) if args.host or args.port else _own_server(server, reports)
         console.result(f"Streaming {simulation.scan.describe()} to {host}:{port}")
         comparison, xml, written = Comparison(simulation.scan), simulation.xml, [picture, images]
         with image_sink(str(picture), xml) as drawn, image_sink(str(images), xml) as stored:
@@ -59,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
                 console.release_notes()
                 for receiver in (comparison, drawn, stored):
                     receiver.add(image)
+        server.close()  # it makes its page after the scan, and finishes that before it stops
         for report in reports.glob("*.html"):
             with staged(page) as draft:
                 shutil.copyfile(report, draft)

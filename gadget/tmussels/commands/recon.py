@@ -5,6 +5,7 @@ through, the frames before that are still written, and the exit status is 1.
 """
 
 import argparse
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from tmussels.formats.raw.given_paths import Trajectory
     from tmussels.frames.images.reconstruction import Reconstruction
     from tmussels.mrd.header import Header
+
+LENGTHY_VOXELS = 1 << 21  # an image of so many takes long enough to tell its stages
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +45,9 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.doors.opening import open_scan
     from tmussels.doors.placing import with_own_unit
     from tmussels.doors.site_files import SiteFiles
+    from tmussels.engine.stopwatch import watching
     from tmussels.frames.scan import Reconstruction, reconstruct_scan
+    from tmussels.report.summary import Summary
 
     _check_outputs(args)
     with open_console(args.output == STDOUT) as console, ScanWarnings() as logged, ExitStack() as stack:
@@ -53,7 +58,10 @@ def run(args: argparse.Namespace) -> int:
         if (scan := open_scan(source.items, command=settings)) is None:
             raise InputError(f"{args.input} holds no MRD header and no readouts")
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
-        readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts)
+        if lengthy := math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS:
+            stack.enter_context(watching(console.stage))
+        summary = Summary()
+        readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts, lengthy)
         outputs = reconstruct_scan(scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door)
         frames, n_images = Salvage(output for output in outputs if isinstance(output, Reconstruction)), 0
         with ExitStack() as last, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
@@ -63,12 +71,17 @@ def run(args: argparse.Namespace) -> int:
                         sink.add(image)
                         n_images += 1
                     reports.add(frame)
+                    summary.add(frame)
                     add_to_copy(frame)
                     console.release_notes()
             last.callback(reports.write, frames.failure, logged.all)  # after the copy, which may warn too
             frames.conclude(console, n_images, args.output)
         for name in filter(None, [*args.report, args.corrected_raw]):
             console.result(f"wrote {name}")
+        for warning in logged.all:
+            summary.warn(warning)
+        for line in summary.lines():
+            console.result(line)
     return 0
 
 
@@ -106,7 +119,7 @@ def _raw_copy(
     from tmussels.mrd.hdf5 import write_raw
 
     if header.encoding.is_epi:
-        raise InputError("--corrected-raw is for radial scans; EPI lines get no estimated trajectory")
+        raise InputError("--corrected-raw is for radial, spiral and 3D scans; EPI lines get no estimated trajectory")
     with closing(Corrections()) as corrections:
         yield corrections.add
         with (

@@ -1,8 +1,10 @@
-"""Seconds spent in each stage, for the report."""
+"""Seconds spent in each stage, for the report, and word of each stage for whoever shows progress."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+_watchers: list[Callable[[str], None]] = []
 
 
 class Stopwatch:
@@ -11,6 +13,18 @@ class Stopwatch:
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
+        for watcher in _watchers:
+            watcher(stage)
         start = time.perf_counter()
         yield
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+
+@contextmanager
+def watching(watcher: Callable[[str], None]) -> Iterator[None]:
+    """Call `watcher(stage)` as any stage in this process begins, on the thread that runs it."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)

@@ -15,6 +15,7 @@ from tmussels.frames.assembly.held import HeldFrame
 from tmussels.frames.assembly.raw_frame import RawFrame, gather
 from tmussels.frames.images.image_maker import ImageMaker
 from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.frames.images.shading import Evener
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.centred import PathReader
 from tmussels.frames.readers.lines import EpiReader, holds_lines
@@ -48,7 +49,7 @@ class Pipeline:
             EpiReader(header, settings, self.references, notes).read,
             PathReader(header, settings, notes, girf).read,
         )
-        self._mender = Mender()
+        self._mender, self._evener = Mender(), Evener()
         self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
         self._series, self._maker = SeriesCache(header, settings), ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
@@ -102,6 +103,8 @@ class Pipeline:
     def _frames(self, parts: list[PlacedFrame]) -> Iterator[Reconstruction]:
         placed, found = parts[0], [self._series.reconstruct(part) for part in parts]
         outcomes = merge_averages(found) if len(parts) > 1 else found[0]
+        if self._settings.shading == "remove":
+            outcomes = self._evener.evened(placed.raw, placed.slab.slices, outcomes)
         mended = [warning for part in parts for warning in part.raw.warnings]
         if not self._maker.has_scale:
             outcomes = iter(kept := list(outcomes))
@@ -125,7 +128,7 @@ class Pipeline:
                 uncorrected,
                 second_series=self._second_series,
                 failed=bool(failure),
-                kind=placed.data.kind,
+                kind="path" if placed.data.kind == "hollow" else placed.data.kind,
                 place=(z, placed.slab.slices),
                 angles=placed.angles,
                 readouts=len(placed.raw.spokes),

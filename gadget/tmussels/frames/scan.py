@@ -9,6 +9,7 @@ from tmussels.frames.assembly.sliding_window import make_framer
 from tmussels.frames.images.reconstruction import Output, Reconstruction
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.pipeline import Pipeline
+from tmussels.frames.screening.capacity import Capacity
 from tmussels.frames.screening.coil_scan_flag import CoilScanFilter
 from tmussels.frames.screening.slice_position import PlaneMender
 from tmussels.mrd.header import Header
@@ -70,6 +71,7 @@ class _Sorter:
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
         self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
         self._coil_scans, self._planes = CoilScanFilter(header, notes), PlaneMender()
+        self._capacity = Capacity(header, settings)
         self._diffusion = header.encoding.diffusion
         self._readouts = self._imaging = self.passed_images = 0
         self.failure: Exception | None = None  # what ended the stream early
@@ -97,6 +99,7 @@ class _Sorter:
     def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[HeldFrame]:
         for readout in imaging:
             self._imaging += 1
+            self._capacity.add(readout)
             for cleared in self._planes.add(readout):
                 yield from self._framer.add(cleared)
 

@@ -71,6 +71,7 @@ class Header:
     encodings: tuple[Encoding, ...]  # at least one
     vendor: str = ""
     parameters: dict[str, str] = field(default_factory=dict)  # userParameters; names in lower case
+    channels: int = 0  # 0 if it does not say
     lying: str = ""  # the patient's position, such as HFS
     needs_noise: bool = False  # it names a separate noise measurement
     warnings: tuple[str, ...] = ()  # of values that were not believed
@@ -139,6 +140,7 @@ def parse_header(xml: str | bytes) -> Header:
         encodings=encodings,
         vendor=_text(root, "acquisitionsysteminformation/systemvendor"),
         parameters=parameters,
+        channels=_whole(root, "acquisitionsysteminformation/receiverchannels"),
         lying=_text(root, "measurementinformation/patientposition"),
         needs_noise=any(_text(element, ".").lower() == "noise" for element in dependencies),
         warnings=tuple(dict.fromkeys(warnings)),

@@ -38,10 +38,15 @@ def delay_entries(frame: Reconstruction) -> dict[str, Any]:
     }
 
 
-def bart_delays(kind: str, delay: dict[str, float | None]) -> str | None:
+def has_spokes(frame: Reconstruction) -> bool:
+    """Whether its readouts are spokes in a plane; a stack may be of spirals."""
+    return frame.kind == "radial" or (frame.kind == "stack" and frame.findings.angles is not None)
+
+
+def bart_delays(of_spokes: bool, delay: dict[str, float | None]) -> str | None:
     """What `bart traj -O -q` takes, which knows spokes in a plane alone. Its first number acts on ky."""
     terms = [rounded(delay.get(term), 4) for term in ("yy", "xx", "xy")]
-    return ":".join(f"{term:.4f}" for term in terms) if kind in ("radial", "stack") and None not in terms else None
+    return ":".join(f"{term:.4f}" for term in terms) if of_spokes and None not in terms else None
 
 
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
@@ -54,7 +59,7 @@ def frame_entry(frame: Reconstruction) -> dict[str, Any]:
         "learnt": bool(findings.learnt),
         "failed": bool(frame.failed),
         **delays,
-        "bart_q": bart_delays(frame.kind, delays["delay"]) if findings.applied else None,
+        "bart_q": bart_delays(has_spokes(frame), delays["delay"]) if findings.applied else None,
         "undetermined": list(findings.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
         "residual": rounded(findings.residual),

@@ -5,7 +5,7 @@ from typing import Any
 
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.logs import one_line
-from tmussels.report.entries import KINDS, bart_delays, counted, delay_entries, rounded
+from tmussels.report.entries import KINDS, bart_delays, counted, delay_entries, has_spokes, rounded
 
 SHOWN_WARNINGS = 3
 NOTABLE_SPREAD = 0.1  # samples, between the images' delays
@@ -50,6 +50,7 @@ class _Tally:
     def __init__(self, first: Reconstruction) -> None:
         rows, columns = first.image.data.shape[-2:]
         self._kind, self._readouts = first.kind, int(first.readouts)
+        self._of_spokes = has_spokes(first)
         self._matrix = [columns, rows, *([first.place[1]] if first.kind == "volume" else [])]
         self._images = self._failed = 0
         self._applied: Counter[str] = Counter()
@@ -87,7 +88,7 @@ class _Tally:
             "applied": dict(self._applied),
             **{unit: terms or None for unit, terms in means.items()},
             "delay_spread": rounded(max(spreads, default=None)),
-            "bart_q": bart_delays(self._kind, means["delay"]),
+            "bart_q": bart_delays(self._of_spokes, means["delay"]),
             "undetermined": list(self._undetermined),
         }
 

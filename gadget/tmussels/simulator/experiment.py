@@ -122,6 +122,11 @@ class PlaneScan(Scan, ABC):
     dwell: float = 0.0  # microseconds from sample to sample, where the errors depend on it
 
     @property
+    def kind(self) -> str:
+        """The engine's name for one plane or volume of it."""
+        return "radial"
+
+    @property
     @abstractmethod
     def n_readouts(self) -> int:
         """In each frame."""

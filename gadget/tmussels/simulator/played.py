@@ -65,6 +65,10 @@ class PathScan(PlaneScan):
         return self._paths[self.path]
 
     @property
+    def kind(self) -> str:
+        return "volume" if self.is_volume else "radial" if self.path == "spokes" else "path"
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return (self.matrix,) * self.dimensions
 
@@ -123,9 +127,8 @@ class PathScan(PlaneScan):
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Frame:
         """One frame of one slice, or one volume. With `perfect`, nothing is in error and the noise is the same."""
         samples, k = zip(*self.batches(frame, slice, perfect), strict=True)
-        kind = "volume" if self.is_volume else "radial" if self.path == "spokes" else "path"
         noise = self.noise_covariance if self.coupling else None
-        return Frame(np.concatenate(samples, 1), np.concatenate(k), noise, kind=kind, dwell=self.dwell)
+        return Frame(np.concatenate(samples, 1), np.concatenate(k), noise, kind=self.kind, dwell=self.dwell)
 
     def batches(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Iterator[tuple[Array, Array]]:
         """Samples [coil, readout, sample] and their nominal k, in runs of readouts, with no volume in memory."""

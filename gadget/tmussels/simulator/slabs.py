@@ -60,7 +60,9 @@ class SlabScan(PlaneScan):
         for partition, spoke, readout in self.readouts(frame, perfect):
             samples[partition, :, spoke] = readout
         noise = self.noise_covariance if self.coupling else None
-        return Stack(samples, k, noise, dwell=self.dwell, kz=self.kz, encoded=self.encoded, slices=self.slices)
+        return Stack(
+            samples, k, noise, dwell=self.dwell, kz=self.kz, encoded=self.encoded, slices=self.slices, plane=self.kind
+        )
 
     def readouts(self, frame: int = 0, perfect: bool = False) -> Iterator[tuple[int, int, Array]]:
         """(index into `kz`, spoke, samples [coil, sample]) in the order of acquisition.

@@ -15,6 +15,7 @@ from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.noise import readout_noise
 from tmussels.engine.imaging.survey import coarse_canvas
 from tmussels.engine.kinds.base import Centred, Kind, new_kind
+from tmussels.engine.kinds.partial_slab import is_partial, restored
 from tmussels.engine.kinds.whole_slab import solve_slab
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils
@@ -61,6 +62,11 @@ class Stack(Kind[acquired.Stack]):
         return self._plane.follow(pool, own)
 
     def images(self, frame: acquired.Stack, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+        if is_partial(frame):
+            return restored(self._zero_filled(replace(frame, slices=frame.encoded), correction, stopwatch), frame)
+        return self._zero_filled(frame, correction, stopwatch)
+
+    def _zero_filled(self, frame: acquired.Stack, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         # The partition at kz = 0 sees all slices.
         slab = self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
         with stopwatch("coils"):

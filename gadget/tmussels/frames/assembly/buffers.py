@@ -45,7 +45,7 @@ def _is_curved(readout: HeldReadout) -> bool:
     return traj is not None and traj.shape[1] > 1 and are_curved(traj[None, :: len(traj) // 32 + 1, :2].astype(float))
 
 
-def _leave_the_plane(readouts: list[HeldReadout]) -> bool:
+def leave_the_plane(readouts: list[HeldReadout]) -> bool:
     """Whether a third column moves along them, and not alike in all as a density weight does."""
     ends = {
         (one.traj.item(0, 2), one.traj.item(-1, 2))
@@ -74,7 +74,7 @@ class Buffer:
 
     def add(self, readout: HeldReadout, by_average: bool = True) -> int:
         """Take the readout in, and return the length of its loop."""
-        if self.plan.partitions > 1 and len(self.readouts) == 8 and _leave_the_plane(self.readouts):
+        if self.plan.partitions > 1 and len(self.readouts) == 8 and leave_the_plane(self.readouts):
             self.plan = replace(self.plan, partitions=1)  # the header's matrix along z counts no loop
         loop = (readout.partition, readout.level, readout.average * by_average)
         count = self.loops[loop] = self.loops[loop] + 1

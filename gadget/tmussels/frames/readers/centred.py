@@ -13,11 +13,11 @@ from tmussels.frames.readers.partitions import StackReader, volume_slab
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
 from tmussels.frames.screening.slice_position import magnet_axes
 from tmussels.frames.trajectory.echo_position import EchoFinder, looks_cartesian, undo_negated_lines
-from tmussels.frames.trajectory.path_shape import CARTESIAN, NO_PATH, are_curved, kind_of
+from tmussels.frames.trajectory.path_shape import CARTESIAN, NO_PATH, are_curved, dead_time_warning, kind_of
 from tmussels.frames.trajectory.spoke_order import SpokeOrder
 from tmussels.frames.trajectory.units import acquired_edge, path_scale, sample_spacing, spoke_scale
 from tmussels.frames.trajectory.writeback import Nominal, write_back
-from tmussels.mrd.header import Header
+from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
 
@@ -40,7 +40,9 @@ class PathReader:
             if self._settings.angles != "auto":
                 self._notes.tell("the readouts have a trajectory, so the setting angles is not used")
         elif encoding.trajectory == "spiral":
-            raise InputError(NO_PATH)
+            raise InputError(NO_PATH.format("a spiral"))
+        elif self._settings.angles == "auto" and len(raw.partitions) == 1 and _announces_a_ball(encoding):
+            raise InputError(NO_PATH.format("a true 3D scan"))
         elif looks_cartesian(raw):
             raise InputError(CARTESIAN)
         signs = undo_negated_lines(raw)
@@ -81,6 +83,7 @@ class PathReader:
         else:
             scale, along = 2 * acquired_edge(encoding), (np.cos(angles), np.sin(angles) * encoding.aspect)
             k = np.stack([radii * part[:, None] for part in along], -1, dtype=np.float32)
+        raw.warnings += filter(None, [dead_time_warning(k, kind)])
         repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
         nominal = Nominal(raw.members, raw.starts, k, scale, encoding.aspect, signs, raw.conjugated, raw.partitions)
         dwell = float(np.nan_to_num(raw.spokes[0].record()["sample_time_us"], posinf=0))
@@ -100,6 +103,11 @@ class PathReader:
             self._stacks.check_single(raw, encoding)
             slab = Slab(1, encoding.recon.fov[2])
         return PlacedFrame(raw, frame, slab, partial(write_back, nominal))
+
+
+def _announces_a_ball(encoding: Encoding) -> bool:
+    """A cube that has no loop over partitions."""
+    return len(set(encoding.recon.matrix)) == 1 and encoding.limit("kspace_encoding_step_2").count == 1
 
 
 def _turns_of_read_direction(raw: RawFrame) -> Array | None:

@@ -5,9 +5,11 @@ import numpy as np
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Array
 
+HARMLESS_HOLE = 0.75  # cycles from the centre of k-space
+WIDEST_HOLE = 1.25  # that the coils and the object's outline make up for, between half spokes in a plane
 CARTESIAN = "this scan is Cartesian, not radial, spiral or EPI"
 NO_PATH = (
-    "the header announces a spiral, but the readouts carry no trajectory; have the converter attach one, "
+    "the header announces {}, but the readouts carry no trajectory; have the converter attach one, "
     "or give the sequence or the path with --trajectory"
 )
 
@@ -17,7 +19,8 @@ def are_parallel(traj: Array) -> bool:
     if traj.shape[-1] == 1:
         return True
     directions = _directions(traj[:, [0, -1], :2].astype(float))
-    crossing = directions[:, 0] * directions[0, 1] - directions[:, 1] * directions[0, 0]
+    first = directions[directions.any(1).argmax()]  # a volume's first spoke often runs along z
+    crossing = directions[:, 0] * first[1] - directions[:, 1] * first[0]
     return len(traj) > 2 and bool(np.abs(crossing).max() < 0.02) and not are_curved(traj[..., :2].astype(float))
 
 
@@ -39,8 +42,21 @@ def kind_of(traj: Array) -> tuple[str, str]:
         raise InputError("the readouts miss the centre of k-space, so they are not radial; PROPELLER is not supported")
     # Spokes can be aligned where they cross the centre at full speed.
     radius, full = np.linalg.norm(plane[0], axis=-1), np.quantile(steps[0], 0.75)
-    crossing = steps[0, min(radius.argmin(), len(radius) - 2)] > 0.7 * full and radius.min() < 1.2 * full
-    return "radial" if crossing else "path", third
+    nearest = int(radius.argmin())
+    if nearest in (0, len(radius) - 1) and radius[nearest] > 1.2 * full:
+        return "hollow", third
+    return "radial" if steps[0, min(nearest, len(radius) - 2)] > 0.7 * full else "path", third
+
+
+def dead_time_warning(k: Array, kind: str) -> str:
+    """What to say of the hole, if any, that readouts [..., sample, axis] in cycles per field of view leave."""
+    readouts = k.reshape(-1, *k.shape[-2:])
+    hole = float(np.linalg.norm(readouts[:: len(readouts) // 16 + 1], axis=-1).min())
+    if kind == "radial" or (hole < HARMLESS_HOLE and kind != "hollow"):
+        return ""
+    is_filled = kind == "hollow" and hole < WIDEST_HOLE
+    outcome = "was filled in" if is_filled else "is too wide to fill in well, so expect shading"
+    return f"the readouts leave out the central {hole:.1f} cycles of k-space, as after a dead time; the gap {outcome}"
 
 
 _KZ = "read as kz"

@@ -1,0 +1,54 @@
+"""Whether a true 3D volume will fit in memory, judged before its readouts are taken in."""
+
+from tmussels import limits
+from tmussels.exceptions import InputError
+from tmussels.frames.assembly.buffers import leave_the_plane
+from tmussels.frames.assembly.held import HeldReadout
+from tmussels.frames.readers.partitions import volume_slab
+from tmussels.mrd.header import Encoding, Header
+from tmussels.settings import Settings
+
+GIB = 1 << 30
+WORKING_BYTES = 16  # for each voxel and coil, beside two copies of the samples: 4 GiB at 256 cubed and 16 coils
+COSTLY_COILS = 16  # any more are compressed away before they cost working memory
+TELLING_READOUTS = 8  # show whether the scan is true 3D
+
+
+class Capacity:
+    """Raises InputError at the header if that says enough, and else at the first readouts."""
+
+    def __init__(self, header: Header, settings: Settings) -> None:
+        self._header, self._settings = header, settings
+        self._first: list[HeldReadout] | None = []
+        encoding, channels = header.encoding, header.channels or 1
+        (width, _, depth), partitions = encoding.recon.matrix, encoding.limit("kspace_encoding_step_2").count
+        if depth > 1 and (partitions == 1 or depth == width):
+            # The least that it can be: centre-out readouts, or a stack, which needs little beside its samples.
+            samples = min(encoding.encoded.matrix[:2]) // 2
+            if 8 * channels * samples * self._readouts(encoding) * depth > limits.buffer_limit():
+                self._check(encoding, channels, samples)
+
+    def add(self, readout: HeldReadout) -> None:
+        """Each imaging readout."""
+        if self._first is None:
+            return
+        self._first.append(readout)
+        if len(self._first) == TELLING_READOUTS:
+            first, self._first = self._first, None
+            if leave_the_plane(first):
+                self._check(self._header.encoding_of(readout.key.encoding), readout.channels, readout.length)
+
+    def _readouts(self, encoding: Encoding) -> int:
+        return self._settings.spokes or encoding.limit("kspace_encoding_step_1").count
+
+    def _check(self, encoding: Encoding, channels: int, samples: int) -> None:
+        (width, height, _), readouts = encoding.recon.matrix, self._readouts(encoding)
+        depth = volume_slab(encoding, self._settings.matrix).slices
+        need = 2 * 8 * channels * samples * readouts
+        need += WORKING_BYTES * width * height * depth * min(channels, COSTLY_COILS)
+        if need > (memory := limits.machine_memory()):
+            raise InputError(
+                f"a volume of {width} x {height} x {depth} from {readouts:,} readouts of {channels} channels needs "
+                f"{need / GIB:.1f} GiB of memory or more, and this machine or container has {memory / GIB:.1f} GiB; "
+                "give it more, or set a smaller matrix or fewer spokes"
+            )

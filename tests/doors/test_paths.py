@@ -1,0 +1,111 @@
+"""Spirals, UTE and their stacks, through the doors. Below 24 pixels nothing is fitted, which keeps these quick."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tmussels as package
+from support.arrays import DELAY
+from support.played import SYSTEM, save_girf, save_scan
+from support.replay import exchange
+from tmussels.mrd.protocol import CLOSE, Id, Text
+from tmussels.mrd.wire import encode
+from tmussels.simulator.comparison import relative_error
+from tmussels.simulator.geometry import OBLIQUE
+from tmussels.simulator.played import PathScan, PathStack
+from tmussels.simulator.stars import RadialScan, StackScan
+from tmussels.simulator.transmission import Simulation
+
+SMALL = {"matrix": 20, "coils": 3, "system": SYSTEM, "geometry": OBLIQUE}
+SPIRAL = PathScan(**SMALL, path="spiral", spokes=6)
+SCANS = {
+    "spiral series and slices": replace(SPIRAL, frames=2, slices=2, turning=True, moving=True),
+    "spiral-in": replace(SPIRAL, path="spiral-in"),
+    "one arm": replace(SPIRAL, spokes=1),
+    "ute slices": PathScan(**SMALL, path="ute", slices=2),
+    "stack of spirals": PathStack(**SMALL, spokes=6, slices=3),
+    "turned stack of spirals": PathStack(**SMALL, spokes=6, slices=3, twist=0.4),
+    "turned stack of ute": PathStack(**SMALL, path="ute", slices=3, twist=0.04, partitions_first=True),
+    "skipped stack of spirals": PathStack(**SMALL | {"coils": 6}, spokes=6, slices=8, acceleration=2),
+}
+
+
+def truths(scan):
+    return np.array([scan.truth(*place) for place in np.ndindex(scan.frames, scan.slices)]).squeeze()
+
+
+def images(tmussels, *arguments):
+    outcome = tmussels("recon", *arguments, "-o", "out.npy")
+    assert outcome.status == 0 and "warning" not in outcome.stderr, outcome.stderr
+    return np.load("out.npy").reshape(-1, *np.load("out.npy").shape[-2:]).squeeze()
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_a_measured_response_corrects_a_tilted_scan_and_its_raw_copy(tmussels, name):
+    raw, truth = save_scan(SCANS[name]), truths(SCANS[name])
+    corrected = images(tmussels, raw, "--girf", save_girf(), "--corrected-raw", "copy.h5")
+    plain, copy = (images(tmussels, path, "--set", "method=none") for path in (raw, "copy.h5"))
+    assert relative_error(corrected, truth) < min(0.12, 0.6 * relative_error(plain, truth))
+    assert relative_error(copy, corrected) < 0.02
+
+
+def test_a_patient_on_the_side_swaps_the_magnets_x_and_y(tmussels):
+    supine = images(tmussels, save_scan(SPIRAL), "--girf", save_girf())
+    raw = save_scan(SPIRAL, lambda xml: xml.replace("HFS", "HFDL"))
+    assert relative_error(images(tmussels, raw, "--girf", save_girf()), supine) > 0.05
+    swapped = save_girf(replace(SYSTEM, x=SYSTEM.y, y=SYSTEM.x))
+    assert relative_error(images(tmussels, raw, "--girf", swapped), supine) < 1e-3
+
+
+def test_a_spiral_is_fitted_alike_by_every_door_and_summed_up(tmussels, server):
+    scan = replace(SPIRAL, matrix=32, spokes=8, snr=np.inf)
+    outcome = tmussels("recon", save_scan(scan), "-o", "out.npy", "--report", "r.html", "--corrected-raw", "copy.h5")
+    pixels, simulation = np.load("out.npy"), Simulation(scan)
+    assert relative_error(pixels, scan.truth()) < 0.08
+    assert re.search(r"scan: 2D non-Cartesian.*\ndelay: xx -\d.* samples; .* us\napplied: response\n", outcome.stdout)
+    assert '"course"' in Path("r.html").read_text()
+    assert relative_error(images(tmussels, "copy.h5", "--set", "method=none"), pixels) < 0.02
+
+    stream = Text(Id.HEADER, simulation.xml.encode()).encode() + b"".join(map(encode, simulation.messages())) + CLOSE
+    assert relative_error(exchange(server.port, stream).pixels[0], pixels) < 1e-3
+
+    frame = scan.acquire()
+    estimate = package.estimate_errors(frame.samples, frame.k[..., ::-1], (32, 32), dwell=scan.dwell)
+    mended = frame.samples * estimate.factors[:, None] * estimate.sample_factors
+    assert relative_error(package.reconstruct(mended, estimate.coord, (32, 32), method="none"), pixels) < 0.02
+
+
+def test_a_spiral_with_no_trajectory_is_told_how_to_supply_one(tmussels):
+    raw = save_scan(SPIRAL, trajectory=False)
+    assert tmussels("recon", raw, "-o", "out.npy").is_refusal("give the sequence or the path with --trajectory")
+    np.save("path.npy", SPIRAL.k())
+    given = images(tmussels, raw, "--trajectory", "path.npy", "--girf", save_girf())
+    assert relative_error(given, SPIRAL.truth()) < 0.12
+
+
+@pytest.mark.parametrize("change", [{"twist": 0.3, "slices": 3}, {"acceleration": 2, "slices": 8, "coils": 6}])
+def test_a_turned_or_skipped_stack_of_stars_and_its_raw_copy(tmussels, change):
+    scan = StackScan(**{"matrix": 20, "coils": 3, "spokes": 33, "errors": DELAY, **change})
+    corrected = images(tmussels, save_scan(scan), "--corrected-raw", "copy.h5")
+    assert relative_error(corrected, truths(scan)) < 0.12
+    assert relative_error(images(tmussels, "copy.h5", "--set", "method=none"), corrected) < 0.02
+
+
+@pytest.mark.parametrize(("lost", "said"), [(2, "the gap was filled in"), (4, "too wide to fill in")])
+def test_a_dead_time_is_mended_or_pointed_out(tmussels, lost, said):
+    def late(readout):
+        readout.data, readout.traj = readout.data[:, lost:], readout.traj[lost:]
+        readout.head["number_of_samples"] -= lost
+
+    scan = RadialScan(matrix=32, coils=8, spokes=101, ordering="uniform360", echo=0, snr=np.inf)
+    method = "auto" if lost == 2 else "none"
+    outcome = tmussels(
+        "recon", save_scan(scan, change=late), "-o", "out.npy", "--report", "r.json", "--set", f"method={method}"
+    )
+    assert said in outcome.stdout.splitlines()[-1]
+    assert json.loads(Path("r.json").read_text())["frames"][0]["kind"] == "path"
+    assert (relative_error(np.load("out.npy"), scan.truth()) < 0.07) == (lost == 2)
