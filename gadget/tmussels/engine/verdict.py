@@ -11,9 +11,9 @@ from tmussels.settings import Settings
 # Pairs of the share of the data left unexplained beyond their noise, and the residual over the noise; either warns.
 # A beating heart leaves 0.16 at 1.7 times the noise.
 TOO_POOR = ((0.2, 1.3), (0.13, 2.5))
-ALL_NOISE = 0.97  # of the data's norm
+ALL_NOISE = 0.85  # of the data's norm; tissue at a signal-to-noise ratio of 3 gives 0.5
 FAR_OFF = 2.0  # cycles
-STEADY = 0.3  # the centre of k-space varies by less than this share from readout to readout
+STEADY = 0.15  # the centre of k-space varies by less than this share from readout to readout
 
 LINES = "the lines differ in phase, as after movement, or their counters or flags are wrong; check those and the shots"
 MISPLACED = "the readouts do not lie where the trajectory says; check it, its order and the setting angles"
@@ -49,7 +49,7 @@ def _cause(frame: Frame) -> str:
     rows, peaks, radius = np.arange(len(k)), power(samples).sum(0).argmax(1), lengths(k)
     if np.mean(radius[rows, peaks] - radius.min(1)) > FAR_OFF:
         return DELAYED
-    centres = samples[:, rows, peaks]
+    centres = np.abs(samples[:, rows, peaks])
     spread = power(centres - centres.mean(1, keepdims=True)).mean()
     if spread <= STEADY**2 * power(centres).mean():
         return MISPLACED

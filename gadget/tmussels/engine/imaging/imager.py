@@ -9,7 +9,7 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.past import Past
 from tmussels.engine.imaging.sense import Equations, Solver
-from tmussels.engine.operators.canvas import Canvas, box, lengths
+from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import images, power, spectra
@@ -99,28 +99,10 @@ class Imager:
     def viewed(self, solved: Past) -> Array:
         return self.canvas.crop(solved.image, self.view.shape) * self._on_canvas[2]
 
-    def inherited(self, past: Past, earlier: "Imager") -> Past | None:
-        """An earlier imager's solution, as these coils and maps see it."""
-        if earlier is self:
-            return past
-        if earlier.coils.matrix.shape[1] != self.coils.matrix.shape[1]:
-            return None
-        shared = tuple(map(min, earlier.canvas.shape, self.canvas.shape))
-        before, maps, old = (
-            self._within(each, shared) for each in (past.image, self._on_canvas[0], earlier._on_canvas[0])
-        )
-        mixing = self.coils.matrix @ np.linalg.pinv(earlier.coils.matrix)
-        image = np.zeros(self.canvas.shape, np.complex64)
-        self._within(image, shared)[...] = before * (maps.conj() * np.tensordot(mixing, old, 1)).sum(0)
-        return Past(image, past.changes if image.shape == past.image.shape else 0.0)
-
-    @staticmethod
-    def _within(images: Array, shape: tuple[int, ...]) -> Array:
-        return box(
-            images,
-            [have // 2 - want // 2 for have, want in zip(images.shape[-len(shape) :], shape, strict=True)],
-            shape,
-        )
+    @property
+    def full_maps(self) -> Array:
+        """[coil, *shape], on the canvas."""
+        return self._on_canvas[0]
 
 
 def _some_readouts(encoding: Encoding) -> slice:

@@ -42,8 +42,12 @@ class Past:
             start = _filtered(start, np.interp(_rings(start.shape), np.arange(RINGS) + 0.5, shares))
             seen, steps = equations.normal(start), MORE_STEPS
         slope = equations.target - seen
-        expected = self.changes + _blurred(power(slope))
-        freedom = np.clip(expected / float(np.quantile(expected[::3, ::3], 0.95) + 1e-30), 1 / STILLEST, 1)
+        news = _blurred(power(slope))
+        expected = self.changes + news
+        usual = float(np.quantile(expected[::3, ::3], 0.95))
+        if news.max() > np.max(self.changes):  # something has begun, as when a bolus arrives
+            usual, steps = max(usual, 0.3 * float(news.max())), MORE_STEPS
+        freedom = np.clip(expected / (usual + 1e-30), 1 / STILLEST, 1)
         pull, scaling = PULL / freedom, freedom * inverse
         solver = Solver(lambda change: pull * change + regulariser(change), lambda left: scaling * left, steps, 0)
         image, residual = equations.solve(solver, start, slope)

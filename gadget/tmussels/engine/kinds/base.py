@@ -11,7 +11,7 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.imaging.past import Past
+from tmussels.engine.imaging.succession import Succession
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.coils import VirtualCoils
@@ -31,10 +31,10 @@ class Kind(ABC, Generic[F]):
     imager: Imager  # set by `learn`
     effort = 1  # of SENSE, as a multiple of its usual steps
     one_image = True  # for each frame, which then shows whether what was learnt still fits
-    _past: tuple[Past | None, Imager | None] = None, None
 
     def __init__(self, view: Canvas, settings: Settings) -> None:
         self.view, self.settings = view, settings
+        self._succession = Succession()
 
     def guide(self, frame: F) -> Frame:
         """The readouts to learn from, with k in the unit of the canvases."""
@@ -54,14 +54,12 @@ class Kind(ABC, Generic[F]):
 
     def images(self, frame: F, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         with stopwatch("sense"):
-            encoding = correction.encoding(self.imager.canvas)
-            imager, (past, earlier) = self.imager, self._past
-            samples = imager.corrected(encoding, frame.samples, correction.factors)
-            sparse = self.settings.temporal == "auto" and self.undersampled(correction.k)
-            past = imager.inherited(past, earlier) if sparse and past and earlier else None
-            solved, fit = imager.solve_after(past, encoding, samples, self.effort)
-            self._past = (solved, imager) if sparse else (None, None)
-        yield Result(imager.viewed(solved), fit.added_to(correction.findings, stopwatch.seconds))
+            if self.settings.temporal == "auto" and self.undersampled(correction.k):
+                image, fit = self._succession.solve(self.imager, frame.samples, correction, self.effort)
+            else:
+                self._succession, encoding = Succession(), correction.encoding(self.imager.canvas)
+                image, fit = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
+        yield Result(image, fit.added_to(correction.findings, stopwatch.seconds))
 
     def undersampled(self, k: Array) -> bool:
         """Whether a frame at k [readout, sample, axis] is the better for the frames before it."""

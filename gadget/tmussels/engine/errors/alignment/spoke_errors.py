@@ -47,7 +47,8 @@ class SpokeErrors:
 
     def correction(self, frame: Frame, importance: Array | None = None) -> Correction:
         """For the last spokes of those that were aligned. `importance` [y, x] lies on the coarse canvas."""
-        rays, errors = Rays.of(frame.k), self.alignment.errors[-len(frame.k) :]
+        rays, errors = Rays.of(frame.k), self.alignment.errors[-len(frame.k) :].copy()
+        errors[:, GAIN] -= np.log(np.exp(errors[:, GAIN]).mean())  # borrowed spokes must not set a frame's brightness
         if importance is None:
             importance = (np.hypot(*self.coarse.positions()) < 0.5).astype(np.float32)
         k, factors = rays.shifted(errors[:, SHIFT]), np.exp(-errors[:, GAIN] - 1j * errors[:, PHASE])

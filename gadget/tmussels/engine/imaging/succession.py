@@ -1,0 +1,40 @@
+"""The images of a series, one after another: what each undersampled frame hands on to the next."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.imaging.imager import Fit, Imager
+from tmussels.engine.imaging.past import Past
+from tmussels.engine.operators.canvas import box
+
+
+class Succession:
+    def __init__(self) -> None:
+        self._last: tuple[Imager, Past] | None = None
+
+    def solve(self, imager: Imager, channels: Array, correction: Correction, effort: int) -> tuple[Array, Fit]:
+        """As `Imager.solve`."""
+        encoding, past = correction.encoding(imager.canvas), None
+        if self._last and self._last[0].coils.matrix.shape[1] == len(channels):
+            past = _inherited(*self._last, imager)
+        samples = imager.corrected(encoding, channels, correction.factors)
+        solved, fit = imager.solve_after(past, encoding, samples, effort)
+        self._last = imager, solved
+        return imager.viewed(solved), fit
+
+
+def _inherited(old: Imager, past: Past, new: Imager) -> Past:
+    """One imager's solution, as another's coils and maps see it."""
+    if old is new:
+        return past
+    shared = tuple(map(min, old.canvas.shape, new.canvas.shape))
+
+    def within(images: Array) -> Array:
+        sides = images.shape[-len(shared) :]
+        return box(images, [have // 2 - want // 2 for have, want in zip(sides, shared, strict=True)], shared)
+
+    seen = np.tensordot(new.coils.matrix @ np.linalg.pinv(old.coils.matrix), within(old.full_maps), 1)
+    image = np.zeros(new.canvas.shape, np.complex64)
+    within(image)[...] = within(past.image) * (within(new.full_maps).conj() * seen).sum(0)
+    return Past(image, past.changes if image.shape == past.image.shape else 0.0)

@@ -1,0 +1,52 @@
+"""A wrong image comes with a warning, and a good one without."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.arrays import DELAY, EDDY, error, random_complex, series
+from tmussels.engine import verdict
+from tmussels.engine.results import Delay
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.stars import RadialScan
+
+SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=DELAY, phantom=random_phantom(0, 0.6, (0.15, -0.1)))
+
+
+def warnings_of(frame, **settings):
+    return series(SCAN, **settings).reconstruct(frame).findings.warnings
+
+
+@pytest.mark.parametrize("change", [{}, {"snr": 3}, {"spokes": 9}, {"coils": 1}, {"errors": EDDY, "snr": np.inf}])
+def test_good_scans_are_quiet(change):
+    assert not warnings_of(replace(SCAN, **change).acquire())
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_another_scans_trajectory(coils):
+    frame = replace(replace(SCAN, ordering="tiny7", coils=coils).acquire(), k=SCAN.k())
+    result = series(SCAN).reconstruct(frame)
+    assert error(result.image, SCAN.truth()) > 0.2
+    assert "trajectory" in result.findings.warnings[0]
+
+
+def test_a_movement_within_the_frame():
+    frame, later = SCAN.acquire(), replace(SCAN, phantom=random_phantom(0, 0.6, (-0.15, 0.15))).acquire()
+    frame.samples[:, 40:] = later.samples[:, 40:]
+    assert warnings_of(frame)[0].endswith(verdict.MOVED)
+
+
+def test_delays_beyond_reach():
+    frame = replace(SCAN, errors=Errors(Delay(14, -9, 3), jitter=3)).acquire()
+    assert warnings_of(frame)[0].endswith(verdict.DELAYED)
+
+
+def test_errors_that_were_left_on_purpose():
+    assert "method=auto" in warnings_of(SCAN.acquire(), method="none")[0]
+
+
+def test_noise_alone():
+    frame = SCAN.acquire()
+    assert "only noise" in warnings_of(replace(frame, samples=random_complex(0, *frame.samples.shape)))[0]
