@@ -39,7 +39,9 @@ class _Version(argparse.Action):
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
-    parser = _Parser(prog="tmussels", description="Radial MRI corrected for gradient delays and eddy currents.")
+    parser = _Parser(
+        prog="tmussels", description="Radial, spiral and EPI scans, corrected for gradient delays and eddy currents."
+    )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():

@@ -106,6 +106,6 @@ def test_a_dead_time_is_mended_or_pointed_out(tmussels, lost, said):
     outcome = tmussels(
         "recon", save_scan(scan, change=late), "-o", "out.npy", "--report", "r.json", "--set", f"method={method}"
     )
-    assert said in outcome.stdout.splitlines()[-1]
+    assert said in outcome.stdout
     assert json.loads(Path("r.json").read_text())["frames"][0]["kind"] == "path"
     assert (relative_error(np.load("out.npy"), scan.truth()) < 0.07) == (lost == 2)

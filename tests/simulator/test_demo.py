@@ -46,6 +46,14 @@ def test_it_plays_to_a_running_server_and_follows_drift(tmp_path, capsys):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["before-after.png", "images.h5"]
 
 
+@pytest.mark.parametrize("kind", [("radial3d", "--spokes", "150"), ("spiral-stack", "--slices", "3", "--twist", "9")])
+def test_other_kinds_come_back_whole_with_their_page(kind, tmp_path, capsys):
+    perfect = ["--delay", "0", "0", "0", "--phase", "0", "0"]
+    assert main(["demo", "--matrix", "16", "--coils", "2", *perfect, "-o", str(tmp_path), "--kind", *kind]) == 0
+    assert float(re.search(r"([\d.]+)% after", capsys.readouterr().out)[1]) < 12
+    assert (tmp_path / "report.html").exists()
+
+
 def test_a_volume_is_compared_whole_with_the_delay_of_its_gradients():
     scan = PathScan(matrix=16, dimensions=3, path="spokes", system=GradientSystem(Axis(2.5), Axis(-1), Axis(5)))
     comparison, truth = Comparison(scan), abs(scan.truth())

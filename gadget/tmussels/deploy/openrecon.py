@@ -30,7 +30,7 @@ def description() -> dict[str, Any]:
             "name": {"en": "tmussels"},
             "version": release,
             "vendor": "tmussels",
-            "information": {"en": "Radial and EPI images, corrected for gradient delays and eddy currents."},
+            "information": {"en": "Radial, spiral and EPI images, corrected for gradient delays and eddy currents."},
             "regulatory_information": {
                 "device_trade_name": "tmussels",
                 "production_identifier": release,
