@@ -1,5 +1,6 @@
 """Echo trains: the ghost is learnt once, and its drift is followed."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,17 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.ghosts import nyquist
 from tmussels.engine.errors.ghosts.nyquist import Ghost, line_pitch
 from tmussels.engine.errors.ghosts.search import LineErrors, learn_train, segments
+from tmussels.engine.errors.segmented.grouping import shots_of_lines
+from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
+from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.noise import noise_variance
+from tmussels.engine.imaging.partial_fourier import restored
 from tmussels.engine.kinds.base import Kind
 from tmussels.engine.operators.canvas import Canvas, fast_length
 from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
 from tmussels.engine.operators.fourier import power
+from tmussels.engine.results import Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.exceptions import InputError
 
@@ -37,19 +43,45 @@ class Epi(Kind[EchoTrain]):
             coarse = Canvas((_coarse(canvas, 0), _coarse(canvas, 1)), canvas.extent)
             navigators = self._reference(self._navigators, coils)
             hint = nyquist.from_navigators(navigators, canvas.extent[1]) if navigators else None
-            maps = learn_train(calibration, hint, None, coarse, self.settings)[1] if calibration else None
-            self._errors, maps = learn_train(lines, hint, maps, coarse, self.settings)
+            held = learn_train(calibration, hint, None, coarse, self.settings)[1] if calibration else None
+            self._errors, maps = learn_train(lines, hint, held, coarse, self.settings)
             # This estimate is biased by the object, but its changes are not.
             self._rough = nyquist.from_neighbours(lines, canvas.extent[1])
         self.imager = Imager(self.view, canvas, coils, maps, noise)
-        return self._correction(self._errors, lines)
+        found = self._correction(self._errors, lines)
+        with stopwatch("align"):
+            shots = self._with_shots(replace(lines, shots=pool.shots), found, self._errors.ghost, held)
+        if not shots:
+            return found
+        self.imager = replace(self.imager, maps=shots.maps)
+        self._errors = LineErrors(Ghost(shots.correction.findings.delay.xx, _ghost_phase(shots.correction, lines)))
+        return shots.correction
 
     def follow(self, pool: Frame, own: int) -> Correction:
         lines, errors = EchoTrain(self.imager.coils(pool.samples), pool.k), self._errors
-        if self.settings.learn == "auto" and errors.ghost != Ghost():
+        if self.settings.learn == "auto" and errors.ghost != Ghost() and shots_of_lines(pool) is None:
             drift = nyquist.from_neighbours(lines, self.imager.canvas.extent[1]).change_from(self._rough)
             errors = replace(errors, ghost=errors.ghost + drift)
-        return self._correction(errors, lines)
+        found = self._correction(errors, lines)
+        shots = self._with_shots(replace(lines, shots=pool.shots), found, errors.ghost, self.imager.maps)
+        return shots.correction if shots else found
+
+    def images(self, frame: EchoTrain, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+        for result in super().images(frame, correction, stopwatch):
+            yield replace(result, image=restored(result.image, float(frame.ky.min()), float(frame.ky.max())))
+
+    def _with_shots(self, lines: EchoTrain, rival: Correction, ghost: Ghost, held: CoilMaps | None) -> Shots | None:
+        """The shots' phases are new in every frame."""
+        shots, maps = shots_of_lines(lines), self.imager.maps
+        if (
+            shots is None
+            or len(lines.samples) < 2
+            or self.settings.method not in ("auto", "lowrank")
+            or not lines.samples.any()
+        ):
+            return None
+        base, directions = ghost.correction(lines), nyquist.directions(lines)
+        return ShotSearch(lines, base, shots, self.view, maps.canvas, self.settings, held, directions).run(rival, maps)
 
     def _correction(self, errors: LineErrors, lines: EchoTrain) -> Correction:
         correction = errors.correction(lines)
@@ -70,6 +102,10 @@ class Epi(Kind[EchoTrain]):
         if height < 0.9 * self.view.extent[0]:
             raise InputError("this EPI scan skips lines, and has no calibration lines to unfold it with")
         return height - 1e-3
+
+
+def _ghost_phase(correction: Correction, lines: EchoTrain) -> float:
+    return -float(np.angle(correction.factors[0, 0])) * int(nyquist.directions(lines)[0])
 
 
 def _width(lines: EchoTrain, view: Canvas) -> float:

@@ -9,6 +9,8 @@ from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outcome, fit_response
 from tmussels.engine.errors.response.filters import FilterBank
+from tmussels.engine.errors.segmented.grouping import shots_by_centres
+from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey_path
@@ -25,6 +27,7 @@ MOST_FRAMES = 16  # in a pool
 
 class Path(Centred):
     _outcome = Outcome()
+    _had_shots = False
     _taught = 0  # readouts that the response was fitted to
     _last: tuple[Array, Correction] | None = None
 
@@ -55,10 +58,31 @@ class Path(Centred):
             readouts = self.lasting(pool).cut(near).readouts(coils(pool.samples[..., near]))
             maps = estimate_maps(readouts, coarse)
         self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
-        return self.follow(pool, own)
+        shots = self._with_shots(pool, stopwatch) if len(pool.k) == own else None
+        self._had_shots = bool(shots)
+        if not shots:
+            return self.lasting(replace(pool, k=pool.k[-own:]))
+        self.imager = replace(self.imager, canvas=self.view.widened(shots.maps.canvas.extent), maps=shots.maps)
+        return shots.correction
 
-    def follow(self, pool: Frame, own: int) -> Correction:
-        return self.lasting(replace(pool, k=pool.k[-own:]))
+    def follow(self, pool: Frame, own: int) -> Correction | None:
+        return None if self._had_shots else self.lasting(replace(pool, k=pool.k[-own:]))
+
+    def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> Shots | None:
+        coils, near = self.imager.coils, near_centre(frame.k, 1)
+        if self.settings.method not in ("auto", "lowrank") or frame.k.shape[-1] > 2 or len(coils.matrix) < 2:
+            return None
+        if not (grouped := shots_by_centres(coils(frame.samples[..., near]), frame.k[:, near], frame.shots)):
+            return None
+        with stopwatch("lowrank"):
+            # The shots' aliasing has misled both the survey and the fit of the response.
+            coarse, ones = coarse_canvas(self.view, self.view.extent), np.ones((len(frame.k), 1), np.complex64)
+            base = Correction(frame.k, path_weights(frame.k), ones, None, Findings(dwell=frame.dwell))
+            search = ShotSearch(
+                replace(frame, samples=coils(frame.samples)), base, grouped[0], self.view, coarse, self.settings
+            )
+            found = search.run(self.lasting(frame), self.imager.maps, grouped[1])
+        return found and replace(found, correction=replace(found.correction, weights=path_weights(found.correction.k)))
 
     def lasting(self, frame: Frame) -> Correction:
         k = frame.k

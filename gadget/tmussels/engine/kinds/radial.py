@@ -6,14 +6,16 @@ import numpy as np
 
 from tmussels.engine.acquired import Frame
 from tmussels.engine.errors.alignment.align import MOST_CHANNELS, Alignment, align, track
-from tmussels.engine.errors.alignment.families import PER_SPOKE
+from tmussels.engine.errors.alignment.families import FIRST_ORDER, PER_SPOKE
 from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_response
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
+from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
@@ -33,6 +35,7 @@ WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 
 class Radial(Centred):
     _response: Response | None = None
+    _had_shots = False
 
     def pool_size(self, guide: Frame) -> int:
         return POOL if len(guide.k) < SHORT_FRAME else 0
@@ -58,19 +61,27 @@ class Radial(Centred):
         self._latest = alignment = self.errors.alignment
         if len(pool.k) > own and alignment.unexplained > MISLEADING:
             return None
-        if self.settings.method == "auto" and len(pool.k) >= RESPONSE_SPOKES and not self.errors.has_phase_maps:
+        shots = self._with_shots(pool, coils, maps, stopwatch) if len(pool.k) == own else None
+        self._had_shots = bool(shots)
+        if shots:
+            self._response, maps = None, shots.maps
+        elif self.settings.method == "auto" and len(pool.k) >= RESPONSE_SPOKES and not self.errors.has_phase_maps:
             with stopwatch("response"):
                 maps = self._fit_response(pool, coils, near, maps)
         else:
             self._response = None
         self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
         self._importance = maps.brightness(coarse)
+        if shots:
+            return shots.correction
         if len(pool.k) > max(own, TRACKED_SPOKES) and not alignment.model.per_spoke:
             with stopwatch("track"):
                 self._track(pool, own)
         return self._correction(pool, own)
 
     def follow(self, pool: Frame, own: int) -> Correction | None:
+        if self._had_shots:  # their phases are new in every frame, and what was aligned under them is not to be kept
+            return None
         self._track(pool, own)
         lost = self.settings.learn == "auto" and self._latest.worse_than(self.errors.alignment)
         return None if lost else self._correction(pool, own)
@@ -86,6 +97,24 @@ class Radial(Centred):
     def _corrected(self, frame: Frame, alignment: Alignment) -> Correction:
         found = replace(self.errors, alignment=alignment).correction(frame, self._importance)
         return self._response.added_to(found, frame.k, self.view) if self._response else found
+
+    def _with_shots(self, frame: Frame, coils: VirtualCoils, maps: CoilMaps, stopwatch: Stopwatch) -> Shots | None:
+        """Segments in time, against all that was found by angle."""
+        alignment, model = self.errors.alignment, self.errors.alignment.model
+        troubled = model.per_spoke or self.errors.has_phase_maps or alignment.unexplained > WORTH_TRYING
+        if self.settings.method != "auto" or len(coils.matrix) < 2 or len(frame.k) < SHORT_FRAME or not troubled:
+            return None
+        rays, model = Rays.of(frame.k), model.without(tuple(set(model.values) - set(FIRST_ORDER)))
+        base = SpokeErrors(self.view, maps.canvas, Alignment(model, model.errors(rays.angles))).correction(frame)
+        centre = base.cut(near := rays.near_centre(6)).readouts(coils(frame.samples[..., near], MOST_CHANNELS))
+        if not (grouped := shots_by_centres(centre.samples, centre.k, frame.shots)):
+            return None
+        with stopwatch("lowrank"):
+            search = ShotSearch(
+                replace(frame, samples=coils(frame.samples)), base, grouped[0], self.view, maps.canvas, self.settings
+            )
+            found = search.run(self.errors.correction(frame, maps.brightness(maps.canvas)), maps, grouped[1])
+        return found and replace(found, correction=replace(found.correction, weights=rays.areas(found.correction.k)))
 
     def _fit_response(self, pool: Frame, coils: VirtualCoils, near: slice, maps: CoilMaps) -> CoilMaps:
         """Errors that vary along the spokes, beyond the alignment. If there are any, the maps are made again."""

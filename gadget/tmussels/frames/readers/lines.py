@@ -53,6 +53,7 @@ class EpiReader:
         train = replace(
             lines,
             noise=raw.noise,
+            shots=np.array([readout.segment for readout in raw.spokes]),
             calibration=self._lines(calibration, calibration.backwards) if calibration else None,
             navigators=self._lines(navigators, self._backwards(navigators), centred=True) if navigators else None,
         )

@@ -1,0 +1,60 @@
+"""Each shot gets a smooth phase of its own, which must be taken out again."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.arrays import DELAY, error, perfect_error, series
+from tmussels.engine.acquired import EchoTrain
+from tmussels.engine.errors.segmented.grouping import shots_by_centres, shots_of_lines
+from tmussels.engine.imaging.partial_fourier import restored
+from tmussels.engine.results import Delay
+from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.played import PathScan
+from tmussels.simulator.stars import RadialScan
+
+COMMON = {"matrix": 48, "coils": 6, "snr": 30, "shot_phase": 0.6}
+EPI = EpiScan(**COMMON, shots=2, errors=Errors(Delay(1.2), phase=(0.4, 0)))
+SCANS = {
+    "golden angle": RadialScan(**COMMON, shots=3, spokes=90, errors=DELAY),
+    "spiral": PathScan(**COMMON, shots=4),
+    "EPI": EPI,
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_the_phases_go_with_no_counter_and_no_calibration(name):
+    scan = SCANS[name]
+    frame = replace(scan.acquire(), shots=None)
+    result = series(scan, frame.kind).reconstruct(frame)
+    assert "lowrank" in result.findings.applied
+    assert np.array_equal(result.findings.segments, scan.shot_of(len(frame.k)))
+    assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, frame.kind)
+
+
+def test_diffusion_weighted_frames_follow_one_whose_shots_agree():
+    scan = replace(EPI, shots=3, frames=2)
+    running = series(scan, "epi")
+    assert "lowrank" not in running.reconstruct(replace(scan, shot_phase=0).acquire()).findings.applied
+    assert error(running.reconstruct(scan.acquire(1)).image, scan.truth(1)) < 1.5 * perfect_error(scan, "epi")
+
+
+def test_a_counter_that_follows_the_lines_direction_names_no_shots():
+    lines = EchoTrain.of(np.ones((1, 32, 4)), np.ones((32, 4)), np.arange(32.0))
+    assert shots_of_lines(replace(lines, shots=np.arange(32) % 2)) is None
+    assert shots_of_lines(replace(lines, shots=np.arange(32) // 16)).sum() == 16
+
+
+def test_breathing_is_binned_by_its_phase():
+    breath = np.sin(np.arange(200) / 9)
+    shots, offsets = shots_by_centres(np.exp(1j * breath)[None, :, None], np.zeros((200, 1, 2)), None)
+    assert np.angle(np.exp(1j * (offsets[shots] - breath - offsets[shots[0]]))).std() < 0.1
+
+
+@pytest.mark.parametrize(("roughness", "left"), [(0, 0.9), (3, 1.001)])
+def test_partial_fourier_is_restored_only_where_the_phase_is_smooth(roughness, left):
+    truth = np.abs(EPI.truth()) * np.exp(1j * roughness * np.random.default_rng(0).normal(size=(48, 48)))
+    cut = np.fft.ifft(np.fft.fft(truth, axis=0) * (np.fft.fftfreq(48, 1 / 48) >= -10)[:, None], axis=0)
+    assert error(restored(cut, -10, 23), truth) < left * error(cut, truth)
