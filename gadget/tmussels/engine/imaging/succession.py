@@ -3,22 +3,24 @@
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Fit, Imager
 from tmussels.engine.imaging.past import Past
 from tmussels.engine.operators.canvas import box
+from tmussels.engine.operators.encoding import Encoding
 
 
 class Succession:
     def __init__(self) -> None:
         self._last: tuple[Imager, Past] | None = None
 
-    def solve(self, imager: Imager, channels: Array, correction: Correction, effort: int) -> tuple[Array, Fit]:
+    def solve(
+        self, imager: Imager, encoding: Encoding, channels: Array, factors: Array, effort: int
+    ) -> tuple[Array, Fit]:
         """As `Imager.solve`."""
-        encoding, past = correction.encoding(imager.canvas), None
+        past = None
         if self._last and self._last[0].coils.matrix.shape[1] == len(channels):
             past = _inherited(*self._last, imager)
-        samples = imager.corrected(encoding, channels, correction.factors)
+        samples = imager.corrected(encoding, channels, factors)
         solved, fit = imager.solve_after(past, encoding, samples, effort)
         self._last = imager, solved
         return imager.viewed(solved), fit

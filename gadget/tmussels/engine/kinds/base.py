@@ -54,10 +54,13 @@ class Kind(ABC, Generic[F]):
 
     def images(self, frame: F, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         with stopwatch("sense"):
+            encoding = correction.encoding(self.imager.canvas)
             if self.settings.temporal == "auto" and self.undersampled(correction.k):
-                image, fit = self._succession.solve(self.imager, frame.samples, correction, self.effort)
+                image, fit = self._succession.solve(
+                    self.imager, encoding, frame.samples, correction.factors, self.effort
+                )
             else:
-                self._succession, encoding = Succession(), correction.encoding(self.imager.canvas)
+                self._succession = Succession()
                 image, fit = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
         yield Result(image, fit.added_to(correction.findings, stopwatch.seconds))
 
