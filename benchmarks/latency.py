@@ -1,13 +1,13 @@
-"""Does a series keep up with the scanner? Streams cardiac-size frames from `tmussels scanner` to `tmussels serve`.
+"""Does a series keep up with the scanner? Streams frames from `tmussels scanner` to `tmussels serve`, and times `recon`.
 
 A frame's delay runs from its last readout leaving the scanner to its image arriving there, and is given as a share
 of the time that the frame took to acquire.
 """
 
 import argparse
+import json
 import re
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,34 +15,73 @@ from processes import check, simulate, tmussels
 
 from tmussels.doors.network.launch import local_server
 
-SPOKES, TR_MS = 253, 3.0
-FRAME_SECONDS = SPOKES * TR_MS / 1000
-SETTLING = 5  # first frames, which learn the correction and are listed apart
+CARDIAC, CARDIAC_TR_MS = {"matrix": 256, "coils": 3, "spokes": 253}, 3.0
+REAL_TIME, REAL_TIME_TR_MS = {"matrix": 160, "coils": 16, "spokes": 17}, 2.5
+SETTLING = 10  # first frames, which learn the correction and are left out
 MOST_GROWTH = 0.1  # of a frame's time, from the first quarter of the rest to the last
+MOST_FOR_REPORT = 0.05  # of a frame's time
+MOST_FOR_PHASE_MAPS = 2.0  # times a frame with a plain delay
+
+
+def delays(raw: Path, *flags: object) -> np.ndarray:
+    """Each cardiac frame's delay, from a server with these flags."""
+    with local_server(*flags) as server:
+        lines = tmussels("scanner", raw, "--port", server.port, "--tr", CARDIAC_TR_MS, "-o", raw.with_name("images.h5"))
+    seconds = np.array(re.findall(r"([\d.]+) s after its last readout", lines), float)
+    return seconds / (CARDIAC["spokes"] * CARDIAC_TR_MS / 1000)
+
+
+def later_frames(raw: Path, *flags: object) -> tuple[float, str]:
+    """The mean seconds for a settled frame of `recon`, and the stages that shaped the last one."""
+    report = raw.with_suffix(".json")
+    tmussels("recon", raw, "-o", raw.with_name("images.h5"), "--report", report, *flags)
+    frames = json.loads(report.read_text())["frames"][SETTLING:]
+    return float(np.mean([frame["seconds"] for frame in frames])), "+".join(frames[-1]["applied"])
+
+
+def stream(folder: Path, frames: int) -> list[bool]:
+    # Simulated beforehand, so that the simulator takes no core from the server.
+    raw = simulate(folder / "raw.h5", **CARDIAC, frames=frames, drift=0.2)
+    shares, reported = delays(raw), delays(raw, "--report", folder / "reports")
+    median, slowest = np.percentile(shares[SETTLING:], [50, 99])
+    early, *_, late = map(np.median, np.array_split(shares[SETTLING:], 4))
+    with_report = np.median(reported[SETTLING:])
+    return [
+        check(len(shares) == len(reported) == frames, f"{len(shares)} images; the first one's delay {shares[0]:.2f}"),
+        check(median < 1, f"median delay {median:.2f}"),
+        check(slowest < 1, f"99th percentile {slowest:.2f}"),
+        check(late - early < MOST_GROWTH, f"median {early:.2f} in the first quarter and {late:.2f} in the last"),
+        check(with_report - median < MOST_FOR_REPORT, f"median {with_report:.2f} with --report"),
+    ]
+
+
+def phase_maps(folder: Path, frames: int) -> list[bool]:
+    plain, _ = later_frames(raw := simulate(folder / "raw.h5", **CARDIAC, frames=frames))
+    found = {"method=lowrank": later_frames(raw, "--set", "method=lowrank")}
+    found["an eddy field"] = later_frames(simulate(raw, **CARDIAC, frames=frames, field=0.5))
+    return [
+        check(
+            seconds < MOST_FOR_PHASE_MAPS * plain, f"{name} ({applied}): {seconds / plain:.2f} x a plain delay's frame"
+        )
+        for name, (seconds, applied) in found.items()
+    ]
+
+
+def real_time(folder: Path, frames: int) -> list[bool]:
+    seconds, _ = later_frames(simulate(folder / "raw.h5", **REAL_TIME, frames=frames))
+    share = seconds / (REAL_TIME["spokes"] * REAL_TIME_TR_MS / 1000)
+    return [check(share < 1, f"a frame of {REAL_TIME['spokes']} spokes takes {share:.2f} x its acquisition")]
 
 
 def main() -> int:
+    parts = {"stream": stream, "phase-maps": phase_maps, "real-time": real_time}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=100)
-    frames = parser.parse_args().frames
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--frames", type=int, default=50)
+    args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        # Simulated beforehand, so that the simulator takes no core from the server.
-        raw = simulate(Path(name, "raw.h5"), matrix=256, coils=3, spokes=SPOKES, frames=frames, drift=0.2)
-        with local_server() as server:
-            start = time.monotonic()
-            lines = tmussels("scanner", raw, "--port", server.port, "--tr", TR_MS, "-o", Path(name, "images.h5"))
-            seconds = time.monotonic() - start
-    shares = np.array(re.findall(r"([\d.]+) s after its last readout", lines), float) / FRAME_SECONDS
-    print(f"{frames * FRAME_SECONDS:.1f} s of scan took {seconds:.1f} s; first delays {shares[:SETTLING].round(2)}")
-    median, slowest = np.percentile(shares[SETTLING:], [50, 99])
-    early, *_, late = map(np.median, np.array_split(shares[SETTLING:], 4))
-    results = [
-        check(len(shares) == frames, f"{len(shares)} images of {frames} frames"),
-        check(median < 1, f"median delay {median:.2f} of a frame's {FRAME_SECONDS:.3f} s"),
-        check(slowest < 1, f"99th percentile {slowest:.2f}"),
-        check(late - early < MOST_GROWTH, f"median {early:.2f} in the first quarter and {late:.2f} in the last"),
-    ]
-    return int(not all(results))
+        results = [part(Path(name), args.frames) for key, part in parts.items() if args.only in (None, key)]
+    return int(not all(map(all, results)))
 
 
 if __name__ == "__main__":

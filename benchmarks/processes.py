@@ -18,7 +18,8 @@ def tmussels(*arguments: object) -> str:
 
 def simulate(path: Path, **options: object) -> Path:
     """Write a raw file with delays. The options are those of `tmussels simulate`."""
-    tmussels("simulate", "-o", path, *(f"--{name}={value}" for name, value in options.items()))
+    words = [word for name, value in options.items() for word in (f"--{name}", *str(value).split())]
+    tmussels("simulate", "-o", path, *words)
     return path
 
 
