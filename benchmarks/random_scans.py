@@ -1,6 +1,6 @@
-"""Seeded random radial scans, each with one kind of difficulty, and the error that perfect gradients would leave."""
+"""Seeded random scans, each with one kind of difficulty, and the error that perfect gradients would leave."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,15 +8,30 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.results import Delay
+from tmussels.simulator.echo_trains import EpiScan
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.phantoms import random_phantom, random_phase
+from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import RadialScan
 
 KINDS = (
     *("no error", "delay", "large delay", "eddy currents", "34 spokes", "1 or 3 coils", "partial echo"),
     *("centre-out", "jitter", "steps", "eddy field", "wide body", "strong phase", "low SNR"),
 )
+SHOT_KINDS = ("spokes in runs", "breathing", "spiral in runs", "spiral, each arm", "two EPI shots", "diffusion EPI")
 MATRIX = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class BreathingScan(RadialScan):
+    """One smooth phase that swells and fades, in `shots` small steps that no counter names."""
+
+    breaths: float = 2.0
+
+    def in_shot(self, image: Array, frame: int, slice: int, shot: int | None) -> Array:
+        depth = 0 if shot is None else 2 * np.sin(np.pi * self.breaths * shot / self.shots) ** 4
+        phase = depth * random_phase(np.random.default_rng(self.seed), self.subject.positions, self.shot_phase)
+        return image * np.exp(1j * phase).astype(np.complex64)
 
 
 def random_scan(seed: int) -> tuple[str, RadialScan]:
@@ -64,6 +79,31 @@ def random_scan(seed: int) -> tuple[str, RadialScan]:
         seed=seed,
     )
     return kind, replace(scan, **changes.get(kind, {}))
+
+
+def few_coils_scan(seed: int) -> tuple[str, RadialScan]:
+    """Spokes over half a circle, where none has an opposite to be checked against, with a delay and an eddy phase."""
+    coils, scan = 1 + seed % 3, random_scan(seed * len(KINDS) + KINDS.index("eddy currents"))[1]
+    return f"{coils} coil{'s' * (coils > 1)}, 180 degrees", replace(scan, coils=coils, ordering="uniform180")
+
+
+def shot_scan(seed: int) -> tuple[str, RadialScan | PathScan | EpiScan]:
+    """Each shot has a smooth phase of its own, on top of the gradients' errors."""
+    kind, rng = SHOT_KINDS[seed % len(SHOT_KINDS)], np.random.default_rng(seed)
+    spokes = random_scan(seed * len(KINDS) + KINDS.index("eddy currents"))[1]
+    spokes = replace(spokes, coils=int(rng.choice([6, 8, 12])), shot_phase=rng.uniform(0.3, 0.9))
+    shared = {name: getattr(spokes, name) for name in ("matrix", "coils", "snr", "phantom", "seed", "shot_phase")}
+    spiral = PathScan(**shared, path="spiral", errors=Errors(spokes.errors.delay))
+    lines = EpiScan(**shared, errors=Errors(Delay(spokes.errors.delay.xx), phase=(spokes.errors.phase[0], 0)))
+    scans = (
+        replace(spokes, shots=int(rng.integers(2, 8))),
+        BreathingScan(**vars(spokes) | {"shots": 40}, breaths=rng.uniform(1.5, 3)),
+        replace(spiral, shots=int(rng.integers(2, 5))),
+        replace(spiral, spokes=6, shots=6),
+        replace(lines, shots=2),
+        replace(lines, shots=4, shot_phase=rng.uniform(1, 2), snr=rng.uniform(10, 25), calibration=24, navigators=3),
+    )
+    return kind, scans[SHOT_KINDS.index(kind)]
 
 
 def nrmse(image: Array, truth: Array) -> float:

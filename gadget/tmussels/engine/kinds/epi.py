@@ -73,15 +73,12 @@ class Epi(Kind[EchoTrain]):
     def _with_shots(self, lines: EchoTrain, rival: Correction, ghost: Ghost, held: CoilMaps | None) -> Shots | None:
         """The shots' phases are new in every frame."""
         shots, maps = shots_of_lines(lines), self.imager.maps
-        if (
-            shots is None
-            or len(lines.samples) < 2
-            or self.settings.method not in ("auto", "lowrank")
-            or not lines.samples.any()
-        ):
+        wanted = self.settings.method in ("auto", "lowrank") and len(lines.samples) > 1 and lines.samples.any()
+        if shots is None or not wanted:
             return None
         base, directions = ghost.correction(lines), nyquist.directions(lines)
-        return ShotSearch(lines, base, shots, self.view, maps.canvas, self.settings, held, directions).run(rival, maps)
+        search = ShotSearch(lines, base, shots, self.view, maps.canvas, self.settings, held, directions)
+        return found if search.promises(maps) and search.beats(found := search.fit(), rival, maps) else None
 
     def _correction(self, errors: LineErrors, lines: EchoTrain) -> Correction:
         correction = errors.correction(lines)

@@ -11,11 +11,11 @@ from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outc
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
-from tmussels.engine.imaging.espirit import estimate_maps
+from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey_path
 from tmussels.engine.kinds.base import Centred
-from tmussels.engine.operators.canvas import near_centre
+from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils, most_coils, virtual_coils
 from tmussels.engine.operators.density import gaps, path_weights
 from tmussels.engine.results import Findings
@@ -49,40 +49,47 @@ class Path(Centred):
         with stopwatch("coils"):
             coils = self.coils(pool)
             self.survey = self.surveyed(pool, coils)
-        if self.settings.method not in ("none", "lowrank") and pool.samples[:, :8].any():
-            with stopwatch("response"):
-                self._fit(pool, coils)
-        with stopwatch("maps"):
-            self._last, coarse = None, coarse_canvas(self.view, self.survey.sides)
-            near = near_centre(pool.k, coarse.reach + 2)
-            readouts = self.lasting(pool).cut(near).readouts(coils(pool.samples[..., near]))
-            maps = estimate_maps(readouts, coarse)
-        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
-        shots = self._with_shots(pool, stopwatch) if len(pool.k) == own else None
+        shots = self._with_shots(pool, coils, stopwatch) if len(pool.k) == own else None
         self._had_shots = bool(shots)
         if not shots:
-            return self.lasting(replace(pool, k=pool.k[-own:]))
-        self.imager = replace(self.imager, canvas=self.view.widened(shots.maps.canvas.extent), maps=shots.maps)
-        return shots.correction
+            self._respond(pool, coils, stopwatch)
+        with stopwatch("maps"):
+            maps = shots.maps if shots else self._maps(pool, coils, coarse_canvas(self.view, self.survey.sides))
+        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+        return shots.correction if shots else self.lasting(replace(pool, k=pool.k[-own:]))
 
     def follow(self, pool: Frame, own: int) -> Correction | None:
         return None if self._had_shots else self.lasting(replace(pool, k=pool.k[-own:]))
 
-    def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> Shots | None:
-        coils, near = self.imager.coils, near_centre(frame.k, 1)
+    def _respond(self, pool: Frame, coils: VirtualCoils, stopwatch: Stopwatch) -> None:
+        if self.settings.method not in ("none", "lowrank") and pool.samples[:, :8].any():
+            with stopwatch("response"):
+                self._fit(pool, coils)
+        self._last = None
+
+    def _maps(self, pool: Frame, coils: VirtualCoils, coarse: Canvas) -> CoilMaps:
+        near = near_centre(pool.k, coarse.reach + 2)
+        return estimate_maps(self.lasting(pool).cut(near).readouts(coils(pool.samples[..., near])), coarse)
+
+    def _with_shots(self, frame: Frame, coils: VirtualCoils, stopwatch: Stopwatch) -> Shots | None:
+        """Their aliasing would mislead the survey and the response, so both are given the samples without it."""
         if self.settings.method not in ("auto", "lowrank") or frame.k.shape[-1] > 2 or len(coils.matrix) < 2:
             return None
+        near = near_centre(frame.k, 1)
         if not (grouped := shots_by_centres(coils(frame.samples[..., near]), frame.k[:, near], frame.shots)):
             return None
         with stopwatch("lowrank"):
-            # The shots' aliasing has misled both the survey and the fit of the response.
-            coarse, ones = coarse_canvas(self.view, self.view.extent), np.ones((len(frame.k), 1), np.complex64)
-            base = Correction(frame.k, path_weights(frame.k), ones, None, Findings(dwell=frame.dwell))
-            search = ShotSearch(
-                replace(frame, samples=coils(frame.samples)), base, grouped[0], self.view, coarse, self.settings
-            )
-            found = search.run(self.lasting(frame), self.imager.maps, grouped[1])
-        return found and replace(found, correction=replace(found.correction, weights=path_weights(found.correction.k)))
+            virtual, coarse = replace(frame, samples=coils(frame.samples)), coarse_canvas(self.view, self.view.extent)
+            search = ShotSearch(virtual, self.lasting(frame), grouped[0], self.view, coarse, self.settings)
+            first = search.fit(grouped[1])
+            if not search.beats(first, self.lasting(frame), self._maps(frame, coils, coarse)):
+                return None
+            added = np.tensordot(np.linalg.pinv(coils.matrix), first.phase_part(virtual.samples, self.view), 1)
+            still = replace(frame, samples=frame.samples - added)
+        self.survey = self.surveyed(still, coils)
+        self._respond(still, coils, stopwatch)
+        with stopwatch("lowrank"):
+            return ShotSearch(virtual, self.lasting(frame), grouped[0], self.view, coarse, self.settings).refit(first)
 
     def lasting(self, frame: Frame) -> Correction:
         k = frame.k

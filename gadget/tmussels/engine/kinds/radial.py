@@ -6,6 +6,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Frame
 from tmussels.engine.errors.alignment.align import MOST_CHANNELS, Alignment, align, track
+from tmussels.engine.errors.alignment.centre import N_RIGID
 from tmussels.engine.errors.alignment.families import FIRST_ORDER, PER_SPOKE
 from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
@@ -110,11 +111,15 @@ class Radial(Centred):
         if not (grouped := shots_by_centres(centre.samples, centre.k, frame.shots)):
             return None
         with stopwatch("lowrank"):
-            search = ShotSearch(
-                replace(frame, samples=coils(frame.samples)), base, grouped[0], self.view, maps.canvas, self.settings
-            )
-            found = search.run(self.errors.correction(frame, maps.brightness(maps.canvas)), maps, grouped[1])
-        return found and replace(found, correction=replace(found.correction, weights=rays.areas(found.correction.k)))
+            frame, coarse = replace(frame, samples=coils(frame.samples)), maps.canvas
+            rival = self.errors.correction(frame, maps.brightness(coarse))
+            first = ShotSearch(frame, base, grouped[0], self.view, coarse, self.settings).fit(grouped[1])
+            # With the shots' phases out of the way, the alignment sees the finer errors.
+            realigned = align(frame.samples - first.phase_part(frame.samples, coarse), rays, self.survey)
+            rigid = replace(realigned, errors=realigned.errors[:, :N_RIGID])
+            base = SpokeErrors(self.view, coarse, rigid).correction(frame)
+            search = ShotSearch(frame, base, grouped[0], self.view, coarse, self.settings)
+            return found if search.beats(found := search.refit(first), rival, maps) else None
 
     def _fit_response(self, pool: Frame, coils: VirtualCoils, near: slice, maps: CoilMaps) -> CoilMaps:
         """Errors that vary along the spokes, beyond the alignment. If there are any, the maps are made again."""

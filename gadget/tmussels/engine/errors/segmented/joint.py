@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from tmussels.engine.acquired import Array
+from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.fourier import phasor, power
@@ -57,6 +58,14 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Fitted:
+    fields: Array  # [field, shape]
+    terms: Array  # [term]
+    misfit: float  # the share of the energy that is left unexplained
+    picture: CoilMaps  # the coil images that were fitted
+
+
+@dataclass(frozen=True)
 class _State:
     encoding: Encoding
     maps: Array  # [coil, pixel]
@@ -90,8 +99,8 @@ class JointFit:
         rows, columns = canvas.shape
         self._lags = (y[:, None] - y + rows - 1) * (2 * columns - 1) + x[:, None] - x + columns - 1
 
-    def run(self, fields: Array, terms: Array, misfit: float, steps: int) -> tuple[Array, Array, float]:
-        """Better fields [field, shape] and terms [term], and the share of the energy that is left unexplained."""
+    def run(self, fields: Array, terms: Array, misfit: float, steps: int) -> Fitted:
+        """From fields [field, shape] and terms [term], which are expected to leave about `misfit`."""
         ends = np.cumsum([fields.size, len(terms)])
         now = np.concatenate([fields.ravel(), terms, np.zeros(2 * len(self._maps) * len(self._map_shapes))])
         ridge = (misfit + 1e-4) * self._emptiness
@@ -108,7 +117,8 @@ class JointFit:
                     break
             if after > before - 0.03 * state.misfit:
                 break
-        return now[: ends[0]].reshape(fields.shape), now[ends[0] : ends[1]], state.misfit
+        picture = CoilMaps((state.maps * state.image).reshape(-1, *self._canvas.shape), self._canvas)
+        return Fitted(now[: ends[0]].reshape(fields.shape), now[ends[0] : ends[1]], state.misfit, picture)
 
     def promises(self, fields: Array, terms: Array) -> bool:
         """Whether the slopes alone say that a fit would remove a fair share of the misfit."""

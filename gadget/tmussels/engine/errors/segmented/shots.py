@@ -7,13 +7,13 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.judge import held_out_error, pays
-from tmussels.engine.errors.segmented.joint import N_SHAPES, JointFit, Layout, smooth_shapes
+from tmussels.engine.errors.segmented.joint import N_SHAPES, Fitted, JointFit, Layout, smooth_shapes
 from tmussels.engine.errors.segmented.lowrank import LowRank, segment_phases
-from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
+from tmussels.engine.imaging.espirit import CoilMaps, espirit, estimate_maps
+from tmussels.engine.imaging.sense import Solver, conjugate_gradients, sense
 from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
-from tmussels.engine.operators.encoding import Readouts
+from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.fourier import phasor
-from tmussels.engine.operators.phases import Phases
 from tmussels.engine.results import Delay
 from tmussels.settings import Settings
 
@@ -21,7 +21,9 @@ FITTED_COILS = 5
 PIXELS, LINE_PIXELS = 24, 30  # of the fit's canvas; interleaved lines need more of k-space
 FIRST_MISFIT = 0.02
 CONVINCING = 1e-3  # a misfit below which no other start is tried
-LEAST_GAIN = 0.3  # of the held-out error
+LEAST_GAIN = 0.1  # of the held-out error
+GATHERED = 0.93  # of the object's area, once its ghosts have gone
+FAINT = 0.1  # of the brightest pixel
 GHOST_SHARE = 0.2  # the size of the field that changes sign with a line's direction, beside a shot's
 
 
@@ -31,6 +33,16 @@ class Shots:
 
     correction: Correction
     maps: CoilMaps
+    fields: Array  # [shot, shape]
+    misfit: float
+    singular_values: Array
+
+    def phase_part(self, samples: Array, canvas: Canvas) -> Array:
+        """What the shots' phases have added to samples [coil, readout, sample], as far out as the canvas reaches."""
+        known, maps = self.correction, self.maps.on(canvas)
+        shaken, still = known.encoding(canvas), replace(known, phases=None).encoding(canvas)
+        images = maps * sense(shaken, samples * known.factors, maps, Solver(lambda image: 1e-3 * image, steps=20))[0]
+        return (shaken.forward(images) - still.forward(images)) * canvas.holds(known.k) / known.factors
 
 
 class ShotSearch:
@@ -56,46 +68,60 @@ class ShotSearch:
         self._near = slice(None) if directions is not None else near_centre(frame.k, coarse.reach + 2)
         self._readouts = base.cut(self._near).readouts(frame.samples[..., self._near])
         self._layout = self._laid_out(self._steps[:, self._near])
-
-    def run(self, rival: Correction, rival_maps: CoilMaps, offsets: Array | None = None) -> Shots | None:
-        """None unless the shots do better than `rival`. `offsets` [shot] are their rough phases."""
-        few, layout, coarse = self._readouts.strongest(FITTED_COILS), self._layout, self._coarse
-        small, middling = Canvas((PIXELS, PIXELS), coarse.extent), coarse.coarsened(2 / 3)
-        count = len(layout.design)
-        fields, terms = np.zeros((count, N_SHAPES)), np.zeros(len(layout.moves))
-        if offsets is None and not self._fit(few, layout, small, rival_maps, free=False).promises(fields, terms):
-            return None
-        held_out = np.arange(len(few.k)) % 7 == 3
+        self._small, self._middling = Canvas((PIXELS, PIXELS), coarse.extent), coarse.coarsened(2 / 3)
+        self._few, self._held_out = self._readouts.strongest(FITTED_COILS), np.arange(len(shots)) % 7 == 3
         # A shot of few readouts cannot spare one, so there only the image is made without them.
-        spared = held_out & (np.bincount(self._shots)[self._shots] >= 16) & (self._directions is None)
-        training = replace(few, weights=few.weights * ~spared[:, None])
-        if offsets is not None:
-            flat = np.broadcast_to(phasor(offsets)[:, None, None], (count, *middling.shape))
-            fields = _nearest_fields(flat, middling, np.ones(middling.shape))
-        maps = self._held or estimate_maps(few, coarse, layout.phases(fields, coarse), rough=True)
-        start, on_middling = layout.phases(fields, middling), maps.strongest(FITTED_COILS).on(middling)
-        found = segment_phases(training, on_middling, start, self._settings.filter, self._settings.penalty, 5, 4)
-        fit = self._fit(training, layout, small, maps)
-        best = fit.run(_nearest_fields(found.phases.maps, middling, maps.brightness(middling)), terms, FIRST_MISFIT, 10)
-        if best[2] > CONVINCING:
-            best = min(best, fit.run(fields, terms, FIRST_MISFIT, 12), key=lambda each: each[2])
-        fields, terms, misfit = best
-        if self._directions is not None:
-            layout, fields, terms = self._finer(fields, terms, misfit, maps)
+        spared = self._held_out & (np.bincount(shots)[shots] >= 16) & (directions is None)
+        self._training = replace(self._few, weights=self._few.weights * ~spared[:, None])
+        self._no_fields, self._no_terms = np.zeros((shots.max() + 1, N_SHAPES)), np.zeros(len(self._layout.moves))
 
-        moved, phases = layout.moved(self._readouts, terms), layout.phases(fields, coarse)
-        maps = self._held or estimate_maps(moved, coarse, phases)
-        other = rival.cut(self._near).readouts(self._frame.samples[..., self._near])
+    def promises(self, maps: CoilMaps) -> bool:
+        """A quick look, for shots that nothing else shows to differ."""
+        fit = self._fit(self._few, self._layout, self._small, maps, free=False)
+        return fit.promises(self._no_fields, self._no_terms)
+
+    def fit(self, offsets: Array | None = None) -> Shots:
+        """The low-rank solve finds the phases roughly, from their means `offsets` [shot] if those are known."""
+        layout, coarse, middling, fields = self._layout, self._coarse, self._middling, self._no_fields
+        if offsets is not None:
+            flat = np.broadcast_to(phasor(offsets)[:, None, None], (len(fields), *middling.shape))
+            fields = _nearest_fields(flat, middling, np.ones(middling.shape))
+        maps = self._held or estimate_maps(self._few, coarse, layout.phases(fields, coarse), rough=True)
+        start, on_middling = layout.phases(fields, middling), maps.strongest(FITTED_COILS).on(middling)
+        found = segment_phases(self._training, on_middling, start, self._settings.filter, self._settings.penalty, 5, 4)
+        fit = self._fit(self._training, layout, self._small, maps)
+        rough = _nearest_fields(found.phases.maps, middling, maps.brightness(middling))
+        best = fit.run(rough, self._no_terms, FIRST_MISFIT, 10)
+        if best.misfit > (CONVINCING if offsets is None else FIRST_MISFIT):
+            best = min(best, fit.run(fields, self._no_terms, FIRST_MISFIT, 12), key=lambda each: each.misfit)
+        if self._directions is not None:
+            layout, best = self._finer(best)
+        return self._concluded(layout, best, found.singular_values)
+
+    def refit(self, earlier: Shots) -> Shots:
+        """The phases alone, from those that were found under another `base`."""
+        layout = replace(self._layout, moves=self._layout.moves[:0], turns=self._layout.turns[:0])
+        fit = self._fit(self._training, layout, self._small, earlier.maps)
+        found = fit.run(earlier.fields, np.zeros(0), 2 * earlier.misfit, 3)
+        return self._concluded(self._layout, replace(found, terms=self._no_terms), earlier.singular_values)
+
+    def beats(self, found: Shots, rival: Correction, rival_maps: CoilMaps) -> bool:
+        # Coil maps take a ghost that lies in the air for a second body, and then predict better than the true ones.
+        gathered = _area(found.maps) < GATHERED * _area(rival_maps)
+        if self._directions is not None and gathered and found.misfit < FIRST_MISFIT / 4:
+            return True
+        samples, canvas = self._frame.samples[:FITTED_COILS, :, self._near], self._middling
         before, after = (
             held_out_error(
-                each.strongest(FITTED_COILS), held_out, own.strongest(FITTED_COILS).on(middling), middling, seen
+                known.cut(self._near).readouts(samples),
+                self._held_out,
+                maps.strongest(FITTED_COILS).on(canvas),
+                canvas,
+                known.phases,
             )
-            for each, own, seen in ((other, rival_maps, rival.phases), (moved, maps, phases))
+            for known, maps in ((rival, rival_maps), (found.correction, found.maps))
         )
-        if not pays(before, after, LEAST_GAIN):
-            return None
-        described = LowRank(self._layout.phases(fields[:count], coarse), found.singular_values)
-        return Shots(self._corrected(terms, phases, described, maps.brightness(coarse)), maps)
+        return pays(before, after, LEAST_GAIN)
 
     def _fit(self, readouts: Readouts, layout: Layout, canvas: Canvas, maps: CoilMaps, free: bool = True) -> JointFit:
         """Maps from the shots themselves hold their artefacts, so the fit starts from their smooth part."""
@@ -109,17 +135,28 @@ class ShotSearch:
             own = (weights.T @ shapes).reshape(own.shape)
         return JointFit(readouts, layout, canvas, own, brightness, free)
 
-    def _finer(self, fields: Array, terms: Array, misfit: float, maps: CoilMaps) -> tuple[Layout, Array, Array]:
+    def _finer(self, rough: Fitted) -> tuple[Layout, Fitted]:
         """More lines and, if the data ask for it, a two-dimensional ghost."""
         assert self._directions is not None
         canvas, plain = Canvas((LINE_PIXELS, LINE_PIXELS), self._coarse.extent), self._layout
-        few, count = self._readouts.strongest(FITTED_COILS), len(fields)
-        maps = self._held or estimate_maps(plain.moved(few, terms), self._coarse, plain.phases(fields, self._coarse))
-        fields, terms, misfit = self._fit(few, plain, canvas, maps).run(fields, terms, 5 * misfit, 3)
+        maps, count = self._maps(self._few, plain, rough), len(rough.fields)
+        found = self._fit(self._few, plain, canvas, maps).run(rough.fields, rough.terms, 5 * rough.misfit, 3)
         design = np.column_stack([np.repeat(np.eye(count), 2, 0), np.tile([GHOST_SHARE, -GHOST_SHARE], count)])
         ghosted = replace(plain, groups=2 * self._shots + (self._directions < 0), design=design)
-        more = self._fit(few, ghosted, canvas, maps).run(np.pad(fields, [(0, 1), (0, 0)]), terms, 5 * misfit, 3)
-        return (ghosted, *more[:2]) if pays(misfit, more[2], 0.2) else (plain, fields, terms)
+        fit = self._fit(self._few, ghosted, canvas, maps)
+        more = fit.run(np.pad(found.fields, [(0, 1), (0, 0)]), found.terms, 5 * found.misfit, 3)
+        return (ghosted, more) if pays(found.misfit, more.misfit, 0.2) else (plain, found)
+
+    def _maps(self, readouts: Readouts, layout: Layout, fitted: Fitted) -> CoilMaps:
+        """Under some phases one coil alone cannot unfold the shots, so its image is kept to where the body is."""
+        if self._held:
+            return self._held
+        coarse, inner = self._coarse, layout.moved(readouts, fitted.terms).inner(self._coarse, 0.8)
+        encoding = Encoding(inner.k, inner.weights, coarse, layout.phases(fitted.fields, coarse))
+        brightness = fitted.picture.brightness(coarse)
+        ridge = (1e-3 + 0.3 / (1 + (brightness / (FAINT * brightness.max() + 1e-30)) ** 4)).astype(np.float32)
+        target = encoding.adjoint(inner.samples)
+        return espirit(conjugate_gradients(lambda x: encoding.normal(x) + ridge * x, target, 16)[0], coarse)
 
     def _laid_out(self, steps: Array) -> Layout:
         """The terms are the delays xx, yy and xy, and the eddy phases along x and y."""
@@ -130,28 +167,33 @@ class ShotSearch:
         turns = np.concatenate([np.zeros((3, *steps.shape[:2]), np.float32), np.moveaxis(travel, -1, 0)])
         return Layout(self._shots, np.eye(self._shots.max() + 1), moves, turns)
 
-    def _corrected(self, terms: Array, phases: Phases, found: LowRank, importance: Array) -> Correction:
-        base, view, whole = self._base, self._view, self._laid_out(self._steps)
+    def _concluded(self, layout: Layout, fitted: Fitted, singular_values: Array) -> Shots:
+        base, coarse, whole = self._base, self._coarse, self._laid_out(self._steps)
+        phases, own = layout.phases(fitted.fields, coarse), fitted.fields[: len(self._no_fields)]
+        maps, terms = self._maps(self._readouts, layout, fitted), fitted.terms
         moves, turns = (np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.moves, whole.turns))
-        findings, delay = base.findings, np.add(astuple(base.findings.delay)[:3], terms[:3])
-        if findings.shifts is None or findings.phases is None:
+        findings = base.findings
+        if findings.shifts is not None and findings.phases is not None:
+            middle = moves.shape[1] // 2
             findings = replace(
                 findings,
-                moves=moves * np.array(view.extent[::-1], np.float32)
-                + (0 if findings.moves is None else findings.moves),
-                turns=turns + (0 if findings.turns is None else findings.turns),
+                delay=Delay(*np.add(astuple(findings.delay)[:3], terms[:3]).tolist()),
+                shifts=findings.shifts + moves[:, middle] / lengths(self._steps[:, middle, None]),
+                phases=findings.phases + turns[:, middle],
             )
-        else:
-            middle = moves.shape[1] // 2
-            shifts = findings.shifts + moves[:, middle] / lengths(self._steps[:, middle, None])
-            findings = replace(findings, shifts=shifts, phases=findings.phases + turns[:, middle])
-        findings = replace(
-            findings, applied=(*findings.applied, "lowrank"), delay=Delay(*delay.tolist()), has_phase_maps=True
+        findings = replace(findings, applied=(*findings.applied, "lowrank"), has_phase_maps=True)
+        findings = LowRank(self._layout.phases(own, coarse), singular_values).described(
+            findings, self._shots, self._view
         )
-        findings = found.described(findings, self._shots, view)
-        return Correction(
-            base.k + moves, base.weights, base.factors * phasor(-turns), phases.condensed(importance, 0.004), findings
-        )
+        phases = phases.condensed(maps.brightness(coarse), 0.004)
+        correction = Correction(base.k + moves, base.weights, base.factors * phasor(-turns), phases, findings)
+        return Shots(correction, maps, own, fitted.misfit, singular_values)
+
+
+def _area(maps: CoilMaps) -> float:
+    """How many pixels the object is spread over."""
+    brightness = maps.brightness(maps.canvas)
+    return float(brightness.sum() ** 2 / (brightness**2).sum())
 
 
 def _nearest_fields(maps: Array, canvas: Canvas, importance: Array) -> Array:
