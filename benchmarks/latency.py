@@ -1,4 +1,4 @@
-"""Does a series keep up with the scanner? Streams frames from `tmussels scanner` to `tmussels serve`, and times `recon`.
+"""Does a series keep up with the scanner? Streams frames to `tmussels serve`, and times those of `recon`.
 
 A frame's delay runs from its last readout leaving the scanner to its image arriving there, and is given as a share
 of the time that the frame took to acquire.
