@@ -1,22 +1,18 @@
 """A frame's readouts as one array, without the samples, readouts and channels that cannot be used."""
 
-import itertools
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout, Key
 from tmussels.frames.assembly.memory import zeros
-from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspect, moving_axes, sound_trajectories
+from tmussels.frames.assembly.sorting import find_partitions, in_order_of_arrival, match_spokes, share_spokes
+from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspect, sound_trajectories
 from tmussels.mrd.messages import Array
 
 FEWEST_SAMPLES = 8
-TURNED = "the spokes are turned between partitions, which needs a trajectory in the readouts or from --trajectory"
-_SAME_DIRECTION = 1e-4  # radians
 
 
 @dataclass
@@ -113,12 +109,12 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
     warnings = [*held.warnings, *{readout.warning for readout in held.readouts if readout.warning}]
     readouts, length = _usable(held.readouts, warnings)
     starts = [_start(readout, length) for readout in readouts]
-    partition_of, partitions, levels = _partitions(readouts)
+    partition_of, partitions, levels = find_partitions(readouts)
     plain = len(partitions) == 1 and len({readout.average for readout in readouts}) == 1
-    spoke_of = np.arange(len(readouts)) if plain else _match_spokes(readouts, partition_of)
-    is_turned = len(partitions) > 1 and not _share_spokes(partition_of, spoke_of)
+    spoke_of = np.arange(len(readouts)) if plain else match_spokes(readouts, partition_of)
+    is_turned = len(partitions) > 1 and not share_spokes(partition_of, spoke_of)
     if is_turned:
-        spoke_of = _in_order_of_arrival(readouts, partition_of)
+        spoke_of = in_order_of_arrival(readouts, partition_of)
     firsts = np.unique(spoke_of, return_index=True)[1]
 
     in_order = bool((np.diff(partition_of) >= 0).all())
@@ -172,9 +168,9 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
 def repeats(readouts: list[HeldReadout]) -> list[tuple[HeldReadout, HeldReadout]]:
     """Each readout that `gather` would average into an earlier one of its size, after that one."""
     readouts, _ = _usable(readouts, [])
-    partition_of = _partitions(readouts)[0]
+    partition_of = find_partitions(readouts)[0]
     firsts: dict[tuple[int, int], HeldReadout] = {}
-    places = zip(partition_of.tolist(), _match_spokes(readouts, partition_of).tolist(), strict=True)
+    places = zip(partition_of.tolist(), match_spokes(readouts, partition_of).tolist(), strict=True)
     pairs = [(firsts.setdefault(place, readout), readout) for place, readout in zip(places, readouts, strict=True)]
     return [(first, later) for first, later in pairs if first is not later and first.kept == later.kept]
 
@@ -211,73 +207,6 @@ def _start(readout: HeldReadout, length: int) -> int:
             np.argmin(np.abs(readout.traj[readout.first : readout.first + readout.kept, :2]).sum(1))
         )
     return min(max(centre - length // 2, readout.first), readout.first + readout.kept - length)
-
-
-def _ends(readouts: list[HeldReadout]) -> Array:
-    """[readout, (first, last), dimension] of their trajectories."""
-    return np.array(
-        [part.traj[[part.first, part.first + part.kept - 1], :3] for part in readouts if part.traj is not None]
-    )
-
-
-def _fill_a_ball(readouts: list[HeldReadout]) -> bool:
-    traj = readouts[0].traj
-    return traj is not None and traj.shape[1] > 2 and moving_axes(_ends(readouts[:: len(readouts) // 64 | 1])) == 3
-
-
-def _partitions(readouts: list[HeldReadout]) -> tuple[Array, Array, Array]:
-    """Each readout's partition [readout], and the partitions' counters and kz levels [partition]."""
-    if _fill_a_ball(readouts):  # the partition counter only numbers them
-        return np.zeros(len(readouts), int), np.zeros(1, int), np.zeros(1)
-    counters, levels = (
-        np.array([readout.partition for readout in readouts]),
-        np.array([readout.level for readout in readouts]),
-    )
-    if not np.ptp(counters) and np.isfinite(levels).all() and np.ptp(levels):
-        distinct = np.unique(levels)
-        steps = (levels - distinct[0]) / np.diff(distinct).min()
-        if np.abs(steps - steps.round()).max() > 0.05 or steps.max() > 65535:
-            raise InputError("the trajectory's third column changes from spoke to spoke, but not in even steps of kz")
-        counters = steps.round().astype(int)
-    partitions, firsts, partition_of = np.unique(counters, return_index=True, return_inverse=True)
-    return partition_of, partitions, levels[firsts]
-
-
-def _match_spokes(readouts: list[HeldReadout], partition_of: Array) -> Array:
-    """[readout]: the spoke that each is a partition or an average of. Spokes are numbered as they first arrive."""
-    names = np.array([2 * readout.line + readout.reversed for readout in readouts])
-    if _fill_a_ball(readouts):
-        names = np.unique(_ends(readouts).reshape(len(readouts), -1), axis=0, return_inverse=True)[1].ravel()
-    elif readouts[0].traj is not None and readouts[0].traj.shape[1] > 1 and readouts[0].traj.any():
-        ends = _ends(readouts)
-        with np.errstate(invalid="ignore"):
-            travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0])
-        if np.abs(travel[:, 1]).max() > 1e-3 * np.abs(travel[:, 0]).max():  # not the parallel lines of EPI
-            angles = (np.arctan2(travel[:, 1], travel[:, 0]) + 1) % (2 * np.pi)  # no usual angle lies on this seam
-            order = np.argsort(angles)
-            names[order] = np.cumsum(np.diff(angles[order], prepend=0) > _SAME_DIRECTION)
-    seen: Counter[tuple[int, int, int]] = Counter()
-    spokes: dict[tuple[int, int], int] = {}
-    spoke_of = []
-    for readout, name, partition in zip(readouts, names.tolist(), partition_of.tolist(), strict=True):
-        seen[name, partition, readout.average] += 1
-        spoke_of.append(spokes.setdefault((name, seen[name, partition, readout.average]), len(spokes)))
-    return np.array(spoke_of)
-
-
-def _share_spokes(partition_of: Array, spoke_of: Array) -> bool:
-    spokes = spoke_of.max() + 1
-    per_partition = np.bincount(np.unique(partition_of * spokes + spoke_of) // spokes)
-    return bool(per_partition.max() >= 0.8 * spokes and per_partition.mean() >= 0.4 * spokes)
-
-
-def _in_order_of_arrival(readouts: list[HeldReadout], partition_of: Array) -> Array:
-    """[readout]: its place among those of its partition and average."""
-    if any(readout.traj is None or not readout.traj.any() for readout in readouts[:8]):
-        raise InputError(TURNED)
-    counters: defaultdict[tuple[int, int], Iterator[int]] = defaultdict(itertools.count)
-    loops = zip(partition_of.tolist(), (readout.average for readout in readouts), strict=True)
-    return np.array([next(counters[loop]) for loop in loops])
 
 
 def _average_into(place: Array, data: Array, count: int) -> int:

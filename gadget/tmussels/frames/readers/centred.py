@@ -7,7 +7,8 @@ import numpy as np
 
 from tmussels.engine.acquired import Frame, Girf
 from tmussels.exceptions import InputError
-from tmussels.frames.assembly.raw_frame import TURNED, RawFrame
+from tmussels.frames.assembly.raw_frame import RawFrame
+from tmussels.frames.assembly.sorting import TURNED
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.partitions import StackReader, volume_slab
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab

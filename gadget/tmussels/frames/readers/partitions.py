@@ -6,7 +6,8 @@ import numpy as np
 
 from tmussels.engine.acquired import Frame, Stack
 from tmussels.exceptions import InputError
-from tmussels.frames.assembly.raw_frame import TURNED, RawFrame
+from tmussels.frames.assembly.raw_frame import RawFrame
+from tmussels.frames.assembly.sorting import TURNED
 from tmussels.frames.readers.placement import Slab
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.trajectory.projections import profiles
