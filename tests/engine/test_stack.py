@@ -50,6 +50,15 @@ def test_a_series_of_short_volumes_borrows_spokes_and_follows_drift():
     assert last[0].findings.delay.xx == pytest.approx(1.4, abs=0.05)
 
 
+def test_each_slice_of_a_sparse_series_draws_on_its_own_past():
+    scan, errors = replace(SCAN, spokes=9, slices=3, frames=8), {}
+    for temporal in ("auto", "off"):
+        running = series(scan, "stack", temporal=temporal)
+        last = [list(running.images(scan.acquire(frame))) for frame in range(8)][-1]
+        errors[temporal] = np.array([error(result.image, scan.truth(7, z)) for z, result in enumerate(last)])
+    assert np.all(errors["auto"] < 0.7 * errors["off"])
+
+
 @pytest.mark.parametrize("batch_bytes", [1, 2**30])
 @pytest.mark.parametrize("kept", [1, 2, 7, 12])
 def test_the_sum_along_kz_is_an_inverse_fft(kept, batch_bytes, monkeypatch):

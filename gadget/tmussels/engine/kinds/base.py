@@ -55,7 +55,7 @@ class Kind(ABC, Generic[F]):
     def images(self, frame: F, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         with stopwatch("sense"):
             encoding = correction.encoding(self.imager.canvas)
-            if self.settings.temporal == "auto" and self.undersampled(correction.k):
+            if self.draws_on_past(correction.k):
                 image, fit = self._succession.solve(
                     self.imager, encoding, frame.samples, correction.factors, self.effort
                 )
@@ -64,7 +64,7 @@ class Kind(ABC, Generic[F]):
                 image, fit = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
         yield Result(image, fit.added_to(correction.findings, stopwatch.seconds))
 
-    def undersampled(self, k: Array) -> bool:
+    def draws_on_past(self, k: Array) -> bool:
         """Whether a frame at k [readout, sample, axis] is the better for the frames before it."""
         return False
 
@@ -74,8 +74,9 @@ class Centred(Kind[Frame]):
 
     survey: Survey  # set by `learn`
 
-    def undersampled(self, k: Array) -> bool:
-        return bool(gaps(k, np.array([0.8 * self.view.reach]))[0] ** (k.shape[-1] - 1) > SPARSE)
+    def draws_on_past(self, k: Array) -> bool:
+        lacking = gaps(k, np.array([0.8 * self.view.reach]))[0] ** (k.shape[-1] - 1)
+        return self.settings.temporal == "auto" and bool(lacking > SPARSE)
 
     @abstractmethod
     def coils(self, frame: Frame) -> VirtualCoils: ...

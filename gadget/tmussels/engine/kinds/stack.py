@@ -13,6 +13,7 @@ from tmussels.engine.history import History
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.noise import readout_noise
+from tmussels.engine.imaging.succession import Succession
 from tmussels.engine.imaging.survey import coarse_canvas
 from tmussels.engine.kinds.base import Centred, Kind, new_kind
 from tmussels.engine.kinds.partial_slab import is_partial, restored
@@ -36,6 +37,7 @@ class Stack(Kind[acquired.Stack]):
         self._plane: Centred
         self._guide: Array | None = None  # what the errors are learnt from, as weights [1, partition]
         self._history, self._slices = History(), dict[int, tuple[VirtualCoils, CoilMaps]]()
+        self._pasts: dict[int, Succession] = {}  # by slice
 
     def guide(self, frame: acquired.Stack) -> Frame:
         """The slice with the most signal, which sums every partition that has any; or else the one at kz = 0."""
@@ -90,6 +92,8 @@ class Stack(Kind[acquired.Stack]):
             encoding, some = correction.encoding(self.view.widened(sides)), slice(None, None, len(slab.k) // 32 | 1)
             encoding.prepare()
         calibrate = self._calibrator(volume, slab, correction, coarse_canvas(self.view, sides))
+        if not (temporal := self._plane.draws_on_past(correction.k)):
+            self._pasts.clear()
 
         def solve(index: int, channels: Array) -> Result:
             own = Stopwatch() if index else stopwatch  # what the slices share is counted with the first
@@ -99,7 +103,11 @@ class Stack(Kind[acquired.Stack]):
                 noise = readout_noise(coils(channels[:, some]), slab.k[some])
                 reference = self.imager.coils.matrix[0] @ np.linalg.pinv(coils.matrix)  # one phase through the slab
                 imager = Imager(self.view, encoding.canvas, coils, maps, noise, reference)
-                image, fit = imager.solve(encoding, channels, correction.factors)
+                if temporal:
+                    past = self._pasts.setdefault(index, Succession())
+                    image, fit = past.solve(imager, encoding, channels, correction.factors, self.effort)
+                else:
+                    image, fit = imager.solve(encoding, channels, correction.factors)
             return Result(image, fit.added_to(correction.findings, own.seconds))
 
         return each_slice(solve, volume)
