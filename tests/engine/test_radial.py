@@ -126,3 +126,16 @@ def test_asking_to_compare_adds_the_low_rank_picture_and_changes_no_pixel():
     assert np.array_equal(plain.image, compared.image)
     assert compared.findings.applied == ("align",)
     assert len(compared.findings.phase_maps) == compared.findings.segments.max() + 1 == 8
+
+
+@pytest.mark.parametrize("change", ["a moving marker", "another contrast"])
+def test_phase_maps_taken_off_by_the_image_before_do_as_well_as_solving_under_them(change):
+    scan = replace(SCAN, errors=replace(DELAY, field=1), frames=2, moving=True)
+    first, second, truth = scan.acquire(0), scan.acquire(1), scan.truth(1)
+    if change == "another contrast":
+        other = 1.5 * scan.magnetisation(1, 0) * (np.abs(scan.subject.body) < 0.5 * np.abs(scan.subject.body).max())
+        second.samples[...] -= scan.record(other, 1, 0, False)
+        truth = truth - scan.subject.resolved(other, True)
+    lagged, exact = (series(scan, learn="first", temporal=setting) for setting in ("auto", "off"))
+    assert all(each.reconstruct(first).findings.has_phase_maps for each in (lagged, exact))
+    assert error(lagged.reconstruct(second).image, truth) < 1.1 * error(exact.reconstruct(second).image, truth)

@@ -1,5 +1,6 @@
 """Spokes in a plane: they are aligned at the centre, and the low-rank correction takes what is left."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,16 +20,20 @@ from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.lagged import LaggedSuccession
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
 from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
 from tmussels.engine.operators.rays import Rays
+from tmussels.engine.results import Result
 from tmussels.engine.stopwatch import Stopwatch
+from tmussels.settings import Settings
 
 SHORT_FRAME = 34  # spokes; a frame with fewer borrows
 POOL = 104  # spokes, a short frame's own included
 TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
+POOLED_JITTER = 0.05  # samples or radians; less is what movement makes of borrowed spokes
 RESPONSE_SPOKES = 100  # the fewest that show errors along them
 MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
 WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
@@ -37,6 +42,11 @@ WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 class Radial(Centred):
     _response: Response | None = None
     _had_shots = False
+    _untracked = 0  # spokes since the errors were last fitted
+
+    def __init__(self, view: Canvas, settings: Settings) -> None:
+        super().__init__(view, settings)
+        self._succession, self._full_frames = LaggedSuccession(in_time=True), LaggedSuccession(in_time=False)
 
     def pool_size(self, guide: Frame) -> int:
         return POOL if len(guide.k) < SHORT_FRAME else 0
@@ -58,7 +68,8 @@ class Radial(Centred):
             self.survey = self.surveyed(pool, coils)
             coarse = coarse_canvas(self.view, self.survey.sides)
             near = Rays.of(pool.k).near_centre(coarse.reach + 4)
-        self.errors, maps = self._search(Frame(coils(pool.samples[..., near]), pool.k[:, near]), coarse, stopwatch)
+        centre, self._untracked = Frame(coils(pool.samples[..., near]), pool.k[:, near]), TRACKED_SPOKES
+        self.errors, maps = self._search(centre, coarse, POOLED_JITTER * (len(pool.k) > own), stopwatch)
         self._latest = alignment = self.errors.alignment
         if len(pool.k) > own and alignment.unexplained > MISLEADING:
             return None
@@ -86,6 +97,14 @@ class Radial(Centred):
         self._track(pool, own)
         lost = self.settings.learn == "auto" and self._latest.worse_than(self.errors.alignment)
         return None if lost else self._correction(pool, own)
+
+    def images(self, frame: Frame, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+        if not correction.phases or self.settings.temporal != "auto" or self.draws_on_past(correction.k):
+            return super().images(frame, correction, stopwatch)
+        with stopwatch("sense"):
+            encoding = correction.encoding(self.imager.canvas)
+            image, fit = self._full_frames.solve(self.imager, encoding, frame.samples, correction.factors, self.effort)
+        return iter([Result(image, fit.added_to(correction.findings, stopwatch.seconds))])
 
     def lasting(self, frame: Frame) -> Correction:
         model = self._latest.model.without(PER_SPOKE)
@@ -135,20 +154,25 @@ class Radial(Centred):
     def _track(self, pool: Frame, own: int) -> None:
         recent, earlier = slice(-max(own, TRACKED_SPOKES), None), self._latest
         rays = Rays.of(pool.k[recent])
-        if self.settings.method in ("auto", "align") and (self.settings.learn == "auto" or earlier.model.per_spoke):
+        self._untracked += own
+        due = self.settings.learn == "auto" and self._untracked >= TRACKED_SPOKES
+        if self.settings.method in ("auto", "align") and (due or earlier.model.per_spoke):
+            self._untracked = 0
             near = rays.near_centre(self.errors.coarse.reach)
             samples = self.imager.coils(pool.samples[:, recent, near], MOST_CHANNELS)
             self._latest = track(samples, rays.cut(near), self.survey, earlier)
         else:
             self._latest = replace(earlier, errors=earlier.model.errors(rays.angles))
 
-    def _search(self, centre: Frame, coarse: Canvas, stopwatch: Stopwatch) -> tuple[SpokeErrors, CoilMaps]:
+    def _search(
+        self, centre: Frame, coarse: Canvas, least_jitter: float, stopwatch: Stopwatch
+    ) -> tuple[SpokeErrors, CoilMaps]:
         """Errors and coil maps by the method that is set, from the middle of k-space."""
         samples, rays = centre.samples, Rays.of(centre.k)
         method, found = self.settings.method if samples.any() else "none", Alignment.none(len(centre.k))
         if method in ("auto", "align"):
             with stopwatch("align"):
-                found = align(samples, rays, self.survey)
+                found = align(samples, rays, self.survey, least_jitter)
         elif method == "tracr":
             with stopwatch("tracr"):
                 model = tracr(samples[:MOST_CHANNELS], rays, coarse)

@@ -71,8 +71,8 @@ class Alignment:
         return cls(ErrorModel(), np.zeros((n_spokes, N_RIGID)))
 
 
-def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
-    """Learn the errors of samples [channel, spoke, sample] from nothing."""
+def align(samples: Array, rays: Rays, survey: Survey, least_jitter: float = 0) -> Alignment:
+    """Learn the errors of samples [channel, spoke, sample] from nothing. `least_jitter` is in samples or radians."""
     problem = _Problem(samples, rays, survey)
     if problem.hopeless:
         return Alignment.none(len(rays.angles))
@@ -85,7 +85,9 @@ def align(samples: Array, rays: Rays, survey: Survey) -> Alignment:
         untried.remove(names)
         least = _least_gain(names, centre, fit)
         freer, freer_fit = refine(centre, model.plus(names, centre.angles), fit.variance)
-        if freer_fit.variance < (1 - least) * fit.variance and _predicts_better(centre, freer_fit, fit, least / 2):
+        slight = names == JITTER and max(freer.widths[name] for name in names) < least_jitter
+        fits_better = freer_fit.variance < (1 - least) * fit.variance
+        if fits_better and not slight and _predicts_better(centre, freer_fit, fit, least / 2):
             if freer_fit.variance < fit.variance / 3:  # with so much less in the way, the others may pay after all
                 untried, refused = untried + refused, []
             model, fit = freer.pruned(), freer_fit

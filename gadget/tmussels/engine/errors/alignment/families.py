@@ -49,7 +49,9 @@ def family_shapes(name: str, angles: Array) -> Array:
         "spoke gain": [(zero, zero, zero, zero + 1)],
     }
     columns = np.array(rigid[name]).T
-    return np.pad(columns, [(0, 0), (0, N_KINDS - columns.shape[1]), (0, 0)])
+    shapes = np.zeros((len(angles), N_KINDS, columns.shape[2]))
+    shapes[:, : columns.shape[1]] = columns
+    return shapes
 
 
 def family_basis(name: str, angles: Array) -> Array:
