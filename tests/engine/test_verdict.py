@@ -10,6 +10,7 @@ from tmussels.engine import verdict
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import RadialScan
 
 SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=DELAY, phantom=random_phantom(0, 0.6, (0.15, -0.1)))
@@ -45,6 +46,15 @@ def test_delays_beyond_reach():
 
 def test_errors_that_were_left_on_purpose():
     assert "method=auto" in warnings_of(SCAN.acquire(), method="none")[0]
+
+
+@pytest.mark.parametrize(("coils", "every", "warned"), [(6, 1, False), (6, 4, True), (1, 1, False), (1, 2, True)])
+def test_a_spiral_with_too_few_arms(coils, every, warned):
+    scan = PathScan(path="spiral", matrix=48, coils=coils, spokes=12)
+    frame = scan.acquire(perfect=True)
+    frame = replace(frame, samples=frame.samples[:, ::every], k=frame.k[::every])
+    result = series(scan, "path", method="none").reconstruct(frame)
+    assert (error(result.image, scan.truth()) > 0.15) == warned == (verdict.ALIASED in result.findings.warnings)
 
 
 def test_noise_alone():

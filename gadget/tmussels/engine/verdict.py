@@ -4,6 +4,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Frame, Stack
 from tmussels.engine.operators.canvas import lengths
+from tmussels.engine.operators.density import gaps
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.results import Findings
 from tmussels.settings import Settings
@@ -12,6 +13,7 @@ from tmussels.settings import Settings
 # A beating heart leaves 0.16 at 1.7 times the noise.
 TOO_POOR = ((0.2, 1.3), (0.13, 2.5))
 ALL_NOISE = 0.85  # of the data's norm; tissue at a signal-to-noise ratio of 3 gives 0.5
+MOST_UNFOLDED = 4  # times fewer readouts than the middle of k-space needs
 FAR_OFF = 2.0  # cycles
 STEADY = 0.15  # the centre of k-space varies by less than this share from readout to readout
 
@@ -19,6 +21,7 @@ LINES = "the lines differ in phase, as after movement, or their counters or flag
 MISPLACED = "the readouts do not lie where the trajectory says; check it, its order and the setting angles"
 MOVED = "the subject moved or the signal changed during the frame; try shorter frames, or repeat the scan"
 DELAYED = "the echoes lie too far from the centre of k-space to be corrected; check the trajectory and the timing"
+ALIASED = "the image may be aliased, as the frame has too few readouts near the centre of k-space; use more in each"
 UNKNOWN = "the subject moved, or the trajectory does not match the data; check it, or repeat the scan"
 
 
@@ -36,7 +39,17 @@ def verdict(findings: Findings, frame: Frame, settings: Settings) -> tuple[str, 
         return (
             "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice",
         )
-    return ()
+    return (ALIASED,) if not findings.temporal and _too_sparse(frame, findings.learnt) else ()
+
+
+def _too_sparse(frame: Frame, learnt: bool) -> bool:
+    """So few readouts fit any image. Gaps far out give faint streaks, but gaps near the centre fold the body itself."""
+    if frame.kind == "epi":
+        return False
+    k, n_coils = frame.k[0] if frame.k.ndim == 4 else frame.k, frame.samples.shape[-3]
+    lacking = gaps(k, np.array([4.0]))[0] ** (k.shape[-1] - 1)
+    # Coil maps that were learnt from the same gaps are folded too, and unfold nothing.
+    return bool(lacking > 0.7 + (1 if learnt else min(n_coils, MOST_UNFOLDED)))
 
 
 def _cause(frame: Frame) -> str:
