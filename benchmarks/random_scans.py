@@ -19,6 +19,7 @@ KINDS = (
     *("centre-out", "jitter", "steps", "eddy field", "wide body", "strong phase", "low SNR"),
 )
 SHOT_KINDS = ("spokes in runs", "breathing", "spiral in runs", "spiral, each arm", "two EPI shots", "diffusion EPI")
+FEW_COILS = {"1 coil": 1, "2 coils": 2, "3 coils": 3, "3 combined coils": 3}
 MATRIX = 128
 
 
@@ -32,6 +33,17 @@ class BreathingScan(RadialScan):
         depth = 0 if shot is None else 2 * np.sin(np.pi * self.breaths * shot / self.shots) ** 4
         phase = depth * random_phase(np.random.default_rng(self.seed), self.subject.positions, self.shot_phase)
         return image * np.exp(1j * phase).astype(np.complex64)
+
+
+class CombinedCoilsScan(RadialScan):
+    """Each channel sums several coils, so its phase turns quickly where one takes over from the next."""
+
+    def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
+        rng, channels = np.random.default_rng(self.seed), []
+        for coil in range(self.coils):
+            turn = np.exp(1.5j * np.tanh(random_phase(rng, self.subject.positions, 12)) * (not perfect))
+            channels.append(super().record(image * turn, frame, slice, perfect, twist)[coil])
+        return np.array(channels)
 
 
 def random_scan(seed: int) -> tuple[str, RadialScan]:
@@ -83,8 +95,9 @@ def random_scan(seed: int) -> tuple[str, RadialScan]:
 
 def few_coils_scan(seed: int) -> tuple[str, RadialScan]:
     """Spokes over half a circle, where none has an opposite to be checked against, with a delay and an eddy phase."""
-    coils, scan = 1 + seed % 3, random_scan(seed * len(KINDS) + KINDS.index("eddy currents"))[1]
-    return f"{coils} coil{'s' * (coils > 1)}, 180 degrees", replace(scan, coils=coils, ordering="uniform180")
+    name, coils = list(FEW_COILS.items())[seed % len(FEW_COILS)]
+    scan = replace(random_scan(seed * len(KINDS) + KINDS.index("eddy currents"))[1], coils=coils, ordering="uniform180")
+    return name, CombinedCoilsScan(**vars(scan)) if "combined" in name else scan
 
 
 def shot_scan(seed: int) -> tuple[str, RadialScan | PathScan | EpiScan]:

@@ -139,3 +139,11 @@ def test_phase_maps_taken_off_by_the_image_before_do_as_well_as_solving_under_th
     lagged, exact = (series(scan, learn="first", temporal=setting) for setting in ("auto", "off"))
     assert all(each.reconstruct(first).findings.has_phase_maps for each in (lagged, exact))
     assert error(lagged.reconstruct(second).image, truth) < 1.1 * error(exact.reconstruct(second).image, truth)
+
+
+def test_three_coils_whose_phases_turn_sharply_lose_no_signal():
+    scan = replace(SCAN, matrix=96, spokes=151, coils=3, ordering="uniform180")
+    x, y = np.meshgrid(scan.subject.positions, scan.subject.positions)
+    turns = np.exp(1.5j * np.tanh(50 * np.array([x - 0.1, y + 0.1, -x - y])))
+    samples = [scan.record(scan.magnetisation(0, 0) * turn, 0, 0, False)[coil] for coil, turn in enumerate(turns)]
+    assert error(series(scan).reconstruct(Frame(np.array(samples), scan.k())).image, scan.truth()) < 0.015

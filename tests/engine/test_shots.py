@@ -58,3 +58,16 @@ def test_partial_fourier_is_restored_only_where_the_phase_is_smooth(roughness, l
     truth = np.abs(EPI.truth()) * np.exp(1j * roughness * np.random.default_rng(0).normal(size=(48, 48)))
     cut = np.fft.ifft(np.fft.fft(truth, axis=0) * (np.fft.fftfreq(48, 1 / 48) >= -10)[:, None], axis=0)
     assert error(restored(cut, -10, 23), truth) < left * error(cut, truth)
+
+
+def test_a_change_of_contrast_and_an_eddy_phase_name_no_shots():
+    angles, recovery = np.arange(200) * 1.94, np.linspace(0.2, 1, 200)
+    k = np.stack([np.cos(angles), np.sin(angles)], 1)[:, None] * [[-1], [0], [1]]
+    for centres in (np.array([recovery, recovery[::-1]]), np.exp(0.5j * np.cos([angles, angles]))):
+        assert shots_by_centres(centres[..., None] * np.ones(3), k, None) is None
+
+
+def test_a_small_step_is_found_beside_a_large_one():
+    phases = np.repeat([0, 0.1, 1.5], 40) + np.random.default_rng(0).normal(0, 0.005, 120)
+    shots, _ = shots_by_centres(np.exp(1j * phases)[None, :, None], np.zeros((120, 1, 2)), None)
+    assert np.array_equal(shots, np.arange(120) // 40)

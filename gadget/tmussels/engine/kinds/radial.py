@@ -18,9 +18,10 @@ from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
-from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
+from tmussels.engine.imaging.espirit import CoilMaps, coil_images, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.lagged import LaggedSuccession
+from tmussels.engine.imaging.sharp_maps import sharpened
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
 from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, lengths
@@ -35,6 +36,7 @@ POOL = 104  # spokes, a short frame's own included
 TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
 POOLED_JITTER = 0.05  # samples or radians; less is what movement makes of borrowed spokes
 RESPONSE_SPOKES = 100  # the fewest that show errors along them
+FEW_COILS, DENSE_SPOKES = 4, 50  # the most whose maps are sharpened, and the fewest that show them sharply
 MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
 WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 
@@ -82,8 +84,12 @@ class Radial(Centred):
                 maps = self._fit_response(pool, coils, near, maps)
         else:
             self._response = None
-        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
         self._importance = maps.brightness(coarse)
+        if 1 < len(coils.matrix) <= FEW_COILS and own >= DENSE_SPOKES and not shots and not self.errors.has_phase_maps:
+            with stopwatch("maps"):
+                known = self._correction(pool, own).cut(near)
+                maps = sharpened(maps, coil_images(known.readouts(centre.samples), coarse))
+        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
         if shots:
             return shots.correction
         if len(pool.k) > max(own, TRACKED_SPOKES) and not alignment.model.per_spoke:
@@ -121,7 +127,7 @@ class Radial(Centred):
     def _with_shots(self, frame: Frame, coils: VirtualCoils, maps: CoilMaps, stopwatch: Stopwatch) -> Shots | None:
         """Segments in time, against all that was found by angle."""
         alignment, model = self.errors.alignment, self.errors.alignment.model
-        troubled = model.per_spoke or self.errors.has_phase_maps or alignment.unexplained > WORTH_TRYING
+        troubled = self.errors.has_phase_maps or alignment.unexplained > WORTH_TRYING
         if self.settings.method != "auto" or len(coils.matrix) < 2 or len(frame.k) < SHORT_FRAME or not troubled:
             return None
         rays, model = Rays.of(frame.k), model.without(tuple(set(model.values) - set(FIRST_ORDER)))

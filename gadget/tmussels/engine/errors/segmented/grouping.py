@@ -54,7 +54,9 @@ def shots_by_centres(samples: Array, k: Array, counter: Array | None) -> tuple[A
     else:
         return None
     means = _means(centres, shots)
-    return shots, np.angle(means @ np.linalg.svd(means, full_matrices=False)[2][0].conj())
+    turns = means @ np.linalg.svd(means, full_matrices=False)[2][0].conj()
+    # A change of contrast also moves the centres, but leaves their common phase.
+    return (shots, np.angle(turns)) if np.angle(turns * turns.sum().conj()).std() > LEAST_STEP else None
 
 
 def _variance(points: Array) -> float:
