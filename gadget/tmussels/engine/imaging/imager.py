@@ -9,7 +9,7 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.past import Past
 from tmussels.engine.imaging.sense import Equations, Solver
-from tmussels.engine.operators.canvas import Canvas, lengths
+from tmussels.engine.operators.canvas import Canvas, along_each_axis, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import images, power, spectra
@@ -58,7 +58,21 @@ class Imager:
         # The maps hold the object's smooth phase, which is handed back.
         seen = maps[0] if self.reference is None else np.tensordot(self.reference.astype(np.complex64), maps, 1)
         turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
-        return maps, ridge, self.canvas.crop(turn * np.float32(self.coils.scale), self.view.shape)
+        return maps, ridge, self.canvas.crop(turn * np.float32(self.coils.scale), self.view.shape) * self._undimming()
+
+    def _undimming(self) -> Array | float:
+        """What gives the view [*shape] the brightness that dimmed coils took from it."""
+        if self.coils.undimmed is None:
+            return 1.0
+        coarse, seen = self.maps.canvas, power(self.maps.blurred).sum(0) + np.float32(1e-12)
+        whole = np.maximum(power(np.tensordot(self.coils.undimmed, self.maps.blurred, 1)).sum(0), seen)
+        # The source leaks into single pixels, so the gain is a wide mean of its logarithm over the view's tissue.
+        places = [(self.view.axis(axis), coarse.axis(axis)) for axis in coarse.axes]
+        blurs = [
+            np.exp(-(np.subtract.outer(new, old) ** 2) / (2 * 0.06**2)) * (abs(old) <= -new[0]) for new, old in places
+        ]
+        logarithms, weights = along_each_axis(blurs, np.stack([seen * np.log(whole / seen), seen]))
+        return np.exp(logarithms / weights / 2).astype(np.float32)
 
     def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, Fit]:
         """The image and its fit, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""

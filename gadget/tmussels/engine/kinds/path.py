@@ -13,10 +13,11 @@ from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
+from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey_path
 from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, near_centre
-from tmussels.engine.operators.coils import VirtualCoils, most_coils, virtual_coils
+from tmussels.engine.operators.coils import VirtualCoils, most_coils
 from tmussels.engine.operators.density import gaps, path_weights
 from tmussels.engine.results import Findings
 from tmussels.engine.stopwatch import Stopwatch
@@ -40,7 +41,7 @@ class Path(Centred):
     def coils(self, frame: Frame) -> VirtualCoils:
         some, near = slice(None, None, max(len(frame.k) // 256, 1) | 1), near_centre(frame.k, 16)
         centre = frame.samples[:, some, near] * np.sqrt(path_weights(frame.k[some, near]))
-        return virtual_coils(centre, frame.noise, most_coils(self.view.shape))
+        return shaded_coils(frame, centre, self.view, most_coils(self.view.shape))
 
     def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
         return survey_path(frame, coils, self.view)

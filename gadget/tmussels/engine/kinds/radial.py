@@ -21,11 +21,12 @@ from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, coil_images, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.lagged import LaggedSuccession
+from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.sharp_maps import sharpened
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
 from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, lengths
-from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
+from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.rays import Rays
 from tmussels.engine.results import Result
 from tmussels.engine.stopwatch import Stopwatch
@@ -58,7 +59,7 @@ class Radial(Centred):
         rays = Rays.of(frame.k)
         chosen, near = rays.spread(96), rays.near_centre(16)
         density = np.sqrt(np.abs(rays.along[chosen, near]) + np.float32(0.25))
-        return virtual_coils(frame.samples[:, chosen, near] * density, frame.noise)
+        return shaded_coils(frame, frame.samples[:, chosen, near] * density, self.view)
 
     def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
         chosen = (rays := Rays.of(frame.k)).spread(64)

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Stack
+from tmussels.engine.acquired import Array, Frame, Stack
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.espirit import CoilMaps, coil_images, espirit
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.noise import readout_noise
+from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.survey import coarse_canvas
 from tmussels.engine.operators.canvas import Canvas, near_centre
-from tmussels.engine.operators.coils import most_coils, virtual_coils
+from tmussels.engine.operators.coils import most_coils
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.results import Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
@@ -41,7 +42,10 @@ def solve_slab(
     central, near = _central(volume.kz), near_centre(each[0].k, 30)
     with stopwatch("maps"):
         middle = volume.samples[central, :, :, near_centre(each[0].k, 12)].swapaxes(0, 1)
-        coils = virtual_coils(middle, volume.noise, most_coils(canvas.shape) + 4)
+        zero = int(np.abs(volume.kz).argmin())
+        coils = shaded_coils(
+            Frame(volume.samples[zero], each[zero].k, volume.noise), middle, plane, most_coils(canvas.shape) + 4
+        )
         coarse = coarse_canvas(plane, sides)
         maps = _slice_maps(
             [each[n].cut(near).readouts(coils(volume.samples[n, ..., near])) for n in central],

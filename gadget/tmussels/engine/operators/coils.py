@@ -16,6 +16,7 @@ class VirtualCoils:
     matrix: Array  # [virtual coil, channel], strongest first; it also brings the data's peak to 1
     scale: float  # what an image of the virtual coils is multiplied by to have the data's unit again
     warnings: tuple[str, ...] = ()
+    undimmed: Array | None = None  # [channel, virtual coil], gives back what was dimmed, if anything was
 
     def __call__(self, samples: Array, most: int | None = None) -> Array:
         """Samples [channel, ...] as [virtual coil, ...]."""
@@ -32,21 +33,26 @@ def most_coils(shape: tuple[int, ...]) -> int:
     return MOST_COILS if math.prod(shape) <= 1 << 19 or len(shape) == 2 else 8
 
 
-def virtual_coils(centre: Array, noise: Array | None, most: int = MOST_COILS) -> VirtualCoils:
-    """Principal components of samples [channel, ...] from the middle of k-space, after whitening."""
+def virtual_coils(
+    centre: Array, noise: Array | None, most: int = MOST_COILS, dimming: Array | None = None
+) -> VirtualCoils:
+    """Principal components of samples [channel, ...] from the middle of k-space, after whitening and any `dimming`."""
     flat = centre.reshape(len(centre), -1).astype(np.complex128)
     scale = float(np.abs(flat).max()) or 1.0
-    whitener, warnings = _whitener(noise, len(flat))
-    flat = whitener @ flat / scale
+    mixing, warnings = whitener(noise, len(flat))
+    if dimming is not None:
+        mixing = dimming @ mixing
+    flat = mixing @ flat / scale
     energies, vectors = np.linalg.eigh(flat @ flat.conj().T)
     count = int(np.clip(np.sum(np.cumsum(energies) > LOST_ENERGY * energies.sum()), 1, most))
     vectors = vectors[:, ::-1][:, :count]
     # An eigenvector's phase is arbitrary. Pin it, so that echoes and flow encodings have comparable image phases.
     vectors = vectors * np.exp(-1j * np.angle((vectors * np.abs(vectors) ** 2).sum(0)))
-    return VirtualCoils((vectors.conj().T @ whitener / scale).astype(np.complex64), scale, warnings)
+    undimmed = None if dimming is None else np.linalg.solve(dimming, vectors).astype(np.complex64)
+    return VirtualCoils((vectors.conj().T @ mixing / scale).astype(np.complex64), scale, warnings, undimmed)
 
 
-def _whitener(noise: Array | None, n_channels: int) -> tuple[Array, tuple[str, ...]]:
+def whitener(noise: Array | None, n_channels: int) -> tuple[Array, tuple[str, ...]]:
     """The inverse root of the covariance, scaled to keep the mean noise power."""
     if noise is None:
         return np.eye(n_channels), ()
