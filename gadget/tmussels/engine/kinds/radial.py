@@ -16,11 +16,11 @@ from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_response
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
+from tmussels.engine.errors.segmented.lagged import LaggedSuccession
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, coil_images, estimate_maps
 from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.imaging.lagged import LaggedSuccession
 from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.sharp_maps import sharpened
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
