@@ -96,7 +96,7 @@ class Path(Centred):
         k = frame.k
         if self._last and np.array_equal(self._last[0], k):  # most series repeat their path
             return self._last[1]
-        findings = Findings(dwell=frame.dwell, undetermined=self._outcome.undetermined)
+        findings = Findings(dwell=frame.dwell, undetermined=self._outcome.undetermined, warnings=self._outcome.warnings)
         found = Correction(k, np.empty(0), np.ones((len(k), 1), np.complex64), None, findings)
         if self._outcome.response:
             found = self._outcome.response.added_to(found, k, self.view)

@@ -41,14 +41,25 @@ def power(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
-def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[int, ...]) -> Array:
+def _plan(kind: int, count: int, k: Array, pixel: Array, shape: tuple[int, ...]) -> finufft.Plan:
     # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
     options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "nthreads": 1, "dtype": "complex64"}
     options["spread_sort"] = int(len(shape) > 2)  # in a plane, readouts already visit the grid in order
-    plan = finufft.Plan(kind, shape, len(values), isign=1 if kind == 1 else -1, **options)
+    plan = finufft.Plan(kind, shape, count, isign=1 if kind == 1 else -1, **options)
     steps = (2 * np.pi * pixel).tolist()
     plan.setpts(*((k[..., -1 - axis] * step).ravel().astype(np.float32) for axis, step in enumerate(steps)))
-    return plan.execute(np.ascontiguousarray(values, np.complex64))
+    return plan
+
+
+def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[int, ...]) -> Array:
+    return _plan(kind, len(values), k, pixel, shape).execute(np.ascontiguousarray(values, np.complex64))
+
+
+class Planned:
+    """`forward` and `adjoint` of one image, for many calls at the same k [sample, axis]. Each thread needs its own."""
+
+    def __init__(self, k: Array, canvas: Canvas) -> None:
+        self.adjoint, self.forward = (_plan(kind, 1, k, canvas.pixel, canvas.shape).execute for kind in (1, 2))
 
 
 def forward(images: Array, k: Array, canvas: Canvas) -> Array:

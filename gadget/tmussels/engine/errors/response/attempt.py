@@ -1,40 +1,60 @@
 """Whether, and how far out in k-space, the gradients' response is fitted to a frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
-from tmussels.engine.errors.response.descent import Descent, Stage, Window
+from tmussels.engine.errors.response.descent import Descent, Stage
+from tmussels.engine.errors.response.directions import DELAYS
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.window import Window
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
 from tmussels.engine.operators.fourier import power
 
-FITTED_COILS = 2
-FARTHEST = {2: 64.0, 3: 24.0}  # cycles, by the number of axes, so that the cost does not grow with the matrix
+FITTED_COILS = 1  # more showed the errors no better
+FARTHEST = {2: 64.0, 3: 19.0}  # cycles, by the number of axes, so that the cost does not grow with the matrix
 NEAREST = 12.0  # an image coarser than this shows too few edges
-WIDEST_GAP = 2.2  # cycles between readouts, beyond which aliasing outweighs the errors
-STAGES = {
+# Cycles between readouts. Beyond the first, aliasing outweighs the errors; beyond the second, it can pass for them.
+WIDEST_GAP, SAFE_GAP = 2.2, 1.4
+FADING = 0.15  # the least change in the signal at the centre that is taken off
+
+# By the number of axes. Delays come first, or other filters would take their place. The last stage only refines.
+# A volume is fitted at so coarse a scale that its edges mimic more, so it gets more doubt.
+FIRST = {2: Stage(0.25, DELAYS, 0.3, 0.1, 6, 3), 3: Stage(0.5, DELAYS, 0.3, 0.1, 4, 3)}
+FURTHER = {
     2: (
-        Stage(0.31, (3, 2, 1), 100, 0.1, 1, 3),
-        Stage(0.56, (7, 3, 2), 100, 0.1, 2, 2),
-        Stage(1, (14, 6, 3), 100, 0.05, 1, 5),
+        Stage(0.31, (4, 2, 1), 0.5, 0.1, 2, 4),
+        Stage(0.56, (7, 3, 2), 1, 0.1, 2, 4),
+        Stage(1, (14, 6, 3), 0.6, 0.05, 2, 6),
     ),
-    3: (Stage(0.5, (3, 1, 1), 200, 0.1, 2, 3), Stage(1, (6, 2, 2), 200, 0.05, 1, 4)),
+    3: (Stage(0.6, (3, 1, 1), 3, 0.1, 2, 4), Stage(1, (6, 2, 2), 8, 0.05, 1, 6)),
 }
-GLANCE, ALIGNED = Stage(0.7, (1, 1, 1), 300, 0.1, 1, 1), (Stage(1, (4, 4, 3), 300, 0.05, 2, 3),)  # for aligned spokes
-WORTH_A_FIT = 10.0  # the evidence that the glance must find
-LEAST_EVIDENCE = 10.0  # scans without any error give up to 5
+NOISY = 0.008  # a misfit above which nothing but delays can be told from the anatomy
+ONLY_DELAYS = Stage(0.9, DELAYS, 0.1, 0.12, 4, 10)
+# For spokes that have been aligned.
+GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)
+ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
+WORTH_A_FIT = 0.03  # the gain that the glance must find
+# Of `Descent.merit`. Anatomy and off-resonance mimic a delay less well than the other errors.
+PROMISING, SHOWN, DELAYS_SHOWN = 10.0, 50.0, 200.0
+LATE_GAIN = 3.0  # times that of the stage before the last, at most: a real error shows in a coarser image too
+WIDEST_HOLE = 0.27  # cycles. An inward path that is moved off the centre leaves it free, and then any image looks sharp
 NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
+OFF_CENTRE = (
+    "the image may be wrong, as the readouts seem to end too far from the centre of k-space to be corrected; "
+    "give the gradients' measured response with --girf"
+)
 
 
 @dataclass(frozen=True)
 class Outcome:
     response: Response | None = None
     undetermined: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def fit_response(
@@ -44,45 +64,74 @@ def fit_response(
 
     From an `earlier` response, only the last stage is run.
     """
-    samples, n_axes, side = frame.samples[:FITTED_COILS], frame.k.shape[-1], max(*survey.sides, 1)
-    reach = _useful_reach(samples, frame.k, float(survey.noise[:FITTED_COILS].sum()), side)
+    samples, n_axes, side = frame.samples[0], frame.k.shape[-1], max(*survey.sides, 1)
+    nothing = Outcome(None, (NOTHING_SHOWN,) * (start is None))
+    reach, safe_reach = (
+        _useful_reach(samples, frame.k, float(survey.noise[0]), side, gap) for gap in (WIDEST_GAP, SAFE_GAP)
+    )
     if reach < NEAREST:
-        return Outcome(None, (NOTHING_SHOWN,) * (start is None))
-    sides = tuple(1.1 * max(each, 0.8) for each in survey.sides)
+        return nothing
+    samples, sides = _unfaded(samples, frame.k), tuple(1.1 * max(each, 0.8) for each in survey.sides)
 
-    def window(stage: Stage, coils: int = FITTED_COILS) -> Window:
-        return Window(
-            samples[:coils],
-            survey.noise[:coils],
-            frame.k,
-            frame.k if start is None else start,
-            max(stage.share * reach, 8),
-            sides,
-        )
+    def run(descent: Descent, *stages: Stage) -> Descent:
+        for stage in stages:
+            own = frame.k if start is None else start
+            descent.run(Window(samples, frame.k, own, max(stage.share * reach, NEAREST), sides), stage)
+        return descent
 
-    if start is not None and not earlier:
-        glance = Descent(bank, n_axes)
-        glance.run(window(GLANCE, 1), GLANCE)
-        if glance.evidence < WORTH_A_FIT:
-            return Outcome()
-    descent, stages = Descent(bank, n_axes, earlier), STAGES[n_axes] if start is None else ALIGNED
-    for stage in stages[-1:] if earlier else stages:
-        descent.run(window(stage), stage)
-    if descent.evidence < LEAST_EVIDENCE:
-        return Outcome(None, (NOTHING_SHOWN,) * (start is None))
-    return Outcome(*descent.concluded())
+    def outcome(descent: Descent, is_shown: bool) -> Outcome:
+        if is_shown and start is None and _hole_made(descent.response, frame.k) > WIDEST_HOLE:
+            return replace(nothing, warnings=(OFF_CENTRE,))
+        return Outcome(*descent.concluded()) if is_shown else nothing
+
+    descent = Descent(bank, n_axes, earlier)
+    if start is None:
+        delays = run(Descent(bank, n_axes) if earlier else descent, FIRST[n_axes])
+        has_delays = delays.merit >= DELAYS_SHOWN
+        if delays.misfit > NOISY and run(delays, ONLY_DELAYS).misfit > NOISY:
+            return outcome(delays, delays.merit >= SHOWN)
+        reach = reach if has_delays else max(safe_reach, NEAREST)
+        *middle, last = FURTHER[n_axes]
+    elif earlier or run(Descent(bank, n_axes), GLANCE).gain >= WORTH_A_FIT:
+        has_delays, (*middle, last) = False, ALIGNED
+    else:
+        return nothing
+    if not earlier and run(descent, *middle).merit < PROMISING and not has_delays:
+        return nothing
+    coarse_gain = np.inf if earlier else descent.gain
+    run(descent, last)
+    return outcome(descent, has_delays or (descent.merit >= SHOWN and descent.gain < LATE_GAIN * (coarse_gain + 0.1)))
 
 
-def _useful_reach(samples: Array, k: Array, noise: float, side: float) -> float:
+def _hole_made(response: Response, k: Array) -> float:
+    """How much farther from the centre than they meant to inward readouts end, in cycles."""
+    if lengths(k[0]).argmin() < 0.9 * k.shape[1]:
+        return 0.0
+    some = k[:: max(len(k) // 16, 1)]
+    return float(np.median(lengths(some + response.errors(some)[0]).min(1) - lengths(some).min(1)))
+
+
+def _unfaded(samples: Array, k: Array) -> Array:
+    """Samples [readout, sample] without a slow change of their strength, as of a hyperpolarised gas."""
+    centre = int(lengths(k[0]).argmin())
+    if len(k) < 32 or centre > 2 or lengths(k[:, centre]).max() > 0.25:
+        return samples
+    order = np.linspace(-1, 1, len(k))
+    gains = np.polyval(np.polyfit(order, np.abs(samples[:, centre]), 3), order)
+    fades = np.ptp(gains) > FADING * gains.mean() and gains.min() > 0.1 * gains.max()
+    return samples * (gains.mean() / gains).astype(np.float32)[:, None] if fades else samples
+
+
+def _useful_reach(samples: Array, k: Array, noise: float, side: float, widest_gap: float) -> float:
     """How far out the readouts lie close enough together, and the signal stands above the noise."""
     some = slice(None, None, max(len(k) // 64, 1) | 1)
     radius = lengths(k[some]).ravel()
     rings = (radius / 4).astype(int)
     counts = np.maximum(np.bincount(rings), 1)
-    signal = np.bincount(rings, power(samples[:, some]).sum(0).ravel()) / counts
+    signal = np.bincount(rings, power(samples[some]).ravel()) / counts
     middles = 4 * np.arange(len(counts)) + 2.0
     # Readouts that lie closer than an image needs average their noise.
     apart = gaps(k, middles) * side
-    useful = (apart < WIDEST_GAP) & (signal - noise > 0.3 * noise * np.minimum(apart, 1) ** (k.shape[-1] - 1))
+    useful = (apart < widest_gap) & (signal - noise > 0.3 * noise * np.minimum(apart, 1) ** (k.shape[-1] - 1))
     edge = middles[np.argmin(useful | (middles < radius.min() + 2))] if not useful[1:].all() else np.inf
     return float(min(FARTHEST[k.shape[-1]] / side, radius.max(), edge * 1.2))

@@ -1,95 +1,54 @@
 """Fit the gradients' response: Gauss-Newton steps on the sharpness of ever finer images."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.filters import FilterBank, mixes
+from tmussels.engine.errors.response.directions import Directions
+from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Prior
 from tmussels.engine.errors.response.sharpness import Sharpness
-from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
-from tmussels.engine.operators.density import path_weights
-from tmussels.engine.operators.fourier import phasor, power
-from tmussels.threads import parallel
+from tmussels.engine.errors.response.window import Window
 
-SOLVE_STEPS, CHANGE_STEPS = 4, 3
-NOISE_WORTH = 0.5  # independent values that the whole misfit counts for, per square cycle of reach
+# Of conjugate gradients. What an unfinished first image lacks would be taken for an error of the path.
+FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1
+MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short
+OVERSHOT = 1.1  # times the misfit before a step
+ASTRAY = 1.5  # times the least misfit of a stage: the steps lead uphill, and show nothing
+SETTLED = 0.1  # a step's evidence
+STALE = 0.02  # of the misfit: a round that explained less has not outdated its derivatives
+DOUBT = 2.5  # times the variance that the scatter shows, since part of what anatomy mimics is the same everywhere
+WORTH = 1500.0  # independent samples that an image counts as at most, however well its parts agree
 UNDETERMINED = 0.1  # of one parameter
-CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
 
 
 @dataclass(frozen=True)
 class Stage:
     share: float  # of the farthest reach
     shapes: tuple[int, int, int]  # in time, for each of the prior's blocks
-    worth: float  # independent values that the misfit above the noise counts for, against the prior
+    doubt: float  # times DOUBT. A large error also scatters, so a first stage must be bold
     floor: float  # of `Sharpness`. A high one finds a large error, and a low one is less swayed by the anatomy
     rounds: int  # of derivatives
     steps: int  # with each
 
 
-class Window:
-    """The samples within a reach of the centre, thinned out where they lie denser than an image needs."""
-
-    def __init__(
-        self, samples: Array, noise: Array, nominal: Array, start: Array, reach: float, sides: tuple[float, ...]
-    ) -> None:
-        self.reach, self.canvas = (
-            reach,
-            Canvas(tuple(fast_length(int(2 * (reach + 1) * side)) for side in sides), sides),
-        )
-        self._noise = noise
-        rows = _spread(nominal, reach, CELL / max(sides))
-        near = lengths(nominal[rows]) < reach
-        columns = slice(min(np.flatnonzero(near.any(0))[-1] + 4, near.shape[1]))  # filters need what came before
-        self.nominal, self._start, near = nominal[rows, columns], start[rows, columns], near[:, columns]
-        travelled = np.cumsum(lengths(np.gradient(self.nominal, axis=1)), 1) * (max(sides) / ARC)
-        # A run of crowded samples is stood for by its first, with the weight of all.
-        self.kept = near & (np.diff(np.floor(travelled), prepend=-1) > 0)
-        self._runs = np.maximum(np.cumsum(self.kept[near]) - 1, 0)
-        if np.mean(self.kept[near]) > 0.6:
-            self.kept, self._runs = near, np.arange(near.sum())
-        self._near, self.samples = near, samples[:, rows, columns][:, self.kept]
-
-    def noise(self) -> Array:
-        """Tapered noise [coil, sample] as strong as the samples' own."""
-        white = (
-            np.random.default_rng(0).standard_normal((*self.samples.shape, 2), np.float32).view(np.complex64)[..., 0]
-        )
-        taper = np.cos(np.pi / 2 * lengths(self.nominal[self.kept]) / self.reach)
-        return (white * np.sqrt(self._noise[:, None] / 2) * taper).astype(np.complex64)
-
-    def under(self, response: Response) -> tuple[Array, Array, Array]:
-        """Tapered samples [coil, sample], their k [sample, axis] and their weights [sample]."""
-        shifts, phases = response.errors(self.nominal)
-        k = self._start + shifts
-        weights, k = np.bincount(self._runs, path_weights(k)[self._near]), k[self.kept]
-        radius = np.maximum(lengths(k), lengths(self.nominal[self.kept]) - 1)
-        taper = np.cos(np.pi / 2 * np.minimum(radius / self.reach, 1))
-        return self.samples * (phasor(-phases[self.kept]) * taper), k, weights
-
-
-def _spread(k: Array, reach: float, cell: float) -> Array:
-    """Readouts that leave the window in different cells."""
-    radius = lengths(k)
-    last = radius.shape[1] - 1 - np.argmax((radius < reach)[:, ::-1], 1)
-    first, rows = np.argmax(radius < reach, 1), np.arange(len(k))
-    outer = k[rows, np.where(radius[rows, first] > radius[rows, last] + 1, first, last)]
-    chosen = np.unique(np.round(outer / cell).astype(int), axis=0, return_index=True)[1]
-    return np.sort(chosen) if len(chosen) < 0.6 * len(k) else rows
-
-
 class Descent:
     def __init__(self, bank: FilterBank, n_axes: int, start: Response | None = None) -> None:
-        self._bank, self._prior, self._mixes = bank, Prior(bank, n_axes), mixes(n_axes)
+        self._bank, self._prior = bank, Prior(bank, n_axes)
         self._values = np.zeros(self._prior.widths.size)  # the strengths over their widths
         self.determined = np.zeros(self._prior.widths.shape)
         if start:
             self._values = (start.strengths / np.maximum(self._prior.widths, 1e-9)).ravel()
-        self.evidence = 0.0  # what the response explains, in variances of the misfit: about 1 on a perfect scan
+        self.evidence = 0.0  # the response's squared distance from none, in standard errors
+        self.gain = 0.0  # how much greater the misfit would be without it, as a share
+        self.misfit = 0.0  # as a share of the samples' power
+
+    @property
+    def merit(self) -> float:
+        """What anatomy mimics may be significant or large, but is seldom both."""
+        return self.evidence * self.gain
 
     @property
     def response(self) -> Response:
@@ -106,74 +65,56 @@ class Descent:
             "B0 eddy currents": (blocks == 2) & (families != ""),
         }
         unseen = {name: part for name, part in parts.items() if self.determined[part].sum() < UNDETERMINED}
-        strengths = self.response.strengths * ~np.logical_or.reduce([blocks < 0 * (families != ""), *unseen.values()])
+        strengths = self.response.strengths * ~np.logical_or.reduce(
+            [np.zeros_like(self.determined, bool), *unseen.values()]
+        )
         return Response(self._bank, strengths), tuple(unseen)
 
     def run(self, window: Window, stage: Stage) -> None:
-        cost = Sharpness(window.canvas, len(window.samples), stage.floor)
-        misfit = cost.place(*(placed := window.under(self.response)), 3, SOLVE_STEPS)
-        seen, changes = self._directions(window, placed[0], placed[2], stage)
-        count = seen.shape[1]
-        for step in range(stage.rounds * stage.steps):
-            if step:
-                misfit = cost.place(*window.under(self.response), 1, SOLVE_STEPS)
-            if step % stage.steps == 0:
-                slopes, of_noise = (
-                    self._slopes(cost, changes),
-                    float(np.sum(cost.misfit_of(window.noise(), CHANGE_STEPS) ** 2)),
-                )
-                hessian = (slopes @ slopes.T).astype(float)
-                # Size, place and turn cannot be seen, and a smaller body always looks sharper. They are let free.
-                free = np.linalg.lstsq(hessian[count:, count:], hessian[count:, :count], rcond=1e-9)[0].T
-                hessian = hessian[:count, :count] - free @ hessian[count:, :count]
-            pull, whole = (slopes @ misfit).astype(float), float(misfit @ misfit) + 1e-30
-            # Noise averages out over all the pixels. What lies above it is anatomy or a fault, and does not.
-            noise = max(whole - of_noise, 0) / stage.worth + whole / (NOISE_WORTH * window.reach**2)
-            target = pull[:count] - free @ pull[count:] + hessian @ (self._values @ seen)
-            self._values, determined = self._prior.best(seen, hessian / noise, target / noise)
-            moved = self._values @ seen
-            self.evidence = float(moved @ hessian @ moved) / noise
-        self.determined = determined.reshape(self.determined.shape)
+        cost, directions = (
+            Sharpness(window.canvas, stage.floor),
+            Directions(self._bank, self._prior, window, stage.shapes),
+        )
+        least, best = np.inf, self._values
+        for _ in range(stage.rounds):
+            misfit = cost.place(*window.held(self.response), FIRST_STEPS if cost.image is None else ROUND_STEPS)
+            slopes = cost.slopes(directions.changes(self.response), CHANGE_STEPS)
+            hessian = (slopes @ slopes.T).astype(float)
+            hessian += np.diag(1e-4 * np.diag(hessian) + 1e-20)  # against rounding
+            first = aim = self._values
+            for step in range(stage.steps):
+                here, size = self._values, float(misfit @ misfit) + 1e-30
+                if size > ASTRAY * least:
+                    self._values, self.evidence, self.misfit = best, 0.0, least
+                    return
+                if size < least:
+                    least, best = size, here
+                shown = self._step(directions, hessian, cost.by_part(slopes, misfit), stage.doubt, size)
+                moved, last = self._values @ directions.seen, (self._values - aim) @ directions.seen
+                self.evidence = float(moved @ shown @ moved)
+                self.gain, self.misfit = float(moved @ hessian @ moved / size), size
+                if last @ shown @ last < SETTLED or step == stage.steps - 1:
+                    break
+                self._values, aim = self._values + MOMENTUM * (self._values - aim), self._values
+                misfit = cost.place(*window.under(self.response), SOLVE_STEPS)
+                if misfit @ misfit > OVERSHOT * size:
+                    self._values = aim = (here + aim) / 2
+                    misfit = cost.place(*window.under(self.response), SOLVE_STEPS)
+            gone = (self._values - first) @ directions.seen
+            if gone @ hessian @ gone < STALE * size:
+                break
 
-    def _directions(self, window: Window, samples: Array, weights: Array, stage: Stage) -> tuple[Array, list[Array]]:
-        """The few sums of filters [value, direction] that these samples can show, and what each does to them.
+    def _step(self, directions: Directions, hessian: Array, pulls: Array, doubt: float, size: float) -> Array:
+        """Go to the likeliest values, and return the data's information [direction, direction].
 
-        A change is [phase and each axis, sample]. Those of size, place and turn come last.
+        How far to believe the pull is read from how the parts of the image disagree about it: pulls [direction, part].
+        Noise, texture and off-resonance all show there (the sandwich estimate; White, Econometrica 1980).
         """
-        bank, prior, k = self._bank, self._prior, window.nominal
-        importance = np.zeros(window.kept.shape)
-        importance[window.kept] = power(samples).sum(0) * weights * (1 + lengths(k[window.kept])) ** 1.5
-        some = np.unique(np.linspace(0, len(k) - 1, 5).astype(int))
-        scales = np.sqrt(importance.mean(0))
-        shapes = (bank.outputs(k[some], np.eye(len(bank.families))) * scales).reshape(len(bank.families), -1)
-        size = (np.moveaxis(k[some], -1, 0) * scales).ravel()
-        shapes -= np.outer(shapes @ size, size / (size @ size + 1e-300))
-        gram, n_axes = shapes @ shapes.T, k.shape[-1]
-        # From each axis of a filter's output to the phase and the shifts, for each row of the strengths.
-        routes = np.concatenate(
-            [np.pad(self._mixes, [(0, 0), (1, 0), (0, 0)]), np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]]
-        ).astype(np.float32)
-        columns, changes = [], []
-        for block, count in enumerate(stage.shapes):
-            rows = np.flatnonzero(prior.blocks == block)
-            widths = prior.widths[rows[0]]
-            sums = np.linalg.eigh(gram * np.outer(widths, widths))[1].T[::-1][:count]
-            outputs = bank.outputs(k, sums * widths)[..., window.kept]
-            columns += [np.kron(np.eye(len(routes))[row], each) for row in rows for each in sums]
-            changes += [routes[row] @ output for row in rows for output in outputs]
-        straight = np.float32(0.01) * k[window.kept].T
-        if n_axes == 2:
-            routes = np.concatenate([routes, np.array([[[0, 0], [0, 1], [-1, 0]]], np.float32)])
-        return np.array(columns).T, changes + [route @ straight for route in routes]
-
-    @staticmethod
-    def _slopes(cost: Sharpness, changes: list[Array]) -> Array:
-        """How the misfit falls with each change, [change, value]."""
-        fitted, shifted = cost.derivatives()
-        causes = np.concatenate([1j * fitted[None], shifted])
-
-        def slope(change: Array) -> Array:
-            parts = [cause * part for cause, part in zip(causes, change, strict=True)]
-            return cost.misfit_of(reduce(np.add, parts).astype(np.complex64), CHANGE_STEPS)
-
-        return np.array(parallel(slope, changes))
+        inverse, seen = np.linalg.inv(hessian), directions.seen
+        steps = inverse @ pulls
+        level = np.vdot(steps, pulls) / len(hessian) + 1e-20
+        covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
+        shown = np.linalg.inv(covariance)
+        self._values, determined = self._prior.best(seen, shown, shown @ (steps.sum(1) + self._values @ seen))
+        self.determined = determined.reshape(self.determined.shape)
+        return shown

@@ -4,6 +4,7 @@ Each filter acts on the nominal gradient, and is mixed between the image's axes 
 may be tilted against the magnet. Its output is a shift in k or, for B0 eddy currents, a phase.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -57,9 +58,15 @@ class FilterBank:
         sums += k[:, 0] @ (leftovers @ self._leftovers[:, : k.shape[1]]).astype(np.float32)
         return sums if self._anchor is None else sums - sums[..., [self._anchor]]
 
+    def higher_terms(self, delay: Array) -> Array:
+        """Strengths [to, from, filter] of the filters after the first, which a long delay [to, from] also needs."""
+        powers = [np.linalg.matrix_power(delay * self.delay, n) / math.factorial(n) for n in range(2, N_TAYLOR + 1)]
+        return np.stack(powers, -1) / self._taylor[1:]
+
     def outputs(self, k: Array, strengths: Array) -> Array:
         """[sum, axis, readout, sample] of filters with strengths [sum, filter], on each axis of k alone."""
-        return np.stack([self.mixed(k[..., [axis]], strengths[:, None]) for axis in range(k.shape[-1])], 1)
+        apart = np.moveaxis(k, -1, 0).reshape(-1, k.shape[1], 1)
+        return self.mixed(apart, strengths[:, None]).reshape(len(strengths), k.shape[-1], *k.shape[:2])
 
 
 @cache

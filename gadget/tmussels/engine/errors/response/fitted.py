@@ -7,7 +7,7 @@ import numpy as np
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.account import with_moves
-from tmussels.engine.errors.response.filters import FilterBank, mixes
+from tmussels.engine.errors.response.filters import N_TAYLOR, FilterBank, mixes
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.fourier import phasor
 from tmussels.threads import parallel, shares
@@ -28,11 +28,16 @@ class Response:
             correction, k=correction.k + moves, factors=correction.factors * phasor(-turns), findings=findings
         )
 
+    def by_axis(self) -> Array:
+        """The strengths of the shifts, [to, from, filter]."""
+        matrices = mixes(2 if len(self.strengths) == len(mixes(2)) + 2 else 3)
+        return np.tensordot(matrices, self.strengths[: len(matrices)], (0, 0))
+
     def errors(self, k: Array) -> tuple[Array, Array]:
         """The shifts [readout, sample, axis] and phases [readout, sample] that it gives the nominal k."""
-        matrices, shifts, phases = mixes(k.shape[-1]), np.empty(k.shape, np.float32), np.empty(k.shape[:2], np.float32)
-        by_axis = np.tensordot(matrices, self.strengths[: len(matrices)], (0, 0))  # [to, from, filter]
-        strengths = np.concatenate([by_axis, self.strengths[None, len(matrices) :]])
+        shifts, phases, by_axis = np.empty(k.shape, np.float32), np.empty(k.shape[:2], np.float32), self.by_axis()
+        by_axis[..., 1:N_TAYLOR] += self.bank.higher_terms(by_axis[..., 0])
+        strengths = np.concatenate([by_axis, self.strengths[None, -k.shape[-1] :]])
 
         def fill(rows: slice) -> None:
             *moved, phases[rows] = self.bank.mixed(k[rows], strengths)

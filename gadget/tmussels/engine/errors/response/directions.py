@@ -1,0 +1,67 @@
+"""The few changes of a response that a window of samples can show."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.response.filters import N_TAYLOR, FilterBank, mixes
+from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.window import Window
+
+DELAYS = (1, 1, 0)  # the counts that leave nothing but delays
+
+
+class Directions:
+    """Sums of filters, `counts` for each of the prior's blocks, in each of that block's rows.
+
+    The first is the delay. The others are those that do most to the samples beyond it, at the prior's widths.
+    """
+
+    def __init__(self, bank: FilterBank, prior: Prior, window: Window, counts: tuple[int, int, int]) -> None:
+        self._bank, self._prior, self._window = bank, prior, window
+        gram, self._sums, columns = _gram(bank, window), [], []
+        for block, count in enumerate(counts):
+            rows = np.flatnonzero(prior.blocks == block)
+            widths = prior.widths[rows[0]] * (bank.families == "delay" if counts == DELAYS else 1)
+            own = gram * np.outer(widths, widths)
+            if own[0, 0] > 1e-6 * own.max():  # after an alignment, a delay does nothing
+                sums = np.linalg.eigh(own - np.outer(own[0], own[0]) / own[0, 0])[1].T[::-1]
+                sums = np.concatenate([np.eye(1, len(own)), sums * (np.arange(len(own)) > 0)])
+            else:
+                sums = np.linalg.eigh(own)[1].T[::-1]
+            sums = sums[:count]
+            self._sums.append(sums * widths)
+            nearest = np.linalg.pinv(sums @ own @ sums.T, 1e-10, hermitian=True) @ sums @ own if count else sums
+            columns += [np.kron(np.eye(len(prior.blocks))[row], each) for row in rows for each in nearest]
+        self.seen = np.array(columns).T  # [value, direction]: strengths over their widths, as steps along these
+
+    def changes(self, response: Response) -> Array:
+        """What a step from `response` along each does, [direction, phase and each axis, sample]."""
+        bank, window, n_axes = self._bank, self._window, self._window.nominal.shape[-1]
+        # From each axis of a filter's output to the phase and the shifts, for each row of the strengths.
+        routes = np.concatenate(
+            [np.pad(mixes(n_axes), [(0, 0), (1, 0), (0, 0)]), np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]]
+        ).astype(np.float32)
+        wanted = np.concatenate([np.eye(N_TAYLOR, len(bank.families))[1:], *self._sums])
+        outputs = window.steadied(bank.outputs(window.nominal, wanted)[..., window.kept])
+        higher, *parts = np.split(outputs, np.cumsum([N_TAYLOR - 1, *map(len, self._sums)])[:-1])
+        changes, delay = [], response.by_axis()[..., 0]
+        for route, block in zip(routes, self._prior.blocks, strict=True):
+            own = route @ parts[block]
+            if len(own) and block < 2:
+                step = 0.01 * route[1:] * self._sums[block][0, 0]
+                growth = (bank.higher_terms(delay + step) - bank.higher_terms(delay)) / 0.01
+                own[0, 1:] += np.einsum("tfo,ofs->ts", growth.astype(np.float32), higher)
+            changes.append(own)
+        return np.concatenate(changes)
+
+
+def _gram(bank: FilterBank, window: Window) -> Array:
+    """Products [filter, filter] of the filters' effects on a few readouts, apart from a change of size."""
+    k, importance = window.nominal, np.zeros(window.kept.shape)
+    importance[window.kept] = window.importance
+    some, scales = np.unique(np.linspace(0, len(k) - 1, 5).astype(int)), np.sqrt(importance.mean(0) / importance.max())
+    shapes = (bank.outputs(k[some], np.eye(len(bank.families))) * scales).reshape(len(bank.families), -1)
+    size = (np.moveaxis(k[some], -1, 0) * scales).ravel()
+    shapes -= np.outer(shapes @ size, size / (size @ size + 1e-300))
+    return shapes @ shapes.T

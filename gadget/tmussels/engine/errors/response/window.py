@@ -1,0 +1,84 @@
+"""The part of a frame that a response is fitted to."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
+from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.fourier import phasor, power
+
+CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
+STRAY = 1.2  # times as far out as nearly all others go: such a readout's trajectory is wrong
+
+
+class Window:
+    """One coil's samples within a reach of the centre, thinned out where they lie denser than an image needs.
+
+    An error that is linear in k only moves, turns or scales the image. No scan shows that, and a smaller body would
+    always look sharper, so the image is held in place.
+    """
+
+    def __init__(self, samples: Array, nominal: Array, start: Array, reach: float, sides: tuple[float, ...]) -> None:
+        """Samples are [readout, sample]. Errors follow from the `nominal` k, and are added to `start`."""
+        self.reach = reach
+        self.canvas = Canvas(tuple(fast_length(int(2 * (reach + 1) * side)) for side in sides), sides)
+        rows = _spread(nominal, reach, CELL / max(sides))
+        radius = lengths(nominal[rows])
+        sound = radius.max(1) < STRAY * np.quantile(radius.max(1), 0.98)
+        rows, near = rows[sound], radius[sound] < reach
+        columns = slice(min(np.flatnonzero(near.any(0))[-1] + 4, near.shape[1]))  # filters need what came before
+        self.nominal, self._start = (k[rows, columns].astype(np.float32) for k in (nominal, start))
+        near = near[:, columns]
+        travelled = np.cumsum(lengths(np.gradient(self.nominal, axis=1)), 1) * (max(sides) / ARC)
+        # A run of crowded samples is stood for by its first, with the weight of all.
+        self.kept = near & (np.diff(np.floor(travelled), prepend=-1) > 0)
+        self._runs = np.maximum(np.cumsum(self.kept[near]) - 1, 0)
+        if np.mean(self.kept[near]) > 0.6:
+            self.kept, self._runs = near, np.arange(near.sum())
+        self._near, self._samples = near, samples[rows, columns][self.kept]
+        self._radius = lengths(self.nominal[self.kept])
+        # The power [sample] that each sample adds to the image's slopes.
+        self.importance = power(self._samples * self._taper(self._radius)) * self._radius**2 + 1e-30
+        self.importance = self.importance * self._weights(self._start)
+
+    def held(self, response: Response) -> tuple[Array, Array, Array]:
+        """As `under`. From now on, the image is held where this response puts it."""
+        shifts, self._phases = response.errors(self.nominal)
+        self._path = self._start + shifts
+        self._k = self._path[self.kept]
+        weighted = self._k * self.importance[:, None]
+        self._linear = (weighted @ np.linalg.pinv(self._k.T @ weighted)).astype(np.float32)
+        return self._placed(self._path, self._phases[self.kept])
+
+    def under(self, response: Response) -> tuple[Array, Array, Array]:
+        """Tapered samples [sample], their k [sample, axis] and their weights [sample]."""
+        shifts, phases = response.errors(self.nominal)
+        path = self._start + shifts
+        path = path @ np.linalg.pinv(self._linear.T @ path[self.kept])
+        return self._placed(path, self._phases[self.kept] + self.steadied((phases - self._phases)[self.kept]))
+
+    def steadied(self, errors: Array) -> Array:
+        """Errors [..., sample] without their linear part."""
+        return errors - errors @ self._linear @ self._k.T
+
+    def _placed(self, path: Array, phases: Array) -> tuple[Array, Array, Array]:
+        k = path[self.kept]
+        taper = self._taper(np.maximum(lengths(k), self._radius - 1))
+        return self._samples * (phasor(-phases) * taper), k, self._weights(path)
+
+    def _weights(self, path: Array) -> Array:
+        return np.bincount(self._runs, path_weights(path)[self._near])
+
+    def _taper(self, radius: Array) -> Array:
+        return np.cos(np.pi / 2 * np.minimum(radius / self.reach, 1))
+
+
+def _spread(k: Array, reach: float, cell: float) -> Array:
+    """Readouts that leave the window in different cells."""
+    radius = lengths(k)
+    last = radius.shape[1] - 1 - np.argmax((radius < reach)[:, ::-1], 1)
+    first, rows = np.argmax(radius < reach, 1), np.arange(len(k))
+    outer = k[rows, np.where(radius[rows, first] > radius[rows, last] + 1, first, last)]
+    chosen = np.unique(np.round(outer / cell).astype(int), axis=0, return_index=True)[1]
+    return np.sort(chosen) if len(chosen) < 0.6 * len(k) else rows

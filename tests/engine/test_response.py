@@ -1,0 +1,97 @@
+"""The fit of the gradients' response: errors put in by the simulator's own filters, and found again."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+
+from support.played import SYSTEM
+from tmussels.engine.acquired import Grid
+from tmussels.engine.errors.response import attempt
+from tmussels.engine.errors.response.filters import FilterBank
+from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.series import Series
+from tmussels.settings import Settings
+from tmussels.simulator.comparison import relative_error
+from tmussels.simulator.geometry import OBLIQUE
+from tmussels.simulator.hardware import Axis, GradientSystem
+from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.played import PathScan
+
+LATE = GradientSystem(Axis(3.0), Axis(-2.0), Axis(1.0))
+SCANS = {
+    "ute": PathScan(path="ute", matrix=64, coils=2, phantom=random_phantom(3)),
+    "spiral": PathScan(path="spiral", matrix=64, coils=2),
+    "spiral-in, one coil": PathScan(path="spiral-in", matrix=64, coils=1, phantom=random_phantom(4)),
+}
+
+
+def results(scan, *frames, **settings):
+    series = Series(scan.kind, Grid(scan.shape), Settings(**settings))
+    return [series.reconstruct(frame) for frame in frames or [scan.acquire()]]
+
+
+def error(scan, **settings):
+    return relative_error(results(scan, **settings)[0].image, scan.truth())
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_delays_are_found_again(name):
+    scan = replace(SCANS[name], system=LATE)
+    [result] = results(scan)
+    assert result.findings.applied == ("response",)
+    assert np.array(astuple(result.findings.delay)[:3]) * scan.dwell == pytest.approx([-3, 2, 0], abs=0.7)
+    assert relative_error(result.image, scan.truth()) < 0.4 * error(scan, method="none")
+
+
+@pytest.mark.parametrize("name", ["ute", "spiral"])
+def test_eddy_currents_on_a_tilted_slice_are_corrected(name):
+    scan = replace(SCANS[name], system=SYSTEM, geometry=OBLIQUE)
+    assert error(scan) < 0.6 * error(scan, method="none")
+
+
+def test_a_volumes_delay_along_z_is_found():
+    scan = PathScan(path="ute", dimensions=3, matrix=32, coils=1, system=GradientSystem(z=Axis(4.0)))
+    delay = results(scan)[0].findings.delay
+    assert np.array([delay.xx, delay.yy, delay.zz]) * scan.dwell == pytest.approx([0, 0, -4], abs=1)
+
+
+@pytest.mark.parametrize("snr", [8, 150])
+@pytest.mark.parametrize("name", SCANS)
+def test_perfect_gradients_are_left_alone_and_the_findings_say_so(name, snr):
+    scan = replace(SCANS[name], snr=snr)
+    [result] = results(scan)
+    assert (result.findings.applied, result.findings.undetermined) == ((), (attempt.NOTHING_SHOWN,))
+    np.testing.assert_array_equal(result.image, results(scan, method="none")[0].image)
+
+
+def test_a_later_frame_keeps_the_response_without_a_new_fit():
+    scan = replace(SCANS["spiral"], system=LATE, frames=2)
+    first, second = (result.findings for result in results(scan, scan.acquire(0), scan.acquire(1)))
+    assert "response" in first.timings and "response" not in second.timings
+    assert second.delay == first.delay
+
+
+def test_an_inward_spiral_that_seems_to_miss_the_centre_is_left_alone_with_a_warning(monkeypatch):
+    monkeypatch.setattr(attempt, "WIDEST_HOLE", 0.0)
+    inward, outward = (
+        results(replace(SCANS[name], system=GradientSystem(Axis(6.0), Axis(4.0))))[0]
+        for name in ("spiral-in, one coil", "spiral")
+    )
+    assert not inward.findings.applied and attempt.OFF_CENTRE in inward.findings.warnings
+    assert outward.findings.applied == ("response",)
+
+
+def test_the_first_filter_is_a_shift_in_time():
+    times = np.arange(300.0)
+    bank = FilterBank(len(times), dwell=2.0)
+    strengths = np.zeros(Prior(bank, 2).widths.shape)
+    strengths[0, 0] = 1
+
+    def path(times):
+        return np.stack([np.cos(times / 20), np.sin(times / 15)], -1)[None]
+
+    shifts, phases = Response(bank, strengths).errors(path(times))
+    np.testing.assert_allclose((path(times) + shifts)[:, 4:-4], path(times + bank.delay)[:, 4:-4], atol=2e-4)
+    assert not phases.any()
