@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import bart
 import numpy as np
+import systems
 import verdicts
 from processes import check
 from random_scans import MATRIX, few_coils_scan, ideal_error, nrmse, random_scan, shot_scan
@@ -76,6 +77,7 @@ def main() -> int:
         "spokes": (lambda seeds: spokes(seeds, options.methods), range(1000, 1100)),
         "coils": (coils, range(1000, 1040)),
         "shots": (shots, range(1000, 1036)),
+        "systems": (systems.does_no_harm, range(1000, 1200)),
         "verdicts": (verdicts.rates, range(100, 200)),
     }
     parser = argparse.ArgumentParser(description=__doc__)

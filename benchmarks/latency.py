@@ -20,6 +20,7 @@ REAL_TIME, REAL_TIME_TR_MS = {"matrix": 160, "coils": 16, "spokes": 17}, 2.5
 SETTLING = 10  # first frames, which learn the correction and are left out
 MOST_GROWTH = 0.1  # of a frame's time, from the first quarter of the rest to the last
 MOST_FOR_REPORT = 0.05  # of a frame's time
+MOST_FOR_RESPONSE = 1.5  # times an uncorrected frame
 MOST_FOR_PHASE_MAPS = 2.0  # times a frame with a plain delay
 
 
@@ -73,8 +74,18 @@ def real_time(folder: Path, frames: int) -> list[bool]:
     return [check(share < 1, f"a frame of {REAL_TIME['spokes']} spokes takes {share:.2f} x its acquisition")]
 
 
+def paths(folder: Path, frames: int) -> list[bool]:
+    results = []
+    for kind in ("spiral", "ute"):
+        raw = simulate(folder / "raw.h5", kind=kind, gradients=3, frames=frames)
+        (seconds, applied), (plain, _) = later_frames(raw), later_frames(raw, "--set", "method=none")
+        text = f"{kind} ({applied}): a later frame takes {seconds / plain:.2f} x an uncorrected one"
+        results.append(check(applied == "response" and seconds < MOST_FOR_RESPONSE * plain, text))
+    return results
+
+
 def main() -> int:
-    parts = {"stream": stream, "phase-maps": phase_maps, "real-time": real_time}
+    parts = {"stream": stream, "phase-maps": phase_maps, "real-time": real_time, "paths": paths}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--frames", type=int, default=50)

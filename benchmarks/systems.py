@@ -1,0 +1,121 @@
+"""Does the correction ever do harm? `auto` beside `none` on seeded random gradient systems, paths and bodies."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from processes import check
+from scipy import ndimage
+from tqdm import tqdm
+
+from tmussels.engine.acquired import Array, Frame, Grid
+from tmussels.engine.series import Series
+from tmussels.frames.trajectory.path_shape import kind_of
+from tmussels.settings import Settings
+from tmussels.simulator.geometry import OBLIQUE, Geometry
+from tmussels.simulator.hardware import GradientSystem, random_system
+from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom, random_phase
+from tmussels.simulator.played import PathScan
+
+PATHS = ("spokes", "ute", "spiral", "spiral-in")
+SYSTEMS = ("perfect", "usual", "worn", "perfect, off resonance", "usual, off resonance")
+HARM = 1.05  # times the error without correction
+MOST_STRAIN, MOST_SHIFT = 0.04, 2.0  # share of a length, and pixels
+
+
+@dataclass(frozen=True, kw_only=True)
+class LivingScan(PathScan):
+    """With what tissue adds along a readout, none of which is a gradient error."""
+
+    hertz: float = 0.0  # root mean square of a smooth off-resonance
+    decay: float = np.inf  # T2*, microseconds
+
+    def frame(self, perfect: bool = False) -> Frame:
+        k = self.k().astype(np.float32)
+        times = self.waveform.times - self.waveform.times[self.centre_sample]
+        field = 2e-6 * np.pi * random_phase(np.random.default_rng(self.seed), self.subject.positions, self.hertz)
+        nodes = np.linspace(times[0], times[-1], 1 + int(np.ceil(2 * np.abs(field).max() * np.ptp(times))))
+        samples = sum(
+            self.record(self.magnetisation(0, 0) * np.exp(1j * field * node), 0, 0, perfect)
+            * np.interp(times, nodes, share)
+            for node, share in zip(nodes, np.eye(len(nodes)), strict=True)
+        )
+        samples = samples * np.exp(-times / self.decay) + self.noise(k.shape[:2])
+        return Frame(samples.astype(np.complex64), k, kind=kind_of(k)[0], dwell=self.dwell)
+
+
+def random_body(seed: int, rng: np.random.Generator) -> Phantom:
+    size = rng.uniform(0.5, 1)
+    x, y = (rng.uniform(-0.5, 0.5, 2) * (1 - size)).tolist()
+    bodies = (
+        random_phantom(seed, size, (x, y), rng.uniform(0.1, 1.5), rng.uniform(0.1, 0.35)),
+        random_phantom(seed, size, (x, y), rng.uniform(0.1, 0.8), 0.05),
+        default_phantom(),
+        Phantom((Shape((x, y), (size / 2, size / 2), 1.0), Shape((x, y + size / 5), (size / 8, size / 20), 0.0))),
+    )
+    return bodies[rng.choice(len(bodies), p=(0.45, 0.25, 0.15, 0.15))]
+
+
+def random_scan(seed: int) -> tuple[str, LivingScan]:
+    """The paths and the sorts of system take turns, and all else is drawn."""
+    path, system, rng = PATHS[seed % len(PATHS)], SYSTEMS[seed % len(SYSTEMS)], np.random.default_rng(seed)
+    wear = rng.uniform(1.5, 3) if system == "worn" else rng.uniform(0.2, 1.2)
+    scan = LivingScan(
+        path=path,
+        matrix=int(rng.choice([64, 96, 128, 160])),
+        dwell=float(rng.choice([1.5, 2.5, 4, 8])),
+        ramp=rng.uniform(60, 200),
+        coils=int(rng.choice([1, 2, 4, 8])),
+        snr=float(np.exp(rng.uniform(np.log(10), np.log(150)))),
+        phantom=random_body(seed, rng),
+        system=GradientSystem() if "perfect" in system else random_system(seed, wear),
+        geometry=OBLIQUE if rng.uniform() < 0.5 else Geometry(),
+        seed=seed,
+    )
+    if "spiral" in path:
+        arms = scan.matrix // int(rng.choice([3, 4, 8]))
+        scan = replace(scan, spokes=arms, arms=round(arms * rng.uniform(0.7, 1)), thinning=rng.choice([1, 1, 2]))
+    else:
+        spokes = round(scan.n_readouts * rng.uniform(0.6, 1.1)) | 1
+        scan = replace(scan, spokes=spokes, ordering=str(rng.choice(["golden", "uniform360"])))
+    if "off resonance" in system:
+        scan = replace(scan, hertz=rng.uniform(15, 60), decay=rng.uniform(5e3, 4e4))
+    return system, scan
+
+
+def image_error(image: Array, truth: Array) -> float:
+    """NRMSE of the magnitude, up to a gain and a small affine map, since no scan shows its own size and place."""
+    image, size = np.abs(image).astype(float), len(truth)
+    fine = np.abs(np.fft.ifft2(np.fft.ifftshift(np.pad(np.fft.fftshift(np.fft.fft2(truth)), size // 2))))
+    terms = np.concatenate([np.indices(truth.shape) / size - 0.5, np.ones((1, size, size))])
+    moves, bound, least = np.zeros((2, 3)), np.array([MOST_STRAIN * size] * 2 + [MOST_SHIFT]), np.inf
+    for _ in range(8):
+        seen = ndimage.map_coordinates(fine, 2 * (np.indices(truth.shape) + np.tensordot(moves, terms, 1)))
+        gain = np.vdot(image, seen) / np.vdot(image, image)
+        least = min(least, float(np.linalg.norm(gain * image - seen) / np.linalg.norm(seen)))
+        causes = np.array([slope * term for slope in np.gradient(seen) for term in terms] + [image])
+        step = np.linalg.lstsq(causes.reshape(7, -1).T, -seen.ravel(), rcond=None)[0][:6]
+        moves = np.clip(moves + 0.7 * step.reshape(2, 3), -bound, bound)
+    return least
+
+
+def error_by(method: str, frame: Frame, truth: Array) -> float:
+    return image_error(Series(frame.kind, Grid(truth.shape), Settings(method=method)).reconstruct(frame).image, truth)
+
+
+def does_no_harm(seeds: range) -> bool:
+    """Print the error of `auto` over that of `none`, by path and system, and say whether it was never harmful."""
+    ratios: dict[tuple[str, str], list[float]] = {(system, path): [] for system in SYSTEMS for path in PATHS}
+    harmed = []
+    for seed in tqdm(seeds, unit="scan", leave=False, disable=None):
+        system, scan = random_scan(seed)
+        frame, truth = scan.frame(), scan.truth()
+        ratios[system, scan.path].append(ratio := error_by("auto", frame, truth) / error_by("none", frame, truth))
+        if ratio > HARM:
+            harmed.append(f"seed {seed}: {ratio:.2f}")
+
+    print(f"\n| auto over none: median (worst) | {' | '.join(PATHS)} |\n{'|---' * (len(PATHS) + 1)}|")
+    for system in SYSTEMS:
+        cells = (ratios[system, path] for path in PATHS)
+        print(f"| {system} | {' | '.join(f'{np.median(c):.2f} ({max(c):.2f})' if c else '' for c in cells)} |")
+    text = f"auto is over {HARM - 1:.0%} worse than none on {len(harmed)} of {len(seeds)} scans"
+    return check(not harmed, "; ".join([text, *harmed]))
