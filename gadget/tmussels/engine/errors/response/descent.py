@@ -12,8 +12,7 @@ from tmussels.engine.errors.response.prior import Prior
 from tmussels.engine.errors.response.sharpness import Sharpness
 from tmussels.engine.errors.response.window import Window
 
-# Of conjugate gradients. What an unfinished first image lacks would be taken for an error of the path.
-FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1
+FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1  # of conjugate gradients
 MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short
 OVERSHOT = 1.1  # times the misfit before a step
 ASTRAY = 1.5  # times the least misfit of a stage: the steps lead uphill, and show nothing

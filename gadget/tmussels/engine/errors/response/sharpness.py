@@ -22,6 +22,8 @@ NEIGHBOURS = 0.5  # pixels, the standard deviation of a neighbourhood
 REGION = 1.0  # pixels, the same for what counts as empty
 FAINT = 0.01  # of the image's mean power: the least floor of what counts as empty
 CLEANINGS = 2  # steps down the penalty before derivatives are taken, or ripples would pass for the body
+# What an unfinished first image lacks would be taken for an error of the path. A gap at the centre takes longest.
+FINISHED, MOST_STEPS = 0.015, 40  # share of the misfit that two steps gain, and steps
 TILES = {2: 10, 3: 5}  # along each side, by the number of axes
 
 
@@ -56,12 +58,13 @@ class Sharpness:
         self._plan = fourier.Planned(k, self.canvas)
         left = self._samples = (samples * self._scales).astype(np.complex64)
         self._norm = np.float32(np.sqrt(fourier.power(left).sum()) + 1e-15)
+        is_first = self.image is None
         if self.image is not None:
             left = left - self._plan.forward(self.image) * self._scales
         for done, steps in enumerate(rounds):
             if done:
                 self._reweigh()
-            self.image, left, charged = self._solve(self._plan, left, self.image, steps)
+            self.image, left, charged = self._solve(self._plan, left, self.image, steps, is_first)
         self._left = left
         return self._flat(left, charged)
 
@@ -139,17 +142,21 @@ class Sharpness:
         floor = max(share * local.mean(), QUIET * np.quantile(local[self._inside][::3], 0.05)) + 1e-30
         return floor / (local + floor)
 
-    def _solve(self, plan: fourier.Planned, left: Array, start: Array | None, steps: int) -> tuple[Array, Array, Array]:
+    def _solve(
+        self, plan: fourier.Planned, left: Array, start: Array | None, steps: int, finish: bool = False
+    ) -> tuple[Array, Array, Array]:
         """The image and the two parts of its misfit, from a `start` that has `left` of the scaled samples to explain.
 
-        Conjugate gradients in the form for least squares give those parts as they go.
+        Conjugate gradients in the form for least squares give those parts as they go. With `finish`, they go on
+        until they gain little.
         """
         shape, previous = self.canvas.shape, 1.0
         image = direction = np.zeros(1, np.complex64)
         charged = None
         if start is not None:
             image, charged = start, self._slopes(start) * self._root
-        for _ in range(steps):
+        gains = []
+        for done in range(1, 1 + (MOST_STEPS if finish else steps)):
             downhill = plan.adjoint(left * self._scales)
             if charged is not None:
                 self._charge(downhill, charged * self._root)
@@ -162,6 +169,13 @@ class Sharpness:
             image, left = image + length * direction, left - length * modelled
             slopes *= length
             charged = slopes if charged is None else charged + slopes
+            gains.append(length * product)
+            if (
+                finish
+                and done >= steps
+                and sum(gains[-2:]) < FINISHED * (np.vdot(left, left) + np.vdot(charged, charged)).real
+            ):
+                break
         assert charged is not None
         return image, left, charged
 
