@@ -78,7 +78,7 @@ def main() -> int:
         "coils": (coils, range(1000, 1040)),
         "shots": (shots, range(1000, 1036)),
         "systems": (systems.does_no_harm, range(1000, 1200)),
-        "verdicts": (verdicts.rates, range(100, 200)),
+        "verdicts": (verdicts.rates, range(1000, 1100)),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)} (default: all)")

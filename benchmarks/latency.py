@@ -58,7 +58,9 @@ def stream(folder: Path, frames: int) -> list[bool]:
 
 def phase_maps(folder: Path, frames: int) -> list[bool]:
     plain, _ = later_frames(raw := simulate(folder / "raw.h5", **CARDIAC, frames=frames))
-    found = {"method=lowrank": later_frames(raw, "--set", "method=lowrank")}
+    found = {"method=lowrank, 1.5 samples late": later_frames(raw, "--set", "method=lowrank")}
+    simulate(raw, **CARDIAC, frames=frames, delay="0.6 0.4 -0.2")
+    found["method=lowrank, 0.6 samples late"] = later_frames(raw, "--set", "method=lowrank")
     found["an eddy field"] = later_frames(simulate(raw, **CARDIAC, frames=frames, field=0.5))
     return [
         check(

@@ -12,7 +12,7 @@ from tmussels.settings import Settings
 # Pairs of the share of the data left unexplained beyond their noise, and the residual over the noise; either warns.
 # A beating heart leaves 0.16 at 1.7 times the noise.
 TOO_POOR = ((0.2, 1.3), (0.13, 2.5))
-ALL_NOISE = 0.85  # of the data's norm; tissue at a signal-to-noise ratio of 3 gives 0.5
+ALL_NOISE = 0.9  # of the data's norm; tissue at a signal-to-noise ratio of 3 gives 0.5
 MOST_UNFOLDED = 4  # times fewer readouts than the middle of k-space needs
 FAR_OFF = 2.0  # cycles
 STEADY = 0.15  # the centre of k-space varies by less than this share from readout to readout

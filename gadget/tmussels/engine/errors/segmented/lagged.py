@@ -19,6 +19,7 @@ from tmussels.engine.operators.phases import Phases
 from tmussels.threads import parallel, shares
 
 PASSES = 3
+MOST_FAILURES = 2  # frames in a row, after which the passes are given up until the maps are learnt anew
 STRONGEST = 0.5  # radians, root mean square; under larger phases the passes would converge too slowly
 UNSEEN = 0.5  # of the residual: what a change may leave uncorrected, which shows far less in the image
 LEAST_ERROR = 0.006  # of the image
@@ -31,12 +32,16 @@ class LaggedSuccession(Succession):
 
     def __init__(self, in_time: bool) -> None:
         super().__init__()
-        self._in_time, self._residual = in_time, 0.0
+        self._in_time, self._residual, self._failures = in_time, 0.0, 0
 
     def solve(
         self, imager: Imager, encoding: Encoding, channels: Array, factors: Array, effort: int
     ) -> tuple[Array, Fit]:
-        found = self._lagged(imager, encoding, channels, factors, effort)
+        if self._last and self._last[0] is not imager:
+            self._failures, found = 0, None
+        else:
+            found = self._lagged(imager, encoding, channels, factors, effort)
+            self._failures = 0 if found or not self._last else self._failures + 1
         if found:
             self._last, image, fit = (imager, found[0]), imager.viewed(found[0]), found[1]
         else:
@@ -48,7 +53,7 @@ class LaggedSuccession(Succession):
     def _lagged(
         self, imager: Imager, encoding: Encoding, channels: Array, factors: Array, effort: int
     ) -> tuple[Past, Fit] | None:
-        if encoding.term_maps is None or not self._last or self._last[0] is not imager:
+        if encoding.term_maps is None or not self._last or self._failures >= MOST_FAILURES:
             return None
         small = imager.maps.canvas.coarsened(0.5)
         importance, past = imager.maps.brightness(small), self._last[1]
