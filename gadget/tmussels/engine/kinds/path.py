@@ -14,7 +14,7 @@ from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.outside import shaded_coils
-from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey_path
+from tmussels.engine.imaging.survey import SURVEY_REACH, Survey, coarse_canvas, survey_path
 from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils, most_coils
@@ -67,6 +67,11 @@ class Path(Centred):
             with stopwatch("response"):
                 self._fit(pool, coils)
         self._last = None
+        if self._outcome.response and self.survey.sides != self.view.extent:
+            # The errors spread a haze, which may have passed for a wide body.
+            found = self.lasting(pool).cut(near := near_centre(pool.k, SURVEY_REACH + 4))
+            centre = replace(pool, samples=pool.samples[..., near] * found.factors, k=found.k)
+            self.survey = replace(self.surveyed(centre, coils), noise=self.survey.noise)
 
     def _maps(self, pool: Frame, coils: VirtualCoils, coarse: Canvas) -> CoilMaps:
         near = near_centre(pool.k, coarse.reach + 2)

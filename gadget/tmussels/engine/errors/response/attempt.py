@@ -17,7 +17,7 @@ from tmussels.engine.operators.fourier import power
 
 FITTED_COILS = 1  # more showed the errors no better
 FARTHEST = {2: 64.0, 3: 19.0}  # cycles, by the number of axes, so that the cost does not grow with the matrix
-NEAREST = 12.0  # an image coarser than this shows too few edges
+NEAREST = 12.0  # cycles for an object of one view; an image coarser than this shows too few edges
 # Cycles between readouts. Beyond the first, aliasing outweighs the errors; beyond the second, it can pass for them.
 WIDEST_GAP, SAFE_GAP = 2.2, 1.4
 FADING = 0.15  # the least change in the signal at the centre that is taken off
@@ -69,14 +69,15 @@ def fit_response(
     reach, safe_reach = (
         _useful_reach(samples, frame.k, float(survey.noise[0]), side, gap) for gap in (WIDEST_GAP, SAFE_GAP)
     )
-    if reach < NEAREST:
+    nearest = NEAREST / side
+    if reach < nearest:
         return nothing
     samples, sides = _unfaded(samples, frame.k), tuple(1.1 * max(each, 0.8) for each in survey.sides)
 
     def run(descent: Descent, *stages: Stage) -> Descent:
         for stage in stages:
             own = frame.k if start is None else start
-            descent.run(Window(samples, frame.k, own, max(stage.share * reach, NEAREST), sides), stage)
+            descent.run(Window(samples, frame.k, own, max(stage.share * reach, nearest), sides), stage)
         return descent
 
     def outcome(descent: Descent, is_shown: bool) -> Outcome:
@@ -90,7 +91,7 @@ def fit_response(
         has_delays = delays.merit >= DELAYS_SHOWN
         if delays.misfit > NOISY and run(delays, ONLY_DELAYS).misfit > NOISY:
             return outcome(delays, delays.merit >= SHOWN)
-        reach = reach if has_delays else max(safe_reach, NEAREST)
+        reach = reach if has_delays else max(safe_reach, nearest)
         *middle, last = FURTHER[n_axes]
     elif earlier or run(Descent(bank, n_axes), GLANCE).gain >= WORTH_A_FIT:
         has_delays, (*middle, last) = False, ALIGNED
