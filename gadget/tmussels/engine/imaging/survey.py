@@ -69,11 +69,16 @@ def survey_path(frame: Frame, coils: VirtualCoils, view: Canvas) -> Survey:
     if side < 1.2 or not near.any():
         return Survey(noise, 0.5, view.extent)
     canvas = Canvas((fast_length(int(2 * SURVEY_REACH * side) + 2),) * k.shape[-1], (side,) * k.shape[-1])
-    window = path_weights(k)[near] * np.cos(np.pi / 2 * radius[near] / SURVEY_REACH) ** 2
-    picture = power(adjoint(coils(frame.samples[..., columns], 4)[:, near] * window, k[near], canvas)).sum(0)
-    positions = canvas.positions()
-    inside = (picture > 0.02 * picture.max()) & (np.linalg.norm(positions, axis=0) < 0.45 * side)
-    sides = [2 * float(np.abs(along[inside]).max(initial=0)) - 1 / SURVEY_REACH for along in positions[::-1]]
+    samples = coils(frame.samples[..., columns], 4)[:, near] * path_weights(k)[near]
+    positions, turn = canvas.positions(), np.pi * radius[near] / SURVEY_REACH
+    inside = np.linalg.norm(positions, axis=0) < 0.45 * side
+    # A wide body must show edges out there too, since errors at the very centre spread a haze.
+    for window, faintest in (np.cos(turn / 2) ** 2, 0.02), (np.sin(turn) ** 2, 0.01):
+        picture = power(adjoint(samples * window, k[near], canvas)).sum(0)
+        inside &= picture > faintest * picture.max()
+        sides = [2 * float(np.abs(along[inside]).max(initial=0)) - 1 / SURVEY_REACH for along in positions[::-1]]
+        if all(held <= seen for held, seen in zip(sides, view.extent, strict=True)):
+            break
     return Survey(noise, max(sides) / 2, tuple(map(max, sides, view.extent)))
 
 
