@@ -66,6 +66,14 @@ def test_perfect_gradients_are_left_alone_and_the_findings_say_so(name, snr):
     np.testing.assert_array_equal(result.image, results(scan, method="none")[0].image)
 
 
+@pytest.mark.parametrize("size", [1.15, 1.6])
+def test_a_body_wider_than_the_view_is_corrected_and_never_harmed(size):
+    scan = replace(SCANS["ute"], spokes=400, phantom=random_phantom(1, size))
+    assert results(scan)[0].findings.applied == ()
+    late = replace(scan, system=LATE)
+    assert error(late) < 0.4 * error(late, method="none")
+
+
 def test_a_later_frame_keeps_the_response_without_a_new_fit():
     scan = replace(SCANS["spiral"], system=LATE, frames=2)
     first, second = (result.findings for result in results(scan, scan.acquire(0), scan.acquire(1)))

@@ -79,6 +79,8 @@ def survey_path(frame: Frame, coils: VirtualCoils, view: Canvas) -> Survey:
         sides = [2 * float(np.abs(along[inside]).max(initial=0)) - 1 / SURVEY_REACH for along in positions[::-1]]
         if all(held <= seen for held, seen in zip(sides, view.extent, strict=True)):
             break
+    else:  # to cut a body costs more than to solve for some air
+        sides = [held + 1.5 / SURVEY_REACH for held in sides]
     return Survey(noise, max(sides) / 2, tuple(map(max, sides, view.extent)))
 
 

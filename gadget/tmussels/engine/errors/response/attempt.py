@@ -20,6 +20,7 @@ FARTHEST = {2: 64.0, 3: 19.0}  # cycles, by the number of axes, so that the cost
 NEAREST = 12.0  # cycles for an object of one view; an image coarser than this shows too few edges
 # Cycles between readouts. Beyond the first, aliasing outweighs the errors; beyond the second, it can pass for them.
 WIDEST_GAP, SAFE_GAP = 2.2, 1.4
+MARGIN, WIDE_MARGIN = 1.1, 1.35  # times the body's size. The second is for one that turns out not to fit
 FADING = 0.15  # the least change in the signal at the centre that is taken off
 
 # By the number of axes. Delays come first, or other filters would take their place. The last stage only refines.
@@ -34,6 +35,7 @@ FURTHER = {
     3: (Stage(0.6, (3, 1, 1), 3, 0.1, 2, 4), Stage(1, (6, 2, 2), 8, 0.05, 1, 6)),
 }
 NOISY = 0.008  # a misfit above which nothing but delays can be told from the anatomy
+UNEXPLAINED = 0.04  # and one above which the image itself is wrong, as when the body does not fit into it
 ONLY_DELAYS = Stage(0.9, DELAYS, 0.1, 0.12, 4, 10)
 # For spokes that have been aligned.
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)
@@ -72,7 +74,7 @@ def fit_response(
     nearest = NEAREST / side
     if reach < nearest:
         return nothing
-    samples, sides = _unfaded(samples, frame.k), tuple(1.1 * max(each, 0.8) for each in survey.sides)
+    samples, sides = _unfaded(samples, frame.k), tuple(MARGIN * max(each, 0.8) for each in survey.sides)
 
     def run(descent: Descent, *stages: Stage) -> Descent:
         for stage in stages:
@@ -88,9 +90,15 @@ def fit_response(
     descent = Descent(bank, n_axes, earlier)
     if start is None:
         delays = run(Descent(bank, n_axes) if earlier else descent, FIRST[n_axes])
+        if delays.misfit > NOISY:
+            tight, sides = sides, tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
+            if (wider := run(Descent(bank, n_axes), FIRST[n_axes])).misfit < delays.misfit / 2:
+                delays, descent = wider, descent if earlier else wider
+            else:
+                sides = tight
         has_delays = delays.merit >= DELAYS_SHOWN
         if delays.misfit > NOISY and run(delays, ONLY_DELAYS).misfit > NOISY:
-            return outcome(delays, delays.merit >= SHOWN)
+            return outcome(delays, delays.merit >= SHOWN and delays.misfit < UNEXPLAINED)
         reach = reach if has_delays else max(safe_reach, nearest)
         *middle, last = FURTHER[n_axes]
     elif earlier or run(Descent(bank, n_axes), GLANCE).gain >= WORTH_A_FIT:
