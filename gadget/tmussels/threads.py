@@ -64,9 +64,11 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
     return list(_pool().map(work, listed))
 
 
-def parallel_sum(work: Callable[[Item], Any], items: Sequence[Item]) -> Any:
+def parallel_sum(work: Callable[[Item], Any], items: Sequence[Item], most_cores: int | None = None) -> Any:
     """The sum of `work` on each item, with one running total for each core. The first outcomes are added to."""
-    totals = parallel(lambda part: functools.reduce(operator.iadd, map(work, items[part])), shares(len(items)))
+    count = min(len(items), free_cores(), most_cores or len(items))
+    parts = [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
+    totals = parallel(lambda part: functools.reduce(operator.iadd, map(work, part)), parts)
     return functools.reduce(operator.iadd, totals)
 
 

@@ -1,5 +1,6 @@
 """The full-size SENSE image, regularised as far as the data's own signal and noise call for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -76,7 +77,9 @@ class Imager:
 
     def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, Fit]:
         """The image and its fit, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
-        return self.solve_virtual(encoding, self.corrected(encoding, channels, factors), effort)
+        solve = self._posed(encoding, self.corrected(encoding, channels, factors), effort)
+        solved, fit = solve(None)
+        return self.viewed(solved), fit
 
     def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, Fit]:
         """The same from corrected samples of the virtual coils."""
@@ -92,6 +95,10 @@ class Imager:
 
     def solve_after(self, past: Past | None, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Past, Fit]:
         """The solution on the canvas and its fit, drawing on a past if there is one that helps."""
+        return self._posed(encoding, samples, effort)(past)
+
+    def _posed(self, encoding: Encoding, samples: Array, effort: int) -> Callable[[Past | None], tuple[Past, Fit]]:
+        """What is returned does not hold the samples, so a volume's are given back before the steps."""
         maps, ridge, _ = self._on_canvas
         penalty, inverse = _spectral_penalty(encoding, samples, self.noise), 1 / (1 + ridge)
 
@@ -102,13 +109,17 @@ class Imager:
 
         equations = Equations(encoding, samples, maps)
         noise = float(np.sqrt(self.noise.sum() * encoding.weights.sum() / (equations.energy + 1e-30)))
-        if past and (advanced := past.advanced(equations, regulariser, inverse)):
-            return advanced[0], Fit(advanced[1], noise, temporal=True)
         tolerance = float(np.clip(TOLERANCE * _relative_noise(encoding, samples, self.noise), 1e-3, 1e-2))
-        solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
-        image, residual = equations.solve(solver)
-        image *= 1 + ridge
-        return Past(image), Fit(residual, noise)
+
+        def solve(past: Past | None) -> tuple[Past, Fit]:
+            if past and (advanced := past.advanced(equations, regulariser, inverse)):
+                return advanced[0], Fit(advanced[1], noise, temporal=True)
+            solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
+            image, residual = equations.solve(solver)
+            image *= 1 + ridge
+            return Past(image), Fit(residual, noise)
+
+        return solve
 
     def viewed(self, solved: Past) -> Array:
         return self.canvas.crop(solved.image, self.view.shape) * self._on_canvas[2]

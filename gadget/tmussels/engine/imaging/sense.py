@@ -10,6 +10,7 @@ from tmussels.engine.operators.encoding import Encoding
 from tmussels.threads import ahead, parallel_sum, shares
 
 Operator = Callable[[Array], Array]
+LARGE = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
 
 
 @dataclass(frozen=True)
@@ -59,17 +60,21 @@ class Equations:
 
     def __init__(self, encoding: Encoding, samples: Array, maps: Array) -> None:
         self._encoding, self._maps, self._batches = encoding, maps, encoding.batches(len(maps))
+        self._is_large = maps[0].size > LARGE
         prepared = ahead(encoding.prepare)
         self.target = parallel_sum(
             lambda coils: self._combined(coils, encoding.adjoint(samples[coils])),
             self._batches if maps.ndim > 3 else shares(len(maps)),
+            1 if self._is_large else None,  # the samples are still held
         ).conj()
         self.energy = sum(dot(coil, coil * encoding.weights) for coil in samples)
         prepared.result()
 
     def normal(self, image: Array) -> Array:
         total = parallel_sum(
-            lambda coils: self._combined(coils, self._encoding.normal(self._maps[coils] * image)), self._batches
+            lambda coils: self._combined(coils, self._encoding.normal(self._maps[coils] * image)),
+            self._batches,
+            2 if self._is_large else None,
         )
         return np.conjugate(total, out=total)
 

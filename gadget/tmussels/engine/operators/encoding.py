@@ -46,7 +46,10 @@ class Encoding:
     def __init__(self, k: Array, weights: Array, canvas: Canvas, phases: Phases | None = None) -> None:
         held = canvas.holds(k)
         self.canvas = canvas
-        self.k = k if held.all() else k * held[..., None]
+        # Those just beyond the edge can stay where they are, with no weight, which spares a volume a copy.
+        self.k = (
+            k if held.all() or (k.shape[-1] == 3 and np.abs(k).max() * canvas.pixel.max() < 1) else k * held[..., None]
+        )
         self.weights = (weights * held * float(canvas.pixel.prod())).astype(np.float32, copy=False)
         self.mixing = np.ones((len(k), 1), np.float32) if phases is None else phases.mixing
         self.term_maps = None if phases is None else phases.on(canvas)
@@ -106,6 +109,8 @@ class Encoding:
 
     def adjoint(self, samples: Array) -> Array:
         """A^H W samples, as coil images [coil, *shape]."""
+        if self.term_maps is None:  # with fewer copies
+            return fourier.adjoint(samples * self.weights, self.k, self.canvas)
         return self._join(self.adjoint_terms(samples))
 
     def normal_terms(self, terms: Array) -> Array:

@@ -9,8 +9,8 @@ from tmussels.mrd.header import Encoding, Header
 from tmussels.settings import Settings
 
 GIB = 1 << 30
-WORKING_BYTES = 16  # for each voxel and coil, beside two copies of the samples: 4 GiB at 256 cubed and 16 coils
-COSTLY_COILS = 16  # any more are compressed away before they cost working memory
+# For each voxel, beside two copies of the samples: 4 GiB at 256 cubed and 8 coils, to which any more are compressed.
+WORKING_BYTES, MAP_BYTES, COSTLY_COILS = 192, 8, 8
 TELLING_READOUTS = 8  # show whether the scan is true 3D
 
 
@@ -45,7 +45,7 @@ class Capacity:
         (width, height, _), readouts = encoding.recon.matrix, self._readouts(encoding)
         depth = volume_slab(encoding, self._settings.matrix).slices
         need = 2 * 8 * channels * samples * readouts
-        need += WORKING_BYTES * width * height * depth * min(channels, COSTLY_COILS)
+        need += width * height * depth * (WORKING_BYTES + MAP_BYTES * min(channels, COSTLY_COILS))
         if need > (memory := limits.machine_memory()):
             raise InputError(
                 f"a volume of {width} x {height} x {depth} from {readouts:,} readouts of {channels} channels needs "
