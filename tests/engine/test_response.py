@@ -11,13 +11,16 @@ from tmussels.engine.errors.response import attempt
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.comparison import relative_error
 from tmussels.simulator.geometry import OBLIQUE
+from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.played import PathScan
+from tmussels.simulator.stars import RadialScan
 
 LATE = GradientSystem(Axis(3.0), Axis(-2.0), Axis(1.0))
 SCANS = {
@@ -72,6 +75,22 @@ def test_a_body_wider_than_the_view_is_corrected_and_never_harmed(size):
     assert results(scan)[0].findings.applied == ()
     late = replace(scan, system=LATE)
     assert error(late) < 0.4 * error(late, method="none")
+
+
+def test_a_delay_is_found_behind_a_dead_time():
+    scan = RadialScan(
+        matrix=64,
+        coils=4,
+        spokes=199,
+        phantom=random_phantom(3),
+        ordering="uniform360",
+        echo=0,
+        errors=Errors(Delay(0.8, 0.5, 0.1)),
+    )
+    whole = scan.acquire()
+    late = replace(whole, samples=whole.samples[..., 2:], k=whole.k[:, 2:], kind="path")
+    found = Series("path", Grid(scan.shape), Settings()).reconstruct(late).findings.delay
+    assert (found.xx, found.yy) == pytest.approx((0.8, 0.5), abs=0.15)
 
 
 def test_a_later_frame_keeps_the_response_without_a_new_fit():

@@ -92,7 +92,7 @@ def fit_response(
         delays = run(Descent(bank, n_axes) if earlier else descent, FIRST[n_axes])
         if delays.misfit > NOISY:
             tight, sides = sides, tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
-            if (wider := run(Descent(bank, n_axes), FIRST[n_axes])).misfit < delays.misfit / 2:
+            if (wider := run(Descent(bank, n_axes), FIRST[n_axes])).misfit < delays.misfit / 6:
                 delays, descent = wider, descent if earlier else wider
             else:
                 sides = tight

@@ -71,7 +71,7 @@ class Descent:
 
     def run(self, window: Window, stage: Stage) -> None:
         cost, directions = (
-            Sharpness(window.canvas, stage.floor),
+            Sharpness(window.canvas, stage.floor, window.effort),
             Directions(self._bank, self._prior, window, stage.shapes),
         )
         least, best = np.inf, self._values
@@ -83,7 +83,7 @@ class Descent:
             first = aim = self._values
             for step in range(stage.steps):
                 here, size = self._values, float(misfit @ misfit) + 1e-30
-                if size > ASTRAY * least:
+                if size > ASTRAY * least and window.effort == 1:  # around a gap, the misfit may rise on the right way
                     self._values, self.evidence, self.misfit = best, 0.0, least
                     return
                 if size < least:

@@ -33,9 +33,9 @@ class Sharpness:
     A misfit [value] holds the two terms' real and imaginary parts, over the norm of the samples.
     """
 
-    def __init__(self, canvas: Canvas, floor: float) -> None:
+    def __init__(self, canvas: Canvas, floor: float, effort: int = 1) -> None:
         """A neighbourhood counts as flat if its slopes have less than the share `floor` of their mean power."""
-        self.canvas, self._floor_share = canvas, floor
+        self.canvas, self._floor_share, self._effort = canvas, floor, effort
         self.image: Array | None = None
         # A path that just samples the field of view aliases the body into the corners, so these start out as empty.
         radius = np.sqrt(
@@ -155,8 +155,8 @@ class Sharpness:
         charged = None
         if start is not None:
             image, charged = start, self._slopes(start) * self._root
-        gains = []
-        for done in range(1, 1 + (MOST_STEPS if finish else steps)):
+        gains, steps = [], steps * self._effort
+        for done in range(1, 1 + (max(MOST_STEPS, steps) if finish else steps)):
             downhill = plan.adjoint(left * self._scales)
             if charged is not None:
                 self._charge(downhill, charged * self._root)

@@ -9,6 +9,7 @@ from tmussels.engine.operators.density import path_weights
 from tmussels.engine.operators.fourier import phasor, power
 
 CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
+GAP, GAP_EFFORT = 0.6, 8  # cycles left out at the centre, as after a dead time, which slow every solve by so much
 STRAY = 1.2  # times as far out as nearly all others go: such a readout's trajectory is wrong
 
 
@@ -25,6 +26,7 @@ class Window:
         self.canvas = Canvas(tuple(fast_length(int(2 * (reach + 1) * side)) for side in sides), sides)
         rows = _spread(nominal, reach, CELL / max(sides))
         radius = lengths(nominal[rows])
+        self.effort = GAP_EFFORT if radius.min() > GAP else 1  # times the usual steps of conjugate gradients
         sound = radius.max(1) < STRAY * np.quantile(radius.max(1), 0.98)
         rows, near = rows[sound], radius[sound] < reach
         columns = slice(min(np.flatnonzero(near.any(0))[-1] + 4, near.shape[1]))  # filters need what came before
