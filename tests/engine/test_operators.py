@@ -154,3 +154,12 @@ def test_a_containers_cpu_quota_is_read(tmp_path, files, cores):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     assert quota_cores(tmp_path) == cores
+
+
+def test_an_adjoint_in_runs_of_readouts_is_the_whole_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    k, samples = rng.uniform(-4, 4, (7, 9, 3)), rng.normal(size=(2, 7, 9)).astype(np.complex64)
+    encoding = Encoding(k, rng.uniform(size=(7, 9)), Canvas((8, 8, 8), (1.0, 1.0, 1.0)))
+    whole = encoding.adjoint(samples)
+    monkeypatch.setattr("tmussels.engine.operators.encoding.MOST_POINTS", 20)
+    np.testing.assert_allclose(encoding.adjoint(samples), whole, atol=1e-4 * np.abs(whole).max())

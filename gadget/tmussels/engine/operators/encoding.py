@@ -1,8 +1,9 @@
 """The signal equation of one frame, for any trajectory: readouts, their weights, and the phases that they see."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,6 +13,8 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.phases import Phases
 from tmussels.threads import parallel, shares
+
+MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
 
 
 @dataclass(frozen=True)
@@ -109,8 +112,11 @@ class Encoding:
 
     def adjoint(self, samples: Array) -> Array:
         """A^H W samples, as coil images [coil, *shape]."""
-        if self.term_maps is None:  # with fewer copies
-            return fourier.adjoint(samples * self.weights, self.k, self.canvas)
+        if self.term_maps is None:
+            step = max(MOST_POINTS // self.weights[0].size, 1)
+            runs = (slice(first, first + step) for first in range(0, len(self.k), step))
+            parts = (fourier.adjoint(samples[:, rows] * self.weights[rows], self.k[rows], self.canvas) for rows in runs)
+            return reduce(operator.iadd, parts)
         return self._join(self.adjoint_terms(samples))
 
     def normal_terms(self, terms: Array) -> Array:
