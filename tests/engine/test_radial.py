@@ -67,6 +67,12 @@ def test_each_method_removes_most_of_the_error(settings, errors, left):
     assert error(result.image, scan.truth()) < left * error(result.uncorrected, scan.truth())
 
 
+def test_low_rank_alone_leaves_no_seam_where_the_segments_mean_phase_flips():
+    scan = replace(SCAN, matrix=96, spokes=151, snr=100, errors=Errors(Delay(1.8, 1.2, -0.5)))
+    image, truth = series(scan, method="lowrank").reconstruct(scan.acquire()).image, np.abs(scan.truth())
+    assert np.abs(np.abs(image) - truth).max() < 0.15 * truth.max()
+
+
 def test_the_low_rank_stage_takes_over_where_no_model_fits():
     scan = replace(SCAN, ordering="uniform180", spokes=96, errors=DELAY)
     x, y = np.meshgrid(2 * scan.subject.positions, 2 * scan.subject.positions)

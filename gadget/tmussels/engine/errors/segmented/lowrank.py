@@ -32,6 +32,18 @@ class LowRank:
         maps = fourier.phasor(np.angle(self.phases.on(canvas)))
         return replace(self, phases=Phases(self.phases.mixing, maps, canvas))
 
+    def levelled(self, importance: Array) -> "LowRank":
+        """With the common phase that leaves the maps nearest to planes, weighted by importance [y, x].
+
+        The segments' mean passes through zero where their phases differ much, and maps that are counted from it jump.
+        """
+        maps, canvas = self.phases.maps, self.phases.canvas
+        turns, shifts = Phases(np.eye(len(maps)), maps * maps[0].conj(), canvas).rigid_part(importance)
+        turns -= np.angle(fourier.phasor(turns).sum())
+        planes = turns[:, None, None] - 2 * np.pi * np.tensordot(shifts - shifts.mean(0), canvas.positions(), 1)
+        common = np.angle((maps * fourier.phasor(-planes)).sum(0))
+        return replace(self, phases=replace(self.phases, maps=maps * fourier.phasor(-common)))
+
     def described(self, findings: Findings, segments: Array, view: Canvas) -> Findings:
         """`findings` with the readouts' segments [readout] and their phases."""
         maps = np.angle(self.phases.on(Canvas((32, 32), view.extent)))

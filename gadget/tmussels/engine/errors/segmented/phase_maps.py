@@ -41,6 +41,7 @@ class PhaseSearch:
         found = LowRank(Phases.of_segments(segments.index(self._angles), flat, small), np.ones(1))
         for done in range(1, PAPER_PASSES + 1):
             found = self._solve(maps, found.on(self._coarse if done > PAPER_PASSES - 2 else small).phases)
+            found = found.levelled(maps.brightness(found.phases.canvas))
             maps = estimate_maps(self._readouts, self._coarse, found.phases, rough=done < PAPER_PASSES)
         return replace(self._errors, segment_phases=SegmentPhases(segments, found)), maps
 
