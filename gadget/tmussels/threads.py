@@ -67,8 +67,7 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
 def parallel_sum(work: Callable[[Item], Any], items: Sequence[Item], most_cores: int | None = None) -> Any:
     """The sum of `work` on each item, with one running total for each core. The first outcomes are added to."""
     count = min(len(items), free_cores(), most_cores or len(items))
-    parts = [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
-    totals = parallel(lambda part: functools.reduce(operator.iadd, map(work, part)), parts)
+    totals = parallel(lambda part: functools.reduce(operator.iadd, map(work, items[part])), _cut(len(items), count))
     return functools.reduce(operator.iadd, totals)
 
 
@@ -83,5 +82,8 @@ def ahead(work: Callable[[], Outcome]) -> Future[Outcome]:
 
 def shares(count: int, at_least: int = 1) -> list[slice]:
     """Cut range(count) into even pieces, one for each free core, or `at_least` pieces."""
-    pieces = min(count, max(free_cores(), at_least))
+    return _cut(count, min(count, max(free_cores(), at_least)))
+
+
+def _cut(count: int, pieces: int) -> list[slice]:
     return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]
