@@ -19,6 +19,7 @@ from tmussels.engine.results import Findings
 # Penalties, beside a data term of about 1.
 RIDGE = 0.005
 WIENER = 0.4  # times the ratio of noise to signal at each frequency
+RINGS = 16  # of k-space, in which that ratio is measured
 EMPTY = 0.7  # where the blurred object is fainter than FAINT
 FAINT = 0.05  # of its peak
 STEPS = 10
@@ -77,7 +78,7 @@ class Imager:
 
     def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, Fit]:
         """The image and its fit, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
-        solve = self._posed(encoding, self.corrected(encoding, channels, factors), effort)
+        solve = self._posed(encoding, self.corrected(encoding, channels, factors), effort)  # frees the samples
         solved, fit = solve(None)
         return self.viewed(solved), fit
 
@@ -147,7 +148,8 @@ def _spectral_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array
     canvas, rows = encoding.canvas, _some_readouts(encoding)
     areas = encoding.weights[rows].ravel() / canvas.pixel.prod()
     radius = lengths(encoding.k[rows]).ravel()[areas > 0]
-    rings = (radius * (16 / (radius.max() + 1e-6))).astype(int)
+    # The farthest sample gets no ring of its own, where its chance value would set the penalty.
+    rings = np.minimum(radius * (RINGS / (radius.max() + 1e-6)), RINGS - 1).astype(int)
     counts = np.bincount(rings)
 
     def by_ring(values: Array) -> Array:
