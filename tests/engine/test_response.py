@@ -8,9 +8,11 @@ import pytest
 from support.played import SYSTEM
 from tmussels.engine.acquired import Grid
 from tmussels.engine.errors.response import attempt
-from tmussels.engine.errors.response.filters import FilterBank
+from tmussels.engine.errors.response.directions import Directions
+from tmussels.engine.errors.response.filters import FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.window import Window
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -108,6 +110,19 @@ def test_an_inward_spiral_that_seems_to_miss_the_centre_is_left_alone_with_a_war
     )
     assert not inward.findings.applied and attempt.OFF_CENTRE in inward.findings.warnings
     assert outward.findings.applied == ("response",)
+
+
+def test_the_strains_are_those_of_the_path_under_each_filter():
+    frame = SCANS["spiral-in, one coil"].acquire()
+    bank, window = FilterBank(frame.k.shape[1], frame.dwell), Window(frame.samples[0], frame.k, frame.k, 20, (1, 1))
+    prior = Prior(bank, 2)
+    values = np.random.default_rng(0).normal(size=prior.widths.shape) * (bank.families != "bandwidth") * 0.1
+    shifts = Response(bank, values * prior.widths).errors(window.nominal)[0][window.kept]
+    weights = np.sqrt(window.importance)[:, None]
+    linear = np.linalg.lstsq(window.nominal[window.kept] * weights, shifts * weights, rcond=None)[0]
+    expected = np.einsum("ab,mab->m", linear, mixes(2)) / 2
+    found = values.ravel() @ Directions(bank, prior, window, (2, 2, 1)).strains
+    assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
 
 
 def test_the_first_filter_is_a_shift_in_time():

@@ -7,7 +7,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outcome, fit_response
+from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outcome, fit_to_path
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
@@ -114,4 +114,4 @@ class Path(Centred):
         frame = replace(pool, samples=coils(pool.samples[..., used], FITTED_COILS), k=pool.k[:, used])
         earlier = self._outcome.response if len(pool.k) <= self._taught and self.settings.learn != "each" else None
         bank = FilterBank(pool.k.shape[1], pool.dwell)
-        self._outcome, self._taught = fit_response(frame, bank, self.survey, earlier=earlier), len(pool.k)
+        self._outcome, self._taught = fit_to_path(frame, bank, self.survey, earlier), len(pool.k)

@@ -12,7 +12,7 @@ from tmussels.engine.errors.alignment.families import FIRST_ORDER, PER_SPOKE
 from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_response
+from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_to_aligned_spokes
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
@@ -152,7 +152,7 @@ class Radial(Centred):
         aligned = self.errors.correction(pool)
         bank = FilterBank(pool.k.shape[1], pool.dwell, int(lengths(pool.k[0]).argmin()))
         frame = replace(pool, samples=coils(pool.samples, FITTED_COILS) * aligned.factors)
-        self._response = fit_response(frame, bank, self.survey, aligned.k, self._response).response
+        self._response = fit_to_aligned_spokes(frame, bank, self.survey, aligned.k, self._response)
         if not self._response:
             return maps
         found = self._response.added_to(aligned, pool.k, self.view).cut(near)

@@ -9,7 +9,7 @@ from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.directions import DELAYS
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.response.window import Window, is_inward
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
@@ -43,6 +43,7 @@ ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.
 WORTH_A_FIT = 0.03  # the gain that the glance must find
 # Of `Descent.merit`. Anatomy and off-resonance mimic a delay less well than the other errors.
 PROMISING, SHOWN, DELAYS_SHOWN = 10.0, 50.0, 200.0
+LASTING_GAIN = 0.05  # that delays from a coarse image must still have in the finest
 LATE_GAIN = 3.0  # times that of the stage before the last, at most: a real error shows in a coarser image too
 WIDEST_HOLE = 0.27  # cycles. An inward path that is moved off the centre leaves it free, and then any image looks sharp
 NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
@@ -59,62 +60,70 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-def fit_response(
-    frame: Frame, bank: FilterBank, survey: Survey, start: Array | None = None, earlier: Response | None = None
-) -> Outcome:
-    """For a frame of virtual coils. `start` is its k after an alignment, if there was one.
+class _Windows:
+    """A frame's strongest virtual coil, lying at `k`. Each stage sees a share of `reach`, on a canvas of `sides`."""
 
-    From an `earlier` response, only the last stage is run.
-    """
-    samples, n_axes, side = frame.samples[0], frame.k.shape[-1], max(*survey.sides, 1)
-    nothing = Outcome(None, (NOTHING_SHOWN,) * (start is None))
-    reach, safe_reach = (
-        _useful_reach(samples, frame.k, float(survey.noise[0]), side, gap) for gap in (WIDEST_GAP, SAFE_GAP)
-    )
-    nearest = NEAREST / side
-    if reach < nearest:
-        return nothing
-    samples, sides = _unfaded(samples, frame.k), tuple(MARGIN * max(each, 0.8) for each in survey.sides)
+    def __init__(self, frame: Frame, survey: Survey, k: Array) -> None:
+        side = max(*survey.sides, 1)
+        self.reach, self.safe_reach = _useful_reaches(frame.samples[0], frame.k, float(survey.noise[0]), side)
+        self.nearest, self.sides = NEAREST / side, tuple(MARGIN * max(each, 0.8) for each in survey.sides)
+        self._samples, self._nominal, self._k = _unfaded(frame.samples[0], frame.k), frame.k, k
 
-    def run(descent: Descent, *stages: Stage) -> Descent:
+    def run(self, descent: Descent, *stages: Stage) -> Descent:
         for stage in stages:
-            own = frame.k if start is None else start
-            descent.run(Window(samples, frame.k, own, max(stage.share * reach, nearest), sides), stage)
+            reach = max(stage.share * self.reach, self.nearest)
+            descent.run(Window(self._samples, self._nominal, self._k, reach, self.sides), stage)
         return descent
 
-    def outcome(descent: Descent, is_shown: bool) -> Outcome:
-        if is_shown and start is None and _hole_made(descent.response, frame.k) > WIDEST_HOLE:
-            return replace(nothing, warnings=(OFF_CENTRE,))
-        return Outcome(*descent.concluded()) if is_shown else nothing
+    def shows(self, descent: Descent, stages: tuple[Stage, ...], resumed: bool, is_known: bool = False) -> bool:
+        """Run the stages, or only the last if the descent is `resumed`, and say whether to keep the result.
 
-    descent = Descent(bank, n_axes, earlier)
-    if start is None:
-        delays = run(Descent(bank, n_axes) if earlier else descent, FIRST[n_axes])
-        if delays.misfit > NOISY:
-            tight, sides = sides, tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
-            if (wider := run(Descent(bank, n_axes), FIRST[n_axes])).misfit < delays.misfit / 6:
-                delays, descent = wider, descent if earlier else wider
-            else:
-                sides = tight
-        has_delays = delays.merit >= DELAYS_SHOWN
-        if delays.misfit > NOISY and run(delays, ONLY_DELAYS).misfit > NOISY:
-            return outcome(delays, delays.merit >= SHOWN and delays.misfit < UNEXPLAINED)
-        reach = reach if has_delays else max(safe_reach, nearest)
-        *middle, last = FURTHER[n_axes]
-    elif earlier or run(Descent(bank, n_axes), GLANCE).gain >= WORTH_A_FIT:
-        has_delays, (*middle, last) = False, ALIGNED
+        `is_known` says that a coarse image has already shown delays.
+        """
+        if not resumed and self.run(descent, *stages[:-1]).merit < PROMISING and not is_known:
+            return False
+        coarse_gain = np.inf if resumed else descent.gain
+        self.run(descent, stages[-1])
+        if is_known and descent.gain > LASTING_GAIN:
+            return True
+        return descent.merit >= SHOWN and descent.gain < LATE_GAIN * (coarse_gain + 0.1)
+
+
+def fit_to_aligned_spokes(
+    frame: Frame, bank: FilterBank, survey: Survey, aligned: Array, earlier: Response | None
+) -> Response | None:
+    """What an alignment has left in a frame of virtual coils. `aligned` is its k after that."""
+    windows, descent = _Windows(frame, survey, aligned), Descent(bank, 2, earlier)
+    if windows.reach < windows.nearest or not (earlier or windows.run(Descent(bank, 2), GLANCE).gain >= WORTH_A_FIT):
+        return None
+    return descent.concluded()[0] if windows.shows(descent, ALIGNED, bool(earlier)) else None
+
+
+def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Response | None) -> Outcome:
+    """For a frame of virtual coils: the delays first and then, unless the misfit stays high, the rest."""
+    windows, n_axes, nothing = _Windows(frame, survey, frame.k), frame.k.shape[-1], Outcome(None, (NOTHING_SHOWN,))
+    if windows.reach < windows.nearest:
+        return nothing
+    descent = windows.run(Descent(bank, n_axes), FIRST[n_axes])
+    if descent.misfit > NOISY:
+        tight, windows.sides = windows.sides, tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
+        wider = windows.run(Descent(bank, n_axes), FIRST[n_axes])
+        descent, windows.sides = (wider, windows.sides) if wider.misfit < descent.misfit / 6 else (descent, tight)
+    has_delays = descent.merit >= DELAYS_SHOWN
+    if descent.misfit > NOISY and windows.run(descent, ONLY_DELAYS).misfit > NOISY:
+        is_shown = descent.merit >= SHOWN and descent.misfit < UNEXPLAINED
     else:
-        return nothing
-    if not earlier and run(descent, *middle).merit < PROMISING and not has_delays:
-        return nothing
-    coarse_gain = np.inf if earlier else descent.gain
-    run(descent, last)
-    return outcome(descent, has_delays or (descent.merit >= SHOWN and descent.gain < LATE_GAIN * (coarse_gain + 0.1)))
+        windows.reach = windows.reach if has_delays else max(windows.safe_reach, windows.nearest)
+        descent = Descent(bank, n_axes, earlier) if earlier else descent
+        is_shown = windows.shows(descent, FURTHER[n_axes], bool(earlier), has_delays)
+    if is_shown and _hole_made(descent.response, frame.k) > WIDEST_HOLE:
+        return replace(nothing, warnings=(OFF_CENTRE,))
+    return Outcome(*descent.concluded()) if is_shown else nothing
 
 
 def _hole_made(response: Response, k: Array) -> float:
     """How much farther from the centre than they meant to inward readouts end, in cycles."""
-    if lengths(k[0]).argmin() < 0.9 * k.shape[1]:
+    if not is_inward(k):
         return 0.0
     some = k[:: max(len(k) // 16, 1)]
     return float(np.median(lengths(some + response.errors(some)[0]).min(1) - lengths(some).min(1)))
@@ -131,8 +140,8 @@ def _unfaded(samples: Array, k: Array) -> Array:
     return samples * (gains.mean() / gains).astype(np.float32)[:, None] if fades else samples
 
 
-def _useful_reach(samples: Array, k: Array, noise: float, side: float, widest_gap: float) -> float:
-    """How far out the readouts lie close enough together, and the signal stands above the noise."""
+def _useful_reaches(samples: Array, k: Array, noise: float, side: float) -> list[float]:
+    """How far out the signal stands above the noise and the readouts lie within WIDEST_GAP, and within SAFE_GAP."""
     some = slice(None, None, max(len(k) // 64, 1) | 1)
     radius = lengths(k[some]).ravel()
     rings = (radius / 4).astype(int)
@@ -141,6 +150,8 @@ def _useful_reach(samples: Array, k: Array, noise: float, side: float, widest_ga
     middles = 4 * np.arange(len(counts)) + 2.0
     # Readouts that lie closer than an image needs average their noise.
     apart = gaps(k, middles) * side
-    useful = (apart < widest_gap) & (signal - noise > 0.3 * noise * np.minimum(apart, 1) ** (k.shape[-1] - 1))
-    edge = middles[np.argmin(useful | (middles < radius.min() + 2))] if not useful[1:].all() else np.inf
-    return float(min(FARTHEST[k.shape[-1]] / side, radius.max(), edge * 1.2))
+    strong, reaches = signal - noise > 0.3 * noise * np.minimum(apart, 1) ** (k.shape[-1] - 1), []
+    for useful in (strong & (apart < gap) for gap in (WIDEST_GAP, SAFE_GAP)):
+        edge = middles[np.argmin(useful | (middles < radius.min() + 2))] if not useful[1:].all() else np.inf
+        reaches.append(float(min(FARTHEST[k.shape[-1]] / side, radius.max(), edge * 1.2)))
+    return reaches

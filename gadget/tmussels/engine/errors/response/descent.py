@@ -114,6 +114,7 @@ class Descent:
         level = np.vdot(steps, pulls) / len(hessian) + 1e-20
         covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
         shown = np.linalg.inv(covariance)
-        self._values, determined = self._prior.best(seen, shown, shown @ (steps.sum(1) + self._values @ seen))
+        target = shown @ (steps.sum(1) + self._values @ seen)
+        self._values, determined = self._prior.best(seen, shown, target, directions.strains)
         self.determined = determined.reshape(self.determined.shape)
         return shown

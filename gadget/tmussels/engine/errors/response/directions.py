@@ -6,7 +6,7 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.errors.response.filters import N_TAYLOR, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Prior
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.response.window import Window, is_inward
 
 DELAYS = (1, 1, 0)  # the counts that leave nothing but delays
 
@@ -19,7 +19,8 @@ class Directions:
 
     def __init__(self, bank: FilterBank, prior: Prior, window: Window, counts: tuple[int, int, int]) -> None:
         self._bank, self._prior, self._window = bank, prior, window
-        gram, self._sums, columns = _gram(bank, window), [], []
+        effects, path = _effects(bank, window)
+        gram, self._sums, columns = _gram(effects, path), [], []
         for block, count in enumerate(counts):
             rows = np.flatnonzero(prior.blocks == block)
             widths = prior.widths[rows[0]] * (bank.families == "delay" if counts == DELAYS else 1)
@@ -34,6 +35,9 @@ class Directions:
             nearest = np.linalg.pinv(sums @ own @ sums.T, 1e-10, hermitian=True) @ sums @ own if count else sums
             columns += [np.kron(np.eye(len(prior.blocks))[row], each) for row in rows for each in nearest]
         self.seen = np.array(columns).T  # [value, direction]: strengths over their widths, as steps along these
+        # An inward path ends with all that its errors have summed to, and the fit would take that for great, uneven
+        # delays. Their shear gives them away. On other paths, to hold the shape would hold back true delays.
+        self.strains = _strains(effects, path, prior.widths) * is_inward(window.nominal)
 
     def changes(self, response: Response) -> Array:
         """What a step from `response` along each does, [direction, phase and each axis, sample]."""
@@ -56,12 +60,28 @@ class Directions:
         return np.concatenate(changes)
 
 
-def _gram(bank: FilterBank, window: Window) -> Array:
-    """Products [filter, filter] of the filters' effects on a few readouts, apart from a change of size."""
+def _effects(bank: FilterBank, window: Window) -> tuple[Array, Array]:
+    """What the filters add [filter, axis, sample] to a few readouts [axis, sample], both weighted by importance."""
     k, importance = window.nominal, np.zeros(window.kept.shape)
     importance[window.kept] = window.importance
     some, scales = np.unique(np.linspace(0, len(k) - 1, 5).astype(int)), np.sqrt(importance.mean(0) / importance.max())
-    shapes = (bank.outputs(k[some], np.eye(len(bank.families))) * scales).reshape(len(bank.families), -1)
-    size = (np.moveaxis(k[some], -1, 0) * scales).ravel()
-    shapes -= np.outer(shapes @ size, size / (size @ size + 1e-300))
+    effects, path = bank.outputs(k[some], np.eye(len(bank.families))) * scales, np.moveaxis(k[some], -1, 0) * scales
+    return effects.reshape(*effects.shape[:2], -1), path.reshape(len(path), -1)
+
+
+def _gram(effects: Array, path: Array) -> Array:
+    """Products [filter, filter] of the effects, apart from a change of size."""
+    shapes, size = effects.reshape(len(effects), -1), path.ravel()
+    shapes = shapes - np.outer(shapes @ size, size / (size @ size + 1e-300))
     return shapes @ shapes.T
+
+
+def _strains(effects: Array, path: Array, widths: Array) -> Array:
+    """How far each value stretches and shears the image, [value, mix], as a share of its size."""
+    n_axes, matrices = len(path), mixes(len(path))
+    linear = effects @ path.T / (np.vdot(path, path) + 1e-300)
+    # Over readouts in all directions, a filter on every axis can only scale the path and, in a plane, turn it.
+    turns = linear - linear.swapaxes(1, 2) if n_axes == 2 else 0
+    linear = np.trace(linear, 0, 1, 2)[:, None, None] * np.eye(n_axes) + turns
+    strains = np.einsum("rab,fbc,mac->rfm", matrices, linear, matrices) / n_axes
+    return (np.pad(strains, [(0, n_axes), (0, 0), (0, 0)]) * widths[..., None]).reshape(-1, len(matrices))

@@ -13,6 +13,11 @@ GAP, GAP_EFFORT = 0.6, 8  # cycles left out at the centre, as after a dead time,
 STRAY = 1.2  # times as far out as nearly all others go: such a readout's trajectory is wrong
 
 
+def is_inward(k: Array) -> bool:
+    """Whether readouts k [readout, sample, axis] end at the centre."""
+    return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
+
+
 class Window:
     """One coil's samples within a reach of the centre, thinned out where they lie denser than an image needs.
 
