@@ -7,6 +7,7 @@ import pytest
 
 from support.arrays import DELAY, EDDY, error, random_complex, series
 from tmussels.engine import verdict
+from tmussels.engine.jolts import has_jolt
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
@@ -14,6 +15,7 @@ from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import RadialScan
 
 SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=DELAY, phantom=random_phantom(0, 0.6, (0.15, -0.1)))
+STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))
 
 
 def warnings_of(frame, **settings):
@@ -37,6 +39,17 @@ def test_a_movement_within_the_frame():
     frame, later = SCAN.acquire(), replace(SCAN, phantom=random_phantom(0, 0.6, (-0.15, 0.15))).acquire()
     frame.samples[:, 40:] = later.samples[:, 40:]
     assert warnings_of(frame)[0].endswith(verdict.MOVED)
+
+
+@pytest.mark.parametrize(("errors", "shift", "warned"), [(DELAY, 0.1, True), (DELAY, 0, False), (STEPS, 0, False)])
+def test_a_sudden_movement_among_spokes_in_linear_order(errors, shift, warned):
+    scan = replace(SCAN, ordering="uniform180", spokes=100, errors=errors)
+    frame, later = scan.acquire(), replace(scan, phantom=random_phantom(0, 0.6, (0.15, shift - 0.1))).acquire()
+    frame.samples[:, 55:] = later.samples[:, 55:]
+    frame.samples[0, 20] *= 1.5
+    result = series(scan).reconstruct(frame)
+    assert (error(result.image, scan.truth()) > 0.15) == warned == has_jolt(frame, result.findings)
+    assert bool(result.findings.warnings) == warned
 
 
 def test_delays_beyond_reach():

@@ -57,6 +57,11 @@ class Findings:
     warnings: tuple[str, ...] = ()
 
     @property
+    def excess(self) -> float:
+        """The part of the residual that noise does not account for."""
+        return float(np.sqrt(max(self.residual**2 - self.noise**2, 0)))
+
+    @property
     def eddy_phase(self) -> tuple[float, float] | None:
         """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the readouts' phases."""
         if self.angles is None or self.phases is None:

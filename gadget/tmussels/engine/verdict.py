@@ -3,6 +3,7 @@
 import numpy as np
 
 from tmussels.engine.acquired import Frame, Stack
+from tmussels.engine.jolts import has_jolt
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
 from tmussels.engine.operators.fourier import power
@@ -27,8 +28,7 @@ UNKNOWN = "the subject moved, or the trajectory does not match the data; check i
 
 def verdict(findings: Findings, frame: Frame, settings: Settings) -> tuple[str, ...]:
     """A warning, or none."""
-    residual, noise = findings.residual, findings.noise
-    excess = float(np.sqrt(max(residual**2 - noise**2, 0)))
+    residual, noise, excess = findings.residual, findings.noise, findings.excess
     if any(excess > share and residual > times * noise for share, times in TOO_POOR):
         off = "the correction is off; try method=auto"
         cause = off if settings.method == "none" else _cause(frame)
@@ -39,6 +39,8 @@ def verdict(findings: Findings, frame: Frame, settings: Settings) -> tuple[str, 
         return (
             "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice",
         )
+    if has_jolt(frame, findings):
+        return (f"the image may be wrong, as one spoke sees another body than the spoke before: {MOVED}",)
     return (ALIASED,) if not findings.temporal and _too_sparse(frame, findings.learnt) else ()
 
 
