@@ -7,11 +7,13 @@ import pytest
 
 from support.arrays import DELAY, error, perfect_error, series
 from tmussels.engine.acquired import EchoTrain
+from tmussels.engine.errors.segmented import interleaves
 from tmussels.engine.errors.segmented.grouping import shots_by_centres, shots_of_lines
 from tmussels.engine.imaging.partial_fourier import restored
 from tmussels.engine.results import Delay
 from tmussels.simulator.echo_trains import EpiScan
 from tmussels.simulator.gradients import Errors
+from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import RadialScan
 
@@ -32,13 +34,42 @@ def test_the_phases_go_with_no_counter_and_no_calibration(name):
     assert "lowrank" in result.findings.applied
     assert np.array_equal(result.findings.segments, scan.shot_of(len(frame.k)))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, frame.kind)
+    assert not result.findings.warnings
 
 
-def test_diffusion_weighted_frames_follow_one_whose_shots_agree():
-    scan = replace(EPI, shots=3, frames=2)
-    running = series(scan, "epi")
-    assert "lowrank" not in running.reconstruct(replace(scan, shot_phase=0).acquire()).findings.applied
-    assert error(running.reconstruct(scan.acquire(1)).image, scan.truth(1)) < 1.5 * perfect_error(scan, "epi")
+@pytest.mark.parametrize(("phase", "brighter"), [(0.6, 1), (1.6, 3)])
+def test_diffusion_weighted_frames_follow_one_whose_shots_agree(phase, brighter):
+    scan = replace(EPI, shots=3, frames=2, shot_phase=phase)
+    running, first = series(scan, "epi"), replace(scan, shot_phase=0, snr=scan.snr * brighter).acquire()
+    assert "lowrank" not in running.reconstruct(replace(first, samples=first.samples * brighter)).findings.applied
+    result = running.reconstruct(scan.acquire(1))
+    assert error(result.image, scan.truth(1)) < 1.5 * perfect_error(scan, "epi")
+    assert not result.findings.warnings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strong_phases_go_with_calibration_lines(seed):
+    scan = replace(EPI, shots=4, shot_phase=1.8, calibration=24, navigators=3, seed=seed)
+    result = series(scan, "epi").reconstruct(scan.acquire())
+    assert error(result.image, scan.truth()) < 2 * perfect_error(scan, "epi")
+    assert not result.findings.warnings
+
+
+def test_a_body_that_the_shots_move_across_the_edge_is_put_back_with_a_warning():
+    scan = replace(EPI, shot_phase=0.3, navigators=3)
+    frame = scan.acquire()
+    frame.samples[:, scan.shot_of(len(frame.k)) == 1] *= -1
+    result = series(scan, "epi").reconstruct(frame)
+    assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "epi")
+    assert interleaves.UNPLACED in result.findings.warnings
+
+
+def test_shots_that_see_different_bodies_get_a_warning():
+    scan = replace(EPI, shot_phase=1, calibration=24, navigators=3, phantom=random_phantom(0, 0.7))
+    frame, moved = scan.acquire(), replace(scan, phantom=random_phantom(0, 0.7, (0.03, 0))).acquire()
+    later = scan.shot_of(len(frame.k)) == 1
+    frame.samples[:, later] = moved.samples[:, later]
+    assert interleaves.UNFITTED in series(scan, "epi").reconstruct(frame).findings.warnings
 
 
 def test_a_counter_that_follows_the_lines_direction_names_no_shots():

@@ -11,7 +11,8 @@ from tmussels.engine.errors.ghosts import nyquist
 from tmussels.engine.errors.ghosts.nyquist import Ghost, line_pitch
 from tmussels.engine.errors.ghosts.search import LineErrors, learn_train, segments
 from tmussels.engine.errors.segmented.grouping import shots_of_lines
-from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
+from tmussels.engine.errors.segmented.interleaves import shots_of_trains
+from tmussels.engine.errors.segmented.shots import Shots
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.noise import noise_variance
@@ -28,12 +29,16 @@ from tmussels.exceptions import InputError
 class Epi(Kind[EchoTrain]):
     effort = 3  # unfolding lines takes more steps than filling in between spokes
     _calibration: EchoTrain | None = None
+    _had_shots = False  # the last frame that was followed
+    _doubts: tuple[str, ...] | None = None  # about the coil maps; None until there are any
 
     def guide(self, frame: EchoTrain) -> Frame:
         self._calibration, self._navigators = frame.calibration or self._calibration, frame.navigators
         return super().guide(frame)
 
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
+        if kept := self._with_earlier_maps(pool, stopwatch):
+            return kept
         with stopwatch("align"):
             coils = virtual_coils(pool.samples[:, np.argsort(np.abs(pool.k[:, 0, 1]))[:32]], pool.noise)
             lines, calibration = EchoTrain(coils(pool.samples), pool.k), self._reference(self._calibration, coils)
@@ -50,12 +55,14 @@ class Epi(Kind[EchoTrain]):
         self.imager = Imager(self.view, canvas, coils, maps, noise)
         found = self._correction(self._errors, lines)
         with stopwatch("align"):
-            shots = self._with_shots(replace(lines, shots=pool.shots), found, self._errors.ghost, held)
-        if not shots:
-            return found
-        self.imager = replace(self.imager, maps=shots.maps)
-        self._errors = LineErrors(Ghost(shots.correction.findings.delay.xx, _ghost_phase(shots.correction, lines)))
-        return shots.correction
+            # The shots' phases mislead the fit of the ghost, but not the navigators.
+            ghosts = [hint, self._errors.ghost] if hint else [self._errors.ghost, Ghost()]
+            shots, doubts = self._with_shots(replace(lines, shots=pool.shots), found, ghosts, held)
+        self._doubts = () if held else doubts
+        if shots:
+            found, self.imager = shots.correction, replace(self.imager, maps=shots.maps)
+            self._errors = LineErrors(Ghost(found.findings.delay.xx, _ghost_phase(found, lines)))
+        return _warned(found, doubts)
 
     def follow(self, pool: Frame, own: int) -> Correction:
         lines, errors = EchoTrain(self.imager.coils(pool.samples), pool.k), self._errors
@@ -63,22 +70,33 @@ class Epi(Kind[EchoTrain]):
             drift = nyquist.from_neighbours(lines, self.imager.canvas.extent[1]).change_from(self._rough)
             errors = replace(errors, ghost=errors.ghost + drift)
         found = self._correction(errors, lines)
-        shots = self._with_shots(replace(lines, shots=pool.shots), found, errors.ghost, self.imager.maps)
-        return shots.correction if shots else found
+        shots, doubts = self._with_shots(replace(lines, shots=pool.shots), found, [errors.ghost], self.imager.maps)
+        self._had_shots = bool(shots)
+        return _warned(shots.correction if shots else found, self._doubts or doubts)
 
     def images(self, frame: EchoTrain, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         for result in super().images(frame, correction, stopwatch):
             yield replace(result, image=restored(result.image, float(frame.ky.min()), float(frame.ky.max())))
 
-    def _with_shots(self, lines: EchoTrain, rival: Correction, ghost: Ghost, held: CoilMaps | None) -> Shots | None:
+    def _with_earlier_maps(self, pool: Frame, stopwatch: Stopwatch) -> Correction | None:
+        """Diffusion weighting changes the picture, but its shots cannot give maps as good as the earlier ones."""
+        if self._doubts != () or self._calibration or self.settings.learn == "each" or shots_of_lines(pool) is None:
+            return None
+        if len(pool.samples) != self.imager.coils.matrix.shape[1]:
+            return None
+        with stopwatch("track"):
+            found = self.follow(pool, len(pool.k))
+        return found if self._had_shots and not found.findings.warnings else None
+
+    def _with_shots(
+        self, lines: EchoTrain, rival: Correction, ghosts: list[Ghost], held: CoilMaps | None
+    ) -> tuple[Shots | None, tuple[str, ...]]:
         """The shots' phases are new in every frame."""
-        shots, maps = shots_of_lines(lines), self.imager.maps
+        shots = shots_of_lines(lines)
         wanted = self.settings.method in ("auto", "lowrank") and len(lines.samples) > 1 and lines.samples.any()
         if shots is None or not wanted:
-            return None
-        base, directions = ghost.correction(lines), nyquist.directions(lines)
-        search = ShotSearch(lines, base, shots, self.view, maps.canvas, self.settings, held, directions)
-        return found if search.promises(maps) and search.beats(found := search.fit(), rival, maps) else None
+            return None, ()
+        return shots_of_trains(lines, shots, rival, ghosts, held, self.imager, self.settings)
 
     def _correction(self, errors: LineErrors, lines: EchoTrain) -> Correction:
         correction = errors.correction(lines)
@@ -99,6 +117,10 @@ class Epi(Kind[EchoTrain]):
         if height < 0.9 * self.view.extent[0]:
             raise InputError("this EPI scan skips lines, and has no calibration lines to unfold it with")
         return height - 1e-3
+
+
+def _warned(correction: Correction, warnings: tuple[str, ...]) -> Correction:
+    return replace(correction, findings=replace(correction.findings, warnings=warnings))
 
 
 def _ghost_phase(correction: Correction, lines: EchoTrain) -> float:

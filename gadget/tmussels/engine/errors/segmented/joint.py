@@ -62,6 +62,7 @@ class Fitted:
     fields: Array  # [field, shape]
     terms: Array  # [term]
     misfit: float  # the share of the energy that is left unexplained
+    noise_gain: float  # what noise adds to that, for each unit of a sample's variance
     picture: CoilMaps  # the coil images that were fitted
 
 
@@ -89,6 +90,7 @@ class JointFit:
         weights, samples = weights[:, used] * (1.5 / weights.sum() / canvas.pixel.prod()), readouts.samples[..., used]
         energy = (power(samples.astype(complex)) * weights).sum() * canvas.pixel.prod()
         self._readouts = Readouts(samples / np.float32(energy**0.5 + 1e-30), readouts.k[:, used], weights)
+        self._noise_gain = float(len(maps) * weights.sum() * canvas.pixel.prod() / (energy + 1e-60))
         turns = np.broadcast_to(layout.turns, layout.moves.shape[:3])[..., used]
         self._layout = Layout(layout.groups, layout.design, layout.moves[:, :, used].astype(np.float32), turns)
         self._canvas, self._maps, self._count = canvas, maps.reshape(len(maps), -1), weights.sum() / weights.max()
@@ -118,7 +120,8 @@ class JointFit:
             if after > before - 0.03 * state.misfit:
                 break
         picture = CoilMaps((state.maps * state.image).reshape(-1, *self._canvas.shape), self._canvas)
-        return Fitted(now[: ends[0]].reshape(fields.shape), now[ends[0] : ends[1]], state.misfit, picture)
+        fields, terms = now[: ends[0]].reshape(fields.shape), now[ends[0] : ends[1]]
+        return Fitted(fields, terms, state.misfit, self._noise_gain, picture)
 
     def promises(self, fields: Array, terms: Array) -> bool:
         """Whether the slopes alone say that a fit would remove a fair share of the misfit."""

@@ -9,6 +9,7 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.judge import held_out_error, pays
 from tmussels.engine.errors.segmented.joint import N_SHAPES, Fitted, JointFit, Layout, smooth_shapes
 from tmussels.engine.errors.segmented.lowrank import LowRank, segment_phases
+from tmussels.engine.errors.segmented.starts import fields_one_by_one, nearest_fields
 from tmussels.engine.imaging.espirit import CoilMaps, espirit, estimate_maps
 from tmussels.engine.imaging.sense import Solver, conjugate_gradients, sense
 from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
@@ -34,8 +35,27 @@ class Shots:
     correction: Correction
     maps: CoilMaps
     fields: Array  # [shot, shape]
-    misfit: float
+    misfit: float  # these two as in `Fitted`
+    noise_gain: float
     singular_values: Array
+
+    def excess(self, noise: Array) -> float:
+        """The misfit beyond that of noise with variances [coil]."""
+        return self.misfit - self.noise_gain * float(noise[:FITTED_COILS].mean())
+
+    @property
+    def agreement(self) -> float:
+        """The share of the body's signal that the mean over the shots keeps: 1 if their phases are alike."""
+        return float(np.abs(self._weighted_factors().mean(0)).sum())
+
+    @property
+    def mean_factors(self) -> Array:
+        """Each shot's exp(i phase) [shot], averaged over the body."""
+        return self._weighted_factors().sum((1, 2))
+
+    def _weighted_factors(self) -> Array:
+        weights = self.maps.brightness(canvas := self.maps.canvas) ** 2
+        return phasor(np.tensordot(self.fields, smooth_shapes(canvas), 1)) * (weights / weights.sum())
 
     def phase_part(self, samples: Array, canvas: Canvas) -> Array:
         """What the shots' phases have added to samples [coil, readout, sample], as far out as the canvas reaches."""
@@ -85,13 +105,16 @@ class ShotSearch:
         layout, coarse, middling, fields = self._layout, self._coarse, self._middling, self._no_fields
         if offsets is not None:
             flat = np.broadcast_to(phasor(offsets)[:, None, None], (len(fields), *middling.shape))
-            fields = _nearest_fields(flat, middling, np.ones(middling.shape))
+            fields = nearest_fields(flat, middling, np.ones(middling.shape))
         maps = self._held or estimate_maps(self._few, coarse, layout.phases(fields, coarse), rough=True)
         start, on_middling = layout.phases(fields, middling), maps.strongest(FITTED_COILS).on(middling)
         found = segment_phases(self._training, on_middling, start, self._settings.filter, self._settings.penalty, 5, 4)
         fit = self._fit(self._training, layout, self._small, maps)
-        rough = _nearest_fields(found.phases.maps, middling, maps.brightness(middling))
+        rough = nearest_fields(found.phases.maps, middling, maps.brightness(middling))
         best = fit.run(rough, self._no_terms, FIRST_MISFIT, 10)
+        if best.misfit > CONVINCING and self._held:
+            alone = fields_one_by_one(self._readouts, self._shots, maps, middling)
+            best = min(best, fit.run(alone, self._no_terms, FIRST_MISFIT, 10), key=lambda each: each.misfit)
         if best.misfit > (CONVINCING if offsets is None else FIRST_MISFIT):
             best = min(best, fit.run(fields, self._no_terms, FIRST_MISFIT, 12), key=lambda each: each.misfit)
         if self._directions is not None:
@@ -187,30 +210,10 @@ class ShotSearch:
         )
         phases = phases.condensed(maps.brightness(coarse), 0.004)
         correction = Correction(base.k + moves, base.weights, base.factors * phasor(-turns), phases, findings)
-        return Shots(correction, maps, own, fitted.misfit, singular_values)
+        return Shots(correction, maps, own, fitted.misfit, fitted.noise_gain, singular_values)
 
 
 def _area(maps: CoilMaps) -> float:
     """How many pixels the object is spread over."""
     brightness = maps.brightness(maps.canvas)
     return float(brightness.sum() ** 2 / (brightness**2).sum())
-
-
-def _nearest_fields(maps: Array, canvas: Canvas, importance: Array) -> Array:
-    """The smooth fields [shot, shape] behind unit maps [shot, y, x]. Their slopes need no unwrapping."""
-    shapes, relative = smooth_shapes(canvas), maps * maps[0].conj()
-
-    def slopes(along_y: Array, along_x: Array) -> Array:
-        return np.hstack(
-            [each.reshape(len(each), -1) for each in (along_y * importance[1:], along_x * importance[:, 1:])]
-        )
-
-    causes = slopes(np.diff(shapes, axis=1), np.diff(shapes, axis=2))
-    seen = slopes(
-        np.angle(relative[:, 1:] * relative[:, :-1].conj()), np.angle(relative[..., 1:] * relative[..., :-1].conj())
-    )
-    fields = np.linalg.solve(causes @ causes.T + 0.01 * np.eye(N_SHAPES), causes @ seen.T).T
-    offsets = np.angle((relative * phasor(-np.tensordot(fields, shapes, 1)) * importance**2).sum((1, 2)))
-    flat = shapes.reshape(N_SHAPES, -1)
-    fields += np.outer(offsets, np.linalg.solve(flat @ flat.T + 0.1 * np.eye(N_SHAPES), flat.sum(1)))
-    return np.asarray(fields - fields.mean(0))
