@@ -76,7 +76,7 @@ def main() -> int:
     parts = {  # each with its usual seeds
         "spokes": (lambda seeds: spokes(seeds, options.methods), range(1000, 1100)),
         "coils": (coils, range(1000, 1040)),
-        "shots": (shots, range(1000, 1036)),
+        "shots": (shots, range(1000, 1072)),
         "systems": (systems.does_no_harm, range(1000, 1200)),
         "verdicts": (verdicts.rates, range(1000, 1100)),
     }

@@ -10,6 +10,7 @@ from tmussels.engine.acquired import EchoTrain
 from tmussels.engine.errors.segmented import interleaves
 from tmussels.engine.errors.segmented.grouping import shots_by_centres, shots_of_lines
 from tmussels.engine.imaging.partial_fourier import restored
+from tmussels.engine.kinds import path
 from tmussels.engine.results import Delay
 from tmussels.simulator.echo_trains import EpiScan
 from tmussels.simulator.gradients import Errors
@@ -35,6 +36,14 @@ def test_the_phases_go_with_no_counter_and_no_calibration(name):
     assert np.array_equal(result.findings.segments, scan.shot_of(len(frame.k)))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, frame.kind)
     assert not result.findings.warnings
+
+
+def test_arms_that_passed_for_one_shot_are_parted_again(monkeypatch):
+    scan = PathScan(**COMMON, spokes=6, shots=6)
+    monkeypatch.setattr(path, "shots_by_centres", lambda *_: (np.array([0, 1, 1, 1, 1, 1]), np.zeros(2)))
+    result = series(scan, "path").reconstruct(scan.acquire())
+    assert result.findings.segments.tolist() == list(range(6))
+    assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "path")
 
 
 @pytest.mark.parametrize(("phase", "brighter"), [(0.6, 1), (1.6, 3)])

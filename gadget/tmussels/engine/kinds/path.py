@@ -9,7 +9,7 @@ from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outcome, fit_to_path
 from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.segmented.grouping import shots_by_centres
+from tmussels.engine.errors.segmented.grouping import MOST_SHOTS, shots_by_centres
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
@@ -24,6 +24,7 @@ from tmussels.engine.stopwatch import Stopwatch
 
 POOLED_REACH = {2: 20.0, 3: 10.0}  # cycles out to which the readouts that are learnt from should be fully sampled
 MOST_FRAMES = 16  # in a pool
+MERGED = 1e-4  # of `Shots.excess`, above which each readout is also tried as a shot of its own
 
 
 class Path(Centred):
@@ -86,16 +87,24 @@ class Path(Centred):
             return None
         with stopwatch("lowrank"):
             virtual, coarse = replace(frame, samples=coils(frame.samples)), coarse_canvas(self.view, self.view.extent)
-            search = ShotSearch(virtual, self.lasting(frame), grouped[0], self.view, coarse, self.settings)
-            first = search.fit(grouped[1])
-            if not search.beats(first, self.lasting(frame), self._maps(frame, coils, coarse)):
+
+            def search(shots: Array) -> ShotSearch:
+                return ShotSearch(virtual, self.lasting(frame), shots, self.view, coarse, self.settings)
+
+            shots, offsets = grouped
+            first = search(shots).fit(offsets)
+            if shots.max() + 1 < len(shots) <= MOST_SHOTS and first.excess(self.survey.noise) > MERGED:
+                # Shots that happen to agree at the centre have passed for one.
+                alone = search(each := np.arange(len(shots))).fit(offsets[shots])
+                shots, first = (each, alone) if alone.misfit < first.misfit / 3 else (shots, first)
+            if not search(shots).beats(first, self.lasting(frame), self._maps(frame, coils, coarse)):
                 return None
             added = np.tensordot(np.linalg.pinv(coils.matrix), first.phase_part(virtual.samples, self.view), 1)
             still = replace(frame, samples=frame.samples - added)
         self.survey = self.surveyed(still, coils)
         self._respond(still, coils, stopwatch)
         with stopwatch("lowrank"):
-            return ShotSearch(virtual, self.lasting(frame), grouped[0], self.view, coarse, self.settings).refit(first)
+            return search(shots).refit(first)
 
     def lasting(self, frame: Frame) -> Correction:
         k = frame.k
