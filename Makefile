@@ -62,4 +62,5 @@ $(READY): setup.cfg pyproject.toml $(PINS)
 	    { echo "tmussels needs Python 3.10 or later. Name one with: make PYTHON=python3.12 $(MAKECMDGOALS)" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet $(if $(PINS),--constraint $(PINS)) --editable '.[test]'
+	$(BIN)/python -m compileall -q gadget  # as pip does, but not for an editable install
 	touch $@
