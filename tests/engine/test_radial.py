@@ -153,3 +153,9 @@ def test_three_coils_whose_phases_turn_sharply_lose_no_signal():
     turns = np.exp(1.5j * np.tanh(50 * np.array([x - 0.1, y + 0.1, -x - y])))
     samples = [scan.record(scan.magnetisation(0, 0) * turn, 0, 0, False)[coil] for coil, turn in enumerate(turns)]
     assert error(series(scan).reconstruct(Frame(np.array(samples), scan.k())).image, scan.truth()) < 0.015
+
+
+def test_spokes_over_half_a_circle_are_not_pushed_the_wrong_way():
+    scan = replace(SCAN, ordering="uniform180", phantom=random_phantom(9), errors=Errors(Delay(-5, -5.8, -0.3)))
+    found = series(scan, method="align").reconstruct(scan.acquire()).findings.delay
+    assert astuple(found) == pytest.approx(astuple(scan.errors.delay), abs=0.05)

@@ -22,15 +22,21 @@ def first_order(samples: Array, rays: Rays, around: Callable[[ErrorModel], Centr
     centre = around(echo)
     first, second = sorted([echo, still], key=lambda start: centre.fit(start.errors(centre.angles)).cost)
     model, fit = refine(centre, first)
-    # Spokes that start at the centre also agree once they are all pushed away from it.
-    if fit.variance > (0 if rays.centre_out else CONVINCING):
+    # Spokes that start at the centre also agree once they are all pushed away from it, and so do whole spokes that
+    # all travel to one side.
+    if fit.variance > (0 if rays.centre_out or _far_apart(model, echo) else CONVINCING):
         model, fit = min((model, fit), refine(centre, second), key=lambda found: found[1].variance)
     if fit.variance > 10 * CONVINCING and fit.variance > 3 * centre.noise:
         model, fit = min((model, fit), refine(centre, _best_phase(centre, echo)), key=lambda found: found[1].variance)
-    if np.abs(model.values["delay"] - echo.values["delay"]).max() > 1 and fit.variance < 0.3 and not rays.centre_out:
+    if _far_apart(model, echo) and fit.variance < 0.3 and not rays.centre_out:
         centre = around(model)
         return centre, *refine(centre, model, fit.variance)
     return centre, model, fit
+
+
+def _far_apart(model: ErrorModel, other: ErrorModel) -> bool:
+    """Whether their delays differ by more than a sample."""
+    return bool(np.abs(model.values["delay"] - other.values["delay"]).max() > 1)
 
 
 def _echo_delay(samples: Array, rays: Rays) -> Array:
