@@ -15,6 +15,7 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_to_aligned_spokes
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.one_way import IMAGED_COILS, are_one_way, fit_to_one_way_spokes
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.lagged import LaggedSuccession
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
@@ -151,8 +152,12 @@ class Radial(Centred):
         """Errors that vary along the spokes, beyond the alignment. If there are any, the maps are made again."""
         aligned = self.errors.correction(pool)
         bank = FilterBank(pool.k.shape[1], pool.dwell, int(lengths(pool.k[0]).argmin()))
-        frame = replace(pool, samples=coils(pool.samples, FITTED_COILS) * aligned.factors)
-        self._response = fit_to_aligned_spokes(frame, bank, self.survey, aligned.k, self._response)
+        one_way = are_one_way(Rays.of(pool.k))
+        frame = replace(pool, samples=coils(pool.samples, IMAGED_COILS if one_way else FITTED_COILS) * aligned.factors)
+        if one_way:
+            self._response = fit_to_one_way_spokes(frame, bank, self.survey, aligned, maps)
+        else:
+            self._response = fit_to_aligned_spokes(frame, bank, self.survey, aligned.k, self._response)
         if not self._response:
             return maps
         found = self._response.added_to(aligned, pool.k, self.view).cut(near)

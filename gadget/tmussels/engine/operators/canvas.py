@@ -93,6 +93,20 @@ def along_each_axis(matrices: list[Array], images: Array) -> Array:
     return images
 
 
+def blur_matrix(count: int, width: float) -> Array:
+    """A Gaussian blur [count, count] along one axis, with a standard deviation of `width` pixels."""
+    rows = np.exp(-0.5 * (np.subtract.outer(np.arange(count), np.arange(count)) / width) ** 2)
+    rows[rows < 1e-3] = 0
+    return (rows / rows.sum(1, keepdims=True)).astype(np.float32)
+
+
+def tile_sums(images: Array, n_axes: int, count: int) -> Array:
+    """Sums [..., tile] over `count` tiles along each of the last `n_axes` axes."""
+    for axis in range(-n_axes, 0):
+        images = np.add.reduceat(images, np.arange(count) * images.shape[axis] // count, axis)
+    return images.reshape(*images.shape[:-n_axes], -1)
+
+
 def lengths(k: Array) -> Array:
     """|k| of k [..., axis]; several times faster than NumPy's norm along so short an axis."""
     return np.sqrt(sum(k[..., axis] ** 2 for axis in range(k.shape[-1])))

@@ -60,7 +60,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-class _Windows:
+class Windows:
     """A frame's strongest virtual coil, lying at `k`. Each stage sees a share of `reach`, on a canvas of `sides`."""
 
     def __init__(self, frame: Frame, survey: Survey, k: Array) -> None:
@@ -93,7 +93,7 @@ def fit_to_aligned_spokes(
     frame: Frame, bank: FilterBank, survey: Survey, aligned: Array, earlier: Response | None
 ) -> Response | None:
     """What an alignment has left in a frame of virtual coils. `aligned` is its k after that."""
-    windows, descent = _Windows(frame, survey, aligned), Descent(bank, 2, earlier)
+    windows, descent = Windows(frame, survey, aligned), Descent(bank, 2, earlier)
     if windows.reach < windows.nearest or not (earlier or windows.run(Descent(bank, 2), GLANCE).gain >= WORTH_A_FIT):
         return None
     return descent.concluded()[0] if windows.shows(descent, ALIGNED, bool(earlier)) else None
@@ -101,7 +101,7 @@ def fit_to_aligned_spokes(
 
 def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Response | None) -> Outcome:
     """For a frame of virtual coils: the delays first and then, unless the misfit stays high, the rest."""
-    windows, n_axes, nothing = _Windows(frame, survey, frame.k), frame.k.shape[-1], Outcome(None, (NOTHING_SHOWN,))
+    windows, n_axes, nothing = Windows(frame, survey, frame.k), frame.k.shape[-1], Outcome(None, (NOTHING_SHOWN,))
     if windows.reach < windows.nearest:
         return nothing
     descent = windows.run(Descent(bank, n_axes), FIRST[n_axes])

@@ -13,7 +13,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.operators import fourier
-from tmussels.engine.operators.canvas import Canvas, along_each_axis
+from tmussels.engine.operators.canvas import Canvas, along_each_axis, blur_matrix, tile_sums
 from tmussels.threads import parallel, shares
 
 LOWEST = 15.0  # cycles; the data count as slopes do, but below this frequency they count no less
@@ -49,7 +49,7 @@ class Sharpness:
         self._easing = 1 / (LOWEST**2 + reduce(np.add.outer, map(self._slope_power, frequencies, canvas.axes)))
         self._easing = self._easing.astype(np.float32)
         self._mask = np.interp(radius, (0.43, 0.55), (1, 0.25)).astype(np.float32)
-        self._blurs, self._wide = ([_blur(count, w) for count in canvas.shape] for w in (NEIGHBOURS, REGION))
+        self._blurs, self._wide = ([blur_matrix(count, w) for count in canvas.shape] for w in (NEIGHBOURS, REGION))
 
     def place(self, samples: Array, k: Array, weights: Array, rounds: tuple[int, ...]) -> Array:
         """Fit samples [sample] at k [sample, axis] in `rounds` of so many steps, reweighting between them."""
@@ -96,9 +96,7 @@ class Sharpness:
         for slope in slopes:
             product = slope * misfit
             tiles = product[split:].reshape(len(self._root), *self.canvas.shape[:-1], -1).sum(0)
-            for axis, side in enumerate(tiles.shape):
-                tiles = np.add.reduceat(tiles, np.arange(count) * side // count, axis)
-            parts.append(np.concatenate([np.add.reduceat(product[:split], runs), tiles.ravel()]))
+            parts.append(np.concatenate([np.add.reduceat(product[:split], runs), tile_sums(tiles, tiles.ndim, count)]))
         return np.array(parts, float)
 
     def _flat(self, samples: Array, slopes: Array) -> Array:
@@ -178,9 +176,3 @@ class Sharpness:
                 break
         assert charged is not None
         return image, left, charged
-
-
-def _blur(count: int, width: float) -> Array:
-    rows = np.exp(-0.5 * (np.subtract.outer(np.arange(count), np.arange(count)) / width) ** 2)
-    rows[rows < 1e-3] = 0
-    return (rows / rows.sum(1, keepdims=True)).astype(np.float32)

@@ -18,6 +18,11 @@ def is_inward(k: Array) -> bool:
     return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
 
 
+def canvas_within(reach: float, sides: tuple[float, ...]) -> Canvas:
+    """The coarsest that holds the frequencies within `reach`."""
+    return Canvas(tuple(fast_length(int(2 * (reach + 1) * side)) for side in sides), sides)
+
+
 class Window:
     """One coil's samples within a reach of the centre, thinned out where they lie denser than an image needs.
 
@@ -28,7 +33,7 @@ class Window:
     def __init__(self, samples: Array, nominal: Array, start: Array, reach: float, sides: tuple[float, ...]) -> None:
         """Samples are [readout, sample]. Errors follow from the `nominal` k, and are added to `start`."""
         self.reach = reach
-        self.canvas = Canvas(tuple(fast_length(int(2 * (reach + 1) * side)) for side in sides), sides)
+        self.canvas = canvas_within(reach, sides)
         rows = _spread(nominal, reach, CELL / max(sides))
         radius = lengths(nominal[rows])
         self.effort = GAP_EFFORT if radius.min() > GAP else 1  # times the usual steps of conjugate gradients

@@ -1,0 +1,76 @@
+"""The response behind whole spokes that all travel to one side, and so have no opposites to be held against.
+
+Sharpness cannot tell their errors from anatomy. But `Mirror` reads the shifts that the two halves of a spoke share,
+and since the same filters cause the rest, that follows from the prior.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.response.attempt import Windows
+from tmussels.engine.errors.response.filters import FilterBank, mixes
+from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.mirror import Mirror
+from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.window import canvas_within
+from tmussels.engine.imaging.espirit import CoilMaps
+from tmussels.engine.imaging.sense import Solver, sense
+from tmussels.engine.imaging.survey import Survey
+from tmussels.engine.operators.rays import Rays, unit_vectors
+
+IMAGED_COILS, STEPS = 4, 4  # gridding alone would do, but for the uneven density of shifted spokes
+SHAPES = 3  # along the spoke
+DOUBT = 3.0  # times the variance that the tiles show
+# A body's own phase has mimicked either of these, but not both.
+EVIDENCE = 30.0  # the shifts' squared distance from none, in standard errors
+GAIN = 0.05  # the imaginary power that they cause, over that which is left
+ROUNDS = (0.5, 1)  # the share of those that each must reach. The first falls short, as the errors blur its image
+
+
+def are_one_way(rays: Rays) -> bool:
+    """Whether whole spokes travel in the directions of half a circle at most."""
+    sides = -rays.along[0, 0], rays.along[0, -1]
+    return bool(min(sides) > 0.9 * max(sides)) and rays.widest_gap > 0.95 * np.pi
+
+
+def fit_to_one_way_spokes(
+    frame: Frame, bank: FilterBank, survey: Survey, aligned: Correction, maps: CoilMaps
+) -> Response | None:
+    """What an alignment has left in a frame of virtual coils, whose samples already have its factors."""
+    windows, rays, prior = Windows(frame, survey, aligned.k), Rays.of(frame.k), Prior(bank, 2)
+    if windows.reach < windows.nearest:
+        return None
+    canvas, near = canvas_within(windows.reach, windows.sides), rays.near_centre(windows.reach + 2)
+    sensitivities, ahead = maps.strongest(len(frame.samples)).on(canvas), _middle_direction(rays)
+    shared = _shared_shifts(bank, rays.along[0], int(windows.reach) + 2)
+    values, response = np.zeros(prior.widths.size), None
+    for share in ROUNDS:
+        moved = replace(aligned, k=aligned.k + response.errors(frame.k)[0]) if response else aligned
+        image = sense(moved.cut(near).encoding(canvas), frame.samples[..., near], sensitivities, Solver(steps=STEPS))[0]
+        mirror = Mirror(image, canvas, windows.reach, ahead)
+        sums = np.linalg.svd(shared * mirror.importance(shared.shape[1]), full_matrices=False)[0][:, :SHAPES]
+        seen = prior.widths.reshape(-1, 1) * np.kron(np.eye(len(prior.widths), len(mixes(2))), sums)
+        reading = mirror.read(sums.T @ shared)
+        shown = np.linalg.pinv(DOUBT * reading.covariance, hermitian=True)
+        values = prior.best(seen, shown, shown @ (values @ seen + reading.sizes), np.empty((len(seen), 0)))[0]
+        sizes = values @ seen
+        if not (sizes @ shown @ sizes > share * EVIDENCE and sizes @ reading.gains @ sizes > share * GAIN):
+            return None
+        response = Response(bank, values.reshape(prior.widths.shape) * prior.widths)
+    return response
+
+
+def _middle_direction(rays: Rays) -> Array:
+    """[(x, y)], opposite the middle of the directions in which no spoke travels."""
+    around = np.sort(rays.angles)
+    last = around[np.diff(around, append=around[0] + 2 * np.pi).argmax()]
+    return -unit_vectors(last + rays.widest_gap / 2)
+
+
+def _shared_shifts(bank: FilterBank, along: Array, count: int) -> Array:
+    """The mean [filter, count] of the shifts at whole cycles before and after the centre of a spoke [sample]."""
+    outputs, radii = bank.outputs(along[None, :, None], np.eye(len(bank.families)))[:, 0, 0], np.arange(count)
+    return np.array([np.interp(radii, along, each) + np.interp(-radii, along, each) for each in outputs]) / 2
