@@ -117,9 +117,9 @@ def test_the_strains_are_those_of_the_path_under_each_filter():
     bank, window = FilterBank(frame.k.shape[1], frame.dwell), Window(frame.samples[0], frame.k, frame.k, 20, (1, 1))
     prior = Prior(bank, 2)
     values = np.random.default_rng(0).normal(size=prior.widths.shape) * (bank.families != "bandwidth") * 0.1
-    shifts = Response(bank, values * prior.widths).errors(window.nominal)[0][window.kept]
+    shifts = Response(bank, values * prior.widths).errors(window.nominal)[0].reshape(-1, 2)[window.kept]
     weights = np.sqrt(window.importance)[:, None]
-    linear = np.linalg.lstsq(window.nominal[window.kept] * weights, shifts * weights, rcond=None)[0]
+    linear = np.linalg.lstsq(window.nominal.reshape(-1, 2)[window.kept] * weights, shifts * weights, rcond=None)[0]
     expected = np.einsum("ab,mab->m", linear, mixes(2)) / 2
     found = values.ravel() @ Directions(bank, prior, window, (2, 2, 1)).strains
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
@@ -137,3 +137,14 @@ def test_the_first_filter_is_a_shift_in_time():
     shifts, phases = Response(bank, strengths).errors(path(times))
     np.testing.assert_allclose((path(times) + shifts)[:, 4:-4], path(times + bank.delay)[:, 4:-4], atol=2e-4)
     assert not phases.any()
+
+
+@pytest.mark.parametrize("odd_one", [False, True])
+@pytest.mark.parametrize("name", ["ute", "spiral-in, one coil"])
+def test_readouts_are_filtered_together_as_each_is_alone(name, odd_one):
+    k = SCANS[name].k().astype(np.float32)
+    k[1] += odd_one * np.sin(np.arange(k.shape[1]) / 9)[:, None]  # no turn of the others
+    bank = FilterBank(k.shape[1], 2.5)
+    strengths = np.random.default_rng(0).normal(size=(3, 2, len(bank.families)))
+    alone = np.concatenate([bank.mixed(readout[None], strengths) for readout in k], 1)
+    np.testing.assert_allclose(bank.mixed(k, strengths), alone, atol=2e-3)

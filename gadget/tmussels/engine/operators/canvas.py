@@ -102,9 +102,9 @@ def blur_matrix(count: int, width: float) -> Array:
 
 def tile_sums(images: Array, n_axes: int, count: int) -> Array:
     """Sums [..., tile] over `count` tiles along each of the last `n_axes` axes."""
-    for axis in range(-n_axes, 0):
-        images = np.add.reduceat(images, np.arange(count) * images.shape[axis] // count, axis)
-    return images.reshape(*images.shape[:-n_axes], -1)
+    sizes = (np.diff(np.arange(count + 1) * side // count) for side in images.shape[-n_axes:])
+    sums = [np.eye(count, dtype=np.float32).repeat(each, 1) for each in sizes]
+    return along_each_axis(sums, images).reshape(*images.shape[:-n_axes], -1)
 
 
 def lengths(k: Array) -> Array:

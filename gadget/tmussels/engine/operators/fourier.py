@@ -139,6 +139,16 @@ def images(work: Array, shape: tuple[int, ...]) -> Array:
     return _unpadded(work, shape)
 
 
+def filter_in_place(image: Array, factors: Array) -> Array:
+    """`image` [*shape], with its spectrum multiplied by `factors` [*shape] in FFT order."""
+    for axis in range(image.ndim):
+        fft_in_place(image, axis)
+    image *= factors
+    for axis in range(image.ndim):
+        fft_in_place(image, axis, inverse=True)
+    return image
+
+
 def tap_waves(taps: int, count: int) -> Array:
     """exp(2 pi i lag r) [lag, pixel] for the lags 1 - taps ... taps - 1 between two taps of a k-space filter."""
     return phasor(2 * np.pi * np.outer(np.arange(1 - taps, taps), np.arange(count) - count // 2) / count)

@@ -1,6 +1,7 @@
 """Fit the gradients' response: Gauss-Newton steps on the sharpness of ever finer images."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Prior
 from tmussels.engine.errors.response.sharpness import Sharpness
 from tmussels.engine.errors.response.window import Window
+from tmussels.threads import ahead
 
-FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1  # of conjugate gradients
-MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short
+FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (4, 4), (3, 2, 3), (1, 2), 1  # of conjugate gradients
+MOMENTUM = 0.7  # reweighting favours the image as it is, so plain steps fall short
 OVERSHOT = 1.1  # times the misfit before a step
 ASTRAY = 1.5  # times the least misfit of a stage: the steps lead uphill, and show nothing
-SETTLED = 0.1  # a step's evidence
+SETTLED = 0.5  # a step's evidence
 STALE = 0.02  # of the misfit: a round that explained less has not outdated its derivatives
 DOUBT = 2.5  # times the variance that the scatter shows, since part of what anatomy mimics is the same everywhere
 WORTH = 1500.0  # independent samples that an image counts as at most, however well its parts agree
@@ -70,14 +72,13 @@ class Descent:
         return Response(self._bank, strengths), tuple(unseen)
 
     def run(self, window: Window, stage: Stage) -> None:
-        cost, directions = (
-            Sharpness(window.canvas, stage.floor, window.effort),
-            Directions(self._bank, self._prior, window, stage.shapes),
-        )
-        least, best = np.inf, self._values
+        chosen = cache(lambda: Directions(self._bank, self._prior, window, stage.shapes))
+        cost, least, best = Sharpness(window.canvas, stage.floor, window.effort), np.inf, self._values
         for _ in range(stage.rounds):
-            misfit = cost.place(*window.held(self.response), FIRST_STEPS if cost.image is None else ROUND_STEPS)
-            slopes = cost.slopes(directions.changes(self.response), CHANGE_STEPS)
+            placed = window.held(self.response)
+            changes = ahead(lambda: chosen().changes(self.response))  # the image is solved on one core
+            misfit = cost.place(*placed, FIRST_STEPS if cost.image is None else ROUND_STEPS)
+            slopes, directions = cost.slopes(changes.result(), CHANGE_STEPS), chosen()
             hessian = (slopes @ slopes.T).astype(float)
             hessian += np.diag(1e-4 * np.diag(hessian) + 1e-20)  # against rounding
             first = aim = self._values

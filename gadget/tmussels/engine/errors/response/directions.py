@@ -33,7 +33,7 @@ class Directions:
             sums = sums[:count]
             self._sums.append(sums * widths)
             nearest = np.linalg.pinv(sums @ own @ sums.T, 1e-10, hermitian=True) @ sums @ own if count else sums
-            columns += [np.kron(np.eye(len(prior.blocks))[row], each) for row in rows for each in nearest]
+            columns += list(np.kron(np.eye(len(prior.blocks))[rows], nearest))
         self.seen = np.array(columns).T  # [value, direction]: strengths over their widths, as steps along these
         # An inward path ends with all that its errors have summed to, and the fit would take that for great, uneven
         # delays. Their shear gives them away. On other paths, to hold the shape would hold back true delays.
@@ -47,7 +47,9 @@ class Directions:
             [np.pad(mixes(n_axes), [(0, 0), (1, 0), (0, 0)]), np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]]
         ).astype(np.float32)
         wanted = np.concatenate([np.eye(N_TAYLOR, len(bank.families))[1:], *self._sums])
-        outputs = window.steadied(bank.outputs(window.nominal, wanted)[..., window.kept])
+        outputs = window.steadied(
+            bank.outputs(window.nominal, wanted).reshape(len(wanted), n_axes, -1).take(window.kept, -1)
+        )
         higher, *parts = np.split(outputs, np.cumsum([N_TAYLOR - 1, *map(len, self._sums)])[:-1])
         changes, delay = [], response.by_axis()[..., 0]
         for route, block in zip(routes, self._prior.blocks, strict=True):
@@ -62,8 +64,8 @@ class Directions:
 
 def _effects(bank: FilterBank, window: Window) -> tuple[Array, Array]:
     """What the filters add [filter, axis, sample] to a few readouts [axis, sample], both weighted by importance."""
-    k, importance = window.nominal, np.zeros(window.kept.shape)
-    importance[window.kept] = window.importance
+    k, importance = window.nominal, np.zeros(window.nominal.shape[:2])
+    importance.put(window.kept, window.importance)
     some, scales = np.unique(np.linspace(0, len(k) - 1, 5).astype(int)), np.sqrt(importance.mean(0) / importance.max())
     effects, path = bank.outputs(k[some], np.eye(len(bank.families))) * scales, np.moveaxis(k[some], -1, 0) * scales
     return effects.reshape(*effects.shape[:2], -1), path.reshape(len(path), -1)
@@ -72,8 +74,8 @@ def _effects(bank: FilterBank, window: Window) -> tuple[Array, Array]:
 def _gram(effects: Array, path: Array) -> Array:
     """Products [filter, filter] of the effects, apart from a change of size."""
     shapes, size = effects.reshape(len(effects), -1), path.ravel()
-    shapes = shapes - np.outer(shapes @ size, size / (size @ size + 1e-300))
-    return shapes @ shapes.T
+    scalings = shapes @ size
+    return shapes @ shapes.T - np.outer(scalings, scalings / (size @ size + 1e-300))
 
 
 def _strains(effects: Array, path: Array, widths: Array) -> Array:

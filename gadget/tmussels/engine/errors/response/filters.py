@@ -19,6 +19,7 @@ DECAYS = np.array([12.0, 30, 70, 160, 400, 1000])  # of eddy currents, microseco
 RESONANCES = np.geomspace(400, 4000, 21)  # of the coil's mechanics, Hz
 DAMPING = 0.06
 N_TAYLOR = 3  # the gradient and two derivatives
+MOST_WAVEFORMS, ALIKE = 4, 2e-3  # that readouts are taken for turns of, and to within how many cycles
 
 
 class FilterBank:
@@ -44,12 +45,19 @@ class FilterBank:
 
     def mixed(self, k: Array, strengths: Array) -> Array:
         """Outputs [sum, readout, sample] of filters with strengths [sum, axis, filter] on k [readout, sample, axis]."""
+        if not (factored := _waveforms(k)):
+            return self._filtered(k, strengths)
+        turns, waves = factored
+        each_on_each_axis = np.einsum("ab,ws->awsb", np.eye(k.shape[-1], dtype=np.float32), waves)
+        return turns.reshape(len(k), -1) @ self._filtered(each_on_each_axis.reshape(-1, *k.shape[1:]), strengths)
+
+    def _filtered(self, k: Array, strengths: Array) -> Array:
         taylor, responses, leftovers = np.split(strengths, np.cumsum([N_TAYLOR, len(self._responses)]), -1)
         derivative = np.gradient(
             np.moveaxis(k, -1, 0).astype(np.float32, order="C"), axis=-1
         )  # [axis, readout, sample]
         length = fast_length(2 * k.shape[1])
-        spectra = np.fft.rfft(responses @ self._responses[:, : k.shape[1]], length).astype(np.complex64)
+        spectra = np.fft.rfft((responses @ self._responses[:, : k.shape[1]]).astype(np.float32), length)
         filtered = sum(spectra[:, axis, None] * part for axis, part in enumerate(np.fft.rfft(derivative, length)))
         sums = np.fft.irfft(filtered)[..., : k.shape[1]].astype(np.float32)
         for order, factors in enumerate(np.moveaxis(taylor * self._taylor, -1, 0).astype(np.float32)):
@@ -67,6 +75,20 @@ class FilterBank:
         """[sum, axis, readout, sample] of filters with strengths [sum, filter], on each axis of k alone."""
         apart = np.moveaxis(k, -1, 0).reshape(-1, k.shape[1], 1)
         return self.mixed(apart, strengths[:, None]).reshape(len(strengths), k.shape[-1], *k.shape[:2])
+
+
+def _waveforms(k: Array) -> tuple[Array, Array] | None:
+    """k as weights [readout, axis, waveform] of waveforms [waveform, sample], if its readouts are turns of a few."""
+    rows = k.swapaxes(1, 2).astype(np.float32, order="C").reshape(-1, k.shape[1])
+    some = rows[np.linspace(0, len(rows) - 1, 2 * MOST_WAVEFORMS).astype(int)].astype(float)
+    powers, sums = np.linalg.eigh(some @ some.T)
+    used = powers > ALIKE**2
+    if not 0 < used.sum() <= min(MOST_WAVEFORMS, len(k) / (2 * k.shape[-1])):
+        return None
+    waves = ((sums[:, used] / np.sqrt(powers[used])).T @ some).astype(np.float32)
+    turns = rows @ waves.T
+    rows -= turns @ waves
+    return (turns.reshape(len(k), k.shape[-1], -1), waves) if max(rows.max(), -rows.min()) < ALIKE else None
 
 
 @cache

@@ -8,6 +8,7 @@ Trans Comput Imaging 2017).
 """
 
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,6 +26,7 @@ CLEANINGS = 2  # steps down the penalty before derivatives are taken, or ripples
 # What an unfinished first image lacks would be taken for an error of the path. A gap at the centre takes longest.
 FINISHED, MOST_STEPS = 0.015, 40  # share of the misfit that two steps gain, and steps
 TILES = {2: 10, 3: 5}  # along each side, by the number of axes
+RUNS = 32  # of samples
 
 
 class Sharpness:
@@ -41,7 +43,7 @@ class Sharpness:
         radius = np.sqrt(
             sum((along / side) ** 2 for along, side in zip(canvas.positions(), canvas.extent[::-1], strict=True))
         )
-        self._inside = radius < 0.5
+        self._inside = np.flatnonzero(radius < 0.5)[::3]
         self._root = np.interp(radius, (0.45, 0.52), (0.1, 1)).astype(np.float32)
         self._root = np.array([self._root] * (len(canvas.shape) + 1))
         self._steps = (1 / (2 * np.pi * canvas.pixel)).tolist()
@@ -76,7 +78,7 @@ class Sharpness:
         for _ in range(CLEANINGS):
             downhill = np.zeros_like(image)
             self._charge(downhill, self._slopes(image) * self._root**2)
-            image = image + fourier.images(fourier.spectra(downhill, image.shape) * self._easing, image.shape)
+            image = image + fourier.filter_in_place(downhill, self._easing)
         causes = np.array([self._plan.forward(image * ramp) * self._scales for ramp in (1j, *ramps)])
         slopes = np.empty((len(changes), 2 * (len(self._k) + self._root.size)), np.float32)
 
@@ -90,14 +92,13 @@ class Sharpness:
 
     def by_part(self, slopes: Array, misfit: Array) -> Array:
         """slopes @ misfit as [change, part], for runs of readouts and tiles of the image."""
-        split, count = 2 * len(self._k), TILES[len(self._steps)]
-        runs = np.linspace(0, split, 32, endpoint=False).astype(int)
-        parts = []
-        for slope in slopes:
-            product = slope * misfit
-            tiles = product[split:].reshape(len(self._root), *self.canvas.shape[:-1], -1).sum(0)
-            parts.append(np.concatenate([np.add.reduceat(product[:split], runs), tile_sums(tiles, tiles.ndim, count)]))
-        return np.array(parts, float)
+        split, n_axes, terms = 2 * len(self._k), len(self._steps), len(self._root)
+        runs = [slopes[:, a:b] @ misfit[a:b] for a, b in pairwise(np.arange(RUNS + 1) * split // RUNS)]
+        pixels = np.einsum(
+            "ctp,tp->cp", slopes[:, split:].reshape(len(slopes), terms, -1), misfit[split:].reshape(terms, -1)
+        )
+        tiles = tile_sums(pixels.reshape(len(slopes), *self.canvas.shape[:-1], -1), n_axes, TILES[n_axes])
+        return np.hstack([np.transpose(runs), tiles]).astype(float)
 
     def _flat(self, samples: Array, slopes: Array) -> Array:
         return np.concatenate([samples, slopes.ravel()]).view(np.float32) / self._norm
@@ -137,7 +138,8 @@ class Sharpness:
         self._root[:-1], self._root[-1] = flat, empty
 
     def _lacking(self, local: Array, share: float) -> Array:
-        floor = max(share * local.mean(), QUIET * np.quantile(local[self._inside][::3], 0.05)) + 1e-30
+        some = np.sort(local.take(self._inside))
+        floor = max(share * local.mean(), QUIET * some[len(some) // 20]) + 1e-30
         return floor / (local + floor)
 
     def _solve(
@@ -148,7 +150,7 @@ class Sharpness:
         Conjugate gradients in the form for least squares give those parts as they go. With `finish`, they go on
         until they gain little.
         """
-        shape, previous = self.canvas.shape, 1.0
+        previous = 1.0
         image = direction = np.zeros(1, np.complex64)
         charged = None
         if start is not None:
@@ -158,7 +160,7 @@ class Sharpness:
             downhill = plan.adjoint(left * self._scales)
             if charged is not None:
                 self._charge(downhill, charged * self._root)
-            eased = fourier.images(fourier.spectra(downhill * self._mask, shape) * self._easing, shape) * self._mask
+            eased = fourier.filter_in_place(downhill * self._mask, self._easing) * self._mask
             product = float(np.vdot(downhill, eased).real)
             direction, previous = eased + direction * (product / previous), product + 1e-30
             modelled, slopes = plan.forward(direction) * self._scales, self._slopes(direction)

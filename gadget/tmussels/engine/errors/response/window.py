@@ -44,40 +44,43 @@ class Window:
         near = near[:, columns]
         travelled = np.cumsum(lengths(np.gradient(self.nominal, axis=1)), 1) * (max(sides) / ARC)
         # A run of crowded samples is stood for by its first, with the weight of all.
-        self.kept = near & (np.diff(np.floor(travelled), prepend=-1) > 0)
-        self._runs = np.maximum(np.cumsum(self.kept[near]) - 1, 0)
-        if np.mean(self.kept[near]) > 0.6:
-            self.kept, self._runs = near, np.arange(near.sum())
-        self._near, self._samples = near, samples[rows, columns][self.kept]
-        self._radius = lengths(self.nominal[self.kept])
+        kept = near & (np.diff(np.floor(travelled), prepend=-1) > 0)
+        kept = near if np.mean(kept[near]) > 0.6 else kept
+        self.kept = np.flatnonzero(kept)  # places in [readout * sample]
+        self._runs = np.maximum(np.cumsum(kept[near]) - 1, 0)
+        self._near, self._samples = near, samples[rows, columns][kept]
+        self._radius = lengths(self.nominal[kept])
         # The power [sample] that each sample adds to the image's slopes.
         self.importance = power(self._samples * self._taper(self._radius)) * self._radius**2 + 1e-30
         self.importance = self.importance * self._weights(self._start)
 
     def held(self, response: Response) -> tuple[Array, Array, Array]:
         """As `under`. From now on, the image is held where this response puts it."""
-        shifts, self._phases = response.errors(self.nominal)
-        self._path = self._start + shifts
-        self._k = self._path[self.kept]
+        shifts, phases = response.errors(self.nominal)
+        path = self._start + shifts
+        self._k, self._phases = self._of_kept(path), phases.take(self.kept)
         weighted = self._k * self.importance[:, None]
         self._linear = (weighted @ np.linalg.pinv(self._k.T @ weighted)).astype(np.float32)
-        return self._placed(self._path, self._phases[self.kept])
+        return self._placed(path, self._phases)
 
     def under(self, response: Response) -> tuple[Array, Array, Array]:
         """Tapered samples [sample], their k [sample, axis] and their weights [sample]."""
         shifts, phases = response.errors(self.nominal)
         path = self._start + shifts
-        path = path @ np.linalg.pinv(self._linear.T @ path[self.kept])
-        return self._placed(path, self._phases[self.kept] + self.steadied((phases - self._phases)[self.kept]))
+        path = path @ np.linalg.pinv(self._linear.T @ self._of_kept(path))
+        return self._placed(path, self._phases + self.steadied(phases.take(self.kept) - self._phases))
 
     def steadied(self, errors: Array) -> Array:
         """Errors [..., sample] without their linear part."""
-        return errors - errors @ self._linear @ self._k.T
+        return errors - np.tensordot(np.tensordot(errors, self._linear, 1), self._k.T, 1)
 
     def _placed(self, path: Array, phases: Array) -> tuple[Array, Array, Array]:
-        k = path[self.kept]
+        k = self._of_kept(path)
         taper = self._taper(np.maximum(lengths(k), self._radius - 1))
         return self._samples * (phasor(-phases) * taper), k, self._weights(path)
+
+    def _of_kept(self, path: Array) -> Array:
+        return path.reshape(-1, path.shape[-1]).take(self.kept, 0)
 
     def _weights(self, path: Array) -> Array:
         return np.bincount(self._runs, path_weights(path)[self._near])
