@@ -79,6 +79,8 @@ def random_scan(seed: int) -> tuple[str, LivingScan]:
         scan = replace(scan, spokes=spokes, ordering=str(rng.choice(["golden", "uniform360"])))
     if "off resonance" in system:
         scan = replace(scan, hertz=rng.uniform(15, 60), decay=rng.uniform(5e3, 4e4))
+    if path == "spokes" and rng.uniform() < 0.4:
+        scan = replace(scan, ordering="uniform180")
     return system, scan
 
 

@@ -35,9 +35,11 @@ class Directions:
             nearest = np.linalg.pinv(sums @ own @ sums.T, 1e-10, hermitian=True) @ sums @ own if count else sums
             columns += list(np.kron(np.eye(len(prior.blocks))[rows], nearest))
         self.seen = np.array(columns).T  # [value, direction]: strengths over their widths, as steps along these
-        # An inward path ends with all that its errors have summed to, and the fit would take that for great, uneven
-        # delays. Their shear gives them away. On other paths, to hold the shape would hold back true delays.
-        self.strains = _strains(effects, path, prior.widths) * is_inward(window.nominal)
+        # No scan shows a strain, so of the responses that fit, the one with the least is wanted. Delays are exempt,
+        # or true ones would be held back. But an inward path ends with all that its errors have summed to, which
+        # the fit would take for great, uneven delays; there their shear gives them away.
+        held = ~np.isin(bank.families, ["delay", "bandwidth"]) | is_inward(window.nominal)
+        self.strains = _strains(effects, path, prior.widths * held)
 
     def changes(self, response: Response) -> Array:
         """What a step from `response` along each does, [direction, phase and each axis, sample]."""
