@@ -102,13 +102,26 @@ def test_a_later_frame_keeps_the_response_without_a_new_fit():
     assert second.delay == first.delay
 
 
-def test_an_inward_spiral_that_seems_to_miss_the_centre_is_left_alone_with_a_warning(monkeypatch):
-    monkeypatch.setattr(attempt, "WIDEST_HOLE", 0.0)
+def test_anatomy_that_mimics_a_response_with_no_delay_is_left_alone(monkeypatch):
+    body = random_phantom(10, 0.568, (0.082, 0.148), 0.696, 0.339)
+    scan = PathScan(
+        path="spiral", matrix=96, dwell=1.5, coils=4, snr=100, spokes=32, arms=30, ramp=176, thinning=2, phantom=body
+    )
+    assert results(scan)[0].findings.applied == ()
+    monkeypatch.setattr(attempt, "HINT", 0.0)
+    assert results(scan)[0].findings.applied == ("response",)
+
+
+@pytest.mark.parametrize(
+    ("limit", "warning"), [("WIDEST_HOLE", attempt.OFF_CENTRE), ("FARTHEST_MOVE", attempt.TOO_FAR)]
+)
+def test_an_inward_spiral_that_seems_far_off_is_left_alone_with_a_warning(limit, warning, monkeypatch):
+    monkeypatch.setattr(attempt, limit, 0.0)
     inward, outward = (
         results(replace(SCANS[name], system=GradientSystem(Axis(6.0), Axis(4.0))))[0]
         for name in ("spiral-in, one coil", "spiral")
     )
-    assert not inward.findings.applied and attempt.OFF_CENTRE in inward.findings.warnings
+    assert not inward.findings.applied and warning in inward.findings.warnings
     assert outward.findings.applied == ("response",)
 
 

@@ -92,12 +92,13 @@ class Path(Centred):
                 return ShotSearch(virtual, self.lasting(frame), shots, self.view, coarse, self.settings)
 
             shots, offsets = grouped
-            first = search(shots).fit(offsets)
+            first = (chosen := search(shots)).fit(offsets)
             if shots.max() + 1 < len(shots) <= MOST_SHOTS and first.excess(self.survey.noise) > MERGED:
                 # Shots that happen to agree at the centre have passed for one.
-                alone = search(each := np.arange(len(shots))).fit(offsets[shots])
-                shots, first = (each, alone) if alone.misfit < first.misfit / 3 else (shots, first)
-            if not search(shots).beats(first, self.lasting(frame), self._maps(frame, coils, coarse)):
+                alone = (finer := search(each := np.arange(len(shots)))).fit(offsets[shots])
+                if alone.misfit < first.misfit / 3:
+                    shots, chosen, first = each, finer, alone
+            if not chosen.beats(first, self.lasting(frame), self._maps(frame, coils, coarse)):
                 return None
             added = np.tensordot(np.linalg.pinv(coils.matrix), first.phase_part(virtual.samples, self.view), 1)
             still = replace(frame, samples=frame.samples - added)

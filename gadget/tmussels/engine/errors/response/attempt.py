@@ -45,10 +45,18 @@ WORTH_A_FIT = 0.03  # the gain that the glance must find
 PROMISING, SHOWN, DELAYS_SHOWN = 10.0, 50.0, 200.0
 LASTING_GAIN = 0.05  # that delays from a coarse image must still have in the finest
 LATE_GAIN = 3.0  # times that of the stage before the last, at most: a real error shows in a coarser image too
+# Real gradients nearly always give delays some gain. Without that hint, a response must gain more than anatomy can.
+HINT, BEYOND_MIMICRY = 0.1, 1.5
+INWARD_GAIN = 0.5  # that any response must have on an inward path, where off-resonance mimics delays too
 WIDEST_HOLE = 0.27  # cycles. An inward path that is moved off the centre leaves it free, and then any image looks sharp
+FARTHEST_MOVE = 0.9  # cycles, on average. Fits that moved an inward path farther did no good
 NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
 OFF_CENTRE = (
     "the image may be wrong, as the readouts seem to end too far from the centre of k-space to be corrected; "
+    "give the gradients' measured response with --girf"
+)
+TOO_FAR = (
+    "the image may be wrong, as the readouts seem to lie too far from their trajectory to be corrected; "
     "give the gradients' measured response with --girf"
 )
 
@@ -75,15 +83,19 @@ class Windows:
             descent.run(Window(self._samples, self._nominal, self._k, reach, self.sides), stage)
         return descent
 
-    def shows(self, descent: Descent, stages: tuple[Stage, ...], resumed: bool, is_known: bool = False) -> bool:
+    def shows(
+        self, descent: Descent, stages: tuple[Stage, ...], resumed: bool, is_known: bool = False, least_gain: float = 0
+    ) -> bool:
         """Run the stages, or only the last if the descent is `resumed`, and say whether to keep the result.
 
-        `is_known` says that a coarse image has already shown delays.
+        `is_known` says that a coarse image has already shown delays. One of the last two stages must gain `least_gain`.
         """
         if not resumed and self.run(descent, *stages[:-1]).merit < PROMISING and not is_known:
             return False
         coarse_gain = np.inf if resumed else descent.gain
         self.run(descent, stages[-1])
+        if max(descent.gain, coarse_gain) < least_gain:
+            return False
         if is_known and descent.gain > LASTING_GAIN:
             return True
         return descent.merit >= SHOWN and descent.gain < LATE_GAIN * (coarse_gain + 0.1)
@@ -110,23 +122,25 @@ def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Respons
         wider = windows.run(Descent(bank, n_axes), FIRST[n_axes])
         descent, windows.sides = (wider, windows.sides) if wider.misfit < descent.misfit / 6 else (descent, tight)
     has_delays = descent.merit >= DELAYS_SHOWN
+    least_gain = BEYOND_MIMICRY if descent.gain < HINT and not has_delays else INWARD_GAIN * is_inward(frame.k)
     if descent.misfit > NOISY and windows.run(descent, ONLY_DELAYS).misfit > NOISY:
         is_shown = descent.merit >= SHOWN and descent.misfit < UNEXPLAINED
     else:
         windows.reach = windows.reach if has_delays else max(windows.safe_reach, windows.nearest)
         descent = Descent(bank, n_axes, earlier) if earlier else descent
-        is_shown = windows.shows(descent, FURTHER[n_axes], bool(earlier), has_delays)
-    if is_shown and _hole_made(descent.response, frame.k) > WIDEST_HOLE:
-        return replace(nothing, warnings=(OFF_CENTRE,))
+        is_shown = windows.shows(descent, FURTHER[n_axes], bool(earlier), has_delays, least_gain)
+    if is_shown and is_inward(frame.k) and (doubt := _inward_doubt(descent.response, frame.k)):
+        return replace(nothing, warnings=(doubt,))
     return Outcome(*descent.concluded()) if is_shown else nothing
 
 
-def _hole_made(response: Response, k: Array) -> float:
-    """How much farther from the centre than they meant to inward readouts end, in cycles."""
-    if not is_inward(k):
-        return 0.0
+def _inward_doubt(response: Response, k: Array) -> str | None:
+    """A warning, if a response is not to be trusted on readouts that end at the centre."""
     some = k[:: max(len(k) // 16, 1)]
-    return float(np.median(lengths(some + response.errors(some)[0]).min(1) - lengths(some).min(1)))
+    moves = response.errors(some)[0]
+    if np.median(lengths(some + moves).min(1) - lengths(some).min(1)) > WIDEST_HOLE:
+        return OFF_CENTRE
+    return TOO_FAR if lengths(moves).mean() > FARTHEST_MOVE else None
 
 
 def _unfaded(samples: Array, k: Array) -> Array:
