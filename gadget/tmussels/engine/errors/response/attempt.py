@@ -45,8 +45,9 @@ WORTH_A_FIT = 0.03  # the gain that the glance must find
 PROMISING, SHOWN, DELAYS_SHOWN = 10.0, 50.0, 200.0
 LASTING_GAIN = 0.05  # that delays from a coarse image must still have in the finest
 LATE_GAIN = 3.0  # times that of the stage before the last, at most: a real error shows in a coarser image too
+SLIGHT_GAIN = 0.22  # a response that gains less, with no clear delays, harms as often as it helps
 # Real gradients nearly always give delays some gain. Without that hint, a response must gain more than anatomy can.
-HINT, BEYOND_MIMICRY = 0.1, 1.5
+HINT, BEYOND_MIMICRY = 0.04, 1.5
 INWARD_GAIN = 0.5  # that any response must have on an inward path, where off-resonance mimics delays too
 WIDEST_HOLE = 0.27  # cycles. An inward path that is moved off the centre leaves it free, and then any image looks sharp
 FARTHEST_MOVE = 0.9  # cycles, on average. Fits that moved an inward path farther did no good
@@ -84,11 +85,11 @@ class Windows:
         return descent
 
     def shows(
-        self, descent: Descent, stages: tuple[Stage, ...], resumed: bool, is_known: bool = False, least_gain: float = 0
+        self, descent: Descent, stages: tuple[Stage, ...], resumed: bool, least_gain: float, is_known: bool = False
     ) -> bool:
         """Run the stages, or only the last if the descent is `resumed`, and say whether to keep the result.
 
-        `is_known` says that a coarse image has already shown delays. One of the last two stages must gain `least_gain`.
+        One of the last two must gain `least_gain`. `is_known` says that a coarse image has already shown delays.
         """
         if not resumed and self.run(descent, *stages[:-1]).merit < PROMISING and not is_known:
             return False
@@ -108,7 +109,7 @@ def fit_to_aligned_spokes(
     windows, descent = Windows(frame, survey, aligned), Descent(bank, 2, earlier)
     if windows.reach < windows.nearest or not (earlier or windows.run(Descent(bank, 2), GLANCE).gain >= WORTH_A_FIT):
         return None
-    return descent.concluded()[0] if windows.shows(descent, ALIGNED, bool(earlier)) else None
+    return descent.concluded()[0] if windows.shows(descent, ALIGNED, bool(earlier), SLIGHT_GAIN) else None
 
 
 def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Response | None) -> Outcome:
@@ -122,13 +123,14 @@ def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Respons
         wider = windows.run(Descent(bank, n_axes), FIRST[n_axes])
         descent, windows.sides = (wider, windows.sides) if wider.misfit < descent.misfit / 6 else (descent, tight)
     has_delays = descent.merit >= DELAYS_SHOWN
-    least_gain = BEYOND_MIMICRY if descent.gain < HINT and not has_delays else INWARD_GAIN * is_inward(frame.k)
+    least_gain = 0.0 if has_delays else SLIGHT_GAIN if descent.gain >= HINT else BEYOND_MIMICRY
+    least_gain = max(least_gain, INWARD_GAIN * is_inward(frame.k))
     if descent.misfit > NOISY and windows.run(descent, ONLY_DELAYS).misfit > NOISY:
         is_shown = descent.merit >= SHOWN and descent.misfit < UNEXPLAINED
     else:
         windows.reach = windows.reach if has_delays else max(windows.safe_reach, windows.nearest)
         descent = Descent(bank, n_axes, earlier) if earlier else descent
-        is_shown = windows.shows(descent, FURTHER[n_axes], bool(earlier), has_delays, least_gain)
+        is_shown = windows.shows(descent, FURTHER[n_axes], bool(earlier), least_gain, has_delays)
     if is_shown and is_inward(frame.k) and (doubt := _inward_doubt(descent.response, frame.k)):
         return replace(nothing, warnings=(doubt,))
     return Outcome(*descent.concluded()) if is_shown else nothing
