@@ -14,8 +14,8 @@ from tmussels.engine.errors.response.sharpness import Sharpness
 from tmussels.engine.errors.response.window import Window
 from tmussels.threads import ahead
 
-FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (4, 4), (3, 2, 3), (1, 2), 1  # of conjugate gradients
-MOMENTUM = 0.7  # reweighting favours the image as it is, so plain steps fall short
+FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1  # of conjugate gradients
+MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short. More runs after the anatomy
 OVERSHOT = 1.1  # times the misfit before a step
 ASTRAY = 1.5  # times the least misfit of a stage: the steps lead uphill, and show nothing
 SETTLED = 0.5  # a step's evidence
