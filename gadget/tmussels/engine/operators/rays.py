@@ -45,8 +45,19 @@ class Rays:
     @property
     def widest_gap(self) -> float:
         """Between directions of travel, in radians."""
+        return self._widest()[1]
+
+    @property
+    def heading(self) -> Array:
+        """The direction [(x, y)] opposite the middle of the widest gap."""
+        start, width = self._widest()
+        return -unit_vectors(np.array(start + width / 2))
+
+    def _widest(self) -> tuple[float, float]:
+        """Where that gap starts, and its width."""
         around = np.sort(self.angles)
-        return float(np.diff(around, append=around[0] + 2 * np.pi).max())
+        gaps = np.diff(around, append=around[0] + 2 * np.pi)
+        return float(around[gaps.argmax()]), float(gaps.max())
 
     def subset(self, spokes: Array | slice) -> "Rays":
         return Rays(self.k[spokes], self.angles[spokes], self.along[spokes], self.steps[spokes])

@@ -19,7 +19,7 @@ from tmussels.engine.errors.response.window import canvas_within
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.sense import Solver, sense
 from tmussels.engine.imaging.survey import Survey
-from tmussels.engine.operators.rays import Rays, unit_vectors
+from tmussels.engine.operators.rays import Rays
 
 IMAGED_COILS, STEPS = 4, 4  # gridding alone would do, but for the uneven density of shifted spokes
 SHAPES = 3  # along the spoke
@@ -44,13 +44,13 @@ def fit_to_one_way_spokes(
     if windows.reach < windows.nearest:
         return None
     canvas, near = canvas_within(windows.reach, windows.sides), rays.near_centre(windows.reach + 2)
-    sensitivities, ahead = maps.strongest(len(frame.samples)).on(canvas), _middle_direction(rays)
+    sensitivities = maps.strongest(len(frame.samples)).on(canvas)
     shared = _shared_shifts(bank, rays.along[0], int(windows.reach) + 2)
     values, response = np.zeros(prior.widths.size), None
     for share in ROUNDS:
         moved = replace(aligned, k=aligned.k + response.errors(frame.k)[0]) if response else aligned
         image = sense(moved.cut(near).encoding(canvas), frame.samples[..., near], sensitivities, Solver(steps=STEPS))[0]
-        mirror = Mirror(image, canvas, windows.reach, ahead)
+        mirror = Mirror(image, canvas, windows.reach, rays.heading)
         sums = np.linalg.svd(shared * mirror.importance(shared.shape[1]), full_matrices=False)[0][:, :SHAPES]
         seen = prior.widths.reshape(-1, 1) * np.kron(np.eye(len(prior.widths), len(mixes(2))), sums)
         reading = mirror.read(sums.T @ shared)
@@ -61,13 +61,6 @@ def fit_to_one_way_spokes(
             return None
         response = Response(bank, values.reshape(prior.widths.shape) * prior.widths)
     return response
-
-
-def _middle_direction(rays: Rays) -> Array:
-    """[(x, y)], opposite the middle of the directions in which no spoke travels."""
-    around = np.sort(rays.angles)
-    last = around[np.diff(around, append=around[0] + 2 * np.pi).argmax()]
-    return -unit_vectors(last + rays.widest_gap / 2)
 
 
 def _shared_shifts(bank: FilterBank, along: Array, count: int) -> Array:
