@@ -184,6 +184,13 @@ class Settings:
         "remove evens out the coils' fall-off, by a smooth gain that is found in the first image and then kept.",
         *("keep", "remove"),
     )
+    offcentre: str = _setting(
+        "auto",
+        "Off-centre shift",
+        "Whether the scanner has shifted the samples of a curved trajectory to the slice's position. "
+        "unshifted has the shift applied here; auto finds out from the data, or warns.",
+        *("auto", "shifted", "unshifted"),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():
