@@ -8,7 +8,7 @@ MAX_MATRIX = 2048  # pixels along x or y
 MAX_ASPECT = 32  # of the field of view
 MAX_PARTITIONS = 1024
 MAX_CHANNELS = 256
-MAX_SAMPLES = 16384  # per readout
+MAX_SAMPLES = 65535  # per readout: all that MRD can count
 MAX_OPEN_FRAMES = 8192  # slices x echoes x phases x sets
 MAX_BUFFERED_BYTES = 16 << 30  # readouts that wait for the end of their frame
 

@@ -142,7 +142,7 @@ def test_a_frame_of_nan_costs_only_itself(caplog):
         (lambda scan: scan.set(discard_pre=40, discard_post=40), "discards"),
         (lambda scan: scan.set(flags=Flag.NOISE), "no imaging readouts"),
         (lambda scan: scan.change(data=lambda data: np.ones((257, 8))), "257 channels, over the limit"),
-        (lambda scan: scan.change(data=lambda data: np.ones((1, 16385))), "16385 samples, over the limit"),
+        (lambda scan: scan.change(data=lambda data: np.ones((1, 65536))), "65536 samples, over the limit"),
     ],
 )
 def test_a_scan_with_nothing_to_use_says_why(spoil, cause):

@@ -127,6 +127,7 @@ def test_skipped_partitions_with_no_centre_are_refused_by_name():
         stream(STACK).pick([n for n in range(126) if n // 21 % 2]).image()
 
 
-def test_large_volumes_are_gathered_alike(monkeypatch):
-    monkeypatch.setattr("tmussels.frames.assembly.memory.LARGE_BYTES", 20_000)
+@pytest.mark.parametrize("block", [20_000, 1000])  # a readout has 1536 bytes
+def test_large_volumes_are_gathered_alike(monkeypatch, block):
+    monkeypatch.setattr("tmussels.frames.assembly.memory.LARGE_BYTES", block)
     assert_volume(stream(STACK, partitions_first=True).read(), STACK)

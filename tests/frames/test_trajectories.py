@@ -84,6 +84,13 @@ def test_a_spiral_of_any_number_of_arms_is_a_frame(interleaves):
     assert (frame.kind, len(frame.k)) == ("path", interleaves)
 
 
+def test_an_arm_may_have_as_many_samples_as_mrd_can_count():
+    share = np.linspace(0, 1, 65535)
+    arm = 0.5 * share[:, None] * np.column_stack([np.cos(100 * share), np.sin(100 * share)])
+    scan = stream().pick([0]).change(lambda data: data[:, 32:33] * np.exp(-20 * share), lambda k: arm)
+    np.testing.assert_allclose(scan.only().k[0], 32 * arm, atol=1e-3)
+
+
 def test_a_spiral_header_with_no_trajectory_is_refused_by_name():
     with pytest.raises(InputError, match="spiral"):
         stream(trajectory=False).header({"encoding/trajectory": "spiral"}).read()

@@ -13,7 +13,7 @@ from tmussels.frames.assembly.held import HeldReadout
 from tmussels.mrd.messages import Array
 from tmussels.threads import ahead
 
-LARGE_BYTES = 64 << 20  # more than the largest readout
+LARGE_BYTES = 64 << 20  # of one block
 
 
 class Packer:
@@ -25,6 +25,8 @@ class Packer:
         self._spare: Future[Array] | None = None
 
     def add(self, readout: HeldReadout) -> None:
+        if 8 * readout.data.size > LARGE_BYTES:  # a block of its own already
+            return
         if self._bytes + 8 * readout.data.size > LARGE_BYTES:
             self._pack()
         self._loose.append(readout)
