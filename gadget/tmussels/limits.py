@@ -1,6 +1,7 @@
 """The most that a scan or a connection may ask for. Each limit lies above what real scans need."""
 
 import os
+import resource
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,7 @@ MAX_CHANNELS = 256
 MAX_SAMPLES = 65535  # per readout: all that MRD can count
 MAX_OPEN_FRAMES = 8192  # slices x echoes x phases x sets
 MAX_BUFFERED_BYTES = 16 << 30  # readouts that wait for the end of their frame
+BUFFERED_SHARE = 0.6  # of the memory, that they may take; the rest is for the reconstruction
 
 TEXT_BYTES = 16 << 20  # a header, a configuration, a text, or an image's attributes
 TRAJECTORY_DIMENSIONS = 16
@@ -29,16 +31,17 @@ FAREWELL_SECONDS = 10.0  # that input is still taken after an error, since closi
 
 @cache
 def machine_memory() -> int:
-    """Bytes: the machine's memory, or a container's limit if that is less."""
+    """Bytes: the machine's memory, or the limit of a container or of `ulimit` if that is less."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         try:
             memory = min(memory, int(Path(container_limit).read_text()))
         except (OSError, ValueError):  # no such control group, or "max"
             continue
-    return memory
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([memory, *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
 
 def buffer_limit() -> int:
     """Bytes of readouts that one scan may hold."""
-    return min(MAX_BUFFERED_BYTES, int(0.6 * machine_memory()))
+    return min(MAX_BUFFERED_BYTES, int(BUFFERED_SHARE * machine_memory()))

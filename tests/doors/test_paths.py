@@ -39,7 +39,7 @@ def truths(scan):
 
 
 def images(tmussels, *arguments):
-    outcome = tmussels("recon", *arguments, "-o", "out.npy")
+    outcome = tmussels("recon", *arguments, "-o", "out.npy", "--set", "offcentre=shifted")
     assert outcome.status == 0 and "warning" not in outcome.stderr, outcome.stderr
     return np.load("out.npy").reshape(-1, *np.load("out.npy").shape[-2:]).squeeze()
 

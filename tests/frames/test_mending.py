@@ -87,7 +87,7 @@ class TestEveryPath:
         assert "3 zeros" in said(raw)
         assert set(raw.starts) == {3}
         np.testing.assert_array_equal(raw.samples[0], samples[..., 3:].astype(np.complex64))
-        np.testing.assert_array_equal(raw.traj, k[:, 3:].astype(np.float32))
+        np.testing.assert_array_equal(raw.traj, k[:, 3:, : 2 + (path == "ball")].astype(np.float32))
 
     def test_a_coil_of_noise(self, path):
         samples, k = acquired(path)
@@ -111,7 +111,7 @@ def test_readouts_of_both_directions_lose_their_own_padding():
     raw = mended(samples, k)
     assert raw.starts[:2].tolist() == [40, 0]
     assert raw.samples.all()
-    np.testing.assert_array_equal(raw.traj[1], k[1, :88].astype(np.float32))
+    np.testing.assert_array_equal(raw.traj[1], k[1, :88, :2].astype(np.float32))
 
 
 @pytest.mark.parametrize("name", ["cardiac_25", "phantom_69", "pulseq_siemens", "spiral_phantom", "lung_3d"])

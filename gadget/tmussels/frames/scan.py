@@ -1,17 +1,21 @@
 """The one function behind every door."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 from tmussels.engine.acquired import Girf
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
+from tmussels.frames.assembly.joining import Joiner
 from tmussels.frames.assembly.sliding_window import make_framer
+from tmussels.frames.assembly.trimming import trim_filler
 from tmussels.frames.images.reconstruction import Output, Reconstruction
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.pipeline import Pipeline
 from tmussels.frames.screening.capacity import Capacity
 from tmussels.frames.screening.coil_scan_flag import CoilScanFilter
 from tmussels.frames.screening.slice_position import PlaneMender
+from tmussels.frames.trajectory.third_column import Levels
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Flag, Image, Message, Readout
 from tmussels.settings import Settings
@@ -71,7 +75,7 @@ class _Sorter:
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
         self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
         self._coil_scans, self._planes = CoilScanFilter(header, notes), PlaneMender()
-        self._capacity = Capacity(header, settings)
+        self._joiner, self._levels, self._capacity = Joiner(header), Levels(header), Capacity(header, settings)
         self._diffusion = header.encoding.diffusion
         self._readouts = self._imaging = self.passed_images = 0
         self.failure: Exception | None = None  # what ended the stream early
@@ -88,17 +92,24 @@ class _Sorter:
                 if self._diffusion:
                     readout.part_by(self._diffusion)
                 if not readout.flags & _SPECIAL or not self._set_aside(readout):
-                    yield from self._frames(self._coil_scans.add(readout))
-            yield from self._frames(self._coil_scans.flush())
+                    for imaging in self._coil_scans.add(readout):
+                        yield from self._frames(self._joiner.add(imaging))
+            for imaging in self._coil_scans.flush():
+                yield from self._frames(self._joiner.add(imaging))
+            yield from self._frames(self._joiner.flush())
             for cleared in self._planes.flush():
                 yield from self._framer.add(cleared)
         except Exception as error:
             self.failure = error
+            with suppress(InputError):  # the first failure is the one to tell
+                yield from self._frames(self._joiner.flush())
         yield from self._framer.flush(broken=self.failure is not None)
 
     def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[HeldFrame]:
         for readout in imaging:
             self._imaging += 1
+            trim_filler(readout)
+            self._levels.mark(readout)
             self._capacity.add(readout)
             for cleared in self._planes.add(readout):
                 yield from self._framer.add(cleared)

@@ -4,16 +4,14 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from tmussels.frames.assembly.held import HeldReadout
+from tmussels.frames.assembly.held import END_FLAGS, HeldReadout
 from tmussels.frames.assembly.memory import Packer
 from tmussels.frames.screening.slice_position import same_plane
 from tmussels.frames.trajectory.path_shape import are_curved
+from tmussels.frames.trajectory.third_column import TELLING_READOUTS, Third, third_of
 from tmussels.mrd.header import Encoding
-from tmussels.mrd.messages import Flag
 
 FEWEST_SPOKES = 3
-START_FLAGS = Flag.FIRST_IN_SLICE | Flag.FIRST_IN_REPETITION
-END_FLAGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
 
 
 @dataclass(frozen=True)
@@ -41,32 +39,23 @@ class _Plan:
 
 
 def _is_curved(readout: HeldReadout) -> bool:
-    traj = readout.traj
-    return traj is not None and traj.shape[1] > 1 and are_curved(traj[None, :: len(traj) // 32 + 1, :2].astype(float))
-
-
-def leave_the_plane(readouts: list[HeldReadout]) -> bool:
-    """Whether a third column moves along them, and not alike in all as a density weight does."""
-    ends = {
-        (one.traj.item(0, 2), one.traj.item(-1, 2))
-        for one in readouts
-        if one.traj is not None and one.traj.shape[1] > 2
-    }
-    return len({last - first for first, last in ends}) > len(readouts) // 2
+    return readout.marks is not None and are_curved(readout.path(2)[None].astype(float))
 
 
 class Buffer:
     """The readouts that wait under one key. A loop is the spokes of one partition and average."""
 
-    def __init__(self, readout: HeldReadout, encoding: Encoding, start: int) -> None:
+    def __init__(self, readout: HeldReadout, encoding: Encoding, start: int, single_shots: bool) -> None:
+        """`single_shots`: one readout has proved to be a frame. Pulseq's headers announce that of any scan."""
         self.readouts: list[HeldReadout] = []
         self.plan, self.start = _Plan.of(encoding), start
         self.fewest = 1 if _is_curved(readout) else FEWEST_SPOKES  # readouts that make a frame
+        self.single_shots = single_shots
         self.plane, self.opened = readout.plane, readout.number
         self.loops: Counter[tuple[int, float, int]] = Counter()
         self.spokes = 0  # in the longest loop
         self.size = 0
-        self.lines_vary = False
+        self.lines_vary, self.highest_line = False, 0
         self.loops_known = False  # the first loop came round again, so no new one will follow
         self.packer = Packer()
         self.cut = 0  # spokes of each loop that are behind the window
@@ -74,7 +63,7 @@ class Buffer:
 
     def add(self, readout: HeldReadout, by_average: bool = True) -> int:
         """Take the readout in, and return the length of its loop."""
-        if self.plan.partitions > 1 and len(self.readouts) == 8 and leave_the_plane(self.readouts):
+        if self.plan.partitions > 1 and len(self.readouts) == TELLING_READOUTS and third_of(self.readouts) is Third.KZ:
             self.plan = replace(self.plan, partitions=1)  # the header's matrix along z counts no loop
         loop = (readout.partition, readout.level, readout.average * by_average)
         count = self.loops[loop] = self.loops[loop] + 1
@@ -84,6 +73,7 @@ class Buffer:
         if count > self.cut:
             self.readouts.append(readout)
             self.lines_vary |= readout.line != self.readouts[0].line
+            self.highest_line = max(self.highest_line, readout.line)
             self.size += readout.size
             self.packer.add(readout)
         return count
@@ -100,13 +90,18 @@ class Buffer:
         return bool(self.readouts[-1].flags & END_FLAGS)
 
     @property
+    def is_plausible(self) -> bool:
+        """It has so many readouts that flags and limits may be believed when they say that it is complete."""
+        return self.spokes >= self.fewest and (self.spokes > 1 or self.single_shots)
+
+    @property
     def full(self) -> bool:
         """It holds all that the header announces, in loops of one length."""
         plan = self.plan
         even = len(self.loops) >= plan.partitions * plan.averages and len(self.readouts) == self.spokes * len(
             self.loops
         )
-        return even and self.spokes >= self.fewest and (self.spokes >= plan.lines or self._counter_ran_out())
+        return even and self.is_plausible and (self.spokes >= plan.lines or self._counter_ran_out())
 
     @property
     def as_announced(self) -> bool:

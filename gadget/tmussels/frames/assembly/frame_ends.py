@@ -6,11 +6,21 @@ ends late is only late, while one that ends early is wrong, so a frame ends at o
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.frames.assembly.buffers import END_FLAGS, FEWEST_SPOKES, START_FLAGS, Buffer
-from tmussels.frames.assembly.held import HeldFrame, HeldReadout, Key
+from tmussels.frames.assembly.buffers import FEWEST_SPOKES, Buffer
+from tmussels.frames.assembly.held import (
+    COUNTER_RANGE,
+    END_FLAGS,
+    FEWEST_SAMPLES,
+    START_FLAGS,
+    HeldFrame,
+    HeldReadout,
+    Key,
+)
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.limits import MAX_OPEN_FRAMES, buffer_limit
 from tmussels.mrd.header import Header
@@ -23,6 +33,13 @@ class _History:
     spokes: int = 0
     number: int = -1
     partition: int | None = None  # the only one, if the last frame was 2D
+    plain: set[int] = field(default_factory=set)  # see `HeldFrame`
+
+
+def _loop_of(readout: HeldReadout) -> tuple:
+    """What its line counter counts within. Spectra and single points have counters of their own."""
+    form = readout.traj is None, readout.kept < FEWEST_SAMPLES
+    return readout.partition, readout.level, readout.average, readout.segment, form
 
 
 class Framer:
@@ -37,17 +54,39 @@ class Framer:
         self._arrivals: Counter[tuple[int, ...]] = Counter()
         self._strays = 0  # readouts in a row that each lay in a plane of their own
         self._previous: tuple[Key, int] | None = None
+        # Its line counter is back at the start, as a navigator's may be; the next readout's shows whether to go on.
+        self._doubtful: HeldReadout | None = None
         self._size = 0
         self._flags_are_wrong = False
         self._flagged_length = 0  # readouts in the last frame whose end flag proved right
         self._limits_are_right = False
+        self._single_shots = False  # a frame of one readout has proved complete
 
     def add(self, readout: HeldReadout) -> Iterator[HeldFrame]:
         """The frames that this readout completes or shows to be over."""
         place = (readout.key, readout.repetition)
+        if (doubtful := self._doubtful) is not None:
+            self._doubtful, own = None, (doubtful.key, doubtful.repetition)
+            yield from self._take(own, doubtful, anew=place != own or readout.line <= self._open[own].highest_line)
         buffer = self._open.get(place)
-        if buffer is not None and self._starts_anew(buffer, readout):
+        anew = buffer is not None and self._starts_anew(buffer, readout)
+        if (
+            anew
+            and buffer
+            and buffer.lines_vary
+            and buffer.holds_plane_of(readout)
+            and not (buffer.flagged or buffer.full)
+        ):
+            self._doubtful = readout
+        else:
+            yield from self._take(place, readout, anew)
+
+    def _take(self, place: tuple[Key, int], readout: HeldReadout, anew: bool) -> Iterator[HeldFrame]:
+        buffer = self._open.get(place)
+        if anew:
             yield from self._close(place, proven=True)
+        elif buffer is not None and buffer.spokes == 1 and buffer.flagged and not buffer.is_plausible:
+            self._flags_are_wrong = True
         if place not in self._open:
             for finished in self._finished_before(readout):
                 yield from self._close(finished, proven=True)
@@ -70,6 +109,8 @@ class Framer:
 
     def flush(self, broken: bool = False) -> Iterator[HeldFrame]:
         """What is left at the end. Of a `broken` stream, only the frames that show no sign of being incomplete."""
+        if last := self._doubtful:
+            yield from self._take((last.key, last.repetition), last, anew=True)
         for place in sorted(self._open, key=lambda place: self._open[place].readouts[-1].number):
             buffer = self._open[place]
             if not broken or buffer.full or (buffer.flagged and len(buffer.loops) == 1 and not self._flags_are_wrong):
@@ -88,7 +129,8 @@ class Framer:
                     "or set spokes if the repetition counts spokes"
                 )
             history = self._histories.setdefault(readout.key, _History())
-            buffer = self._open[place] = Buffer(readout, self._header.encoding_of(readout.key.encoding), history.spokes)
+            encoding = self._header.encoding_of(readout.key.encoding)
+            buffer = self._open[place] = Buffer(readout, encoding, history.spokes, self._single_shots)
             self._latest[readout.key] = place
         return buffer
 
@@ -122,14 +164,23 @@ class Framer:
             self._refuse_mixed_planes(buffer)
             return True
         first = buffer.readouts[0]
+        if buffer.spokes < buffer.fewest:
+            return False
         back = readout.line == first.line and buffer.lines_vary
         uncounted = buffer.plan.repeats and not buffer.lines_vary
         counted_out = (uncounted or readout.flags & START_FLAGS) and buffer.as_announced
-        if buffer.spokes < buffer.fewest or not (back or counted_out):
+        if not (back or counted_out or (buffer.spokes == 1 and self._is_next_shot(buffer, readout))):
             return False
-        return all(
-            getattr(readout, name) == getattr(first, name) for name in ("partition", "level", "average", "segment")
-        )
+        return _loop_of(readout) == _loop_of(first)
+
+    def _is_next_shot(self, buffer: Buffer, readout: HeldReadout) -> bool:
+        """Under a header of one line, the next frame's readout and not the next arm: only arms count and turn."""
+        first = buffer.readouts[0]
+        if buffer.is_plausible or buffer.plan.lines > 1 or readout.line != first.line:
+            return False
+        comes_round = buffer.plan.repeats or self._previous != (readout.key, readout.repetition)
+        is_flagged = buffer.flagged or bool(readout.flags & START_FLAGS)
+        return is_flagged or (comes_round and np.array_equal(np.asarray(readout.marks), np.asarray(first.marks)))
 
     def _refuse_mixed_planes(self, left: Buffer) -> None:
         self._strays = self._strays + 1 if left.spokes < left.fewest else 0
@@ -155,7 +206,7 @@ class Framer:
 
     def _finished_alike(self, buffer: Buffer) -> list[tuple[Key, int]]:
         """Flagged frames of the same length, from before this one opened: the limits are wrong, not the flags."""
-        if len(buffer.loops) > 1 or buffer.plan.partitions * buffer.plan.averages > 1:
+        if len(buffer.loops) > 1 or buffer.plan.partitions * buffer.plan.averages > 1 or not buffer.is_plausible:
             return []
         return [
             place
@@ -173,6 +224,8 @@ class Framer:
             self._leave_out(buffer.readouts)
             return
         if proven:
+            if buffer.spokes == 1:
+                self._single_shots = buffer.single_shots = True
             self._flagged_length = len(buffer.readouts) * buffer.flagged
             self._limits_are_right = buffer.as_announced
         self._histories[place[0]].spokes += buffer.spokes
@@ -182,15 +235,16 @@ class Framer:
     def _frame(self, readouts: list[HeldReadout], start: int, warning: str = "") -> HeldFrame:
         history, repetition = self._histories[readouts[0].key], readouts[0].repetition
         partitions = {readout.partition for readout in readouts}
-        if history.partition not in (None, readouts[-1].partition) and repetition == history.number % 65536:
+        if history.partition not in (None, readouts[-1].partition) and repetition == history.number % COUNTER_RANGE:
             raise InputError(
-                "a stack of stars arrived partition by partition under a header that announces one partition, so "
+                "a stack arrived partition by partition under a header that announces one partition, so "
                 "the images sent so far are not slices; give the partitions in encodedSpace or encodingLimits"
             )
         history.partition = partitions.pop() if len(partitions) == 1 else None
-        ahead = (repetition - history.number) % 65536  # the counter wraps
-        history.number = repetition if history.number < 0 else history.number + (ahead if 0 < ahead < 32768 else 1)
-        return HeldFrame(readouts, history.number, start, warnings=(warning,) if warning else ())
+        ahead = (repetition - history.number) % COUNTER_RANGE
+        step = ahead if 0 < ahead < COUNTER_RANGE // 2 else 1
+        history.number = repetition if history.number < 0 else history.number + step
+        return HeldFrame(readouts, history.number, start, warnings=(warning,) if warning else (), plain=history.plain)
 
     def _leave_out(self, readouts: list[HeldReadout]) -> None:
         self._notes.warn_of_frame(

@@ -1,18 +1,20 @@
 """A frame's readouts as one array, without the samples, readouts and channels that cannot be used."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout, Key
+from tmussels.frames.assembly.lengths import common_length, window_start
 from tmussels.frames.assembly.memory import zeros
-from tmussels.frames.assembly.sorting import find_partitions, in_order_of_arrival, match_spokes, share_spokes
-from tmussels.frames.screening.damage import EmptyFrame, choose, compact, inspect, sound_trajectories
+from tmussels.frames.assembly.selection import Selection, select
+from tmussels.frames.assembly.sorting import Places, sort_readouts
+from tmussels.frames.screening.damage import choose, compact, inspect, sound_trajectories
+from tmussels.frames.trajectory.third_column import Third
 from tmussels.mrd.messages import Array
 
-FEWEST_SAMPLES = 8
+_SOME_SPOKES = 16  # that show how bright a partition is
 
 
 @dataclass
@@ -23,14 +25,17 @@ class RawFrame:
     samples: Array  # [partition, coil, spoke, sample], complex64; averages are merged
     spokes: list[HeldReadout]  # one readout of each spoke
     starts: Array  # [spoke], where `samples` begin in that readout
-    traj: Array | None  # [spoke, sample, dimension], in the stream's unit
+    traj: Array | None  # [spoke, sample, axis], in the stream's unit; a third axis is a volume's kz
     partitions: Array  # [partition], their counters, rising
     levels: Array  # [partition], their kz in the trajectory's third column, or zeros
     live: Array  # [channel], bool: the channels that are in `samples`
     members: list[tuple[HeldReadout, int]]  # each readout that was used, and its spoke
     warnings: list[str]
     conjugated: bool
-    turned: Array | None = None  # [partition, spoke, sample, dimension], if they differ; `traj` is then the first
+    turned: Array | None = None  # [partition, spoke, sample, axis], if they differ; `traj` is then the first
+    third: Third = Third.ABSENT  # what the trajectory's third column is
+    points: list[HeldReadout] = field(default_factory=list)  # readouts that stay at one place in k-space
+    is_lengthened: bool = False  # some readouts repeat a sample at one end
     noise: Array | None = None  # [coil, coil]
     holds_lines: bool = False  # it is EPI
     is_reference: bool = False  # calibration lines or navigators, which keep their frame's channels
@@ -61,7 +66,7 @@ class RawFrame:
     @cached_property
     def partition_energies(self) -> Array:
         """[partition], from a few spokes."""
-        return np.array([np.square(np.abs(part[:, :16]), dtype=float).sum() for part in self.samples])
+        return np.array([np.square(np.abs(part[:, :_SOME_SPOKES]), dtype=float).sum() for part in self.samples])
 
     @property
     def central_partition(self) -> int:
@@ -91,7 +96,11 @@ class RawFrame:
         self.samples *= factors.astype(np.complex64)[:, None, :, None]
         rows = {counter: row for row, counter in enumerate(self.partitions.tolist())}
         own = factors.conj() if self.conjugated else factors
-        self.factors = {part.number: complex(own[rows.get(part.partition, 0), spoke]) for part, spoke in self.members}
+        self.factors = {
+            source.number: complex(own[rows.get(member.partition, 0), spoke])
+            for member, spoke in self.members
+            for source in member.sources()
+        }
 
 
 def _windows(values: Array, firsts: Array, length: int) -> Array:
@@ -106,107 +115,97 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
 
     `live` [channel] says which channels to keep; by default all that work.
     """
-    warnings = [*held.warnings, *{readout.warning for readout in held.readouts if readout.warning}]
-    readouts, length = _usable(held.readouts, warnings)
-    starts = [_start(readout, length) for readout in readouts]
-    partition_of, partitions, levels = find_partitions(readouts)
-    plain = len(partitions) == 1 and len({readout.average for readout in readouts}) == 1
-    spoke_of = np.arange(len(readouts)) if plain else match_spokes(readouts, partition_of)
-    is_turned = len(partitions) > 1 and not share_spokes(partition_of, spoke_of)
-    if is_turned:
-        spoke_of = in_order_of_arrival(readouts, partition_of)
-    firsts = np.unique(spoke_of, return_index=True)[1]
-
-    in_order = bool((np.diff(partition_of) >= 0).all())
-    samples = zeros((len(partitions), readouts[0].channels, len(firsts), length), in_order)
-    counts = np.zeros((len(partitions), len(firsts)), int)
-    for readout, start, partition, spoke in zip(
-        readouts, starts, partition_of.tolist(), spoke_of.tolist(), strict=True
-    ):
-        place, data = samples[partition, :, spoke], readout.data[:, start : start + length]
-        if plain or not counts[partition, spoke]:
-            place[...] = data
-            counts[partition, spoke] = 1
-        else:
-            counts[partition, spoke] = _average_into(place, data, counts[partition, spoke])
-        if held.kept_from is None or readout.ordinal < held.kept_from:
-            readout.release()
-
-    spokes = [readouts[first] for first in firsts]
-    spoke_starts = np.array(starts)[firsts]
-    traj = _trajectories(spokes, spoke_starts, length)
-    live, good = inspect(samples, counts > 0, live, warnings)
-    turned = None
-    if is_turned and traj is not None:
-        turned = np.tile(traj, (len(partitions), 1, 1, 1))
-        turned[partition_of, spoke_of] = _trajectories(readouts, np.array(starts), length)
-        good &= sound_trajectories(turned.reshape(-1, *traj.shape[1:]), warnings).reshape(good.shape)
-        turned, traj = np.where(good[..., None, None], turned, np.nan_to_num(traj)), turned[0]
-    elif traj is not None:
+    warnings = [*held.warnings, *dict.fromkeys(text for readout in held.readouts for text in readout.warnings)]
+    chosen, length = _chosen(held, warnings)
+    readouts, places = chosen.readouts, sort_readouts(chosen)
+    starts = np.array([window_start(readout, length) for readout in readouts])
+    samples, present = _samples(held, chosen, places, starts, length)
+    firsts = np.unique(places.spoke_of, return_index=True)[1]
+    spokes, traj, turned = [readouts[first] for first in firsts], None, None
+    if places.turned:
+        turned = np.zeros((*present.shape, length, 2), np.float32)
+        turned[places.partition_of, places.spoke_of] = _trajectories(readouts, starts, length, 2)
+        _repeat_readouts(samples, turned, present)
+    live, good = inspect(samples, present, live, warnings)
+    if turned is not None:
+        sound = sound_trajectories(turned.reshape(-1, length, 2), warnings).reshape(good.shape)
+        turned[~sound] = np.nan_to_num(turned[np.unravel_index(sound.argmax(), sound.shape)], posinf=0, neginf=0)
+        good &= sound
+    elif chosen.marks is not None:
+        traj = _trajectories(spokes, starts[firsts], length, chosen.third.axes)
         good &= sound_trajectories(traj, warnings)
     keep_partitions, keep = choose(samples, good, warnings)
     samples = compact(samples, keep_partitions, live, keep)
     if conjugate:
         np.conjugate(samples, out=samples)
-    renumbered = np.cumsum(keep) - 1
+    if turned is not None:
+        traj = (turned := turned[keep_partitions][:, keep])[0]
+    elif traj is not None and not keep.all():
+        traj = traj[keep]
+    renumbered = np.where(keep, np.cumsum(keep) - 1, -1)[places.spoke_of].tolist()
+    members = [*zip(readouts, renumbered, strict=True), *((one, renumbered[twin]) for one, twin in chosen.navigators)]
     return RawFrame(
         held,
         samples,
         [readout for readout, kept in zip(spokes, keep, strict=True) if kept],
-        spoke_starts[keep],
-        traj if traj is None or keep.all() else traj[keep],
-        partitions[keep_partitions],
-        levels[keep_partitions],
+        starts[firsts][keep],
+        traj,
+        places.partitions[keep_partitions],
+        places.levels[keep_partitions],
         live,
-        [(readouts[index], int(renumbered[spoke_of[index]])) for index in np.flatnonzero(keep[spoke_of])],
+        [member for member in members if member[1] >= 0],
         warnings,
         conjugate,
-        None if turned is None else turned[keep_partitions][:, keep],
+        turned,
+        chosen.third,
+        chosen.points,
+        chosen.is_lengthened,
     )
 
 
 def repeats(readouts: list[HeldReadout]) -> list[tuple[HeldReadout, HeldReadout]]:
     """Each readout that `gather` would average into an earlier one of its size, after that one."""
-    readouts, _ = _usable(readouts, [])
-    partition_of = find_partitions(readouts)[0]
-    firsts: dict[tuple[int, int], HeldReadout] = {}
-    places = zip(partition_of.tolist(), match_spokes(readouts, partition_of).tolist(), strict=True)
-    pairs = [(firsts.setdefault(place, readout), readout) for place, readout in zip(places, readouts, strict=True)]
+    chosen = select(readouts, set(), [])
+    places, firsts = sort_readouts(chosen), dict[tuple[int, int], HeldReadout]()
+    each = zip(places.partition_of.tolist(), places.spoke_of.tolist(), chosen.readouts, strict=True)
+    pairs = [(firsts.setdefault((partition, spoke), readout), readout) for partition, spoke, readout in each]
     return [(first, later) for first, later in pairs if first is not later and first.kept == later.kept]
 
 
-def _usable(readouts: list[HeldReadout], warnings: list[str]) -> tuple[list[HeldReadout], int]:
-    """The readouts of the prevailing shape, and the number of samples that nearly all of them have."""
-    shapes = [(readout.channels, 0 if readout.traj is None else min(readout.traj.shape[1], 3)) for readout in readouts]
-    shape = Counter(shapes).most_common(1)[0][0]
-    alike = [
-        readout
-        for readout, own in zip(readouts, shapes, strict=True)
-        if own == shape and readout.kept >= FEWEST_SAMPLES
-    ]
-    if not alike or not shape[0]:
-        raise EmptyFrame(f"its readouts have no channel, or under {FEWEST_SAMPLES} samples once the discards are gone")
-    lengths = sorted(readout.kept for readout in alike)
-    length = next(length for length in lengths if length >= 0.9 * lengths[len(lengths) // 2])
-    usable = [readout for readout in alike if readout.kept >= length]
-    if len(usable) < len(readouts):
-        warnings.append(
-            f"{len(readouts) - len(usable)} readouts were left out, because their channels, samples or "
-            "trajectory columns differ from the rest of the frame"
-        )
-    return usable, length
+def _chosen(held: HeldFrame, warnings: list[str]) -> tuple[Selection, int]:
+    """The readouts that make the image, and the samples to take of each."""
+    chosen, cuts = select(held.readouts, held.plain, warnings), dict[str, int]()
+    for readout in chosen.readouts:
+        for reason, count in readout.cuts.items():
+            cuts[reason] = max(cuts.get(reason, 0), count)
+    warnings += [f"up to {count} samples of a readout were left out, {reason}" for reason, count in cuts.items()]
+    return common_length(chosen, warnings)
 
 
-def _start(readout: HeldReadout, length: int) -> int:
-    """Where to take `length` samples: around the centre, if the readout has more."""
-    if readout.kept == length:
-        return readout.first
-    centre = readout.centre
-    if readout.traj is not None and readout.traj.any():
-        centre = readout.first + int(
-            np.argmin(np.abs(readout.traj[readout.first : readout.first + readout.kept, :2]).sum(1))
-        )
-    return min(max(centre - length // 2, readout.first), readout.first + readout.kept - length)
+def _samples(held: HeldFrame, chosen: Selection, places: Places, starts: Array, length: int) -> tuple[Array, Array]:
+    """Samples [partition, coil, spoke, sample], and which readouts [partition, spoke] are there."""
+    readouts, shape = chosen.readouts, (len(places.partitions), int(places.spoke_of.max()) + 1)
+    in_order = bool((np.diff(places.partition_of) >= 0).all())
+    samples, counts = zeros((shape[0], readouts[0].channels, shape[1], length), in_order), np.zeros(shape, int)
+    each = zip(readouts, starts.tolist(), places.partition_of.tolist(), places.spoke_of.tolist(), strict=True)
+    for readout, start, partition, spoke in each:
+        place, data = samples[partition, :, spoke], readout.data[:, start : start + length]
+        if count := counts[partition, spoke]:
+            counts[partition, spoke] = _average_into(place, data, count)
+        else:
+            place[...], counts[partition, spoke] = data, 1
+        if held.kept_from is None or readout.ordinal < held.kept_from:
+            readout.release()
+    return samples, counts > 0
+
+
+def _repeat_readouts(samples: Array, turned: Array, present: Array) -> None:
+    """Fill up the partitions that have fewer readouts with their own again, which density weights make up for."""
+    for partition, there in enumerate(present):
+        holes = np.flatnonzero(~there)
+        own = np.resize(np.flatnonzero(there), len(holes))
+        samples[partition][:, holes], turned[partition, holes] = samples[partition][:, own], turned[partition, own]
+        there[holes] = True
 
 
 def _average_into(place: Array, data: Array, count: int) -> int:
@@ -219,13 +218,7 @@ def _average_into(place: Array, data: Array, count: int) -> int:
     return 1 if new > old else count + 1
 
 
-def _trajectories(spokes: list[HeldReadout], starts: Array, length: int) -> Array | None:
-    parts = [
-        readout.traj[start : start + length, :3]
-        for readout, start in zip(spokes, starts, strict=True)
-        if readout.traj is not None
-    ]
-    if not parts:
-        return None
-    traj = np.stack(parts)
-    return traj if traj[..., :2].any() else None  # converters allocate a trajectory and leave it empty
+def _trajectories(readouts: list[HeldReadout], starts: Array, length: int, axes: int) -> Array:
+    """[readout, sample, axis]."""
+    each = zip(readouts, starts.tolist(), strict=True)
+    return np.array([one.traj[start : start + length, :axes] for one, start in each if one.traj is not None])

@@ -12,15 +12,24 @@ from tmussels.frames.assembly.sorting import TURNED
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.partitions import StackReader, volume_slab
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
+from tmussels.frames.screening.damage import EmptyFrame, left_out
 from tmussels.frames.screening.slice_position import magnet_axes
-from tmussels.frames.trajectory.echo_position import EchoFinder, looks_cartesian, undo_negated_lines
+from tmussels.frames.trajectory.as_they_came import write_back_parts
+from tmussels.frames.trajectory.echo_position import EchoFinder, are_spectra, looks_cartesian, undo_negated_lines
+from tmussels.frames.trajectory.off_centre import OffCentre
 from tmussels.frames.trajectory.path_shape import CARTESIAN, NO_PATH, are_curved, dead_time_warning, kind_of
+from tmussels.frames.trajectory.single_points import with_points
 from tmussels.frames.trajectory.spoke_order import SpokeOrder
 from tmussels.frames.trajectory.units import acquired_edge, path_scale, sample_spacing, spoke_scale
-from tmussels.frames.trajectory.writeback import Nominal, write_back
+from tmussels.frames.trajectory.writeback import Nominal
 from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
+
+_DWELLS = (0.01, 1e4)  # microseconds; a sample time outside them was not filled in
+_TURNING = 0.3  # radians from the first read direction to the usual one; motion correction turns it by less
+_PROBED = 9  # readouts that show whether a frame is curved
+_LONGER = 2  # times the samples of the scan's images: more than a whole echo has of a half one
 
 
 class PathReader:
@@ -28,16 +37,19 @@ class PathReader:
         self._girf = girf
         self._header, self._settings, self._notes = header, settings, notes
         self._echoes, self._stacks = EchoFinder(header.is_siemens), StackReader()
+        self._off_centre = OffCentre(settings.offcentre, notes)
         self._orders: dict[int, SpokeOrder] = {}  # by encoding
+        self._lengths: dict[int, set[int]] = {}  # of the readouts that were placed, by encoding
 
     def read(self, raw: RawFrame) -> Placing:
         """Refuses what cannot be placed, and learns what the frame says about the order of the spokes."""
         encoding = self._header.encoding_of(raw.key.encoding)
+        self._refuse_spectra(raw)
         kind = "radial"
         if raw.traj is not None:
-            kind, third = kind_of(raw.traj)
-            if third:
-                self._notes.tell(f"the trajectory's third column is {third}")
+            kind = _kind(raw, raw.traj)
+            if raw.third.value:
+                self._notes.tell(f"the trajectory's third column is {raw.third.value}")
             if self._settings.angles != "auto":
                 self._notes.tell("the readouts have a trajectory, so the setting angles is not used")
         elif encoding.trajectory == "spiral":
@@ -70,17 +82,40 @@ class PathReader:
 
         return place
 
+    def _refuse_spectra(self, raw: RawFrame) -> None:
+        """Spokes may be all alike too, if the body is round, so a scan of one length is believed if `angles` is set."""
+        lengths, length = self._lengths.setdefault(raw.key.encoding, set()), raw.spokes[0].length
+        if raw.traj is None and length not in lengths:
+            if length > _LONGER * max(lengths, default=length):
+                raise EmptyFrame(
+                    left_out(len(raw.spokes), "which have no trajectory and are far longer than the images'")
+                )
+            if (lengths or self._settings.angles == "auto") and are_spectra(raw):
+                reason = "which have no trajectory and are all alike, as spectra are; if they are spokes, set angles"
+                raise EmptyFrame(left_out(len(raw.spokes), reason))
+        lengths.add(length)
+
     def _placed(
         self, raw: RawFrame, signs: Array, radii: Array | None, angles: Array | None, kind: str = "radial"
     ) -> PlacedFrame:
         """The data were multiplied by signs [spoke]. Radii [spoke, sample] and angles stand in for a trajectory."""
-        encoding = self._header.encoding_of(raw.key.encoding)
+        encoding, shift = self._header.encoding_of(raw.key.encoding), None
         if radii is None or angles is None:
             assert raw.traj is not None
-            n_axes, traj = 3 if kind == "volume" else 2, raw.traj if raw.turned is None else raw.turned
-            find_scale = path_scale if n_axes == 3 or are_curved(raw.traj[:8, :, :2].astype(float)) else spoke_scale
-            scale = find_scale(raw.traj[..., :n_axes], raw.spokes[0].length, encoding, self._settings.unit, self._notes)
-            k = traj[..., :n_axes] * np.tile(scale.astype(np.float32), (traj.shape[-2], 1))  # tiled, for speed
+            traj = raw.traj if raw.turned is None else raw.turned
+            is_curved = kind in ("path", "volume") and are_curved(
+                raw.traj[:: len(raw.traj) // _PROBED | 1].astype(float)
+            )
+            find_scale = path_scale if kind == "volume" or is_curved else spoke_scale
+            central = raw.traj if raw.turned is None else raw.turned[raw.central_partition]
+            length = raw.spokes[0].length - sum(raw.spokes[0].cuts.values())  # with the header's discards alone
+            scale = find_scale(central, length, encoding, self._settings.unit, self._notes)
+            k = traj * np.tile(scale.astype(np.float32), (traj.shape[-2], 1))  # tiled, for speed
+            if is_curved:
+                shift = self._off_centre.shift(raw, k, encoding)
+            if raw.points:
+                k = with_points(raw, k, scale)
+                kind = _kind(raw, k) if kind == "hollow" else kind
         else:
             scale, along = 2 * acquired_edge(encoding), (np.cos(angles), np.sin(angles) * encoding.aspect)
             k = np.stack([radii * part[:, None] for part in along], -1, dtype=np.float32)
@@ -88,7 +123,7 @@ class PathReader:
         repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
         nominal = Nominal(raw.members, raw.starts, k, scale, encoding.aspect, signs, raw.conjugated, raw.partitions)
         dwell = float(np.nan_to_num(raw.spokes[0].record()["sample_time_us"], posinf=0))
-        frame = Frame(raw.samples[0], k, raw.noise, repeated, kind, dwell if 0.01 < dwell < 1e4 else 0.0)
+        frame = Frame(raw.samples[0], k, raw.noise, repeated, kind, dwell if _DWELLS[0] < dwell < _DWELLS[1] else 0.0)
         frame = replace(frame, shots=np.array([readout.segment for readout in raw.spokes]))
         if self._girf and not frame.dwell:
             self._notes.warn("the readouts give no dwell time, so the measured gradient response is not used")
@@ -103,7 +138,13 @@ class PathReader:
         else:
             self._stacks.check_single(raw, encoding)
             slab = Slab(1, encoding.recon.fov[2])
-        return PlacedFrame(raw, frame, slab, partial(write_back, nominal))
+        return PlacedFrame(raw, frame, slab, partial(write_back_parts, nominal, shift))
+
+
+def _kind(raw: RawFrame, traj: Array) -> str:
+    """Spokes that were lengthened stand still at one end, which only a path may do."""
+    kind = kind_of(traj, raw.third)[0]
+    return "path" if kind in ("radial", "hollow") and raw.is_lengthened else kind
 
 
 def _announces_a_ball(encoding: Encoding) -> bool:
@@ -117,4 +158,4 @@ def _turns_of_read_direction(raw: RawFrame) -> Array | None:
     first = np.frombuffer(raw.held.readouts[0].plane, "<f4").reshape(4, 3)
     with np.errstate(all="ignore"):
         angles = np.arctan2(directions @ first[2].astype(float), directions @ first[1].astype(float))
-    return angles if np.isfinite(angles).all() and np.median(np.abs(angles)) > 0.3 else None
+    return angles if np.isfinite(angles).all() and np.median(np.abs(angles)) > _TURNING else None

@@ -15,22 +15,34 @@ from tmussels.frames.screening.mending import Mender
 from tmussels.frames.screening.references import References
 from tmussels.frames.trajectory.echo_position import looks_cartesian
 from tmussels.frames.trajectory.path_shape import CARTESIAN, are_parallel
+from tmussels.frames.trajectory.third_column import Third
 from tmussels.frames.trajectory.units import acquired_edge, line_scale, sample_spacing
 from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
 
+_BOTH_WAYS = 0.3  # of EPI's lines at the least run each way
+_CLEARLY = 0.25  # times the rival's squared distance
+_FARTHEST_SHIFT = 100  # fields of view; a position beyond that is damaged
+_READING = (0.01, 1.02)  # of the gradient's duration, whose times a header rounds
+_FAR_LINES, _FAR_SHARE = 4, 0.1  # of all lines; the body's phase moves the echo by less than one of them
+_ROUNDING = 0.01  # of the step between lines
+_ALIKE = 0.9  # correlation of lines that lie at the same ky
+
 
 def holds_lines(raw: RawFrame, encoding: Encoding) -> bool:
     """Whether a frame is EPI, whatever the header calls it. Raises InputError if it is plainly Cartesian."""
     if raw.traj is None:
-        mixed = 0.3 < raw.backwards.mean() < 0.7
-        return encoding.is_epi or (mixed and looks_cartesian(raw))
-    if not are_parallel(raw.traj):
+        return encoding.is_epi or (_run_both_ways(raw.backwards) and looks_cartesian(raw))
+    if raw.third is Third.KZ or not are_parallel(raw.traj):
         return False
-    if encoding.is_epi or 0.3 < np.mean(raw.traj[:, 0, 0] > raw.traj[:, -1, 0]) < 0.7:
+    if encoding.is_epi or _run_both_ways(raw.traj[:, 0, 0] > raw.traj[:, -1, 0]):
         return True
     raise InputError(CARTESIAN)
+
+
+def _run_both_ways(backwards: Array) -> bool:
+    return bool(_BOTH_WAYS < backwards.mean() < 1 - _BOTH_WAYS)
 
 
 class EpiReader:
@@ -94,6 +106,9 @@ class EpiReader:
     def _ky(self, raw: RawFrame, encoding: Encoding, measured: Array | None) -> Array:
         spacing = encoding.recon.fov[1] / encoding.encoded.fov[1]
         lines = np.array([readout.line for readout in raw.spokes])
+        is_stated = np.ptp(lines if measured is None else measured) and (measured is not None or raw.traj is None)
+        if not is_stated and _are_alike(raw.samples[0]):
+            raise EmptyFrame("its EPI lines have no phase encoding, as in a reference scan")
         if measured is not None:
             return _regular(measured, spacing)
         if not np.ptp(lines):
@@ -106,6 +121,13 @@ class EpiReader:
         return (lines - centre) * spacing
 
 
+def _are_alike(samples: Array) -> bool:
+    """Whether most lines of samples [coil, line, sample] repeat the last one that ran their way."""
+    one, other = samples[:, :-2].astype(complex), samples[:, 2:].astype(complex)
+    both, first, second = (np.abs(np.sum(a.conj() * b, (0, 2))) for a, b in ((one, other), (one, one), (other, other)))
+    return bool(2 * np.sum(both > _ALIKE * np.maximum(first, second)) > len(both))
+
+
 def _storage(raw: RawFrame) -> str | None:
     """Whether backward lines are stored "as acquired" or, by GE's converter, "flipped"; None if it is not clear.
 
@@ -116,10 +138,10 @@ def _storage(raw: RawFrame) -> str | None:
         return None
     # All lines count the same, since the few brightest differ too much from one to the next.
     power = np.abs(np.fft.fft(raw.samples[0].astype(complex))) ** 2
-    power /= np.maximum(power.sum((0, 2), keepdims=True), 1e-300)
+    power /= np.maximum(power.sum((0, 2), keepdims=True), np.finfo(float).tiny)
     forth, back = (np.sqrt(power[:, way].mean(1)) for way in (~backwards, backwards))
     same, mirrored = (np.sum((forth - other) ** 2) for other in (back, np.roll(back[:, ::-1], 1, 1)))
-    return "flipped" if same < 0.25 * mirrored else "as acquired" if mirrored < 0.25 * same else None
+    return "flipped" if same < _CLEARLY * mirrored else "as acquired" if mirrored < _CLEARLY * same else None
 
 
 def _kx(raw: RawFrame, backwards: Array, encoding: Encoding) -> Array:
@@ -148,7 +170,8 @@ def _centre_ramps(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
     head = raw.spokes[0].record()
     with np.errstate(all="ignore"):
         shift = float(head["position"].astype(float) @ head["read_dir"]) / encoding.recon.fov[0]
-    if not 0 < abs(shift) < 100 or _trapezoid(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is None:
+    is_ramped = _trapezoid(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is not None
+    if not (is_ramped and 0 < abs(shift) < _FARTHEST_SHIFT):
         return
     middle = kx.shape[1] // 2
     steps = np.diff(kx, axis=1)
@@ -166,7 +189,7 @@ def _trapezoid(encoding: Encoding, length: int, sample_time: float) -> Array | N
     if min(up, down, flat) <= 0:  # to Gadgetron, no flat top means that the ramps are not sampled
         return None
     total, reading = up + flat + down, (dwell or sample_time) * (count or length)
-    if not 0.01 * total < reading <= 1.02 * total:
+    if not _READING[0] * total < reading <= _READING[1] * total:
         raise InputError(
             f"the header's ConventionalEPI description reads for {reading:g} us under a gradient of {total:g} us; "
             "check dwellTime, numSamples and the ramp times"
@@ -185,10 +208,11 @@ def _centre_line(raw: RawFrame, lines: Array, encoding: Encoding) -> int:
     if not looks_cartesian(raw):
         return stated[0] or stated[1]
     brightest = int(lines[raw.energies(0).argmax()])
-    return next((centre for centre in stated if abs(centre - brightest) <= max(4, np.ptp(lines) / 10)), brightest)
+    far = max(_FAR_LINES, _FAR_SHARE * np.ptp(lines))
+    return next((centre for centre in stated if abs(centre - brightest) <= far), brightest)
 
 
 def _regular(ky: Array, spacing: float) -> Array:
     """A trajectory's ky [line], on the header's grid of lines if rounding is all that keeps it off."""
     steps = ky / spacing
-    return steps.round() * spacing if np.abs(steps - steps.round()).max() < 0.01 else ky
+    return steps.round() * spacing if np.abs(steps - steps.round()).max() < _ROUNDING else ky

@@ -11,6 +11,7 @@ from tmussels.frames.assembly.sorting import TURNED
 from tmussels.frames.readers.placement import Slab
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.trajectory.projections import profiles
+from tmussels.frames.trajectory.third_column import whole_steps
 from tmussels.limits import MAX_PARTITIONS
 from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Array
@@ -70,10 +71,12 @@ def volume_slab(encoding: Encoding, matrix: int | None) -> Slab:
 def _steps(raw: RawFrame) -> Array:
     """[partition]: kz in whole steps from any origin; by the trajectory if it gives kz, else by the counter."""
     levels = raw.levels
-    if not np.isfinite(levels).all() or len(np.unique(levels)) < len(levels):
+    if len(np.unique(levels)) < len(levels):
         return raw.partitions
-    step = np.diff(np.sort(levels)).min() / np.diff(raw.partitions).min()
-    return raw.partitions[0] + np.round((levels - levels.min()) / step).astype(int)
+    steps = whole_steps(levels, np.diff(np.sort(levels)).min() / np.diff(raw.partitions).min())
+    if steps is None:
+        raw.warnings.append("the trajectory's kz is not in even steps, so the partitions are placed by their counter")
+    return raw.partitions if steps is None else raw.partitions[0] + steps
 
 
 def _centre(raw: RawFrame, steps: Array, encoding: Encoding) -> int:

@@ -2,16 +2,15 @@
 
 from tmussels import limits
 from tmussels.exceptions import InputError
-from tmussels.frames.assembly.buffers import leave_the_plane
-from tmussels.frames.assembly.held import HeldReadout
+from tmussels.frames.assembly.held import SAMPLE_BYTES, HeldReadout
 from tmussels.frames.readers.partitions import volume_slab
+from tmussels.frames.trajectory.third_column import TELLING_READOUTS, Third, third_of
 from tmussels.mrd.header import Encoding, Header
 from tmussels.settings import Settings
 
 GIB = 1 << 30
 # For each voxel, beside two copies of the samples: 4 GiB at 256 cubed and 8 coils, to which any more are compressed.
 WORKING_BYTES, MAP_BYTES, COSTLY_COILS = 192, 8, 8
-TELLING_READOUTS = 8  # show whether the scan is true 3D
 
 
 class Capacity:
@@ -25,7 +24,7 @@ class Capacity:
         if depth > 1 and (partitions == 1 or depth == width):
             # The least that it can be: centre-out readouts, or a stack, which needs little beside its samples.
             samples = min(encoding.encoded.matrix[:2]) // 2
-            if 8 * channels * samples * self._readouts(encoding) * depth > limits.buffer_limit():
+            if SAMPLE_BYTES * channels * samples * self._readouts(encoding) * depth > limits.buffer_limit():
                 self._check(encoding, channels, samples)
 
     def add(self, readout: HeldReadout) -> None:
@@ -35,7 +34,7 @@ class Capacity:
         self._first.append(readout)
         if len(self._first) == TELLING_READOUTS:
             first, self._first = self._first, None
-            if leave_the_plane(first):
+            if third_of(first) is Third.KZ:
                 self._check(self._header.encoding_of(readout.key.encoding), readout.channels, readout.length)
 
     def _readouts(self, encoding: Encoding) -> int:
@@ -44,7 +43,7 @@ class Capacity:
     def _check(self, encoding: Encoding, channels: int, samples: int) -> None:
         (width, height, _), readouts = encoding.recon.matrix, self._readouts(encoding)
         depth = volume_slab(encoding, self._settings.matrix).slices
-        need = 2 * 8 * channels * samples * readouts
+        need = 2 * SAMPLE_BYTES * channels * samples * readouts
         need += width * height * depth * (WORKING_BYTES + MAP_BYTES * min(channels, COSTLY_COILS))
         if need > (memory := limits.machine_memory()):
             raise InputError(

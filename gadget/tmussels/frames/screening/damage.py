@@ -6,11 +6,18 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Array
 from tmussels.threads import parallel
 
-_WILD = 1000  # times the fourth brightest readout
+MOSTLY_WHOLE = 0.75  # of a stack's spokes have all partitions, if the others are to be left out
+_WILD, _SANE_RANK = 1000, 4  # times the brightest readout but for a few, which may be wild too
+_STRAYING = 4  # times the usual reach
+_USUAL_REACH = 0.75  # quantile; half of the spokes may be short ones that only fill the centre
 
 
 class EmptyFrame(InputError):
     """A frame with nothing to reconstruct. The scan goes on without it."""
+
+
+def left_out(count: int | np.integer, reason: str) -> str:
+    return f"{count} readouts were left out, {reason}"
 
 
 def _peaks(values: Array) -> Array:
@@ -19,27 +26,16 @@ def _peaks(values: Array) -> Array:
         return np.maximum(values.max(-1), -values.min(-1))
 
 
-def moving_axes(ends: Array) -> int:
-    """3 if readouts with these ends [readout, (first, last), dimension] travel along kz, else 2.
-
-    A stack's kz stands still, and a density weight in the third column takes the same course in every readout.
-    """
-    with np.errstate(all="ignore"):
-        travel = np.nan_to_num(ends[:, 1].astype(float) - ends[:, 0], posinf=0, neginf=0)
-        spans = np.diff(np.quantile(travel, [0.1, 0.9], axis=0), axis=0)[0]
-    return 3 if len(spans) > 2 and spans[2] > 0.1 * spans[:2].max() else 2
-
-
 def sound_trajectories(traj: Array, warnings: list[str]) -> Array:
-    """[spoke], bool. A readout that returns to its start, as a rosette's petal does, has not stood still."""
-    axes = moving_axes(traj[:: len(traj) // 64 | 1, [0, -1]]) if traj.shape[-1] > 2 else 2
-    with np.errstate(all="ignore"):
-        reach = _peaks(traj[..., :axes].reshape(len(traj), -1)).astype(float)
-        sound = np.isfinite(reach) & (traj[:, :1, :axes] != traj[:, [traj.shape[1] // 2, -1], :axes]).any((1, 2))
-    if sound.any():
-        sound &= reach < 4 * np.median(reach[sound])
+    """[spoke], bool, of traj [spoke, sample, axis]."""
+    reach = _peaks(traj.reshape(len(traj), -1)).astype(float)
+    sound = np.isfinite(reach)
     if not sound.all():
-        warnings.append(f"{np.sum(~sound)} readouts were left out, whose trajectory is not finite, stands or strays")
+        warnings.append(left_out(np.sum(~sound), "whose trajectory is not finite"))
+    usual = np.sort(reach[sound])[int(_USUAL_REACH * (sound.sum() - 1))] if sound.any() else np.inf
+    if (strays := sound & (reach >= _STRAYING * usual)).any():
+        warnings.append(left_out(strays.sum(), f"whose trajectory reaches over {_STRAYING} times as far as the others"))
+        sound &= ~strays
     return sound
 
 
@@ -53,7 +49,7 @@ def inspect(samples: Array, present: Array, live: Array | None, warnings: list[s
     working = (finite & ~flat & present[:, None]).sum((0, 2))
     if live is not None:
         return live, present & finite[:, live].all(1)
-    live = working > 0.5 * working.max()
+    live = 2 * working > working.max()
     if not live.any():
         live = finite.any((0, 2))
         if not live.any():
@@ -65,7 +61,7 @@ def inspect(samples: Array, present: Array, live: Array | None, warnings: list[s
     if not good.all():
         warnings.append(f"{np.sum(~good)} readouts with NaN or infinity were left out")
     brightest = np.where(good, np.where(finite, peaks, 0)[:, live].max(1), 0).astype(float)
-    wild = brightest > _WILD * (np.sort(brightest, axis=None)[-min(4, brightest.size)] or np.inf)
+    wild = brightest > _WILD * (np.sort(brightest, axis=None)[-min(_SANE_RANK, brightest.size)] or np.inf)
     if wild.any():
         warnings.append(f"{wild.sum()} readouts with absurdly large samples were left out")
     blank = flat[:, live].all(1) & present
@@ -77,11 +73,11 @@ def inspect(samples: Array, present: Array, live: Array | None, warnings: list[s
 
 def choose(samples: Array, good: Array, warnings: list[str]) -> tuple[Array, Array]:
     """The partitions [partition] and spokes [spoke] to keep. Holes that remain are set to zero."""
-    partitions = good.sum(1) > 0.5 * good.sum(1).max()
+    partitions = 2 * good.sum(1) > good.sum(1).max()
     if not partitions.any():
-        raise EmptyFrame("none of its readouts can be used (NaN, infinity or a broken trajectory)")
+        raise EmptyFrame(f"none of its readouts can be used: {'; '.join(warnings)}")
     whole = good[partitions].all(0)
-    if whole.mean() >= 0.75 or partitions.sum() == 1:
+    if whole.mean() >= MOSTLY_WHOLE or partitions.sum() == 1:
         return partitions, whole
     for partition, spoke in np.argwhere(~good):
         samples[partition, :, spoke] = 0

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tmussels.frames.assembly.raw_frame import FEWEST_SAMPLES, RawFrame
+from tmussels.frames.assembly.held import FEWEST_SAMPLES
+from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.screening.probe import SETTLING, Probe, power, spread, typical
 from tmussels.mrd.messages import Array
 

@@ -39,7 +39,7 @@ class PlaneMender:
             run.suspect = None
             if same_plane(run.plane, readout.plane):
                 suspect.plane = run.plane
-                suspect.warning = "a readout's position or direction differs from its neighbours', and is ignored"
+                suspect.warnings += ("a readout's position or direction differs from its neighbours', and is ignored",)
             else:
                 run.plane, run.length = suspect.plane, 1
             yield suspect
