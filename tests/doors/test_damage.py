@@ -4,6 +4,7 @@ import io
 from itertools import accumulate
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -63,3 +64,15 @@ def test_recon_writes_a_whole_file_or_says_why_not(tmussels, scan, raw, seed):
     assert "unexpected" not in outcome.stderr
     assert Path("out.h5").exists() == ("wrote" in outcome.stdout + outcome.stderr)
     assert Path("out.h5").exists() or outcome.is_refusal("error")
+
+
+def test_a_whole_hdf5_file_is_not_called_damaged(tmussels, raw):
+    Path("in.h5").write_bytes(raw.read_bytes())
+    with h5py.File("in.h5", "r+") as file:
+        letters = np.frombuffer(file["dataset"].pop("xml")[0], np.uint8)
+        file["dataset/xml"] = letters
+    assert not tmussels("recon", "in.h5", "-o", "out.h5").status
+    with h5py.File("in.h5", "r+") as file:
+        layout = file["dataset"].pop("data").dtype
+        file.create_dataset("dataset/data", (4,), layout, compression=32123, allow_unknown_filter=True)
+    assert tmussels("recon", "in.h5", "-o", "out.h5").is_refusal("filter 32123, which is not installed")

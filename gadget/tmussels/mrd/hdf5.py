@@ -31,6 +31,7 @@ _WAVEFORM = np.dtype([("head", WAVEFORM_HEAD), ("data", _WORDS)])
 # Texts that python-ismrmrd-server saves beside the data, in the order in which they travel.
 _TEXTS = {"config": Id.CONFIG, "xml": Id.HEADER, "configAdditional": Id.TEXT}
 _DAMAGE = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # all that h5py makes of HDF5's errors
+_NO_MEMORY = "memory allocation failed"  # among HDF5's words
 
 
 class RawGroup:
@@ -42,6 +43,7 @@ class RawGroup:
     def __init__(self, group: h5py.Group) -> None:
         self._group = group
         self.readouts = len(group["data"])
+        _check_filters(group["data"])
 
     def items(self, with_waveforms: bool) -> Iterator[Item]:
         for name, kind in _TEXTS.items():
@@ -60,9 +62,16 @@ class RawGroup:
 
     def _text(self, name: str) -> bytes | None:
         try:
-            return np.ravel(self._group[name][()]).tolist()[0] + b"" if name in self._group else None
-        except (*_DAMAGE, IndexError):
+            if name not in self._group:
+                return None
+            stored = np.ravel(node[()] if isinstance(node := self._group[name], h5py.Dataset) else [])
+        except _DAMAGE:
             raise InputError(f"the input is cut or damaged: its {name} cannot be read") from None
+        if stored.size and stored.itemsize == 1:  # one character to an element
+            return stored.tobytes()
+        if not stored.size or not isinstance(text := stored.tolist()[0], bytes):
+            raise InputError(f"the input's {name} holds no text")
+        return text
 
     def _readouts(self) -> Iterator[Readout]:
         count = 0
@@ -98,7 +107,9 @@ class RawGroup:
         while start < total:
             try:
                 block = dataset[start : start + step].ravel()
-            except _DAMAGE:
+            except _DAMAGE as error:
+                if step == 1 and _NO_MEMORY in str(error):
+                    raise InputError(f"readout {start} of {total} asks for more memory than there is") from None
                 if step == 1:
                     raise InputError(f"the input is cut or damaged at readout {start} of {total}") from None
                 step = longest = step // 2
@@ -106,6 +117,16 @@ class RawGroup:
             yield block
             start += len(block)
             step = max(min(BLOCK_BYTES // max(1, *(data.nbytes for data in block["data"])), longest), 1)
+
+
+def _check_filters(dataset: h5py.Dataset) -> None:
+    settings = dataset.id.get_create_plist()
+    for number, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            raise InputError(
+                f"the readouts are packed with HDF5's filter {number}, which is not installed; "
+                "set HDF5_PLUGIN_PATH, or unpack them with h5repack"
+            )
 
 
 class _CutFile(io.FileIO):
