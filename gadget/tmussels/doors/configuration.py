@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 NAME = "tmussels"
 FILES = ("trajectory", "girf")  # not settings, so that no source of settings can make us open one
+_ADDRESSES = ("customconfig", "config")  # name the program that a client's parameters are for
+_WRAPPERS = ("parameters", "settings", NAME)  # objects that hold the settings: a client's, a report's, and our own
 _COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*"?)|(?://|#|^[ \t]*[%;]).*|/\*(?s:.*?)(?:\*/|\Z)', re.MULTILINE)
 
 
@@ -63,8 +65,7 @@ def from_file(path: Path) -> Values:
             return from_chain(text)
         if document := json_in(text):
             typed = _json_parameters(document, "it")
-            typed = typed["settings"] if isinstance(typed.get("settings"), dict) else typed
-            return _own({name: typed[name] for name in typed if name not in ("config", "customconfig", "version")})
+            return _own({name: typed[name] for name in typed if _key(name) not in (*_ADDRESSES, "version")})
         lines = [re.split("[=:]", line, maxsplit=1) for line in _uncommented(text).splitlines() if line.strip()]
         if wrong := [line[0] for line in lines if len(line) < 2]:
             raise InputError(f"a line must be NAME=VALUE, not {quoted(wrong[0])}")
@@ -83,7 +84,7 @@ def split_files(assignments: Iterable[str]) -> tuple[dict[str, str], list[str]]:
 def files_of_chain(text: str | bytes) -> dict[str, str]:
     """The files that a chain's properties name. Only for a chain that is as trusted as the code it launches."""
     properties = _chain_properties(text)[0] if decode(text).startswith("<") else {}
-    return {name.strip().lower(): value.strip() for name, value in properties.items() if _names_file(name, value)}
+    return {_key(name): value.strip() for name, value in properties.items() if _names_file(name, value)}
 
 
 def from_chain(text: str | bytes, files_are_read: bool = False) -> Values:
@@ -127,7 +128,8 @@ def from_client(text: str | bytes) -> Values:
             log.warning("ignoring a client's message that has text other than a comment before its JSON")
         return {}
     parameters = _json_parameters(document, "the client's JSON message")
-    addressed = str(parameters.get("customconfig") or parameters.get("config") or NAME).strip().lower() == NAME
+    keyed = {_key(name): value for name, value in parameters.items()}
+    addressed = _key(str(next(filter(None, map(keyed.get, _ADDRESSES)), NAME))) == NAME
     return _shared(parameters, "the client's JSON message", values_may_be_foreign=not addressed)
 
 
@@ -143,33 +145,62 @@ def _uncommented(text: str) -> str:
 def _json_parameters(text: str, what: str) -> dict[str, Any]:
     try:
         document = json.loads(_uncommented(text))
-    except (ValueError, RecursionError) as error:
+    except json.JSONDecodeError as error:
         raise InputError(f"{what} is not valid JSON ({error})") from None
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"{what} is not valid JSON (it is nested too deeply, or has a number of too many digits)"
+        ) from None
     if not isinstance(document, dict):
         raise InputError(f'{what} must be a JSON object, such as {{"method": "align"}}')
-    return inner if isinstance(inner := document.get("parameters"), dict) else document
+    inner, passed = _unwrapped(document)
+    if ignored := [name for name in passed if setting_name(name)]:
+        log.warning("ignoring %s in %s: it stands outside the parameters", quoted(ignored[0]), what)
+    return inner
+
+
+def _unwrapped(document: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The object that holds the settings, and the names that stand around it."""
+    keys = {_key(name): name for name in document}
+    wrappers = _WRAPPERS[:1] if any(map(setting_name, document)) else _WRAPPERS
+    wrapper = next((keys[key] for key in wrappers if key in keys and isinstance(document[keys[key]], dict)), None)
+    if wrapper is None:
+        return document, []
+    inner, passed = _unwrapped(document[wrapper])
+    return inner, [*passed, *(name for name in document if name != wrapper)]
+
+
+def _key(name: str) -> str:
+    return name.strip().lower()
 
 
 def _properties(blocks: Iterable[Element]) -> dict[str, str]:
-    """Gadgetron allows a property's name and value as attributes or as children."""
-    return {
-        item.get("name", item.findtext("name", "")): item.get("value", item.findtext("value", ""))
-        for block in blocks
-        for item in block.findall("property")
-    }
+    """Gadgetron allows a property's name and value as attributes or as children. People also write the value as the
+    property's text, and the name as a tag."""
+    properties = {}
+    for item in (item for block in blocks for item in (*block, *block.iterfind("properties/*"))):
+        parts = {child.tag: child.text or "" for child in item} | {_key(name): text for name, text in item.items()}
+        value = parts.get("value", item.text or "")
+        if item.tag == "property" or setting_name(parts.get("name", "")):
+            name = parts.get("name", "")
+            if "value" not in parts and not value.strip() and (others := sorted(parts.keys() - {"name"})):
+                log.warning(
+                    "ignoring the chain's property %s: it has %s, and no value", quoted(name), quoted(others[0])
+                )
+            else:
+                properties[name] = value
+        elif setting_name(item.tag) and not parts.keys() - {"value"}:
+            properties[item.tag] = value
+    return properties
 
 
 def _own(typed: Mapping[str, Any]) -> Values:
     """Everything here is meant for us, so an unknown name is an error."""
     values: Values = {}
     for name, value in typed.items():
-        if name.strip().lower() in FILES:
+        if _key(name) in FILES:
             if not _is_blank(value):
-                log.warning(
-                    "ignoring {0}: a scan cannot name a file; give it to the command as --{0}".format(
-                        name.strip().lower()
-                    )
-                )
+                log.warning("ignoring %s: a scan cannot name a file; give it to the command as --%s", *[_key(name)] * 2)
         elif not (_is_blank(value) and setting_name(name)):
             values |= read_setting(name, value)
     return values
@@ -181,7 +212,9 @@ def _shared(typed: Mapping[str, Any], where: str, values_may_be_foreign: bool = 
     for name, value in typed.items():
         # Another program's `trajectory` may be a word, such as radial.
         if setting_name(name) is None and not (_names_file(name, value) and re.search("[./]", str(value))):
-            if hint := suggestion(name, list(DEFINITIONS), likeness=0.8):
+            if name != NAME and _mentions_a_setting(value):
+                log.warning("ignoring %s in %s; settings go in an object named parameters", quoted(name), where)
+            elif hint := suggestion(name, list(DEFINITIONS), likeness=0.8):
                 log.warning("ignoring %s in %s%s", quoted(name), where, hint)
             continue
         try:
@@ -193,8 +226,14 @@ def _shared(typed: Mapping[str, Any], where: str, values_may_be_foreign: bool = 
     return values
 
 
+def _mentions_a_setting(value: Any) -> bool:
+    """Whether an object, a list or a text of JSON has a setting's name in it."""
+    words = re.findall(r"""["'](\w+)["']""", str(value)) if isinstance(value, dict | list | str) else []
+    return any(map(setting_name, words))
+
+
 def _names_file(name: str, value: Any) -> bool:
-    return name.strip().lower() in FILES and not _is_blank(value)
+    return _key(name) in FILES and not _is_blank(value)
 
 
 def _is_blank(value: Any) -> bool:
@@ -204,14 +243,18 @@ def _is_blank(value: Any) -> bool:
 
 def with_settings(xml: str, settings: Mapping[str, object]) -> str:
     """The header with settings in its user parameter `tmussels`: the one place that reaches through every link."""
-    from html import escape
-
     try:
         earlier = json.loads(_uncommented(decode(parse_header(xml).parameters.get(NAME, ""))) or "{}")
-        values = json.dumps({**earlier.get("parameters", earlier), **settings})
+        values = json.dumps({**_unwrapped(earlier)[0], **settings})
     except (json.JSONDecodeError, AttributeError, TypeError):
         values = json.dumps(dict(settings))
-    # The header is edited as text, so that all else in it arrives as it was stored. The last such parameter counts.
+    return with_parameter(xml, NAME, values)
+
+
+def with_parameter(xml: str, name: str, value: str) -> str:
+    """The header is edited as text, so that all else in it arrives as it was stored. The last such parameter counts."""
+    from html import escape
+
     xml = re.sub(r"<(\w+:)?userParameters\s*/>", "", xml)
     inside = re.search(r"<(\w+:)?userParameterBase64\b|</(\w+:)?userParameters\s*>", xml)
     place = inside or re.search(r"<(\w+:)?waveformInformation\b|</(\w+:)?\w+\s*>(?!.*</)", xml, re.DOTALL)
@@ -222,5 +265,5 @@ def with_settings(xml: str, settings: Mapping[str, object]) -> str:
         tag = (place[1] or place[2] or "") + name
         return f"<{tag}>{content}</{tag}>"
 
-    added = element("userParameterString", element("name", NAME) + element("value", escape(values, quote=False)))
+    added = element("userParameterString", element("name", name) + element("value", escape(value, quote=False)))
     return xml[: place.start()] + (added if inside else element("userParameters", added)) + xml[place.start() :]
