@@ -1,6 +1,7 @@
 """BART's and NumPy's arrays, in and out, and trajectories from files."""
 
 import json
+import resource
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,9 @@ def test_a_trajectory_that_does_not_fit_is_refused(tmussels, raw, k, cause):
     [
         ("k.npy -o out.h5", "must be complex"),
         ("k.cfl -o out.h5", "must be [1, sample, readout, coil]"),
+        ("cut.npy -o out.h5", "cut.npy is cut: it has 200 bytes"),
+        ("records.npy -o out.h5", "holds records"),
+        ("long.cfl -o out.h5", "70000 samples in a readout, over the limit of 65535"),
         ("cut.cfl -o out.h5", "has 8 bytes"),
         ("samples --trajectory k -o samples.cfl", "is the input"),
         ("samples --trajectory k.npy -o k.npy", "is the input"),
@@ -127,6 +131,22 @@ def test_a_trajectory_that_does_not_fit_is_refused(tmussels, raw, k, cause):
     ],
 )
 def test_wrong_arrays_are_refused(tmussels, line, cause):
+    Path("cut.npy").write_bytes(Path("samples.npy").read_bytes()[:200])
+    np.save("records.npy", np.zeros(4, [("real", "f4"), ("imag", "f4")]))
+    save_cfl("long", np.zeros((1, 1, 70000, 1)))
     save_cfl("cut", SAMPLES)
     Path("cut.cfl").write_bytes(bytes(8))
     assert tmussels("recon", *line.split()).is_refusal(cause)
+
+
+def test_an_array_that_a_memory_cap_keeps_out_names_the_cap(tmussels):
+    Path("huge.hdr").write_text("# Dimensions\n1 32768 32768 256\n")
+    with Path("huge.cfl").open("wb") as file:
+        file.truncate(1 << 41)
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (1 << 40, before[1]))
+    try:
+        assert tmussels("recon", "huge.cfl", "-o", "out.h5").is_refusal("limit of 1024.0 GiB of address space")
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+        Path("huge.cfl").unlink()

@@ -42,8 +42,8 @@ def block(data, *flags, line=0, vb=False):
     return bytes(mdh) * (not vb or not len(data)) + b"".join(gap + row.astype("<c8").tobytes() for row in data)
 
 
-def measurement(blocks, vb=False):
-    text = b"MeasYaps\0" + struct.pack("<I", len(PROTOCOL)) + PROTOCOL
+def measurement(blocks, vb=False, protocol=PROTOCOL):
+    text = b"MeasYaps\0" + struct.pack("<I", len(protocol)) + protocol
     return struct.pack("<2I", 8 + len(text), 1) + text + b"".join(blocks) + block(np.empty((0, 0)), "ACQEND", vb=vb)
 
 
@@ -166,14 +166,27 @@ def test_a_spiral_that_the_scanner_delivers_in_parts_is_joined():
     np.testing.assert_allclose(readout.traj @ [1, 1j], arm(np.arange(400) * 10 + 5), atol=0.02)
 
 
+def test_a_reference_scan_whose_y_gradients_were_turned_off_at_the_scanner_is_refused(tmussels):
+    save_sequence([[along((1, 1), amplitude=2e5, flat_time=3e-4)]], pp.make_adc(8, dwell=1e-5))
+    card = b'tSequenceFileName = "pulseq"\nsWipMemBlock.adFree[1] = 100\nsWipMemBlock.adFree[3] = 100\nsRXSPEC'
+    save_dat(measurement([block(np.ones((1, 8)))], protocol=PROTOCOL.replace(b"sRXSPEC", card)))
+    assert tmussels("recon", "scan.dat", "--trajectory", "scan.seq", "-o", "out.h5").is_refusal("no phase encoding")
+
+
 def test_a_damaged_file_or_a_missing_reader_gets_one_line(tmussels, raw, monkeypatch):
     save_dat(measurement([])[:40])
     Path("scan.seq").write_text("[VERSION]\nmajor 1\nminor 4\nrevision 1\n\n[BLOCKS]\n1 3 1 0 0 1 0 0\n\n")
-    commands = {"twixtools": ["scan.dat"], "pypulseq": [raw, "--trajectory", "scan.seq"]}
-    for (package, words), cause in zip(commands.items(), ("cut or damaged", "as a Pulseq sequence"), strict=True):
-        assert tmussels("recon", *words, "-o", "out.h5").is_refusal(cause)
-        monkeypatch.setitem(sys.modules, package, None)
-        assert tmussels("recon", *words, "-o", "out.h5").is_refusal(f"pip install {package}")
+    assert tmussels("recon", raw, "--trajectory", "scan.seq", "-o", "out.h5").is_refusal("as a Pulseq sequence")
+    assert tmussels("recon", "scan.dat", "-o", "out.h5").is_refusal("cut or damaged")
+    for blocks, cause in (
+        ([block(np.ones((300, 8)))], "300 channels, over the limit of 256"),
+        ([block(np.ones((2, 800)))[:1000]], "cut or damaged after 0 readouts"),
+        ([block(np.ones((2, 8)), "NOISEADJSCAN")], "no imaging readouts"),
+    ):
+        save_dat(measurement(blocks))
+        assert tmussels("recon", "scan.dat", "-o", "out.h5").is_refusal(cause)
+    monkeypatch.setitem(sys.modules, "twixtools", None)
+    assert tmussels("recon", "scan.dat", "-o", "out.h5").is_refusal("pip install twixtools")
 
 
 @pytest.mark.skipif(not REAL_SCAN.exists(), reason="needs the real Siemens scan")

@@ -14,7 +14,8 @@ from typing import BinaryIO
 from tmussels.doors.placing import MismatchError, placed
 from tmussels.exceptions import InputError
 from tmussels.formats.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_samples, npy_samples
-from tmussels.formats.raw.given_paths import Trajectory
+from tmussels.formats.raw.given_paths import Played, Trajectory
+from tmussels.formats.raw.pulseq.for_arrays import fitted_to_array
 from tmussels.formats.raw.siemens import START_BYTES, SiemensFile, is_siemens
 from tmussels.logs import forwarded
 from tmussels.mrd.messages import Readout
@@ -32,6 +33,7 @@ _STREAM_STARTS = {U16.pack(kind) for kind in Id}
 class Source:
     items: Iterator[Item]
     readouts: int | None  # known beforehand only for HDF5 and arrays
+    is_array: bool = False  # it has no flags and no geometry
 
 
 @contextmanager
@@ -41,6 +43,8 @@ def open_source(
     """The stream that a raw file holds, with the `trajectory` in it. HDF5's waveforms are read only on request."""
     with ExitStack() as stack:
         source = _open(stack, name, group, with_waveforms, trajectory)
+        if source.is_array and isinstance(trajectory, Played):
+            trajectory = fitted_to_array(trajectory, source.readouts or 0)
         yield Source(placed(source.items, trajectory), source.readouts)
 
 
@@ -68,7 +72,7 @@ def _open(
     try:
         if pair := cfl_pair(name):
             samples = cfl_samples(*pair)
-            return Source(samples.items(trajectory), samples.readouts)
+            return Source(samples.items(trajectory), samples.readouts, is_array=True)
         file = stack.enter_context(open(os.dup(0) if name == STDIN else name, "rb"))  # noqa: SIM115
         start = file.peek(START_BYTES)[:START_BYTES]
     except OSError as error:
@@ -90,7 +94,7 @@ def _open(
         return Source(_stream_items(file), None)
     if start.startswith(NPY_SIGNATURE):
         samples = npy_samples(seekable(), shown)
-        return Source(samples.items(trajectory), samples.readouts)
+        return Source(samples.items(trajectory), samples.readouts, is_array=True)
     if start.startswith((VERSION_TWO, b'{"' + VERSION_TWO)):
         raise InputError(f"{shown} {NOT_VERSION_ONE}")
 

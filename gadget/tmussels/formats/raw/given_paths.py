@@ -1,15 +1,15 @@
 """A trajectory that comes in a file of its own."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Array
 
-SMALLEST_REACH = 3.5  # cycles per field of view; above pi, so that radians per pixel are refused too
+_BATCH_SAMPLES = 1 << 16  # few enough to stay in the cache
+
+Batch = tuple[Array, Array]  # readouts' numbers [readout], and their paths [readout, axis, sample]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,61 +26,100 @@ class Angles:
 class Paths:
     """The place of each sample, in the order of acquisition."""
 
-    k: Array | Sequence[Array]  # [readout][sample, (kx, ky[, kz])], cycles per field of view
+    k: Array  # [readout, sample, (kx, ky[, kz])], float32, cycles per field of view
     loops: dict[str, int] = field(default_factory=dict)  # the counters that it runs through, slowest first
 
     def __len__(self) -> int:
         return len(self.k)
 
+    def __getitem__(self, readout: int) -> Array:
+        return self.k[readout]
+
+    @property
+    def lengths(self) -> Array:
+        return np.full(len(self.k), self.k.shape[1])
+
+    def batches(self) -> Iterator[Batch]:
+        for numbers in _in_batches(np.arange(len(self.k)), self.k.shape[1]):
+            yield numbers, np.ascontiguousarray(self.k[numbers].swapaxes(1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredPaths:
+    """Paths as weighted sums of few courses, since a sequence plays the same waveforms again and again."""
+
+    origins: Array  # [readout, axis]
+    weights: Array  # [readout, axis, channel]
+    course_of: Array  # [readout]
+    courses: list[Array]  # [course][channel, sample]
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, readout: int) -> Array:
+        """[sample, axis], float32."""
+        path = self.courses[self.course_of[readout]].T @ self.weights[readout].T + self.origins[readout]
+        return path.astype(np.float32)
+
+    @property
+    def lengths(self) -> Array:
+        """[readout], in samples."""
+        return np.array([course.shape[1] for course in self.courses])[self.course_of]
+
+    def take(self, readouts: Array) -> "FactoredPaths":
+        return FactoredPaths(self.origins[readouts], self.weights[readouts], self.course_of[readouts], self.courses)
+
+    def scaled(self, factors: Array) -> "FactoredPaths":
+        """By factors [axis]."""
+        return replace(self, origins=self.origins * factors, weights=self.weights * factors[:, None])
+
+    def batches(self) -> Iterator[Batch]:
+        order = np.argsort(self.course_of, kind="stable")
+        for alike in np.split(order, np.flatnonzero(np.diff(self.course_of[order])) + 1) if len(order) else ():
+            course = self.courses[self.course_of[alike[0]]]
+            for numbers in _in_batches(alike, course.shape[1]):
+                k = self.weights[numbers] @ course
+                k += self.origins[numbers, :, None]
+                yield numbers, k.astype(np.float32)
+
+
+ADC = np.dtype(
+    [
+        ("dwell", float),  # microseconds
+        ("flags", int),  # MRD's, from the labels
+        ("once", int),  # 1 or 2 if it is played only in the first or the last repetition of the sequence
+        ("phase_shape", int),  # 0 for none
+        ("shot", int),  # the number of its excitation; -1 before the first
+        ("hertz", float),  # that excitation's offset
+        ("gradient", float, 3),  # Hz/m, during that excitation
+        ("is_half", bool),  # it was a half pulse
+    ]
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Played:
-    """Every readout that a pulse sequence plays, imaging or not, but for those that it labels as noise."""
+    """Every ADC that a pulse sequence plays, imaging or not."""
 
-    k: Sequence[Array]  # [readout][sample, (kx, ky, kz)], cycles per metre
-    dwells: Sequence[float]  # [readout], microseconds
-    silent: int  # leading readouts that come before any excitation, and so hold noise
-    fov: tuple[float, ...]  # (x, y, z), mm; empty if the sequence does not say
+    k: FactoredPaths  # (kx, ky, kz), cycles per metre
+    adcs: Array  # [readout], ADC
+    counters: dict[str, Array]  # [readout], by MRD's names: those that the sequence labels
+    phase_shapes: dict[int, Array]  # [sample], radians
+    fov: tuple[float, ...]  # (x, y, z), mm; 0 where the sequence does not say
+    thickness: float  # of a slice, likewise
+    holds_noise: bool = False  # the data have the ADCs labelled NOISE, and with no flag to say so
 
     def __len__(self) -> int:
-        return len(self.k)
+        return len(self.adcs)
+
+    def take(self, readouts: Array) -> "Played":
+        counters = {name: values[readouts] for name, values in self.counters.items()}
+        return replace(self, k=self.k.take(readouts), adcs=self.adcs[readouts], counters=counters)
 
 
 Trajectory = Angles | Paths | Played
 
 
-def without_idle_kz(k: Array | Sequence[Array]) -> Array | Sequence[Array]:
-    """Drop a kz that never changes, and make one that steps between readouts exact, as a stack's must be."""
-    if k[0].shape[1] < 3:
-        return k
-    low, high = np.array([(path[:, 2].min(), path[:, 2].max()) for path in k], float).T
-    if high.max() - low.min() < 0.25:
-        return k[..., :2] if isinstance(k, np.ndarray) else [path[:, :2] for path in k]
-    steps = low - low[0]
-    if (high - low).max() > 0.05 or abs(steps - steps.round()).max() > 0.1:
-        return k
-    levels = steps.round() + round(2 * low[0]) / 2
-    return [np.insert(path[:, :2], 2, level, axis=1) for path, level in zip(k, levels, strict=True)]
-
-
-def matrix_of(k: Array | Sequence[Array]) -> tuple[int, int, int]:
-    """Pixels (x, y, z) that paths [readout][sample, axis] in cycles per field of view resolve."""
-    is_stack = k[0].shape[1] > 2 and not any(np.ptp(path[:, 2]) for path in k)
-    parts = [path[:, :2] for path in k] if is_stack else k
-    reaches = np.max([abs(path).max(0) for path in parts], 0)
-    radius = max(float(np.linalg.norm(path, axis=1).max()) for path in parts)
-    if radius < SMALLEST_REACH:
-        raise InputError(
-            f"the trajectory reaches only {radius:.3g}; it must be in cycles per field of view, "
-            "which end at half the matrix size"
-        )
-    if reaches.min() > 0.8 * radius:  # a disc or a ball, whose paths need not end on an axis
-        reaches[:] = radius
-    sides = [max(2 * math.ceil(reach - 0.05), 2) for reach in reaches.tolist()]
-    if np.linalg.norm(parts[0][[0, -1]], axis=1).min() < 0.1 * radius:
-        # A path from the centre may stop a sample short of the edge, or pass it.
-        sides = [min((side, side - 2, side + 2), key=lambda n: bool(n % 16) or not n) for side in sides]
-    if is_stack:
-        levels = {float(path[0, 2]) for path in k}
-        sides.append(max(len(levels), round(2 * max(map(abs, levels)))))
-    return sides[0], sides[1], sides[2] if len(sides) > 2 else 1
+def _in_batches(numbers: Array, length: int) -> list[Array]:
+    step = max(_BATCH_SAMPLES // length, 1)
+    return [numbers[start : start + step] for start in range(0, len(numbers), step)]

@@ -2,11 +2,18 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import astuple
 from html import escape
 from typing import Any
 
-from tmussels.mrd.header import Space
+from tmussels.mrd.header import Limit, Space, parse_header
 from tmussels.mrd.markup import decode
+
+_LIMITS = (  # in the schema's order
+    *(f"kspace_encoding_step_{n}" for n in range(3)),
+    *("average", "slice", "contrast", "phase", "repetition", "set", "segment"),
+    *(f"user_{n}" for n in range(8)),
+)
 
 
 def new_header(parts: Mapping[str, Any]) -> str:
@@ -41,6 +48,26 @@ def limit(count: int, centre: int = 0) -> dict[str, int]:
 def with_space(xml: str, size: Space) -> str:
     """The header with this as its first encodedSpace and reconSpace. It is edited as text, so all else stays."""
     for name in ("encodedSpace", "reconSpace"):
-        if old := re.search(rf"<(\w+:)?{name}\s*>.*?</(\w+:)?{name}\s*>", xml, re.DOTALL | re.IGNORECASE):
+        if old := _element(xml, name):
             xml = xml[: old.start()] + elements({name: space(size)}, old[1] or "") + xml[old.end() :]
     return xml
+
+
+def with_limits(xml: str, limits: Mapping[str, Limit]) -> str:
+    """The header with these among its first encodingLimits."""
+    merged = parse_header(xml).encoding.limits | dict(limits)
+    ends = {
+        name: dict(zip(("minimum", "maximum", "center"), astuple(merged[name]), strict=True))
+        for name in _LIMITS
+        if name in merged
+    }
+    old = _element(xml, "encodingLimits")
+    if not (place := old or _element(xml, "reconSpace") or _element(xml, "encodedSpace")):
+        return xml
+    start = old.start() if old else place.end()
+    return xml[:start] + elements({"encodingLimits": ends}, place[1] or "") + xml[place.end() :]
+
+
+def _element(xml: str, name: str) -> re.Match[str] | None:
+    """Its first group is the namespace's prefix."""
+    return re.search(rf"<(\w+:)?{name}(?:\s[^>]*?)??(?:/>|>.*?</(?:\w+:)?{name}\s*>)", xml, re.DOTALL | re.IGNORECASE)

@@ -9,7 +9,7 @@ import logging
 import os
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from functools import lru_cache
 from typing import BinaryIO
@@ -18,6 +18,7 @@ import numpy as np
 
 from tmussels.exceptions import InputError
 from tmussels.formats.raw.extras import load_extra
+from tmussels.formats.raw.quaternions import rotation_matrices
 from tmussels.formats.raw.siemens_protocol import Protocol
 from tmussels.limits import MAX_CHANNELS
 from tmussels.mrd.messages import READOUT_HEAD, Array, Flag, Readout, blank_head
@@ -84,7 +85,8 @@ class SiemensFile:
     def items(self) -> Iterator[Item]:
         protocol = self._protocol()
         aside = sum(self._bits[name] for name in ("NOISEADJSCAN", "PHASCOR", "RTFEEDBACK", "HPFEEDBACK"))
-        first = next((mdh for mdh, _ in self._blocks(self._chosen) if not int(mdh["EvalInfoMask"]) & aside), None)
+        blocks = self._blocks(self._chosen, _refuse_as_cut)
+        first = next((mdh for mdh, _ in blocks if not int(mdh["EvalInfoMask"]) & aside), None)
         if first is None:
             raise InputError("the Siemens measurement holds no imaging readouts")
         channels = int(first["UsedChannels"])
@@ -99,7 +101,7 @@ class SiemensFile:
             if noise:
                 break
         dwell = protocol.dwell
-        yield from (self._readout(mdh, offset, dwell) for mdh, offset in self._blocks(self._chosen, warn=True))
+        yield from (self._readout(mdh, offset, dwell) for mdh, offset in self._blocks(self._chosen, _warn_of_cut))
 
     def _index(self) -> list[int]:
         layout = self._twix.hdr_def.MultiRaidFileHeader
@@ -108,16 +110,18 @@ class SiemensFile:
 
     def _protocol(self) -> Protocol:
         start = self._read(self._chosen[0], START_BYTES)
+        if not _is_protocol(start) or self._chosen[0] + int.from_bytes(start[:4], "little") > self._size:
+            raise InputError("the Siemens file is cut or damaged: its protocol is not all there")
+        self._file.seek(self._chosen[0])
         try:
-            if _is_protocol(start) and self._chosen[0] + int.from_bytes(start[:4], "little") <= self._size:
-                self._file.seek(self._chosen[0])
-                with redirect_stdout(io.StringIO()):  # it prints its warnings, and images may go there
-                    return Protocol(self._twix.twixprot.parse_twix_hdr(self._file))
+            with redirect_stdout(io.StringIO()):  # it prints its warnings, and images may go there
+                return Protocol(self._twix.twixprot.parse_twix_hdr(self._file))
         except (ValueError, TypeError, LookupError, AttributeError):
-            pass
-        raise InputError("the Siemens file is cut or damaged: its protocol cannot be read")
+            raise InputError("twixtools cannot parse the Siemens file's protocol; try siemens_to_ismrmrd") from None
 
-    def _blocks(self, span: tuple[int, int], warn: bool = False) -> Iterator[tuple[np.void, int]]:
+    def _blocks(
+        self, span: tuple[int, int], on_cut: Callable[[int], None] | None = None
+    ) -> Iterator[tuple[np.void, int]]:
         """The header of each whole readout of a measurement, and its place in the file."""
         offset, count = span[0] + int.from_bytes(self._read(span[0], 4), "little"), 0
         while len(raw := self._read(offset, self._layout.itemsize)) == self._layout.itemsize:
@@ -129,12 +133,16 @@ class SiemensFile:
                 offset += max(int(mdh["FlagsAndDMALength"]) & _LENGTH_BITS, len(raw))
                 continue
             length = self._lead + channels * (self._gap + 8 * samples)
-            if not (samples and 0 < channels <= MAX_CHANNELS) or offset + length > span[1]:
+            if not (samples and channels) or offset + length > span[1]:
                 break
+            if channels > MAX_CHANNELS:
+                if count:  # a scan does not gain channels on its way
+                    break
+                raise InputError(f"the Siemens file has {channels} channels, over the limit of {MAX_CHANNELS}")
             yield mdh, offset
             offset, count = offset + length, count + 1
-        if warn:
-            log.warning("the Siemens file is cut or damaged after %d readouts; %s", count, SALVAGED)
+        if on_cut:
+            on_cut(count)
 
     def _readout(self, mdh: np.void, offset: int, dwell: float) -> Readout:
         channels, samples = int(mdh["UsedChannels"]), int(mdh["SamplesInScan"])
@@ -161,8 +169,15 @@ class SiemensFile:
         return self._file.read(count)
 
 
+def _warn_of_cut(count: int) -> None:
+    log.warning("the Siemens file is cut or damaged after %d readouts; %s", count, SALVAGED)
+
+
+def _refuse_as_cut(count: int) -> None:
+    raise InputError(f"the Siemens file is cut or damaged after {count} readouts, before its first imaging readout")
+
+
 @lru_cache(256)
 def _directions(w: float, x: float, y: float, z: float) -> Array:
     """[(phase, read, slice), patient axis] from a quaternion."""
-    turn = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    return (np.eye(3) + 2 * w * turn + 2 * turn @ turn).T
+    return rotation_matrices(np.array([[w, x, y, z]]))[0].T

@@ -8,6 +8,8 @@ from tmussels.formats.raw.header_text import limit, new_header, space
 from tmussels.mrd.header import Space
 from tmussels.settings import read_number
 
+GRADIENT_SCALES = "pulseq_gradient_scales"  # a user parameter: the percent at which x, y and z were played
+
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
 _THREE_DIMENSIONAL = 4  # of ucDimension
 _RAMPS = {
@@ -32,6 +34,7 @@ class Protocol:
 
     def header(self, channels: int, centre_line: int, centre_partition: int) -> str:
         born = re.match(r"(\d{4})(\d\d)(\d\d)", self._text("PatientBirthDay"))
+        scales = self._gradient_scales()
         echoes = range(self._count("lContrasts"))
         return new_header({
             "subjectInformation": {
@@ -61,9 +64,18 @@ class Protocol:
                 "userParameterLong": {
                     "name": "MultiBandFactor",
                     "value": self._count("sSliceAcceleration.lMultiBandFactor"),
-                }
+                },
+                "userParameterString": scales and {"name": GRADIENT_SCALES, "value": scales},
             },
         })  # fmt: skip
+
+    def _gradient_scales(self) -> str:
+        """Where interpreters on VB and VE keep them. Unless some are at 100, the fields may mean something else."""
+        percents = [
+            self._number(f"sWipMemBlock.adFree.{n}") or self._number(f"sWiPMemBlock.adFree.{n}") for n in (1, 2, 3)
+        ]
+        is_scaled = "pulseq" in self._text("tSequenceFileName").lower() and 0 < percents.count(100) < 3
+        return " ".join(f"{percent:g}" for percent in percents) * is_scaled
 
     def _encoding(self, centre_line: int, centre_partition: int) -> dict[str, Any]:
         columns = int(self._number("sKSpace.lBaseResolution"))
