@@ -10,7 +10,7 @@ import numpy as np
 
 from tmussels import limits
 from tmussels.exceptions import InputError
-from tmussels.limits import MAX_CHANNELS, MAX_SAMPLES
+from tmussels.limits import MAX_CHANNELS
 from tmussels.mrd.messages import (
     IMAGE_HEAD,
     PIXEL_TYPES,
@@ -100,11 +100,10 @@ class Reader:
         flags, samples, channels, dimensions = _READOUT_SIZES.unpack_from(head)
         if flags & _COMPRESSED:
             raise InputError("the readouts are compressed; send them without the client's -P and -T options")
-        if channels > MAX_CHANNELS or samples > MAX_SAMPLES or dimensions > limits.TRAJECTORY_DIMENSIONS:
-            raise InputError(
-                f"a readout of {channels} channels, {samples} samples and {dimensions} trajectory dimensions "
-                f"is over the limit of {MAX_CHANNELS}, {MAX_SAMPLES} and {limits.TRAJECTORY_DIMENSIONS}"
-            )
+        if channels > MAX_CHANNELS:
+            raise InputError(f"a readout of {channels} channels is over the limit of {MAX_CHANNELS}")
+        if dimensions > (most := limits.TRAJECTORY_DIMENSIONS):
+            raise InputError(f"a readout of {dimensions} trajectory dimensions is over the limit of {most}")
         traj = self._array("<f4", samples, dimensions) if dimensions else None
         data = self._array("<c8", channels, samples)
         self.readouts += 1
