@@ -224,8 +224,7 @@ def test_spectra_after_the_images_are_left_out(name, length, caplog):
     )
 
 
-@pytest.mark.parametrize("name", ["scan.seq", "k.npy"])
-def test_a_train_under_one_adc_is_joined_and_cut_into_its_lines(name, caplog):
+def test_a_train_under_one_adc_is_joined_and_cut_into_its_lines(caplog):
     ends = np.arange(N)[:, None] * 4e-4 + [4e-5, 36e-5]
     times = np.r_[0, ends.ravel(), N * 4e-4]
     x = np.r_[0, np.repeat((-1.0) ** np.arange(N), 2), 0] / FOV / DWELL
@@ -242,7 +241,8 @@ def test_a_train_under_one_adc_is_joined_and_cut_into_its_lines(name, caplog):
     parts = readouts(np.split(k[:, 0] + 1j * k[:, 1], 5))
     for n, part in enumerate(parts):
         part.head["idx"][LINE], part.head["idx"]["set"] = 0, n
-    found = place(parts, trajectory=name)[1]
+    np.testing.assert_allclose(place(parts, trajectory="k.npy")[1][0].data[0], k[:, 0] + 1j * k[:, 1], atol=1e-5)
+    found = place(parts)[1]
     assert counter(found, LINE) == list(range(N)) and not any(counter(found, "set"))
     np.testing.assert_allclose([one.traj[:, 1] for one in found], np.arange(N)[:, None] - 8 + np.zeros(18), atol=0.05)
     np.testing.assert_allclose([one.traj @ [1, 1j] for one in found], [one.data[0] for one in found], atol=1e-3)
@@ -261,10 +261,11 @@ def test_lines_with_no_phase_encoding_are_refused():
 
 
 @pytest.mark.parametrize("reach", [32, 64])
-def test_a_path_that_ends_far_past_the_headers_edge_gets_a_word(reach, caplog):
-    np.save("k.npy", k := direction(ANGLES).T[:, None] * np.linspace(-reach, reach, N)[:, None])
-    np.testing.assert_allclose([one.traj for one in place(numbered(5), trajectory="k.npy")[1]], k, atol=1e-5)
-    assert ("scale it by 0.5, and otherwise set matrix=128" in caplog.text) == (reach == 64)
+def test_a_path_that_ends_at_twice_the_headers_edge_gets_a_word(reach, tmussels):
+    np.save("k.npy", k := direction(ANGLES).T[:, None] * np.linspace(-reach, reach, 64)[:, None])
+    write_raw("raw.h5", header(), readouts(blob(k, 0)))
+    done = tmussels("recon", "raw.h5", "--trajectory", "k.npy", "-o", "out.npy", "--set", "method=none")
+    assert not done.status and ("where the header's matrix ends at 32" in done.stderr) == (reach == 64)
 
 
 def test_angles_put_the_centre_on_the_echo(caplog):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.doors.placing.order import LOOPS
-from tmussels.doors.placing.trains import ON_LINE
 from tmussels.exceptions import InputError
 from tmussels.formats.raw.array_files import MOST_COUNTS
 from tmussels.formats.raw.outline import Outline
@@ -17,6 +16,7 @@ log = logging.getLogger(__name__)
 
 LINE = "kspace_encode_step_1"
 _LINE_SLOPE = 0.1  # of ky over kx; a line that is sampled on its ramps takes in a part of each blip
+_SAME_LINE = 0.1  # cycles per field of view; phase oversampling leaves lines much farther apart
 _SAME_SLICE = 0.05  # mm; more than the file's rounding, and less than any slice
 _SAME_HERTZ = 1.0
 _SAME_POINT = 0.01  # cycles per field of view
@@ -58,7 +58,7 @@ def find_loops(adcs: Array, labels: dict[str, Array], outline: Outline) -> Loops
         bands = _if_even(_ranks(adcs["hertz"], _SAME_HERTZ, imaging), imaging)
         infer("set", bands, "each of the %d RF frequencies gives a set of images")
     if _are_lines(outline)[imaging].all() and not outline.is_volume:
-        lines = line_numbers(outline, imaging | (flags == Flag.CALIBRATION))
+        lines = _ranks(outline.middle[:, 1], _SAME_LINE, imaging | (flags == Flag.CALIBRATION))
         if not np.ptp(lines[imaging]):
             raise InputError("the sequence has no phase encoding: all its lines lie at one ky, as in a reference scan")
         navigators = (flags == Flag.NAVIGATOR) | _ghost_navigators(adcs["shot"], lines, imaging)
@@ -81,11 +81,6 @@ def find_loops(adcs: Array, labels: dict[str, Array], outline: Outline) -> Loops
 
 def is_image_data(flags: Array) -> Array:
     return np.isin(flags, (0, Flag.CALIBRATION_AND_IMAGING))
-
-
-def line_numbers(outline: Outline, among: Array | slice = slice(None)) -> Array:
-    """[readout], rising with ky."""
-    return _ranks(outline.middle[:, 1], ON_LINE, among)
 
 
 def _are_lines(outline: Outline) -> Array:

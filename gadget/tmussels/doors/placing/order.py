@@ -61,6 +61,12 @@ def with_path(head: np.void, data: Array, path: Array | None) -> Readout:
     return Readout(head, data, path)
 
 
+def over_discards(path: Array, readout: Readout) -> Array:
+    """A path [sample, axis] may be that of the kept samples alone."""
+    before, missing = int(readout.head["discard_pre"]), readout.data.shape[1] - len(path)
+    return np.pad(path, [(before, missing - before), (0, 0)], "edge") if missing else path
+
+
 class Order:
     """Paths are taken in order. They may start again with a new image, and images may share them by line."""
 

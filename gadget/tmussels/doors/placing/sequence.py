@@ -24,7 +24,7 @@ from tmussels.formats.raw.given_paths import FactoredPaths, Played
 from tmussels.formats.raw.header_text import with_limits
 from tmussels.formats.raw.outline import Outline
 from tmussels.formats.raw.pulseq.tables import distinct
-from tmussels.frames.assembly.buffers import END_FLAGS, START_FLAGS
+from tmussels.frames.assembly.held import END_FLAGS, START_FLAGS
 from tmussels.mrd.header import Header, Limit
 from tmussels.mrd.messages import Array, Flag, Readout
 

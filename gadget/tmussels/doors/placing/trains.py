@@ -1,29 +1,28 @@
-"""The lines of an EPI train that was read under one ADC. All k is in cycles per field of view."""
+"""A sequence's EPI trains under one ADC, cut into lines so that each can have its echo, repetition and flags."""
 
 import logging
 from collections.abc import Iterator
 
 import numpy as np
 
-from tmussels.formats.raw.given_paths import Batch, FactoredPaths, Paths
-from tmussels.frames.assembly.buffers import END_FLAGS, START_FLAGS
+from tmussels.doors.placing.order import over_discards
+from tmussels.formats.raw.given_paths import Batch, FactoredPaths
+from tmussels.frames.assembly.held import END_FLAGS, START_FLAGS
+from tmussels.frames.trajectory.echo_train import train_lines
 from tmussels.mrd.messages import Array, Readout
 
 log = logging.getLogger(__name__)
-
-ON_LINE = 0.1  # of ky; a sample this far off its line is wrong by a twentieth of a cycle at the image's edge
-_FEWEST_LINES = 4
-_WHOLE = 0.8  # of the train's width; a shorter run along kx is a prephaser, a flyback or a part of a curve
 
 
 class Pieces:
     """The readouts that paths are cut into: a train gives its lines, all of one length, and any other path itself."""
 
-    def __init__(self, paths: Paths | FactoredPaths) -> None:
+    def __init__(self, paths: FactoredPaths) -> None:
+        """In cycles per field of view."""
         self._paths = paths
-        runs = {n: found for n in _candidates(paths) if (found := _lines(paths[n])) is not None}
-        self._length = min((int(np.diff(run).min()) for run in runs.values()), default=0)
-        self._starts = {n: (run.sum(1) - self._length) // 2 for n, run in runs.items()}
+        runs = {n: found for n in _candidates(paths) if len(found := _lines(paths[n]))}
+        self._length = min((int(run[:, 1].min()) for run in runs.values()), default=0)
+        self._starts = {n: run[:, 0] + (run[:, 1] - self._length) // 2 for n, run in runs.items()}
         counts = np.ones(len(paths), int)
         counts[list(runs)] = [len(run) for run in runs.values()]
         self.path_of = np.repeat(np.arange(len(paths)), counts)  # [piece]
@@ -55,16 +54,10 @@ class Pieces:
     def cut(self, readout: Readout, number: int) -> Iterator[tuple[int, np.void, Array, Array]]:
         """The number, header, data [channel, sample] and path [sample, axis] of each piece of this path's readout."""
         head, data, path = readout.head, readout.data, self._paths[number]
-        before = int(head["discard_pre"]) * (len(path) < data.shape[1])  # the path may be that of the kept samples
         if (starts := self._starts.get(number)) is None:
-            after = data.shape[1] - len(path) - before
-            yield (
-                self._firsts[number],
-                head,
-                data,
-                np.pad(path, [(before, after), (0, 0)], "edge") if before or after else path,
-            )
+            yield self._firsts[number], head, data, over_discards(path, readout)
             return
+        before = int(head["discard_pre"]) * (len(path) < data.shape[1])
         for n, start in enumerate(starts.tolist()):
             own, line = head.copy(), slice(start, start + self._length)
             own["flags"] = int(head["flags"]) & ~(START_FLAGS * (n > 0) | END_FLAGS * (n < len(starts) - 1))
@@ -72,27 +65,14 @@ class Pieces:
             yield self._firsts[number] + n, own, np.ascontiguousarray(data[:, before:][:, line]), path[line]
 
 
-def _candidates(paths: Paths | FactoredPaths) -> list[int]:
+def _candidates(paths: FactoredPaths) -> list[int]:
     """One look at each course spares a look at every spoke."""
-    course_of = paths.course_of if isinstance(paths, FactoredPaths) else np.zeros(len(paths), int)
-    courses, firsts = np.unique(course_of, return_index=True)
-    trains = [course for course, first in zip(courses, firsts, strict=True) if _lines(paths[first]) is not None]
-    return np.flatnonzero(np.isin(course_of, trains)).tolist()
+    courses, firsts = np.unique(paths.course_of, return_index=True)
+    trains = [course for course, first in zip(courses, firsts, strict=True) if len(_lines(paths[first]))]
+    return np.flatnonzero(np.isin(paths.course_of, trains)).tolist()
 
 
-def _lines(path: Array) -> Array | None:
-    """[line, (start, stop)]: the runs of samples along kx at a steady ky, if the path is a train of them."""
-    kx, ky = path[:, 0], path[:, 1]
-    moving = np.flatnonzero(np.diff(kx))
-    turns = moving[np.flatnonzero(np.diff(np.sign(np.diff(kx)[moving]))) + 1]
-    if len(turns) < _FEWEST_LINES - 1:
-        return None
-    runs, width = [], _WHOLE * np.ptp(kx)
-    for start, stop in zip([0, *turns], [*turns, len(kx)], strict=True):
-        middle = start + abs(kx[start:stop] - (kx[start] + kx[stop - 1]) / 2).argmin()
-        off = start + np.flatnonzero(abs(ky[start:stop] - ky[middle]) > ON_LINE)
-        first, last = off[off < middle].max(initial=start - 1) + 1, off[off > middle].min(initial=stop) - 1
-        if abs(kx[last] - kx[first]) > width:
-            runs.append((first, last + 1))
-    # Echoes along one spoke are no train.
-    return np.array(runs) if len(runs) >= _FEWEST_LINES and np.ptp(ky[[run[0] for run in runs]]) > 1 else None
+def _lines(path: Array) -> Array:
+    """[line, (first sample, length)]; none if they all lie at one ky, as the echoes of a spoke along x do."""
+    lines = np.array(train_lines(path[:, :2]), int).reshape(-1, 2)
+    return lines if len(lines) and np.ptp(path[lines[:, 0], 1]) > 1 else lines[:0]

@@ -32,9 +32,6 @@ class Paths:
     def __len__(self) -> int:
         return len(self.k)
 
-    def __getitem__(self, readout: int) -> Array:
-        return self.k[readout]
-
     @property
     def lengths(self) -> Array:
         return np.full(len(self.k), self.k.shape[1])
