@@ -88,6 +88,12 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
     add("--jitter", type=_between(0.0, 10.0), default=0, metavar="SAMPLES", help="random shift of each readout")
     add("--drift", type=amount, default=0, metavar="SAMPLES", help="delay gained from the first frame to the last")
     add("--shots", type=_between(1, 256), metavar="N", help="in each frame, each with a smooth phase of its own")
+    hertz = _between(-1000.0, 1000.0)
+    add(
+        "--offresonance", type=hertz, nargs=2, metavar=("MEAN", "RMS"), help="a smooth field, in hertz; --seed draws it"
+    )
+    add("--fat", action="store_true", default=None, help="make the body's rim of fat")
+    add("--tesla", type=_between(0.05, 20.0), metavar="T", help="the field strength, which brings concomitant fields")
     add("--snr", type=_between(0.001, math.inf), default=60, help="of the tissue (default: 60; inf for no noise)")
     add("--seed", type=_between(0, 2**32), default=0, metavar="N", help="of the noise (default: 0)")
 
@@ -100,6 +106,7 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
     from tmussels.simulator.geometry import OBLIQUE, Geometry
     from tmussels.simulator.gradients import Errors
     from tmussels.simulator.hardware import random_system
+    from tmussels.simulator.magnet import Magnet
     from tmussels.simulator.played import PathScan, PathStack
     from tmussels.simulator.stars import RadialScan, StackScan
     from tmussels.simulator.transmission import Simulation
@@ -111,6 +118,8 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
     for name in given(*KINDS["stack"][2].split()):
         if name not in own_options.split():
             raise InputError(f"--{name} does not apply to --kind {args.kind}; leave it out")
+    if (fields := given("offresonance", "fat", "tesla")) and path == "lines":
+        raise InputError(f"--{next(iter(fields))} does not apply to --kind epi; leave it out")
     if args.drift and args.frames == 1:
         raise InputError("--drift acts from frame to frame; give --frames too")
     has_system, is_volume = args.gradients is not None, filled == "volume"
@@ -132,10 +141,13 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
     if path == "spokes":
         protocol = {"ordering": "golden", "spokes": 0 if is_volume else 201, **protocol}
     kinds: tuple[type[AnyScan], type[AnyScan]] = (RadialScan, StackScan)
-    if path != "spokes" or is_volume or has_system:
+    if path != "spokes" or is_volume or has_system or fields:
         kinds = (PathScan, PathStack)
         protocol |= {"path": path, "dimensions": 2 + is_volume, "turning": path == "spiral"}
         protocol |= {"system": random_system(args.gradients)} if has_system else {}
+        if fields:
+            offset, shim = args.offresonance or (0, 0)
+            protocol["magnet"] = Magnet(abs(shim), offset, seed=args.seed, **given("fat", "tesla"))
     return Simulation(kinds[filled == "stack"](**protocol), geometry, trajectory=not args.no_trajectory)
 
 

@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from tmussels.simulator.echo_trains import DWELL_US, EpiScan
 from tmussels.simulator.geometry import Geometry
+from tmussels.simulator.magnet import Magnet
 from tmussels.simulator.played import PathScan
 from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.stars import UNIFORM_SPANS, RadialScan, StackScan
@@ -18,11 +19,13 @@ Tree = dict[str, Any]  # by tag: text, a Tree, or a list of Trees for a repeated
 def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float, segments: int = 1) -> str:
     """A header that is valid against MRD's schema. `segments` is how many values that counter takes."""
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    magnet = scan.magnet if isinstance(scan, PathScan) else Magnet()
+    strength = {"systemFieldStrength_T": magnet.tesla} if magnet.tesla else {}
     content = {
         # Gadgetron's noise adjustment wants an ID of four parts.
         "measurementInformation": {"measurementID": "simulator_phantom_1_1", "patientPosition": "HFS"},
-        "acquisitionSystemInformation": {"systemVendor": VENDOR, "receiverChannels": scan.coils},
-        "experimentalConditions": {"H1resonanceFrequency_Hz": 123_200_000},
+        "acquisitionSystemInformation": {"systemVendor": VENDOR, **strength, "receiverChannels": scan.coils},
+        "experimentalConditions": {"H1resonanceFrequency_Hz": round(magnet.resonance)},
         "encoding": _encoding(scan, geometry, segments),
         "sequenceParameters": {"TR": tr_ms},
     }

@@ -11,6 +11,7 @@ from tmussels.exceptions import InputError
 from tmussels.simulator.experiment import JITTER, SHOT, THERMAL, PlaneScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.hardware import GradientSystem
+from tmussels.simulator.magnet import FAT_SHIFT, GAMMA, Magnet, fatty, separated
 from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.solids import Solid, SolidSubject, default_solid
 from tmussels.simulator.stars import GOLDEN_RATIO, UNIFORM_SPANS, check_ordering, ordered_angles
@@ -44,6 +45,7 @@ class PathScan(PlaneScan):
     arms: int = 0  # of a spiral, that would sample the centre fully; 0 for as many as there are
     thinning: float = 1.0  # a spiral's undersampling at the edge over that at the centre
     system: GradientSystem = field(default_factory=GradientSystem)
+    magnet: Magnet = field(default_factory=Magnet)
     geometry: Geometry = field(default_factory=Geometry)
     solid: Solid = field(default_factory=default_solid)  # takes the place of `phantom` in 3D
 
@@ -55,6 +57,10 @@ class PathScan(PlaneScan):
             raise InputError("a volume is a cube of the matrix's size; leave the slices out")
         if self.errors.field or self.errors.sectors or any(self.errors.third):
             raise InputError("a second-order field, or a shift by angle, needs plain 2D spokes or EPI; leave it out")
+        if (self.magnet.tesla and (self.is_volume or isinstance(self, SlabScan))) or (
+            self.magnet.fat and self.is_volume
+        ):
+            raise InputError("concomitant fields are simulated in 2D slices alone, and fat in slices and stacks")
 
     @property
     def is_volume(self) -> bool:
@@ -204,13 +210,43 @@ class PathScan(PlaneScan):
         return signal(k) * np.exp(1j * phase).astype(np.complex64)
 
     def _of_plane(self, image: Array, frame: int, slice: int, shot: int | None) -> Signal:
-        return partial(self.subject.signal, self.in_shot(image, frame, slice, shot))
+        if shot is None or self.magnet == Magnet():
+            return partial(self.subject.signal, self.in_shot(image, frame, slice, shot))
+        return partial(self._in_fields, self.in_shot(image, frame, slice, shot), frame, slice)
+
+    def _in_fields(self, image: Array, frame: int, slice: int, k: Array) -> Array:
+        magnet, positions, seconds = self.magnet, self.subject.positions, self._seconds
+        maps, courses = magnet.hertz(positions).reshape(1, -1), np.broadcast_to(seconds, (1, *k.shape[:2]))
+        if magnet.tesla:
+            metres, axes = self.geometry.fov / 1000, self.geometry.directions[:2].T
+            places = axes @ np.reshape(np.meshgrid(positions, positions), (2, -1)) * metres
+            places += self.geometry.slice_position(slice, self.slices)[:, None] / 1000
+            gradients = np.tensordot(axes, np.gradient(k, self.dwell * 1e-6, axis=1), (1, 2)) / (metres * GAMMA)
+            shapes, phases = magnet.concomitant(places, gradients, self.dwell * 1e-6)
+            maps, courses = np.vstack([maps, shapes]), np.vstack([courses, phases - phases[..., [self.centre_sample]]])
+        fat = fatty(self.phantom, positions) if magnet.fat else 0
+        tissues = [(image * (1 - fat), 0.0), (image * fat, FAT_SHIFT * magnet.resonance)][: 1 + magnet.fat]
+        samples = np.zeros((self.coils, *k.shape[:2]), np.complex64)
+        for in_space, in_time in separated(maps, courses.reshape(len(maps), -1)):
+            for tissue, shift in tissues:
+                turn = np.exp(-2j * np.pi * (shift + magnet.drift * self.progress(frame)) * seconds)
+                seen = self.subject.signal(tissue * in_space.reshape(image.shape), k)
+                samples += seen * (in_time.reshape(k.shape[:2]) * turn)
+        return samples
 
     def _of_solid(self, frame: int, shot: int | None, k: Array) -> Array:
         # As from rigid motion under a gradient: a constant phase, and a linear one, which is a shift of k.
         offset, *slope = self.random(SHOT, frame, shot or 0).normal(size=4) * self.shot_phase * (shot is not None)
         shifted = k - np.divide(slope, np.pi)
-        return self.solid_subject.signal(self.station(frame, 0), shifted) * np.complex64(np.exp(0.7j * offset))
+        seconds = self._seconds * (shot is not None)
+        shifted = shifted + np.outer(seconds, self.magnet.slope())
+        phase = 0.7 * offset - 2 * np.pi * (self.magnet.offset + self.magnet.drift * self.progress(frame)) * seconds
+        return self.solid_subject.signal(self.station(frame, 0), shifted) * np.exp(1j * phase).astype(np.complex64)
+
+    @property
+    def _seconds(self) -> Array:
+        """[sample], since the excitation."""
+        return (self.waveform.times - self.waveform.times[self.centre_sample]) * 1e-6 + self.magnet.echo_time * 1e-3
 
     @property
     def _paths(self) -> dict[str, str]:

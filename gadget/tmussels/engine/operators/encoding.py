@@ -12,6 +12,7 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.threads import parallel, shares
 
 MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
@@ -46,7 +47,9 @@ class Readouts:
 class Encoding:
     """A: coil images -> samples, and products with A^H W, scaled so that A^H W A is near 1 where k-space is full."""
 
-    def __init__(self, k: Array, weights: Array, canvas: Canvas, phases: Phases | None = None) -> None:
+    def __init__(
+        self, k: Array, weights: Array, canvas: Canvas, phases: Phases | None = None, fields: ReadoutPhase | None = None
+    ) -> None:
         held = canvas.holds(k)
         self.canvas = canvas
         # Those just beyond the edge can stay where they are, with no weight, which spares a volume a copy.
@@ -59,6 +62,8 @@ class Encoding:
         self.padded = fourier.padded_shape(canvas)
         # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
         self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < math.prod(canvas.shape)
+        self._field_terms = None if fields is None else fields.terms(canvas)
+        self._direct |= fields is not None
 
     @cached_property
     def kernels(self) -> dict[tuple[int, int], Array]:
@@ -93,7 +98,7 @@ class Encoding:
         for factor, images in zip(self.mixing.T, self._split(coil_images), strict=True):
             if np.any(factor):
                 rows = _rows(factor)
-                samples[:, rows] += fourier.forward(images, self.k[rows], self.canvas) * factor[rows, None]
+                samples[:, rows] += self._sampled(images, rows) * factor[rows, None]
         return samples
 
     def misfit(self, coil_images: Array, samples: Array) -> float:
@@ -107,7 +112,7 @@ class Encoding:
             if np.any(factor):
                 rows = _rows(factor)
                 weighted = samples[:, rows] * (self.weights[rows] * factor[rows, None].conj())
-                term[:] = fourier.adjoint(weighted, self.k[rows], self.canvas)
+                term[:] = self._gridded(weighted, rows)
         return terms
 
     def adjoint(self, samples: Array) -> Array:
@@ -115,12 +120,12 @@ class Encoding:
         if self.term_maps is None:
             step = max(MOST_POINTS // self.weights[0].size, 1)
             runs = (slice(first, first + step) for first in range(0, len(self.k), step))
-            parts = (fourier.adjoint(samples[:, rows] * self.weights[rows], self.k[rows], self.canvas) for rows in runs)
+            parts = (self._gridded(samples[:, rows] * self.weights[rows], rows) for rows in runs)
             return reduce(operator.iadd, parts)
         return self._join(self.adjoint_terms(samples))
 
     def normal_terms(self, terms: Array) -> Array:
-        """A^H W A between images [term, coil, *shape], without the terms' phases."""
+        """A^H W A between images [term, coil, *shape], without the terms' phases and without fields."""
         spectra = fourier.spectra(terms, self.padded)
         if all(i == j for i, j in self.kernels):
             for term, spectrum in enumerate(spectra):
@@ -138,6 +143,21 @@ class Encoding:
         if len(self.padded) > 2 and self.term_maps is None:
             return np.array([fourier.convolved_volume(volume, self.kernels[0, 0]) for volume in coil_images])
         return self._join(self.normal_terms(self._split(coil_images)))
+
+    def _sampled(self, images: Array, rows: Array | slice) -> Array:
+        if self._field_terms is None:
+            return fourier.forward(images, self.k[rows], self.canvas)
+        return fourier.forward_sum(images, self.k[rows], self.canvas, *self._terms_of(rows))
+
+    def _gridded(self, samples: Array, rows: Array | slice) -> Array:
+        if self._field_terms is None:
+            return fourier.adjoint(samples, self.k[rows], self.canvas)
+        return fourier.adjoint_sum(samples, self.k[rows], self.canvas, *self._terms_of(rows))
+
+    def _terms_of(self, rows: Array | slice) -> tuple[Array, Array]:
+        assert self._field_terms
+        maps, courses = self._field_terms
+        return maps, courses if courses.shape[1] == 1 else courses[:, rows]
 
     def _split(self, coil_images: Array) -> Array:
         return coil_images[None] if self.term_maps is None else self.term_maps[:, None] * coil_images

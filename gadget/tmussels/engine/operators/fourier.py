@@ -73,6 +73,24 @@ def adjoint(samples: Array, k: Array, canvas: Canvas) -> Array:
     return _transform(1, flat, k, canvas.pixel, canvas.shape).reshape(len(samples), *canvas.shape)
 
 
+def forward_sum(images: Array, k: Array, canvas: Canvas, maps: Array, courses: Array) -> Array:
+    """`forward` under a factor that is the sum of maps [term, *shape] times courses [term, 1 or readout, sample]."""
+    plan, samples = _plan(2, 1, k, canvas.pixel, canvas.shape), np.zeros((len(images), *k.shape[:-1]), np.complex64)
+    for total, image in zip(samples, images.astype(np.complex64, copy=False), strict=True):
+        for place, course in zip(maps, courses, strict=True):
+            total += plan.execute(image * place).reshape(total.shape) * course
+    return samples
+
+
+def adjoint_sum(samples: Array, k: Array, canvas: Canvas, maps: Array, courses: Array) -> Array:
+    """The adjoint of `forward_sum`."""
+    plan, sums = _plan(1, 1, k, canvas.pixel, canvas.shape), np.zeros((len(samples), *canvas.shape), np.complex64)
+    for place, course in zip(map(np.conj, maps), map(np.conj, courses), strict=True):
+        for total, coil in zip(sums, samples.astype(np.complex64, copy=False), strict=True):
+            total += plan.execute((coil * course).ravel()) * place
+    return sums
+
+
 def padded_shape(canvas: Canvas) -> tuple[int, ...]:
     """The grid on which a convolution across the canvas does not wrap."""
     return tuple(fast_length(2 * count) for count in canvas.shape)

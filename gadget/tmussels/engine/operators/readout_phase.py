@@ -1,0 +1,68 @@
+"""Phase that varies in space and along the readout, as a short sum of maps times courses.
+
+The sum is a low-rank approximation of the exact factor (Fessler et al., IEEE Trans Signal Process 2005), found from a
+few pixels and samples that span the rest.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.fourier import phasor
+
+TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise of a good scan
+N_NODES = 64  # pixels, and samples; also the most terms
+BATCH = 1 << 14  # pixels or samples at a time
+
+
+@dataclass(frozen=True, eq=False)
+class ReadoutPhase:
+    """A sample sees the object times exp(-2 pi i sum of maps * courses): hertz times seconds, for off-resonance."""
+
+    maps: Array  # [cause, *shape], float32
+    courses: Array  # [cause, 1 or readout, sample], float32; zero at the centre of k-space
+    canvas: Canvas  # of the maps
+
+    def __add__(self, other: "ReadoutPhase") -> "ReadoutPhase":
+        maps = np.concatenate([self.maps, other.canvas.resample(other.maps, self.canvas)])
+        return ReadoutPhase(maps, np.array(np.broadcast_arrays(*self.courses, *other.courses)), self.canvas)
+
+    def cut(self, samples: slice) -> "ReadoutPhase":
+        return replace(self, courses=self.courses[..., samples])
+
+    def terms(self, canvas: Canvas, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
+        """Maps [term, *shape] and courses [term, 1 or readout, sample], complex64, whose products sum to the factor."""
+        maps = self.canvas.resample(self.maps, canvas).reshape(len(self.maps), -1)
+        courses = self.courses.reshape(len(maps), -1)
+        pixels = _spanning(maps, np.ptp(courses, axis=1))
+        samples = np.hstack([0 * courses[:, :1], _spanning(courses, np.ptp(maps, axis=1))])
+        # Most of the signal is read near the centre of k-space, so an error there counts for more.
+        spread = np.ptp(pixels.T @ samples, axis=0)
+        weights = (0.03 + spread / (spread.max() + 1e-9)) ** -0.5
+        left, sizes, right = np.linalg.svd(np.exp(-2j * np.pi * pixels.T @ samples) * weights, full_matrices=False)
+        count = int(np.sum(np.cumsum(sizes[::-1] ** 2) > tolerance**2 * np.sum(sizes**2)))
+        in_space = _mixed(right[:count].conj() * weights / sizes[:count, None], samples, maps)
+        in_time = _mixed(left[:, :count].conj().T, pixels, courses)
+        return in_space.reshape(count, *canvas.shape), in_time.reshape(count, *self.courses.shape[1:])
+
+
+def _spanning(points: Array, scales: Array) -> Array:
+    """Some of points [cause, point] that lie far apart, where each cause counts by its scale [cause]."""
+    some = points[:, :: points.shape[1] // 4096 | 1]
+    some = np.hstack([some, points[:, points.argmin(1)], points[:, points.argmax(1)]])
+    scaled, nearest, chosen = some * scales[:, None], np.full(some.shape[1], np.inf), [some.shape[1] - 1]
+    for _ in range(N_NODES - 1):
+        nearest = np.minimum(nearest, ((scaled - scaled[:, chosen[-1:]]) ** 2).sum(0))
+        chosen.append(int(nearest.argmax()))
+    return some[:, chosen].astype(float)
+
+
+def _mixed(mixing: Array, nodes: Array, points: Array) -> Array:
+    """mixing [term, node] times the exact factor between nodes [cause, node] and points [cause, point]."""
+    mixing, rates = mixing.astype(np.complex64), (-2 * np.pi * nodes.T).astype(np.float32)
+    mixed = np.empty((len(mixing), points.shape[1]), np.complex64)
+    for first in range(0, points.shape[1], BATCH):
+        mixed[:, first : first + BATCH] = mixing @ phasor(np.dot(rates, points[:, first : first + BATCH]))
+    return mixed

@@ -1,0 +1,49 @@
+"""The factor along the readout, against the direct sum."""
+
+import numpy as np
+import pytest
+
+from support.arrays import distance, random_complex
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.readout_phase import ReadoutPhase
+
+SECONDS = np.linspace(0, 0.01, 150, dtype=np.float32)
+
+
+def off_resonance(canvas, hertz):
+    x, y = canvas.positions()[:2]
+    return ReadoutPhase((hertz * np.sin(4 * x + 9 * y * y))[None].astype(np.float32), SECONDS[None, None], canvas)
+
+
+@pytest.mark.parametrize("shape", [(20, 17), (10, 12, 11)])
+@pytest.mark.parametrize("has_shots", [False, True])
+def test_the_encoding_equals_the_direct_sum_and_has_its_adjoint(shape, has_shots):
+    rng, canvas = np.random.default_rng(0), Canvas(shape, (0.7, 0.9, 1.0)[-len(shape) :])
+    k = (rng.uniform(-0.5, 0.5, (4, len(SECONDS), len(shape))) / canvas.pixel[::-1]).astype(np.float32)
+    own = (SECONDS * np.cos(300 * SECONDS + np.arange(4)[:, None])).astype(np.float32)  # a course for each readout
+    fields = off_resonance(canvas, 120) + ReadoutPhase(200 * canvas.positions()[-1:] ** 2, own[None], canvas)
+    shots = Phases.of_segments(np.arange(4) % 2, random_complex(1, 2, *shape), canvas) if has_shots else None
+    weights = rng.uniform(0.1, 1, k.shape[:2])
+    cycles = np.tensordot(k, canvas.positions(), 1) + np.tensordot(fields.courses, fields.maps, (0, 0))
+    matrix = np.exp(-2j * np.pi * cycles) * (np.tensordot(shots.mixing, shots.maps, 1)[:, None] if shots else 1)
+    matrix = matrix.reshape(weights.size, -1)
+    encoding = Encoding(k, weights, canvas, shots, fields)
+    image, samples = random_complex(2, 1, *shape), random_complex(3, 1, *weights.shape)
+
+    back = matrix.conj().T * encoding.weights.ravel()
+    assert distance(encoding.forward(image).ravel(), matrix @ image.ravel()) < 0.01
+    assert distance(encoding.normal(image).ravel(), back @ (matrix @ image.ravel())) < 0.015
+    there = np.vdot(samples * encoding.weights, encoding.forward(image))
+    assert np.vdot(encoding.adjoint(samples), image) == pytest.approx(there, rel=1e-3)
+
+
+def test_the_number_of_terms_follows_the_field_and_the_tolerance():
+    canvas = Canvas((32, 32), (1.0, 1.0))
+    counts = [len(off_resonance(canvas, hertz).terms(canvas)[0]) for hertz in (0, 10, 100, 400)]
+    assert counts[0] == 1 and counts == sorted(set(counts)) and counts[-1] <= 14
+    fields = off_resonance(canvas, 100)
+    maps, courses = fields.terms(canvas, 1e-4)
+    exact = np.exp(-2j * np.pi * np.multiply.outer(fields.maps[0], SECONDS))
+    assert distance(np.tensordot(maps, courses[:, 0], (0, 0)), exact) < 3e-4
