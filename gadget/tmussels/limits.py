@@ -5,6 +5,8 @@ import resource
 from functools import cache
 from pathlib import Path
 
+MIB = 1 << 20
+
 MAX_MATRIX = 2048  # pixels along x or y
 MAX_ASPECT = 32  # of the field of view
 MAX_PARTITIONS = 1024

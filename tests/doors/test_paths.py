@@ -5,13 +5,17 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 import tmussels as package
 from support.arrays import DELAY
+from support.paths import in_parts, led_to
 from support.played import SYSTEM, save_girf, save_scan
 from support.replay import exchange
+from support.streams import Stream, copy_of
+from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.protocol import CLOSE, Id, Text
 from tmussels.mrd.wire import encode
 from tmussels.simulator.comparison import relative_error
@@ -51,6 +55,74 @@ def test_a_measured_response_corrects_a_tilted_scan_and_its_raw_copy(tmussels, n
     plain, copy = (images(tmussels, path, "--set", "method=none") for path in (raw, "copy.h5"))
     assert relative_error(corrected, truth) < min(0.12, 0.6 * relative_error(plain, truth))
     assert relative_error(copy, corrected) < 0.02
+
+
+def lengthened(scan, traj, where=slice(None)):
+    scan.change(lambda data: np.pad(data, [(0, 0), (0, 30)], "edge"), traj, where)
+    return scan.set(where, number_of_samples=len(scan.readouts[0].traj))
+
+
+def with_navigators(scan):
+    scan.readouts += [copy_of(scan.readouts[0]) for _ in range(5)]
+    return scan.set(line=lambda n: n, flags=0)
+
+
+UNLIKE = {
+    "parts": lambda scan: in_parts(scan, [17, 40], "segment"),
+    "rewinder": lambda scan: lengthened(scan, lambda k: led_to(k[None], 0, 30)[0]),
+    "filler": lambda scan: lengthened(scan, lambda k: np.pad(k, [(0, 30), (0, 0)])),
+    "longer arms": lambda scan: lengthened(scan, lambda k: np.pad(k, [(0, 30), (0, 0)], "edge"), slice(2)),
+    "navigators": with_navigators,
+}
+
+
+def raw_copy(tmussels, scan, *options):
+    """The corrected image, and the copy's readouts: k [sample, axis] and data [channel, sample]."""
+    Path("copy.h5").unlink(missing_ok=True)
+    write_raw("raw.h5", scan.xml, scan.readouts)
+    outcome = tmussels(
+        "recon", "raw.h5", "-o", "out.npy", "--girf", save_girf(), "--corrected-raw", "copy.h5", *options
+    )
+    assert outcome.status == 0, outcome.stderr
+    with h5py.File("copy.h5") as file:
+        rows = file["dataset/data"][:]
+    return np.load("out.npy"), [(row["traj"].reshape(-1, 2), row["data"].view("c8").reshape(3, -1)) for row in rows]
+
+
+def spiral_stream():
+    simulation = Simulation(SPIRAL, noise_readouts=0)
+    return Stream(simulation.xml, [copy_of(readout) for readout in simulation.readouts()])
+
+
+@pytest.mark.parametrize("name", UNLIKE)
+def test_the_raw_copy_corrects_readouts_as_they_came(tmussels, name):
+    (expected, whole), scan = raw_copy(tmussels, spiral_stream()), UNLIKE[name](spiral_stream())
+    image, copy = raw_copy(tmussels, scan)
+    assert relative_error(image, expected) < 0.02
+    assert [k.shape for k, _ in copy] == [readout.traj.shape for readout in scan.readouts]
+    paths = [k for k, _ in copy]
+    if name == "parts":
+        paths = [np.concatenate(paths[n : n + 3]) for n in range(0, len(paths), 3)]
+    inner = len(whole[0][0]) - 10  # the response at the last samples depends on what follows them
+    for n, path in enumerate(paths):
+        np.testing.assert_allclose(path[:inner], whole[n if n < 6 else 0][0][:inner], atol=1e-3)
+    assert name != "filler" or not np.any([path[-30:] for path in paths])
+    tmussels("recon", "copy.h5", "-o", "again.npy", "--set", "method=none")
+    assert relative_error(np.load("again.npy"), image) < 0.02
+
+
+@pytest.mark.parametrize("sign", ["minus", "plus"])
+def test_the_raw_copy_has_the_shift_that_was_made_here(tmussels, sign):
+    scan, whole = spiral_stream(), raw_copy(tmussels, spiral_stream())[1]
+    pixels = OBLIQUE.directions[:2] @ OBLIQUE.position / OBLIQUE.fov * SPIRAL.matrix
+    for readout in scan.readouts:
+        readout.data *= np.exp(-2j * np.pi * readout.traj @ pixels)
+    scan.change(data=np.conj if sign == "plus" else None)
+    copy = raw_copy(tmussels, in_parts(scan, [20], "segment"), "--set", "offcentre=unshifted", "--set", f"sign={sign}")[
+        1
+    ]
+    found, expected = (np.concatenate([data for _, data in each], 1) for each in (copy, whole))
+    np.testing.assert_allclose(found.conj() if sign == "plus" else found, expected, atol=1e-4 * abs(expected).max())
 
 
 def test_a_patient_on_the_side_swaps_the_magnets_x_and_y(tmussels):

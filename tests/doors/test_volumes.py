@@ -126,6 +126,11 @@ def test_a_header_that_hides_the_size_is_found_out_at_the_first_readouts(monkeyp
     assert next(readouts).head["scan_counter"] < 12
 
 
+def test_a_cap_on_the_process_counts_as_the_machines_memory(monkeypatch):
+    monkeypatch.setattr(limits.resource, "getrlimit", lambda kind: (1 << 20, -1))
+    assert limits.machine_memory.__wrapped__() == 1 << 20
+
+
 def test_a_refused_volume_is_still_saved(tmp_path):
     stream = Text(Id.HEADER, Simulation(HUGE).xml.encode()).encode()
     stream += b"".join(map(encode, Simulation(BALL).readouts())) + CLOSE

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from support.paths import ARMS, SPOKES, in_parts, led_to, made, turned
 from support.streams import SMALL, stream
 from tmussels.engine.acquired import EchoTrain
 from tmussels.exceptions import InputError
@@ -19,6 +20,13 @@ SCANS = (
     SMALL,
     StackScan(matrix=16, coils=2, spokes=13, slices=4),
     EpiScan(matrix=16, coils=2, ramp_sampling=True, navigators=3, calibration=6),
+)
+UNLIKE = (
+    lambda: in_parts(made(led_to(ARMS[:, ::4], 0, 20)), [40, 90], "segment").set(position=(40, 0, 0)),
+    lambda: made([*SPOKES[:, 36:], *(np.indices((5, 5)).reshape(2, -1, 1).transpose(1, 2, 0) - 2.0)]),
+    lambda: made([np.insert(arm[: 60 + z * 9], 2, z - 2, 1) for z in range(4) for arm in ARMS[:, ::5]], 4, 4),
+    lambda: made(np.insert(turned(np.arange(16.0), 30), 2, np.outer(np.sin(np.arange(30)), np.arange(16)), 2)),
+    lambda: made([np.column_stack([16 * np.cos(np.arange(400) * np.pi / 40), np.arange(400) // 40 - 5])]),
 )
 WHOLE = ("discard_pre", "discard_post", "center_sample", "encoding_space_ref", *COUNTERS.names[:9])
 FLOATS = (0, np.nan, np.inf, -1, 1e-38, 3e38)
@@ -68,15 +76,18 @@ def mutate(scan, rng):
 
 
 def mutated(seed):
-    rng = np.random.default_rng(seed)
-    scan = stream(SCANS[seed % 3], trajectory=bool(rng.integers(2)), noise_readouts=1, frames=2)
+    rng = np.random.default_rng(abs(seed))
+    if seed < 0:
+        scan = UNLIKE[seed % len(UNLIKE)]()
+    else:
+        scan = stream(SCANS[seed % 3], trajectory=bool(rng.integers(2)), noise_readouts=1, frames=2)
     with np.errstate(all="ignore"):
         for _ in range(rng.integers(1, 4)):
             mutate(scan, rng)
     return scan, SETTINGS[rng.integers(len(SETTINGS))]
 
 
-@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.parametrize("seed", range(-60, 90))
 def test_the_reconstruction_gets_only_finite_values(seed):
     (scan, settings), seen = mutated(seed), []
     try:

@@ -22,7 +22,7 @@ from tmussels.frames.assembly.held import (
     Key,
 )
 from tmussels.frames.operator_log import OperatorLog
-from tmussels.limits import MAX_OPEN_FRAMES, buffer_limit
+from tmussels.limits import MAX_OPEN_FRAMES, MIB, buffer_limit
 from tmussels.mrd.header import Header
 
 
@@ -153,7 +153,7 @@ class Framer:
         self._size += buffer.size
         if self._size > buffer_limit():
             raise InputError(
-                f"unfinished frames hold over {buffer_limit() >> 20} MiB of readouts, the limit on this machine; "
+                f"unfinished frames hold over {buffer_limit() // MIB} MiB of readouts, the limit on this machine; "
                 "set spokes to cut the run into frames"
             )
         return count

@@ -152,7 +152,7 @@ _NOTHING = np.empty((0, 0), np.complex64)
 _UNCUT: dict[str, int] = {}
 
 
-@lru_cache(maxsize=256)
+@lru_cache
 def _marked(first: int, kept: int) -> Array:
     return first + (_MARKS * (kept - 1)).round().astype(int)
 

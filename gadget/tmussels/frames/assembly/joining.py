@@ -7,12 +7,12 @@ import numpy as np
 
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import END_FLAGS, HeldReadout, Part
-from tmussels.limits import buffer_limit
+from tmussels.limits import MIB, buffer_limit
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Array, Flag
 
 _BEND = 3  # samples, which give a path's speed and acceleration
-_NEAR = 0.5  # of its distance from the centre of k-space: a readout that starts further from the last end is new
+_NEAR = 0.5  # of the reach: a readout that starts further from the last end is new
 _CENTRAL = 0.05  # of the reach. Separate spokes, petals and arms all meet there, so only counters can join them
 _SLACK, _JERK = 0.5, 3  # steps and accelerations, by which a path may miss the place that it was heading for
 _LONGEST_PAUSE = 16  # samples, for which the receiver may be off between two parts
@@ -45,7 +45,7 @@ class Joiner:
         self._length += readout.kept
         if self._length * readout.size > buffer_limit() * readout.length:
             raise InputError(
-                f"the parts of one readout take over {buffer_limit() >> 20} MiB, the limit on this machine"
+                f"the parts of one readout take over {buffer_limit() // MIB} MiB, the limit on this machine"
             )
         return self.flush() if self._is_whole(self._length, readout) else ()
 
@@ -64,17 +64,16 @@ def _pause(one: HeldReadout, other: HeldReadout) -> int | None:
     """The samples that are missing between two parts, or None if `other` does not go on from `one`."""
     if one.marks is None or other.marks is None or one.marks.shape != other.marks.shape:
         return None
-    end, start = one.marks[-1].tolist()[:2], other.marks[0].tolist()[:2]
-    is_next_segment = other.segment == one.segment + 1 and other.line == one.line
-    if not (is_next_segment or math.dist(end, start) < _NEAR * math.hypot(*end)) or _shot(one) != _shot(other):
+    marks, start = one.marks[:, :2].tolist(), other.marks[0, :2].tolist()
+    reach = max(math.hypot(*mark) for mark in marks)
+    if not math.dist(marks[-1], start) < _NEAR * reach or _shot(one) != _shot(other):
         return None
-    if min(one.kept, other.kept) < _BEND or one.traj is None or other.traj is None:
+    is_counted = other.line == one.line and 1 in (other.segment - one.segment, other.key.set - one.key.set)
+    is_central = math.hypot(*marks[-1]) <= _CENTRAL * reach
+    if min(one.kept, other.kept) < _BEND or (is_central and not is_counted):
         return None
     with np.errstate(all="ignore"):
-        if not is_next_segment and math.hypot(*end) <= _CENTRAL * np.abs(one.marks[:, :2]).max():
-            return None
-        before = one.traj[one.first + one.kept - _BEND : one.first + one.kept, :2].astype(float)
-        return _missing(before, other.traj[other.first : other.first + _BEND, :2].astype(float))
+        return _missing(one.path(2)[-_BEND:].astype(float), other.path(2)[:_BEND].astype(float), is_central)
 
 
 def _shot(readout: HeldReadout) -> tuple:
@@ -83,14 +82,19 @@ def _shot(readout: HeldReadout) -> tuple:
     return key.encoding, key.slice, key.contrast, key.phase, counters, readout.channels, readout.flags & Flag.REVERSE
 
 
-def _missing(before: Array, after: Array) -> int | None:
-    """Samples between two stretches [_BEND, axis] of one smooth path, or None if they are not such."""
+def _missing(before: Array, after: Array, at_speed: bool) -> int | None:
+    """Samples between two stretches [_BEND, axis] of one smooth path, or None if they are not such.
+
+    With `at_speed`, the path may not rest there, as it does at the centre between two shots.
+    """
     leaving, arriving, gap = before[-1] - before[-2], after[1] - after[0], after[0] - before[-1]
     speed, mean = max(math.hypot(*leaving), math.hypot(*arriving)), (leaving + arriving) / 2
     acceleration = max(math.hypot(*(part[0] - 2 * part[1] + part[2])) for part in (before, after))
     if not 0 < speed < math.inf or not math.isfinite(acceleration):
         return None
     slack = _SLACK * speed + _JERK * acceleration
+    if at_speed and math.hypot(*mean) <= slack:
+        return None
     # Only a path at speed shows how long it went unseen.
     steps = round(gap @ mean / (mean @ mean)) if math.hypot(*mean) > slack else 1
     turns_smoothly = math.dist(leaving, arriving) <= slack + steps * acceleration

@@ -9,6 +9,7 @@ import numpy as np
 from tmussels.frames.assembly.held import HeldReadout, Part
 from tmussels.frames.assembly.selection import Selection
 from tmussels.frames.trajectory.path_shape import are_curved, are_parallel
+from tmussels.frames.trajectory.third_column import Third
 
 _SLIGHT = 0.1  # of a spoke's samples, or of the frame's, that may be lost so that spokes stay spokes
 _MOST_PADDING = 4  # times the frame's own samples
@@ -45,7 +46,7 @@ def _may_be_lengthened(chosen: Selection, loss: float) -> bool:
     if chosen.marks is None:
         return False
     some = np.nan_to_num(chosen.marks[:: len(chosen.marks) // _PROBED | 1], posinf=0, neginf=0).astype(float)
-    return not are_parallel(some) and (loss > _SLIGHT or chosen.third.axes == 3 or are_curved(some))
+    return not are_parallel(some) and (loss > _SLIGHT or chosen.third is Third.KZ or are_curved(some))
 
 
 def _is_spoke(readout: HeldReadout, usual: int) -> bool:
@@ -74,5 +75,5 @@ def window_start(readout: HeldReadout, length: int) -> int:
         return readout.first
     centre = readout.centre
     if readout.traj is not None and readout.traj.any():
-        centre = readout.first + int(np.abs(readout.path(2)).sum(1).argmin())
+        centre = readout.first + int(np.abs(readout.path(2)).sum(1, float).argmin())
     return min(max(centre - length // 2, readout.first), readout.first + readout.kept - length)

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from tmussels.frames.assembly.held import HeldReadout
+from tmussels.frames.assembly.held import SAMPLE_BYTES, HeldReadout
 from tmussels.mrd.messages import Array
 from tmussels.threads import ahead
 
@@ -25,12 +25,12 @@ class Packer:
         self._spare: Future[Array] | None = None
 
     def add(self, readout: HeldReadout) -> None:
-        if 8 * readout.data.size > LARGE_BYTES:  # a block of its own already
+        if (size := SAMPLE_BYTES * readout.data.size) > LARGE_BYTES:  # a block of its own already
             return
-        if self._bytes + 8 * readout.data.size > LARGE_BYTES:
+        if self._bytes + size > LARGE_BYTES:
             self._pack()
         self._loose.append(readout)
-        self._bytes += 8 * readout.data.size
+        self._bytes += size
 
     def forget(self) -> None:
         self._loose, self._bytes, self._spare = [], 0, None
@@ -46,7 +46,7 @@ class Packer:
 
 def _block() -> Array:
     """Written once, since getting fresh pages can take ten times as long as filling them."""
-    block = zeros((LARGE_BYTES // 8,), in_order=True)
+    block = zeros((LARGE_BYTES // SAMPLE_BYTES,), in_order=True)
     block.fill(0)
     return block
 
@@ -56,7 +56,7 @@ def zeros(shape: tuple[int, ...], in_order: bool) -> Array:
 
     Huge pages are faster, but unless the array is written `in_order` the first few readouts would touch them all.
     """
-    size = 8 * int(np.prod(shape))
+    size = SAMPLE_BYTES * int(np.prod(shape))
     if size < LARGE_BYTES:
         return np.zeros(shape, np.complex64)
     memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)

@@ -6,9 +6,11 @@ from itertools import compress
 
 import numpy as np
 
+from tmussels.frames.assembly.buffers import FEWEST_SPOKES
 from tmussels.frames.assembly.held import FEWEST_SAMPLES, HeldReadout
 from tmussels.frames.assembly.trimming import trimmed
 from tmussels.frames.screening.damage import EmptyFrame, left_out
+from tmussels.frames.trajectory.path_shape import are_curved
 from tmussels.frames.trajectory.third_column import Third, third_of
 from tmussels.mrd.messages import Array
 
@@ -57,7 +59,7 @@ def select(readouts: list[HeldReadout], plain: set[int], warnings: list[str]) ->
         if len(long) < len(readouts):
             warnings.append(left_out(len(readouts) - len(long), f"which have under {FEWEST_SAMPLES} samples"))
         return Selection(long)
-    points = []
+    third, points = third if marks.shape[-1] == third.axes else Third.ABSENT, []
     if len(moving) < len(readouts):
         numbers = {readout.number for readout in moving}
         rest = [readout for readout in readouts if readout.number not in numbers]
@@ -88,9 +90,8 @@ def _on_paths(readouts: list[HeldReadout], axes: int) -> tuple[list[HeldReadout]
         return readouts, marks
     if not moving and marks.any():
         raise EmptyFrame("its trajectory stands still in every readout")
-    # Converters allocate a trajectory and leave it empty, so a few that are not may be the damaged ones.
-    lengths = {readout.length for readout in moving}
-    is_traced = moving and 2 * len(moving) >= sum(readout.length in lengths for readout in readouts)
+    # Converters allocate a trajectory and leave it empty, so too few for a frame that are not are damaged.
+    is_traced = len(moving) >= FEWEST_SPOKES or (moving and are_curved(moving[0].path(axes)[None].astype(float)))
     return (moving, marks[moves]) if is_traced else (readouts, None)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.frames.assembly.held import COUNTER_RANGE, HeldReadout
+from tmussels.frames.assembly.held import HeldReadout
 from tmussels.frames.assembly.selection import Selection
 from tmussels.frames.screening.damage import MOSTLY_WHOLE
 from tmussels.frames.trajectory.third_column import Third, whole_steps
@@ -54,7 +54,7 @@ def _partitions(chosen: Selection) -> tuple[Array, Array, Array]:
     if not np.ptp(counters) and np.ptp(levels):
         distinct, level_of = np.unique(levels, return_inverse=True)
         steps = whole_steps(distinct, np.diff(distinct).min())
-        if steps is None or steps.max() >= COUNTER_RANGE:
+        if steps is None:
             raise InputError("the trajectory's third column changes from spoke to spoke, but not in even steps of kz")
         counters = steps[level_of]
     partitions, firsts, partition_of = np.unique(counters, return_index=True, return_inverse=True)

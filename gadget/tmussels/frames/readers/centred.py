@@ -13,7 +13,7 @@ from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.partitions import StackReader, volume_slab
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
 from tmussels.frames.screening.damage import EmptyFrame, left_out
-from tmussels.frames.screening.slice_position import magnet_axes
+from tmussels.frames.screening.slice_position import magnet_axes, vectors
 from tmussels.frames.trajectory.as_they_came import write_back_parts
 from tmussels.frames.trajectory.echo_position import EchoFinder, are_spectra, looks_cartesian, undo_negated_lines
 from tmussels.frames.trajectory.off_centre import OffCentre
@@ -39,7 +39,7 @@ class PathReader:
         self._echoes, self._stacks = EchoFinder(header.is_siemens), StackReader()
         self._off_centre = OffCentre(settings.offcentre, notes)
         self._orders: dict[int, SpokeOrder] = {}  # by encoding
-        self._lengths: dict[int, set[int]] = {}  # of the readouts that were placed, by encoding
+        self._lengths: dict[int, dict[int, bool]] = {}  # by encoding and readout length: placed with no trajectory?
 
     def read(self, raw: RawFrame) -> Placing:
         """Refuses what cannot be placed, and learns what the frame says about the order of the spokes."""
@@ -84,8 +84,8 @@ class PathReader:
 
     def _refuse_spectra(self, raw: RawFrame) -> None:
         """Spokes may be all alike too, if the body is round, so a scan of one length is believed if `angles` is set."""
-        lengths, length = self._lengths.setdefault(raw.key.encoding, set()), raw.spokes[0].length
-        if raw.traj is None and length not in lengths:
+        lengths, length = self._lengths.setdefault(raw.key.encoding, {}), raw.spokes[0].length
+        if raw.traj is None and not lengths.get(length):
             if length > _LONGER * max(lengths, default=length):
                 raise EmptyFrame(
                     left_out(len(raw.spokes), "which have no trajectory and are far longer than the images'")
@@ -93,7 +93,7 @@ class PathReader:
             if (lengths or self._settings.angles == "auto") and are_spectra(raw):
                 reason = "which have no trajectory and are all alike, as spectra are; if they are spokes, set angles"
                 raise EmptyFrame(left_out(len(raw.spokes), reason))
-        lengths.add(length)
+        lengths[length] = raw.traj is None
 
     def _placed(
         self, raw: RawFrame, signs: Array, radii: Array | None, angles: Array | None, kind: str = "radial"
@@ -108,14 +108,14 @@ class PathReader:
             )
             find_scale = path_scale if kind == "volume" or is_curved else spoke_scale
             central = raw.traj if raw.turned is None else raw.turned[raw.central_partition]
-            length = raw.spokes[0].length - sum(raw.spokes[0].cuts.values())  # with the header's discards alone
+            # With the header's discards, which may hide its edge, but without what was trimmed here.
+            length = max(raw.spokes[0].length - sum(raw.spokes[0].cuts.values()), traj.shape[-2])
             scale = find_scale(central, length, encoding, self._settings.unit, self._notes)
             k = traj * np.tile(scale.astype(np.float32), (traj.shape[-2], 1))  # tiled, for speed
             if is_curved:
                 shift = self._off_centre.shift(raw, k, encoding)
-            if raw.points:
-                k = with_points(raw, k, scale)
-                kind = _kind(raw, k) if kind == "hollow" else kind
+            if raw.points and (filled := with_points(raw, k, scale)) is not None:
+                k, kind = filled, _kind(raw, filled)
         else:
             scale, along = 2 * acquired_edge(encoding), (np.cos(angles), np.sin(angles) * encoding.aspect)
             k = np.stack([radii * part[:, None] for part in along], -1, dtype=np.float32)
@@ -154,8 +154,8 @@ def _announces_a_ball(encoding: Encoding) -> bool:
 
 def _turns_of_read_direction(raw: RawFrame) -> Array | None:
     """[spoke]: the angle of each read direction in the frame's first plane, or None if they are all alike."""
-    directions = np.frombuffer(b"".join(readout.plane for readout in raw.spokes), "<f4").reshape(-1, 4, 3)[:, 1]
-    first = np.frombuffer(raw.held.readouts[0].plane, "<f4").reshape(4, 3)
+    directions = vectors(b"".join(readout.plane for readout in raw.spokes))[:, 1]
+    first = vectors(raw.held.readouts[0].plane)[0]
     with np.errstate(all="ignore"):
-        angles = np.arctan2(directions @ first[2].astype(float), directions @ first[1].astype(float))
+        angles = np.arctan2(directions @ first[2], directions @ first[1])
     return angles if np.isfinite(angles).all() and np.median(np.abs(angles)) > _TURNING else None

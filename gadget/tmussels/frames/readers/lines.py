@@ -13,6 +13,7 @@ from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.screening.mending import Mender
 from tmussels.frames.screening.references import References
+from tmussels.frames.screening.slice_position import FARTHEST_SHIFT
 from tmussels.frames.trajectory.echo_position import looks_cartesian
 from tmussels.frames.trajectory.path_shape import CARTESIAN, are_parallel
 from tmussels.frames.trajectory.third_column import Third
@@ -23,7 +24,6 @@ from tmussels.settings import Settings
 
 _BOTH_WAYS = 0.3  # of EPI's lines at the least run each way
 _CLEARLY = 0.25  # times the rival's squared distance
-_FARTHEST_SHIFT = 100  # fields of view; a position beyond that is damaged
 _READING = (0.01, 1.02)  # of the gradient's duration, whose times a header rounds
 _FAR_LINES, _FAR_SHARE = 4, 0.1  # of all lines; the body's phase moves the echo by less than one of them
 _ROUNDING = 0.01  # of the step between lines
@@ -118,7 +118,7 @@ class EpiReader:
             centre = _centre_line(raw, lines, encoding)
             if looks_cartesian(raw):  # not a slice of noise alone
                 self._centres[raw.key.encoding] = centre
-        return (lines - centre) * spacing
+        return (lines - float(centre)) * spacing
 
 
 def _are_alike(samples: Array) -> bool:
@@ -171,7 +171,7 @@ def _centre_ramps(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
     with np.errstate(all="ignore"):
         shift = float(head["position"].astype(float) @ head["read_dir"]) / encoding.recon.fov[0]
     is_ramped = _trapezoid(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is not None
-    if not (is_ramped and 0 < abs(shift) < _FARTHEST_SHIFT):
+    if not (is_ramped and 0 < abs(shift) < FARTHEST_SHIFT):
         return
     middle = kx.shape[1] // 2
     steps = np.diff(kx, axis=1)

@@ -16,6 +16,13 @@ from tmussels.limits import MAX_PARTITIONS
 from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Array
 
+_LOST = 0.9  # of the span; a stack with so many partitions has lost the others, and one with fewer skips them
+_STUMP = 0.8  # of the first volume's partitions; a later one with fewer was cut short
+_NEARLY_BRIGHTEST = 0.5  # of the largest energy; the body's phase along z can dim the centre so far
+_MOST_INTERPOLATION = 4  # slices for each encoded partition
+_COMPARED = 128  # spokes
+_ALIKE, _UNLIKE = 0.4, 0.5  # correlation of projections at one angle; and the share of it that other angles keep
+
 
 class StackReader:
     """Later volumes keep the first one's centre and slices, so that a short last one does not move them."""
@@ -30,7 +37,7 @@ class StackReader:
         if span > MAX_PARTITIONS:
             raise InputError(f"the readouts span {span} partitions, over the limit of {MAX_PARTITIONS}")
         self._check_complete(raw)
-        if 0.9 * span <= len(steps) < span:
+        if _LOST * span <= len(steps) < span:
             raw.warnings.append(f"{span - len(steps)} partitions are missing, so the slices bleed into each other")
         if raw.key.encoding not in self._first:
             if radii is not None:
@@ -38,12 +45,12 @@ class StackReader:
             self._first[raw.key.encoding] = (_centre(raw, steps, encoding), span, len(steps))
         centre, first_span, _ = self._first[raw.key.encoding]
         encoded, slab = _slab(encoding, max(span, first_span))
-        if span < 0.5 * encoding.encoded.matrix[2]:
+        if 2 * span < encoding.encoded.matrix[2]:
             raw.warnings.append(f"only {len(steps)} of the header's {encoding.encoded.matrix[2]} partitions arrived")
         kz, samples, k = steps - centre, raw.samples, frame.k
         if span > encoded:  # thicker slices than were encoded
             inside = (-(encoded // 2) <= kz) & (kz < encoded - encoded // 2)
-            kz, samples, k = kz[inside], samples[inside], k[inside] if k.ndim == 4 else k
+            kz, samples, k = kz[inside], samples[inside], k if raw.turned is None else k[inside]
         shared: dict[str, Any] = vars(frame) | {"samples": samples, "k": k, "kind": "stack"}
         return Stack(**shared, kz=kz, encoded=encoded, slices=slab.slices, plane=frame.kind), slab
 
@@ -55,7 +62,7 @@ class StackReader:
 
     def _check_complete(self, raw: RawFrame) -> None:
         expected = self._first.get(raw.key.encoding, (0, 0, 0))[2]
-        if len(raw.partitions) < 0.8 * expected:
+        if len(raw.partitions) < _STUMP * expected:
             raise EmptyFrame(f"the volume has only {len(raw.partitions)} of its {expected} partitions")
 
 
@@ -83,7 +90,8 @@ def _centre(raw: RawFrame, steps: Array, encoding: Encoding) -> int:
     """The step at kz = 0: the header's, unless another partition is much brighter."""
     energies = raw.partition_energies
     stated = (encoding.limit("kspace_encoding_step_2").centre, encoding.encoded.matrix[2] // 2)
-    return next((c for c in stated if energies[steps == c].sum() > 0.5 * energies.max()), int(steps[energies.argmax()]))
+    bright = (centre for centre in stated if energies[steps == centre].sum() > _NEARLY_BRIGHTEST * energies.max())
+    return next(bright, int(steps[energies.argmax()]))
 
 
 def _slab(encoding: Encoding, span: int) -> tuple[int, Slab]:
@@ -96,18 +104,20 @@ def _slab(encoding: Encoding, span: int) -> tuple[int, Slab]:
         return encoded.matrix[2], Slab(encoded.matrix[2], encoded.fov[2] / encoded.matrix[2])
     thickness = recon.fov[2] / recon.matrix[2]
     across = round(encoded.fov[2] / thickness)
-    if not recon.matrix[2] <= across <= 4 * encoded.matrix[2]:  # the two fields of view contradict each other
+    if (
+        not recon.matrix[2] <= across <= _MOST_INTERPOLATION * encoded.matrix[2]
+    ):  # the two fields of view contradict each other
         across = max(encoded.matrix[2], recon.matrix[2])
     return across, Slab(recon.matrix[2], thickness)
 
 
 def _refuse_turned(raw: RawFrame, radii: Array) -> None:
     """In neighbouring partitions, a spoke's projection is most like that of the spoke at its own angle."""
-    count = min(len(radii), 128)
+    count = min(len(radii), _COMPARED)
     pair = np.argsort(raw.partition_energies)[-2:]
     one, other = (profiles(raw.samples[index, :, :count], radii[:count]).reshape(count, -1) for index in pair)
     one, other = (part - part.mean(0) for part in (one, other))
-    likeness = one @ other.T / max(float(np.linalg.norm(one) * np.linalg.norm(other)), 1e-30)
+    likeness = one @ other.T / (float(np.linalg.norm(one) * np.linalg.norm(other)) or 1)
     by_lag = [np.trace(np.roll(likeness, lag, 1)) for lag in range(count)]
-    if max(by_lag) > 0.4 and by_lag[0] < 0.5 * max(by_lag):
+    if max(by_lag) > _ALIKE and by_lag[0] < _UNLIKE * max(by_lag):
         raise InputError(TURNED)

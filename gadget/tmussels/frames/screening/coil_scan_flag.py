@@ -14,6 +14,9 @@ from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Flag
 
+_TELLING = 8  # readouts; so few Cartesian lines may all lie near the centre
+_EVEN = 0.5  # the dimmest peak over the brightest; all spokes pass the centre of k-space, and few lines do
+
 
 class CoilScanFilter:
     """Flagged readouts wait until it shows whether they are a part of the images or a scan of their own."""
@@ -64,7 +67,7 @@ class CoilScanFilter:
         if run[0].traj is not None or any(readout.reversed for readout in run):
             return True
         peaks = np.array([np.abs(readout.data).max(initial=0) for readout in run])
-        return bool(len(run) > 8 and peaks.min() > 0.5 * peaks.max())
+        return bool(len(run) > _TELLING and peaks.min() > _EVEN * peaks.max())
 
 
 def _form(readout: HeldReadout) -> tuple[int, int, bool]:

@@ -7,7 +7,7 @@ from tmussels.mrd.messages import Array
 from tmussels.threads import parallel
 
 MOSTLY_WHOLE = 0.75  # of a stack's spokes have all partitions, if the others are to be left out
-_WILD, _SANE_RANK = 1000, 4  # times the brightest readout but for a few, which may be wild too
+WILD, _SANE_RANK = 1000, 4  # times the brightest readout but for a few, which may be wild too
 _STRAYING = 4  # times the usual reach
 _USUAL_REACH = 0.75  # quantile; half of the spokes may be short ones that only fill the centre
 
@@ -61,7 +61,7 @@ def inspect(samples: Array, present: Array, live: Array | None, warnings: list[s
     if not good.all():
         warnings.append(f"{np.sum(~good)} readouts with NaN or infinity were left out")
     brightest = np.where(good, np.where(finite, peaks, 0)[:, live].max(1), 0).astype(float)
-    wild = brightest > _WILD * (np.sort(brightest, axis=None)[-min(_SANE_RANK, brightest.size)] or np.inf)
+    wild = brightest > WILD * (np.sort(brightest, axis=None)[-min(_SANE_RANK, brightest.size)] or np.inf)
     if wild.any():
         warnings.append(f"{wild.sum()} readouts with absurdly large samples were left out")
     blank = flat[:, live].all(1) & present

@@ -9,6 +9,10 @@ from tmussels.mrd.messages import Array
 
 FEW = 24  # readouts
 SETTLING = 8  # samples at a readout's start that a transient may reach
+_SINGLE = (1e-20, 1e30)  # squares outside this range are lost in single precision
+_IN_PLANE = 0.1  # of the largest squared radius; a volume's spokes with less run along z
+_RINGS = 5  # into which the samples are parted by their radius
+_SIDE_LOBE = 0.05  # of the peak's power; a dimmer echo after it is its side lobe
 
 
 def power(samples: Array) -> Array:
@@ -16,7 +20,7 @@ def power(samples: Array) -> Array:
     parts = samples.view(np.float32)
     with np.errstate(all="ignore"):
         squares = np.einsum("crs,crs->rs", parts, parts)
-    if not 1e-20 < squares.max() < 1e30:  # single precision has lost them
+    if not _SINGLE[0] < squares.max() < _SINGLE[1]:
         squares = np.einsum("crs,crs->rs", parts, parts, dtype=float)
     return squares[:, ::2] + squares[:, 1::2]
 
@@ -45,11 +49,10 @@ class Probe:
         powers = power(samples)
         envelope = typical(powers)
         if raw.traj is not None:
-            # Within the plane, since a third column may be a stack's kz or a weight.
             squares = np.square(raw.traj[chosen, :, :2], dtype=float)
             squares = squares[..., 0] + squares[..., -1]
-            squares = squares[squares.max(1) >= 0.1 * squares.max()]
-            radius = np.sqrt((squares / np.maximum(squares.max(1, keepdims=True), 1e-300)).min(0))
+            squares = squares[squares.max(1) >= _IN_PLANE * squares.max()]
+            radius = np.sqrt((squares / np.maximum(squares.max(1, keepdims=True), np.finfo(float).tiny)).min(0))
         elif raw.holds_lines:  # most lines pass the centre far off, and show no echo
             radius = np.abs(np.arange(len(envelope)) - (len(envelope) - 1) / 2)
         else:
@@ -63,7 +66,7 @@ class Probe:
     def rings(self) -> tuple[Array, Array]:
         """The indices of the samples far out in k-space: the inner half of them, and the outer."""
         order = SETTLING + np.argsort(self.radius[SETTLING:], kind="stable")
-        count = len(order) // 5
+        count = len(order) // _RINGS
         return order[-2 * count : -count], order[-count:]
 
 
@@ -72,6 +75,6 @@ def _echo(envelope: Array, stated: int) -> int:
     found = int(envelope.argmax())
     if found < SETTLING and 2 * SETTLING <= stated < len(envelope):
         later = SETTLING + int(envelope[SETTLING:].argmax())
-        is_side_lobe = later == SETTLING or envelope[later] < 0.05 * envelope[found]
+        is_side_lobe = later == SETTLING or envelope[later] < _SIDE_LOBE * envelope[found]
         return later if abs(later - stated) < SETTLING and not is_side_lobe else found
     return found

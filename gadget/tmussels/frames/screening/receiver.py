@@ -7,6 +7,27 @@ from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.screening.probe import SETTLING, Probe, power, spread, typical
 from tmussels.mrd.messages import Array
 
+# A transient. Ratios are of powers.
+_CENTRAL = 0.04  # of the reach; within it the echo itself is bright
+_ONSET = 3  # first samples, in which a transient peaks
+_TOWERING = 6  # times the next samples, which no body's k-space is further out
+_RAMP = 4 * SETTLING  # samples in which a gradient that starts from rest at least doubles
+_ABRUPT, _SETTLED = 10, 3  # times the quietest change from sample to sample: at its start, and once it is over
+_RINGING = 0.25**2  # of the echo; a sound receiver's filter rings by 15% in amplitude
+
+# A constant. Ratios are of its power.
+_SLIGHT = 0.1  # of the variance far out in k-space; less leaves no mark in the image
+_CERTAIN, _LIKELY = 50, 5  # times the variance of its estimate: in one coil, and then in each of the others
+_FALLING = 0.1  # its change from ring to ring, above which it is a small body
+_MEASURED = 512  # readouts, from which it is taken
+_SMALLEST_VARIANCE = 1e-20  # of the peak power
+
+# A noisy channel. Ratios are of powers.
+_LOUD, _DEAFENING = 4, 30  # times the usual channel's noise; the second needs only as much less of an echo
+_WHITE = 1.5  # the inner ring over the outer; signal falls off by more
+_ECHO_SAMPLES = 32
+_CLEAR_ECHO, _NO_ECHO = 10, 3  # times a channel's own noise
+
 
 def padding(raw: RawFrame, probe: Probe) -> tuple[Array, int] | None:
     """If every readout has zeros at an end: how many to cut from each one's start [spoke], and from each in all."""
@@ -22,26 +43,25 @@ def padding(raw: RawFrame, probe: Probe) -> tuple[Array, int] | None:
 
 def transient(probe: Probe) -> int:
     """The number of first samples that are far brighter than the next, although those lie nearer to the centre."""
-    near = probe.radius <= probe.radius.min() + 0.04 * probe.radius.max()
-    if (reach := min(int(near.argmax()) // 2, SETTLING)) < 3:
+    near = probe.radius <= probe.radius.min() + _CENTRAL * probe.radius.max()
+    if (reach := min(int(near.argmax()) // 2, SETTLING)) < _ONSET:
         return _transient_at_centre(probe)
     start, level = probe.envelope[:reach], probe.envelope[reach : 2 * reach].max()
-    if probe.radius[0] < probe.radius[reach] or not start[:3].max() > 6 * level > 0:
+    if probe.radius[0] < probe.radius[reach] or not start[:_ONSET].max() > _TOWERING * level > 0:
         return 0
     return int(np.flatnonzero(start > 2 * level)[-1]) + 2  # and its tail, in the noise
 
 
 def _transient_at_centre(probe: Probe) -> int:
     """The echo is bright here, but while the gradient is still rising it cannot change quickly."""
-    steps = np.abs(np.diff(probe.radius[: 4 * SETTLING]))
-    if steps[:2].max() >= 0.5 * steps.max():
+    steps = np.abs(np.diff(probe.radius[:_RAMP]))
+    if 2 * steps[:2].max() >= steps.max():
         return 0
     changes = typical(power(np.diff(probe.samples[..., : SETTLING + 1])))
     level = changes[SETTLING // 2 :].min()
-    # A sound receiver's filter rings by 15% there.
-    if not changes[0] > max(10 * level, 0.25**2 * probe.envelope[SETTLING // 2]):
+    if not changes[0] > max(_ABRUPT * level, _RINGING * probe.envelope[SETTLING // 2]):
         return 0
-    return int(np.argmax(changes <= 3 * level))
+    return int(np.argmax(changes <= _SETTLED * level))
 
 
 class Outskirts:
@@ -55,22 +75,22 @@ class Outskirts:
         self.count = rings[0].shape[1]
         self.means = np.array([ring.mean(1) for ring in rings])  # [ring, coil]
         squares = np.array([np.einsum("cs,cs->c", part, part) for part in (ring.view(np.float32) for ring in rings)])
-        self.variances = np.maximum(squares / self.count - np.abs(self.means) ** 2, 1e-20)  # [ring, coil]
+        self.variances = np.maximum(squares / self.count - np.abs(self.means) ** 2, _SMALLEST_VARIANCE)  # the same
 
 
 def receiver_offset(raw: RawFrame, probe: Probe, far: Outskirts) -> Array | None:
     """[coil]: a constant in the samples. A small body at the centre gives one too, but that falls off outwards."""
     size, change = np.abs(far.means.mean(0)) ** 2, np.abs(far.means[0] - far.means[1]) ** 2
     variances = far.variances.mean(0)
-    clear = size > max(0.1, 50 / far.count) * variances
-    if not clear.any() or change[clear].sum() > 0.1 * size[clear].sum():
+    clear = size > max(_SLIGHT, _CERTAIN / far.count) * variances
+    if not clear.any() or change[clear].sum() > _FALLING * size[clear].sum():
         return None
-    if size.sum() > 0.5 * probe.envelope.max() / far.unit**2 and not raw.holds_lines and _is_point(far):
+    if 2 * size.sum() > probe.envelope.max() / far.unit**2 and not raw.holds_lines and _is_point(far):
         return None
     dimmest = raw.partition_energies.argsort()[np.count_nonzero(raw.partition_energies == 0)]
-    better = Outskirts(probe, raw.samples[dimmest, :, spread(len(raw.spokes), 512)])
+    better = Outskirts(probe, raw.samples[dimmest, :, spread(len(raw.spokes), _MEASURED)])
     offsets = np.average(better.means, 0, 1 / better.variances)
-    wanted = np.abs(offsets) ** 2 > 5 * better.variances.mean(0) / better.count
+    wanted = np.abs(offsets) ** 2 > _LIKELY * better.variances.mean(0) / better.count
     return offsets * wanted * better.unit if wanted.any() else None
 
 
@@ -84,11 +104,12 @@ def noisy_coils(raw: RawFrame, probe: Probe, far: Outskirts) -> Array:
     inner, outer = far.variances
     levels = outer if raw.noise is None else outer / raw.noise.diagonal().real
     loudness = levels / np.sort(levels)[(len(levels) - 1) // 2]
-    suspect = (loudness > 4) & (inner < 1.5 * outer)
+    suspect = (loudness > _LOUD) & (inner < _WHITE * outer)
     if not suspect.any():
         return suspect
     others = np.abs(probe.samples[~suspect] / np.float32(far.unit)) ** 2
-    brightest = np.argsort(others.sum(0), axis=None)[-32:]
+    brightest = np.argsort(others.sum(0), axis=None)[-_ECHO_SAMPLES:]
     echoes = np.mean(np.abs(probe.samples.reshape(len(outer), -1)[:, brightest] / far.unit) ** 2, 1) / outer
     usual = typical(echoes[~suspect])
-    return suspect & (usual > 10) & ((echoes < 3) | ((loudness > 30) & (echoes < usual / 30)))
+    is_drowned = (loudness > _DEAFENING) & (echoes < usual / _DEAFENING)
+    return suspect & (usual > _CLEAR_ECHO) & ((echoes < _NO_ECHO) | is_drowned)

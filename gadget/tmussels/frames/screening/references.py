@@ -5,7 +5,7 @@ from collections import deque
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldReadout, Key
 from tmussels.frames.screening.slice_position import same_plane
-from tmussels.limits import buffer_limit
+from tmussels.limits import MIB, buffer_limit
 
 _MOST_NAVIGATORS = 32  # per slice
 
@@ -51,4 +51,4 @@ class References:
     def _count(self, new: HeldReadout, old: HeldReadout | None) -> None:
         self._size += new.size - (old.size if old else 0)
         if self._size > buffer_limit():
-            raise InputError(f"calibration and navigator readouts take over {buffer_limit() >> 20} MiB, the limit")
+            raise InputError(f"calibration and navigator readouts take over {buffer_limit() // MIB} MiB, the limit")

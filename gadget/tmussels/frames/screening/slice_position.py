@@ -8,14 +8,25 @@ import numpy as np
 from tmussels.frames.assembly.held import HeldReadout, Key
 from tmussels.mrd.messages import Array
 
+FARTHEST_SHIFT = 100  # fields of view from the isocentre; a position beyond that is damaged
+_MOVED_MM, _TURNED_DEGREES = 2.0, 3.0  # motion correction stays within these from readout to readout
+_SKEW = 0.1  # of directions that are meant to be orthonormal; a converter that gives none leaves them further off
 
-def same_plane(one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = 3) -> bool:
-    """Whether they agree within 2 mm and some degrees, which lets motion correction pass."""
+
+def vectors(planes: bytes) -> Array:
+    """[plane, (position, read, phase, slice), 3], of one plane or several in a row."""
+    with np.errstate(invalid="ignore"):
+        return np.frombuffer(planes, "<f4").reshape(-1, 4, 3).astype(float)
+
+
+def same_plane(
+    one: bytes, other: bytes, *, anywhere: bool = False, any_turn: bool = False, degrees: float = _TURNED_DEGREES
+) -> bool:
     if one == other:
         return True
     with np.errstate(all="ignore"):
-        apart = np.linalg.norm((np.frombuffer(one, "<f4") - np.frombuffer(other, "<f4")).reshape(4, 3), axis=1)
-    position, read, phase, normal = apart > (2.0, *[np.radians(degrees)] * 3)
+        apart = np.linalg.norm(vectors(one)[0] - vectors(other)[0], axis=1)
+    position, (read, phase, normal) = apart[0] > _MOVED_MM, apart[1:] > np.radians(degrees)
     return not (normal or (position and not anywhere) or ((read or phase) and not any_turn))
 
 
@@ -62,7 +73,7 @@ def magnet_axes(plane: bytes, lying: str) -> Array:
 
     A gradient responds alike in both directions, so signs do not matter: only lying on a side swaps x and y.
     """
-    directions = np.nan_to_num(np.frombuffer(plane, "<f4").reshape(4, 3)[1:].astype(float), posinf=0, neginf=0)
-    if not np.allclose(directions @ directions.T, np.eye(3), atol=0.1):
+    directions = np.nan_to_num(vectors(plane)[0, 1:], posinf=0, neginf=0)
+    if not np.allclose(directions @ directions.T, np.eye(3), atol=_SKEW):
         directions = np.eye(3)
     return directions[:, [1, 0, 2]] if lying.upper().endswith(("DR", "DL")) else directions

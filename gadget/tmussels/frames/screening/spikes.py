@@ -9,6 +9,8 @@ from tmussels.threads import parallel
 
 _TOWERING = 25  # times the power around it
 _WIDEST = 3  # samples
+_AROUND = 3  # samples on each side, over which it towers and within which a twin may lie
+_OPPOSITE = 0.2  # of its distance from the centre, within which a readout passes the place across the centre
 _MOST_TRIED = 2000  # in one partition
 
 
@@ -47,15 +49,16 @@ def _remove(raw: RawFrame, samples: Array, powers: Array, envelope: Array) -> in
 
 def _narrow_peaks(powers: Array, readouts: Array, places: Array) -> tuple[Array, Array, Array]:
     """Of the runs that begin at these samples, those that tower: their readouts, first samples and widths."""
-    columns = places[:, None] + np.arange(-3, _WIDEST + 3)
+    columns = places[:, None] + np.arange(-_AROUND, _WIDEST + _AROUND)
     inside = (columns >= 0) & (columns < powers.shape[1])
     around = powers[readouts[:, None], np.where(inside, columns, 0)] * inside
     widths = np.zeros(len(places), int)
     for width in range(1, _WIDEST + 1):
-        beside = np.maximum(around[:, :3].max(1), around[:, 3 + width : 6 + width].max(1))
-        widths[(around[:, 3 : 3 + width].min(1) > _TOWERING * beside) & (beside > 0)] = width
+        before, run, after, _ = np.split(around, np.cumsum([_AROUND, width, _AROUND]), 1)
+        beside = np.maximum(before.max(1), after.max(1))
+        widths[(run.min(1) > _TOWERING * beside) & (beside > 0)] = width
     chosen = np.flatnonzero(widths)
-    chosen = chosen[np.argsort(-around[chosen, 3])[:_MOST_TRIED]]
+    chosen = chosen[np.argsort(-around[chosen, _AROUND])[:_MOST_TRIED]]
     return readouts[chosen], places[chosen], widths[chosen]
 
 
@@ -65,7 +68,7 @@ def _has_twin(raw: RawFrame, powers: Array, readout: int, first: int, width: int
     if raw.traj is not None:
         k = raw.traj[readout, first, :2]
         misses = np.abs(raw.traj[readout, :, :2] + k).sum(1)
-        across = int(misses.argmin()) if misses.min() < 0.2 * np.abs(k).sum() else -1
+        across = int(misses.argmin()) if misses.min() < _OPPOSITE * np.abs(k).sum() else -1
         beside, opposite = (np.abs(raw.traj[:, first, :2] - sign * k).sum(1) for sign in (1, -1))
         beside[readout] = np.inf
         twins = [(int(beside.argmin()), first), (int(opposite.argmin()), first), (readout, across)]
@@ -78,7 +81,7 @@ def _has_twin(raw: RawFrame, powers: Array, readout: int, first: int, width: int
             twins += [(other, place) for other in others for place in (first, length - 1 - first)]
     level = powers[readout, first : first + width].max() / _TOWERING
     return any(
-        powers[other, max(place - 3, 0) : place + 4].max() > level
+        powers[other, max(place - _AROUND, 0) : place + _AROUND + 1].max() > level
         for other, place in twins
-        if 0 <= other < count and 0 <= place < length and (other != readout or abs(place - first) > 3 + width)
+        if 0 <= other < count and 0 <= place < length and (other != readout or abs(place - first) > _AROUND + width)
     )

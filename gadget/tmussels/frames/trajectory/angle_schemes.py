@@ -11,9 +11,10 @@ from tmussels.settings import ANGLES
 # What a spoke's number may be: its line counter, or its place in its slice, its frame or the whole scan.
 COUNTS = np.dtype([(name, int) for name in ("line", "arrival", "frame", "scan", "repetition")])
 
+_HALF_TURN = 180  # degrees
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _USUAL = ("uniform180", "uniform360", "golden", *(f"tiny{order}" for order in range(2, 13)))
-_FULL_CIRCLE_GOLDEN = repr(180 * (3 - math.sqrt(5)))
+_FULL_CIRCLE_GOLDEN = repr(_HALF_TURN * (3 - math.sqrt(5)))
 _MOST_TURNS = 13
 
 
@@ -62,7 +63,9 @@ def schemes(setting: str, counters: list[str], cycles: list[Cycle]) -> list[Sche
     ]
     # Half a circle in which every other spoke runs backwards.
     halves = [scheme for scheme in usual if scheme.name == "uniform180" and scheme.turns == 1]
-    alternating = [replace(half, name=repr(180 + 180 / half.period), step=math.pi + half.step) for half in halves]
+    alternating = [
+        replace(half, name=repr(_HALF_TURN + _HALF_TURN / half.period), step=math.pi + half.step) for half in halves
+    ]
     return usual + alternating
 
 
@@ -71,7 +74,7 @@ def _variants(setting: str, counters: list[str], cycles: list[Cycle]) -> list[Sc
     assert match, "Settings has checked it"
     start, wanted = math.radians(float(match["start"] or 0)), match["counter"]
     if name := match["uniform"]:
-        span = math.radians(int(name[-3:]))
+        span = math.radians(int(name.removeprefix("uniform")))
         return [
             Scheme(name, span / cycle.period, cycle.counter, cycle.first, cycle.period, turns, start)
             for turns in ([int(match["turns"])] if match["turns"] else range(1, _MOST_TURNS + 1))

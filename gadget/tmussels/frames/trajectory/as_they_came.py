@@ -20,7 +20,7 @@ def write_back_parts(nominal: Nominal, shift: Array | None, findings: Findings) 
         readout = members[number]
         if shift is not None:
             assert readout.traj is not None
-            cycles = np.nan_to_num(readout.traj[:, : len(shift)]) @ (nominal.scale * shift)
+            cycles = np.nan_to_num(readout.traj[:, : len(shift)], posinf=0, neginf=0) @ (nominal.scale * shift)
             factor = factor * np.exp((-2j if nominal.conjugated else 2j) * np.pi * cycles).astype(np.complex64)
         yield from _of_parts(readout, traj, factor)
 
@@ -37,4 +37,6 @@ def _of_parts(readout: HeldReadout, traj: Array, factor: Array) -> Corrected:
         assert readout.traj is not None and part.traj is not None
         taken = (np.arange(part.length) + offset).clip(0, readout.length - 1)
         own = factor[taken] if len(factor) > 1 else factor
-        yield from _of_parts(part, part.traj + (traj - readout.traj)[taken], own)
+        with np.errstate(all="ignore"):  # what was discarded may hold anything
+            moved = part.traj + (traj - readout.traj)[taken]
+        yield from _of_parts(part, moved, own)

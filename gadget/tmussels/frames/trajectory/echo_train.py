@@ -12,7 +12,9 @@ _ON_LINE = 0.05  # of the step between lines: a sample further off lies on a bli
 
 def train_lines(k: Array) -> list[tuple[int, int]]:
     """Each line's first sample and length, if k [sample, (kx, ky)] runs to and fro along kx; else none."""
-    steps = np.diff(k.astype(float), axis=0)
+    if not np.isfinite(k).all():
+        return []
+    steps = np.diff(k := k.astype(float), axis=0)
     moving = np.flatnonzero(steps[:, 0])
     turns = moving[1:][np.diff(steps[moving, 0] > 0)]
     is_level = np.abs(steps[:, 1]) < _LEVEL * np.abs(steps[:, 0])

@@ -11,6 +11,7 @@ from tmussels.engine.operators.density import path_weights
 from tmussels.engine.operators.fourier import adjoint, phasor, power
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.operator_log import OperatorLog
+from tmussels.frames.screening.slice_position import FARTHEST_SHIFT, vectors
 from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Array
 
@@ -39,20 +40,21 @@ class OffCentre:
         if self._is_wanted is False:
             return None
         n_axes, (side, height, depth) = k.shape[-1], encoding.recon.fov
-        position, *directions = np.frombuffer(raw.spokes[0].plane, "<f4").reshape(-1, 3).astype(float)
+        position, *directions = vectors(raw.spokes[0].plane)[0]
         with np.errstate(all="ignore"):
             millimetres = np.array(directions[:n_axes]) @ position
         shift = millimetres / (side, height, depth if encoding.recon.matrix[2] > 1 else side)[:n_axes]
-        if not _UNSEEN <= np.abs(shift).max() * encoding.recon.matrix[0] < np.inf:
+        if not _UNSEEN / encoding.recon.matrix[0] <= np.abs(shift).max() < FARTHEST_SHIFT:
             return None
+        each = np.broadcast_to(k, (len(raw.samples), *raw.samples.shape[2:], n_axes))
         if self._is_wanted is None and not raw.blank:
             central = raw.central_partition
-            body = _centre_of_body(raw.samples[central], k[central] if k.ndim == 4 else k, shift / 2)
+            body = _centre_of_body(raw.samples[central], each[central], shift / 2)
             self._is_wanted = self._judged(body, shift, float(np.linalg.norm(millimetres)))
         if not self._is_wanted:
             return None
-        for partition, samples in enumerate(raw.samples):
-            samples *= phasor(2 * np.pi * (k[partition] if k.ndim == 4 else k) @ shift)
+        for samples, own in zip(raw.samples, each, strict=True):
+            samples *= phasor(own @ (2 * np.pi * shift))
         return shift
 
     def _judged(self, body: Array, shift: Array, millimetres: float) -> bool:

@@ -10,6 +10,13 @@ import numpy as np
 from tmussels.engine.acquired import Array
 
 _BAND = 10.0  # cycles per field of view
+_BOTH_SIDES = 3  # cycles past the centre that a spoke needs for a projection; a half spoke shows edges instead
+_WIDEST = 0.7  # fields of view from the middle, where a body may still lie
+_FAINT = 1e-6  # of a window's peak; such samples are skipped
+_BEST_FIT = 1e-12  # share of the variance that rounding leaves unexplained
+_STEPS = 1 << 16  # constant steps around the circle that are tried
+_THIRD_HARMONIC = 0.5  # of the first two's weight, as bodies have less of it
+_TINY = 1e-300  # a divisor in place of zero
 _POSITIONS = 32
 _HARMONICS = np.arange(1, 15)
 _NOISE_LEVELS = np.logspace(-3, 2, 16)
@@ -33,19 +40,19 @@ def profiles(samples: Array, radii: Array) -> Array:
     `radii` [spoke, sample] is k along each spoke's angle, in cycles per field of view.
     """
     spacing = abs(radii[0, 1] - radii[0, 0])
-    positions = np.linspace(-1, 1, _POSITIONS) * min(0.5 / spacing, 0.7)
+    positions = np.linspace(-1, 1, _POSITIONS) * min(1 / 2 / spacing, _WIDEST)
     found = np.empty((len(radii), len(samples), _POSITIONS), np.float32)
     _, firsts, kinds = np.unique(radii[:, :2], axis=0, return_index=True, return_inverse=True)
     for kind, along in enumerate(radii[firsts]):
         both_sides = min(-along.min(), along.max(), _BAND)
-        if both_sides >= 3:
+        if both_sides >= _BOTH_SIDES:
             window = np.cos(np.pi / 2 * np.clip(along / both_sides, -1, 1)) ** 2
         else:
             window = np.sin(np.pi * np.clip(np.abs(along) / _BAND, 0, 1)) ** 2
-        used, spokes = window > 1e-6, kinds.ravel() == kind
+        used, spokes = window > _FAINT, kinds.ravel() == kind
         waves = window[used, None] * np.exp(2j * np.pi * np.outer(along[used], positions))
         magnitudes = np.abs(samples[..., used][:, spokes] @ waves).swapaxes(0, 1)
-        found[spokes] = magnitudes / np.maximum(np.linalg.norm(magnitudes, axis=(1, 2), keepdims=True), 1e-300)
+        found[spokes] = magnitudes / np.maximum(np.linalg.norm(magnitudes, axis=(1, 2), keepdims=True), _TINY)
     return found
 
 
@@ -68,10 +75,10 @@ class Likeness:
         amplitudes = np.repeat(np.sqrt(_SPECTRA), 2, -1)
         sizes, modes = np.linalg.eigh(amplitudes[..., None] * (waves.T @ waves) * amplitudes[..., None, :])
         modes = amplitudes[..., None] * modes
-        totals = np.maximum(np.trace(self._grams, axis1=1, axis2=2), 1e-300)
+        totals = np.maximum(np.trace(self._grams, axis1=1, axis2=2), _TINY)
         explained = np.sum(modes * ((waves.T @ self._grams @ waves)[:, None] @ modes), -2) / totals[:, None, None]
         variances = np.maximum(sizes, 0) + _NOISE_LEVELS[:, None, None, None]
-        left = np.maximum(1 - np.sum(explained / variances, -1), 1e-12)
+        left = np.maximum(1 - np.sum(explained / variances, -1), _BEST_FIT)
         costs = np.log(left) + np.log(variances / _NOISE_LEVELS[:, None, None, None]).sum(-1) / max(len(angles) - 1, 1)
         return min(float(costs.min(0).mean(0).min()), 0.0)
 
@@ -80,13 +87,13 @@ class Likeness:
         (even, odd), spread = self._parts, 2 * np.trace(self._grams.sum(0)) / len(self._grams[0])
         common = np.sum((even[one] - even[other]) ** 2)
         direct, mirrored = (common + np.sum((odd[one] - sign * odd[other]) ** 2) for sign in (1, -1))
-        return float(direct / max(spread, 1e-300)), float(mirrored / max(spread, 1e-300))
+        return float(direct / max(spread, _TINY)), float(mirrored / max(spread, _TINY))
 
     def best_step(self, numbers: Array) -> float:
         """The constant step, from 0 to pi, that best suits spokes with these numbers [spoke]."""
-        size = 1 << 16
+        size = _STEPS
         lags = np.subtract.outer(numbers, numbers).ravel() % size
         even, odd = (np.fft.fft(np.bincount(lags, gram.ravel(), size)).real for gram in self._grams)
         steps = np.arange(1, size // 2)
-        explained = odd[steps] + even[2 * steps % size] + 0.5 * odd[3 * steps % size]
+        explained = odd[steps] + even[2 * steps % size] + _THIRD_HARMONIC * odd[3 * steps % size]
         return 2 * np.pi * float(steps[explained.argmax()]) / size

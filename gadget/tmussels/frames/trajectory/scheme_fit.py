@@ -12,6 +12,16 @@ from tmussels.mrd.messages import Array
 
 _NO_FIT = -0.25  # a misfit above this is no evidence for a scheme
 _ALIKE = math.radians(4)  # schemes that stay closer than this give the same image
+_MODEL_ERROR, _CHANCE = 0.04, 3  # of misfit: what an imperfect model makes, and what chance does times the spokes
+_AS_GOOD = 0.25  # of those two together
+_CLOSED_BONUS = 1.5  # the same. Any small step fits smooth data, but only the right one ends where it began
+_FEWEST, _ROUND = 4, 0.9  # spokes, and the share of a cycle, for its ends to be compared
+_GRID = 1 << 16  # angles around the circle that count as different
+
+# The seam's gap: at most so many steps and some noise if it is closed, or more than as many and the mean of all pairs
+# if it is wide open; and so many times the other gap and some noise if the circle has the wrong length.
+_SEAM_STEPS, _SEAM_NOISE = 1.5, 0.1
+_WRONG_WAY, _WRONG_WAY_NOISE = 2.5, 0.02
 
 
 @dataclass(frozen=True)
@@ -24,16 +34,16 @@ class _Seam:
 
     @property
     def closed(self) -> bool:
-        return self.gap < 1.5 * self.step + 0.1
+        return self.gap < _SEAM_STEPS * self.step + _SEAM_NOISE
 
     @property
     def wide_open(self) -> bool:
-        return self.gap > 1.5 * self.step + 1
+        return self.gap > _SEAM_STEPS * self.step + 1
 
     @property
     def wrong_way(self) -> bool:
         """Half a circle and a whole one are equally smooth, and differ most clearly in how they end."""
-        return self.gap > 2.5 * self.other_gap + 0.02
+        return self.gap > _WRONG_WAY * self.other_gap + _WRONG_WAY_NOISE
 
 
 class SchemeFit:
@@ -41,15 +51,14 @@ class SchemeFit:
 
     def __init__(self, groups: list[list[Scheme]], likeness: Likeness, counts: Array) -> None:
         self._likeness, self._counts = likeness, counts
-        self._margin = 0.04 + 3 / len(counts)  # of misfit, that chance and an imperfect model can make
+        self._margin = _MODEL_ERROR + _CHANCE / len(counts)
         seams = {group[0]: seam for group in groups if (seam := self._seam(group[0]))}
         wrong = {scheme for scheme, seam in seams.items() if seam.wrong_way}
         self._groups, misfits = self._fit([group for group in groups if group[0] not in wrong] or groups)
         self._misfit = float(misfits.min())
-        # Any small step fits smooth data, but only the right one ends where it began.
-        costs = misfits / self._margin - [1.5 * (g[0] in seams and seams[g[0]].closed) for g in self._groups]
+        costs = misfits / self._margin - [_CLOSED_BONUS * (g[0] in seams and seams[g[0]].closed) for g in self._groups]
         self._excess = costs - costs.min()
-        self.best = self.within(0.25)[0]  # the likeliest group of those that fit as well as any
+        self.best = self.within(_AS_GOOD)[0]  # the likeliest group of those that fit as well as any
         self.fits = self._misfit < _NO_FIT
         self._choice = self.best[0]
         self._own_seam = seams.get(self._choice)
@@ -99,7 +108,7 @@ class SchemeFit:
         if not scheme.period:
             return None
         numbers, spokes = np.unique(scheme.numbers(self._counts), return_index=True)
-        if len(numbers) < 4 or np.ptp(numbers) + np.diff(numbers).min() < 0.9 * scheme.period:
+        if len(numbers) < _FEWEST or np.ptp(numbers) + np.diff(numbers).min() < _ROUND * scheme.period:
             return None
         step = max(self._likeness.gaps(*pair)[0] for pair in (spokes[:2], spokes[-2:]))
         ends = spokes[[0, -1]]
@@ -113,7 +122,7 @@ def distinct(running: list[Scheme], counts: Array) -> list[list[Scheme]]:
     groups: dict[bytes, list[Scheme]] = {}
     for scheme in running:
         angles = scheme.angles(counts)
-        turns = np.round((angles - angles[0]) / (2 * np.pi) * 65536).astype(int) % 65536
+        turns = np.round((angles - angles[0]) / (2 * np.pi) * _GRID).astype(int) % _GRID
         groups.setdefault(turns.tobytes(), []).append(scheme)
     return list(groups.values())
 

@@ -12,7 +12,7 @@ from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
 from tmussels.engine.operators.density import path_weights
 from tmussels.engine.operators.fourier import adjoint, forward, power
 from tmussels.frames.assembly.raw_frame import RawFrame
-from tmussels.frames.screening.damage import left_out
+from tmussels.frames.screening.damage import WILD, left_out
 from tmussels.frames.trajectory.path_shape import are_curved, central_hole
 from tmussels.mrd.messages import Array
 
@@ -24,21 +24,25 @@ _STEPS = 20  # of conjugate gradients
 _UNIT_BALL = {2: math.pi, 3: 4 / 3 * math.pi}
 
 
-def with_points(raw: RawFrame, k: Array, scale: Array) -> Array:
+def with_points(raw: RawFrame, k: Array, scale: Array) -> Array | None:
     """Lengthen the frame's samples and return their k, or else warn that its points were left out.
 
     k is [[partition,] spoke, sample, axis] in cycles per field of view, of which the stream's unit is `scale` [axis].
     """
-    places = np.concatenate([point.path(len(scale)) for point in raw.points]) * scale.astype(np.float32)
+    places = np.concatenate([point.path(len(scale)) for point in raw.points]) * scale
     values = np.concatenate([point.data[raw.live, point.first : point.first + point.kept] for point in raw.points], 1)
-    finite = np.isfinite(values).all(0)
-    if not (count := _missing_samples(k, places[finite]) if len(raw.partitions) == 1 else 0):
+    with np.errstate(all="ignore"):
+        is_sane = np.abs(values).max(0) / WILD <= np.abs(raw.samples[..., 0]).max()
+        usable = is_sane & (lengths(places) < np.abs(k).max())
+    if not (count := _missing_samples(k, places[usable]) if len(raw.partitions) == 1 else 0):
         raw.warnings.append(left_out(len(raw.points), "which each stay at one point and fill no gap in the spokes"))
-        return k
+        return None
+    if not usable.all():
+        raw.warnings.append(f"{np.sum(~usable)} single points were left out, which are absurd in value or place")
     inwards = k[:, :1] - np.arange(count, 0, -1, dtype=np.float32)[:, None] * (k[:, 1:2] - k[:, :1])
-    values = values[:, finite].conj() if raw.conjugated else values[:, finite]
+    values = values[:, usable].conj() if raw.conjugated else values[:, usable]
     raw.samples = np.concatenate(
-        [_predicted(raw.samples[0], k, values, places[finite], inwards)[None], raw.samples], -1
+        [_predicted(raw.samples[0], k, values, places[usable], inwards)[None], raw.samples], -1
     )
     raw.starts = raw.starts - count
     return np.concatenate([inwards, k], 1)
@@ -74,4 +78,5 @@ def _predicted(samples: Array, k: Array, values: Array, places: Array, wanted: A
         image, residual = image + step * direction, residual - step * change
         size, earlier = power(residual).sum(), size
         direction = residual + size / earlier * direction
-    return forward(image, wanted, canvas) * unit
+    with np.errstate(over="ignore"):
+        return np.nan_to_num(forward(image, wanted, canvas) * unit)

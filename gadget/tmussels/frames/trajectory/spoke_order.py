@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.frames.assembly.held import HeldFrame, Key
+from tmussels.frames.assembly.held import COUNTER_RANGE, HeldFrame, Key
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.screening.slice_position import same_plane
@@ -22,6 +22,8 @@ from tmussels.mrd.messages import Array
 _POOL = 160  # spokes that are compared at once
 _ENOUGH = 40  # spokes that tell a usual step from its unusual neighbours
 _MOST_TRIALS = 12  # frames of each slice after which the choice stands
+_RUNNING, _RUNNING_UNSETTLED = 3, 10  # margins of misfit, within which a scheme stays in the running
+_HALF_RANGE = COUNTER_RANGE // 2  # a counter beyond it has wrapped from below zero
 
 
 class SpokeOrder:
@@ -79,7 +81,7 @@ class SpokeOrder:
         if held.kept_from is not None and covered and limit.count > 2:
             cycles.insert(0, Cycle("line" if high > low else "arrival", limit.minimum * (high > low), limit.count))
         # A counter that starts well on has counted spokes that did not come here. One from 1 is a matter of taste.
-        counters = ["line", "arrival"] if 1 < low < 32768 and high > low else ["arrival", "line"]
+        counters = ["line", "arrival"] if 1 < low < _HALF_RANGE and high > low else ["arrival", "line"]
         return schemes(self._setting, [*counters, "frame", "scan"], cycles)
 
     def _warn_of_start(self, raw: RawFrame, counts: Array) -> None:
@@ -141,13 +143,15 @@ class SpokeOrder:
         if self._choice not in fit.best:
             self._choice = fit.best[0]
         if fit.fits:
-            near = {scheme for group in fit.within(3 if self.settled else 10) for scheme in group}
+            near = {
+                scheme for group in fit.within(_RUNNING if self.settled else _RUNNING_UNSETTLED) for scheme in group
+            }
             self._running = [scheme for scheme in self._running if scheme in near]
 
 
 def _unwrapped(lines: list[int], previous: int) -> Array:
     """Counters of 16 bits, continued past their wrap."""
-    return previous + np.cumsum((np.diff(lines, prepend=previous) + 32768) % 65536 - 32768)
+    return previous + np.cumsum((np.diff(lines, prepend=previous) + _HALF_RANGE) % COUNTER_RANGE - _HALF_RANGE)
 
 
 def _thinned(indices: Array, most: int) -> Array:

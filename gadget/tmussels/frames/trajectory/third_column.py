@@ -8,7 +8,7 @@ from enum import Enum
 
 import numpy as np
 
-from tmussels.frames.assembly.held import FEWEST_SAMPLES, HeldReadout
+from tmussels.frames.assembly.held import COUNTER_RANGE, FEWEST_SAMPLES, HeldReadout
 from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 
@@ -42,7 +42,7 @@ class Levels:
 
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._known = [0.0]  # rising
+        self._known: list[float] = []  # rising
         self._reach = self._wobble = 0.0  # the most so far: in the plane, and of a kz that stands still
         self._measured = 0
         self._shares: dict[int, tuple[float, float]] = {}
@@ -67,6 +67,8 @@ class Levels:
         for known in self._known[max(place - 1, 0) : place + 1]:
             if abs(known - level) <= tolerance:
                 return known
+        if 2 * abs(level) <= tolerance:  # as in a ball's flat spokes, whose others have no level
+            level = 0.0
         insort(self._known, level)
         return level
 
@@ -119,6 +121,8 @@ def whole_steps(levels: Array, step: float) -> Array | None:
     """Distinct kz levels [partition] in steps from the lowest, or None if they lie between such steps."""
     order = np.argsort(levels)
     gaps = np.diff(levels[order]) / step
+    if gaps.sum() >= COUNTER_RANGE or np.abs(gaps - gaps.round()).max() > _STILL:
+        return None
     steps = np.zeros(len(levels), int)
     steps[order[1:]] = np.cumsum(gaps.round())
-    return steps if np.abs(gaps - gaps.round()).max() <= _STILL else None
+    return steps
