@@ -139,7 +139,8 @@ def gather(held: HeldFrame, conjugate: bool, live: Array | None = None) -> RawFr
     if conjugate:
         np.conjugate(samples, out=samples)
     if turned is not None:
-        traj = (turned := turned[keep_partitions][:, keep])[0]
+        turned = turned[keep_partitions][:, keep]
+        traj, turned = turned[0], turned if len(turned) > 1 else None
     elif traj is not None and not keep.all():
         traj = traj[keep]
     renumbered = np.where(keep, np.cumsum(keep) - 1, -1)[places.spoke_of].tolist()
