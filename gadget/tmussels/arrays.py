@@ -17,8 +17,7 @@ from threadpoolctl import threadpool_limits
 from tmussels.engine.acquired import Array, Frame, Grid
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.operators.fourier import phasor
-from tmussels.engine.operators.rays import Rays
+from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.series import Series
 from tmussels.exceptions import InputError
 from tmussels.frames.trajectory.path_shape import are_parallel, kind_of
@@ -53,15 +52,15 @@ def reconstruct(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, 
 def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> Estimate:
     """The trajectory's errors alone, for use in another reconstruction."""
     correction, imager = _learn(ksp, coord, shape, settings)
-    found, view = correction.findings, imager.view
-    true_k, factors = np.array(np.asarray(coord)[..., ::-1], np.float32), np.ones(len(coord), np.complex64)
-    if found.shifts is not None and found.phases is not None and found.gains is not None:
-        true_k = Rays.of(view.own_units(true_k)).shifted(found.shifts) * np.array(view.extent[::-1], np.float32)
-        factors = (np.exp(-1j * found.phases) / found.gains).astype(np.complex64)
-    true_k += 0 if found.moves is None else found.moves
-    along = phasor(np.zeros(true_k.shape[:2]) if found.turns is None else -found.turns)
-    delay = dict(list(vars(found.delay).items())[: 3 if true_k.shape[-1] == 2 else 6])
-    return Estimate(delay, true_k[..., ::-1].copy(), factors, found.applied, not found.has_phase_maps, along)
+    found, written = correction.findings, correction.written(imager.view, imager.maps)
+    both = np.broadcast_to(written.factors, written.k.shape[:2])
+    # An alignment gives each spoke's factor at the centre of k-space.
+    factors = (
+        both[:, lengths(np.asarray(coord)[0]).argmin()].copy() if found.spokes else np.ones(len(both), np.complex64)
+    )
+    delay = dict(list(vars(found.delay).items())[: 3 if written.k.shape[-1] == 2 else 6])
+    true_k = written.k[..., ::-1].astype(np.float32)
+    return Estimate(delay, true_k, factors, found.applied, not found.has_phase_maps, both / factors[:, None])
 
 
 def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> "Linop":

@@ -148,7 +148,11 @@ class Settings:
         synonyms={"-": "minus", "-1": "minus", "+": "plus", "+1": "plus", "1": "plus"},
     )
     output: str = _setting(
-        "magnitude", "Output", "Pixel type: float32, complex64 or int16.", "magnitude", "complex", "integer"
+        "magnitude",
+        "Output",
+        "Pixel type: float32, complex64 or int16. phase sends float32 magnitudes, and their phase in radians as "
+        "a second series.",
+        *("magnitude", "complex", "integer", "phase"),
     )
     scale: str | float = _setting(
         "fixed",

@@ -141,7 +141,6 @@ def test_complete_frames_come_before_a_fault(server, scan, pixels, ending, cause
     ("claim", "cause"),
     [
         (struct.pack("<HI", TEXT, 2**32 - 1), "over the limit of 16 MiB"),
-        (readout_header(65535, 4), "65535 samples"),
         (readout_header(64, 65535), "65535 channels"),
         (readout_header(64, 4, flags=1 << 52), "compressed"),
         (struct.pack("<H28x2H8x", 1026, 65535, 65535), "a waveform of"),

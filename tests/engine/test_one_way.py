@@ -21,8 +21,8 @@ SCAN = PathScan(path="spokes", ordering="uniform180", matrix=96, spokes=151, coi
 WORN = GradientSystem(Axis(1.0, eddies=((-0.04, 90),)), Axis(2.0, eddies=((0.06, 120),)))
 
 
-def findings(scan, frame):
-    return Series(scan.kind, Grid(scan.shape), Settings()).reconstruct(frame).findings
+def result(scan, frame):
+    return Series(scan.kind, Grid(scan.shape), Settings()).reconstruct(frame)
 
 
 def curved_part(shifts):
@@ -36,10 +36,10 @@ def curved_part(shifts):
 def test_eddy_currents_are_found_whichever_way_the_spokes_travel(turn):
     scan = replace(SCAN, system=WORN)
     frame, rotation = scan.acquire(), unit_vectors(np.array([turn, turn + np.pi / 2])).astype(np.float32)
-    found = findings(scan, replace(frame, k=frame.k @ rotation))
+    found = result(scan, replace(frame, k=frame.k @ rotation))
     true = curved_part((scan.true_k() - scan.k()) @ rotation)
-    assert found.applied == ("align", "response")
-    assert np.linalg.norm(curved_part(found.moves) - true) < 0.5 * np.linalg.norm(true)
+    assert found.findings.applied == ("align", "response")
+    assert np.linalg.norm(curved_part(found.corrected().k - frame.k @ rotation) - true) < 0.5 * np.linalg.norm(true)
 
 
 @pytest.mark.parametrize("decay", [np.inf, 1500])
@@ -48,7 +48,7 @@ def test_delays_and_decay_are_not_taken_for_eddy_currents(seed, decay):
     scan = replace(SCAN, system=GradientSystem(Axis(3.0), Axis(-2.0)), phantom=random_phantom(seed, phase=1.5))
     frame = scan.acquire()
     fading = np.exp(-np.arange(frame.k.shape[1], dtype=np.float32) * scan.dwell / decay)
-    assert findings(scan, replace(frame, samples=frame.samples * fading)).applied == ("align",)
+    assert result(scan, replace(frame, samples=frame.samples * fading)).findings.applied == ("align",)
 
 
 def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():

@@ -76,4 +76,4 @@ def test_the_same_spokes_for_ever_pile_nothing_up():
 def test_full_frames_stand_alone():
     scan = replace(SCANS[0], spokes=55, frames=2)
     running = series(scan)
-    assert not any(running.reconstruct(scan.acquire(frame)).findings.temporal for frame in range(2))
+    assert not any(running.reconstruct(scan.acquire(frame)).findings.fit.temporal for frame in range(2))

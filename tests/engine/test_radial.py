@@ -40,7 +40,7 @@ def test_the_default_gives_the_image_of_the_true_trajectory(name):
     scan = replace(SCAN, **HARD[name])
     result = series(scan).reconstruct(scan.acquire())
     assert error(result.image, scan.truth()) < 1.12 * oracle_error(scan)
-    assert np.abs(result.findings.shifts - scan.shifts()).mean() < 0.06
+    assert np.abs(result.findings.spokes.shifts - scan.shifts()).mean() < 0.06
     assert "align" in result.findings.applied
 
 
@@ -48,7 +48,7 @@ def test_the_image_has_the_objects_scale_and_the_report_its_errors():
     result = series(SCAN).reconstruct(SCAN.acquire())
     assert error(result.image, SCAN.truth()) < 0.04
     assert astuple(result.findings.delay) == pytest.approx(astuple(EDDY.delay), abs=0.02)
-    assert result.findings.eddy_phase == pytest.approx(EDDY.phase, abs=0.02)
+    assert result.findings.spokes.eddy_phase == pytest.approx(EDDY.phase, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_asking_to_compare_adds_the_low_rank_picture_and_changes_no_pixel():
     plain, compared = (series(SCAN, uncorrected=flag).reconstruct(SCAN.acquire()) for flag in (False, True))
     assert np.array_equal(plain.image, compared.image)
     assert compared.findings.applied == ("align",)
-    assert len(compared.findings.phase_maps) == compared.findings.segments.max() + 1 == 8
+    assert len(compared.findings.segments.phase_maps) == compared.findings.segments.index.max() + 1 == 8
 
 
 @pytest.mark.parametrize("change", ["a moving marker", "another contrast"])

@@ -9,10 +9,11 @@ from support.played import SYSTEM
 from tmussels.engine.acquired import Grid
 from tmussels.engine.errors.response import attempt
 from tmussels.engine.errors.response.directions import Directions
-from tmussels.engine.errors.response.filters import FilterBank, mixes
+from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.prior import WIDTHS, first_widths
 from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.response.witness import NOTHING_SHOWN
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -67,7 +68,7 @@ def test_a_volumes_delay_along_z_is_found():
 def test_perfect_gradients_are_left_alone_and_the_findings_say_so(name, snr):
     scan = replace(SCANS[name], snr=snr)
     [result] = results(scan)
-    assert (result.findings.applied, result.findings.undetermined) == ((), (attempt.NOTHING_SHOWN,))
+    assert (result.findings.applied, result.findings.undetermined) == ((), (NOTHING_SHOWN,))
     np.testing.assert_array_equal(result.image, results(scan, method="none")[0].image)
 
 
@@ -127,21 +128,23 @@ def test_an_inward_spiral_that_seems_far_off_is_left_alone_with_a_warning(limit,
 
 def test_the_strains_are_those_of_the_path_under_each_filter():
     frame = SCANS["spiral-in, one coil"].acquire()
-    bank, window = FilterBank(frame.k.shape[1], frame.dwell), Window(frame.samples[0], frame.k, frame.k, 20, (1, 1))
-    prior = Prior(bank, 2)
-    values = np.random.default_rng(0).normal(size=prior.widths.shape) * (bank.families != "bandwidth") * 0.1
-    shifts = Response(bank, values * prior.widths).errors(window.nominal)[0].reshape(-1, 2)[window.kept]
+    bank, window = (
+        FilterBank(frame.k.shape[1], frame.dwell, frame.axes),
+        Window(frame.samples[0], frame.k, frame.k, 20, (1, 1)),
+    )
+    values = np.random.default_rng(0).normal(size=WIDTHS.shape) * (FAMILIES != "bandwidth") * 0.1 * WIDTHS
+    shifts = Response.seen(bank, values).errors(window.nominal)[0].reshape(-1, 2)[window.kept]
     weights = np.sqrt(window.importance)[:, None]
     linear = np.linalg.lstsq(window.nominal.reshape(-1, 2)[window.kept] * weights, shifts * weights, rcond=None)[0]
     expected = np.einsum("ab,mab->m", linear, mixes(2)) / 2
-    found = values.ravel() @ Directions(bank, prior, window, (2, 2, 1)).strains
+    found = values.ravel() @ Directions(bank, window, (2, 2, 1)).strains
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
 
 
 def test_the_first_filter_is_a_shift_in_time():
     times = np.arange(300.0)
-    bank = FilterBank(len(times), dwell=2.0)
-    strengths = np.zeros(Prior(bank, 2).widths.shape)
+    bank = FilterBank(len(times), 2.0, np.eye(2, 3))
+    strengths = np.zeros(first_widths(2).shape)
     strengths[0, 0] = 1
 
     def path(times):
@@ -157,7 +160,7 @@ def test_the_first_filter_is_a_shift_in_time():
 def test_readouts_are_filtered_together_as_each_is_alone(name, odd_one):
     k = SCANS[name].k().astype(np.float32)
     k[1] += odd_one * np.sin(np.arange(k.shape[1]) / 9)[:, None]  # no turn of the others
-    bank = FilterBank(k.shape[1], 2.5)
-    strengths = np.random.default_rng(0).normal(size=(3, 2, len(bank.families)))
+    bank = FilterBank(k.shape[1], 2.5, np.eye(2, 3))
+    strengths = np.random.default_rng(0).normal(size=(3, 2, len(FAMILIES)))
     alone = np.concatenate([bank.mixed(readout[None], strengths) for readout in k], 1)
     np.testing.assert_allclose(bank.mixed(k, strengths), alone, atol=2e-3)

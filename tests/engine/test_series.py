@@ -71,7 +71,7 @@ def test_short_frames_borrow_spokes_for_the_maps_but_not_for_the_image():
     last = results[-1]
     assert [frame for frame, result in enumerate(results) if result.findings.learnt] == [0, 1, 3, 7]  # as spokes double
     assert error(last.image, truth) < 1.1 * perfect_error(scan)
-    assert last.findings.shifts == pytest.approx(scan.shifts(9), abs=0.06)
+    assert last.findings.spokes.shifts == pytest.approx(scan.shifts(9), abs=0.06)
     # Earlier spokes would show the marker where it used to be.
     moved = np.abs(truth) - np.abs(scan.truth(8))
     assert np.vdot(np.abs(last.image) - np.abs(scan.truth(8)), moved) / np.vdot(moved, moved) > 0.8

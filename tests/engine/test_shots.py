@@ -33,7 +33,7 @@ def test_the_phases_go_with_no_counter_and_no_calibration(name):
     frame = replace(scan.acquire(), shots=None)
     result = series(scan, frame.kind).reconstruct(frame)
     assert "lowrank" in result.findings.applied
-    assert np.array_equal(result.findings.segments, scan.shot_of(len(frame.k)))
+    assert np.array_equal(result.findings.segments.index, scan.shot_of(len(frame.k)))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, frame.kind)
     assert not result.findings.warnings
 
@@ -42,7 +42,7 @@ def test_arms_that_passed_for_one_shot_are_parted_again(monkeypatch):
     scan = PathScan(**COMMON, spokes=6, shots=6)
     monkeypatch.setattr(path, "shots_by_centres", lambda *_: (np.array([0, 1, 1, 1, 1, 1]), np.zeros(2)))
     result = series(scan, "path").reconstruct(scan.acquire())
-    assert result.findings.segments.tolist() == list(range(6))
+    assert result.findings.segments.index.tolist() == list(range(6))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "path")
 
 

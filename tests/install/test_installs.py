@@ -56,11 +56,11 @@ def test_pip_install_gives_the_demo_and_the_chains(installed, tmp_path):
 def test_the_extras_turn_a_siemens_file_and_its_sequence_into_dicom(installed, tmp_path):
     scripts, requirement = installed
     recon = (scripts / "tmussels", "recon", REAL_SCAN, "--trajectory", REAL_SCAN.with_suffix(".seq"), "-o", "dicom/")
-    assert "-m pip install pypulseq" in attempt(*recon, cwd=tmp_path).stdout
+    assert "-m pip install twixtools" in attempt(*recon, cwd=tmp_path).stdout
     url = requirement if isinstance(requirement, str) else requirement.as_uri()
     run(scripts / "pip", "install", f"gadgetron-tmussels[siemens,pulseq] @ {url}")
     run(*recon, cwd=tmp_path)
     (image,) = map(pydicom.dcmread, (tmp_path / "dicom").iterdir())
     assert image.pixel_array.shape == (256, 256) and image.PixelSpacing == [1, 1]
-    assert image.ImageOrientationPatient == [0, 0, 1, 0, 1, 0]
+    assert image.ImageOrientationPatient == [0, 0, -1, 0, -1, 0]
     assert image.pixel_array[96:160, 96:160].mean() > 10 * image.pixel_array[:16, :16].mean()

@@ -29,7 +29,7 @@ def test_version_1_has_these_fields(tmp_path):
         **{"applied": ["align", "lowrank"], "learnt": True, "failed": False, "residual": 0.04, "seconds": 0.1},
         "delay": {"xx": 1.5, "yy": 1.0, "xy": -0.5},
         **{"delay_us": None, "bart_q": "1.0000:1.5000:-0.5000", "undetermined": []},
-        **{"noise": 0.0, "temporal": False},
+        **{"noise": 0.0, "temporal": False, "departs": False},
         "eddy_phase": {"x": 0.4, "y": -0.2},
         "timings": {"align": 0.02, "sense": 0.05},
         "warnings": ['a "dead" channel \N{DEGREE SIGN}'],
@@ -49,7 +49,8 @@ def test_a_volume_has_z_terms_microseconds_and_one_summary(tmp_path):
     }
     assert [{name: frame[name] for name in found} for frame in content["frames"]] == [found] * 3
     whole = {"matrix": [8, 8, 3], "images": 1, "failed": 0, "angles": None, "applied": {"response": 1}}
-    assert content["summary"] == [{**found, **whole, "delay_spread": 0}]
+    shared = {"response": None, "departing": 0, "first_departing": []}
+    assert content["summary"] == [{**found, **whole, **shared, "delay_spread": 0}]
 
 
 def test_numpy_numbers_and_nan_give_strict_json(tmp_path):

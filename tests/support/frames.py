@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmussels.engine.results import Course, Delay, Findings
+from tmussels.engine.results import Course, Delay, Findings, Fit, Segments, Spokes
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.mrd.messages import IMAGE_HEAD, PIXEL_TYPES, Image, blank_head
 from tmussels.simulator.geometry import Geometry
@@ -34,20 +34,18 @@ def disc(size=32, background=0.0):
     return np.where(np.hypot(x, y) < size / 4, 1, background).astype(np.float32)
 
 
-def full_findings(spokes=21, segments=4, **changes):
+def full_findings(n_spokes=21, n_segments=4, **changes):
     """Findings with every optional part."""
-    angles = np.arange(spokes) * 2 * np.pi / spokes
+    angles = np.arange(n_spokes) * 2 * np.pi / n_spokes
+    shifts = np.column_stack([np.cos(angles), np.sin(angles)]) @ [[1.5, -0.5], [-0.5, 1.0]]
+    maps = np.random.default_rng(0).normal(0, 0.3, (n_segments, 24, 24))
     fields = {
         "applied": ("align", "lowrank"),
         "delay": Delay(1.5, 1.0, -0.5),
         "learnt": True,
-        "residual": 0.04,
-        "angles": angles,
-        "shifts": np.column_stack([np.cos(angles), np.sin(angles)]) @ [[1.5, -0.5], [-0.5, 1.0]],
-        "phases": 0.1 + 0.4 * np.cos(angles) - 0.2 * np.sin(angles),
-        "segments": np.arange(spokes) * segments // spokes,
-        "phase_maps": np.random.default_rng(0).normal(0, 0.3, (segments, 24, 24)),
-        "singular_values": 0.8 ** np.arange(16 * segments),
+        "fit": Fit(residual=0.04),
+        "spokes": Spokes(angles, shifts, 0.1 + 0.4 * np.cos(angles) - 0.2 * np.sin(angles)),
+        "segments": Segments(np.arange(n_spokes) * n_segments // n_spokes, maps, 0.8 ** np.arange(16 * n_segments)),
         "timings": {"align": 0.02, "sense": 0.05},
     }
     return Findings(**{**fields, **changes})
@@ -56,11 +54,12 @@ def full_findings(spokes=21, segments=4, **changes):
 def response_findings(**changes):
     """Findings of a path or a volume: a response, and nothing for single readouts."""
     times = 2.5 * np.arange(2000)
+    shift = np.column_stack([-0.5 * np.minimum(times / 900, 1), 0.1 * np.sin(times / 700) ** 2])
     fields = {
         "applied": ("response",),
         "delay": Delay(xx=-1.0, yy=-0.5, zz=-0.8, xy=0.1, yz=0.2),
         "dwell": 2.5,
-        "course": Course(times, -0.5 * np.minimum(times / 900, 1), 0.1 * np.sin(times / 700) ** 2, times / 2e4),
+        "course": Course(times, np.tile([1.0, 0.0], (len(times), 1)), shift, times / 2e4),
         "undetermined": ("slow eddy currents",),
         "timings": {"response": 0.5},
     }

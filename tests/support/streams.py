@@ -95,8 +95,11 @@ class Stream:
         seen, handed, taken = [] if into is None else into, [], 0
 
         class StandIn:
-            def __init__(self, kind, grid, settings):
+            def __init__(self, kind, grid, settings, shared):
                 self.grid = grid
+
+            def study(self, data):
+                pass
 
             def images(self, data):
                 handed[:] = self, data

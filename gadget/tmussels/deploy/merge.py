@@ -12,7 +12,7 @@ from tmussels.frames.images.brightness import fit_factor, window, window_attribu
 from tmussels.logs import announce
 from tmussels.mrd.attributes import read_attributes, write_attributes
 from tmussels.mrd.header import parse_header
-from tmussels.mrd.messages import Image
+from tmussels.mrd.messages import Image, ImageType
 from tmussels.mrd.protocol import CLOSE
 from tmussels.mrd.wire import Reader, encode
 
@@ -39,7 +39,7 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
     With `fit`, the factor that each worker applied gives way to one that puts the first frame into 12 bits.
     """
     ordered = sorted(images, key=lambda image: [int(image.head[name]) for name in _ORDER])
-    first = next((image for image in ordered if image.data.any()), ordered[0])
+    first = next((image for image in ordered if image.data.any() and not _is_phase(image)), ordered[0])
     first_frame = _frame(first)
     unscaled = np.stack([image.data for image in ordered if _frame(image) == first_frame]) / _factor(first)
     factor = (fit and fit_factor(unscaled)) or _factor(first)
@@ -52,9 +52,14 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
         last_numbers[series] = max(int(head["image_index"]), last_numbers.get(series, 0) + 1)
         head["image_index"] = (last_numbers[series] - 1) % 65535 + 1
         number = {"GADGETRON_ImageNumber": [str(head["image_index"])]}
-        attributes = write_attributes(read_attributes(image.attributes) | shared | number)
+        scale, gain = ({}, 1.0) if _is_phase(image) else (shared, factor / _factor(image))
+        attributes = write_attributes(read_attributes(image.attributes) | scale | number)
         head["attribute_string_len"] = len(attributes)
-        yield Image(head, image.data * np.float32(factor / _factor(image)), attributes)
+        yield Image(head, image.data * np.float32(gain), attributes)
+
+
+def _is_phase(image: Image) -> bool:
+    return bool(image.head["image_type"] == ImageType.PHASE)
 
 
 def _factor(image: Image) -> float:

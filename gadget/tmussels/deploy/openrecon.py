@@ -53,10 +53,10 @@ def description() -> dict[str, Any]:
 
 
 def _injectable(parameter: dict[str, Any]) -> dict[str, Any]:
-    """Complex pixels need the injector `compleximage`, and a label names only one."""
+    """Complex pixels and phases need other injectors, and a label names only one."""
     if parameter["id"] != "output":
         return parameter
-    return {**parameter, "values": [value for value in parameter["values"] if value["id"] != "complex"]}
+    return {**parameter, "values": [value for value in parameter["values"] if value["id"] not in ("complex", "phase")]}
 
 
 def label() -> str:

@@ -42,6 +42,23 @@ class Frame:
     girf: Girf | None = None
     directions: Array | None = None  # [k's axis, the magnet's axis], unit vectors; by default they are the same
     shots: Array | None = None  # [readout], the counter that may tell them apart
+    channels: Array | None = None  # [coil], their rising numbers among the receiver's, if some were left out
+
+    @property
+    def channel_numbers(self) -> Array:
+        return np.arange(self.samples.shape[-3]) if self.channels is None else self.channels
+
+    @property
+    def axes(self) -> Array:
+        """k's axes in the magnet's, [axis, 3]."""
+        return (np.eye(3) if self.directions is None else self.directions)[: self.k.shape[-1]]
+
+    @property
+    def energy(self) -> float:
+        """Of the samples, from a few readouts."""
+        count = self.samples.shape[-2]
+        some = self.samples[..., :: count // 32 | 1, :]
+        return sum(float(np.square(np.abs(part), dtype=float).sum()) for part in some) * count / some.shape[-2]
 
 
 @dataclass(frozen=True, kw_only=True)

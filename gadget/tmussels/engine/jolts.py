@@ -21,12 +21,12 @@ EXPLAINED = 0.06  # an excess below which the phase maps have accounted for a st
 
 
 def has_jolt(frame: Frame, findings: Findings) -> bool:
-    if frame.kind != "radial" or len(frame.k) < FEWEST_SPOKES or findings.shifts is None or findings.angles is None:
+    if len(frame.k) < FEWEST_SPOKES or not (spokes := findings.spokes):
         return False
-    if np.cos(np.diff(findings.angles)).min() < np.cos(WIDEST_TURN):
+    if np.cos(np.diff(spokes.angles)).min() < np.cos(WIDEST_TURN):
         return False
     rays = Rays.of(frame.k)
-    shifts, directions = findings.shifts * rays.spacing, unit_vectors(rays.angles)
+    shifts, directions = spokes.shifts * rays.spacing, unit_vectors(rays.angles)
     near = rays.near_centre(REACH + 2)
     radius = np.abs(rays.along[:, near] + (shifts * directions).sum(1, keepdims=True))
     # Magnitudes hardly change with a spoke's phase or a small shift. The window favours edges.
@@ -36,6 +36,6 @@ def has_jolt(frame: Frame, findings: Findings) -> bool:
     projections /= np.linalg.norm(projections, axis=1, keepdims=True) + 1e-300
     steps, wider = (np.linalg.norm(projections[apart:] - projections[:-apart], axis=1) for apart in (1, 3))
     least = np.maximum(LEAST_STEP + PER_CYCLE * lengths(np.diff(shifts, axis=0)), UNUSUAL * np.quantile(steps, 0.95))
-    if findings.has_phase_maps and findings.segments is not None and findings.excess < EXPLAINED:
-        least[np.diff(findings.segments) != 0] = np.inf
+    if findings.has_phase_maps and findings.segments and findings.fit.excess < EXPLAINED:
+        least[np.diff(findings.segments.index) != 0] = np.inf
     return bool((np.minimum(steps[1:-1], wider) > least[1:-1]).any())  # one odd spoke is no movement

@@ -1,5 +1,6 @@
 """What comes out of a reconstruction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,51 +25,94 @@ class Course:
     """The error along one readout."""
 
     times: Array  # [sample], since the first sample; in microseconds or, if the dwell time is not known, in samples
-    along: Array  # [sample], true minus nominal k in the direction of travel, cycles per field of view
-    across: Array  # [sample], the length of the rest of that shift
+    directions: Array  # [sample, axis], of travel
+    shift: Array  # [sample, axis], true minus nominal k, cycles per field of view
     phase: Array  # [sample], radians
+
+    @property
+    def along(self) -> Array:
+        """The shift [sample] in the direction of travel."""
+        return (self.shift * self.directions).sum(1)
+
+    @property
+    def across(self) -> Array:
+        """The length [sample] of the rest of it."""
+        return np.linalg.norm(self.shift - self.along[:, None] * self.directions, axis=1)
 
 
 @dataclass(frozen=True)
-class Findings:
-    """What was found in one image's data, and what was done about it."""
+class GradientDelays:
+    """The scan's one response, as delays of the magnet's (x, y, z) with the sign of `Delay`; NaN for one not used."""
 
-    applied: tuple[str, ...] = ()  # stages that shaped the image: "girf", "align", "response", "lowrank", "tracr"
-    delay: Delay = field(default_factory=Delay)
-    learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
-    residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
+    microseconds: tuple[float, ...]
+    errors: tuple[float, ...]  # standard errors
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well an image explains its data."""
+
+    residual: float = 0.0  # what it leaves unexplained, as a share of the weighted data's norm
     noise: float = 0.0  # the noise's share of that norm
-    temporal: bool = False  # the image drew on the frames before it
-    angles: Array | None = None  # [spoke], direction of travel in radians
-    shifts: Array | None = None  # [spoke, (x, y)], readout samples, true minus nominal
-    phases: Array | None = None  # [spoke], radians
-    gains: Array | None = None  # [spoke], the factor by which its samples were too large
-    moves: Array | None = None  # shaped like k and in its unit: what varies along the readouts, beyond `shifts`
-    turns: Array | None = None  # [..., readout, sample], radians: the same beyond `phases`
-    each: tuple["Findings", ...] = ()  # of each partition, in a stack that turns them
-    has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
-    segments: Array | None = None  # [spoke], the segment that each belongs to
-    phase_maps: Array | None = None  # [segment, y, x], radians, coarse, across the field of view
-    singular_values: Array | None = None  # of the block-Hankel matrix, falling, over the largest
-    dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
-    course: Course | None = None  # where the gradients' response was fitted or given
-    undetermined: tuple[str, ...] = ()  # what the data could not show, and so stayed at zero, in words
-    timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
-    warnings: tuple[str, ...] = ()
+    temporal: bool = False  # it drew on the frames before it
 
     @property
     def excess(self) -> float:
         """The part of the residual that noise does not account for."""
         return float(np.sqrt(max(self.residual**2 - self.noise**2, 0)))
 
+
+@dataclass(frozen=True)
+class Spokes:
+    """The errors of straight readouts, each as a whole."""
+
+    angles: Array  # [spoke], direction of travel in radians
+    shifts: Array  # [spoke, (x, y)], readout samples, true minus nominal
+    phases: Array  # [spoke], radians
+
     @property
-    def eddy_phase(self) -> tuple[float, float] | None:
-        """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the readouts' phases."""
-        if self.angles is None or self.phases is None:
-            return None
+    def eddy_phase(self) -> tuple[float, float]:
+        """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the phases."""
         terms = np.stack([np.cos(self.angles), np.sin(self.angles), np.ones(len(self.angles))], 1)
         x, y, _ = np.linalg.lstsq(terms, self.phases, rcond=1e-6)[0]
         return float(x), float(y)
+
+
+@dataclass(frozen=True)
+class Segments:
+    """What the low-rank correction saw."""
+
+    index: Array  # [readout], the segment that each belongs to
+    phase_maps: Array  # [segment, y, x], radians, coarse, across the field of view
+    singular_values: Array  # of the block-Hankel matrix, falling, over the largest
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is told of one image. Its correction is in `Result.corrected`."""
+
+    applied: tuple[str, ...] = ()  # stages that shaped the image: "girf", "align", "response", "lowrank", "tracr"
+    delay: Delay = field(default_factory=Delay)
+    dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
+    gradients: GradientDelays | None = None  # of the whole scan, so far
+    departs: bool = False  # its data contradict the scan's response, so it has errors of its own
+    learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
+    fit: Fit = field(default_factory=Fit)
+    spokes: Spokes | None = None
+    segments: Segments | None = None
+    course: Course | None = None  # where the gradients' response was fitted or given
+    has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
+    undetermined: tuple[str, ...] = ()  # what the data could not show, and so stayed at zero, in words
+    timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """A frame's correction, as far as a trajectory and its samples can hold it."""
+
+    k: Array  # shaped like the frame's, and in its unit: where the samples really lie
+    factors: Array  # [[partition,] readout, 1 or sample], complex64, which take phases and gains off the samples
 
 
 @dataclass(frozen=True)
@@ -78,3 +122,4 @@ class Result:
     image: Array  # [[z,] y, x], complex64
     findings: Findings
     uncorrected: Array | None = None  # on the same scale; only with the setting `uncorrected`
+    corrected: Callable[[], Corrected] | None = None

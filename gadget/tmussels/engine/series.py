@@ -1,7 +1,7 @@
 """Learn, follow, and learn again: the one loop for every kind of scan."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.account import with_moves
 from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.history import History
-from tmussels.engine.kinds.base import new_kind
+from tmussels.engine.kinds.base import Shared, new_kind
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.results import Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
-from tmussels.engine.verdict import verdict
 from tmussels.settings import Settings
 from tmussels.threads import limit_blas
 
@@ -23,70 +22,98 @@ WORSE_IN_TIME = 2.0  # where frames draw on their past, whose residual rises and
 CHANGED = 0.3  # of its blurred magnitude
 
 
+@dataclass(frozen=True)
+class _Step:
+    """A frame that has been studied."""
+
+    given: Frame
+    frame: Frame  # where a measured response puts it
+    told: Callable[[Findings], Findings]  # adds that to the findings
+    guide: Frame
+    pool: Frame
+    learns: bool
+    stopwatch: Stopwatch
+
+
 class Series:
     """The frames of one slice or volume and one echo, one after another."""
 
-    def __init__(self, kind: str, grid: Grid, settings: Settings) -> None:
+    def __init__(self, kind: str, grid: Grid, settings: Settings, shared: Shared | None = None) -> None:
         limit_blas()
-        self.kind, self._history = new_kind(kind, Canvas.of(grid), settings), History()
+        shared = shared or Shared()
+        self.kind, self._history = new_kind(kind, Canvas.of(grid), settings, shared), History()
+        self._studied: _Step | None = None
         self._adaptive = settings.learn == "auto"
         self._period = 1 if settings.learn == "each" else settings.learn if isinstance(settings.learn, int) else 0
         self._frames = 0
         self._taught = (0, 0)  # the channels and readouts that were last learnt from
         self._standard: tuple[Array, float] | None = None  # that frame's blurred image and residual
-        plain = replace(settings, method="none", uncorrected=False)
-        self._baseline = Series(kind, grid, plain) if settings.uncorrected else None
+        plain, apart = replace(settings, method="none", uncorrected=False), Shared(slice=shared.slice.uncorrected)
+        self._baseline = Series(kind, grid, plain, apart) if settings.uncorrected else None
 
     def reconstruct(self, frame: Frame) -> Result:
         """For a frame that gives one image."""
         (result,) = self.images(frame)
         return result
 
+    def study(self, frame: Frame) -> None:
+        """Let the next frame add to the scan's response now, so that the frames that came with it can all use that."""
+        self._studied = self._step(frame)
+
     def images(self, frame: Frame) -> Iterator[Result]:
         """One result or, for a stack, one for each slice in order of position."""
-        stopwatch, plain = Stopwatch(), self._baseline.images(frame) if self._baseline else None
-        frame, told = self._told(frame)
-        for result in self.kind.images(frame, self._estimate(frame, stopwatch), stopwatch):
+        step, plain = self._step(frame), self._baseline.images(frame) if self._baseline else None
+        for result in self.kind.images(step.frame, self._estimate(step), step.stopwatch):
             if self.kind.one_image and self._stale(result):
-                (result,) = self.kind.images(frame, self._start_over(self.kind.guide(frame), stopwatch), stopwatch)
+                (result,) = self.kind.images(step.frame, self._start_over(step.guide, step.stopwatch), step.stopwatch)
                 self._stale(result)
-            findings = told(result.findings)
-            doubts = verdict(findings, frame, self.kind.settings)
-            findings = replace(findings, warnings=(*self.kind.imager.coils.warnings, *findings.warnings, *doubts))
-            yield Result(result.image, findings, next(plain).image if plain else None)
+            findings, shared = step.told(result.findings), self.kind.shared.scan.conclusion
+            doubts = filter(None, [self.kind.doubt(step.frame, findings)])
+            warnings = (*self.kind.imager.coils.warnings, *findings.warnings, *doubts)
+            findings = replace(findings, warnings=warnings, gradients=shared.delays if shared else None)
+            yield replace(result, findings=findings, uncorrected=next(plain).image if plain else None)
 
     def correction(self, frame: Frame) -> Correction:
         """The errors alone, of a frame that gives one image."""
-        frame, told = self._told(frame)
-        found = self._estimate(frame, Stopwatch())
-        return replace(found, findings=told(found.findings))
+        found = self._estimate(step := self._step(frame))
+        return replace(found, findings=step.told(found.findings))
+
+    def _step(self, given: Frame) -> _Step:
+        """Study a frame if the setting or the data call for learning anew, unless that has been done."""
+        studied, self._studied = self._studied, None
+        if studied and studied.given is given:
+            return studied
+        (frame, told), stopwatch = self._told(given), Stopwatch()
+        guide = self.kind.guide(frame)
+        size = self.kind.pool_size(guide)
+        pool, due = self._history.add(guide, size), bool(self._period) and self._frames % self._period == 0
+        if due and self._frames:
+            self.kind.witness.forget()
+        self._frames += 1
+        channels, readouts = self._taught
+        # A short first frame had few readouts to learn from, so it learns again whenever they have doubled.
+        outgrown = readouts < size / 1.5 and len(pool.k) >= min(2 * readouts, size)
+        if learns := due or outgrown or len(pool.samples) != channels:
+            self.kind.study(pool, len(guide.k), stopwatch)
+        return _Step(given, frame, told, guide, pool, learns, stopwatch)
 
     def _told(self, frame: Frame) -> tuple[Frame, Callable[[Findings], Findings]]:
         """The frame where a measured response puts it, and how that adds to the findings."""
         if not frame.girf or self.kind.settings.method == "none":
             return frame, lambda findings: replace(findings, dwell=frame.dwell)
-        view, n_axes = self.kind.view, frame.k.shape[-1]
-        k, directions = view.own_units(frame.k), np.eye(3) if frame.directions is None else frame.directions
-        moves = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, directions[:n_axes]).reshape(
-            k.shape
-        )
-        moved = replace(frame, k=(k + moves) * np.array(view.extent[::-1], np.float32))
-        return moved, lambda findings: with_moves(replace(findings, dwell=frame.dwell), "girf", view, k, moves)
+        k = self.kind.view.own_units(frame.k)
+        moves = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, frame.axes).reshape(k.shape)
+        moved = replace(frame, k=(k + moves) * np.array(self.kind.view.extent[::-1], np.float32))
+        return moved, lambda findings: with_moves(replace(findings, dwell=frame.dwell), "girf", k, moves)
 
-    def _estimate(self, frame: Frame, stopwatch: Stopwatch) -> Correction:
-        """Carry the last frame's errors forward or, where the setting or the data call for it, learn anew."""
-        guide = self.kind.guide(frame)
-        size = self.kind.pool_size(guide)
-        pool, due = self._history.add(guide, size), self._period and self._frames % self._period == 0
-        self._frames += 1
-        channels, readouts = self._taught
-        # A short first frame had few readouts to learn from, so it learns again whenever they have doubled.
-        outgrown = readouts < size / 1.5 and len(pool.k) >= min(2 * readouts, size)
-        if due or outgrown or len(pool.samples) != channels:
-            return self._learn(pool, len(guide.k), stopwatch) or self._start_over(guide, stopwatch)
-        with stopwatch("track"):
-            followed = self.kind.follow(pool, len(guide.k))
-        return followed or self._start_over(guide, stopwatch)
+    def _estimate(self, step: _Step) -> Correction:
+        """Finish learning, or carry the last frame's errors forward."""
+        if step.learns:
+            found = self._learn(step.pool, len(step.guide.k), step.stopwatch)
+        else:
+            with step.stopwatch("track"):
+                found = self.kind.follow(step.pool, len(step.guide.k))
+        return found or self._start_over(step.guide, step.stopwatch)
 
     def _learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
         self._taught, self._standard = (len(pool.samples), len(pool.k)), None
@@ -96,7 +123,8 @@ class Series:
     def _start_over(self, guide: Frame, stopwatch: Stopwatch) -> Correction:
         """Something has moved, so earlier readouts would mislead."""
         self._history = History()
-        found = self._learn(self._history.add(guide, self.kind.pool_size(guide)), len(guide.k), stopwatch)
+        self.kind.study(pool := self._history.add(guide, self.kind.pool_size(guide)), len(guide.k), stopwatch)
+        found = self._learn(pool, len(guide.k), stopwatch)
         assert found, "nothing was borrowed"
         return found
 
@@ -105,10 +133,10 @@ class Series:
 
         Maps that were learnt from little signal fit no worse when it returns, so the picture is compared too.
         """
-        blurred, residual = np.abs(result.image), result.findings.residual
+        blurred, residual = np.abs(result.image), result.findings.fit.residual
         for axis, count in enumerate(blurred.shape):
             blurred = np.add.reduceat(blurred, np.arange(0, count, max(count // 12, 1)), axis, float)
         self._standard = first_blurred, first_residual = self._standard or (blurred, residual)
         changed = np.linalg.norm(blurred - first_blurred) > CHANGED * np.linalg.norm(first_blurred)
-        worse = WORSE_IN_TIME if result.findings.temporal else WORSE
+        worse = WORSE_IN_TIME if result.findings.fit.temporal else WORSE
         return self._adaptive and bool(changed or residual > worse * first_residual + 0.005)

@@ -1,14 +1,14 @@
 """Whether an image can be trusted: it must explain its data, as far as their noise allows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from tmussels.engine.acquired import Frame, Stack
-from tmussels.engine.jolts import has_jolt
+from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
 from tmussels.engine.operators.fourier import power
-from tmussels.engine.results import Findings
-from tmussels.settings import Settings
+from tmussels.engine.results import Findings, Fit
 
 # Pairs of the share of the data left unexplained beyond their noise, and the residual over the noise; either warns.
 # A beating heart leaves 0.16 at 1.7 times the noise.
@@ -24,42 +24,33 @@ MOVED = "the subject moved or the signal changed during the frame; try shorter f
 DELAYED = "the echoes lie too far from the centre of k-space to be corrected; check the trajectory and the timing"
 ALIASED = "the image may be aliased, as the frame has too few readouts near the centre of k-space; use more in each"
 UNKNOWN = "the subject moved, or the trajectory does not match the data; check it, or repeat the scan"
+OFF = "the correction is off; try method=auto"
+JOLTED = f"the image may be wrong, as one spoke sees another body than the spoke before: {MOVED}"
+ONLY_NOISE = "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice"
 
 
-def verdict(findings: Findings, frame: Frame, settings: Settings) -> tuple[str, ...]:
-    """A warning, or none."""
-    residual, noise, excess = findings.residual, findings.noise, findings.excess
-    if any(excess > share and residual > times * noise for share, times in TOO_POOR):
-        off = "the correction is off; try method=auto"
-        cause = off if settings.method == "none" else _cause(frame)
-        return (
-            f"the image may be wrong, as it leaves about {round(10 * excess)}0% of the signal unexplained: {cause}",
-        )
-    if noise > ALL_NOISE and residual > 0.7 and not isinstance(frame, Stack):  # a slab may well have empty slices
-        return (
-            "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice",
-        )
-    if has_jolt(frame, findings):
-        return (f"the image may be wrong, as one spoke sees another body than the spoke before: {MOVED}",)
-    return (ALIASED,) if not findings.temporal and _too_sparse(frame, findings.learnt) else ()
+def unexplained(fit: Fit, cause: Callable[[], str]) -> str | None:
+    """Each of these gives a warning, or None."""
+    if not any(fit.excess > share and fit.residual > times * fit.noise for share, times in TOO_POOR):
+        return None
+    return f"the image may be wrong, as it leaves about {round(10 * fit.excess)}0% of the signal unexplained: {cause()}"
 
 
-def _too_sparse(frame: Frame, learnt: bool) -> bool:
+def only_noise(fit: Fit) -> str | None:
+    return ONLY_NOISE if fit.noise > ALL_NOISE and fit.residual > 0.7 else None
+
+
+def aliased(k: Array, n_coils: int, findings: Findings) -> str | None:
     """So few readouts fit any image. Gaps far out give faint streaks, but gaps near the centre fold the body itself."""
-    if frame.kind == "epi":
-        return False
-    k, n_coils = frame.k[0] if frame.k.ndim == 4 else frame.k, frame.samples.shape[-3]
+    if findings.fit.temporal:
+        return None
     lacking = gaps(k, np.array([4.0]))[0] ** (k.shape[-1] - 1)
     # Coil maps that were learnt from the same gaps are folded too, and unfold nothing.
-    return bool(lacking > 0.7 + (1 if learnt else min(n_coils, MOST_UNFOLDED)))
+    return ALIASED if lacking > 0.7 + (1 if findings.learnt else min(n_coils, MOST_UNFOLDED)) else None
 
 
-def _cause(frame: Frame) -> str:
+def cause_at_centre(frame: Frame) -> str:
     """Every readout should peak at the centre of k-space and see the same there, wherever else it goes."""
-    if frame.kind == "epi":
-        return LINES
-    if isinstance(frame, Stack):
-        return UNKNOWN
     samples, k = (frame.samples[:, :: len(frame.k) // 512 + 1], frame.k[:: len(frame.k) // 512 + 1])
     rows, peaks, radius = np.arange(len(k)), power(samples).sum(0).argmax(1), lengths(k)
     if np.mean(radius[rows, peaks] - radius.min(1)) > FAR_OFF:

@@ -2,13 +2,16 @@
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from tmussels.engine.acquired import Girf
-from tmussels.engine.results import Findings
+from tmussels.engine.results import Corrected
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.averages import merge_averages, split_averages
 from tmussels.frames.assembly.held import HeldFrame
@@ -56,10 +59,12 @@ class Pipeline:
         self._started = 0.0
         self.images = 0
 
-    def add(self, held: HeldFrame) -> Iterator[Reconstruction]:
+    def add(self, *together: HeldFrame) -> Iterator[Reconstruction]:
+        """One frame, or the echoes and slices that ended together."""
         self._started = time.perf_counter()
-        with self._sparing_the_scan():
-            self._waiting.append([self._read(part) for part in split_averages(held)])
+        for held in together:
+            with self._sparing_the_scan():
+                self._waiting.append([self._read(part) for part in split_averages(held)])
         waiting = [raw for parts in self._waiting for raw, _ in parts]
         spokes, size = sum(len(raw.spokes) for raw in waiting), sum(raw.samples.nbytes for raw in waiting)
         yield from self._release(may_wait=spokes < _MOST_WAITING_SPOKES and size < buffer_limit() // 2)
@@ -80,14 +85,19 @@ class Pipeline:
         return raw, next(placing for read in self._readers if (placing := read(raw)))
 
     def _release(self, may_wait: bool) -> Iterator[Reconstruction]:
+        ready: deque[list[PlacedFrame]] = deque()
         while self._waiting:
             parts = self._waiting.popleft()
             with self._sparing_the_scan():
                 placed = [found for _, placing in parts if (found := placing(may_wait))]
                 if len(placed) < len(parts):
                     self._waiting.appendleft(parts)
-                    return
-                yield from self._frames(placed)
+                    break
+                ready.append(placed)
+        self._series.study(placed[0] for placed in ready)
+        while ready:
+            with self._sparing_the_scan():
+                yield from self._frames(ready.popleft())
 
     @contextmanager
     def _sparing_the_scan(self) -> Iterator[None]:
@@ -117,7 +127,7 @@ class Pipeline:
             warnings = tuple(dict.fromkeys([*own, *self._notes.standing]))
             if self._settings.uncorrected and result.uncorrected is None:
                 result = replace(result, uncorrected=result.image)
-            image, uncorrected = self._maker.make(placed, z, result, warnings, bool(failure))
+            image, uncorrected, phase = self._maker.make(placed, z, result, warnings, bool(failure))
             self.images += 1
             is_last = z == placed.slab.slices - 1
             yield Reconstruction(
@@ -126,20 +136,23 @@ class Pipeline:
                 time.perf_counter() - self._started,
                 warnings,
                 uncorrected,
+                phase,
                 second_series=self._second_series,
                 failed=bool(failure),
                 kind="path" if placed.data.kind == "hollow" else placed.data.kind,
                 place=(z, placed.slab.slices),
                 angles=placed.angles,
                 readouts=len(placed.raw.spokes),
-                trajectories=partial(_write_back, parts, result.findings) if placed.write_back and is_last else None,
+                trajectories=partial(_write_back, parts, result.corrected) if placed.write_back and is_last else None,
             )
             self._started = time.perf_counter()
 
 
-def _write_back(parts: list[PlacedFrame], findings: Findings) -> Iterator[tuple[int, Array, Array]]:
-    """See `Reconstruction.trajectories`. The findings are the first average's, and serve those with its spokes."""
+def _write_back(parts: list[PlacedFrame], found: Callable[[], Corrected] | None) -> Iterator[tuple[int, Array, Array]]:
+    """See `Reconstruction.trajectories`. The correction is the first average's, and serves those with its spokes."""
+    k = parts[0].data.k
+    corrected: Any = found() if found else Corrected(k, np.ones((*k.shape[:-2], 1), np.complex64))
     for part in parts:
         if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):
-            for number, traj, factor in part.write_back(findings):
+            for number, traj, factor in part.write_back(replace(corrected, k=corrected.k - k + part.data.k)):
                 yield number, traj, factor * part.raw.factors.get(number, 1)

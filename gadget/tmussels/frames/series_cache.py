@@ -2,19 +2,22 @@
 
 import logging
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Grid
+from tmussels.engine.acquired import Frame, Grid
+from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
+from tmussels.engine.kinds.base import Shared
 from tmussels.engine.results import Findings, Result
 from tmussels.engine.series import Series
+from tmussels.engine.slices import Slice
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import Key
 from tmussels.frames.readers.placement import PlacedFrame
 from tmussels.frames.screening.damage import EmptyFrame
-from tmussels.frames.screening.slice_position import same_plane
+from tmussels.frames.screening.slice_position import magnet_axes, same_plane
 from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
 from tmussels.settings import Settings
@@ -32,26 +35,42 @@ class _Entry:
 
 
 class SeriesCache:
-    """One series for each slice, echo and set. Cardiac phases share theirs, so that short ones can borrow spokes."""
+    """The scan's one response, what each slice shares, and a series for each slice, echo and set.
+
+    Cardiac phases share their series, so that short ones can borrow spokes.
+    """
 
     def __init__(self, header: Header, settings: Settings) -> None:
         self._header, self._settings = header, settings
+        self._response = ScanResponse()
+        self._slices: dict[tuple[int, int], tuple[bytes, Slice]] = {}  # by encoding and counter, with their plane
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
+        self._studied: dict[int, Frame] = {}  # by the identity of their placed frames
+
+    def study(self, together: Iterable[PlacedFrame]) -> None:
+        """Let frames that arrived together add to the response before any gives an image, the strongest first."""
+        firsts: dict[Key, PlacedFrame] = {}
+        for placed in together:
+            firsts.setdefault(placed.raw.key.all_phases, placed)
+        self._studied = {}
+        for key, placed in sorted(firsts.items(), key=lambda item: -item[1].data.energy) if len(firsts) > 1 else ():
+            try:
+                if not placed.raw.blank:
+                    self._studied[id(placed)] = frame = self._frame(placed)
+                    self._series(key, placed).study(frame)
+            except Exception:  # it is tried again, and reported, with its image
+                self._entries.pop(key, None)
 
     def reconstruct(self, placed: PlacedFrame) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
-        key = placed.raw.key.all_phases
-        encoding = self._header.encoding_of(key.encoding)
-        grid = Grid((encoding.recon.matrix[1], encoding.recon.matrix[0]), encoding.aspect)
-        if placed.data.kind == "volume":
-            depth = placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0]
-            grid = Grid((placed.slab.slices, *grid.shape), grid.aspect, depth)
+        key, grid = placed.raw.key.all_phases, self._grid(placed)
+        frame = self._studied.pop(id(placed), None) or self._frame(placed)
         if placed.raw.blank:
             yield from [(Result(np.zeros(grid.shape[-2:], np.complex64), Findings()), "")] * placed.slab.slices
             return
         done = 0
         try:
-            for result in _run(self._series(key, placed, grid), placed):
+            for result in _run(self._series(key, placed), frame):
                 yield result, ""
                 done += 1
             return
@@ -60,19 +79,38 @@ class SeriesCache:
             self._entries.pop(key, None)
             cause = _cause(error)
         try:
-            plain = Series(placed.data.kind, grid, replace(self._settings, method="none"))
-            for z, result in enumerate(_run(plain, placed)):
+            shared = Shared(slice=self._slice(key, placed).uncorrected)
+            plain = Series(frame.kind, grid, replace(self._settings, method="none"), shared)
+            for z, result in enumerate(_run(plain, frame)):
                 if z >= done:
                     yield result, cause
         except Exception as error:
             raise EmptyFrame(f"it cannot be reconstructed ({_cause(error)})") from error
 
-    def _series(self, key: Key, placed: PlacedFrame, grid: Grid) -> Series:
-        plane = placed.raw.held.readouts[0].plane
+    def _frame(self, placed: PlacedFrame) -> Frame:
+        """With its place in the scanner, by which it shares in the scan's response and its slice's coils."""
+        directions = magnet_axes(placed.raw.held.readouts[0].plane, self._header.lying)
+        return replace(placed.data, directions=directions, channels=np.flatnonzero(placed.raw.live))
+
+    def _grid(self, placed: PlacedFrame) -> Grid:
+        encoding = self._header.encoding_of(placed.raw.key.encoding)
+        shape = (placed.slab.slices, *encoding.recon.matrix[1::-1])[-placed.data.k.shape[-1] :]
+        return Grid(shape, encoding.aspect, placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0])
+
+    def _slice(self, key: Key, placed: PlacedFrame) -> Slice:
+        plane, place = placed.raw.held.readouts[0].plane, (key.encoding, key.slice)
+        if place not in self._slices or not same_plane(self._slices[place][0], plane, any_turn=placed.raw.traj is None):
+            self._slices[place] = plane, Slice()
+        return self._slices[place][1]
+
+    def _series(self, key: Key, placed: PlacedFrame) -> Series:
+        plane, grid = placed.raw.held.readouts[0].plane, self._grid(placed)
         form = (placed.data.kind, placed.slab, placed.raw.live.tobytes(), placed.raw.samples.shape[-1])
         entry = self._entries.pop(key, None)
         if entry is None or entry.form != form or not same_plane(entry.plane, plane, degrees=0.5):
-            entry = _Entry(Series(placed.data.kind, grid, self._settings), plane, form)
+            origin = Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
+            shared = Shared(self._response, self._slice(key, placed), origin)
+            entry = _Entry(Series(placed.data.kind, grid, self._settings, shared), plane, form)
         size = _BYTES_PER_PIXEL * grid.shape[-2] * grid.shape[-1] * placed.slab.slices
         while len(self._entries) * size > buffer_limit() // 4:
             self._entries.popitem()  # the newest: slices come round in turn, so the oldest is needed next
@@ -80,8 +118,8 @@ class SeriesCache:
         return entry.series
 
 
-def _run(series: Series, placed: PlacedFrame) -> Iterator[Result]:
-    for result in series.images(placed.data):
+def _run(series: Series, frame: Frame) -> Iterator[Result]:
+    for result in series.images(frame):
         if not np.isfinite(result.image).all():
             raise FloatingPointError("the image is not finite")
         if result.image.ndim == 2:
@@ -90,7 +128,7 @@ def _run(series: Series, placed: PlacedFrame) -> Iterator[Result]:
         rest = replace(result.findings, timings={})  # the volume's time is counted with its first slice
         for z, pixels in enumerate(result.image):
             plain = None if result.uncorrected is None else result.uncorrected[z]
-            yield Result(pixels, rest if z else result.findings, plain)
+            yield replace(result, image=pixels, findings=rest if z else result.findings, uncorrected=plain)
 
 
 def _cause(error: Exception) -> str:

@@ -43,33 +43,31 @@ def pictures(after: Array, before: Array | None, panels: int = 1) -> dict[str, A
 def curves(findings: Findings) -> dict[str, Any]:
     """What was found for each readout, against its angle in degrees, the error along one, and the singular values."""
     content: dict[str, Any] = {}
-    if findings.singular_values is not None:
-        values = np.nan_to_num(findings.singular_values[:MOST_POINTS])
+    if findings.segments:
+        values = np.nan_to_num(findings.segments.singular_values[:MOST_POINTS])
         content["singularValues"] = [float(f"{value:.3g}") for value in values]
     if course := findings.course:
         kept = _spread(len(course.times))
         parts = {"times": course.times, "along": course.along, "across": course.across, "phase": course.phase}
         content["readout"] = {name: _numbers(part[kept], 4) for name, part in parts.items()}
-    if findings.angles is None:
+    if not (spokes := findings.spokes):
         return content
-    columns = {"angles": np.degrees(findings.angles) % 360, "phases": findings.phases, "segments": findings.segments}
-    if findings.shifts is not None:
-        turned = (findings.shifts[:, 0] + 1j * findings.shifts[:, 1]) * np.exp(-1j * findings.angles)
-        columns |= {"along": turned.real, "across": turned.imag}
-    kept = _spread(len(findings.angles))
+    turned, kept = spokes.shifts @ [1, 1j] * np.exp(-1j * spokes.angles), _spread(len(spokes.angles))
+    columns = {"angles": np.degrees(spokes.angles) % 360, "phases": spokes.phases}
+    columns |= {"along": turned.real, "across": turned.imag}
+    columns |= {"segments": findings.segments.index} if findings.segments else {}
     for name, column in columns.items():
-        if column is not None:
-            content[name] = _numbers(column[kept], 3)
+        content[name] = _numbers(column[kept], 3)
     return content
 
 
 def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
     """Each segment's phase less their mean, where the mask `inside` [y, x] has the object."""
-    if findings.phase_maps is None:
+    if not findings.segments:
         return {}
     shape = _fitted(inside.shape, LARGEST_MAP)
     # Phases wrap, so it is their cosine and sine that are interpolated.
-    maps = np.nan_to_num(findings.phase_maps)
+    maps = np.nan_to_num(findings.segments.phase_maps)
     maps = maps[:, maps.shape[1] // 2] if maps.ndim == 4 else maps  # of a volume, the middle slice
     turns = np.array([resized(np.cos(one), shape) + 1j * resized(np.sin(one), shape) for one in maps])
     phases, shown = np.angle(turns * turns.sum(0).conj()), resized(inside, shape) > 0.5

@@ -40,7 +40,7 @@ def delay_entries(frame: Reconstruction) -> dict[str, Any]:
 
 def has_spokes(frame: Reconstruction) -> bool:
     """Whether its readouts are spokes in a plane; a stack may be of spirals."""
-    return frame.kind == "radial" or (frame.kind == "stack" and frame.findings.angles is not None)
+    return frame.kind == "radial" or (frame.kind == "stack" and frame.findings.spokes is not None)
 
 
 def bart_delays(of_spokes: bool, delay: dict[str, float | None]) -> str | None:
@@ -50,21 +50,23 @@ def bart_delays(of_spokes: bool, delay: dict[str, float | None]) -> str | None:
 
 
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
-    findings, delays, phase = frame.findings, delay_entries(frame), frame.findings.eddy_phase
+    findings, delays = frame.findings, delay_entries(frame)
+    phase = findings.spokes.eddy_phase if findings.spokes else None
     return {
         **{name: int(frame.image.head[name]) for name in COUNTERS},
         "kind": frame.kind,
         "readouts": int(frame.readouts),
         "applied": list(findings.applied),
         "learnt": bool(findings.learnt),
+        "departs": bool(findings.departs),
         "failed": bool(frame.failed),
         **delays,
         "bart_q": bart_delays(has_spokes(frame), delays["delay"]) if findings.applied else None,
         "undetermined": list(findings.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
-        "residual": rounded(findings.residual),
-        "noise": rounded(findings.noise),
-        "temporal": bool(findings.temporal),
+        "residual": rounded(findings.fit.residual),
+        "noise": rounded(findings.fit.noise),
+        "temporal": bool(findings.fit.temporal),
         "seconds": rounded(frame.seconds),
         "timings": {stage: rounded(seconds) for stage, seconds in findings.timings.items()},
         "warnings": list(frame.warnings),

@@ -3,11 +3,13 @@
 from collections import Counter
 from typing import Any
 
+from tmussels.engine.results import GradientDelays
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.logs import one_line
-from tmussels.report.entries import KINDS, bart_delays, counted, delay_entries, has_spokes, rounded
+from tmussels.report.entries import COUNTERS, KINDS, bart_delays, counted, delay_entries, has_spokes, rounded
 
 SHOWN_WARNINGS = 3
+NAMED_IMAGES = 6  # of those that depart from the scan's response
 NOTABLE_SPREAD = 0.1  # samples, between the images' delays
 
 
@@ -52,7 +54,9 @@ class _Tally:
         self._kind, self._readouts = first.kind, int(first.readouts)
         self._of_spokes = has_spokes(first)
         self._matrix = [columns, rows, *([first.place[1]] if first.kind == "volume" else [])]
-        self._images = self._failed = 0
+        self._images = self._failed = self._departing = 0
+        self._named: list[dict[str, int]] = []  # the counters of the first that depart
+        self._gradients: GradientDelays | None = None
         self._applied: Counter[str] = Counter()
         self._angles: dict[str, None] = {}
         self._undetermined: dict[str, None] = {}
@@ -63,6 +67,10 @@ class _Tally:
         self._failed += bool(frame.failed)
         self._applied.update(frame.findings.applied)
         self._undetermined.update(dict.fromkeys(frame.findings.undetermined))
+        self._gradients = frame.findings.gradients
+        self._departing += frame.findings.departs
+        if frame.findings.departs and len(self._named) < NAMED_IMAGES:
+            self._named.append({name: int(frame.image.head[name]) for name in COUNTERS})
         if frame.angles:
             self._angles[frame.angles] = None
         if not frame.findings.applied:  # its delay of zero is no estimate
@@ -89,8 +97,38 @@ class _Tally:
             **{unit: terms or None for unit, terms in means.items()},
             "delay_spread": rounded(max(spreads, default=None)),
             "bart_q": bart_delays(self._of_spokes, means["delay"]),
+            "response": _by_axis(self._gradients) if self._gradients else None,
+            "departing": self._departing,
+            "first_departing": self._named,
             "undetermined": list(self._undetermined),
         }
+
+
+def _by_axis(delays: GradientDelays) -> dict[str, dict[str, float | None]]:
+    parts = {"delay_us": delays.microseconds, "error_us": delays.errors}
+    return {name: dict(zip("xyz", map(rounded, values), strict=True)) for name, values in parts.items()}
+
+
+def _response_rows(facts: dict[str, Any], image: str) -> list[tuple[str, str]]:
+    rows = []
+    if response := facts["response"]:
+        known = {axis: value for axis, value in response["delay_us"].items() if value is not None}
+        terms = (f"{axis} {round(us, 2) + 0.0:.2f} +- {response['error_us'][axis]:.2f}" for axis, us in known.items())
+        notes = ", beyond the given GIRF" * ("girf" in facts["applied"])
+        notes += ", if a sample takes 2.5 us" * (not facts["delay_us"])
+        rows.append(("response", f"{', '.join(terms)} us of delay in the magnet's axes{notes}"))
+    if count := facts["departing"]:
+        names = [
+            " ".join(f"{name} {value}" for name, value in counters.items() if value) or "the first"
+            for counters in facts["first_departing"]
+        ]
+        rows.append(
+            (
+                "departing",
+                f"{counted(count, image)} with own errors: {', '.join(names)}{', ...' * (count > len(names))}",
+            )
+        )
+    return rows
 
 
 def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
@@ -108,6 +146,7 @@ def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
         if facts["delay_spread"] >= NOTABLE_SPREAD:
             text += f" (the mean; {image}s differ by up to {facts['delay_spread']:.2f} samples)"
         rows.append(("delay", text))
+    rows += _response_rows(facts, image)
     if facts["bart_q"]:
         rows.append(("for BART", f"traj -O -q {facts['bart_q']}"))
     stages = [stage if n == images else f"{stage} on {n:,} of {images:,}" for stage, n in facts["applied"].items()]

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from tmussels.engine.acquired import Array
+from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.phases import Phases
-from tmussels.engine.results import Findings
+from tmussels.engine.results import Corrected, Findings
 
 
 @dataclass(frozen=True)
@@ -27,3 +31,12 @@ class Correction:
 
     def encoding(self, canvas: Canvas) -> Encoding:
         return Encoding(self.k, self.weights, canvas, self.phases)
+
+    def written(self, view: Canvas, maps: CoilMaps) -> Corrected:
+        """In the unit of the frame. Of the phase maps it holds the shift and the phase that come nearest."""
+        k, factors = self.k, self.factors
+        if self.phases:
+            small = maps.canvas.coarsened(0.5)
+            turns, shifts = self.phases.of_each_readout(small).rigid_part(maps.brightness(small))
+            k, factors = k + shifts[:, None].astype(np.float32), factors * phasor(-turns)[:, None]
+        return Corrected(k * np.array(view.extent[::-1], np.float32), factors)

@@ -1,10 +1,30 @@
 """Whether a source of error is kept: it must predict data that it was not fitted to."""
 
+from statistics import NormalDist
+
+import numpy as np
+
 from tmussels.engine.acquired import Array
 from tmussels.engine.imaging.sense import Solver, sense
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.phases import Phases
+
+FALSE_ALARMS = 1e-3  # how often chance alone may pass
+STANDARD_ERRORS = NormalDist().inv_cdf(1 - FALSE_ALARMS)
+
+
+def is_shown(gains: Array) -> bool:
+    """Whether a candidate lowers a cost by more than chance does, from its gains [part] in independent parts.
+
+    Under chance each gain is as likely to be a loss, so their sum is held against the root of their squares.
+    """
+    return bool(gains.sum() > STANDARD_ERRORS * np.linalg.norm(gains))
+
+
+def chance_limit(count: float) -> float:
+    """What chance leaves of a sum of so many squared unit errors (Wilson and Hilferty, Proc Natl Acad Sci 1931)."""
+    return count * (1 - 2 / (9 * count) + STANDARD_ERRORS * (2 / (9 * count)) ** 0.5) ** 3
 
 
 def pays(before: float, after: float, least_gain: float, count: float = float("inf")) -> bool:

@@ -1,7 +1,7 @@
 """The full-size SENSE image, regularised as far as the data's own signal and noise call for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -14,7 +14,7 @@ from tmussels.engine.operators.canvas import Canvas, along_each_axis, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import images, power, spectra
-from tmussels.engine.results import Findings
+from tmussels.engine.results import Fit
 
 # Penalties, beside a data term of about 1.
 RIDGE = 0.005
@@ -26,18 +26,6 @@ STEPS = 10
 TOLERANCE = 0.22  # times the image's noise: steps smaller than that would not show
 
 
-@dataclass(frozen=True)
-class Fit:
-    """These are as in Findings."""
-
-    residual: float
-    noise: float
-    temporal: bool = False
-
-    def added_to(self, findings: Findings, timings: dict[str, float]) -> Findings:
-        return replace(findings, residual=self.residual, noise=self.noise, temporal=self.temporal, timings=timings)
-
-
 @dataclass(frozen=True, eq=False)
 class Imager:
     """Images of `view`, solved on a `canvas` that holds the whole object."""
@@ -47,7 +35,8 @@ class Imager:
     coils: VirtualCoils
     maps: CoilMaps
     noise: Array  # [coil], a sample's variance
-    reference: Array | None = None  # [coil], the mixture of coils whose phase the image gets; by default the first
+    phase: CoilMaps | None = None  # of one mixture of coils, whose phase the image gets; by default the first
+    reference: CoilMaps | None = None  # the maps that `phase` belongs to, if they are those of another image
 
     @cached_property
     def _on_canvas(self) -> tuple[Array, Array, Array]:
@@ -58,7 +47,10 @@ class Imager:
         emptiness = coarse.resample(EMPTY / (1 + (self.maps.brightness(coarse) / FAINT) ** 2), self.canvas)
         ridge = (RIDGE + np.maximum(emptiness, 0)).astype(np.float32)
         # The maps hold the object's smooth phase, which is handed back.
-        seen = maps[0] if self.reference is None else np.tensordot(self.reference.astype(np.complex64), maps, 1)
+        seen = maps[0] if self.phase is None else self.phase.canvas.resample(self.phase.blurred[0], self.canvas)
+        if reference := self.reference:
+            pairs = zip(reference.blurred, maps, strict=True)
+            seen = seen * sum(reference.canvas.resample(blurred, self.canvas).conj() * own for blurred, own in pairs)
         turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
         return maps, ridge, self.canvas.crop(turn * np.float32(self.coils.scale), self.view.shape) * self._undimming()
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.imaging.imager import Fit, Imager
+from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.past import Past
 from tmussels.engine.operators.canvas import box
 from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.results import Fit
 
 
 class Succession:

@@ -3,26 +3,40 @@
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from tmussels.engine import verdict
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
+from tmussels.engine.errors.response.witness import Witness
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.succession import Succession
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.density import gaps
-from tmussels.engine.results import Result
+from tmussels.engine.results import Findings, Fit, Result
+from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 
 SPARSE = 4.0  # times fewer readouts than the outer part of k-space needs
 
 F = TypeVar("F", bound=Frame)
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What a series has in common with others. By default there are none."""
+
+    scan: ScanResponse = field(default_factory=ScanResponse)
+    slice: Slice = field(default_factory=Slice)
+    origin: Origin = field(default_factory=Origin)
 
 
 class Kind(ABC, Generic[F]):
@@ -32,8 +46,9 @@ class Kind(ABC, Generic[F]):
     effort = 1  # of SENSE, as a multiple of its usual steps
     one_image = True  # for each frame, which then shows whether what was learnt still fits
 
-    def __init__(self, view: Canvas, settings: Settings) -> None:
-        self.view, self.settings = view, settings
+    def __init__(self, view: Canvas, settings: Settings, shared: Shared) -> None:
+        self.view, self.settings, self.shared = view, settings, shared
+        self.witness = Witness(shared.scan, shared.origin)
         self._succession = Succession()
 
     def guide(self, frame: F) -> Frame:
@@ -44,9 +59,12 @@ class Kind(ABC, Generic[F]):
         """How many readouts it should learn from, if the frame is too short to do without earlier ones; else 0."""
         return 0
 
+    def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
+        """The first half of learning: all that adds to the scan's response. Other series may study before `learn`."""
+
     @abstractmethod
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
-        """Find coils and errors from nothing. None if the borrowed readouts saw another object."""
+        """The second half, which takes from that response. None if the borrowed readouts saw another object."""
 
     @abstractmethod
     def follow(self, pool: Frame, own: int) -> Correction | None:
@@ -62,7 +80,20 @@ class Kind(ABC, Generic[F]):
             else:
                 self._succession = Succession()
                 image, fit = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
-        yield Result(image, fit.added_to(correction.findings, stopwatch.seconds))
+        yield self._result(image, fit, correction, stopwatch)
+
+    def doubt(self, frame: F, findings: Findings) -> str | None:
+        """Why an image may not be trusted."""
+        is_off = self.settings.method == "none"
+        return verdict.unexplained(findings.fit, lambda: verdict.OFF if is_off else self._cause(frame))
+
+    @abstractmethod
+    def _cause(self, frame: F) -> str:
+        """Of an image that does not explain its data."""
+
+    def _result(self, image: Array, fit: Fit, correction: Correction, stopwatch: Stopwatch) -> Result:
+        findings = replace(correction.findings, fit=fit, timings=stopwatch.seconds)
+        return Result(image, findings, corrected=partial(correction.written, self.view, self.imager.maps))
 
     def draws_on_past(self, k: Array) -> bool:
         """Whether a frame at k [readout, sample, axis] is the better for the frames before it."""
@@ -72,7 +103,14 @@ class Kind(ABC, Generic[F]):
 class Centred(Kind[Frame]):
     """A kind whose readouts pass the centre of k-space, or start or end there, so that it can be stacked."""
 
-    survey: Survey  # set by `learn`
+    survey: Survey  # set by `study`
+
+    def doubt(self, frame: Frame, findings: Findings) -> str | None:
+        noisy, aliased = verdict.only_noise(findings.fit), partial(verdict.aliased, frame.k, len(frame.samples))
+        return super().doubt(frame, findings) or noisy or aliased(findings)
+
+    def _cause(self, frame: Frame) -> str:
+        return verdict.cause_at_centre(frame)
 
     def draws_on_past(self, k: Array) -> bool:
         lacking = gaps(k, np.array([0.8 * self.view.reach]))[0] ** (k.shape[-1] - 1)
@@ -89,6 +127,6 @@ class Centred(Kind[Frame]):
         """The latest errors that belong to the scanner and not to single readouts, on any frame of this kind."""
 
 
-def new_kind(name: str, view: Canvas, settings: Settings) -> Kind:
+def new_kind(name: str, view: Canvas, settings: Settings, shared: Shared) -> Kind:
     """The class `Name` of the module `name`, which is imported only now, to keep the start short."""
-    return getattr(importlib.import_module(f"tmussels.engine.kinds.{name}"), name.title())(view, settings)
+    return getattr(importlib.import_module(f"tmussels.engine.kinds.{name}"), name.title())(view, settings, shared)

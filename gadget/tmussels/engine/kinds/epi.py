@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tmussels.engine import verdict
 from tmussels.engine.acquired import EchoTrain, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.ghosts import nyquist
@@ -21,7 +22,7 @@ from tmussels.engine.kinds.base import Kind
 from tmussels.engine.operators.canvas import Canvas, fast_length
 from tmussels.engine.operators.coils import VirtualCoils, virtual_coils
 from tmussels.engine.operators.fourier import power
-from tmussels.engine.results import Result
+from tmussels.engine.results import Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.exceptions import InputError
 
@@ -41,6 +42,7 @@ class Epi(Kind[EchoTrain]):
             return kept
         with stopwatch("align"):
             coils = virtual_coils(pool.samples[:, np.argsort(np.abs(pool.k[:, 0, 1]))[:32]], pool.noise)
+            coils = self.shared.slice.coils(pool, coils)
             lines, calibration = EchoTrain(coils(pool.samples), pool.k), self._reference(self._calibration, coils)
             outer = np.argsort(-np.abs(lines.ky))[:32]
             noise = noise_variance(lines.samples[:, outer], np.abs(lines.kx[outer, -1]) >= np.abs(lines.kx[outer, 0]))
@@ -62,6 +64,7 @@ class Epi(Kind[EchoTrain]):
         if shots:
             found, self.imager = shots.correction, replace(self.imager, maps=shots.maps)
             self._errors = LineErrors(Ghost(found.findings.delay.xx, _ghost_phase(found, lines)))
+        self.imager = self.shared.slice.referenced(pool, self.imager)
         return _warned(found, doubts)
 
     def follow(self, pool: Frame, own: int) -> Correction:
@@ -77,6 +80,12 @@ class Epi(Kind[EchoTrain]):
     def images(self, frame: EchoTrain, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         for result in super().images(frame, correction, stopwatch):
             yield replace(result, image=restored(result.image, float(frame.ky.min()), float(frame.ky.max())))
+
+    def doubt(self, frame: EchoTrain, findings: Findings) -> str | None:
+        return super().doubt(frame, findings) or verdict.only_noise(findings.fit)
+
+    def _cause(self, frame: EchoTrain) -> str:
+        return verdict.LINES
 
     def _with_earlier_maps(self, pool: Frame, stopwatch: Stopwatch) -> Correction | None:
         """Diffusion weighting changes the picture, but its shots cannot give maps as good as the earlier ones."""

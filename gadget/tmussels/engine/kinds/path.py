@@ -7,9 +7,12 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, Outcome, fit_to_path
+from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, AnyPath
 from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.segmented.grouping import MOST_SHOTS, shots_by_centres
+from tmussels.engine.errors.response.prior import Posterior
+from tmussels.engine.errors.response.witness import NOTHING_SHOWN
+from tmussels.engine.errors.segmented.grouping import shots_by_centres
+from tmussels.engine.errors.segmented.shot_finding import find_shots
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
@@ -24,14 +27,11 @@ from tmussels.engine.stopwatch import Stopwatch
 
 POOLED_REACH = {2: 20.0, 3: 10.0}  # cycles out to which the readouts that are learnt from should be fully sampled
 MOST_FRAMES = 16  # in a pool
-MERGED = 1e-4  # of `Shots.excess`, above which each readout is also tried as a shot of its own
 
 
 class Path(Centred):
-    _outcome = Outcome()
-    _had_shots = False
-    _taught = 0  # readouts that the response was fitted to
-    _last: tuple[Array, Correction] | None = None
+    _shots: tuple[ShotSearch, Shots] | None = None
+    _last: tuple[Array, Posterior | None, Correction] | None = None
 
     def pool_size(self, guide: Frame) -> int:
         n_axes = guide.k.shape[-1]
@@ -47,81 +47,69 @@ class Path(Centred):
     def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
         return survey_path(frame, coils, self.view)
 
-    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
+    def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
         with stopwatch("coils"):
-            coils = self.coils(pool)
-            self.survey = self.surveyed(pool, coils)
-        shots = self._with_shots(pool, coils, stopwatch) if len(pool.k) == own else None
-        self._had_shots = bool(shots)
-        if not shots:
-            self._respond(pool, coils, stopwatch)
-        with stopwatch("maps"):
-            maps = shots.maps if shots else self._maps(pool, coils, coarse_canvas(self.view, self.survey.sides))
-        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+            self._coils = self.shared.slice.coils(pool, self.coils(pool))
+            self.survey = self.surveyed(pool, self._coils)
+        self._bank, self._last = FilterBank(pool.k.shape[1], pool.dwell, pool.axes), None
+        self._shots, self._still = self._with_shots(pool, stopwatch) if len(pool.k) == own else (None, pool)
+        if self._is_fitted and pool.samples[:, :8].any() and self.witness.wants(self._bank, energy := pool.energy):
+            with stopwatch("response"):
+                used = slice(near_centre(pool.k, FARTHEST[pool.k.shape[-1]] + 2).stop)
+                samples = self._coils(self._still.samples[..., used], FITTED_COILS)
+                frame = replace(pool, samples=samples, k=pool.k[:, used])
+                self.witness.testify(AnyPath(frame, self._bank, self.survey), self._bank, frame.k, energy)
+
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
+        coils, still, self._last = self._coils, self._still, None
+        del self._still
+        if self.witness.posterior and self.survey.sides != self.view.extent:
+            # The errors spread a haze, which may have passed for a wide body.
+            found = self.lasting(pool).cut(near := near_centre(pool.k, SURVEY_REACH + 4))
+            centre = replace(pool, samples=still.samples[..., near] * found.factors, k=found.k)
+            self.survey = replace(self.surveyed(centre, coils), noise=self.survey.noise)
+        with stopwatch("lowrank" if self._shots else "maps"):
+            shots = self._shots[0].but(base=self.lasting(pool)).refit(self._shots[1]) if self._shots else None
+            maps = shots.maps if shots else self._maps(pool, coarse_canvas(self.view, self.survey.sides))
+        imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+        self.imager = self.shared.slice.referenced(pool, imager)
         return shots.correction if shots else self.lasting(replace(pool, k=pool.k[-own:]))
 
     def follow(self, pool: Frame, own: int) -> Correction | None:
-        return None if self._had_shots else self.lasting(replace(pool, k=pool.k[-own:]))
-
-    def _respond(self, pool: Frame, coils: VirtualCoils, stopwatch: Stopwatch) -> None:
-        if self.settings.method not in ("none", "lowrank") and pool.samples[:, :8].any():
-            with stopwatch("response"):
-                self._fit(pool, coils)
-        self._last = None
-        if self._outcome.response and self.survey.sides != self.view.extent:
-            # The errors spread a haze, which may have passed for a wide body.
-            found = self.lasting(pool).cut(near := near_centre(pool.k, SURVEY_REACH + 4))
-            centre = replace(pool, samples=pool.samples[..., near] * found.factors, k=found.k)
-            self.survey = replace(self.surveyed(centre, coils), noise=self.survey.noise)
-
-    def _maps(self, pool: Frame, coils: VirtualCoils, coarse: Canvas) -> CoilMaps:
-        near = near_centre(pool.k, coarse.reach + 2)
-        return estimate_maps(self.lasting(pool).cut(near).readouts(coils(pool.samples[..., near])), coarse)
-
-    def _with_shots(self, frame: Frame, coils: VirtualCoils, stopwatch: Stopwatch) -> Shots | None:
-        """Their aliasing would mislead the survey and the response, so both are given the samples without it."""
-        if self.settings.method not in ("auto", "lowrank") or frame.k.shape[-1] > 2 or len(coils.matrix) < 2:
-            return None
-        near = near_centre(frame.k, 1)
-        if not (grouped := shots_by_centres(coils(frame.samples[..., near]), frame.k[:, near], frame.shots)):
-            return None
-        with stopwatch("lowrank"):
-            virtual, coarse = replace(frame, samples=coils(frame.samples)), coarse_canvas(self.view, self.view.extent)
-
-            def search(shots: Array) -> ShotSearch:
-                return ShotSearch(virtual, self.lasting(frame), shots, self.view, coarse, self.settings)
-
-            shots, offsets = grouped
-            first = (chosen := search(shots)).fit(offsets)
-            if shots.max() + 1 < len(shots) <= MOST_SHOTS and first.excess(self.survey.noise) > MERGED:
-                # Shots that happen to agree at the centre have passed for one.
-                alone = (finer := search(each := np.arange(len(shots)))).fit(offsets[shots])
-                if alone.misfit < first.misfit / 3:
-                    shots, chosen, first = each, finer, alone
-            if not chosen.beats(first, self.lasting(frame), self._maps(frame, coils, coarse)):
-                return None
-            added = np.tensordot(np.linalg.pinv(coils.matrix), first.phase_part(virtual.samples, self.view), 1)
-            still = replace(frame, samples=frame.samples - added)
-        self.survey = self.surveyed(still, coils)
-        self._respond(still, coils, stopwatch)
-        with stopwatch("lowrank"):
-            return search(shots).refit(first)
+        return None if self._shots else self.lasting(replace(pool, k=pool.k[-own:]))
 
     def lasting(self, frame: Frame) -> Correction:
-        k = frame.k
-        if self._last and np.array_equal(self._last[0], k):  # most series repeat their path
-            return self._last[1]
-        findings = Findings(dwell=frame.dwell, undetermined=self._outcome.undetermined, warnings=self._outcome.warnings)
+        k, posterior = frame.k, self.witness.posterior
+        if self._last and self._last[1] is posterior and np.array_equal(self._last[0], k):  # most series repeat it
+            return self._last[2]
+        undetermined = (NOTHING_SHOWN,) * self._is_fitted
+        findings = Findings(dwell=frame.dwell, undetermined=undetermined, warnings=self.witness.warnings)
         found = Correction(k, np.empty(0), np.ones((len(k), 1), np.complex64), None, findings)
-        if self._outcome.response:
-            found = self._outcome.response.added_to(found, k, self.view)
-        self._last = k, replace(found, weights=path_weights(found.k))
-        return self._last[1]
+        found = self.witness.added_to(found, self._bank, k)
+        self._last = k, posterior, replace(found, weights=path_weights(found.k))
+        return self._last[2]
 
-    def _fit(self, pool: Frame, coils: VirtualCoils) -> None:
-        """The response belongs to the scanner, so a later fit to as many readouts starts from the earlier one."""
-        used = slice(near_centre(pool.k, FARTHEST[pool.k.shape[-1]] + 2).stop)
-        frame = replace(pool, samples=coils(pool.samples[..., used], FITTED_COILS), k=pool.k[:, used])
-        earlier = self._outcome.response if len(pool.k) <= self._taught and self.settings.learn != "each" else None
-        bank = FilterBank(pool.k.shape[1], pool.dwell)
-        self._outcome, self._taught = fit_to_path(frame, bank, self.survey, earlier), len(pool.k)
+    @property
+    def _is_fitted(self) -> bool:
+        return self.settings.method not in ("none", "lowrank")
+
+    def _maps(self, pool: Frame, coarse: Canvas) -> CoilMaps:
+        near = near_centre(pool.k, coarse.reach + 2)
+        return estimate_maps(self.lasting(pool).cut(near).readouts(self._coils(pool.samples[..., near])), coarse)
+
+    def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> tuple[tuple[ShotSearch, Shots] | None, Frame]:
+        """Any shots, and the frame without their aliasing, which would mislead the survey and the response."""
+        coils, near = self._coils, near_centre(frame.k, 1)
+        if self.settings.method not in ("auto", "lowrank") or frame.k.shape[-1] > 2 or len(coils.matrix) < 2:
+            return None, frame
+        if not (grouped := shots_by_centres(coils(frame.samples[..., near]), frame.k[:, near], frame.shots)):
+            return None, frame
+        with stopwatch("lowrank"):
+            virtual, coarse = replace(frame, samples=coils(frame.samples)), coarse_canvas(self.view, self.view.extent)
+            search = ShotSearch(virtual, base := self.lasting(frame), grouped[0], self.view, coarse, self.settings)
+            if not (found := find_shots(search, grouped[1], self.survey.noise, (base, self._maps(frame, coarse)))):
+                return None, frame
+            added = np.tensordot(np.linalg.pinv(coils.matrix), found[1].phase_part(virtual.samples, self.view), 1)
+            still = replace(frame, samples=frame.samples - added)
+        self.survey = self.surveyed(still, coils)
+        return found, still

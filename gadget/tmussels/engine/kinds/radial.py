@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tmussels.engine import verdict
 from tmussels.engine.acquired import Frame
 from tmussels.engine.errors.alignment.align import MOST_CHANNELS, Alignment, align, track
 from tmussels.engine.errors.alignment.centre import N_RIGID
@@ -12,24 +13,26 @@ from tmussels.engine.errors.alignment.families import FIRST_ORDER, PER_SPOKE
 from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.attempt import FITTED_COILS, fit_to_aligned_spokes
+from tmussels.engine.errors.response.at_centre import CentreWitness
+from tmussels.engine.errors.response.attempt import FITTED_COILS, AlignedSpokes
 from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.one_way import IMAGED_COILS, are_one_way, fit_to_one_way_spokes
+from tmussels.engine.errors.response.one_way import IMAGED_COILS, OneWaySpokes, are_one_way
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.lagged import LaggedSuccession
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
+from tmussels.engine.errors.segmented.shot_finding import find_shots
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, coil_images, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.sharp_maps import sharpened
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
-from tmussels.engine.kinds.base import Centred
+from tmussels.engine.jolts import has_jolt
+from tmussels.engine.kinds.base import Centred, Shared
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.rays import Rays
-from tmussels.engine.results import Result
+from tmussels.engine.results import Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 
@@ -44,12 +47,11 @@ WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 
 
 class Radial(Centred):
-    _response: Response | None = None
-    _had_shots = False
+    _shots: Shots | None = None
     _untracked = 0  # spokes since the errors were last fitted
 
-    def __init__(self, view: Canvas, settings: Settings) -> None:
-        super().__init__(view, settings)
+    def __init__(self, view: Canvas, settings: Settings, shared: Shared) -> None:
+        super().__init__(view, settings, shared)
         self._succession, self._full_frames = LaggedSuccession(in_time=True), LaggedSuccession(in_time=False)
 
     def pool_size(self, guide: Frame) -> int:
@@ -66,32 +68,44 @@ class Radial(Centred):
         chosen = (rays := Rays.of(frame.k)).spread(64)
         return survey(coils(frame.samples[:, chosen]), rays.subset(chosen))
 
-    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+    def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
         with stopwatch("coils"):
-            coils = self.coils(pool)
-            self.survey = self.surveyed(pool, coils)
+            self._coils = coils = self.shared.slice.coils(pool, self.coils(pool))
+            self.survey, rays = self.surveyed(pool, coils), Rays.of(pool.k)
             coarse = coarse_canvas(self.view, self.survey.sides)
-            near = Rays.of(pool.k).near_centre(coarse.reach + 4)
+            self._near = near = rays.near_centre(coarse.reach + 4)
+        self._bank = FilterBank(pool.k.shape[1], pool.dwell, pool.axes, int(lengths(pool.k[0]).argmin()))
+        self._centre = CentreWitness(self.shared.scan, self.shared.origin, self._bank, rays)
         centre, self._untracked = Frame(coils(pool.samples[..., near]), pool.k[:, near]), TRACKED_SPOKES
-        self.errors, maps = self._search(centre, coarse, POOLED_JITTER * (len(pool.k) > own), stopwatch)
-        self._latest = alignment = self.errors.alignment
-        if len(pool.k) > own and alignment.unexplained > MISLEADING:
+        self.errors, self._maps = self._search(centre, coarse, POOLED_JITTER * (len(pool.k) > own), stopwatch)
+        self._latest, self._shots = self.errors.alignment, None
+        if self._is_misled(pool, own):
+            return
+        self._shots = self._with_shots(pool, stopwatch) if len(pool.k) == own else None
+        if not self._shots:
+            energy = pool.energy
+            self._centre.testify(self._latest, energy)
+            if self._takes_response and len(pool.k) >= RESPONSE_SPOKES and self.witness.wants(self._bank, energy):
+                with stopwatch("response"):
+                    self._testify(pool, energy)
+
+    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+        if self._is_misled(pool, own):
             return None
-        shots = self._with_shots(pool, coils, maps, stopwatch) if len(pool.k) == own else None
-        self._had_shots = bool(shots)
-        if shots:
-            self._response, maps = None, shots.maps
-        elif self.settings.method == "auto" and len(pool.k) >= RESPONSE_SPOKES and not self.errors.has_phase_maps:
-            with stopwatch("response"):
-                maps = self._fit_response(pool, coils, near, maps)
-        else:
-            self._response = None
+        coils, near, shots, coarse, alignment = self._coils, self._near, self._shots, self._maps.canvas, self._latest
+        maps = shots.maps if shots else self._maps
+        self._importance = maps.brightness(coarse)
+        if not shots and self._is_moved_by_scan:
+            with stopwatch("maps"):
+                found = self._correction(pool, len(pool.k)).cut(near)
+                maps = estimate_maps(found.readouts(coils(pool.samples[..., near])), coarse, found.phases)
         self._importance = maps.brightness(coarse)
         if 1 < len(coils.matrix) <= FEW_COILS and own >= DENSE_SPOKES and not shots and not self.errors.has_phase_maps:
             with stopwatch("maps"):
                 known = self._correction(pool, own).cut(near)
-                maps = sharpened(maps, coil_images(known.readouts(centre.samples), coarse))
-        self.imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+                maps = sharpened(maps, coil_images(known.readouts(coils(pool.samples[..., near])), coarse))
+        imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+        self.imager = self.shared.slice.referenced(pool, imager)
         if shots:
             return shots.correction
         if len(pool.k) > max(own, TRACKED_SPOKES) and not alignment.model.per_spoke:
@@ -100,7 +114,7 @@ class Radial(Centred):
         return self._correction(pool, own)
 
     def follow(self, pool: Frame, own: int) -> Correction | None:
-        if self._had_shots:  # their phases are new in every frame, and what was aligned under them is not to be kept
+        if self._shots:  # their phases are new in every frame, and what was aligned under them is not to be kept
             return None
         self._track(pool, own)
         lost = self.settings.learn == "auto" and self._latest.worse_than(self.errors.alignment)
@@ -112,22 +126,41 @@ class Radial(Centred):
         with stopwatch("sense"):
             encoding = correction.encoding(self.imager.canvas)
             image, fit = self._full_frames.solve(self.imager, encoding, frame.samples, correction.factors, self.effort)
-        return iter([Result(image, fit.added_to(correction.findings, stopwatch.seconds))])
+        return iter([self._result(image, fit, correction, stopwatch)])
+
+    def doubt(self, frame: Frame, findings: Findings) -> str | None:
+        return super().doubt(frame, findings) or (verdict.JOLTED if has_jolt(frame, findings) else None)
 
     def lasting(self, frame: Frame) -> Correction:
         model = self._latest.model.without(PER_SPOKE)
-        alignment = replace(self._latest, model=model, errors=model.errors(Rays.of(frame.k).angles))
-        return self._corrected(frame, alignment)
+        return self._corrected(frame, replace(self._latest, model=model, errors=model.errors(Rays.of(frame.k).angles)))
 
     def _correction(self, pool: Frame, own: int) -> Correction:
         return self._corrected(replace(pool, k=pool.k[-own:]), self._latest)
 
     def _corrected(self, frame: Frame, alignment: Alignment) -> Correction:
+        alignment, departs = self._centre.settled(alignment, frame.k)
         found = replace(self.errors, alignment=alignment).correction(frame, self._importance)
-        return self._response.added_to(found, frame.k, self.view) if self._response else found
+        found = replace(found, findings=replace(found.findings, departs=departs))
+        return self.witness.added_to(found, self._bank, frame.k) if self._takes_response else found
 
-    def _with_shots(self, frame: Frame, coils: VirtualCoils, maps: CoilMaps, stopwatch: Stopwatch) -> Shots | None:
+    def _is_misled(self, pool: Frame, own: int) -> bool:
+        return len(pool.k) > own and self.errors.alignment.unexplained > MISLEADING
+
+    @property
+    def _takes_response(self) -> bool:
+        """Errors along the spokes. Phase maps and shots have taken in a part of them."""
+        return self.settings.method == "auto" and not self.errors.has_phase_maps and not self._shots
+
+    @property
+    def _is_moved_by_scan(self) -> bool:
+        """Whether the spokes are corrected by more than the first maps were made with."""
+        found_nothing = not self.errors.alignment.model.values
+        return (self._takes_response and bool(self.witness.posterior)) or (found_nothing and self._centre.has_others)
+
+    def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> Shots | None:
         """Segments in time, against all that was found by angle."""
+        coils, maps = self._coils, self._maps
         alignment, model = self.errors.alignment, self.errors.alignment.model
         troubled = self.errors.has_phase_maps or alignment.unexplained > WORTH_TRYING
         if self.settings.method != "auto" or len(coils.matrix) < 2 or len(frame.k) < SHORT_FRAME or not troubled:
@@ -137,31 +170,28 @@ class Radial(Centred):
         centre = base.cut(near := rays.near_centre(6)).readouts(coils(frame.samples[..., near], MOST_CHANNELS))
         if not (grouped := shots_by_centres(centre.samples, centre.k, frame.shots)):
             return None
-        with stopwatch("lowrank"):
-            frame, coarse = replace(frame, samples=coils(frame.samples)), maps.canvas
-            rival = self.errors.correction(frame, maps.brightness(coarse))
-            first = ShotSearch(frame, base, grouped[0], self.view, coarse, self.settings).fit(grouped[1])
-            # With the shots' phases out of the way, the alignment sees the finer errors.
-            realigned = align(frame.samples - first.phase_part(frame.samples, coarse), rays, self.survey)
-            rigid = replace(realigned, errors=realigned.errors[:, :N_RIGID])
-            base = SpokeErrors(self.view, coarse, rigid).correction(frame)
-            search = ShotSearch(frame, base, grouped[0], self.view, coarse, self.settings)
-            return found if search.beats(found := search.refit(first), rival, maps) else None
+        virtual, coarse = replace(frame, samples=coils(frame.samples)), maps.canvas
 
-    def _fit_response(self, pool: Frame, coils: VirtualCoils, near: slice, maps: CoilMaps) -> CoilMaps:
-        """Errors that vary along the spokes, beyond the alignment. If there are any, the maps are made again."""
-        aligned = self.errors.correction(pool)
-        bank = FilterBank(pool.k.shape[1], pool.dwell, int(lengths(pool.k[0]).argmin()))
-        one_way = are_one_way(Rays.of(pool.k))
-        frame = replace(pool, samples=coils(pool.samples, IMAGED_COILS if one_way else FITTED_COILS) * aligned.factors)
+        def realigned(shots: Shots) -> Correction:
+            """With the shots' phases out of the way, the alignment sees the finer errors."""
+            found = align(virtual.samples - shots.phase_part(virtual.samples, coarse), rays, self.survey)
+            return SpokeErrors(self.view, coarse, replace(found, errors=found.errors[:, :N_RIGID])).correction(frame)
+
+        with stopwatch("lowrank"):
+            search = ShotSearch(virtual, base, grouped[0], self.view, coarse, self.settings)
+            rival = self.errors.correction(frame, maps.brightness(coarse))
+            found = find_shots(search, grouped[1], self.survey.noise, (rival, maps), realigned)
+        return found[1] if found else None
+
+    def _testify(self, pool: Frame, energy: float) -> None:
+        """Of errors that vary along the spokes, beyond the alignment."""
+        aligned, bank, one_way = self.errors.correction(pool), self._bank, are_one_way(Rays.of(pool.k))
+        samples = self._coils(pool.samples, IMAGED_COILS if one_way else FITTED_COILS) * aligned.factors
+        frame = replace(pool, samples=samples)
         if one_way:
-            self._response = fit_to_one_way_spokes(frame, bank, self.survey, aligned, maps)
+            self.witness.testify(OneWaySpokes(frame, bank, self.survey, aligned, self._maps), bank, pool.k, energy)
         else:
-            self._response = fit_to_aligned_spokes(frame, bank, self.survey, aligned.k, self._response)
-        if not self._response:
-            return maps
-        found = self._response.added_to(aligned, pool.k, self.view).cut(near)
-        return estimate_maps(found.readouts(coils(pool.samples[..., near])), maps.canvas, found.phases)
+            self.witness.testify(AlignedSpokes(frame, bank, self.survey, aligned.k), bank, pool.k, energy)
 
     def _track(self, pool: Frame, own: int) -> None:
         recent, earlier = slice(-max(own, TRACKED_SPOKES), None), self._latest
@@ -172,7 +202,7 @@ class Radial(Centred):
             self._untracked = 0
             near = rays.near_centre(self.errors.coarse.reach)
             samples = self.imager.coils(pool.samples[:, recent, near], MOST_CHANNELS)
-            self._latest = track(samples, rays.cut(near), self.survey, earlier)
+            self._latest = track(samples, rays.cut(near), self.survey, earlier, self._centre.has_others)
         else:
             self._latest = replace(earlier, errors=earlier.model.errors(rays.angles))
 
@@ -184,7 +214,7 @@ class Radial(Centred):
         method, found = self.settings.method if samples.any() else "none", Alignment.none(len(centre.k))
         if method in ("auto", "align"):
             with stopwatch("align"):
-                found = align(samples, rays, self.survey, least_jitter)
+                found = align(samples, rays, self.survey, least_jitter, self._centre.expected())
         elif method == "tracr":
             with stopwatch("tracr"):
                 model = tracr(samples[:MOST_CHANNELS], rays, coarse)

@@ -1,12 +1,13 @@
 """Stacks of any 2D path. The errors are learnt in one plane, and hold for all."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import cast
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from tmussels.engine import acquired
+from tmussels.engine import acquired, verdict
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.history import History
@@ -15,14 +16,15 @@ from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.noise import readout_noise
 from tmussels.engine.imaging.succession import Succession
 from tmussels.engine.imaging.survey import coarse_canvas
-from tmussels.engine.kinds.base import Centred, Kind, new_kind
+from tmussels.engine.kinds.base import Centred, Kind, Shared, new_kind
 from tmussels.engine.kinds.partial_slab import is_partial, restored
 from tmussels.engine.kinds.whole_slab import solve_slab
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.slice_sums import each_slice, mix, slice_weights
-from tmussels.engine.results import Result
+from tmussels.engine.results import Corrected, Findings, Result
+from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 
@@ -32,8 +34,8 @@ Calibrator = Callable[[int, Array], tuple[VirtualCoils, CoilMaps]]  # from a sli
 class Stack(Kind[acquired.Stack]):
     one_image = False
 
-    def __init__(self, view: Canvas, settings: Settings) -> None:
-        super().__init__(view, settings)
+    def __init__(self, view: Canvas, settings: Settings, shared: Shared) -> None:
+        super().__init__(view, settings, shared)
         self._plane: Centred
         self._guide: Array | None = None  # what the errors are learnt from, as weights [1, partition]
         self._history, self._slices = History(), dict[int, tuple[VirtualCoils, CoilMaps]]()
@@ -42,7 +44,9 @@ class Stack(Kind[acquired.Stack]):
     def guide(self, frame: acquired.Stack) -> Frame:
         """The slice with the most signal, which sums every partition that has any; or else the one at kz = 0."""
         if self._guide is None:
-            self._plane = cast(Centred, new_kind(frame.plane, self.view, self.settings))
+            alone = replace(self.shared, slice=Slice())  # that plane gives no image
+            self._plane = cast(Centred, new_kind(frame.plane, self.view, self.settings, alone))
+            self.witness = self._plane.witness
         if not frame.separates:
             self._guide = np.eye(len(frame.kz), dtype=np.complex64)[[np.abs(frame.kz).argmin()]]
             return self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
@@ -54,6 +58,9 @@ class Stack(Kind[acquired.Stack]):
 
     def pool_size(self, guide: Frame) -> int:
         return self._plane.pool_size(guide)
+
+    def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
+        self._plane.study(pool, own, stopwatch)
 
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
         if found := self._plane.learn(pool, own, stopwatch):
@@ -68,17 +75,28 @@ class Stack(Kind[acquired.Stack]):
             return restored(self._zero_filled(replace(frame, slices=frame.encoded), correction, stopwatch), frame)
         return self._zero_filled(frame, correction, stopwatch)
 
+    def doubt(self, frame: acquired.Stack, findings: Findings) -> str | None:
+        """A slab may well have slices of noise alone."""
+        plane = _partition(frame, 0)
+        return super().doubt(frame, findings) or verdict.aliased(plane.k, len(plane.samples), findings)
+
+    def _cause(self, frame: acquired.Stack) -> str:
+        return verdict.UNKNOWN
+
     def _zero_filled(self, frame: acquired.Stack, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
         # The partition at kz = 0 sees all slices.
         slab = self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
         with stopwatch("coils"):
-            sides = tuple(map(max, self._plane.surveyed(slab, self._plane.coils(slab)).sides, self._plane.survey.sides))
+            self.shared.slice.see_slab(frame, coils := self._plane.coils(slab))
+            sides = tuple(map(max, self._plane.surveyed(slab, coils).sides, self._plane.survey.sides))
         if frame.separates:
             return self._slice_by_slice(frame, slab, sides, correction, stopwatch)
         each = [correction] * len(frame.kz)
         if frame.k.ndim == 4:
             each = [self._plane.lasting(self._plane.guide(_partition(frame, index))) for index in range(len(frame.kz))]
-        return solve_slab(frame, each, correction.findings, self.view, sides, stopwatch)
+        results = solve_slab(frame, each, correction.findings, self.view, sides, self.shared.slice, stopwatch)
+        corrected = partial(_written, each if frame.k.ndim == 4 else each[:1], self.view, self.imager.maps)
+        return (replace(result, corrected=corrected) for result in results)
 
     def _slice_by_slice(
         self,
@@ -101,14 +119,14 @@ class Stack(Kind[acquired.Stack]):
                 coils, maps = calibrate(index, channels)
             with own("sense"):
                 noise = readout_noise(coils(channels[:, some]), slab.k[some])
-                reference = self.imager.coils.matrix[0] @ np.linalg.pinv(coils.matrix)  # one phase through the slab
-                imager = Imager(self.view, encoding.canvas, coils, maps, noise, reference)
+                imager = Imager(self.view, encoding.canvas, coils, maps, noise)
+                imager = self.shared.slice.referenced(volume, imager, index)
                 if temporal:
                     past = self._pasts.setdefault(index, Succession())
                     image, fit = past.solve(imager, encoding, channels, correction.factors, self.effort)
                 else:
                     image, fit = imager.solve(encoding, channels, correction.factors)
-            return Result(image, fit.added_to(correction.findings, own.seconds))
+            return self._result(image, fit, correction, own)
 
         return each_slice(solve, volume)
 
@@ -126,7 +144,7 @@ class Stack(Kind[acquired.Stack]):
         def calibrate(index: int, channels: Array) -> tuple[VirtualCoils, CoilMaps]:
             if not size or index not in self._slices:
                 samples = slab.samples[index, :, -len(centre.k) :] if size else channels[..., near]
-                coils = self._plane.coils(replace(centre, samples=samples))
+                coils = self.shared.slice.coils(volume, self._plane.coils(replace(centre, samples=samples)), index)
                 maps = estimate_maps(correction.readouts(coils(samples)), coarse, correction.phases)
                 self._slices[index] = coils, maps
             return self._slices[index]
@@ -136,4 +154,13 @@ class Stack(Kind[acquired.Stack]):
 
 def _partition(volume: acquired.Stack, index: int) -> Frame:
     k = volume.k[index] if volume.k.ndim == 4 else volume.k
-    return Frame(volume.samples[index], k, volume.noise, volume.repeated, volume.plane, volume.dwell)
+    plane: dict[str, Any] = {field.name: getattr(volume, field.name) for field in fields(Frame)}
+    return replace(Frame(**plane), samples=volume.samples[index], k=k, kind=volume.plane, shots=None)
+
+
+def _written(each: list[Correction], view: Canvas, maps: CoilMaps) -> Corrected:
+    """Of one plane that holds for all partitions, or of each partition."""
+    planes = [one.written(view, maps) for one in each]
+    if len(planes) == 1:
+        return planes[0]
+    return Corrected(np.array([plane.k for plane in planes]), np.array([plane.factors for plane in planes]))

@@ -16,6 +16,7 @@ from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import most_coils
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.results import Findings, Result
+from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.exceptions import InputError
 from tmussels.threads import parallel
@@ -30,6 +31,7 @@ def solve_slab(
     findings: Findings,
     plane: Canvas,
     sides: tuple[float, ...],
+    shared: Slice,
     stopwatch: Stopwatch,
 ) -> Iterator[Result]:
     """`each` corrects one partition, and `sides` hold the object in the `plane`. The slices come in order."""
@@ -46,7 +48,7 @@ def solve_slab(
         coils = shaded_coils(
             Frame(volume.samples[zero], each[zero].k, volume.noise), middle, plane, most_coils(canvas.shape) + 4
         )
-        coarse = coarse_canvas(plane, sides)
+        coils, coarse = shared.coils(volume, coils), coarse_canvas(plane, sides)
         maps = _slice_maps(
             [each[n].cut(near).readouts(coils(volume.samples[n, ..., near])) for n in central],
             volume.kz[central],
@@ -65,16 +67,13 @@ def solve_slab(
         for index, one in enumerate(each):
             samples[:, index] = coils(volume.samples[index]) * one.factors
         effort = 1 if len(central) == len(each) else UNFOLDING_EFFORT
-        image, fit = Imager(view, canvas, coils, maps, noise).solve_virtual(
-            encoding, samples.reshape(len(samples), *k.shape[:2]), effort
-        )
-    if volume.k.ndim == 4:
-        findings = replace(findings, gains=None, moves=None, turns=None, each=tuple(one.findings for one in each))
+        imager = shared.referenced(volume, Imager(view, canvas, coils, maps, noise))
+        image, fit = imager.solve_virtual(encoding, samples.reshape(len(samples), *k.shape[:2]), effort)
     if each[0].phases:
         left = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
         findings = replace(findings, warnings=(*findings.warnings, left))
     for z, pixels in enumerate(image):
-        yield Result(pixels, fit.added_to(findings, {} if z else stopwatch.seconds))
+        yield Result(pixels, replace(findings, fit=fit, timings={} if z else stopwatch.seconds))
 
 
 def _central(kz: Array) -> Array:

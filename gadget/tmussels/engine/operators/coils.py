@@ -15,6 +15,7 @@ LOST_ENERGY = 1e-3  # share of the signal that compression may discard
 class VirtualCoils:
     matrix: Array  # [virtual coil, channel], strongest first; it also brings the data's peak to 1
     scale: float  # what an image of the virtual coils is multiplied by to have the data's unit again
+    covariance: Array  # [channel, channel], of the samples that they were made for
     warnings: tuple[str, ...] = ()
     undimmed: Array | None = None  # [channel, virtual coil], gives back what was dimmed, if anything was
 
@@ -26,6 +27,15 @@ class VirtualCoils:
         mixed = np.empty((len(matrix), *samples.shape[1:]), np.complex64)  # a part of a volume is not copied whole
         np.matmul(matrix, samples.swapaxes(0, -2), out=mixed.swapaxes(0, -2))
         return mixed
+
+    def stand_for(self, own: "VirtualCoils") -> bool:
+        """Whether they hold the signal that `own` were made for as well as those do, and mostly in their first."""
+        held, wanted = (
+            np.einsum("vc,cd,vd->v", matrix, own.covariance, matrix.conj()).real
+            for matrix in (each.matrix.astype(complex) * each.scale for each in (self, own))
+        )
+        is_alike = self.warnings == own.warnings and 1e-3 < self.scale / own.scale < 1e3
+        return is_alike and held.sum() >= (1 - 2 * LOST_ENERGY) * wanted.sum() and held[0] >= 0.8 * wanted[0]
 
 
 def most_coils(shape: tuple[int, ...]) -> int:
@@ -42,14 +52,15 @@ def virtual_coils(
     mixing, warnings = whitener(noise, len(flat))
     if dimming is not None:
         mixing = dimming @ mixing
-    flat = mixing @ flat / scale
-    energies, vectors = np.linalg.eigh(flat @ flat.conj().T)
+    covariance = flat @ flat.conj().T / scale**2
+    energies, vectors = np.linalg.eigh(mixing @ covariance @ mixing.conj().T)
     count = int(np.clip(np.sum(np.cumsum(energies) > LOST_ENERGY * energies.sum()), 1, most))
     vectors = vectors[:, ::-1][:, :count]
-    # An eigenvector's phase is arbitrary. Pin it, so that echoes and flow encodings have comparable image phases.
+    # An eigenvector's phase is arbitrary. Pin it, so that neighbouring slices have comparable image phases.
     vectors = vectors * np.exp(-1j * np.angle((vectors * np.abs(vectors) ** 2).sum(0)))
     undimmed = None if dimming is None else np.linalg.solve(dimming, vectors).astype(np.complex64)
-    return VirtualCoils((vectors.conj().T @ mixing / scale).astype(np.complex64), scale, warnings, undimmed)
+    matrix = (vectors.conj().T @ mixing / scale).astype(np.complex64)
+    return VirtualCoils(matrix, scale, covariance, warnings, undimmed)
 
 
 def whitener(noise: Array | None, n_channels: int) -> tuple[Array, tuple[str, ...]]:

@@ -41,6 +41,10 @@ class Phases:
     def on(self, canvas: Canvas) -> Array:
         return self.canvas.resample(self.maps, canvas).astype(np.complex64, copy=False)
 
+    def of_each_readout(self, canvas: Canvas) -> "Phases":
+        """The same with a map for each readout, on another canvas."""
+        return Phases(np.eye(len(self.mixing), dtype=np.float32), np.tensordot(self.mixing, self.on(canvas), 1), canvas)
+
     def subset(self, readouts: Array | slice) -> "Phases":
         return Phases(self.mixing[readouts], self.maps, self.canvas)
 

@@ -13,7 +13,8 @@ from tmussels.settings import Settings
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
 _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
-_DATA_TYPES = {"integer": 2, "magnitude": 5, "complex": 7}
+_DATA_TYPES = {"integer": 2, "magnitude": 5, "phase": 5, "complex": 7}
+_PHASE_SERIES = 1000  # added to the number of the magnitudes' series
 _LONGEST_COMMENT = 900  # Gadgetron's DICOM gadget has 1024 bytes for it
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -39,20 +40,22 @@ class ImageMaker:
 
     def make(
         self, placed: PlacedFrame, z: int, result: Result, warnings: tuple[str, ...], failed: bool
-    ) -> tuple[Image, Image | None]:
-        """The image of slice `z` of a frame, and the uncorrected one if the result has it."""
-        held, is_volume = placed.raw.held, placed.data.kind == "volume"
+    ) -> tuple[Image, Image | None, Image | None]:
+        """The image of slice `z` of a frame, the uncorrected one if the result has it, and its phase if that is set."""
+        held, n_axes = placed.raw.held, placed.data.k.shape[-1]
         head, pixels = self._head(held, placed.slab, z), self._pixels(result.image)
         if self._window is None and pixels.any():
             self._window = window(pixels)
-        attributes = self._attributes(head, held)
-        image = _image(head, pixels, attributes | _describe(result.findings, warnings, failed, is_volume))
-        if result.uncorrected is None:
-            return image, None
-        head = head.copy()
-        head["image_series_index"] += 1
-        attributes |= _describe(Findings(), warnings, False, is_volume)
-        return image, _image(head, self._pixels(result.uncorrected), attributes)
+        attributes, found = self._attributes(head, held), _describe(result.findings, warnings, failed, n_axes)
+        uncorrected = phase = None
+        if result.uncorrected is not None:
+            plain = attributes | _describe(Findings(), warnings, False, n_axes)
+            uncorrected = _image(_in_series(head, 1), self._pixels(result.uncorrected), plain)
+        if self._settings.output == "phase":
+            (own := _in_series(head, _PHASE_SERIES))["image_type"] = ImageType.PHASE
+            unscaled = attributes | found | window_attributes(None) | {"tmussels_scale": ["1.0"]}
+            phase = _image(own, np.angle(result.image).astype(np.float32), unscaled)
+        return _image(head, pixels, attributes | found), uncorrected, phase
 
     def _pixels(self, image: Array) -> Array:
         magnitude = np.abs(image).astype(float) * (self._factor or 1.0)
@@ -119,7 +122,7 @@ class ImageMaker:
         return attributes | window_attributes(self._window)
 
 
-def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, is_volume: bool) -> dict[str, list[str]]:
+def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, n_axes: int) -> dict[str, list[str]]:
     delay, stages = findings.delay, "+".join(findings.applied)
     if failed:
         name, comment = "UNCORRECTED", "UNCORRECTED: the correction failed"
@@ -131,7 +134,7 @@ def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, is_vo
         comment = f"{comment}. WARNING: {'; '.join(warnings)}"
     if len(comment := comment.encode("ascii", "replace").decode()) > _LONGEST_COMMENT:
         comment = f"{comment[: _LONGEST_COMMENT - 3]}..."
-    terms = ("xx", "yy", "xy", *(("zz", "xz", "yz") if is_volume else ()))
+    terms = ("xx", "yy", "xy", *(("zz", "xz", "yz") if n_axes == 3 else ()))
     return {
         "ImageProcessingHistory": ["TMUSSELS", *(stage.upper() for stage in findings.applied)],
         "SeriesDescriptionAdditional": [name],
@@ -139,14 +142,21 @@ def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, is_vo
         "ImageComments": [comment],
         "GADGETRON_ImageComment": [comment],
         "tmussels_applied": list(findings.applied) or ["none"],
+        "tmussels_departs": ["true"] * findings.departs,
         "tmussels_failed": ["true"] * failed,
         **{f"tmussels_delay_{term}": [f"{getattr(delay, term):.4f}"] for term in terms},
         **{
             f"tmussels_phase_{axis}": [f"{value:.4f}"]
-            for axis, value in zip("xy", findings.eddy_phase or (), strict=False)
+            for axis, value in zip("xy", findings.spokes.eddy_phase if findings.spokes else (), strict=False)
         },
         "tmussels_warnings": list(warnings),
     }
+
+
+def _in_series(head: np.void, later: int) -> np.void:
+    head = head.copy()
+    head["image_series_index"] = (int(head["image_series_index"]) + later) % 65536
+    return head
 
 
 def _image(head: np.void, pixels: Array, attributes: dict[str, list[str]]) -> Image:

@@ -18,6 +18,7 @@ class Reconstruction:
     seconds: float = 0.0  # from its last readout being taken in to the image being ready
     warnings: tuple[str, ...] = ()  # the stream's and the findings'; each has been logged once
     uncorrected: Image | None = None  # with the setting `uncorrected`, or when asked to compare
+    phase: Image | None = None  # with `output=phase`
     second_series: bool = False  # `uncorrected` is to be sent too
     failed: bool = False  # the correction failed, so `image` is uncorrected
     kind: str = "radial"  # "radial", "stack", "epi", "path" (any other 2D trajectory) or "volume" (true 3D)
@@ -33,7 +34,7 @@ class Reconstruction:
     @property
     def images(self) -> tuple[Image, ...]:
         """What to send, in order."""
-        return (self.image, self.uncorrected) if self.uncorrected and self.second_series else (self.image,)
+        return tuple(filter(None, (self.image, self.phase, self.uncorrected if self.second_series else None)))
 
 
 Output = Reconstruction | Waveform | Image

@@ -39,6 +39,7 @@ from tmussels.engine.operators.rays import Rays
 
 MOST_CHANNELS = 6
 FEWEST_SPOKES = 5
+LEAST_ERROR = 0.005  # samples or radians, that the coarse lattice leaves in the first order
 # A step must remove this share of the misfit above the noise, and this share of the samples' power.
 # Fields ask the most: they are the least well determined, and make the final solve several times dearer.
 DEMANDS = {
@@ -56,6 +57,7 @@ class Alignment:
     errors: Array  # [spoke, kind]
     misfit: float = 1.0  # what is left, over the samples' mean power
     noise: float = 1.0  # what noise alone would leave
+    information: Array | None = None  # [5, 5], the inverse covariance of the model's `first_order`
 
     @property
     def unexplained(self) -> float:
@@ -71,12 +73,14 @@ class Alignment:
         return cls(ErrorModel(), np.zeros((n_spokes, N_RIGID)))
 
 
-def align(samples: Array, rays: Rays, survey: Survey, least_jitter: float = 0) -> Alignment:
-    """Learn the errors of samples [channel, spoke, sample] from nothing. `least_jitter` is in samples or radians."""
+def align(
+    samples: Array, rays: Rays, survey: Survey, least_jitter: float = 0, expected: ErrorModel | None = None
+) -> Alignment:
+    """Learn the errors of samples [channel, spoke, sample]. `least_jitter` is in samples or radians."""
     problem = _Problem(samples, rays, survey)
     if problem.hopeless:
         return Alignment.none(len(rays.angles))
-    centre, model, fit = first_order(problem.samples, problem.rays, problem.centre)
+    centre, model, fit = first_order(problem.samples, problem.rays, problem.centre, expected)
     # A spoke on one side of the centre cannot tell a field from a shift, nor half a circle even harmonics from odd.
     unseen = [FIELDS] * rays.centre_out + [EVEN_HARMONICS] * (rays.widest_gap > 2)
     untried = [names for names in DEMANDS if names not in unseen]
@@ -97,13 +101,15 @@ def align(samples: Array, rays: Rays, survey: Survey, least_jitter: float = 0) -
     centre.expect(fit.variance)
     nominal = centre.fit(ErrorModel().errors(centre.angles))
     if not _predicts_better(centre, fit, nominal, 0.01):
-        return problem.conclude(centre, ErrorModel(), nominal)
-    centre.use_all_samples()
-    return problem.conclude(centre, *refine(centre, model, fit.variance, steps=1))
+        model, fit = ErrorModel(), nominal
+    else:
+        centre.use_all_samples()
+        model, fit = refine(centre, model, fit.variance, steps=1)
+    return replace(problem.conclude(centre, model, fit), information=_information(centre, model, fit))
 
 
-def track(samples: Array, rays: Rays, survey: Survey, earlier: Alignment) -> Alignment:
-    """Follow slow changes: the earlier families, fitted again from where they were."""
+def track(samples: Array, rays: Rays, survey: Survey, earlier: Alignment, informed: bool) -> Alignment:
+    """Follow slow changes: the earlier families, fitted again. Only an `informed` one has its `information`."""
     problem = _Problem(samples, rays, survey)
     model = earlier.model.without(PER_SPOKE)
     if problem.hopeless:
@@ -112,7 +118,18 @@ def track(samples: Array, rays: Rays, survey: Survey, earlier: Alignment) -> Ali
     centre.use_all_samples()
     own = tuple(name for name in PER_SPOKE if name in earlier.model.values)
     model = replace(model.plus(own, centre.angles), widths=earlier.model.widths)
-    return problem.conclude(centre, *refine(centre, model, earlier.misfit, steps=8, learn_widths=False))
+    model, fit = refine(centre, model, earlier.misfit, steps=8, learn_widths=False)
+    information = _information(centre, model, fit) if informed else None
+    return replace(problem.conclude(centre, model, fit), information=information)
+
+
+def _information(centre: Centre, model: ErrorModel, fit: Fit) -> Array:
+    """On the first order, whatever the other families may be."""
+    first = ErrorModel.of_first_order(model.first_order)
+    whole = ErrorModel(first.values | model.values, first.widths | model.widths)
+    hessian = centre.slopes(fit, whole.n_kinds).along(whole.basis(centre.angles))[1]
+    covariance = np.linalg.inv(hessian / centre.doubt(fit) + np.diag(whole.precisions()))[:5, :5]
+    return np.linalg.inv(covariance + LEAST_ERROR**2 * np.eye(5))
 
 
 class _Problem:

@@ -78,6 +78,15 @@ class ErrorModel:
     values: dict[str, Array] = field(default_factory=dict)
     widths: dict[str, float] = field(default_factory=dict)
 
+    @classmethod
+    def of_first_order(cls, values: Array) -> "ErrorModel":
+        return cls({"delay": values[:3], "b0": values[3:]}, {name: first_width(name) for name in FIRST_ORDER})
+
+    @property
+    def first_order(self) -> Array:
+        """The delay's xx, yy and xy in samples, and the phases along x and y in radians."""
+        return np.concatenate([self.values.get("delay", np.zeros(3)), self.values.get("b0", np.zeros(2))])
+
     @property
     def n_kinds(self) -> int:
         return N_KINDS if any(name in FIELDS for name in self.values) else N_RIGID

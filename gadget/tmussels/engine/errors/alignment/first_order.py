@@ -15,8 +15,17 @@ from tmussels.engine.operators.rays import Rays, unit_vectors
 CONVINCING = 2e-3  # a misfit below which no other start is tried
 
 
-def first_order(samples: Array, rays: Rays, around: Callable[[ErrorModel], Centre]) -> tuple[Centre, ErrorModel, Fit]:
-    """Samples are [channel, spoke, sample]. `around` gives those that lie near the centre under a model."""
+def first_order(
+    samples: Array, rays: Rays, around: Callable[[ErrorModel], Centre], expected: ErrorModel | None
+) -> tuple[Centre, ErrorModel, Fit]:
+    """Samples are [channel, spoke, sample]. `around` gives those that lie near the centre under a model.
+
+    `expected` is what other slices or echoes have shown. If the spokes agree near it, no other start is tried.
+    """
+    if expected:
+        model, fit = refine(centre := around(expected), expected)
+        if fit.variance < CONVINCING + 3 * centre.noise and not _far_apart(model, expected):
+            return centre, model, fit
     still = ErrorModel().plus(FIRST_ORDER, rays.angles)
     echo = replace(still, values=still.values | {"delay": _echo_delay(samples, rays)})
     centre = around(echo)

@@ -14,7 +14,7 @@ from tmussels.engine.errors.segmented.sectors import Sectors
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.phases import Phases
 from tmussels.engine.operators.rays import Rays
-from tmussels.engine.results import Findings
+from tmussels.engine.results import Findings, Spokes
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class SpokeErrors:
             more_phases, more_shifts = self.segment_phases.seen_by(rays.angles).rigid_part(importance)
             shifts, phases = shifts + more_shifts / rays.spacing, phases + more_phases
             delay = delay if model.values else nearest_delay(rays.angles, shifts)
-        findings = Findings(applied, delay, angles=rays.angles, shifts=shifts, phases=phases)
-        findings = replace(findings, gains=np.exp(errors[:, GAIN]), has_phase_maps=self.has_phase_maps)
+        spokes = Spokes(rays.angles, shifts, phases)
+        findings = Findings(applied, delay, spokes=spokes, has_phase_maps=self.has_phase_maps)
         tried = self.segment_phases or self.rejected
         return tried.found.described(findings, tried.segments.index(rays.angles), self.view) if tried else findings

@@ -1,7 +1,7 @@
 """The one-dimensional part of the Nyquist ghost: a delay and a phase that change sign with the line's direction."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.phases import Phases
-from tmussels.engine.results import Delay, Findings
+from tmussels.engine.results import Delay, Findings, Spokes
 
 
 def directions(lines: EchoTrain) -> Array:
@@ -53,8 +53,8 @@ class Ghost:
         rows, which, repeats = np.unique(np.round(lines.ky, 3), return_inverse=True, return_counts=True)
         heights = np.gradient(rows) if len(rows) > 1 else np.ones(1)
         areas = np.abs(steps) * (np.minimum(heights, line_pitch(lines)) / repeats)[which, None]
-        findings = Findings(("align",) * (self != Ghost()), Delay(xx=self.delay), angles=np.pi * (signs < 0))
-        findings = replace(findings, shifts=np.outer(signs, [self.delay, 0]), phases=self.phase * signs)
+        spokes = Spokes(np.pi * (signs < 0), np.outer(signs, [self.delay, 0]), self.phase * signs)
+        findings = Findings(("align",) * (self != Ghost()), Delay(xx=self.delay), spokes=spokes)
         return Correction(k, areas.astype(np.float32), phasor(-self.phase * signs)[:, None], None, findings)
 
 

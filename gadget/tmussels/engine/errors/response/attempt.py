@@ -1,6 +1,6 @@
 """Whether, and how far out in k-space, the gradients' response is fitted to a frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from tmussels.engine.errors.response.directions import DELAYS
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.window import Window, is_inward
+from tmussels.engine.errors.response.witness import Attempt
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
@@ -51,7 +52,6 @@ HINT, BEYOND_MIMICRY = 0.04, 1.5
 INWARD_GAIN = 0.5  # that any response must have on an inward path, where off-resonance mimics delays too
 WIDEST_HOLE = 0.27  # cycles. An inward path that is moved off the centre leaves it free, and then any image looks sharp
 FARTHEST_MOVE = 0.9  # cycles, on average. Fits that moved an inward path farther did no good
-NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
 OFF_CENTRE = (
     "the image may be wrong, as the readouts seem to end too far from the centre of k-space to be corrected; "
     "give the gradients' measured response with --girf"
@@ -60,13 +60,6 @@ TOO_FAR = (
     "the image may be wrong, as the readouts seem to lie too far from their trajectory to be corrected; "
     "give the gradients' measured response with --girf"
 )
-
-
-@dataclass(frozen=True)
-class Outcome:
-    response: Response | None = None
-    undetermined: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
 
 class Windows:
@@ -84,16 +77,14 @@ class Windows:
             descent.run(Window(self._samples, self._nominal, self._k, reach, self.sides), stage)
         return descent
 
-    def shows(
-        self, descent: Descent, stages: tuple[Stage, ...], resumed: bool, least_gain: float, is_known: bool = False
-    ) -> bool:
-        """Run the stages, or only the last if the descent is `resumed`, and say whether to keep the result.
+    def shows(self, descent: Descent, stages: tuple[Stage, ...], least_gain: float, is_known: bool = False) -> bool:
+        """Run the stages, and say whether to keep the result.
 
         One of the last two must gain `least_gain`. `is_known` says that a coarse image has already shown delays.
         """
-        if not resumed and self.run(descent, *stages[:-1]).merit < PROMISING and not is_known:
+        if self.run(descent, *stages[:-1]).merit < PROMISING and not is_known:
             return False
-        coarse_gain = np.inf if resumed else descent.gain
+        coarse_gain = descent.gain
         self.run(descent, stages[-1])
         if max(descent.gain, coarse_gain) < least_gain:
             return False
@@ -102,25 +93,52 @@ class Windows:
         return descent.merit >= SHOWN and descent.gain < LATE_GAIN * (coarse_gain + 0.1)
 
 
-def fit_to_aligned_spokes(
-    frame: Frame, bank: FilterBank, survey: Survey, aligned: Array, earlier: Response | None
-) -> Response | None:
-    """What an alignment has left in a frame of virtual coils. `aligned` is its k after that."""
-    windows, descent = Windows(frame, survey, aligned), Descent(bank, 2, earlier)
-    if windows.reach < windows.nearest or not (earlier or windows.run(Descent(bank, 2), GLANCE).gain >= WORTH_A_FIT):
-        return None
-    return descent.concluded()[0] if windows.shows(descent, ALIGNED, bool(earlier), SLIGHT_GAIN) else None
+class AlignedSpokes:
+    """Fits what an alignment has left in a frame of virtual coils. `aligned` is its k after that."""
+
+    def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, aligned: Array) -> None:
+        self._windows, self._bank = Windows(frame, survey, aligned), bank
+
+    def glance(self, start: Array) -> Attempt:
+        if self._windows.reach < self._windows.nearest:
+            return Attempt()
+        descent = self._windows.run(Descent(self._bank, start), GLANCE)
+        return Attempt(descent.found, descent.gain >= WORTH_A_FIT)
+
+    def fit(self, start: Array) -> Attempt:
+        if not self.glance(start).is_shown:
+            return Attempt()
+        is_shown = self._windows.shows(descent := Descent(self._bank, start), ALIGNED, SLIGHT_GAIN)
+        return Attempt(descent.found, is_shown)
 
 
-def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Response | None) -> Outcome:
-    """For a frame of virtual coils: the delays first and then, unless the misfit stays high, the rest."""
-    windows, n_axes, nothing = Windows(frame, survey, frame.k), frame.k.shape[-1], Outcome(None, (NOTHING_SHOWN,))
+class AnyPath:
+    """Fits the response to a frame of virtual coils."""
+
+    def __init__(self, frame: Frame, bank: FilterBank, survey: Survey) -> None:
+        self._frame, self._bank, self._survey = frame, bank, survey
+
+    def glance(self, start: Array) -> Attempt:
+        windows = Windows(self._frame, self._survey, self._frame.k)
+        if windows.reach < windows.nearest:
+            return Attempt()
+        stage = replace(FURTHER[self._frame.k.shape[-1]][-2], rounds=1, steps=1)
+        descent = windows.run(Descent(self._bank, start), stage)
+        return Attempt(descent.found, descent.gain >= WORTH_A_FIT)
+
+    def fit(self, start: Array) -> Attempt:
+        return _fit_to_path(self._frame, self._bank, self._survey, start)
+
+
+def _fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, start: Array) -> Attempt:
+    """The delays first and then, unless the misfit stays high, the rest."""
+    windows, n_axes = Windows(frame, survey, frame.k), frame.k.shape[-1]
     if windows.reach < windows.nearest:
-        return nothing
-    descent = windows.run(Descent(bank, n_axes), FIRST[n_axes])
+        return Attempt()
+    descent = windows.run(Descent(bank, start), FIRST[n_axes])
     if descent.misfit > NOISY:
         tight, windows.sides = windows.sides, tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
-        wider = windows.run(Descent(bank, n_axes), FIRST[n_axes])
+        wider = windows.run(Descent(bank, start), FIRST[n_axes])
         descent, windows.sides = (wider, windows.sides) if wider.misfit < descent.misfit / 6 else (descent, tight)
     has_delays = descent.merit >= DELAYS_SHOWN
     least_gain = 0.0 if has_delays else SLIGHT_GAIN if descent.gain >= HINT else BEYOND_MIMICRY
@@ -129,11 +147,10 @@ def fit_to_path(frame: Frame, bank: FilterBank, survey: Survey, earlier: Respons
         is_shown = descent.merit >= SHOWN and descent.misfit < UNEXPLAINED
     else:
         windows.reach = windows.reach if has_delays else max(windows.safe_reach, windows.nearest)
-        descent = Descent(bank, n_axes, earlier) if earlier else descent
-        is_shown = windows.shows(descent, FURTHER[n_axes], bool(earlier), least_gain, has_delays)
+        is_shown = windows.shows(descent, FURTHER[n_axes], least_gain, has_delays)
     if is_shown and is_inward(frame.k) and (doubt := _inward_doubt(descent.response, frame.k)):
-        return replace(nothing, warnings=(doubt,))
-    return Outcome(*descent.concluded()) if is_shown else nothing
+        return Attempt(warnings=(doubt,))
+    return Attempt(descent.found, is_shown)
 
 
 def _inward_doubt(response: Response, k: Array) -> str | None:

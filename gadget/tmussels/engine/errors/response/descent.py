@@ -7,9 +7,10 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.response.directions import Directions
+from tmussels.engine.errors.response.evidence import Evidence
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.prior import Posterior
 from tmussels.engine.errors.response.sharpness import Sharpness
 from tmussels.engine.errors.response.window import Window
 from tmussels.threads import ahead
@@ -22,7 +23,7 @@ SETTLED = 0.5  # a step's evidence
 STALE = 0.02  # of the misfit: a round that explained less has not outdated its derivatives
 DOUBT = 2.5  # times the variance that the scatter shows, since part of what anatomy mimics is the same everywhere
 WORTH = 1500.0  # independent samples that an image counts as at most, however well its parts agree
-UNDETERMINED = 0.1  # of one parameter
+STRAIN = 0.01  # of the image's size, by which gradients may stretch or shear it
 
 
 @dataclass(frozen=True)
@@ -36,13 +37,11 @@ class Stage:
 
 
 class Descent:
-    def __init__(self, bank: FilterBank, n_axes: int, start: Response | None = None) -> None:
-        self._bank, self._prior = bank, Prior(bank, n_axes)
-        self._values = np.zeros(self._prior.widths.size)  # the strengths over their widths
-        self.determined = np.zeros(self._prior.widths.shape)
-        if start:
-            self._values = (start.strengths / np.maximum(self._prior.widths, 1e-9)).ravel()
-        self.evidence = 0.0  # the response's squared distance from none, in standard errors
+    def __init__(self, bank: FilterBank, start: Array) -> None:
+        """From strengths [row, filter] in the magnet's axes."""
+        self._bank, self._start, self._values = bank, start.ravel(), start.ravel()
+        self.found: Evidence | None = None  # of the last step
+        self.evidence = 0.0  # the response's squared distance from the start, in standard errors
         self.gain = 0.0  # how much greater the misfit would be without it, as a share
         self.misfit = 0.0  # as a share of the samples' power
 
@@ -53,26 +52,10 @@ class Descent:
 
     @property
     def response(self) -> Response:
-        return Response(self._bank, self._values.reshape(self._prior.widths.shape) * self._prior.widths)
-
-    def concluded(self) -> tuple[Response, tuple[str, ...]]:
-        """The response without what the data did not determine, and that in words."""
-        families, blocks = self._bank.families, self._prior.blocks[:, None]
-        parts = {
-            "the delay that all axes share": (blocks == 0) & (families == "delay"),
-            "the axes' differences in delay": (blocks == 1) & (families == "delay"),
-            "eddy currents": (blocks < 2) & np.isin(families, ["eddy", "prephaser"]),
-            "mechanical resonances": (blocks < 2) & (families == "resonance"),
-            "B0 eddy currents": (blocks == 2) & (families != ""),
-        }
-        unseen = {name: part for name, part in parts.items() if self.determined[part].sum() < UNDETERMINED}
-        strengths = self.response.strengths * ~np.logical_or.reduce(
-            [np.zeros_like(self.determined, bool), *unseen.values()]
-        )
-        return Response(self._bank, strengths), tuple(unseen)
+        return Response.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1))
 
     def run(self, window: Window, stage: Stage) -> None:
-        chosen = cache(lambda: Directions(self._bank, self._prior, window, stage.shapes))
+        chosen = cache(lambda: Directions(self._bank, window, stage.shapes))
         cost, least, best = Sharpness(window.canvas, stage.floor, window.effort), np.inf, self._values
         for _ in range(stage.rounds):
             placed = window.held(self.response)
@@ -90,7 +73,7 @@ class Descent:
                 if size < least:
                     least, best = size, here
                 shown = self._step(directions, hessian, cost.by_part(slopes, misfit), stage.doubt, size)
-                moved, last = self._values @ directions.seen, (self._values - aim) @ directions.seen
+                moved, last = (self._values - self._start) @ directions.seen, (self._values - aim) @ directions.seen
                 self.evidence = float(moved @ shown @ moved)
                 self.gain, self.misfit = float(moved @ hessian @ moved / size), size
                 if last @ shown @ last < SETTLED or step == stage.steps - 1:
@@ -115,7 +98,10 @@ class Descent:
         level = np.vdot(steps, pulls) / len(hessian) + 1e-20
         covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
         shown = np.linalg.inv(covariance)
-        target = shown @ (steps.sum(1) + self._values @ seen)
-        self._values, determined = self._prior.best(seen, shown, target, directions.strains)
-        self.determined = determined.reshape(self.determined.shape)
+        data = Evidence.of(seen, steps.sum(1) + self._values @ seen, shown)
+        # No scan shows the image's stretch and shear, so they count as further readings of zero.
+        self.found = Evidence.total(
+            [data, Evidence(directions.strains / STRAIN, np.zeros(directions.strains.shape[1]))]
+        )
+        self._values = Posterior.of(self.found).strengths.ravel()
         return shown

@@ -3,9 +3,9 @@
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.filters import N_TAYLOR, FilterBank, mixes
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.filters import FAMILIES, N_TAYLOR, FilterBank, mixes
+from tmussels.engine.errors.response.fitted import Response, in_magnet
+from tmussels.engine.errors.response.prior import blocks, first_widths
 from tmussels.engine.errors.response.window import Window, is_inward
 
 DELAYS = (1, 1, 0)  # the counts that leave nothing but delays
@@ -17,13 +17,14 @@ class Directions:
     The first is the delay. The others are those that do most to the samples beyond it, at the prior's widths.
     """
 
-    def __init__(self, bank: FilterBank, prior: Prior, window: Window, counts: tuple[int, int, int]) -> None:
-        self._bank, self._prior, self._window = bank, prior, window
+    def __init__(self, bank: FilterBank, window: Window, counts: tuple[int, int, int]) -> None:
+        self._bank, self._window, self._blocks = bank, window, blocks(len(bank.axes))
+        first = first_widths(len(bank.axes))
         effects, path = _effects(bank, window)
         gram, self._sums, columns = _gram(effects, path), [], []
         for block, count in enumerate(counts):
-            rows = np.flatnonzero(prior.blocks == block)
-            widths = prior.widths[rows[0]] * (bank.families == "delay" if counts == DELAYS else 1)
+            rows = np.flatnonzero(self._blocks == block)
+            widths = first[rows[0]] * (FAMILIES == "delay" if counts == DELAYS else 1)
             own = gram * np.outer(widths, widths)
             if own[0, 0] > 1e-6 * own.max():  # after an alignment, a delay does nothing
                 sums = np.linalg.eigh(own - np.outer(own[0], own[0]) / own[0, 0])[1].T[::-1]
@@ -33,13 +34,14 @@ class Directions:
             sums = sums[:count]
             self._sums.append(sums * widths)
             nearest = np.linalg.pinv(sums @ own @ sums.T, 1e-10, hermitian=True) @ sums @ own if count else sums
-            columns += list(np.kron(np.eye(len(prior.blocks))[rows], nearest))
-        self.seen = np.array(columns).T  # [value, direction]: strengths over their widths, as steps along these
+            columns += list(np.kron(np.eye(len(self._blocks))[rows], nearest))
+        # [strength, direction]: the magnet's strengths, as steps along these
+        self.seen = in_magnet(bank, np.array(columns).T / np.where(first > 0, first, np.inf).reshape(-1, 1))
         # No scan shows a strain, so of the responses that fit, the one with the least is wanted. Delays are exempt,
         # or true ones would be held back. But an inward path ends with all that its errors have summed to, which
         # the fit would take for great, uneven delays; there their shear gives them away.
-        held = ~np.isin(bank.families, ["delay", "bandwidth"]) | is_inward(window.nominal)
-        self.strains = _strains(effects, path, prior.widths * held)
+        held = ~np.isin(FAMILIES, ["delay", "bandwidth"]) | is_inward(window.nominal)
+        self.strains = in_magnet(bank, _strains(effects, path, np.broadcast_to(held, first.shape)))
 
     def changes(self, response: Response) -> Array:
         """What a step from `response` along each does, [direction, phase and each axis, sample]."""
@@ -48,13 +50,13 @@ class Directions:
         routes = np.concatenate(
             [np.pad(mixes(n_axes), [(0, 0), (1, 0), (0, 0)]), np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]]
         ).astype(np.float32)
-        wanted = np.concatenate([np.eye(N_TAYLOR, len(bank.families))[1:], *self._sums])
+        wanted = np.concatenate([np.eye(N_TAYLOR, len(FAMILIES))[1:], *self._sums])
         outputs = window.steadied(
             bank.outputs(window.nominal, wanted).reshape(len(wanted), n_axes, -1).take(window.kept, -1)
         )
         higher, *parts = np.split(outputs, np.cumsum([N_TAYLOR - 1, *map(len, self._sums)])[:-1])
         changes, delay = [], response.by_axis()[..., 0]
-        for route, block in zip(routes, self._prior.blocks, strict=True):
+        for route, block in zip(routes, self._blocks, strict=True):
             own = route @ parts[block]
             if len(own) and block < 2:
                 step = 0.01 * route[1:] * self._sums[block][0, 0]
@@ -69,7 +71,7 @@ def _effects(bank: FilterBank, window: Window) -> tuple[Array, Array]:
     k, importance = window.nominal, np.zeros(window.nominal.shape[:2])
     importance.put(window.kept, window.importance)
     some, scales = np.unique(np.linspace(0, len(k) - 1, 5).astype(int)), np.sqrt(importance.mean(0) / importance.max())
-    effects, path = bank.outputs(k[some], np.eye(len(bank.families))) * scales, np.moveaxis(k[some], -1, 0) * scales
+    effects, path = bank.outputs(k[some], np.eye(len(FAMILIES))) * scales, np.moveaxis(k[some], -1, 0) * scales
     return effects.reshape(*effects.shape[:2], -1), path.reshape(len(path), -1)
 
 
@@ -80,12 +82,12 @@ def _gram(effects: Array, path: Array) -> Array:
     return shapes @ shapes.T - np.outer(scalings, scalings / (size @ size + 1e-300))
 
 
-def _strains(effects: Array, path: Array, widths: Array) -> Array:
-    """How far each value stretches and shears the image, [value, mix], as a share of its size."""
+def _strains(effects: Array, path: Array, counted: Array) -> Array:
+    """How far each `counted` strength stretches and shears the image, [strength, mix], as a share of its size."""
     n_axes, matrices = len(path), mixes(len(path))
     linear = effects @ path.T / (np.vdot(path, path) + 1e-300)
     # Over readouts in all directions, a filter on every axis can only scale the path and, in a plane, turn it.
     turns = linear - linear.swapaxes(1, 2) if n_axes == 2 else 0
     linear = np.trace(linear, 0, 1, 2)[:, None, None] * np.eye(n_axes) + turns
     strains = np.einsum("rab,fbc,mac->rfm", matrices, linear, matrices) / n_axes
-    return (np.pad(strains, [(0, n_axes), (0, 0), (0, 0)]) * widths[..., None]).reshape(-1, len(matrices))
+    return (np.pad(strains, [(0, n_axes), (0, 0), (0, 0)]) * counted[..., None]).reshape(-1, len(matrices))

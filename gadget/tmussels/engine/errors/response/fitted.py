@@ -7,8 +7,7 @@ import numpy as np
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.account import with_moves
-from tmussels.engine.errors.response.filters import N_TAYLOR, FilterBank, mixes
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.errors.response.filters import FAMILIES, N_TAYLOR, FilterBank, mixes
 from tmussels.engine.operators.fourier import phasor
 from tmussels.threads import parallel, shares
 
@@ -18,19 +17,23 @@ BATCH_SAMPLES = 200_000
 @dataclass(frozen=True, eq=False)
 class Response:
     bank: FilterBank
-    strengths: Array  # [each of `mixes` and then a B0 phase for each axis, filter]
+    strengths: Array  # [each of `mixes` and then a B0 phase for each axis, filter], in the image's axes
 
-    def added_to(self, correction: Correction, k: Array, view: Canvas) -> Correction:
+    @classmethod
+    def seen(cls, bank: FilterBank, strengths: Array) -> "Response":
+        """From strengths in the magnet's axes."""
+        return cls(bank, bank.projection @ strengths)
+
+    def added_to(self, correction: Correction, k: Array) -> Correction:
         """A correction of the nominal k, and this beyond it. The weights are left as they were."""
         moves, turns = self.errors(k)
-        findings = with_moves(correction.findings, "response", view, k, moves, turns)
-        return replace(
-            correction, k=correction.k + moves, factors=correction.factors * phasor(-turns), findings=findings
-        )
+        true_k, factors = correction.k + moves, correction.factors * phasor(-turns)
+        findings = with_moves(correction.findings, "response", k, moves, turns)
+        return replace(correction, k=true_k, factors=factors, findings=findings)
 
     def by_axis(self) -> Array:
         """The strengths of the shifts, [to, from, filter]."""
-        matrices = mixes(2 if len(self.strengths) == len(mixes(2)) + 2 else 3)
+        matrices = mixes(len(self.bank.axes))
         return np.tensordot(matrices, self.strengths[: len(matrices)], (0, 0))
 
     def errors(self, k: Array) -> tuple[Array, Array]:
@@ -45,3 +48,9 @@ class Response:
 
         parallel(fill, shares(len(k), phases.size // BATCH_SAMPLES))
         return shifts, phases
+
+
+def in_magnet(bank: FilterBank, design: Array) -> Array:
+    """A design [strength, value] for strengths in the image's axes, as one for those in the magnet's."""
+    by_row = design.reshape(-1, len(FAMILIES) * design.shape[1])
+    return (bank.projection.T @ by_row).reshape(-1, design.shape[1])

@@ -5,7 +5,8 @@ import numpy as np
 from tmussels.engine.acquired import Array, Girf
 from tmussels.engine.operators.canvas import fast_length, lengths
 
-LEAD_IN, LEAD_OUT, SETTLING = 500.0, 100.0, 4000.0  # microseconds: of a prephaser, of the ramp down, and of quiet
+LEAD_IN, LEAD_OUT = 500.0, 100.0  # microseconds: of a prephaser, and of the ramp down
+LONGEST_RINGING = 1e6  # microseconds
 EARLIEST = 200.0  # microseconds before its cause from which a measured response counts
 BATCH_SAMPLES = 1 << 20
 
@@ -14,8 +15,9 @@ def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Ar
     """True minus nominal k [readout, sample, axis]. `directions` [axis, 3] gives k's axes in the magnet's."""
     lead_in, quiet = int(LEAD_IN / dwell) + 1, int(EARLIEST / dwell) + 2
     before, after = quiet + lead_in, int(LEAD_OUT / dwell) + 2
-    length = fast_length(before + k.shape[1] + after + int(SETTLING / dwell))
-    errors = _extended(girf, np.fft.rfftfreq(length, dwell * 1e-6)) - 1
+    span = before + k.shape[1] + after
+    length = fast_length(2 * span)
+    errors = np.fft.rfft(_impulse_errors(girf, dwell, span, length))
     mixed = np.einsum("am,mf,bm->fab", directions, errors, directions).astype(np.complex64)
     shifts = np.empty(k.shape, np.float32)
     for rows in np.array_split(np.arange(len(k)), len(k) * length // BATCH_SAMPLES + 1):
@@ -31,6 +33,18 @@ def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Ar
             - np.take_along_axis(np.cumsum(wrong[:before], 0), begin[None], 0)
         ).swapaxes(0, 1)
     return shifts
+
+
+def _impulse_errors(girf: Girf, dwell: float, span: int, length: int) -> Array:
+    """The impulse response [3, length] less a perfect one, with its negative lags at the end.
+
+    A resonance may ring far beyond the readout, and would wrap into it. So the response is taken to time over all
+    that its frequencies resolve, and only the lags within a `span` of samples are kept.
+    """
+    resolved = min(2e6 / np.diff(girf.hertz).min(), LONGEST_RINGING)
+    whole = fast_length(max(int(resolved / dwell), length))
+    errors = np.fft.irfft(_extended(girf, np.fft.rfftfreq(whole, dwell * 1e-6)) - 1, whole)
+    return np.concatenate([errors[:, :span], errors[:, span - length :]], 1)
 
 
 def _lead_in(k: Array, longest: int, count: int) -> Array:

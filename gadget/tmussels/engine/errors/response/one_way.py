@@ -11,11 +11,13 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.attempt import Windows
-from tmussels.engine.errors.response.filters import FilterBank, mixes
-from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.evidence import Evidence
+from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.response.fitted import Response, in_magnet
 from tmussels.engine.errors.response.mirror import Mirror
-from tmussels.engine.errors.response.prior import Prior
+from tmussels.engine.errors.response.prior import Posterior
 from tmussels.engine.errors.response.window import canvas_within
+from tmussels.engine.errors.response.witness import Attempt
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.sense import Solver, sense
 from tmussels.engine.imaging.survey import Survey
@@ -36,34 +38,46 @@ def are_one_way(rays: Rays) -> bool:
     return bool(min(sides) > 0.9 * max(sides)) and rays.widest_gap > 0.95 * np.pi
 
 
-def fit_to_one_way_spokes(
-    frame: Frame, bank: FilterBank, survey: Survey, aligned: Correction, maps: CoilMaps
-) -> Response | None:
-    """What an alignment has left in a frame of virtual coils, whose samples already have its factors."""
-    windows, rays, prior = Windows(frame, survey, aligned.k), Rays.of(frame.k), Prior(bank, 2)
-    if windows.reach < windows.nearest:
-        return None
-    canvas, near = canvas_within(windows.reach, windows.sides), rays.near_centre(windows.reach + 2)
-    sensitivities = maps.strongest(len(frame.samples)).on(canvas)
-    shared = _shared_shifts(bank, rays.along[0], int(windows.reach) + 2)
-    values, response = np.zeros(prior.widths.size), None
-    for share in ROUNDS:
-        moved = replace(aligned, k=aligned.k + response.errors(frame.k)[0]) if response else aligned
-        image = sense(moved.cut(near).encoding(canvas), frame.samples[..., near], sensitivities, Solver(steps=STEPS))[0]
-        mirror = Mirror(image, canvas, windows.reach, rays.heading)
-        sums = np.linalg.svd(shared * mirror.importance(shared.shape[1]), full_matrices=False)[0][:, :SHAPES]
-        seen = prior.widths.reshape(-1, 1) * np.kron(np.eye(len(prior.widths), len(mixes(2))), sums)
-        reading = mirror.read(sums.T @ shared)
-        shown = np.linalg.pinv(DOUBT * reading.covariance, hermitian=True)
-        values = prior.best(seen, shown, shown @ (values @ seen + reading.sizes), np.empty((len(seen), 0)))[0]
-        sizes = values @ seen
-        if not (sizes @ shown @ sizes > share * EVIDENCE and sizes @ reading.gains @ sizes > share * GAIN):
-            return None
-        response = Response(bank, values.reshape(prior.widths.shape) * prior.widths)
-    return response
+class OneWaySpokes:
+    """Fits what an alignment has left in a frame of virtual coils, whose samples already have its factors."""
+
+    def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, aligned: Correction, maps: CoilMaps) -> None:
+        self._frame, self._bank, self._aligned, self._maps = frame, bank, aligned, maps
+        self._windows = Windows(frame, survey, aligned.k)
+
+    def glance(self, start: Array) -> Attempt:
+        return self._rounds(start, ROUNDS[:1])
+
+    def fit(self, start: Array) -> Attempt:
+        return self._rounds(start, ROUNDS)
+
+    def _rounds(self, start: Array, shares: tuple[float, ...]) -> Attempt:
+        frame, bank, windows, rays = self._frame, self._bank, self._windows, Rays.of(self._frame.k)
+        if windows.reach < windows.nearest:
+            return Attempt()
+        canvas, near = canvas_within(windows.reach, windows.sides), rays.near_centre(windows.reach + 2)
+        sensitivities = self._maps.strongest(len(frame.samples)).on(canvas)
+        shared, strengths = _shared_shifts(bank, rays.along[0], int(windows.reach) + 2), start
+        for share in shares:
+            moved = self._aligned
+            if strengths.any():
+                moved = replace(moved, k=moved.k + Response.seen(bank, strengths).errors(frame.k)[0])
+            encoding = moved.cut(near).encoding(canvas)
+            image = sense(encoding, frame.samples[..., near], sensitivities, Solver(steps=STEPS))[0]
+            mirror = Mirror(image, canvas, windows.reach, rays.heading)
+            sums = np.linalg.svd(shared * mirror.importance(shared.shape[1]), full_matrices=False)[0][:, :SHAPES]
+            seen = in_magnet(bank, np.kron(np.eye(len(bank.projection), len(mixes(2))), sums))
+            reading = mirror.read(sums.T @ shared)
+            shown = np.linalg.pinv(DOUBT * reading.covariance, hermitian=True)
+            evidence = Evidence.of(seen, strengths.ravel() @ seen + reading.sizes, shown)
+            strengths = Posterior.of(evidence).strengths
+            sizes = (strengths - start).ravel() @ seen
+            if not (sizes @ shown @ sizes > share * EVIDENCE and sizes @ reading.gains @ sizes > share * GAIN):
+                return Attempt(evidence)
+        return Attempt(evidence, True)
 
 
 def _shared_shifts(bank: FilterBank, along: Array, count: int) -> Array:
     """The mean [filter, count] of the shifts at whole cycles before and after the centre of a spoke [sample]."""
-    outputs, radii = bank.outputs(along[None, :, None], np.eye(len(bank.families)))[:, 0, 0], np.arange(count)
+    outputs, radii = bank.outputs(along[None, :, None], np.eye(len(FAMILIES)))[:, 0, 0], np.arange(count)
     return np.array([np.interp(radii, along, each) + np.interp(-radii, along, each) for each in outputs]) / 2

@@ -1,44 +1,71 @@
 """What is believed of a response before the data: Gaussian strengths, whose widths the evidence then adjusts."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.filters import FilterBank, mixes
+from tmussels.engine.errors.response.evidence import Evidence
+from tmussels.engine.errors.response.filters import FAMILIES, mixes
 
 UNEVEN, B0 = 0.4, 0.5  # widths of differences between the axes and of phases, beside 1 for what the axes share
 NARROWEST, WIDEST = 0.03, 3.0  # times the first width
-STRAIN = 0.01  # of the image's size, by which gradients may stretch or shear it
 ROUNDS = 6
 STUBBORN = 0.3  # the first width counts as much as this many determined parameters
 
 
-class Prior:
-    """Strengths are [row, filter], as in `Response`. A family has one width in each of the three `blocks` of rows."""
+def blocks(n_axes: int) -> Array:
+    """[row] of the strengths: 0 for what the axes share, 1 for their differences and 2 for B0 phases."""
+    return np.repeat([0, 1, 2], [1, len(mixes(n_axes)) - 1, n_axes])
 
-    def __init__(self, bank: FilterBank, n_axes: int) -> None:
-        self.blocks = np.repeat([0, 1, 2], [1, len(mixes(n_axes)) - 1, n_axes])
-        phases = np.where(np.isin(bank.families, ["eddy", "prephaser"]), B0, 0)
-        self.widths = np.stack(np.broadcast_arrays(1.0, UNEVEN, phases))[self.blocks]
-        families = np.unique(bank.families, return_inverse=True)[1]
-        self._groups = np.add.outer(self.blocks * len(bank.families), families).ravel()
 
-    def best(self, seen: Array, hessian: Array, target: Array, strains: Array) -> tuple[Array, Array]:
-        """The likeliest strengths over their first widths [value], and the share of each that the data determine.
+def first_widths(n_axes: int = 3) -> Array:
+    """[row, filter]."""
+    phases = np.where(np.isin(FAMILIES, ["eddy", "prephaser"]), B0, 0)
+    return np.stack(np.broadcast_arrays(1.0, UNEVEN, phases))[blocks(n_axes)]
 
-        The data give the log likelihood z.target - z.hessian.z / 2 for z = strengths @ seen [value, direction].
-        The image's stretch and shear, strengths @ strains [value, mix], count as further readings of zero.
-        MacKay's updates shrink a family that the data do not ask for towards nothing.
-        """
-        n_seen, more = len(target), (0, strains.shape[1])
-        seen, target = np.hstack([seen, strains / STRAIN]), np.pad(target, more)
-        variances, identity = np.ones(len(seen)), np.eye(len(target))
-        hessian = np.pad(hessian, more) + identity * (np.arange(len(target)) >= n_seen)
+
+WIDTHS = first_widths()
+_GROUPS = np.add.outer(blocks(3) * len(FAMILIES), np.unique(FAMILIES, return_inverse=True)[1]).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The response in the magnet's axes, as far as some evidence tells it."""
+
+    strengths: Array  # [row, filter], the likeliest
+    widths: Array  # [row, filter], of the prior that the evidence has adjusted
+    evidence: Evidence
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Posterior":
+        """A family has one width in each block. MacKay's updates shrink one that the data do not ask for."""
+        design, variances = evidence.design * WIDTHS.reshape(-1, 1), np.ones(WIDTHS.size)
         for done in range(1 + ROUNDS):
-            spread = variances[:, None] * seen
-            easing = np.linalg.inv(identity + hessian @ seen.T @ spread)
-            values, determined = spread @ (easing @ target), (spread @ (easing @ hessian)) * seen
-            if not done:
-                at_first = determined[:, :n_seen].sum(1)
-            asked, counts = (np.bincount(self._groups, each) + STUBBORN for each in (values**2, determined.sum(1)))
-            variances = np.clip(asked / (counts + 1e-12), NARROWEST**2, WIDEST**2)[self._groups]
-        return values, at_first
+            gain = _gain(design, variances)
+            values = gain @ evidence.readings
+            if done < ROUNDS:
+                determined = (gain * design).sum(1)
+                asked, counts = (np.bincount(_GROUPS, each) + STUBBORN for each in (values**2, determined))
+                variances = np.clip(asked / counts, NARROWEST**2, WIDEST**2)[_GROUPS]
+        return cls(values.reshape(WIDTHS.shape) * WIDTHS, np.sqrt(variances).reshape(WIDTHS.shape) * WIDTHS, evidence)
+
+    def determined(self) -> Array:
+        """The share [row, filter] of each strength's first variance that the evidence has taken away."""
+        design = self.evidence.design * WIDTHS.reshape(-1, 1)
+        return (_gain(design, np.ones(WIDTHS.size)) * design).sum(1).reshape(WIDTHS.shape)
+
+    def covariance(self, design: Array) -> Array:
+        """Of the values `strengths.ravel() @ design`, [value, value].
+
+        A family that has shrunk was only not shown, so it keeps its first width here.
+        """
+        variances = np.maximum(self.widths, WIDTHS).ravel() ** 2
+        spread = variances[:, None] * design
+        return design.T @ (spread - _gain(self.evidence.design, variances) @ (self.evidence.design.T @ spread))
+
+
+def _gain(design: Array, variances: Array) -> Array:
+    """The matrix [strength, reading] that takes readings to the likeliest strengths."""
+    spread = variances[:, None] * design
+    return spread @ np.linalg.inv(np.eye(design.shape[1]) + design.T @ spread)

@@ -9,13 +9,14 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.imaging.imager import Fit, Imager
+from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.past import Past
 from tmussels.engine.imaging.succession import Succession
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.phases import Phases
+from tmussels.engine.results import Fit
 from tmussels.threads import parallel, shares
 
 PASSES = 3
@@ -79,9 +80,9 @@ class LaggedSuccession(Succession):
 
 def _split(encoding: Encoding, factors: Array, canvas: Canvas, importance: Array) -> tuple[Correction, Array]:
     """The nearest correction with no phase maps, and the factors [readout, y, x] that it leaves, less 1."""
-    seen = np.tensordot(encoding.mixing, encoding.canvas.resample(np.asarray(encoding.term_maps), canvas), 1)
-    turns, shifts = Phases(np.eye(len(seen), dtype=np.float32), seen, canvas).rigid_part(importance)
-    rest = seen * phasor(2 * np.pi * np.tensordot(shifts, canvas.positions(), 1) - turns[:, None, None]) - 1
+    seen = Phases(encoding.mixing, np.asarray(encoding.term_maps), encoding.canvas).of_each_readout(canvas)
+    turns, shifts = seen.rigid_part(importance)
+    rest = seen.maps * phasor(2 * np.pi * np.tensordot(shifts, canvas.positions(), 1) - turns[:, None, None]) - 1
     k, weights = encoding.k + shifts[:, None].astype(np.float32), encoding.weights / float(encoding.canvas.pixel.prod())
     return Correction(k, weights, factors * phasor(-turns)[:, None]), rest
 

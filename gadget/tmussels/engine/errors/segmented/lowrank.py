@@ -16,7 +16,7 @@ from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.phases import Phases
 from tmussels.engine.operators.pixel_algebra import inverses, per_pixel
-from tmussels.engine.results import Findings
+from tmussels.engine.results import Findings, Segments
 from tmussels.threads import parallel
 
 EXPONENTS = {"nonconvex": 2.0, "nuclear": 0.5}
@@ -47,7 +47,7 @@ class LowRank:
     def described(self, findings: Findings, segments: Array, view: Canvas) -> Findings:
         """`findings` with the readouts' segments [readout] and their phases."""
         maps = np.angle(self.phases.on(Canvas((32, 32), view.extent)))
-        return replace(findings, segments=segments, phase_maps=maps, singular_values=self.singular_values)
+        return replace(findings, segments=Segments(segments, maps, self.singular_values))
 
 
 def segment_phases(

@@ -15,7 +15,7 @@ from tmussels.engine.imaging.sense import Solver, conjugate_gradients, sense
 from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.fourier import phasor
-from tmussels.engine.results import Delay
+from tmussels.engine.results import Delay, Spokes
 from tmussels.settings import Settings
 
 FITTED_COILS = 5
@@ -82,7 +82,7 @@ class ShotSearch:
         held: CoilMaps | None = None,
         directions: Array | None = None,
     ) -> None:
-        self._base, self._shots, self._coarse, self._settings = base, shots, coarse, settings
+        self._base, self.shots, self._coarse, self._settings = base, shots, coarse, settings
         self._held, self._directions, self._frame, self._view = held, directions, frame, view
         self._steps = np.gradient(frame.k, axis=1).astype(np.float32)
         self._near = slice(None) if directions is not None else near_centre(frame.k, coarse.reach + 2)
@@ -94,6 +94,13 @@ class ShotSearch:
         spared = self._held_out & (np.bincount(shots)[shots] >= 16) & (directions is None)
         self._training = replace(self._few, weights=self._few.weights * ~spared[:, None])
         self._no_fields, self._no_terms = np.zeros((shots.max() + 1, N_SHAPES)), np.zeros(len(self._layout.moves))
+
+    def but(self, base: Correction | None = None, shots: Array | None = None) -> "ShotSearch":
+        """The same search under another base, or with other shots."""
+        base, shots = base or self._base, self.shots if shots is None else shots
+        return ShotSearch(
+            self._frame, base, shots, self._view, self._coarse, self._settings, self._held, self._directions
+        )
 
     def promises(self, maps: CoilMaps) -> bool:
         """A quick look, for shots that nothing else shows to differ."""
@@ -113,7 +120,7 @@ class ShotSearch:
         rough = nearest_fields(found.phases.maps, middling, maps.brightness(middling))
         best = fit.run(rough, self._no_terms, FIRST_MISFIT, 10)
         if best.misfit > CONVINCING and self._held:
-            alone = fields_one_by_one(self._readouts, self._shots, maps, middling)
+            alone = fields_one_by_one(self._readouts, self.shots, maps, middling)
             best = min(best, fit.run(alone, self._no_terms, FIRST_MISFIT, 10), key=lambda each: each.misfit)
         if best.misfit > (CONVINCING if offsets is None else FIRST_MISFIT):
             best = min(best, fit.run(fields, self._no_terms, FIRST_MISFIT, 12), key=lambda each: each.misfit)
@@ -165,7 +172,7 @@ class ShotSearch:
         maps, count = self._maps(self._few, plain, rough), len(rough.fields)
         found = self._fit(self._few, plain, canvas, maps).run(rough.fields, rough.terms, 5 * rough.misfit, 3)
         design = np.column_stack([np.repeat(np.eye(count), 2, 0), np.tile([GHOST_SHARE, -GHOST_SHARE], count)])
-        ghosted = replace(plain, groups=2 * self._shots + (self._directions < 0), design=design)
+        ghosted = replace(plain, groups=2 * self.shots + (self._directions < 0), design=design)
         fit = self._fit(self._few, ghosted, canvas, maps)
         more = fit.run(np.pad(found.fields, [(0, 1), (0, 0)]), found.terms, 5 * found.misfit, 3)
         return (ghosted, more) if pays(found.misfit, more.misfit, 0.2) else (plain, found)
@@ -188,7 +195,7 @@ class ShotSearch:
         if self._directions is not None:
             moves[2] = 0  # the two-dimensional ghost holds it
         turns = np.concatenate([np.zeros((3, *steps.shape[:2]), np.float32), np.moveaxis(travel, -1, 0)])
-        return Layout(self._shots, np.eye(self._shots.max() + 1), moves, turns)
+        return Layout(self.shots, np.eye(self.shots.max() + 1), moves, turns)
 
     def _concluded(self, layout: Layout, fitted: Fitted, singular_values: Array) -> Shots:
         base, coarse, whole = self._base, self._coarse, self._laid_out(self._steps)
@@ -196,17 +203,17 @@ class ShotSearch:
         maps, terms = self._maps(self._readouts, layout, fitted), fitted.terms
         moves, turns = (np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.moves, whole.turns))
         findings = base.findings
-        if findings.shifts is not None and findings.phases is not None:
+        if spokes := findings.spokes:
             middle = moves.shape[1] // 2
+            shifts = spokes.shifts + moves[:, middle] / lengths(self._steps[:, middle, None])
             findings = replace(
                 findings,
                 delay=Delay(*np.add(astuple(findings.delay)[:3], terms[:3]).tolist()),
-                shifts=findings.shifts + moves[:, middle] / lengths(self._steps[:, middle, None]),
-                phases=findings.phases + turns[:, middle],
+                spokes=Spokes(spokes.angles, shifts, spokes.phases + turns[:, middle]),
             )
         findings = replace(findings, applied=(*findings.applied, "lowrank"), has_phase_maps=True)
         findings = LowRank(self._layout.phases(own, coarse), singular_values).described(
-            findings, self._shots, self._view
+            findings, self.shots, self._view
         )
         phases = phases.condensed(maps.brightness(coarse), 0.004)
         correction = Correction(base.k + moves, base.weights, base.factors * phasor(-turns), phases, findings)

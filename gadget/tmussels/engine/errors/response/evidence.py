@@ -1,0 +1,43 @@
+"""What data say about the gradients' response, in a form that adds up over slices, echoes and scans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A Gaussian likelihood: `strengths.ravel() @ design` was read as `readings`, each with an independent unit error.
+
+    The strengths are in the magnet's axes, [row, filter] as in `Response`. The log likelihood has the gradient
+    design @ readings at zero, and the curvature design @ design.T.
+    """
+
+    design: Array  # [strength, reading]
+    readings: Array  # [reading]
+
+    @classmethod
+    def of(cls, design: Array, values: Array, information: Array) -> "Evidence":
+        """From `values` [value] of strengths @ design, whose errors have the inverse covariance `information`."""
+        precisions, sums = np.linalg.eigh(information)
+        root = sums * np.sqrt(np.maximum(precisions, 0))
+        return cls(design @ root, values @ root)
+
+    @classmethod
+    def total(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        """Of independent parts."""
+        return cls(np.hstack([part.design for part in parts]), np.concatenate([part.readings for part in parts]))
+
+    def weighted(self, weight: float) -> "Evidence":
+        """With its information multiplied by `weight`."""
+        return Evidence(self.design * np.sqrt(weight), self.readings * np.sqrt(weight))
+
+    def condensed(self, widths: Array) -> "Evidence":
+        """In as few readings as tell of strengths within some multiple of `widths` [row, filter]."""
+        scaled = self.design * widths.reshape(-1, 1)
+        information, sums = np.linalg.eigh(scaled.T @ scaled)
+        kept = sums[:, information > 1e-4]
+        return Evidence(self.design @ kept, self.readings @ kept)
