@@ -138,7 +138,8 @@ def test_a_spiral_is_fitted_alike_by_every_door_and_summed_up(tmussels, server):
     outcome = tmussels("recon", save_scan(scan), "-o", "out.npy", "--report", "r.html", "--corrected-raw", "copy.h5")
     pixels, simulation = np.load("out.npy"), Simulation(scan)
     assert relative_error(pixels, scan.truth()) < 0.08
-    assert re.search(r"scan: 2D non-Cartesian.*\ndelay: xx -\d.* samples; .* us\napplied: response\n", outcome.stdout)
+    summary = r"scan: 2D non-Cartesian.*\ndelay: xx -\d.* samples; .* us\nresponse: x -\d.*\napplied: response\n"
+    assert re.search(summary, outcome.stdout)
     assert '"course"' in Path("r.html").read_text()
     assert relative_error(images(tmussels, "copy.h5", "--set", "method=none"), pixels) < 0.02
 
