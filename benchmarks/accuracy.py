@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import bart
 import numpy as np
+import off_resonance
 import systems
 import verdicts
 from processes import check
@@ -78,6 +79,7 @@ def main() -> int:
         "coils": (coils, range(1000, 1040)),
         "shots": (shots, range(1000, 1072)),
         "systems": (systems.does_no_harm, range(1000, 1200)),
+        "fields": (off_resonance.does_no_harm, range(1000, 1120)),
         "verdicts": (verdicts.rates, range(1000, 1100)),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,6 +14,7 @@ SCANS = {
     "Radial": {"kind": "radial", "gradients": 3, "matrix": 192, "spokes": 301},
     "UTE": {"kind": "ute", "gradients": 3},
     "Spiral": {"kind": "spiral", "gradients": 3},
+    "Spiral, off resonance": {"kind": "spiral", "gradients": 3, "spokes": 6, "offresonance": "60 60"},
     "EPI, two shots": {"kind": "epi", "shots": 2},
     "Stack of stars": {"kind": "stack", "gradients": 3, "slices": 4},
     "3D UTE": {"kind": "ute3d", "gradients": 3, "delay": "-1 -2 0", "matrix": 64},

@@ -22,6 +22,7 @@ MOST_GROWTH = 0.1  # of a frame's time, from the first quarter of the rest to th
 MOST_FOR_REPORT = 0.05  # of a frame's time
 MOST_FOR_RESPONSE = 1.5  # times an uncorrected frame
 MOST_FOR_PHASE_MAPS = 2.0  # times a frame with a plain delay
+MOST_FOR_FIELDS = 3.0  # times a frame without
 
 
 def delays(raw: Path, *flags: object) -> np.ndarray:
@@ -86,8 +87,20 @@ def paths(folder: Path, frames: int) -> list[bool]:
     return results
 
 
+def fields(folder: Path, frames: int) -> list[bool]:
+    scan = {"kind": "spiral", "spokes": 8, "gradients": 3, "frames": frames}
+    plain, _ = later_frames(raw := simulate(folder / "raw.h5", **scan), "--set", "fields=off")
+    looked, _ = later_frames(raw)
+    seconds, applied = later_frames(simulate(raw, **scan, offresonance="30 50"))
+    text = f"a field ({applied}): a later frame takes {seconds / plain:.2f} x one without"
+    return [
+        check("fieldmap" in applied and seconds < MOST_FOR_FIELDS * plain, text),
+        check(looked < MOST_FOR_RESPONSE * plain, f"no field: {looked / plain:.2f} x a frame with fields=off"),
+    ]
+
+
 def main() -> int:
-    parts = {"stream": stream, "phase-maps": phase_maps, "real-time": real_time, "paths": paths}
+    parts = {"stream": stream, "phase-maps": phase_maps, "real-time": real_time, "paths": paths, "fields": fields}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--frames", type=int, default=50)

@@ -3,8 +3,9 @@
 `ksp` is [coil, readout, sample], with each readout's samples in the order in which they were acquired.
 `coord` is the nominal trajectory [readout, sample, ([kz,] ky, kx)] in cycles per field of view, so within +-N/2.
 `shape` is the image's ([nz,] ny, nx), of square pixels; left out, it is the square or cube that `coord` fills.
-Keywords are the settings that bear on one frame: `method`, `segments`, `filter` and `penalty`, and `dwell`,
-the microseconds from sample to sample.
+Keywords are the settings that bear on one frame: `method`, `segments`, `filter`, `penalty` and `fields`;
+`dwell`, the microseconds from sample to sample, without which no field is corrected; and `fieldmap`, in hertz
+[[z,] y, x] across the image at any size.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from tmussels.engine.acquired import Array, Frame, Grid
 from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.fields.given import GivenFieldMap
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.series import Series
@@ -26,7 +28,7 @@ from tmussels.settings import Settings, quoted, read_setting
 if TYPE_CHECKING:
     from sigpy.linop import Linop
 
-FRAME_SETTINGS = ("method", "segments", "filter", "penalty")
+FRAME_SETTINGS = ("method", "segments", "filter", "penalty", "fields")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +38,16 @@ class Estimate:
     delay: dict[str, float]  # "xx", "yy" and "xy", and in 3D "zz", "xz" and "yz", in readout samples
     coord: Array  # shaped like the argument: where the samples really lie
     factors: Array  # [spoke], complex64, which take off each spoke's phase and gain
-    applied: tuple[str, ...]  # the stages that found something: "align", "response", "lowrank", "tracr"
-    complete: bool  # False if there are also phases that vary across the image; `forward_model` holds those
+    applied: tuple[str, ...]  # the stages that found something: "align", "response", "lowrank", "tracr", "fieldmap"
+    complete: bool  # False if phases or fields also vary across the image; `forward_model` holds those
     sample_factors: Array  # [readout, sample], complex64, which take off phases that vary along a readout
+    fieldmap: Array | None = None  # [[z,] y, x], off-resonance in hertz, if any was found
+    offset: float = 0.0  # hertz, the uniform part of that, which `sample_factors` take off
 
 
 def reconstruct(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> Array:
     """The corrected image [[z,] y, x], complex64, on the scale of `sigpy.nufft`."""
-    frame, grid = _frame(ksp, coord, shape, settings.pop("dwell", 0))
+    frame, grid = _frame(ksp, coord, shape, settings.pop("dwell", 0), settings.pop("fieldmap", None))
     with threadpool_limits(1, user_api="blas"):
         image = Series(frame.kind, grid, _settings(settings)).reconstruct(frame).image
     return image * np.float32(np.sqrt(image.size))
@@ -60,11 +64,16 @@ def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, ...] | None = No
     )
     delay = dict(list(vars(found.delay).items())[: 3 if written.k.shape[-1] == 2 else 6])
     true_k = written.k[..., ::-1].astype(np.float32)
-    return Estimate(delay, true_k, factors, found.applied, not found.has_phase_maps, both / factors[:, None])
+    is_complete = not (found.has_phase_maps or found.has_fields)
+    estimate = Estimate(delay, true_k, factors, found.applied, is_complete, both / factors[:, None])
+    if not (correction.fields and found.field_map):
+        return estimate
+    hertz = correction.fields.canvas.resample(correction.fields.maps[0], imager.view)
+    return replace(estimate, fieldmap=hertz + np.float32(found.field_map.mean), offset=found.field_map.mean)
 
 
 def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> "Linop":
-    """A sigpy operator from an image to `ksp` as it was recorded: coil maps, true trajectory and all phases.
+    """A sigpy operator from an image to `ksp` as it was recorded: coil maps, true trajectory, phases and fields.
 
     Its `ishape` is `shape`, or larger and with the same pixels if the body reaches beyond that.
     """
@@ -78,7 +87,7 @@ def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None
 
 
 def _learn(ksp: Array, coord: Array, shape: tuple[int, ...] | None, typed: dict[str, Any]) -> tuple[Correction, Imager]:
-    frame, grid = _frame(ksp, coord, shape, typed.pop("dwell", 0))
+    frame, grid = _frame(ksp, coord, shape, typed.pop("dwell", 0), typed.pop("fieldmap", None))
     with threadpool_limits(1, user_api="blas"):
         series = Series(frame.kind, grid, _settings(typed))
         return series.correction(frame), series.kind.imager
@@ -91,7 +100,9 @@ def _settings(typed: dict[str, Any]) -> Settings:
     return Settings(**values)
 
 
-def _frame(ksp: Array, coord: Array, shape: tuple[int, ...] | None, dwell: object) -> tuple[Frame, Grid]:
+def _frame(
+    ksp: Array, coord: Array, shape: tuple[int, ...] | None, dwell: object, fieldmap: Array | None
+) -> tuple[Frame, Grid]:
     ksp, coord = np.asarray(ksp), np.asarray(coord)
     if (
         ksp.ndim != 3
@@ -124,4 +135,8 @@ def _frame(ksp: Array, coord: Array, shape: tuple[int, ...] | None, dwell: objec
     if not isinstance(dwell, Real) or not 0 <= float(dwell) < 1e4:
         raise InputError(f"dwell must be the microseconds from sample to sample, not {quoted(dwell)}")
     grid = Grid(tuple(map(int, sides)), float(sides[-2] / sides[-1]), float(sides[0] / sides[-1]))
-    return Frame(ksp.astype(np.complex64, copy=False), k, kind=kind, dwell=float(dwell)), grid
+    if fieldmap is not None:
+        fieldmap = GivenFieldMap.checked(np.asarray(fieldmap), "fieldmap").part(n_axes)
+        if not dwell:
+            raise InputError("fieldmap needs dwell, the microseconds from sample to sample")
+    return Frame(ksp.astype(np.complex64, copy=False), k, kind=kind, dwell=float(dwell), field_map=fieldmap), grid

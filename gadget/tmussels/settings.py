@@ -195,6 +195,12 @@ class Settings:
         "unshifted has the shift applied here; auto finds out from the data, or warns.",
         *("auto", "shifted", "unshifted"),
     )
+    fields: str = _setting(
+        "auto",
+        "Fields",
+        "auto corrects off-resonance and concomitant fields along long readouts, where the data confirm them.",
+        *("auto", "off"),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tmussels.engine.acquired import Girf
+    from tmussels.engine.errors.fields.given import GivenFieldMap
     from tmussels.formats.raw.given_paths import Trajectory
 
 
@@ -13,11 +14,12 @@ if TYPE_CHECKING:
 class SiteFiles:
     trajectory: "Trajectory | None" = None
     girf: "Girf | None" = None
+    fieldmap: "GivenFieldMap | None" = None  # belongs to one scan, so no server takes it
 
     @classmethod
     def read(cls, names: Mapping[str, str | None]) -> "SiteFiles":
-        """From the names under `trajectory` and `girf`."""
-        trajectory = girf = None
+        """From the names under `trajectory`, `girf` and `fieldmap`."""
+        trajectory = girf = fieldmap = None
         if (name := names.get("girf")) is not None:
             from tmussels.formats.raw.girf_file import read_girf
 
@@ -26,4 +28,8 @@ class SiteFiles:
             from tmussels.formats.raw.trajectory_file import read_trajectory
 
             trajectory = read_trajectory(name)
-        return cls(trajectory, girf)
+        if (name := names.get("fieldmap")) is not None:
+            from tmussels.formats.raw.fieldmap_file import read_fieldmap
+
+            fieldmap = read_fieldmap(name)
+        return cls(trajectory, girf, fieldmap)

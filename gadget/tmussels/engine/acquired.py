@@ -29,6 +29,17 @@ class Girf:
     response: Array  # [(x, y, z) of the magnet, frequency], complex
 
 
+@dataclass(frozen=True, eq=False)
+class Bore:
+    """Where a view lies in the magnet, which sets its concomitant fields. The last axis runs along the main field."""
+
+    larmor: float  # hertz
+    position: Array  # [3], metres from the isocentre to r = 0
+    directions: Array  # [(x, y, z) of the view, 3], unit vectors
+    metres: float  # across the longest side of the view
+    thickness: float = 0.0  # of a stack's slices, metres
+
+
 @dataclass(frozen=True)
 class Frame:
     """The readouts of one image."""
@@ -43,6 +54,9 @@ class Frame:
     directions: Array | None = None  # [k's axis, the magnet's axis], unit vectors; by default they are the same
     shots: Array | None = None  # [readout], the counter that may tell them apart
     channels: Array | None = None  # [coil], their rising numbers among the receiver's, if some were left out
+    echo_time: float = 0.0  # milliseconds; 0 if not known
+    field_map: Array | None = None  # [[z,] y, x], hertz of either sign, across the view at any size
+    bore: Bore | None = None
 
     @property
     def channel_numbers(self) -> Array:

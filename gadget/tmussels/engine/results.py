@@ -88,10 +88,26 @@ class Segments:
 
 
 @dataclass(frozen=True)
+class FieldMap:
+    """Off-resonance across the view. A pixel that is f hertz too high gives its signal exp(-2 pi i f t)."""
+
+    hertz: Array  # [[z,] y, x], coarse
+    body: Array  # of that shape, where there is signal
+    mean: float  # in the body
+    source: str  # "file", "echoes" or "blind"
+
+    def plane(self, z: float) -> "FieldMap":
+        """Of a map in 3D, at z in units of its depth from the middle."""
+        count = len(self.hertz)
+        index = int(np.clip(round(z * count) + count // 2, 0, count - 1))
+        return FieldMap(self.hertz[index], self.body[index], self.mean, self.source)
+
+
+@dataclass(frozen=True)
 class Findings:
     """What is told of one image. Its correction is in `Result.corrected`."""
 
-    applied: tuple[str, ...] = ()  # stages that shaped the image: "girf", "align", "response", "lowrank", "tracr"
+    applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
     gradients: GradientDelays | None = None  # of the whole scan, so far
@@ -101,6 +117,9 @@ class Findings:
     spokes: Spokes | None = None
     segments: Segments | None = None
     course: Course | None = None  # where the gradients' response was fitted or given
+    field_map: FieldMap | None = None
+    drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was learnt from
+    has_fields: bool = False  # that vary across the image and along the readout, which no trajectory can hold either
     has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
     undetermined: tuple[str, ...] = ()  # what the data could not show, and so stayed at zero, in words
     timings: dict[str, float] = field(default_factory=dict)  # seconds per stage

@@ -1,4 +1,4 @@
-"""What the echoes, sets and frames of one slice or volume share: virtual coils, and the reference for phase."""
+"""What the echoes, sets and frames of one slice or volume share: virtual coils, the reference for phase, and fields."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.errors.fields.shared import SliceFields
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.operators.coils import VirtualCoils
@@ -27,6 +28,7 @@ class Slice:
 
     _coils: dict[int | None, tuple[Array, VirtualCoils]] = field(default_factory=dict)
     _references: dict[int | None, _Reference] = field(default_factory=dict)
+    _fields: dict[int | None, SliceFields] = field(default_factory=dict)
     _slab: tuple[Array, Array] | None = None  # channels, and their mixture [1, channel] that sees a whole stack
 
     @cached_property
@@ -40,6 +42,9 @@ class Slice:
         if not (held and np.array_equal(held[0], frame.channel_numbers) and held[1].stand_for(own)):
             self._coils[z] = frame.channel_numbers, own
         return self._coils[z][1]
+
+    def fields(self, z: int | None = None) -> SliceFields:
+        return self._fields.setdefault(z, SliceFields())
 
     def see_slab(self, frame: Frame, coils: VirtualCoils) -> None:
         """The slices of a stack all take their phase from the first of these, so that it runs on between them."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tmussels.engine.acquired import Girf
+from tmussels.engine.errors.fields.given import GivenFieldMap
 from tmussels.engine.results import Corrected
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.averages import merge_averages, split_averages
@@ -38,7 +39,13 @@ _MOST_WAITING_SPOKES = 4096
 
 class Pipeline:
     def __init__(
-        self, header: Header, settings: Settings, notes: OperatorLog, compare: bool, girf: Girf | None
+        self,
+        header: Header,
+        settings: Settings,
+        notes: OperatorLog,
+        compare: bool,
+        girf: Girf | None,
+        field_map: GivenFieldMap | None = None,
     ) -> None:
         self._second_series = settings.uncorrected
         settings = replace(settings, uncorrected=True) if compare else settings
@@ -54,9 +61,9 @@ class Pipeline:
         )
         self._mender, self._evener = Mender(), Evener()
         self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
-        self._series, self._maker = SeriesCache(header, settings), ImageMaker(header, settings)
+        self._series, self._maker = SeriesCache(header, settings, field_map), ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
-        self._started = 0.0
+        self._started, self._has_field_map, self._used_field_map = 0.0, field_map is not None, False
         self.images = 0
 
     def add(self, *together: HeldFrame) -> Iterator[Reconstruction]:
@@ -73,12 +80,16 @@ class Pipeline:
         yield from self._release(may_wait=False)
         if self._lost and not self.images:
             raise InputError(self._lost)
+        if self._has_field_map and not self._used_field_map:
+            self._notes.tell("the field map was not used; it serves long curved readouts that it makes sharper")
 
     def _read(self, held: HeldFrame) -> tuple[RawFrame, Placing]:
         raw = gather(held, self._conjugate)
         raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
         raw.warnings += warnings
         raw.holds_lines = holds_lines(raw, self._header.encoding_of(raw.key.encoding))
+        if raw.holds_lines and self._has_field_map:
+            raise InputError("a field map cannot be used for EPI, whose distortion is not corrected; leave it out")
         if raw.holds_lines and self._girf:
             self._notes.warn("the measured gradient response is not used for EPI, whose ghost is fitted from the data")
         self._mender.mend(raw)
@@ -129,6 +140,7 @@ class Pipeline:
                 result = replace(result, uncorrected=result.image)
             image, uncorrected, phase = self._maker.make(placed, z, result, warnings, bool(failure))
             self.images += 1
+            self._used_field_map |= getattr(result.findings.field_map, "source", "") == "file"
             is_last = z == placed.slab.slices - 1
             yield Reconstruction(
                 image,

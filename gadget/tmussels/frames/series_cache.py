@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.engine.acquired import Frame, Grid
+from tmussels.engine.errors.fields.given import GivenFieldMap
 from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
 from tmussels.engine.kinds.base import Shared
 from tmussels.engine.results import Findings, Result
@@ -15,6 +16,7 @@ from tmussels.engine.series import Series
 from tmussels.engine.slices import Slice
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import Key
+from tmussels.frames.in_magnet import with_fields
 from tmussels.frames.readers.placement import PlacedFrame
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.screening.slice_position import magnet_axes, same_plane
@@ -40,8 +42,8 @@ class SeriesCache:
     Cardiac phases share their series, so that short ones can borrow spokes.
     """
 
-    def __init__(self, header: Header, settings: Settings) -> None:
-        self._header, self._settings = header, settings
+    def __init__(self, header: Header, settings: Settings, field_map: GivenFieldMap | None = None) -> None:
+        self._header, self._settings, self._field_map = header, settings, field_map
         self._response = ScanResponse()
         self._slices: dict[tuple[int, int], tuple[bytes, Slice]] = {}  # by encoding and counter, with their plane
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
@@ -90,7 +92,8 @@ class SeriesCache:
     def _frame(self, placed: PlacedFrame) -> Frame:
         """With its place in the scanner, by which it shares in the scan's response and its slice's coils."""
         directions = magnet_axes(placed.raw.held.readouts[0].plane, self._header.lying)
-        return replace(placed.data, directions=directions, channels=np.flatnonzero(placed.raw.live))
+        frame = with_fields(placed, self._header, self._field_map)
+        return replace(frame, directions=directions, channels=np.flatnonzero(placed.raw.live))
 
     def _grid(self, placed: PlacedFrame) -> Grid:
         encoding = self._header.encoding_of(placed.raw.key.encoding)

@@ -73,6 +73,8 @@ class Header:
     parameters: dict[str, str] = field(default_factory=dict)  # userParameters; names in lower case
     channels: int = 0  # 0 if it does not say
     lying: str = ""  # the patient's position, such as HFS
+    tesla: float = 0.0  # 0 if it does not say
+    echo_times: tuple[float, ...] = ()  # milliseconds, by contrast; 0 for one that is no time
     needs_noise: bool = False  # it names a separate noise measurement
     warnings: tuple[str, ...] = ()  # of values that were not believed
 
@@ -142,6 +144,8 @@ def parse_header(xml: str | bytes) -> Header:
         parameters=parameters,
         channels=_whole(root, "acquisitionsysteminformation/receiverchannels"),
         lying=_text(root, "measurementinformation/patientposition"),
+        tesla=_within(_text(root, "acquisitionsysteminformation/systemfieldstrength_t"), 0.001, 30),
+        echo_times=tuple(_within(_text(time, "."), 0, 1e4) for time in root.iterfind("sequenceparameters/te")),
         needs_noise=any(_text(element, ".").lower() == "noise" for element in dependencies),
         warnings=tuple(dict.fromkeys(warnings)),
     )
@@ -233,6 +237,12 @@ def _parameters(element: Element | None) -> dict[str, str]:
 
 def _text(element: Element, path: str) -> str:
     return (element.findtext(path) or "").strip()
+
+
+def _within(text: str, low: float, high: float) -> float:
+    """The number, or 0 if it is none or out of range."""
+    number = read_number(text) or 0.0
+    return number if low <= number <= high else 0.0
 
 
 def _whole(element: Element, path: str) -> int:

@@ -10,6 +10,7 @@ from PIL import Image
 from tmussels.engine.acquired import Array
 from tmussels.engine.results import Findings
 from tmussels.formats.drawing import grey, resized, signed, window_top
+from tmussels.report.summary import SOURCES
 
 LARGEST_PICTURE = 512  # pixels along a side
 LARGEST_MAP = 96
@@ -73,6 +74,23 @@ def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
     phases, shown = np.angle(turns * turns.sum(0).conj()), resized(inside, shape) > 0.5
     limit = max(float(np.percentile(abs(phases[:, shown]), 99)) if shown.any() else 0, 0.05)
     return {"phaseMaps": [data_url(signed(phase, limit, shown)) for phase in phases], "phaseLimit": limit}
+
+
+def field_map(findings: Findings, inside: Array) -> dict[str, Any]:
+    """The field map, of a volume its middle slice, where the mask `inside` [y, x] has the object."""
+    if not (found := findings.field_map):
+        return {}
+    shape = _fitted(inside.shape, 2 * LARGEST_MAP)
+    hertz, shown = (
+        resized((found.plane(0) if found.hertz.ndim == 3 else found).hertz, shape),
+        resized(inside, shape) > 0.5,
+    )
+    limit = max(float(abs(hertz[shown]).max(initial=0)), 1)
+    return {
+        "fieldMap": data_url(signed(hertz, limit, shown)),
+        "fieldLimit": limit,
+        "fieldSource": SOURCES[found.source],
+    }
 
 
 def _spread(count: int) -> Array:

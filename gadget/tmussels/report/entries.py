@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from tmussels.engine.results import FieldMap
 from tmussels.frames.images.reconstruction import Reconstruction
 
 COUNTERS = ("slice", "repetition", "contrast", "phase", "set")
@@ -49,6 +52,13 @@ def bart_delays(of_spokes: bool, delay: dict[str, float | None]) -> str | None:
     return ":".join(f"{term:.4f}" for term in terms) if of_spokes and None not in terms else None
 
 
+def field_entry(found: FieldMap) -> dict[str, Any]:
+    """Where a field map came from, and its range in the body."""
+    hertz = found.hertz[found.body] if found.body.any() else found.hertz
+    low, high = np.quantile(hertz, [0.02, 0.98])  # the body's blurred outline holds some air
+    return {"source": found.source, "lowest_hz": rounded(low, 1), "highest_hz": rounded(high, 1)}
+
+
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
     findings, delays = frame.findings, delay_entries(frame)
     phase = findings.spokes.eddy_phase if findings.spokes else None
@@ -64,6 +74,8 @@ def frame_entry(frame: Reconstruction) -> dict[str, Any]:
         "bart_q": bart_delays(has_spokes(frame), delays["delay"]) if findings.applied else None,
         "undetermined": list(findings.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
+        "field_map": field_entry(findings.field_map) if findings.field_map else None,
+        "drift_hz": rounded(findings.drift, 1),
         "residual": rounded(findings.fit.residual),
         "noise": rounded(findings.fit.noise),
         "temporal": bool(findings.fit.temporal),

@@ -105,6 +105,7 @@ class Page:
                 **details.pictures(shown[0], shown[1] if len(shown) > 1 else None, panels=3 if is_volume else 1),
                 **details.curves(frame.findings),
                 **details.phase_maps(frame.findings, inside),
+                **details.field_map(frame.findings, inside),
             })  # fmt: skip
 
         self._course.offer(index, lambda: _embed(figures))

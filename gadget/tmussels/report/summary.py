@@ -6,11 +6,21 @@ from typing import Any
 from tmussels.engine.results import GradientDelays
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.logs import one_line
-from tmussels.report.entries import COUNTERS, KINDS, bart_delays, counted, delay_entries, has_spokes, rounded
+from tmussels.report.entries import (
+    COUNTERS,
+    KINDS,
+    bart_delays,
+    counted,
+    delay_entries,
+    field_entry,
+    has_spokes,
+    rounded,
+)
 
 SHOWN_WARNINGS = 3
 NAMED_IMAGES = 6  # of those that depart from the scan's response
 NOTABLE_SPREAD = 0.1  # samples, between the images' delays
+SOURCES = {"file": "from the given map", "echoes": "from the scan's echoes", "blind": "from the blur of one echo"}
 
 
 class Summary:
@@ -57,6 +67,7 @@ class _Tally:
         self._images = self._failed = self._departing = 0
         self._named: list[dict[str, int]] = []  # the counters of the first that depart
         self._gradients: GradientDelays | None = None
+        self._fields: dict[str, tuple[float, float]] = {}  # the lowest and highest hertz, by source
         self._applied: Counter[str] = Counter()
         self._angles: dict[str, None] = {}
         self._undetermined: dict[str, None] = {}
@@ -71,6 +82,10 @@ class _Tally:
         self._departing += frame.findings.departs
         if frame.findings.departs and len(self._named) < NAMED_IMAGES:
             self._named.append({name: int(frame.image.head[name]) for name in COUNTERS})
+        if frame.findings.field_map:
+            source, low, high = field_entry(frame.findings.field_map).values()
+            lowest, highest = self._fields.get(source, (low, high))
+            self._fields[source] = min(low, lowest), max(high, highest)
         if frame.angles:
             self._angles[frame.angles] = None
         if not frame.findings.applied:  # its delay of zero is no estimate
@@ -98,6 +113,7 @@ class _Tally:
             "delay_spread": rounded(max(spreads, default=None)),
             "bart_q": bart_delays(self._of_spokes, means["delay"]),
             "response": _by_axis(self._gradients) if self._gradients else None,
+            "field_maps_hz": {source: list(ends) for source, ends in self._fields.items()},
             "departing": self._departing,
             "first_departing": self._named,
             "undetermined": list(self._undetermined),
@@ -147,6 +163,8 @@ def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
             text += f" (the mean; {image}s differ by up to {facts['delay_spread']:.2f} samples)"
         rows.append(("delay", text))
     rows += _response_rows(facts, image)
+    for source, (low, high) in facts["field_maps_hz"].items():
+        rows.append(("field map", f"{round(low)} to {round(high)} Hz, {SOURCES[source]}"))
     if facts["bart_q"]:
         rows.append(("for BART", f"traj -O -q {facts['bart_q']}"))
     stages = [stage if n == images else f"{stage} on {n:,} of {images:,}" for stage, n in facts["applied"].items()]

@@ -22,11 +22,12 @@ class Corrections:
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (a long scan's trajectory may not fit in memory)
         self._found: dict[int, tuple[int, tuple[int, ...], int]] = {}  # by readout: offset, shape, count of factors
-        self._has_phase_maps = False
+        self._has_phase_maps = self._has_fields = False
 
     def add(self, frame: Reconstruction) -> None:
         """Where frames overlap, a readout keeps what the last of them found."""
         self._has_phase_maps |= frame.findings.has_phase_maps
+        self._has_fields |= frame.findings.has_fields
         for number, traj, factor in frame.trajectories() if frame.trajectories else ():
             self._found[number] = (self._file.tell(), traj.shape, len(factor))
             self._file.write(traj.astype(np.float32).tobytes() + factor.astype(np.complex64).tobytes())
@@ -39,6 +40,11 @@ class Corrections:
             log.warning(
                 "the raw copy has each readout's shift and phase, but a trajectory cannot hold "
                 "the phase maps (eddy fields) that were also taken out of the images"
+            )
+        if self._has_fields:
+            log.warning(
+                "the raw copy cannot hold fields that vary across the image or from slice to slice of a stack, "
+                "so their blur, which was taken out of the images, stays in it"
             )
         number = 0
         for message in messages:

@@ -10,6 +10,7 @@ from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.engine.results import Corrected, Findings
 
 
@@ -20,6 +21,7 @@ class Correction:
     factors: Array  # [readout, 1 or sample], complex64, which take phases and gains off the samples
     phases: Phases | None = None  # what varies across the image as well
     findings: Findings = field(default_factory=Findings)
+    fields: ReadoutPhase | None = None  # what varies across the image and along the readout
 
     def readouts(self, samples: Array) -> Readouts:
         """Samples [coil, readout, sample] at their true positions, with the factors applied."""
@@ -27,10 +29,11 @@ class Correction:
 
     def cut(self, samples: slice) -> "Correction":
         factors = self.factors if self.factors.shape[1] == 1 else self.factors[:, samples]
-        return replace(self, k=self.k[:, samples], weights=self.weights[:, samples], factors=factors)
+        fields = self.fields and self.fields.cut(samples)
+        return replace(self, k=self.k[:, samples], weights=self.weights[:, samples], factors=factors, fields=fields)
 
     def encoding(self, canvas: Canvas) -> Encoding:
-        return Encoding(self.k, self.weights, canvas, self.phases)
+        return Encoding(self.k, self.weights, canvas, self.phases, self.fields)
 
     def written(self, view: Canvas, maps: CoilMaps) -> Corrected:
         """In the unit of the frame. Of the phase maps it holds the shift and the phase that come nearest."""

@@ -5,13 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
 from tmussels.engine import verdict
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.fields.shared import SliceFields
 from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
 from tmussels.engine.errors.response.witness import Witness
 from tmussels.engine.imaging.imager import Imager
@@ -24,6 +25,9 @@ from tmussels.engine.results import Findings, Fit, Result
 from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
+
+if TYPE_CHECKING:
+    from tmussels.engine.errors.fields.tracker import Tracker
 
 SPARSE = 4.0  # times fewer readouts than the outer part of k-space needs
 
@@ -104,6 +108,7 @@ class Centred(Kind[Frame]):
     """A kind whose readouts pass the centre of k-space, or start or end there, so that it can be stacked."""
 
     survey: Survey  # set by `study`
+    is_guide = False  # it only learns for a stack, whose slices each have fields of their own
 
     def doubt(self, frame: Frame, findings: Findings) -> str | None:
         noisy, aliased = verdict.only_noise(findings.fit), partial(verdict.aliased, frame.k, len(frame.samples))
@@ -115,6 +120,10 @@ class Centred(Kind[Frame]):
     def draws_on_past(self, k: Array) -> bool:
         lacking = gaps(k, np.array([0.8 * self.view.reach]))[0] ** (k.shape[-1] - 1)
         return self.settings.temporal == "auto" and bool(lacking > SPARSE)
+
+    def tracker(self, frame: Frame, fields: SliceFields, view: Canvas) -> "Tracker | None":
+        """What corrects the fields in a view of such frames, if they can have any that matter."""
+        return None
 
     @abstractmethod
     def coils(self, frame: Frame) -> VirtualCoils: ...

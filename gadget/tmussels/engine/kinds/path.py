@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
+from tmussels.engine.errors.fields.shared import SliceFields
 from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, AnyPath
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.prior import Posterior
@@ -22,16 +24,22 @@ from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils, most_coils
 from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.operators.encoding import Readouts
 from tmussels.engine.results import Findings
 from tmussels.engine.stopwatch import Stopwatch
 
+if TYPE_CHECKING:
+    from tmussels.engine.errors.fields.tracker import Tracker
+
 POOLED_REACH = {2: 20.0, 3: 10.0}  # cycles out to which the readouts that are learnt from should be fully sampled
 MOST_FRAMES = 16  # in a pool
+SHORT = 1500.0  # microseconds. In a readout no longer than this, a shim turns the phase by too little to be found
 
 
 class Path(Centred):
     _shots: tuple[ShotSearch, Shots] | None = None
     _last: tuple[Array, Posterior | None, Correction] | None = None
+    _fields: "Tracker | None" = None
 
     def pool_size(self, guide: Frame) -> int:
         n_axes = guide.k.shape[-1]
@@ -47,17 +55,33 @@ class Path(Centred):
     def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
         return survey_path(frame, coils, self.view)
 
+    def tracker(self, frame: Frame, fields: SliceFields, view: Canvas) -> "Tracker | None":
+        shortest = SHORT if frame.field_map is None else 0
+        if not self._is_fitted or self.settings.fields == "off" or frame.dwell * frame.k.shape[1] <= shortest:
+            return None
+        from tmussels.engine.errors.fields.tracker import Tracker
+
+        return Tracker(fields, view)
+
     def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
         with stopwatch("coils"):
             self._coils = self.shared.slice.coils(pool, self.coils(pool))
             self.survey = self.surveyed(pool, self._coils)
         self._bank, self._last = FilterBank(pool.k.shape[1], pool.dwell, pool.axes), None
         self._shots, self._still = self._with_shots(pool, stopwatch) if len(pool.k) == own else (None, pool)
+        self._fields = self._fields or self.tracker(pool, self.shared.slice.fields(), self.view)
+        self._had_response = bool(self.witness.posterior)
+        if self._fields:
+            with stopwatch("fields"):
+                self._fields.study(self._still, self.lasting(pool), self._coils, self.survey.sides)
         if self._is_fitted and pool.samples[:, :8].any() and self.witness.wants(self._bank, energy := pool.energy):
             with stopwatch("response"):
                 used = slice(near_centre(pool.k, FARTHEST[pool.k.shape[-1]] + 2).stop)
                 samples = self._coils(self._still.samples[..., used], FITTED_COILS)
                 frame = replace(pool, samples=samples, k=pool.k[:, used])
+                if self._fields:  # or they would pass for errors of the gradients
+                    readouts = Readouts(samples, frame.k, path_weights(frame.k))
+                    frame = replace(frame, samples=self._fields.removed(readouts, frame, self.survey.sides))
                 self.witness.testify(AnyPath(frame, self._bank, self.survey), self._bank, frame.k, energy)
 
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
@@ -68,15 +92,19 @@ class Path(Centred):
             found = self.lasting(pool).cut(near := near_centre(pool.k, SURVEY_REACH + 4))
             centre = replace(pool, samples=still.samples[..., near] * found.factors, k=found.k)
             self.survey = replace(self.surveyed(centre, coils), noise=self.survey.noise)
+        if self._fields and not self.is_guide:
+            with stopwatch("fields"):
+                has_moved = bool(self.witness.posterior) and not self._had_response
+                self._fields.settle(still, self.lasting(pool), coils, self.survey.sides, has_moved)
         with stopwatch("lowrank" if self._shots else "maps"):
             shots = self._shots[0].but(base=self.lasting(pool)).refit(self._shots[1]) if self._shots else None
             maps = shots.maps if shots else self._maps(pool, coarse_canvas(self.view, self.survey.sides))
         imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
         self.imager = self.shared.slice.referenced(pool, imager)
-        return shots.correction if shots else self.lasting(replace(pool, k=pool.k[-own:]))
+        return self._latest(pool, own, shots.correction if shots else None, is_later=False)
 
     def follow(self, pool: Frame, own: int) -> Correction | None:
-        return None if self._shots else self.lasting(replace(pool, k=pool.k[-own:]))
+        return None if self._shots else self._latest(pool, own, None, is_later=True)
 
     def lasting(self, frame: Frame) -> Correction:
         k, posterior = frame.k, self.witness.posterior
@@ -93,9 +121,19 @@ class Path(Centred):
     def _is_fitted(self) -> bool:
         return self.settings.method not in ("none", "lowrank")
 
+    def _latest(self, pool: Frame, own: int, found: Correction | None, is_later: bool) -> Correction:
+        """The correction of the frame's own readouts, with the fields."""
+        frame = replace(pool, samples=pool.samples[:, -own:], k=pool.k[-own:])
+        found = found or self.lasting(frame)
+        return self._fields.corrected(frame, found, is_later) if self._fields and not self.is_guide else found
+
     def _maps(self, pool: Frame, coarse: Canvas) -> CoilMaps:
         near = near_centre(pool.k, coarse.reach + 2)
-        return estimate_maps(self.lasting(pool).cut(near).readouts(self._coils(pool.samples[..., near])), coarse)
+        readouts = self.lasting(pool).cut(near).readouts(self._coils(pool.samples[..., near]))
+        if self._fields and not self.is_guide:
+            centre = replace(pool, k=pool.k[:, near])
+            readouts = replace(readouts, samples=self._fields.removed(readouts, centre, self.survey.sides))
+        return estimate_maps(readouts, coarse)
 
     def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> tuple[tuple[ShotSearch, Shots] | None, Frame]:
         """Any shots, and the frame without their aliasing, which would mislead the survey and the response."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -28,7 +28,10 @@ from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 
-Calibrator = Callable[[int, Array], tuple[VirtualCoils, CoilMaps]]  # from a slice's index and readouts
+if TYPE_CHECKING:
+    from tmussels.engine.errors.fields.tracker import Tracker
+
+Calibrator = Callable[[int, Frame], tuple[VirtualCoils, CoilMaps]]  # from a slice's index and readouts
 
 
 class Stack(Kind[acquired.Stack]):
@@ -40,13 +43,14 @@ class Stack(Kind[acquired.Stack]):
         self._guide: Array | None = None  # what the errors are learnt from, as weights [1, partition]
         self._history, self._slices = History(), dict[int, tuple[VirtualCoils, CoilMaps]]()
         self._pasts: dict[int, Succession] = {}  # by slice
+        self._trackers: dict[int | None, Tracker | None] = {}  # by slice, or None for the whole slab
 
     def guide(self, frame: acquired.Stack) -> Frame:
         """The slice with the most signal, which sums every partition that has any; or else the one at kz = 0."""
         if self._guide is None:
             alone = replace(self.shared, slice=Slice())  # that plane gives no image
             self._plane = cast(Centred, new_kind(frame.plane, self.view, self.settings, alone))
-            self.witness = self._plane.witness
+            self.witness, self._plane.is_guide = self._plane.witness, True
         if not frame.separates:
             self._guide = np.eye(len(frame.kz), dtype=np.complex64)[[np.abs(frame.kz).argmin()]]
             return self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
@@ -71,6 +75,10 @@ class Stack(Kind[acquired.Stack]):
         return self._plane.follow(pool, own)
 
     def images(self, frame: acquired.Stack, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+        if frame.field_map is not None:  # one plane of it for each slice
+            given = Canvas(frame.field_map.shape, (1.0,) * 3)
+            planes = given.resample(frame.field_map, replace(given, shape=(frame.slices, *given.shape[1:])))
+            frame = replace(frame, field_map=planes)
         if is_partial(frame):
             return restored(self._zero_filled(replace(frame, slices=frame.encoded), correction, stopwatch), frame)
         return self._zero_filled(frame, correction, stopwatch)
@@ -94,7 +102,8 @@ class Stack(Kind[acquired.Stack]):
         each = [correction] * len(frame.kz)
         if frame.k.ndim == 4:
             each = [self._plane.lasting(self._plane.guide(_partition(frame, index))) for index in range(len(frame.kz))]
-        results = solve_slab(frame, each, correction.findings, self.view, sides, self.shared.slice, stopwatch)
+        tracker = partial(self._tracker, None)
+        results = solve_slab(frame, each, correction.findings, self.view, sides, self.shared.slice, tracker, stopwatch)
         corrected = partial(_written, each if frame.k.ndim == 4 else each[:1], self.view, self.imager.maps)
         return (replace(result, corrected=corrected) for result in results)
 
@@ -109,30 +118,39 @@ class Stack(Kind[acquired.Stack]):
         with stopwatch("sense"):
             encoding, some = correction.encoding(self.view.widened(sides)), slice(None, None, len(slab.k) // 32 | 1)
             encoding.prepare()
-        calibrate = self._calibrator(volume, slab, correction, coarse_canvas(self.view, sides))
+        calibrate = self._calibrator(volume, slab, correction, sides)
         if not (temporal := self._plane.draws_on_past(correction.k)):
             self._pasts.clear()
 
         def solve(index: int, channels: Array) -> Result:
             own = Stopwatch() if index else stopwatch  # what the slices share is counted with the first
+            frame, found = _slice(volume, replace(slab, samples=channels), index), correction
             with own("maps"):
-                coils, maps = calibrate(index, channels)
+                coils, maps = calibrate(index, frame)
+            if tracker := self._trackers.get(index):
+                found = tracker.corrected(frame, correction, not correction.findings.learnt)
             with own("sense"):
+                seen = found.encoding(encoding.canvas) if found.fields else encoding
                 noise = readout_noise(coils(channels[:, some]), slab.k[some])
                 imager = Imager(self.view, encoding.canvas, coils, maps, noise)
                 imager = self.shared.slice.referenced(volume, imager, index)
                 if temporal:
                     past = self._pasts.setdefault(index, Succession())
-                    image, fit = past.solve(imager, encoding, channels, correction.factors, self.effort)
+                    image, fit = past.solve(imager, seen, channels, found.factors, self.effort)
                 else:
-                    image, fit = imager.solve(encoding, channels, correction.factors)
-            return self._result(image, fit, correction, own)
+                    image, fit = imager.solve(seen, channels, found.factors)
+            # All slices share their readouts, so no slice's fields can be taken off those.
+            findings = replace(found.findings, has_fields=found.findings.applied != correction.findings.applied)
+            return self._result(image, fit, replace(correction, findings=findings), own)
 
         return each_slice(solve, volume)
 
-    def _calibrator(self, volume: acquired.Stack, slab: Frame, correction: Correction, coarse: Canvas) -> Calibrator:
+    def _calibrator(
+        self, volume: acquired.Stack, slab: Frame, correction: Correction, sides: tuple[float, ...]
+    ) -> Calibrator:
         """How a slice gets its coils: from its own readouts or, in a short volume, from those that were borrowed."""
         near, size = near_centre(slab.k, 36), self.pool_size(slab)
+        whole, coarse = correction, coarse_canvas(self.view, sides)
         if size:
             slab = self._history.add(replace(slab, samples=mix(slice_weights(volume), volume.samples[..., near])), size)
             if correction.findings.learnt:
@@ -141,21 +159,51 @@ class Stack(Kind[acquired.Stack]):
         correction = correction.cut(near)
         centre = replace(slab, k=slab.k[-len(correction.k) :, near])
 
-        def calibrate(index: int, channels: Array) -> tuple[VirtualCoils, CoilMaps]:
+        def calibrate(index: int, frame: Frame) -> tuple[VirtualCoils, CoilMaps]:
             if not size or index not in self._slices:
-                samples = slab.samples[index, :, -len(centre.k) :] if size else channels[..., near]
+                samples = slab.samples[index, :, -len(centre.k) :] if size else frame.samples[..., near]
                 coils = self.shared.slice.coils(volume, self._plane.coils(replace(centre, samples=samples)), index)
-                maps = estimate_maps(correction.readouts(coils(samples)), coarse, correction.phases)
-                self._slices[index] = coils, maps
+                readouts = correction.readouts(coils(samples))
+                if tracker := self._tracker(index, frame, self.view):
+                    if whole.findings.learnt:
+                        tracker.study(frame, whole, coils, sides)
+                        tracker.settle(frame, whole, coils, sides, has_moved=False)
+                    readouts = replace(readouts, samples=tracker.removed(readouts, replace(frame, k=centre.k), sides))
+                self._slices[index] = coils, estimate_maps(readouts, coarse, correction.phases)
             return self._slices[index]
 
         return calibrate
+
+    def _tracker(self, index: int | None, frame: Frame, view: Canvas) -> "Tracker | None":
+        if index not in self._trackers:
+            self._trackers[index] = self._plane.tracker(frame, self.shared.slice.fields(index), view)
+        return self._trackers[index]
+
+
+def _slice(volume: acquired.Stack, frame: Frame, index: int) -> Frame:
+    """A slice's readouts, with its place and its plane of a given field map."""
+    z, bore, given = index - volume.slices // 2, volume.bore, volume.field_map
+    return replace(
+        frame,
+        bore=bore and replace(bore, position=bore.position + z * bore.thickness * bore.directions[2]),
+        field_map=None if given is None else given[np.clip(z + len(given) // 2, 0, len(given) - 1)],
+        echo_time=0.0,
+    )
 
 
 def _partition(volume: acquired.Stack, index: int) -> Frame:
     k = volume.k[index] if volume.k.ndim == 4 else volume.k
     plane: dict[str, Any] = {field.name: getattr(volume, field.name) for field in fields(Frame)}
-    return replace(Frame(**plane), samples=volume.samples[index], k=k, kind=volume.plane, shots=None)
+    return replace(
+        Frame(**plane),
+        samples=volume.samples[index],
+        k=k,
+        kind=volume.plane,
+        shots=None,
+        field_map=None,
+        bore=None,
+        echo_time=0.0,
+    )
 
 
 def _written(each: list[Correction], view: Canvas, maps: CoilMaps) -> Corrected:

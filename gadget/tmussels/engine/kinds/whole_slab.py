@@ -1,7 +1,8 @@
 """A stack whose partitions are turned or skipped, solved as one volume so that they fill in for each other."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.survey import coarse_canvas
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import most_coils
-from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.operators.encoding import Readouts
 from tmussels.engine.results import Findings, Result
 from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.exceptions import InputError
 from tmussels.threads import parallel
+
+if TYPE_CHECKING:
+    from tmussels.engine.errors.fields.tracker import Tracker
 
 UNFOLDING_EFFORT = 3
 FEWEST_CENTRAL = 3  # neighbouring partitions around kz = 0, from which coil maps can be had
@@ -32,6 +36,7 @@ def solve_slab(
     plane: Canvas,
     sides: tuple[float, ...],
     shared: Slice,
+    tracker_for: Callable[[Frame, Canvas], "Tracker | None"],
     stopwatch: Stopwatch,
 ) -> Iterator[Result]:
     """`each` corrects one partition, and `sides` hold the object in the `plane`. The slices come in order."""
@@ -62,18 +67,43 @@ def solve_slab(
         k = np.concatenate(
             [np.insert(one.k, 2, kz / depth, -1) for one, kz in zip(each, volume.kz.tolist(), strict=True)]
         )
-        encoding = Encoding(k, np.concatenate([one.weights for one in each]) / np.float32(depth), canvas)
         samples = np.empty((len(coils.matrix), len(each), *each[0].weights.shape), np.complex64)
         for index, one in enumerate(each):
             samples[:, index] = coils(volume.samples[index]) * one.factors
+        weights = np.concatenate([one.weights for one in each]) / np.float32(depth)
+        found = Correction(k, weights, np.ones((len(k), 1), np.complex64), None, findings)
+        frame, seen = _as_volume(volume, samples.reshape(len(samples), *k.shape[:2]), k, canvas, plane)
+        if tracker := tracker_for(frame, seen):
+            if findings.learnt:
+                alike = replace(
+                    coils, matrix=np.eye(len(samples), dtype=np.complex64)
+                )  # the samples are theirs already
+                tracker.study(frame, found, alike, (depth, *sides))
+                tracker.settle(frame, found, alike, (depth, *sides), has_moved=False)
+            found = tracker.corrected(frame, found, not findings.learnt)
+            findings = replace(found.findings, has_fields=found.findings.applied != findings.applied)
+            np.multiply(frame.samples, found.factors, out=frame.samples)
         effort = 1 if len(central) == len(each) else UNFOLDING_EFFORT
         imager = shared.referenced(volume, Imager(view, canvas, coils, maps, noise))
-        image, fit = imager.solve_virtual(encoding, samples.reshape(len(samples), *k.shape[:2]), effort)
+        image, fit = imager.solve_virtual(found.encoding(canvas), frame.samples, effort)
     if each[0].phases:
         left = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
         findings = replace(findings, warnings=(*findings.warnings, left))
     for z, pixels in enumerate(image):
-        yield Result(pixels, replace(findings, fit=fit, timings={} if z else stopwatch.seconds))
+        own = findings.field_map and findings.field_map.plane(
+            (z - len(image) // 2) / view.shape[0] * view.extent[0] / seen.extent[0]
+        )
+        yield Result(pixels, replace(findings, field_map=own, fit=fit, timings={} if z else stopwatch.seconds))
+
+
+def _as_volume(volume: Stack, samples: Array, k: Array, canvas: Canvas, plane: Canvas) -> tuple[Frame, Canvas]:
+    """A frame in 3D for the search of fields, and the view that its field map spans."""
+    bore, count = volume.bore, volume.slices if volume.field_map is None else len(volume.field_map)
+    if bore:  # the canvas has a depth of its own
+        stretch = bore.thickness / (bore.metres * canvas.pixel[0])
+        bore = replace(bore, directions=bore.directions * [[1], [1], [stretch]])
+    frame = Frame(samples, k, dwell=volume.dwell, field_map=volume.field_map, bore=bore)
+    return frame, Canvas((count, *plane.shape), (count * float(canvas.pixel[0]), *plane.extent))
 
 
 def _central(kz: Array) -> Array:

@@ -16,6 +16,7 @@ from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.threads import parallel, shares
 
 MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
+MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,10 @@ class Encoding:
         # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
         self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < math.prod(canvas.shape)
         self._field_terms = None if fields is None else fields.terms(canvas)
-        self._direct |= fields is not None
+        self._moments = fields.moments(canvas) if fields and not phases else None
+        if self._moments and len(self._moments[0]) * math.prod(self.padded) > MOST_KERNEL_POINTS:
+            self._moments = None
+        self._direct |= fields is not None and self._moments is None
 
     @cached_property
     def kernels(self) -> dict[tuple[int, int], Array]:
@@ -82,10 +86,18 @@ class Encoding:
         kernels = dict(zip(pairs, parallel(kernel, pairs), strict=True))
         return kernels | {(j, i): spectrum.conj() for (i, j), spectrum in kernels.items() if i != j}
 
+    @cached_property
+    def _field_kernels(self) -> list[Array]:
+        """A Toeplitz spectrum for each of the fields' moments."""
+        assert self._moments
+        return parallel(
+            lambda share: fourier.toeplitz_spectrum(self.weights * share, self.k, self.canvas), self._moments[1]
+        )
+
     def prepare(self) -> None:
         """Work out the kernels now, so that threads do not each do it."""
         if not self._direct:
-            _ = self.kernels
+            _ = self._field_kernels if self._moments else self.kernels
 
     def batches(self, n_coils: int) -> list[slice]:
         if self._direct:
@@ -98,7 +110,7 @@ class Encoding:
         for factor, images in zip(self.mixing.T, self._split(coil_images), strict=True):
             if np.any(factor):
                 rows = _rows(factor)
-                samples[:, rows] += self._sampled(images, rows) * factor[rows, None]
+                samples[:, rows] += self.sampled(images, rows) * factor[rows, None]
         return samples
 
     def misfit(self, coil_images: Array, samples: Array) -> float:
@@ -140,11 +152,24 @@ class Encoding:
         """A^H W A on coil images [coil, *shape]."""
         if self._direct:
             return self.adjoint(self.forward(coil_images))
-        if len(self.padded) > 2 and self.term_maps is None:
-            return np.array([fourier.convolved_volume(volume, self.kernels[0, 0]) for volume in coil_images])
+        if self._moments:
+            pairs = zip(self._moments[0], self._field_kernels, strict=True)
+            return reduce(
+                operator.iadd, (self._convolved(coil_images * at, kernel) * at.conj() for at, kernel in pairs)
+            )
+        if self.term_maps is None:
+            return self._convolved(coil_images, self.kernels[0, 0])
         return self._join(self.normal_terms(self._split(coil_images)))
 
-    def _sampled(self, images: Array, rows: Array | slice) -> Array:
+    def _convolved(self, coil_images: Array, kernel: Array) -> Array:
+        if len(self.padded) > 2:
+            return np.array([fourier.convolved_volume(volume, kernel) for volume in coil_images])
+        spectra = fourier.spectra(coil_images, self.padded)
+        spectra *= kernel
+        return fourier.images(spectra, self.canvas.shape)
+
+    def sampled(self, images: Array, rows: Array | slice) -> Array:
+        """Some readouts [n, readout, sample] of images [n, *shape], with the fields and without the terms' phases."""
         if self._field_terms is None:
             return fourier.forward(images, self.k[rows], self.canvas)
         return fourier.forward_sum(images, self.k[rows], self.canvas, *self._terms_of(rows))

@@ -4,7 +4,8 @@ The sum is a low-rank approximation of the exact factor (Fessler et al., IEEE Tr
 few pixels and samples that span the rest.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from tmussels.engine.operators.fourier import phasor
 
 TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise of a good scan
 N_NODES = 64  # pixels, and samples; also the most terms
+NEARNESS = 4.0  # how much less a pair of pixels counts, as a natural logarithm, if their fields differ most
+MOST_MOMENTS = 16
 BATCH = 1 << 14  # pixels or samples at a time
 
 
@@ -24,20 +27,63 @@ class ReadoutPhase:
     maps: Array  # [cause, *shape], float32
     courses: Array  # [cause, 1 or readout, sample], float32; zero at the centre of k-space
     canvas: Canvas  # of the maps
+    _known: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)  # a series asks in every frame
 
     def __add__(self, other: "ReadoutPhase") -> "ReadoutPhase":
         maps = np.concatenate([self.maps, other.canvas.resample(other.maps, self.canvas)])
         return ReadoutPhase(maps, np.array(np.broadcast_arrays(*self.courses, *other.courses)), self.canvas)
+
+    def equals(self, other: "ReadoutPhase") -> bool:
+        return np.array_equal(self.maps, other.maps) and np.array_equal(self.courses, other.courses)
 
     def cut(self, samples: slice) -> "ReadoutPhase":
         return replace(self, courses=self.courses[..., samples])
 
     def terms(self, canvas: Canvas, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
         """Maps [term, *shape] and courses [term, 1 or readout, sample], complex64, whose products sum to the factor."""
+        if (canvas, tolerance) not in self._known:
+            self._known[canvas, tolerance] = self._terms(canvas, tolerance)
+        return self._known[canvas, tolerance]
+
+    def moments(self, canvas: Canvas) -> tuple[Array, Array] | None:
+        """The factor [moment, *shape] at a few moments, and each sample's real share [moment, 1 or readout, sample].
+
+        These interpolate the ratio of the factors in two pixels, which is all that the normal operator needs, and
+        best where they differ little. None if a few will not do.
+        """
+        if (canvas,) not in self._known:
+            self._known[canvas,] = self._moments(canvas)
+        return self._known[canvas,]
+
+    def _points(self, canvas: Canvas) -> tuple[Array, Array, Array, Array]:
+        """All pixels and all samples, [cause, point], and a few of each that span them."""
         maps = self.canvas.resample(self.maps, canvas).reshape(len(self.maps), -1)
         courses = self.courses.reshape(len(maps), -1)
-        pixels = _spanning(maps, np.ptp(courses, axis=1))
         samples = np.hstack([0 * courses[:, :1], _spanning(courses, np.ptp(maps, axis=1))])
+        return maps, courses, _spanning(maps, np.ptp(courses, axis=1)), samples
+
+    def _moments(self, canvas: Canvas) -> tuple[Array, Array] | None:
+        maps, courses, pixels, samples = self._points(canvas)
+        apart = (pixels - pixels[:, :1]) * np.linspace(1, 0, N_NODES)
+        apart = np.hstack([apart[:, ::2], -apart[:, ::2]])
+        spread = np.abs(apart.T @ samples).max(1)
+        weights = np.exp(-NEARNESS * spread / (spread.max() + 1e-9))[:, None]
+        exact, mean = weights * np.exp(-2j * np.pi * apart.T @ samples), self.courses.mean(1)
+        centre = np.abs(mean).sum(0).argmin()
+        for count in range(1, MOST_MOMENTS + 1):
+            # Chebyshev's nodes, but one lies at the centre of k-space, which holds most of the signal.
+            nodes = np.round((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2 * (mean.shape[1] - 1))
+            nodes[np.abs(nodes - centre).argmin()] = centre
+            chosen = mean[:, nodes.astype(int)]
+            basis = weights * np.exp(-2j * np.pi * apart.T @ chosen)
+            inverse = np.linalg.pinv(basis, 1e-4)
+            if np.linalg.norm(basis @ inverse @ exact - exact) < TOLERANCE * np.linalg.norm(exact):
+                factors = phasor(np.dot(-2 * np.pi * chosen.T, maps)).reshape(count, *canvas.shape)
+                return factors, _mixed(inverse * weights.T, apart, courses).real.reshape(count, *self.courses.shape[1:])
+        return None
+
+    def _terms(self, canvas: Canvas, tolerance: float) -> tuple[Array, Array]:
+        maps, courses, pixels, samples = self._points(canvas)
         # Most of the signal is read near the centre of k-space, so an error there counts for more.
         spread = np.ptp(pixels.T @ samples, axis=0)
         weights = (0.03 + spread / (spread.max() + 1e-9)) ** -0.5

@@ -5,7 +5,8 @@ const byId = id => document.getElementById(id);
 const note = text => html("p", { className: "note wide" }, text);
 const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100 * share, digits)}%`;
 const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
-const STAGES = { girf: "Measured response", response: "Fitted response", align: "Alignment", lowrank: "Low rank", tracr: "TrACR" };
+const STAGES = { girf: "Measured response", response: "Fitted response", align: "Alignment", lowrank: "Low rank", tracr: "TrACR",
+  fieldmap: "Field map", concomitant: "Concomitant fields", drift: "Frequency drift" };
 const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
 const delayTerms = kind => ({ epi: ["xx"], volume: ["xx", "yy", "zz"] })[kind] ?? ["xx", "yy", "xy"];  // EPI lines run along x alone
 const courseCharts = [];
@@ -114,12 +115,22 @@ function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, 
   byId("lowrank").replaceChildren(...parts);
 }
 
+function showFieldMap({ fieldMap, fieldLimit, fieldSource, aspect, kind }) {
+  byId("fields").hidden = !fieldMap;
+  if (!fieldMap) return;
+  const picture = html("div", { className: "viewer", style: { aspectRatio: 1 / aspect } }, html("img", { src: fieldMap, alt: "Field map" }));
+  const scale = html("div", { className: "scale" }, ...colourScale(`${fixed(-fieldLimit, 0)} Hz`, `+${fixed(fieldLimit, 0)} Hz`));
+  byId("field-map").replaceChildren(figure("Field map", [picture, scale],
+    `The field ${kind === "volume" ? "in the middle slice " : ""}was taken ${fieldSource}. It is black outside the object.`));
+}
+
 function showImage() {
   const image = images[byId("choice").value];
   byId("chosen").textContent = [`${image.number} of ${scan.count}`, ...scan.counters.map(name => `${name} ${image.counters[name]}`)].join(" · ");
   showFigures(image);
   showPictures(image);
   (image.kind === "epi" ? showLines : showReadouts)(image);
+  showFieldMap(image);
   showLowRank(image);
   for (const one of courseCharts) one.point(image.number);
 }

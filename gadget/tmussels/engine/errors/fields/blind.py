@@ -1,0 +1,56 @@
+"""The field map from one echo: the smooth field under which the image is most nearly real."""
+
+import math
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.fields.focus import Focus, roughness
+from tmussels.engine.errors.fields.smooth_map import Cosines
+
+FARTHEST = 200.0  # hertz by which the centre frequency may be off. A fit that goes farther has found the fat
+LONGEST_SEARCHED = 0.02  # seconds, which set the finest step of the search for it
+SPREAD = 60.0  # hertz, the prior's width to begin with
+FIRST_DURATION, GROWTH = 3e-3, 1.6  # seconds, within which an ordinary shim turns the phase by under half a cycle
+N_COSINES = {2: (8, 14), 3: (4, 6)}  # along each axis, at first and at last, by the number of axes
+STEPS, LAST_STEPS = 3, 5
+TISSUE = 0.8  # the share of a phase that goes with the brightness which is put down to the tissue
+CORRELATED = 6.0  # pixels that share an error of the tissue's own phase, so that bright edges cannot outvote the rest
+
+
+def blind_map(focus: Focus) -> Array:
+    """Hertz [*shape] on the focus's canvas.
+
+    Fat and wraps of phase give the cost several minima. So the fit starts from no field, and also from the uniform
+    ones that the start of the readout and the whole of it favour, unless a fit has already arrived there.
+    """
+    cosines = [Cosines(focus.canvas, count) for count in N_COSINES[len(focus.canvas.shape)]]
+    fits = [_descended(focus, 0.0, FIRST_DURATION, cosines)]
+    for duration in (FIRST_DURATION, math.inf):
+        step = 0.4 / min(duration, focus.duration, LONGEST_SEARCHED)
+        offsets = step * np.arange(-(FARTHEST // step), FARTHEST // step + 1)
+        start = min(offsets.tolist(), key=lambda hertz: focus.cost(hertz, duration).sum())
+        if start and all(np.mean(np.abs(fit[focus.body] - start) < step) < 0.3 for fit in fits):
+            fits.append(_descended(focus, start, min(duration, focus.duration), cosines))
+    plausible = (hertz for hertz in fits if abs(np.median(hertz[focus.importance > 0.5])) < FARTHEST)
+    return min(plausible, key=lambda hertz: focus.cost(hertz).sum(), default=0 * fits[0])
+
+
+def _descended(focus: Focus, start: float, first: float, cosines: list[Cosines]) -> Array:
+    """Gauss-Newton steps on ever more of the readout, from the `first` seconds on, so that no phase has wrapped."""
+    durations = [first]
+    while durations[-1] < 1.3 * focus.duration:
+        durations.append(GROWTH * durations[-1])
+    durations[-1] = math.inf
+    hertz, spread = np.full(focus.canvas.shape, start, np.float32), SPREAD
+    for duration in durations:
+        is_last = duration == math.inf
+        for _ in range(LAST_STEPS if is_last else STEPS):
+            detail = focus.detail(hertz, duration)
+            left, slope = detail.imag - (TISSUE * focus.tissue_part(detail) if is_last else 0)
+            own = CORRELATED * roughness(detail) ** 2 * focus.variance(detail[0].real)
+            trust = slope / (focus.variance(left) + own)
+            hertz, spread = cosines[duration > focus.duration].fit(
+                trust * slope, trust * (slope * hertz - left), spread
+            )
+    return focus.bounded(hertz)

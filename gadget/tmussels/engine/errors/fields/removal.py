@@ -1,0 +1,35 @@
+"""Samples as they would be without the fields, for the fits whose models have none."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.imaging.sense import conjugate_gradients
+from tmussels.engine.operators import fourier
+from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
+from tmussels.engine.operators.encoding import Encoding, Readouts
+from tmussels.engine.operators.readout_phase import ReadoutPhase
+from tmussels.threads import parallel, shares
+
+STEPS = 8
+FAINT = 0.05  # of the coarse image's peak. Where the samples leave a choice, signal belongs in the body
+
+
+def fields_removed(readouts: Readouts, fields: ReadoutPhase, sides: tuple[float, ...]) -> Array:
+    """Samples [coil, readout, sample]: each coil's image is solved for with the fields, and sampled without."""
+    radius = lengths(readouts.k)
+    canvas = Canvas(tuple(fast_length(int(2 * (radius.max() + 4) * side)) for side in sides), sides)
+    plain, blurring = (Encoding(readouts.k, readouts.weights, canvas, None, each) for each in (None, fields))
+    coarse = plain.adjoint(readouts.samples * np.exp(-((radius / 10) ** 2)))
+    power = fourier.power(coarse).sum(0)
+    power /= power.max() + np.float32(1e-30)
+    support = 0.01 + power / (power + np.float32(FAINT**2))
+    # What the images miss has no place, so it gets the body's mean field.
+    mean = np.tensordot(fields.canvas.resample(fields.maps, canvas), power / (power.sum() + 1e-30), power.ndim)
+    turn = fourier.phasor(2 * np.pi * np.tensordot(mean, fields.courses, 1))
+
+    def remove(coils: slice) -> Array:
+        samples = readouts.samples[coils]
+        images = conjugate_gradients(blurring.normal, blurring.adjoint(samples), STEPS, None, support.__mul__)[0]
+        return plain.forward(images) + (samples - blurring.forward(images)) * turn
+
+    return np.concatenate(parallel(remove, shares(len(readouts.samples))))

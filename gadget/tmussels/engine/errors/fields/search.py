@@ -1,0 +1,109 @@
+"""Which fields a slice or volume has: from the best source at hand, and only as far as its data confirm them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.errors.fields.blind import blind_map
+from tmussels.engine.errors.fields.concomitant import VARIANTS, Concomitant
+from tmussels.engine.errors.fields.echoes import Echo, echo_map
+from tmussels.engine.errors.fields.fitted import NEGLIGIBLE, Fields, readout_seconds
+from tmussels.engine.errors.fields.focus import Focus
+from tmussels.engine.errors.fields.removal import fields_removed
+from tmussels.engine.errors.judge import is_shown
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.encoding import Readouts
+
+MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
+MOST_BLURRED = 0.25  # of `Focus.blurred_share`. Beyond that most edges are fat, which a fit may as well blur further
+DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    fields: Fields
+    cost: Array  # [tile]
+    phase: Array  # [*shape], radians at the end of the readout
+    roughness: Array  # radians that it leaves at the edges, as in Focus
+
+    def differs(self, other: "Candidate", is_fitted: bool) -> bool:
+        apart = np.sqrt(np.mean((self.phase - other.phase)[self.fields.body] ** 2))
+        return bool(apart > max(NEGLIGIBLE, is_fitted * MIMICRY * min(self.roughness[0], other.roughness[0])))
+
+    def or_else(self, others: Iterable["Candidate"], is_fitted: bool = False) -> "Candidate":
+        """This one, unless the best of the others is shown to be better."""
+        best = min(others, key=lambda other: other.cost.sum())
+        # A fit may bring fat into focus at the cost of the water within it, or the other way round.
+        if is_fitted and (best.roughness > self.roughness).any():
+            return self
+        return best if best.differs(self, is_fitted) and is_shown(self.cost - best.cost) else self
+
+
+class Search:
+    """On corrected readouts of a few virtual coils. The frame has their timing and place, and `sides` hold the body."""
+
+    def __init__(self, readouts: Readouts, frame: Frame, sides: tuple[float, ...]) -> None:
+        self._readouts, self._frame = readouts, frame
+        focus = Focus(readouts, readout_seconds(frame), sides)
+        self._empty, self._end = Fields(focus.canvas, focus.body), int(np.abs(focus.moments).argmax())
+        self._variants: dict[Concomitant | None, tuple[Focus, Array]] = {None: (focus, np.zeros(focus.canvas.shape))}
+        some = replace(frame, k=frame.k[:: len(frame.k) // 64 | 1])
+        for variant in VARIANTS:
+            if phase := replace(self._empty, concomitant=variant).phase(some):
+                last = 2 * np.pi * focus.cycles(phase)[self._end]
+                if all(focus.spread(last - other) > NEGLIGIBLE for _, other in self._variants.values()):
+                    self._variants[variant] = focus.without(phase), last
+
+    def best(self, given: tuple[Array, Canvas] | None, echoes: Sequence[Echo]) -> tuple[Fields | None, tuple[str, ...]]:
+        """The fields, and warnings. A given map is hertz on a canvas; the echoes' times rise."""
+        nothing, *alone = (self._tried(variant) for variant in self._variants)
+        unfitted, warnings = nothing.or_else([nothing, *alone]), tuple[str, ...]()
+        focus = self._variants[unfitted.fields.concomitant][0]
+        if given:
+            hertz = focus.bounded(given[1].resample(given[0], focus.canvas))
+            if unfitted.or_else([measured := self._measured([hertz, -hertz], "file")]) is measured:
+                return self._completed(measured.fields), ()
+            warnings = (DROPPED,) * measured.differs(unfitted, is_fitted=True)
+        if len(echoes) > 1:
+            measured = self._measured([echo_map(echoes, focus)], "echoes")
+            if unfitted.or_else([measured], is_fitted=True) is measured:  # fat, too, turns from echo to echo
+                return self._completed(measured.fields), warnings
+        if unfitted is not nothing:
+            return self._completed(unfitted.fields), warnings
+        # Under a strong off-resonance, concomitant fields show only once that is fitted too.
+        plain, *others = (
+            self._tried(variant, blind_map(focus), "blind")
+            for variant, (focus, _) in self._variants.items()
+            if not (variant and variant.is_centred)
+        )
+        best = nothing.or_else([plain.or_else([plain, *others])], is_fitted=True)
+        focus, found = self._variants[best.fields.concomitant][0], best.fields
+        return None if found.hertz is None or focus.blurred_share(found.hertz) > MOST_BLURRED else found, warnings
+
+    def _completed(self, known: Fields) -> Fields:
+        """With whatever field they leave, as after a change of the centre frequency.
+
+        Conjugate phase undoes a steep field only roughly, and a fit would take up that error. So the known fields
+        are first taken off the samples.
+        """
+        phase, sides = known.phase(self._frame), known.canvas.extent
+        assert phase
+        cleared = replace(self._readouts, samples=fields_removed(self._readouts, phase, sides))
+        rest = Search(cleared, replace(self._frame, bore=None), sides).best(None, ())[0]
+        if rest is None or rest.hertz is None:
+            return known
+        hertz = rest.hertz if known.hertz is None else known.hertz + rest.hertz
+        return replace(known, hertz=hertz, source=known.source or rest.source)
+
+    def _tried(self, variant: Concomitant | None, hertz: Array | None = None, source: str = "") -> Candidate:
+        (focus, phase), own = self._variants[variant], 0.0 if hertz is None else hertz
+        fields = replace(self._empty, hertz=hertz, source=source, concomitant=variant)
+        phase = phase + 2 * np.pi * own * focus.moments[self._end]
+        return Candidate(fields, focus.cost(own), phase, focus.roughness(own))
+
+    def _measured(self, maps: list[Array], source: str) -> Candidate:
+        """The best of the maps, with concomitant fields if they are shown beside it."""
+        plain = min((self._tried(None, hertz, source) for hertz in maps), key=lambda each: each.cost.sum())
+        return plain.or_else(self._tried(variant, hertz, source) for variant in self._variants for hertz in maps)

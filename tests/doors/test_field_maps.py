@@ -1,0 +1,81 @@
+"""Fields through the commands and the functions on arrays."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import sigpy
+
+import tmussels
+from support.arrays import distance
+from tmussels.cli import main
+from tmussels.mrd.hdf5 import write_raw
+from tmussels.simulator.comparison import relative_error
+from tmussels.simulator.geometry import OBLIQUE, Geometry
+from tmussels.simulator.magnet import Magnet
+from tmussels.simulator.played import PathScan
+from tmussels.simulator.transmission import Simulation
+
+LONG = {"path": "spiral", "matrix": 64, "coils": 2, "spokes": 4, "dwell": 5, "ramp": 200}
+SHIM = Magnet(shim=70, offset=30, seed=3)
+HERTZ = SHIM.hertz((np.arange(64) - 32) / 64)
+
+
+def written(path, magnet=SHIM, geometry=None, **changes):
+    simulation = Simulation(PathScan(**LONG | changes, magnet=magnet), geometry or Geometry())
+    write_raw(path, simulation.xml, simulation.messages())
+    return simulation.scan
+
+
+def recon(raw, *options):
+    """The images, and the JSON report."""
+    out, report = raw.with_suffix(".out.npy"), raw.with_suffix(".json")
+    assert main(["recon", *map(str, [raw, "-o", out, "--report", report, "--set", "offcentre=shifted", *options])]) == 0
+    return np.load(out).squeeze(), json.loads(report.read_text())
+
+
+def test_the_reports_tell_the_field_and_its_source(tmp_path, capsys):
+    scan = written(raw := tmp_path / "raw.h5")
+    image, report = recon(raw, "--report", page := tmp_path / "report.html")
+    found, tissue = report["frames"][0]["field_map"], HERTZ[np.abs(scan.truth()) > 0.2]
+    assert relative_error(image, scan.truth()) < 0.05 and not report["warnings"]
+    assert (found["lowest_hz"], found["highest_hz"]) == pytest.approx((tissue.min(), tissue.max()), abs=15)
+    assert re.search(r"field map: -?\d+ to \d+ Hz, from the blur of one echo", "".join(capsys.readouterr()))
+    assert '"fieldMap":"data:image/png' in page.read_text()
+
+
+def test_the_header_gives_the_concomitant_fields_of_each_slice(tmp_path):
+    scan = written(raw := tmp_path / "raw.h5", Magnet(tesla=0.2), OBLIQUE, slices=2)
+    (on, report), (off, _) = recon(raw), recon(raw, "--set", "fields=off")
+    assert [frame["applied"] for frame in report["frames"]] == [["concomitant"]] * 2
+    assert relative_error(on[1], scan.truth(0, 1)) < 0.3 * relative_error(off[1], scan.truth(0, 1))
+
+
+@pytest.mark.parametrize("shim", [0, 70])
+def test_the_raw_copy_lacks_the_uniform_field_and_warns_of_the_rest(tmp_path, shim):
+    scan = written(raw := tmp_path / "raw.h5", Magnet(shim, offset=90, seed=3))
+    _, report = recon(raw, "--corrected-raw", copy := tmp_path / "copy.h5")
+    assert ["cannot hold fields" in warning for warning in report["warnings"]] == [True] * bool(shim)
+    before, after = (relative_error(recon(each, "--set", "method=none")[0], scan.truth()) for each in (raw, copy))
+    assert after < (0.7 if shim else 0.15) * before
+
+
+def test_the_functions_on_arrays_give_the_map_and_take_it():
+    scan = PathScan(**LONG, magnet=SHIM)
+    frame, tissue = scan.acquire(), np.abs(scan.truth()) > 0.2
+    arrays = frame.samples, frame.k[..., ::-1], scan.shape
+    estimate = tmussels.estimate_errors(*arrays, dwell=scan.dwell)
+    assert np.std((estimate.fieldmap - HERTZ)[tissue]) < 6 and not estimate.complete
+    turn = np.exp(2j * np.pi * estimate.offset * np.arange(frame.k.shape[1]) * scan.dwell * 1e-6)
+    assert distance(estimate.sample_factors[0], turn) < 1e-3
+    assert tmussels.estimate_errors(*arrays).fieldmap is None
+
+    image = tmussels.reconstruct(*arrays, dwell=scan.dwell, fieldmap=-HERTZ[::2, ::2])
+    assert relative_error(image, scan.truth()) < 0.04
+    model = tmussels.forward_model(*arrays, dwell=scan.dwell, fieldmap=HERTZ)
+    weights = sigpy.linop.Multiply(model.oshape, np.sqrt(np.linalg.norm(frame.k, axis=-1) + 0.1))
+    solved = sigpy.app.LinearLeastSquares(weights * model, weights * frame.samples, max_iter=15, show_pbar=False).run()
+    assert relative_error(sigpy.resize(solved, scan.shape), scan.truth()) < 0.07
+    with pytest.raises(tmussels.InputError, match="fieldmap needs dwell"):
+        tmussels.reconstruct(*arrays, fieldmap=HERTZ)

@@ -1,0 +1,159 @@
+"""Fields that are put into simulated scans, and found again."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.arrays import error
+from tmussels.engine.acquired import Bore, Grid
+from tmussels.engine.errors.fields.search import DROPPED
+from tmussels.engine.kinds.base import Shared
+from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.series import Series
+from tmussels.settings import Settings
+from tmussels.simulator.geometry import OBLIQUE
+from tmussels.simulator.hardware import random_system
+from tmussels.simulator.magnet import Magnet
+from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.played import PathScan, PathStack
+
+SHIM = Magnet(shim=45, offset=30, echo_time=1, seed=3)
+LONG = {"path": "spiral", "matrix": 64, "coils": 2, "spokes": 4, "dwell": 5, "ramp": 200, "phantom": random_phantom(1)}
+
+
+def spiral(magnet=SHIM, **changes):
+    return PathScan(**LONG | changes, magnet=magnet)
+
+
+def series(scan, kind="path", shared=None, **settings):
+    return Series(kind, Grid(scan.shape), Settings(**settings), shared)
+
+
+def times_ideal(image, scan, frame=0):
+    ideal = series(scan, method="none").reconstruct(scan.acquire(frame, perfect=True)).image
+    return error(image, scan.truth(frame)) / error(ideal, scan.truth(frame))
+
+
+def true_map(scan, size=24):
+    return scan.magnet.hertz((np.arange(size) - size // 2) / size).astype(np.float32)
+
+
+def hertz_missed(found, scan):
+    tissue = np.abs(scan.truth()) > 0.2 * np.abs(scan.truth()).max()
+    step = len(tissue) // len(found.hertz)
+    return np.sqrt(np.mean((found.hertz - true_map(scan, len(found.hertz)))[tissue[::step, ::step]] ** 2))
+
+
+@pytest.mark.parametrize("path", ["spiral", "spiral-in"])
+def test_one_echo_gives_the_field_map(path):
+    scan = spiral(path=path)
+    result, plain = (series(scan, fields=each).reconstruct(scan.acquire()) for each in ("auto", "off"))
+    assert (result.findings.applied, result.findings.field_map.source) == (("fieldmap",), "blind")
+    assert hertz_missed(result.findings.field_map, scan) < 5 and not result.findings.warnings
+    assert times_ideal(result.image, scan) < 1.3 and times_ideal(plain.image, scan) > 3
+
+
+def test_field_and_gradients_do_not_pass_for_each_other():
+    scan = spiral(system=random_system(3), spokes=6, dwell=4, ramp=150)
+    found = series(scan).reconstruct(scan.acquire()).findings
+    alone = series(scan).reconstruct(replace(scan, magnet=Magnet()).acquire()).findings
+    assert found.applied == ("response", "fieldmap") and alone.applied == ("response",)
+    assert hertz_missed(found.field_map, scan) < 6
+    assert (found.delay.xx, found.delay.yy) == pytest.approx((alone.delay.xx, alone.delay.yy), abs=0.15)
+
+
+@pytest.mark.parametrize("scan", [spiral(Magnet()), spiral(path="ute", spokes=150, dwell=2.5)], ids=["none", "short"])
+def test_without_a_field_that_matters_the_image_is_that_with_the_fields_off(scan):
+    on, off = (series(scan, fields=each).reconstruct(scan.acquire()).image for each in ("auto", "off"))
+    assert np.array_equal(on, off)
+
+
+def test_method_none_corrects_no_field():
+    scan = spiral()
+    assert (
+        series(scan, method="none").reconstruct(replace(scan.acquire(), field_map=true_map(scan))).findings.applied
+        == ()
+    )
+
+
+@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, 0), (1, 15)])
+def test_a_given_map_serves_with_either_sign_and_another_centre_frequency(sign, offset):
+    scan = spiral()
+    result = series(scan).reconstruct(replace(scan.acquire(), field_map=sign * true_map(scan) + offset))
+    assert result.findings.field_map.source == "file" and not result.findings.warnings
+    assert hertz_missed(result.findings.field_map, scan) < 3 and times_ideal(result.image, scan) < 1.15
+
+
+def test_a_map_that_blurs_the_image_is_dropped_with_a_warning():
+    scan = spiral(Magnet())
+    result = series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(spiral())))
+    assert result.findings.warnings == (DROPPED,) and times_ideal(result.image, scan) < 1.02
+
+
+def test_echoes_share_a_map_that_is_found_through_wraps():
+    magnet, shared = replace(SHIM, shim=150, offset=130), Shared()
+    scans = [spiral(replace(magnet, echo_time=time)) for time in (1, 9)]
+    assert np.ptp(true_map(scans[0])) * 8e-3 > 1
+    frames = [replace(scan.acquire(), echo_time=scan.magnet.echo_time) for scan in scans]
+    each = [series(scan, shared=shared) for scan in scans]
+    for one, frame in zip(each, frames, strict=True):
+        one.study(frame)
+    first, second = (one.reconstruct(frame).findings.field_map for one, frame in zip(each, frames, strict=True))
+    assert first.source == "echoes" and np.array_equal(first.hertz, second.hertz)
+    assert hertz_missed(first, scans[0]) < 4
+
+
+@pytest.mark.parametrize("shim", [0, 30])
+@pytest.mark.parametrize("is_present", [True, False])
+def test_concomitant_fields_are_corrected_if_the_data_have_them(is_present, shim):
+    scan = spiral(Magnet(shim, tesla=0.15 * is_present), geometry=OBLIQUE)
+    bore = Bore(0.15 * 42.577e6, np.divide(OBLIQUE.position, 1000), OBLIQUE.directions, 0.256)
+    result = series(scan).reconstruct(replace(scan.acquire(), bore=bore))
+    assert result.findings.applied == ("fieldmap",) * bool(shim) + ("concomitant",) * is_present
+    assert times_ideal(result.image, scan) < 1.3
+
+
+@pytest.mark.parametrize("magnet", [Magnet(drift=40), replace(SHIM, drift=-40)])
+def test_a_series_follows_the_drift(magnet):
+    scan = spiral(magnet, frames=3, turning=True)
+    running = series(scan, learn="first")
+    results = [running.reconstruct(scan.acquire(frame)) for frame in range(3)]
+    assert [result.findings.drift for result in results] == pytest.approx(np.array([0, 0.5, 1]) * magnet.drift, abs=2)
+    assert times_ideal(results[2].image, scan, 2) < 1.3
+
+
+def test_a_steady_series_has_no_drift():
+    scan = spiral(Magnet(), frames=3, turning=True, moving=True)
+    running = series(scan)
+    assert [running.reconstruct(scan.acquire(frame)).findings.applied for frame in range(3)] == [()] * 3
+
+
+@pytest.mark.parametrize("offset", [0, 84])
+def test_fat_does_not_draw_the_water_out_of_focus(offset):
+    scan = spiral(Magnet(offset=offset, fat=True, echo_time=2), dwell=3, ramp=110)
+    on, off = (series(scan, fields=each).reconstruct(scan.acquire()).image for each in ("auto", "off"))
+    water = (slice(22, 42),) * 2
+    assert error(on, scan.truth()) < 1.05 * error(off, scan.truth())
+    assert error(on[water], scan.truth()[water]) < 1.05 * error(off[water], scan.truth()[water])
+
+
+@pytest.mark.parametrize("twist", [0, 0.3])
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_stack_is_sharpened(twist, is_given):
+    scan = PathStack(**LONG, magnet=SHIM, slices=4, twist=twist)
+    stack = replace(scan.acquire(), field_map=np.array([true_map(scan)] * 3) if is_given else None)
+    on, off = (list(series(scan, "stack", fields=each).images(stack)) for each in ("auto", "off"))
+    for z in range(4):
+        assert error(on[z].image, scan.truth(0, z)) < 0.45 * error(off[z].image, scan.truth(0, z))
+        assert on[z].findings.field_map.source == ("file" if is_given else "blind")
+        assert hertz_missed(on[z].findings.field_map, scan) < 8
+
+
+def test_a_volume_is_sharpened():
+    scan = PathScan(path="cones", dimensions=3, matrix=24, coils=2, dwell=40, ramp=800, magnet=Magnet(40, 60))
+    on, off = (series(scan, "volume", fields=each).reconstruct(scan.acquire()) for each in ("auto", "off"))
+    found = on.findings.field_map
+    true = 60 + np.tensordot(scan.magnet.slope(), Canvas(found.hertz.shape, (1.0,) * 3).positions(), 1)
+    assert np.sqrt(np.mean((found.hertz - true)[found.body] ** 2)) < 15
+    assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
