@@ -7,7 +7,7 @@ import pytest
 
 from support.arrays import error
 from tmussels.engine.acquired import Bore, Grid
-from tmussels.engine.errors.fields.search import DROPPED
+from tmussels.engine.errors.fields.search import DROPPED, UNFOCUSED
 from tmussels.engine.kinds.base import Shared
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.series import Series
@@ -136,6 +136,12 @@ def test_fat_does_not_draw_the_water_out_of_focus(offset):
     water = (slice(22, 42),) * 2
     assert error(on, scan.truth()) < 1.05 * error(off, scan.truth())
     assert error(on[water], scan.truth()[water]) < 1.05 * error(off[water], scan.truth()[water])
+
+
+def test_a_blur_that_no_smooth_field_explains_gets_a_warning():
+    scan = spiral(Magnet(offset=84, fat=True, echo_time=2), dwell=3, ramp=110)
+    found = series(scan).reconstruct(scan.acquire()).findings
+    assert UNFOCUSED in found.warnings and not found.field_map
 
 
 @pytest.mark.parametrize("twist", [0, 0.3])

@@ -18,6 +18,7 @@ from tmussels.engine.operators.encoding import Readouts
 
 MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
 MOST_BLURRED = 0.25  # of `Focus.blurred_share`. Beyond that most edges are fat, which a fit may as well blur further
+UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
 
 
@@ -80,7 +81,9 @@ class Search:
         )
         best = nothing.or_else([plain.or_else([plain, *others])], is_fitted=True)
         focus, found = self._variants[best.fields.concomitant][0], best.fields
-        return None if found.hertz is None or focus.blurred_share(found.hertz) > MOST_BLURRED else found, warnings
+        if found.hertz is not None and focus.blurred_share(found.hertz) > MOST_BLURRED:
+            return None, (*warnings, UNFOCUSED)
+        return None if best is nothing else found, warnings
 
     def _completed(self, known: Fields) -> Fields:
         """With whatever field they leave, as after a change of the centre frequency.
