@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 POOLED_REACH = {2: 20.0, 3: 10.0}  # cycles out to which the readouts that are learnt from should be fully sampled
 MOST_FRAMES = 16  # in a pool
 SHORT = 1500.0  # microseconds. In a readout no longer than this, a shim turns the phase by too little to be found
+ENDLESS = 1e5  # microseconds. A longer readout has its dwell time in another unit
 
 
 class Path(Centred):
@@ -57,7 +58,11 @@ class Path(Centred):
 
     def tracker(self, frame: Frame, fields: SliceFields, view: Canvas) -> "Tracker | None":
         shortest = SHORT if frame.field_map is None else 0
-        if not self._is_fitted or self.settings.fields == "off" or frame.dwell * frame.k.shape[1] <= shortest:
+        if (
+            not self._is_fitted
+            or self.settings.fields == "off"
+            or not shortest < frame.dwell * frame.k.shape[1] < ENDLESS
+        ):
             return None
         from tmussels.engine.errors.fields.tracker import Tracker
 

@@ -14,6 +14,8 @@ SPREAD = 60.0  # hertz, the prior's width to begin with
 FIRST_DURATION, GROWTH = 3e-3, 1.6  # seconds, within which an ordinary shim turns the phase by under half a cycle
 N_COSINES = {2: (8, 14), 3: (4, 6)}  # along each axis, at first and at last, by the number of axes
 STEPS, LAST_STEPS = 3, 5
+SETTLED = 0.1  # radians at the end of the readout; a step that is smaller is the last
+IN_FOCUS = 0.08  # of `Focus.blurred_share`, below which no other start is tried
 TISSUE = 0.8  # the share of a phase that goes with the brightness which is put down to the tissue
 CORRELATED = 6.0  # pixels that share an error of the tissue's own phase, so that bright edges cannot outvote the rest
 
@@ -26,7 +28,7 @@ def blind_map(focus: Focus) -> Array:
     """
     cosines = [Cosines(focus.canvas, count) for count in N_COSINES[len(focus.canvas.shape)]]
     fits = [_descended(focus, 0.0, FIRST_DURATION, cosines)]
-    for duration in (FIRST_DURATION, math.inf):
+    for duration in (FIRST_DURATION, math.inf) if focus.blurred_share(fits[0]) > IN_FOCUS else ():
         step = 0.4 / min(duration, focus.duration, LONGEST_SEARCHED)
         offsets = step * np.arange(-(FARTHEST // step), FARTHEST // step + 1)
         start = min(offsets.tolist(), key=lambda hertz: focus.cost(hertz, duration).sum())
@@ -50,7 +52,10 @@ def _descended(focus: Focus, start: float, first: float, cosines: list[Cosines])
             left, slope = detail.imag - (TISSUE * focus.tissue_part(detail) if is_last else 0)
             own = CORRELATED * roughness(detail) ** 2 * focus.variance(detail[0].real)
             trust = slope / (focus.variance(left) + own)
+            before = hertz
             hertz, spread = cosines[duration > focus.duration].fit(
                 trust * slope, trust * (slope * hertz - left), spread
             )
+            if 2 * np.pi * min(duration, focus.duration) * focus.spread(hertz - before) < SETTLED:
+                break
     return focus.bounded(hertz)

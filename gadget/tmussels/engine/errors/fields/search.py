@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
-from tmussels.engine.errors.fields.blind import blind_map
+from tmussels.engine.errors.fields.blind import N_COSINES, blind_map
 from tmussels.engine.errors.fields.concomitant import VARIANTS, Concomitant
 from tmussels.engine.errors.fields.echoes import Echo, echo_map
 from tmussels.engine.errors.fields.fitted import NEGLIGIBLE, Fields, readout_seconds
@@ -39,7 +39,9 @@ class Candidate:
         # A fit may bring fat into focus at the cost of the water within it, or the other way round.
         if is_fitted and (best.roughness > self.roughness).any():
             return self
-        return best if best.differs(self, is_fitted) and is_shown(self.cost - best.cost) else self
+        # Noise alone lets a fit gain about 1 for each of its parameters (Akaike, IEEE Trans Autom Control 1974).
+        charge = is_fitted * N_COSINES[self.phase.ndim][-1] ** self.phase.ndim / len(self.cost)
+        return best if best.differs(self, is_fitted) and is_shown(self.cost - best.cost - charge) else self
 
 
 class Search:
