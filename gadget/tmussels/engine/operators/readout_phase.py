@@ -17,6 +17,7 @@ TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise
 N_NODES = 64  # pixels, and samples; also the most terms
 NEARNESS = 4.0  # how much less a pair of pixels counts, as a natural logarithm, if their fields differ most
 MOST_MOMENTS = 16
+MOST_SHARES = 3.5  # in sum of their sizes. Larger ones cancel only for the pairs that were tried, and SENSE diverges
 BATCH = 1 << 14  # pixels or samples at a time
 
 
@@ -64,8 +65,8 @@ class ReadoutPhase:
 
     def _moments(self, canvas: Canvas) -> tuple[Array, Array] | None:
         maps, courses, pixels, samples = self._points(canvas)
-        apart = (pixels - pixels[:, :1]) * np.linspace(1, 0, N_NODES)
-        apart = np.hstack([apart[:, ::2], -apart[:, ::2]])
+        apart = np.diff(pixels, axis=1) * np.linspace(1, 0, N_NODES - 1)
+        apart = np.hstack([apart, -apart])
         spread = np.abs(apart.T @ samples).max(1)
         weights = np.exp(-NEARNESS * spread / (spread.max() + 1e-9))[:, None]
         exact, mean = weights * np.exp(-2j * np.pi * apart.T @ samples), self.courses.mean(1)
@@ -77,7 +78,9 @@ class ReadoutPhase:
             chosen = mean[:, nodes.astype(int)]
             basis = weights * np.exp(-2j * np.pi * apart.T @ chosen)
             inverse = np.linalg.pinv(basis, 1e-4)
-            if np.linalg.norm(basis @ inverse @ exact - exact) < TOLERANCE * np.linalg.norm(exact):
+            if np.abs(shares := inverse @ exact).sum(0).max() > MOST_SHARES:
+                break
+            if np.linalg.norm(basis @ shares - exact) < TOLERANCE * np.linalg.norm(exact):
                 factors = phasor(np.dot(-2 * np.pi * chosen.T, maps)).reshape(count, *canvas.shape)
                 return factors, _mixed(inverse * weights.T, apart, courses).real.reshape(count, *self.courses.shape[1:])
         return None

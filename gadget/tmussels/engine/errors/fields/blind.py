@@ -23,18 +23,19 @@ CORRELATED = 6.0  # pixels that share an error of the tissue's own phase, so tha
 def blind_map(focus: Focus) -> Array:
     """Hertz [*shape] on the focus's canvas.
 
-    Fat and wraps of phase give the cost several minima. So the fit starts from no field, and also from the uniform
-    ones that the start of the readout and the whole of it favour, unless a fit has already arrived there.
+    Fat and wraps of phase give the cost several minima, and a grid of lines is as real with its contrast reversed.
+    So a fit from no field that leaves any blur is held against fits from either side, and from the uniform field that
+    the whole readout favours.
     """
     cosines = [Cosines(focus.canvas, count) for count in N_COSINES[len(focus.canvas.shape)]]
     fits = [_descended(focus, 0.0, FIRST_DURATION, cosines)]
-    for duration in (FIRST_DURATION, math.inf) if focus.blurred_share(fits[0]) > IN_FOCUS else ():
-        step = 0.4 / min(duration, focus.duration, LONGEST_SEARCHED)
+    if focus.blurred_share(fits[0]) > IN_FOCUS:
+        fits += [_descended(focus, side * FARTHEST / 2, FIRST_DURATION, cosines) for side in (-1, 1)]
+        step = 0.4 / min(focus.duration, LONGEST_SEARCHED)
         offsets = step * np.arange(-(FARTHEST // step), FARTHEST // step + 1)
-        start = min(offsets.tolist(), key=lambda hertz: focus.cost(hertz, duration).sum())
-        if start and all(np.mean(np.abs(fit[focus.body] - start) < step) < 0.3 for fit in fits):
-            fits.append(_descended(focus, start, min(duration, focus.duration), cosines))
-    plausible = (hertz for hertz in fits if abs(np.median(hertz[focus.importance > 0.5])) < FARTHEST)
+        if start := min(offsets.tolist(), key=lambda hertz: focus.cost(hertz).sum()):
+            fits.append(_descended(focus, start, focus.duration, cosines))
+    plausible = (hertz for hertz in fits if abs(np.median(hertz[focus.body])) < FARTHEST)
     return min(plausible, key=lambda hertz: focus.cost(hertz).sum(), default=0 * fits[0])
 
 
