@@ -15,7 +15,7 @@ from tmussels.engine.operators.fourier import phasor
 
 TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise of a good scan
 N_NODES = 64  # pixels, and samples; also the most terms
-NEARNESS = 4.0  # how much less a pair of pixels counts, as a natural logarithm, if their fields differ most
+NEARNESS = 2.5  # how much less a pair of pixels counts, as a natural logarithm, if their fields differ most
 MOST_MOMENTS = 16
 MOST_SHARES = 3.5  # in sum of their sizes. Larger ones cancel only for the pairs that were tried, and SENSE diverges
 BATCH = 1 << 14  # pixels or samples at a time
@@ -77,7 +77,7 @@ class ReadoutPhase:
             nodes[np.abs(nodes - centre).argmin()] = centre
             chosen = mean[:, nodes.astype(int)]
             basis = weights * np.exp(-2j * np.pi * apart.T @ chosen)
-            inverse = np.linalg.pinv(basis, 1e-4)
+            inverse = np.linalg.pinv(basis, 1e-3)
             if np.abs(shares := inverse @ exact).sum(0).max() > MOST_SHARES:
                 break
             if np.linalg.norm(basis @ shares - exact) < TOLERANCE * np.linalg.norm(exact):
