@@ -2,7 +2,9 @@
 
 import json
 import re
+from dataclasses import replace
 
+import nibabel
 import numpy as np
 import pytest
 import sigpy
@@ -12,6 +14,7 @@ from support.arrays import distance
 from tmussels.cli import main
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.simulator.comparison import relative_error
+from tmussels.simulator.echo_trains import EpiScan
 from tmussels.simulator.geometry import OBLIQUE, Geometry
 from tmussels.simulator.magnet import Magnet
 from tmussels.simulator.played import PathScan
@@ -59,6 +62,55 @@ def test_the_raw_copy_lacks_the_uniform_field_and_warns_of_the_rest(tmp_path, sh
     assert ["cannot hold fields" in warning for warning in report["warnings"]] == [True] * bool(shim)
     before, after = (relative_error(recon(each, "--set", "method=none")[0], scan.truth()) for each in (raw, copy))
     assert after < (0.7 if shim else 0.15) * before
+
+
+def in_its_place(geometry):
+    """The map as a NIfTI volume whose axes run otherwise than the slice's."""
+    read, phase, normal = geometry.directions
+    affine = np.eye(4)
+    affine[:3] = np.column_stack(
+        [9 * normal, -4 * phase, 4 * read, geometry.position - 9 * normal + 124 * phase - 128 * read]
+    )
+    planes = np.array([0 * HERTZ, HERTZ[::-1], 0 * HERTZ], np.float32)
+    return nibabel.Nifti1Image(planes, np.diag([-1, -1, 1, 1]) @ affine)
+
+
+def test_a_map_is_placed_by_its_affine_as_by_its_shape(tmp_path):
+    scan = written(raw := tmp_path / "raw.h5", geometry=OBLIQUE)
+    np.save(tmp_path / "hertz.npy", HERTZ)
+    nibabel.save(in_its_place(OBLIQUE), tmp_path / "hertz.nii.gz")
+    (image, report), (placed, _) = (recon(raw, "--fieldmap", tmp_path / name) for name in ("hertz.npy", "hertz.nii.gz"))
+    assert report["frames"][0]["field_map"]["source"] == "file" and not report["warnings"]
+    assert relative_error(image, scan.truth()) < 0.03 and distance(placed, image) < 1e-3
+
+    nibabel.save(in_its_place(replace(OBLIQUE, position=(0, 0, 400))), tmp_path / "far.nii")
+    assert "does not reach this slice" in recon(raw, "--fieldmap", tmp_path / "far.nii")[1]["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "No such file"),
+        (b"hertz", "not a whole .npy or NIfTI file"),
+        (HERTZ[0], r"has the shape \[64\]"),
+        (np.array([HERTZ] * 3), r"this scan needs \[y, x\]"),
+        (HERTZ + 0j, "real numbers"),
+        (np.where(HERTZ > 30, np.nan, HERTZ), "not finite"),
+        (HERTZ / 123.2, "not in hertz"),
+        (HERTZ + 123.2e6, "not in hertz"),
+        (HERTZ, "cannot be used for EPI"),
+    ],
+)
+def test_a_map_that_cannot_serve_gets_one_line(tmp_path, capsys, content, cause):
+    simulation = Simulation(EpiScan(matrix=32, coils=2) if "EPI" in cause else PathScan(**LONG))
+    write_raw(raw := tmp_path / "raw.h5", simulation.xml, simulation.messages())
+    given = tmp_path / "hertz.npy"
+    if isinstance(content, bytes):
+        given.write_bytes(content)
+    elif content is not None:
+        np.save(given, content)
+    assert main(["recon", str(raw), "-o", str(out := tmp_path / "out.npy"), "--fieldmap", str(given)]) != 0
+    assert re.search(f"field map.*{cause}", capsys.readouterr().err.splitlines()[-1]) and not out.exists()
 
 
 def test_the_functions_on_arrays_give_the_map_and_take_it():

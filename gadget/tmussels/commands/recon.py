@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_output(parser, required=False)
     options.add_trajectory(parser)
     options.add_girf(parser)
+    add("--fieldmap", metavar="FILE", help="off-resonance in hertz, as .npy or NIfTI; without it, the data give one")
     add("--report", action="append", default=[], metavar="R", help="what was found: .json or .html; may be repeated")
     add("--corrected-raw", metavar="COPY.h5", help="also write a copy of IN with the estimated trajectory and phases")
     parser.set_defaults(usage_error=parser.error)
@@ -62,7 +63,9 @@ def run(args: argparse.Namespace) -> int:
             stack.enter_context(watching(console.stage))
         summary = Summary()
         readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts, lengthy)
-        outputs = reconstruct_scan(scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door)
+        outputs = reconstruct_scan(
+            scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door, files.fieldmap
+        )
         frames, n_images = Salvage(output for output in outputs if isinstance(output, Reconstruction)), 0
         with ExitStack() as last, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
             with image_sink(args.output, scan.header.xml) as sink:
@@ -102,7 +105,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
             raise InputError("--corrected-raw reads IN twice, so IN must be a file and not a pipe")
     for name in (*images, *copies):
         check_images_target(name)
-    check_targets([*images, *args.report, *copies], args.input, args.trajectory, args.girf)
+    check_targets([*images, *args.report, *copies], args.input, args.trajectory, args.girf, args.fieldmap)
 
 
 @contextmanager

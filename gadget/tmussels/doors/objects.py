@@ -11,10 +11,11 @@ from xsdata.formats.dataclass.serializers import XmlSerializer
 
 from tmussels.doors import configuration
 from tmussels.exceptions import InputError
+from tmussels.formats.raw.fieldmap_file import read_fieldmap
 from tmussels.formats.raw.girf_file import read_girf
 from tmussels.frames.scan import Output, Reconstruction, reconstruct_scan
 from tmussels.mrd.header import parse_header
-from tmussels.mrd.messages import Image, Message, Waveform
+from tmussels.mrd.messages import Array, Image, Message, Waveform
 from tmussels.mrd.protocol import U16, Id
 from tmussels.mrd.wire import Reader, encode
 from tmussels.settings import read_setting
@@ -28,18 +29,21 @@ def reconstruct_stream(
     /,
     *,
     girf: "str | os.PathLike[str] | Mapping[str, Any] | None" = None,
+    fieldmap: "str | os.PathLike[str] | Array | None" = None,
     **settings: object,
 ) -> Iterator[ismrmrd.Image | ismrmrd.Waveform]:
     """Turn a scan's `ismrmrd.Acquisition`s into corrected `ismrmrd.Image`s, each as soon as its frame is complete.
 
     `header` is the MRD header, as XML or parsed. Waveforms and images among the `items` pass through.
     `girf` is a measured gradient response: a .npz file, or a mapping with its `hertz` and `response`.
+    `fieldmap` is the off-resonance in hertz: a .npy or NIfTI file, or an array [[z,] y, x] across the image.
     `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
     """
     # ismrmrd 1.14's own ToXML fails with a recent xsdata.
     parsed = parse_header(header if isinstance(header, str | bytes) else XmlSerializer().render(header))
     values = {name: value for typed in settings.items() for name, value in read_setting(*typed).items()}
     response, warnings = None if girf is None else read_girf(girf), []
+    hertz = None if fieldmap is None else read_fieldmap(fieldmap)
 
     def keep(record: logging.LogRecord) -> bool:
         warnings.append(record.getMessage())
@@ -50,7 +54,9 @@ def reconstruct_stream(
         resolved = configuration.resolve_settings(parsed, command=values)
     finally:
         configuration.log.removeFilter(keep)
-    return _objects(reconstruct_scan(parsed, resolved, _messages(items), girf=response, door_warnings=warnings))
+    return _objects(
+        reconstruct_scan(parsed, resolved, _messages(items), girf=response, door_warnings=warnings, field_map=hertz)
+    )
 
 
 def _messages(items: Iterable[Any]) -> Iterator[Message]:

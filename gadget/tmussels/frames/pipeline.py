@@ -126,12 +126,12 @@ class Pipeline:
         outcomes = merge_averages(found) if len(parts) > 1 else found[0]
         if self._settings.shading == "remove":
             outcomes = self._evener.evened(placed.raw, placed.slab.slices, outcomes)
-        mended = [warning for part in parts for warning in part.raw.warnings]
         if not self._maker.has_scale:
             outcomes = iter(kept := list(outcomes))
             self._maker.fit_scale([result for result, _ in kept])
         for z, (result, failure) in enumerate(outcomes):
             failed = [f"the correction failed, so the image is uncorrected ({failure})"] if failure else []
+            mended = [warning for part in parts for warning in part.raw.warnings]
             own = [*mended, *result.findings.warnings, *failed]
             for warning in own:
                 self._notes.warn_of_frame(warning)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from tmussels.engine.acquired import Girf
+from tmussels.engine.errors.fields.given import GivenFieldMap
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
 from tmussels.frames.assembly.joining import Joiner
@@ -40,6 +41,7 @@ def reconstruct_scan(
     compare: bool = False,
     girf: Girf | None = None,
     door_warnings: Sequence[str] = (),
+    field_map: GivenFieldMap | None = None,
 ) -> Iterator[Output]:
     """Yield a Reconstruction as soon as its readouts are complete; waveforms and other gadgets' images pass through.
 
@@ -53,7 +55,7 @@ def reconstruct_scan(
     notes = OperatorLog(door_warnings)
     for warning in header.warnings:
         notes.warn(warning)
-    pipeline = Pipeline(header, settings, notes, compare, girf)
+    pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
     sorter = _Sorter(header, settings, pipeline, notes)
     for item in sorter.sort(messages):
         if isinstance(item, HeldFrame):
