@@ -9,6 +9,7 @@ from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
 from tmussels.frames.assembly.joining import Joiner
 from tmussels.frames.assembly.sliding_window import make_framer
+from tmussels.frames.assembly.together import Together
 from tmussels.frames.assembly.trimming import trim_filler
 from tmussels.frames.images.reconstruction import Output, Reconstruction
 from tmussels.frames.operator_log import OperatorLog
@@ -58,8 +59,8 @@ def reconstruct_scan(
     pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
     sorter = _Sorter(header, settings, pipeline, notes)
     for item in sorter.sort(messages):
-        if isinstance(item, HeldFrame):
-            yield from pipeline.add(item)
+        if isinstance(item, list):
+            yield from pipeline.add(*item)
         else:
             yield item
     try:
@@ -75,14 +76,14 @@ class _Sorter:
     """Sends each message where it belongs."""
 
     def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
-        self._framer, self._pipeline = make_framer(header, settings, notes), pipeline
+        self._framer, self._pipeline = Together(make_framer(header, settings, notes)), pipeline
         self._coil_scans, self._planes = CoilScanFilter(header, notes), PlaneMender()
         self._joiner, self._levels, self._capacity = Joiner(header), Levels(header), Capacity(header, settings)
         self._diffusion = header.encoding.diffusion
         self._readouts = self._imaging = self.passed_images = 0
         self.failure: Exception | None = None  # what ended the stream early
 
-    def sort(self, messages: Iterable[Message]) -> Iterator[HeldFrame | Output]:
+    def sort(self, messages: Iterable[Message]) -> Iterator[list[HeldFrame] | Output]:
         try:
             for message in messages:
                 if not isinstance(message, Readout):
@@ -99,22 +100,22 @@ class _Sorter:
             for imaging in self._coil_scans.flush():
                 yield from self._frames(self._joiner.add(imaging))
             yield from self._frames(self._joiner.flush())
-            for cleared in self._planes.flush():
-                yield from self._framer.add(cleared)
+            yield from filter(None, map(self._framer.add, self._planes.flush()))
         except Exception as error:
             self.failure = error
             with suppress(InputError):  # the first failure is the one to tell
                 yield from self._frames(self._joiner.flush())
-        yield from self._framer.flush(broken=self.failure is not None)
+        yield self._framer.flush(broken=self.failure is not None)
 
-    def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[HeldFrame]:
+    def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[list[HeldFrame]]:
         for readout in imaging:
             self._imaging += 1
             trim_filler(readout)
             self._levels.mark(readout)
             self._capacity.add(readout)
             for cleared in self._planes.add(readout):
-                yield from self._framer.add(cleared)
+                if ended := self._framer.add(cleared):
+                    yield ended
 
     def _set_aside(self, readout: HeldReadout) -> bool:
         if readout.flags & Flag.NOISE:

@@ -121,6 +121,16 @@ class Framer:
                     f"the stream was cut within a frame, whose {len(buffer.readouts)} readouts gave no image"
                 )
 
+    def about_to_end(self, ended: HeldFrame, latest: HeldReadout) -> int:
+        """How many open frames were read in turn with one that has ended, and are as far on as it was just before."""
+        if len(ended.readouts) < 2:
+            return 0
+        count, since = len(ended.readouts) - (ended.readouts[-1] is latest), ended.readouts[-2].number
+        return sum(
+            len(other.readouts) == count and other.readouts[-1].number > since and place[0] != ended.readouts[0].key
+            for place, other in self._open.items()
+        )
+
     def _buffer(self, place: tuple[Key, int], readout: HeldReadout) -> Buffer:
         if (buffer := self._open.get(place)) is None:
             if len(self._open) >= MAX_OPEN_FRAMES:
