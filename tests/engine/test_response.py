@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 from support.played import SYSTEM
-from tmussels.engine.acquired import Grid
+from tmussels.engine.acquired import Girf, Grid
 from tmussels.engine.errors.response import attempt
 from tmussels.engine.errors.response.directions import Directions
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.errors.response.prior import WIDTHS, first_widths
 from tmussels.engine.errors.response.window import Window
 from tmussels.engine.errors.response.witness import NOTHING_SHOWN
+from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -103,27 +105,47 @@ def test_a_later_frame_keeps_the_response_without_a_new_fit():
     assert second.delay == first.delay
 
 
-def test_anatomy_that_mimics_a_response_with_no_delay_is_left_alone(monkeypatch):
+def test_anatomy_that_mimics_a_response_is_left_alone_without_a_word():
     body = random_phantom(10, 0.568, (0.082, 0.148), 0.696, 0.339)
     scan = PathScan(
         path="spiral", matrix=96, dwell=1.5, coils=4, snr=100, spokes=32, arms=30, ramp=176, thinning=2, phantom=body
     )
-    assert results(scan)[0].findings.applied == ()
-    monkeypatch.setattr(attempt, "HINT", 0.0)
-    assert results(scan)[0].findings.applied == ("response",)
+    found = results(scan)[0].findings
+    assert (found.applied, found.warnings) == ((), ())
 
 
-@pytest.mark.parametrize(
-    ("limit", "warning"), [("WIDEST_HOLE", attempt.OFF_CENTRE), ("FARTHEST_MOVE", attempt.TOO_FAR)]
-)
-def test_an_inward_spiral_that_seems_far_off_is_left_alone_with_a_warning(limit, warning, monkeypatch):
-    monkeypatch.setattr(attempt, limit, 0.0)
-    inward, outward = (
-        results(replace(SCANS[name], system=GradientSystem(Axis(6.0), Axis(4.0))))[0]
-        for name in ("spiral-in, one coil", "spiral")
-    )
-    assert not inward.findings.applied and warning in inward.findings.warnings
-    assert outward.findings.applied == ("response",)
+def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_a_warning():
+    scan = replace(SCANS["spiral"], coils=1, system=LATE)
+    late, perfect = scan.acquire(), replace(scan, system=GradientSystem(), phantom=random_phantom(5)).acquire()
+    other = 0.2 * perfect.samples * (np.linalg.norm(late.samples) / np.linalg.norm(perfect.samples))
+    frame = replace(late, samples=np.concatenate([late.samples, other]).astype(np.complex64))
+    survey = Survey(np.full(2, 1e-9 * np.abs(late.samples).max() ** 2), 0.5, (1.0, 1.0))
+    bank, none = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
+    assert attempt.AnyPath(late, bank, survey).fit(none).is_shown
+    found = attempt.AnyPath(frame, bank, survey).fit(none)
+    assert (found.is_shown, found.warnings) == (False, (attempt.UNDETERMINED,))
+
+
+def test_delays_of_a_small_bore_scanner_are_found():
+    scan = replace(SCANS["ute"], system=GradientSystem(Axis(12.0), Axis(5.0)))
+    assert error(scan) < 0.3 * error(scan, method="none")
+
+
+def test_a_spiral_in_golden_steps_is_corrected():
+    scan = replace(SCANS["spiral"], system=LATE, ordering="golden", spokes=21, arms=16)
+    assert error(scan) < 0.4 * error(scan, method="none")
+
+
+def test_a_measured_response_that_rings_beyond_the_readout_is_applied_as_in_time():
+    dwell, hertz, times = 2.0, np.arange(0, 2e5, 5.0), np.arange(3000) * 2.0
+    k = (times**2 / (times + 300) / 100 * np.exp(2j * np.pi * times / 900)).view(float).reshape(1, -1, 2)
+    size, pole = 2e-5, (2j * np.pi * 1100e-6 - 1 / 20e3)  # per microsecond, so it rings for 20 ms
+    s = 2j * np.pi * hertz * 1e-6
+    girf = Girf(hertz, np.tile(1 + size / 2j * (1 / (s - pole) - 1 / (s - np.conj(pole))), (3, 1)))
+    ringing = size * dwell * np.exp(pole * times).imag
+    expected = np.stack([np.convolve(axis, ringing)[: len(times)] for axis in k[0].T], -1)
+    found = measured_shifts(k, dwell, girf, np.eye(2, 3))[0]
+    assert np.abs(found - expected).max() < 0.01 * np.abs(expected).max()
 
 
 def test_the_strains_are_those_of_the_path_under_each_filter():
@@ -132,7 +154,9 @@ def test_the_strains_are_those_of_the_path_under_each_filter():
         FilterBank(frame.k.shape[1], frame.dwell, frame.axes),
         Window(frame.samples[0], frame.k, frame.k, 20, (1, 1)),
     )
-    values = np.random.default_rng(0).normal(size=WIDTHS.shape) * (FAMILIES != "bandwidth") * 0.1 * WIDTHS
+    values = (
+        np.random.default_rng(0).normal(size=WIDTHS.shape) * ~np.isin(FAMILIES, ["delay", "bandwidth"]) * 0.1 * WIDTHS
+    )
     shifts = Response.seen(bank, values).errors(window.nominal)[0].reshape(-1, 2)[window.kept]
     weights = np.sqrt(window.importance)[:, None]
     linear = np.linalg.lstsq(window.nominal.reshape(-1, 2)[window.kept] * weights, shifts * weights, rcond=None)[0]

@@ -1,6 +1,6 @@
 """Fit the gradients' response: Gauss-Newton steps on the sharpness of ever finer images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -15,15 +15,14 @@ from tmussels.engine.errors.response.sharpness import Sharpness
 from tmussels.engine.errors.response.window import Window
 from tmussels.threads import ahead
 
-FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1  # of conjugate gradients
+# Of conjugate gradients, at least.
+FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1
 MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short. More runs after the anatomy
 OVERSHOT = 1.1  # times the misfit before a step
-ASTRAY = 1.5  # times the least misfit of a stage: the steps lead uphill, and show nothing
 SETTLED = 0.5  # a step's evidence
 STALE = 0.02  # of the misfit: a round that explained less has not outdated its derivatives
 DOUBT = 2.5  # times the variance that the scatter shows, since part of what anatomy mimics is the same everywhere
 WORTH = 1500.0  # independent samples that an image counts as at most, however well its parts agree
-STRAIN = 0.01  # of the image's size, by which gradients may stretch or shear it
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,9 @@ class Stage:
     rounds: int  # of derivatives
     steps: int  # with each
 
+    def once(self) -> "Stage":
+        return replace(self, rounds=1, steps=1)
+
 
 class Descent:
     def __init__(self, bank: FilterBank, start: Array) -> None:
@@ -42,13 +44,8 @@ class Descent:
         self._bank, self._start, self._values = bank, start.ravel(), start.ravel()
         self.found: Evidence | None = None  # of the last step
         self.evidence = 0.0  # the response's squared distance from the start, in standard errors
-        self.gain = 0.0  # how much greater the misfit would be without it, as a share
+        self.n_directions = 1
         self.misfit = 0.0  # as a share of the samples' power
-
-    @property
-    def merit(self) -> float:
-        """What anatomy mimics may be significant or large, but is seldom both."""
-        return self.evidence * self.gain
 
     @property
     def response(self) -> Response:
@@ -56,7 +53,7 @@ class Descent:
 
     def run(self, window: Window, stage: Stage) -> None:
         chosen = cache(lambda: Directions(self._bank, window, stage.shapes))
-        cost, least, best = Sharpness(window.canvas, stage.floor, window.effort), np.inf, self._values
+        cost = Sharpness(window.canvas, stage.floor, window.effort)
         for _ in range(stage.rounds):
             placed = window.held(self.response)
             changes = ahead(lambda: chosen().changes(self.response))  # the image is solved on one core
@@ -67,15 +64,10 @@ class Descent:
             first = aim = self._values
             for step in range(stage.steps):
                 here, size = self._values, float(misfit @ misfit) + 1e-30
-                if size > ASTRAY * least and window.effort == 1:  # around a gap, the misfit may rise on the right way
-                    self._values, self.evidence, self.misfit = best, 0.0, least
-                    return
-                if size < least:
-                    least, best = size, here
                 shown = self._step(directions, hessian, cost.by_part(slopes, misfit), stage.doubt, size)
                 moved, last = (self._values - self._start) @ directions.seen, (self._values - aim) @ directions.seen
                 self.evidence = float(moved @ shown @ moved)
-                self.gain, self.misfit = float(moved @ hessian @ moved / size), size
+                self.misfit, self.n_directions = size, len(moved)
                 if last @ shown @ last < SETTLED or step == stage.steps - 1:
                     break
                 self._values, aim = self._values + MOMENTUM * (self._values - aim), self._values
@@ -98,10 +90,6 @@ class Descent:
         level = np.vdot(steps, pulls) / len(hessian) + 1e-20
         covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
         shown = np.linalg.inv(covariance)
-        data = Evidence.of(seen, steps.sum(1) + self._values @ seen, shown)
-        # No scan shows the image's stretch and shear, so they count as further readings of zero.
-        self.found = Evidence.total(
-            [data, Evidence(directions.strains / STRAIN, np.zeros(directions.strains.shape[1]))]
-        )
+        self.found = replace(Evidence.of(seen, steps.sum(1) + self._values @ seen, shown), strains=directions.strains)
         self._values = Posterior.of(self.found).strengths.ravel()
         return shown

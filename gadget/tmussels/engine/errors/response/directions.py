@@ -3,12 +3,12 @@
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.filters import FAMILIES, N_TAYLOR, FilterBank, mixes
+from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response, in_magnet
 from tmussels.engine.errors.response.prior import blocks, first_widths
-from tmussels.engine.errors.response.window import Window, is_inward
+from tmussels.engine.errors.response.window import Window
 
-DELAYS = (1, 1, 0)  # the counts that leave nothing but delays
+DELAYS, COMMON_DELAY = (1, 1, 0), (1, 0, 0)  # the counts that leave nothing else
 
 
 class Directions:
@@ -24,7 +24,7 @@ class Directions:
         gram, self._sums, columns = _gram(effects, path), [], []
         for block, count in enumerate(counts):
             rows = np.flatnonzero(self._blocks == block)
-            widths = first[rows[0]] * (FAMILIES == "delay" if counts == DELAYS else 1)
+            widths = first[rows[0]] * (FAMILIES == "delay" if counts in (DELAYS, COMMON_DELAY) else 1)
             own = gram * np.outer(widths, widths)
             if own[0, 0] > 1e-6 * own.max():  # after an alignment, a delay does nothing
                 sums = np.linalg.eigh(own - np.outer(own[0], own[0]) / own[0, 0])[1].T[::-1]
@@ -38,9 +38,8 @@ class Directions:
         # [strength, direction]: the magnet's strengths, as steps along these
         self.seen = in_magnet(bank, np.array(columns).T / np.where(first > 0, first, np.inf).reshape(-1, 1))
         # No scan shows a strain, so of the responses that fit, the one with the least is wanted. Delays are exempt,
-        # or true ones would be held back. But an inward path ends with all that its errors have summed to, which
-        # the fit would take for great, uneven delays; there their shear gives them away.
-        held = ~np.isin(FAMILIES, ["delay", "bandwidth"]) | is_inward(window.nominal)
+        # or true ones would be held back.
+        held = ~np.isin(FAMILIES, ["delay", "bandwidth"])
         self.strains = in_magnet(bank, _strains(effects, path, np.broadcast_to(held, first.shape)))
 
     def changes(self, response: Response) -> Array:
@@ -50,20 +49,10 @@ class Directions:
         routes = np.concatenate(
             [np.pad(mixes(n_axes), [(0, 0), (1, 0), (0, 0)]), np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]]
         ).astype(np.float32)
-        wanted = np.concatenate([np.eye(N_TAYLOR, len(FAMILIES))[1:], *self._sums])
-        outputs = window.steadied(
-            bank.outputs(window.nominal, wanted).reshape(len(wanted), n_axes, -1).take(window.kept, -1)
-        )
-        higher, *parts = np.split(outputs, np.cumsum([N_TAYLOR - 1, *map(len, self._sums)])[:-1])
-        changes, delay = [], response.by_axis()[..., 0]
-        for route, block in zip(routes, self._blocks, strict=True):
-            own = route @ parts[block]
-            if len(own) and block < 2:
-                step = 0.01 * route[1:] * self._sums[block][0, 0]
-                growth = (bank.higher_terms(delay + step) - bank.higher_terms(delay)) / 0.01
-                own[0, 1:] += np.einsum("tfo,ofs->ts", growth.astype(np.float32), higher)
-            changes.append(own)
-        return np.concatenate(changes)
+        wanted = np.concatenate(self._sums)
+        outputs = bank.outputs(response.delayed(window.nominal), wanted).reshape(len(wanted), n_axes, -1)
+        parts = np.split(window.steadied(outputs.take(window.kept, -1)), np.cumsum([*map(len, self._sums)])[:-1])
+        return np.concatenate([route @ parts[block] for route, block in zip(routes, self._blocks, strict=True)])
 
 
 def _effects(bank: FilterBank, window: Window) -> tuple[Array, Array]:

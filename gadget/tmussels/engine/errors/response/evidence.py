@@ -1,7 +1,7 @@
 """What data say about the gradients' response, in a form that adds up over slices, echoes and scans."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class Evidence:
 
     design: Array  # [strength, reading]
     readings: Array  # [reading]
+    # [strength, mix]: the image's stretch and shear as a share of its size, which the data do not show
+    strains: Array | None = None
 
     @classmethod
     def of(cls, design: Array, values: Array, information: Array) -> "Evidence":
@@ -29,15 +31,17 @@ class Evidence:
     @classmethod
     def total(cls, parts: Sequence["Evidence"]) -> "Evidence":
         """Of independent parts."""
-        return cls(np.hstack([part.design for part in parts]), np.concatenate([part.readings for part in parts]))
+        strains = [part.strains for part in parts if part.strains is not None]
+        design, readings = np.hstack([part.design for part in parts]), np.concatenate([part.readings for part in parts])
+        return cls(design, readings, np.hstack(strains) / np.sqrt(len(strains)) if strains else None)
 
     def weighted(self, weight: float) -> "Evidence":
         """With its information multiplied by `weight`."""
-        return Evidence(self.design * np.sqrt(weight), self.readings * np.sqrt(weight))
+        return replace(self, design=self.design * np.sqrt(weight), readings=self.readings * np.sqrt(weight))
 
     def condensed(self, widths: Array) -> "Evidence":
         """In as few readings as tell of strengths within some multiple of `widths` [row, filter]."""
         scaled = self.design * widths.reshape(-1, 1)
         information, sums = np.linalg.eigh(scaled.T @ scaled)
         kept = sums[:, information > 1e-4]
-        return Evidence(self.design @ kept, self.readings @ kept)
+        return replace(self, design=self.design @ kept, readings=self.readings @ kept)

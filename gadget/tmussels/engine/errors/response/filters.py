@@ -4,7 +4,6 @@ Each filter acts on the nominal gradient, and is mixed between the image's axes 
 may be tilted against the magnet. Its output is a shift in k or, for B0 eddy currents, a phase.
 """
 
-import math
 from functools import cache
 
 import numpy as np
@@ -18,6 +17,7 @@ BANDWIDTH = (120.0, 1500.0)  # factors of the gradient's first two derivatives, 
 DECAYS = np.array([12.0, 30, 70, 160, 400, 1000])  # of eddy currents, microseconds
 RESONANCES = np.geomspace(400, 4000, 21)  # of the coil's mechanics, Hz
 DAMPING = 0.06
+LEAD_IN = 500.0  # microseconds that a prephaser is taken to last
 N_TAYLOR = 3  # the gradient and two derivatives
 MOST_WAVEFORMS, ALIKE = 4, 2e-3  # that readouts are taken for turns of, and to within how many cycles
 FAMILIES = np.repeat(  # [filter], each one's cause
@@ -40,7 +40,8 @@ class FilterBank:
         self.projection = np.zeros((len(own) + len(axes), len(seen) + 3))  # [the image's row, the magnet's row]
         self.projection[: len(own), :-3] = np.einsum("mab,nab->mn", own, seen) / (own**2).sum((1, 2))[:, None]
         self.projection[len(own) :, -3:] = axes
-        time, turning = np.arange(n_samples) * dwell, 2e-6 * np.pi * RESONANCES[:, None]
+        self._lead = int(LEAD_IN / dwell) + 1
+        time, turning = np.arange(self._lead + n_samples) * dwell, 2e-6 * np.pi * RESONANCES[:, None]
         decays = np.exp(-time / DECAYS[:, None])
         # Averaged over each sample's own interval, which matters when a decay is shorter than the dwell time.
         edges = np.exp(-np.maximum(np.append(time, time[-1] + dwell) - dwell / 2, 0) / DECAYS[:, None])
@@ -49,8 +50,8 @@ class FilterBank:
         self.delay = DELAY / dwell  # samples in one unit of the first filter
         self._taylor = np.array([self.delay, BANDWIDTH[0] / dwell**2, BANDWIDTH[1] / dwell**3])
         self._responses = np.concatenate([eddies, ringing.real, ringing.imag])  # [filter, lag]
-        # A prephaser's eddy currents are still decaying when the readout starts.
-        self._leftovers = decays * np.minimum(0.3 / DECAYS, 0.003)[:, None]
+        # The true prephaser is not known, and the eddy currents of what it differs by are still decaying.
+        self._leftovers = decays * np.minimum(0.1 / DECAYS, 0.001)[:, None]
 
     def mixed(self, k: Array, strengths: Array, anchored: bool = True) -> Array:
         """Outputs [sum, readout, sample] of filters with strengths [sum, axis, filter] on k [readout, sample, axis]."""
@@ -65,28 +66,55 @@ class FilterBank:
 
     def _filtered(self, k: Array, strengths: Array) -> Array:
         taylor, responses, leftovers = np.split(strengths, np.cumsum([N_TAYLOR, len(self._responses)]), -1)
-        derivative = np.gradient(
-            np.moveaxis(k, -1, 0).astype(np.float32, order="C"), axis=-1
-        )  # [axis, readout, sample]
-        length = fast_length(2 * k.shape[1])
-        spectra = np.fft.rfft((responses @ self._responses[:, : k.shape[1]]).astype(np.float32), length)
+        path = np.moveaxis(np.concatenate([lead_in(k, self._lead, self._lead), k], 1), -1, 0)
+        derivative = np.gradient(path.astype(np.float32, order="C"), axis=-1)  # [axis, readout, sample]
+        count = derivative.shape[-1]
+        length = fast_length(2 * count)
+        spectra = np.fft.rfft((responses @ self._responses[:, :count]).astype(np.float32), length)
         filtered = sum(spectra[:, axis, None] * part for axis, part in enumerate(np.fft.rfft(derivative, length)))
-        sums = np.fft.irfft(filtered)[..., : k.shape[1]].astype(np.float32)
+        sums = np.fft.irfft(filtered)[..., self._lead : count].astype(np.float32)
+        # The corner where a guessed prephaser meets the readout is no part of the true gradient.
+        derivative = np.gradient(path[..., self._lead :].astype(np.float32, order="C"), axis=-1)
         for order, factors in enumerate(np.moveaxis(taylor * self._taylor, -1, 0).astype(np.float32)):
             derivative = np.gradient(derivative, axis=-1) if order else derivative
             sums += np.tensordot(factors, derivative, 1)
-        sums += k[:, 0] @ (leftovers @ self._leftovers[:, : k.shape[1]]).astype(np.float32)
-        return sums
+        return sums + k[:, 0] @ (leftovers @ self._leftovers[:, : k.shape[1]]).astype(np.float32)
 
-    def higher_terms(self, delay: Array) -> Array:
-        """Strengths [to, from, filter] of the filters after the first, which a long delay [to, from] also needs."""
-        powers = [np.linalg.matrix_power(delay * self.delay, n) / math.factorial(n) for n in range(2, N_TAYLOR + 1)]
-        return np.stack(powers, -1) / self._taylor[1:]
+    def delayed(self, k: Array, delay: Array) -> Array:
+        """k [readout, sample, axis] under strengths [to, from] of the first filter, which is linear only if short."""
+        steps, ways = np.linalg.eigh(delay * self.delay)
+        margin = int(np.abs(steps).max()) + 3
+        # At the start a gradient either is at rest or goes on as it was; at the end it goes on.
+        before = lead_in(k, self._lead, margin)
+        after = k[:, -1:] + (k[:, -1:] - k[:, -2:-1]) * np.arange(1, margin + 1, dtype=np.float32)[:, None]
+        along = np.tensordot(ways.T.astype(np.float32), np.concatenate([before, k, after], 1), (1, 2))
+        moved = np.zeros((len(steps), *k.shape[:2]), np.float32)
+        for own, path, step in zip(moved, along, steps, strict=True):
+            taps = np.floor(step) + np.arange(-1, 3)
+            for tap in taps:  # Lagrange's cubic
+                weight = np.prod([(step - other) / (tap - other) for other in taps if other != tap])
+                own += np.float32(weight) * path[:, margin + int(tap) :][:, : k.shape[1]]
+        return np.tensordot(moved, ways.T.astype(np.float32), (0, 0))
 
     def outputs(self, k: Array, strengths: Array, anchored: bool = True) -> Array:
         """[sum, axis, readout, sample] of filters with strengths [sum, filter], on each axis of k alone."""
         apart = np.moveaxis(k, -1, 0).reshape(-1, k.shape[1], 1)
         return self.mixed(apart, strengths[:, None], anchored).reshape(len(strengths), k.shape[-1], *k.shape[:2])
+
+
+def lead_in(k: Array, span: Array | float, count: int) -> Array:
+    """The path [readout, count, axis] before k's first sample, which is not stored: a smooth way there from rest.
+
+    It takes `span` samples, a number or [readout, 1, 1].
+    """
+    start, slope = k[:, :1], starting_slope(k)
+    time = np.maximum(1 + np.arange(-count, 0)[:, None] / span, 0)
+    return (start * time**2 * (3 - 2 * time) + slope * span * time**2 * (time - 1)).astype(np.float32)
+
+
+def starting_slope(k: Array) -> Array:
+    """[readout, 1, axis], per sample."""
+    return 1.5 * (k[:, 1:2] - k[:, :1]) - 0.5 * (k[:, 2:3] - k[:, 1:2])
 
 
 def _waveforms(k: Array) -> tuple[Array, Array] | None:

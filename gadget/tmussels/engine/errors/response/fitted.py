@@ -7,7 +7,7 @@ import numpy as np
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.account import with_moves
-from tmussels.engine.errors.response.filters import FAMILIES, N_TAYLOR, FilterBank, mixes
+from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.operators.fourier import phasor
 from tmussels.threads import parallel, shares
 
@@ -36,15 +36,21 @@ class Response:
         matrices = mixes(len(self.bank.axes))
         return np.tensordot(matrices, self.strengths[: len(matrices)], (0, 0))
 
+    def delayed(self, k: Array) -> Array:
+        """k [readout, sample, axis] after the delay alone. The other filters act on that."""
+        return self.bank.delayed(k, self.by_axis()[..., 0])
+
     def errors(self, k: Array) -> tuple[Array, Array]:
         """The shifts [readout, sample, axis] and phases [readout, sample] that it gives the nominal k."""
         shifts, phases, by_axis = np.empty(k.shape, np.float32), np.empty(k.shape[:2], np.float32), self.by_axis()
-        by_axis[..., 1:N_TAYLOR] += self.bank.higher_terms(by_axis[..., 0])
-        strengths = np.concatenate([by_axis, self.strengths[None, -k.shape[-1] :]])
+        anchor = self.bank.anchor
+        strengths = np.concatenate([by_axis, self.strengths[None, -k.shape[-1] :]]) * (FAMILIES != "delay")
 
         def fill(rows: slice) -> None:
-            *moved, phases[rows] = self.bank.mixed(k[rows], strengths)
-            shifts[rows] = np.stack(moved, -1)
+            late = self.delayed(k[rows])
+            *moved, phases[rows] = self.bank.mixed(late, strengths)
+            delays = late - k[rows]
+            shifts[rows] = np.stack(moved, -1) + delays - (0 if anchor is None else delays[:, [anchor]])
 
         parallel(fill, shares(len(k), phases.size // BATCH_SAMPLES))
         return shifts, phases

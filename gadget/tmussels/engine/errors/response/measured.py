@@ -3,9 +3,10 @@
 import numpy as np
 
 from tmussels.engine.acquired import Array, Girf
+from tmussels.engine.errors.response.filters import LEAD_IN, lead_in, starting_slope
 from tmussels.engine.operators.canvas import fast_length, lengths
 
-LEAD_IN, LEAD_OUT = 500.0, 100.0  # microseconds: of a prephaser, and of the ramp down
+LEAD_OUT = 100.0  # microseconds of the ramp down
 LONGEST_RINGING = 1e6  # microseconds
 EARLIEST = 200.0  # microseconds before its cause from which a measured response counts
 BATCH_SAMPLES = 1 << 20
@@ -13,8 +14,8 @@ BATCH_SAMPLES = 1 << 20
 
 def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Array:
     """True minus nominal k [readout, sample, axis]. `directions` [axis, 3] gives k's axes in the magnet's."""
-    lead_in, quiet = int(LEAD_IN / dwell) + 1, int(EARLIEST / dwell) + 2
-    before, after = quiet + lead_in, int(LEAD_OUT / dwell) + 2
+    longest, quiet = int(LEAD_IN / dwell) + 1, int(EARLIEST / dwell) + 2
+    before, after = quiet + longest, int(LEAD_OUT / dwell) + 2
     span = before + k.shape[1] + after
     length = fast_length(2 * span)
     errors = np.fft.rfft(_impulse_errors(girf, dwell, span, length))
@@ -22,7 +23,7 @@ def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Ar
     shifts = np.empty(k.shape, np.float32)
     for rows in np.array_split(np.arange(len(k)), len(k) * length // BATCH_SAMPLES + 1):
         part = k[rows].astype(np.float32)
-        gradient = np.diff(np.concatenate([_lead_in(part, lead_in, before), part], 1), axis=1, prepend=0)
+        gradient = np.diff(np.concatenate([lead_in(part, _span(part, longest), before), part], 1), axis=1, prepend=0)
         fading = gradient[:, -1:] * np.linspace(1, 0, after, dtype=np.float32)[:, None]
         spectra = np.fft.rfft(np.concatenate([gradient, fading], 1), length, axis=1).astype(np.complex64)
         wrong = np.fft.irfft(spectra.swapaxes(0, 1) @ mixed, length, axis=0)
@@ -47,13 +48,11 @@ def _impulse_errors(girf: Girf, dwell: float, span: int, length: int) -> Array:
     return np.concatenate([errors[:, :span], errors[:, span - length :]], 1)
 
 
-def _lead_in(k: Array, longest: int, count: int) -> Array:
-    """The path [readout, count, axis] before the first sample, which is not stored: a smooth way there from rest."""
-    start, slope = k[:, :1], 1.5 * (k[:, 1:2] - k[:, :1]) - 0.5 * (k[:, 2:3] - k[:, 1:2])
+def _span(k: Array, longest: int) -> Array:
+    """The samples [readout, 1, 1] that it took to reach the first one."""
+    start, slope = k[:, :1], starting_slope(k)
     outwards = (start * slope).sum(-1) >= 0.9 * lengths(start) * lengths(slope)  # a ramp alone has led there
-    span = np.where(outwards, np.clip(2 * lengths(start) / (lengths(slope) + 1e-9), 1, longest), longest)[..., None]
-    time = np.maximum(1 + np.arange(-count, 0)[:, None] / span, 0)
-    return (start * time**2 * (3 - 2 * time) + slope * span * time**2 * (time - 1)).astype(np.float32)
+    return np.where(outwards, np.clip(2 * lengths(start) / (lengths(slope) + 1e-9), 1, longest), longest)[..., None]
 
 
 def _extended(girf: Girf, hertz: Array) -> Array:

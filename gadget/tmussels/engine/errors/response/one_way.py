@@ -10,12 +10,12 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.attempt import Windows
 from tmussels.engine.errors.response.evidence import Evidence
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response, in_magnet
 from tmussels.engine.errors.response.mirror import Mirror
 from tmussels.engine.errors.response.prior import Posterior
+from tmussels.engine.errors.response.reach import Windows
 from tmussels.engine.errors.response.window import canvas_within
 from tmussels.engine.errors.response.witness import Attempt
 from tmussels.engine.imaging.espirit import CoilMaps
@@ -53,7 +53,7 @@ class OneWaySpokes:
 
     def _rounds(self, start: Array, shares: tuple[float, ...]) -> Attempt:
         frame, bank, windows, rays = self._frame, self._bank, self._windows, Rays.of(self._frame.k)
-        if windows.reach < windows.nearest:
+        if not windows.can_show:
             return Attempt()
         canvas, near = canvas_within(windows.reach, windows.sides), rays.near_centre(windows.reach + 2)
         sensitivities = self._maps.strongest(len(frame.samples)).on(canvas)

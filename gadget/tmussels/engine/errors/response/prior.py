@@ -10,6 +10,8 @@ from tmussels.engine.errors.response.filters import FAMILIES, mixes
 
 UNEVEN, B0 = 0.4, 0.5  # widths of differences between the axes and of phases, beside 1 for what the axes share
 NARROWEST, WIDEST = 0.03, 3.0  # times the first width
+STRAIN = 0.01  # of the image's size, by which gradients may stretch or shear it
+SCALES, SCALE_SPREAD = 2 ** np.arange(0, 4.1, 0.25), 0.5  # of all these widths together; the width of its logarithm
 ROUNDS = 6
 STUBBORN = 0.3  # the first width counts as much as this many determined parameters
 
@@ -34,13 +36,15 @@ class Posterior:
     """The response in the magnet's axes, as far as some evidence tells it."""
 
     strengths: Array  # [row, filter], the likeliest
-    widths: Array  # [row, filter], of the prior that the evidence has adjusted
-    evidence: Evidence
+    widths: Array  # [row, filter], of the prior, as far as the evidence has widened it
+    evidence: Evidence  # with the strains among its readings
 
     @classmethod
     def of(cls, evidence: Evidence) -> "Posterior":
         """A family has one width in each block. MacKay's updates shrink one that the data do not ask for."""
-        design, variances = evidence.design * WIDTHS.reshape(-1, 1), np.ones(WIDTHS.size)
+        widths = WIDTHS * (scale := _likeliest_scale(evidence))
+        evidence = _with_strains(evidence, scale)
+        design, variances = evidence.design * widths.reshape(-1, 1), np.ones(WIDTHS.size)
         for done in range(1 + ROUNDS):
             gain = _gain(design, variances)
             values = gain @ evidence.readings
@@ -48,7 +52,9 @@ class Posterior:
                 determined = (gain * design).sum(1)
                 asked, counts = (np.bincount(_GROUPS, each) + STUBBORN for each in (values**2, determined))
                 variances = np.clip(asked / counts, NARROWEST**2, WIDEST**2)[_GROUPS]
-        return cls(values.reshape(WIDTHS.shape) * WIDTHS, np.sqrt(variances).reshape(WIDTHS.shape) * WIDTHS, evidence)
+        # A family that has shrunk was only not shown, so it keeps its doubt.
+        doubts = np.sqrt(np.maximum(variances, 1)).reshape(WIDTHS.shape) * widths
+        return cls(values.reshape(WIDTHS.shape) * widths, doubts, evidence)
 
     def determined(self) -> Array:
         """The share [row, filter] of each strength's first variance that the evidence has taken away."""
@@ -56,13 +62,29 @@ class Posterior:
         return (_gain(design, np.ones(WIDTHS.size)) * design).sum(1).reshape(WIDTHS.shape)
 
     def covariance(self, design: Array) -> Array:
-        """Of the values `strengths.ravel() @ design`, [value, value].
-
-        A family that has shrunk was only not shown, so it keeps its first width here.
-        """
-        variances = np.maximum(self.widths, WIDTHS).ravel() ** 2
+        """Of the values `strengths.ravel() @ design`, [value, value]."""
+        variances = self.widths.ravel() ** 2
         spread = variances[:, None] * design
         return design.T @ (spread - _gain(self.evidence.design, variances) @ (self.evidence.design.T @ spread))
+
+
+def _with_strains(evidence: Evidence, scale: float) -> Evidence:
+    """No scan shows the image's stretch and shear, so they count as further readings of zero."""
+    if evidence.strains is None:
+        return evidence
+    design = np.hstack([evidence.design, evidence.strains / (STRAIN * scale)])
+    return Evidence(design, np.pad(evidence.readings, (0, evidence.strains.shape[1])))
+
+
+def _likeliest_scale(evidence: Evidence) -> float:
+    """How much larger than a clinical scanner's the errors are, by the marginal likelihood of the readings."""
+    design, count = _with_strains(evidence, 1).design * WIDTHS.reshape(-1, 1), len(evidence.readings)
+    both, held = design.T @ design, slice(count, None)
+    given = np.linalg.solve(both[held, held] + np.eye(len(both) - count), both[held, :count])
+    variances, sums = np.linalg.eigh(both[:count, :count] - both[:count, held] @ given)
+    totals = 1 + np.outer(SCALES**2, np.maximum(variances, 0))
+    costs = ((evidence.readings @ sums) ** 2 / totals + np.log(totals)).sum(1) + (np.log(SCALES) / SCALE_SPREAD) ** 2
+    return float(SCALES[costs.argmin()])
 
 
 def _gain(design: Array, variances: Array) -> Array:

@@ -17,14 +17,15 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, blur_matrix, tile_sums
 from tmussels.threads import parallel, shares
 
-LOWEST = 15.0  # cycles; the data count as slopes do, but below this frequency they count no less
+LOWEST = 8.0  # cycles; the data count as slopes do, but below this frequency they count no less
 QUIET = 4.0  # times the power of the slopes in the quietest twentieth of the image: the least floor
 NEIGHBOURS = 0.5  # pixels, the standard deviation of a neighbourhood
 REGION = 1.0  # pixels, the same for what counts as empty
-FAINT = 0.01  # of the image's mean power: the least floor of what counts as empty
+FAINT = 0.002  # of the image's mean power: the least floor of what counts as empty
 CLEANINGS = 2  # steps down the penalty before derivatives are taken, or ripples would pass for the body
 # What an unfinished first image lacks would be taken for an error of the path. A gap at the centre takes longest.
-FINISHED, MOST_STEPS = 0.015, 40  # share of the misfit that two steps gain, and steps
+SLOPE_FINISHED = 0.2  # the same for a derivative, whose aliasing would pass for curvature of the cost
+FINISHED, MOST_STEPS = 0.015, 40  # share of the misfit that a step gains, and steps
 TILES = {2: 10, 3: 5}  # along each side, by the number of axes
 RUNS = 32  # of samples
 
@@ -60,13 +61,12 @@ class Sharpness:
         self._plan = fourier.Planned(k, self.canvas)
         left = self._samples = (samples * self._scales).astype(np.complex64)
         self._norm = np.float32(np.sqrt(fourier.power(left).sum()) + 1e-15)
-        is_first = self.image is None
         if self.image is not None:
             left = left - self._plan.forward(self.image) * self._scales
         for done, steps in enumerate(rounds):
             if done:
                 self._reweigh()
-            self.image, left, charged = self._solve(self._plan, left, self.image, steps, is_first)
+            self.image, left, charged = self._solve(self._plan, left, self.image, steps, FINISHED)
         self._left = left
         return self._flat(left, charged)
 
@@ -85,7 +85,7 @@ class Sharpness:
         def fill(some: slice) -> None:
             plan = fourier.Planned(self._k, self.canvas)
             for slope, change in zip(slopes[some], changes[some], strict=True):
-                slope[:] = self._flat(*self._solve(plan, (causes * change).sum(0), None, steps)[1:])
+                slope[:] = self._flat(*self._solve(plan, (causes * change).sum(0), None, steps, SLOPE_FINISHED)[1:])
 
         parallel(fill, shares(len(changes)))
         return slopes
@@ -128,27 +128,33 @@ class Sharpness:
             values[1:] -= slope[:-1]
             values[0] -= slope[-1]
 
-    def _reweigh(self) -> None:
+    def roughness(self) -> Array:
+        """The power [2, *shape] of the slopes and of the values in each neighbourhood of the image."""
         assert self.image is not None
         *slopes, values = fourier.power(self._slopes(self.image))
         local = sum(slope + np.roll(slope, 1, axis) for axis, slope in enumerate(slopes)) / 2
         # What the penalty has taken is given back, or faint parts would fade further with each round.
-        flat = self._lacking(along_each_axis(self._blurs, local * (1 + self._root[0] ** 2) ** 2), self._floor_share)
-        empty = self._lacking(along_each_axis(self._wide, values * (1 + self._root[-1] ** 2) ** 2), FAINT)
-        self._root[:-1], self._root[-1] = flat, empty
+        rough = along_each_axis(self._blurs, local * (1 + self._root[0] ** 2) ** 2)
+        return np.array([rough, along_each_axis(self._wide, values * (1 + self._root[-1] ** 2) ** 2)])
 
-    def _lacking(self, local: Array, share: float) -> Array:
-        some = np.sort(local.take(self._inside))
-        floor = max(share * local.mean(), QUIET * some[len(some) // 20]) + 1e-30
-        return floor / (local + floor)
+    def floors(self, roughness: Array) -> Array:
+        """The powers [2, 1, ...] below which a neighbourhood counts as flat, and as empty."""
+        some = np.sort(roughness.reshape(2, -1)[:, self._inside])
+        shares = np.array([self._floor_share, FAINT]) * roughness.reshape(2, -1).mean(1)
+        floors = np.maximum(shares, QUIET * some[:, some.shape[1] // 20]) + 1e-30
+        return floors.astype(np.float32).reshape(2, *[1] * len(self._steps))
+
+    def _reweigh(self) -> None:
+        floors = self.floors(roughness := self.roughness())
+        self._root[:-1], self._root[-1] = floors / (roughness + floors)
 
     def _solve(
-        self, plan: fourier.Planned, left: Array, start: Array | None, steps: int, finish: bool = False
+        self, plan: fourier.Planned, left: Array, start: Array | None, steps: int, finished: float
     ) -> tuple[Array, Array, Array]:
         """The image and the two parts of its misfit, from a `start` that has `left` of the scaled samples to explain.
 
-        Conjugate gradients in the form for least squares give those parts as they go. With `finish`, they go on
-        until they gain little.
+        Conjugate gradients in the form for least squares give those parts as they go. They go on until
+        a step gains less than the share `finished` of the misfit.
         """
         previous = 1.0
         image = direction = np.zeros(1, np.complex64)
@@ -156,7 +162,7 @@ class Sharpness:
         if start is not None:
             image, charged = start, self._slopes(start) * self._root
         gains, steps = [], steps * self._effort
-        for done in range(1, 1 + (max(MOST_STEPS, steps) if finish else steps)):
+        for done in range(1, 1 + max(MOST_STEPS, steps)):
             downhill = plan.adjoint(left * self._scales)
             if charged is not None:
                 self._charge(downhill, charged * self._root)
@@ -170,11 +176,7 @@ class Sharpness:
             slopes *= length
             charged = slopes if charged is None else charged + slopes
             gains.append(length * product)
-            if (
-                finish
-                and done >= steps
-                and sum(gains[-2:]) < FINISHED * (np.vdot(left, left) + np.vdot(charged, charged)).real
-            ):
+            if done >= steps and gains[-1] < finished * (np.vdot(left, left) + np.vdot(charged, charged)).real:
                 break
         assert charged is not None
         return image, left, charged

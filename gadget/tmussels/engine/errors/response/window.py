@@ -6,16 +6,13 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
 from tmussels.engine.operators.density import path_weights
-from tmussels.engine.operators.fourier import phasor, power
+from tmussels.engine.operators.fourier import Planned, phasor, power
 
 CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
 GAP, GAP_EFFORT = 0.6, 8  # cycles left out at the centre, as after a dead time, which slow every solve by so much
+NEIGHBOURHOOD, EVENINGS = 0.3, 3  # of the canvas: the inverse of the distance over which density is measured; rounds
+TAPER = 1.5  # power of a cosine. Under a sharper edge, the image's own ringing passes for errors
 STRAY = 1.2  # times as far out as nearly all others go: such a readout's trajectory is wrong
-
-
-def is_inward(k: Array) -> bool:
-    """Whether readouts k [readout, sample, axis] end at the centre."""
-    return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
 
 
 def canvas_within(reach: float, sides: tuple[float, ...]) -> Canvas:
@@ -53,6 +50,7 @@ class Window:
         # The power [sample] that each sample adds to the image's slopes.
         self.importance = power(self._samples * self._taper(self._radius)) * self._radius**2 + 1e-30
         self.importance = self.importance * self._weights(self._start)
+        self._evening = self._evened(self._start)
 
     def held(self, response: Response) -> tuple[Array, Array, Array]:
         """As `under`. From now on, the image is held where this response puts it."""
@@ -77,7 +75,7 @@ class Window:
     def _placed(self, path: Array, phases: Array) -> tuple[Array, Array, Array]:
         k = self._of_kept(path)
         taper = self._taper(np.maximum(lengths(k), self._radius - 1))
-        return self._samples * (phasor(-phases) * taper), k, self._weights(path)
+        return self._samples * (phasor(-phases) * taper), k, self._weights(path) * self._evening
 
     def _of_kept(self, path: Array) -> Array:
         return path.reshape(-1, path.shape[-1]).take(self.kept, 0)
@@ -85,8 +83,18 @@ class Window:
     def _weights(self, path: Array) -> Array:
         return np.bincount(self._runs, path_weights(path)[self._near])
 
+    def _evened(self, path: Array) -> Array:
+        """What `path_weights` lacks where readouts lie unevenly, [sample] (Pipe and Menon, Magn Reson Med 1999)."""
+        plan, canvas = Planned(self._of_kept(path), self.canvas), self.canvas
+        places = sum((along / side) ** 2 for along, side in zip(canvas.positions(), canvas.extent[::-1], strict=True))
+        blur = (np.exp(-places / (2 * NEIGHBOURHOOD**2)) * canvas.pixel.prod()).astype(np.float32)
+        first = weights = self._weights(path)
+        for _ in range(EVENINGS):
+            weights = weights / np.maximum(plan.forward(plan.adjoint(weights.astype(np.complex64)) * blur).real, 0.3)
+        return weights / (first + 1e-30)
+
     def _taper(self, radius: Array) -> Array:
-        return np.cos(np.pi / 2 * np.minimum(radius / self.reach, 1))
+        return np.abs(np.cos(np.pi / 2 * np.minimum(radius / self.reach, 1))) ** TAPER
 
 
 def _spread(k: Array, reach: float, cell: float) -> Array:

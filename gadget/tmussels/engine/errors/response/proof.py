@@ -1,0 +1,27 @@
+"""What a fitted response does to evidence that it was not fitted to: the roughness of another coil's image."""
+
+import numpy as np
+
+from tmussels.engine.acquired import Array
+from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.sharpness import TILES, Sharpness
+from tmussels.engine.errors.response.window import Window
+from tmussels.engine.operators.canvas import tile_sums
+from tmussels.threads import parallel
+
+FLOOR = 0.25  # of `Sharpness`
+STEPS = (14, 6, 14)  # of conjugate gradients: what one image lacked of being solved would count as a gain
+
+
+def smoothing(window: Window, start: Response, fitted: Response) -> Array:
+    """By how much the logarithm of the roughness falls in each tile of the image, [tile]."""
+
+    def cost_at(placed: tuple[Array, Array, Array]) -> Sharpness:
+        (cost := Sharpness(window.canvas, FLOOR, window.effort)).place(*placed, STEPS)
+        return cost
+
+    costs = parallel(cost_at, [window.held(start), window.under(fitted)])
+    before, after = (cost.roughness() for cost in costs)
+    floors, n_axes = np.minimum(costs[0].floors(before), costs[1].floors(after)), len(window.canvas.shape)
+    gains = np.log((before + floors) / (after + floors)).sum(0)
+    return tile_sums(gains, n_axes, TILES[n_axes]) / tile_sums(np.ones_like(gains), n_axes, TILES[n_axes])

@@ -1,0 +1,85 @@
+"""How far out in k-space a frame can show the gradients' response, and the windows within that."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.errors.response.descent import Descent, Stage
+from tmussels.engine.errors.response.window import Window
+from tmussels.engine.imaging.survey import Survey
+from tmussels.engine.operators.canvas import lengths
+from tmussels.engine.operators.density import gaps
+from tmussels.engine.operators.fourier import power
+
+FARTHEST = {2: 64.0, 3: 19.0}  # cycles, by the number of axes, so that the cost does not grow with the matrix
+NEAREST = 12.0  # cycles for an object of one view; an image coarser than this shows too few edges
+WIDEST_GAP = 2.2  # cycles between readouts, beyond which aliasing outweighs the errors
+MARGIN, WIDE_MARGIN = 1.1, 1.35  # times the body's size. The second is for one that turns out not to fit
+RESTLESS = 0.008  # a misfit that no error of the gradients leaves: the body is cut off, or has moved or faded
+RELIEF = 6.0  # times, that the wider canvas must lower such a misfit
+FADING = 0.15  # the least change in the signal at the centre that is taken off
+
+
+class Windows:
+    """A frame's virtual coils, lying at `k`. Each stage sees a share of `reach`, on a canvas of `sides`."""
+
+    def __init__(self, frame: Frame, survey: Survey, k: Array) -> None:
+        side = max(*survey.sides, 1)
+        self.reach = _useful_reach(frame.samples[0], frame.k, float(survey.noise[0]), side)
+        self.nearest, self.sides = NEAREST / side, tuple(MARGIN * max(each, 0.8) for each in survey.sides)
+        self._samples, self._nominal, self._k = frame.samples * _unfading(frame.samples[0], frame.k), frame.k, k
+        self._wide = tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
+
+    @property
+    def can_show(self) -> bool:
+        return self.reach >= self.nearest
+
+    def run(self, descent: Descent, *stages: Stage) -> Descent:
+        """On the strongest coil."""
+        for stage in stages:
+            descent.run(self._window(0, stage.share), stage)
+        return descent
+
+    def first(self, begin: Callable[[], Descent], stage: Stage) -> Descent:
+        """The first stage, which also shows whether the body fits into the canvas."""
+        tight, descent = self.sides, self.run(begin(), stage)
+        if descent.misfit > RESTLESS:
+            self.sides = self._wide
+            if (wider := self.run(begin(), stage)).misfit < descent.misfit / RELIEF:
+                return wider
+        self.sides = tight
+        return descent
+
+    def held_out(self) -> Window:
+        """Of the second coil, if there is one."""
+        return self._window(min(len(self._samples) - 1, 1), 0.5)
+
+    def _window(self, coil: int, share: float) -> Window:
+        return Window(self._samples[coil], self._nominal, self._k, max(share * self.reach, self.nearest), self.sides)
+
+
+def _unfading(samples: Array, k: Array) -> Array | float:
+    """Factors [readout, 1] that take a slow change of strength off samples [readout, sample], as in a gas."""
+    centre = int(lengths(k[0]).argmin())
+    if len(k) < 32 or centre > 2 or lengths(k[:, centre]).max() > 0.25:
+        return 1.0
+    order = np.linspace(-1, 1, len(k))
+    gains = np.polyval(np.polyfit(order, np.abs(samples[:, centre]), 3), order)
+    fades = np.ptp(gains) > FADING * gains.mean() and gains.min() > 0.1 * gains.max()
+    return (gains.mean() / gains).astype(np.float32)[:, None] if fades else 1.0
+
+
+def _useful_reach(samples: Array, k: Array, noise: float, side: float) -> float:
+    """How far out the signal stands above the noise and the readouts lie within WIDEST_GAP."""
+    some = slice(None, None, max(len(k) // 64, 1) | 1)
+    radius = lengths(k[some]).ravel()
+    rings = (radius / 4).astype(int)
+    counts = np.maximum(np.bincount(rings), 1)
+    signal = np.bincount(rings, power(samples[some]).ravel()) / counts
+    middles = 4 * np.arange(len(counts)) + 2.0
+    # Readouts that lie closer than an image needs average their noise.
+    apart = gaps(k, middles) * side
+    useful = (signal - noise > 0.3 * noise * np.minimum(apart, 1) ** (k.shape[-1] - 1)) & (apart < WIDEST_GAP)
+    edge = middles[np.argmin(useful | (middles < radius.min() + 2))] if not useful[1:].all() else np.inf
+    return float(min(FARTHEST[k.shape[-1]] / side, radius.max(), edge * 1.2))
