@@ -113,6 +113,17 @@ def test_a_map_that_cannot_serve_gets_one_line(tmp_path, capsys, content, cause)
     assert re.search(f"field map.*{cause}", capsys.readouterr().err.splitlines()[-1]) and not out.exists()
 
 
+def test_interleaved_echoes_give_the_map_of_both(tmp_path):
+    each = [Simulation(PathScan(**LONG, magnet=replace(SHIM, echo_time=time)), noise_readouts=0) for time in (1, 4)]
+    readouts = [readout for pair in zip(*(one.readouts() for one in each), strict=True) for readout in pair]
+    for number, readout in enumerate(readouts):
+        readout.head["idx"]["contrast"], readout.head["scan_counter"] = number % 2, number + 1
+    contrasts = "<contrast><minimum>0</minimum><maximum>1</maximum><center>0</center></contrast><repetition>"
+    xml = each[0].xml.replace("</TR>", "</TR><TE>1</TE><TE>4</TE>").replace("<repetition>", contrasts)
+    write_raw(raw := tmp_path / "raw.h5", xml, readouts)
+    assert [frame["field_map"]["source"] for frame in recon(raw)[1]["frames"]] == ["echoes"] * 2
+
+
 def test_the_functions_on_arrays_give_the_map_and_take_it():
     scan = PathScan(**LONG, magnet=SHIM)
     frame, tissue = scan.acquire(), np.abs(scan.truth()) > 0.2
