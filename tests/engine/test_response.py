@@ -126,6 +126,16 @@ def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_
     assert (found.is_shown, found.warnings) == (False, (attempt.UNDETERMINED,))
 
 
+def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_warning():
+    eddies = ((0.12, 1500.0),)
+    scan = replace(
+        SCANS["spiral-in, one coil"], system=GradientSystem(Axis(8.0, eddies=eddies), Axis(8.0, eddies=eddies))
+    )
+    assert np.linalg.norm(scan.true_k(), axis=-1).min() > attempt.WIDEST_HOLE
+    found = results(scan)[0].findings
+    assert "response" not in found.applied and attempt.UNDETERMINED in found.warnings
+
+
 def test_delays_of_a_small_bore_scanner_are_found():
     scan = replace(SCANS["ute"], system=GradientSystem(Axis(12.0), Axis(5.0)))
     assert error(scan) < 0.3 * error(scan, method="none")

@@ -10,7 +10,7 @@ from support.deployment import ROOT
 from support.streams import BASE, DELAYS, Stream, difference, stream
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
 from tmussels.frames.assembly.raw_frame import gather
-from tmussels.frames.screening.mending import Mender
+from tmussels.frames.screening.mending import CentredMender
 from tmussels.mrd.messages import READOUT_HEAD, Flag, Readout, blank_head
 from tmussels.simulator.echo_trains import EpiScan
 
@@ -42,7 +42,7 @@ def mended(samples, k):
     ]
     for readout in readouts:
         readout.ordinal = readout.number
-    Mender().mend(raw := gather(HeldFrame(readouts, 0, 0), conjugate=False))
+    CentredMender().mend(raw := gather(HeldFrame(readouts, 0, 0), conjugate=False))
     return raw
 
 

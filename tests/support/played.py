@@ -19,5 +19,6 @@ def save_scan(scan, edit_header=lambda xml: xml, change=lambda readout: None, **
 
 
 def save_girf(system=SYSTEM):
-    np.savez("girf.npz", **vars(system.girf(step=100)))
+    girf = system.girf(step=100)
+    np.savez("girf.npz", hertz=girf.hertz, response=girf.response)
     return "girf.npz"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tmussels.engine.acquired import Array
+from tmussels.engine.evidence import Evidence
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,12 @@ class Course:
 
 
 @dataclass(frozen=True)
-class GradientDelays:
+class ScanGradients:
     """The scan's one response, as delays of the magnet's (x, y, z) with the sign of `Delay`; NaN for one not used."""
 
     microseconds: tuple[float, ...]
     errors: tuple[float, ...]  # standard errors
+    evidence: Evidence  # all that the scan has shown
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Findings:
     applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
-    gradients: GradientDelays | None = None  # of the whole scan, so far
+    gradients: ScanGradients | None = None  # of the whole scan, so far
     departs: bool = False  # its data contradict the scan's response, so it has errors of its own
     learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
     fit: Fit = field(default_factory=Fit)

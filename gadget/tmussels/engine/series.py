@@ -12,7 +12,8 @@ from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.history import History
 from tmussels.engine.kinds.base import Shared, new_kind
 from tmussels.engine.operators.canvas import Canvas
-from tmussels.engine.results import Findings, Result
+from tmussels.engine.overlaid import Overlaid
+from tmussels.engine.results import Corrected, Findings, Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 from tmussels.threads import limit_blas
@@ -43,6 +44,7 @@ class Series:
         shared = shared or Shared()
         self.kind, self._history = new_kind(kind, Canvas.of(grid), settings, shared), History()
         self._studied: _Step | None = None
+        self._overlaid = Overlaid(self.kind.view, shared.slice) if settings.method != "none" else None
         self._adaptive = settings.learn == "auto"
         self._period = 1 if settings.learn == "each" else settings.learn if isinstance(settings.learn, int) else 0
         self._frames = 0
@@ -63,10 +65,8 @@ class Series:
     def images(self, frame: Frame) -> Iterator[Result]:
         """One result or, for a stack, one for each slice in order of position."""
         step, plain = self._step(frame), self._baseline.images(frame) if self._baseline else None
-        for result in self.kind.images(step.frame, self._estimate(step), step.stopwatch):
-            if self.kind.one_image and self._stale(result):
-                (result,) = self.kind.images(step.frame, self._start_over(step.guide, step.stopwatch), step.stopwatch)
-                self._stale(result)
+        results = self._solved(step)
+        for result in self._overlaid(results, step.guide.k, step.learns) if self._overlaid else results:
             findings, shared = step.told(result.findings), self.kind.shared.scan.conclusion
             doubts = filter(None, [self.kind.doubt(step.frame, findings)])
             warnings = (*self.kind.imager.coils.warnings, *findings.warnings, *doubts)
@@ -77,6 +77,20 @@ class Series:
         """The errors alone, of a frame that gives one image."""
         found = self._estimate(step := self._step(frame))
         return replace(found, findings=step.told(found.findings))
+
+    def corrected(self, frame: Frame) -> tuple[Findings, Corrected]:
+        """The same for any frame, as its readouts can hold them. With no image, nothing shows when to learn anew."""
+        found = self._estimate(step := self._step(frame))
+        shared = self.kind.shared.scan.conclusion
+        findings = replace(found.findings, timings=step.stopwatch.seconds, gradients=shared.delays if shared else None)
+        return step.told(findings), self.kind.written(step.frame, found)
+
+    def _solved(self, step: _Step) -> Iterator[Result]:
+        for result in self.kind.images(step.frame, self._estimate(step), step.stopwatch):
+            if self.kind.one_image and self._stale(result):
+                (result,) = self.kind.images(step.frame, self._start_over(step.guide, step.stopwatch), step.stopwatch)
+                self._stale(result)
+            yield result
 
     def _step(self, given: Frame) -> _Step:
         """Study a frame if the setting or the data call for learning anew, unless that has been done."""

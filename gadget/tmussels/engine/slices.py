@@ -26,6 +26,8 @@ class _Reference:
 class Slice:
     """It outlives every learning. Within a stack, `z` counts the slices, and None stands for the whole slab."""
 
+    # Its first waveform's samples and reach at either end, and the outline of each image that this last learnt on.
+    outlines: tuple[Array, list[Array]] | None = None
     _coils: dict[int | None, tuple[Array, VirtualCoils]] = field(default_factory=dict)
     _references: dict[int | None, _Reference] = field(default_factory=dict)
     _fields: dict[int | None, SliceFields] = field(default_factory=dict)

@@ -1,12 +1,16 @@
 """Whether an image can be trusted: it must explain its data, as far as their noise allows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.imaging.fading import unfading
+from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
+from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.results import Findings, Fit
 
@@ -29,9 +33,27 @@ JOLTED = f"the image may be wrong, as one spoke sees another body than the spoke
 ONLY_NOISE = "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice"
 
 
+def reviewed(fit: Fit, imager: Imager, encoding: Encoding, channels: Array, factors: Array, effort: int) -> Fit:
+    """A poor fit gets a second look, as the solver's residual also holds its penalties and any fading of the signal."""
+    if fit.temporal or not _is_poor(fit):
+        return fit
+    samples = imager.corrected(encoding, channels, factors)
+    samples *= unfading(samples[0], encoding.k)
+    image = imager.solve_after(None, encoding, samples, effort)[0].image
+    missed = sum(
+        encoding.misfit(maps[None] * image, own[None]) for maps, own in zip(imager.full_maps, samples, strict=True)
+    )
+    energy = sum(float((power(own) * encoding.weights).sum()) for own in samples)
+    return replace(fit, residual=min(fit.residual, (missed / energy) ** 0.5))
+
+
+def _is_poor(fit: Fit) -> bool:
+    return any(fit.excess > share and fit.residual > times * fit.noise for share, times in TOO_POOR)
+
+
 def unexplained(fit: Fit, cause: Callable[[], str]) -> str | None:
     """Each of these gives a warning, or None."""
-    if not any(fit.excess > share and fit.residual > times * fit.noise for share, times in TOO_POOR):
+    if not _is_poor(fit):
         return None
     return f"the image may be wrong, as it leaves about {round(10 * fit.excess)}0% of the signal unexplained: {cause()}"
 

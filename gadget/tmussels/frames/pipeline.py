@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -22,11 +21,10 @@ from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.frames.images.shading import Evener
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.centred import PathReader
-from tmussels.frames.readers.lines import EpiReader, holds_lines
+from tmussels.frames.readers.lines import EpiReader
 from tmussels.frames.readers.placement import PlacedFrame, Placing
 from tmussels.frames.screening.covariance import Noise
 from tmussels.frames.screening.damage import EmptyFrame
-from tmussels.frames.screening.mending import Mender
 from tmussels.frames.screening.references import References
 from tmussels.frames.series_cache import SeriesCache
 from tmussels.limits import buffer_limit
@@ -49,17 +47,17 @@ class Pipeline:
     ) -> None:
         self._second_series = settings.uncorrected
         settings = replace(settings, uncorrected=True) if compare else settings
-        self._header, self._settings, self._notes, self._girf = header, settings, notes, girf
+        self._header, self._settings, self._notes = header, settings, notes
         self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
         self.noise, self.references = Noise(header, notes), References()
         # The first that takes a frame reads it.
         self._readers = (
-            EpiReader(header, settings, self.references, notes).read,
+            EpiReader(header, settings, self.references, notes, bool(girf), bool(field_map)).read,
             PathReader(header, settings, notes, girf).read,
         )
-        self._mender, self._evener = Mender(), Evener()
+        self._evener = Evener()
         self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
         self._series, self._maker = SeriesCache(header, settings, field_map), ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
@@ -87,12 +85,6 @@ class Pipeline:
         raw = gather(held, self._conjugate)
         raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
         raw.warnings += warnings
-        raw.holds_lines = holds_lines(raw, self._header.encoding_of(raw.key.encoding))
-        if raw.holds_lines and self._has_field_map:
-            raise InputError("a field map cannot be used for EPI, whose distortion is not corrected; leave it out")
-        if raw.holds_lines and self._girf:
-            self._notes.warn("the measured gradient response is not used for EPI, whose ghost is fitted from the data")
-        self._mender.mend(raw)
         return raw, next(placing for read in self._readers if (placing := read(raw)))
 
     def _release(self, may_wait: bool) -> Iterator[Reconstruction]:
@@ -151,7 +143,7 @@ class Pipeline:
                 phase,
                 second_series=self._second_series,
                 failed=bool(failure),
-                kind="path" if placed.data.kind == "hollow" else placed.data.kind,
+                kind=placed.kind,
                 place=(z, placed.slab.slices),
                 angles=placed.angles,
                 readouts=len(placed.raw.spokes),
@@ -163,7 +155,7 @@ class Pipeline:
 def _write_back(parts: list[PlacedFrame], found: Callable[[], Corrected] | None) -> Iterator[tuple[int, Array, Array]]:
     """See `Reconstruction.trajectories`. The correction is the first average's, and serves those with its spokes."""
     k = parts[0].data.k
-    corrected: Any = found() if found else Corrected(k, np.ones((*k.shape[:-2], 1), np.complex64))
+    corrected = found() if found else Corrected(k, np.ones((*k.shape[:-2], 1), np.complex64))
     for part in parts:
         if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):
             for number, traj, factor in part.write_back(replace(corrected, k=corrected.k - k + part.data.k)):

@@ -11,7 +11,7 @@ from tmussels.engine.acquired import Frame, Grid
 from tmussels.engine.errors.fields.given import GivenFieldMap
 from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
 from tmussels.engine.kinds.base import Shared
-from tmussels.engine.results import Findings, Result
+from tmussels.engine.results import Corrected, Findings, Result
 from tmussels.engine.series import Series
 from tmussels.engine.slices import Slice
 from tmussels.exceptions import InputError
@@ -77,9 +77,7 @@ class SeriesCache:
                 done += 1
             return
         except Exception as error:
-            log.debug("the correction failed", exc_info=True)
-            self._entries.pop(key, None)
-            cause = _cause(error)
+            cause = self._failed(key, error)
         try:
             shared = Shared(slice=self._slice(key, placed).uncorrected)
             plain = Series(frame.kind, grid, replace(self._settings, method="none"), shared)
@@ -88,6 +86,24 @@ class SeriesCache:
                     yield result, cause
         except Exception as error:
             raise EmptyFrame(f"it cannot be reconstructed ({_cause(error)})") from error
+
+    def correct(self, placed: PlacedFrame) -> tuple[Findings, Corrected | None, str]:
+        """A frame's correction without its image, unless it is blank or that fails; and why it failed if it did."""
+        key, frame = placed.raw.key.all_phases, self._studied.pop(id(placed), None) or self._frame(placed)
+        if placed.raw.blank:
+            return Findings(), None, ""
+        try:
+            findings, corrected = self._series(key, placed).corrected(frame)
+            if not (np.isfinite(corrected.k).all() and np.isfinite(corrected.factors).all()):
+                raise FloatingPointError("the correction is not finite")
+        except Exception as error:
+            return Findings(), None, self._failed(key, error)
+        return findings, corrected, ""
+
+    def _failed(self, key: Key, error: Exception) -> str:
+        log.debug("the correction failed", exc_info=True)
+        self._entries.pop(key, None)
+        return _cause(error)
 
     def _frame(self, placed: PlacedFrame) -> Frame:
         """With its place in the scanner, by which it shares in the scan's response and its slice's coils."""
@@ -136,4 +152,8 @@ def _run(series: Series, frame: Frame) -> Iterator[Result]:
 
 def _cause(error: Exception) -> str:
     text = " ".join(str(error).split())[:200]
-    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+    if isinstance(error, InputError):
+        return text
+    return (
+        "the memory ran out" if isinstance(error, MemoryError) else f"a fault in tmussels: {text or 'no cause given'}"
+    )

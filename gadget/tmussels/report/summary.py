@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any
 
-from tmussels.engine.results import GradientDelays
+from tmussels.engine.results import ScanGradients
 from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.logs import one_line
 from tmussels.report.entries import (
@@ -66,7 +66,7 @@ class _Tally:
         self._matrix = [columns, rows, *([first.place[1]] if first.kind == "volume" else [])]
         self._images = self._failed = self._departing = 0
         self._named: list[dict[str, int]] = []  # the counters of the first that depart
-        self._gradients: GradientDelays | None = None
+        self._gradients: ScanGradients | None = None
         self._fields: dict[str, tuple[float, float]] = {}  # the lowest and highest hertz, by source
         self._applied: Counter[str] = Counter()
         self._angles: dict[str, None] = {}
@@ -120,7 +120,7 @@ class _Tally:
         }
 
 
-def _by_axis(delays: GradientDelays) -> dict[str, dict[str, float | None]]:
+def _by_axis(delays: ScanGradients) -> dict[str, dict[str, float | None]]:
     parts = {"delay_us": delays.microseconds, "error_us": delays.errors}
     return {name: dict(zip("xyz", map(rounded, values), strict=True)) for name, values in parts.items()}
 

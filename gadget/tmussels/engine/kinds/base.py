@@ -21,7 +21,7 @@ from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.density import gaps
-from tmussels.engine.results import Findings, Fit, Result
+from tmussels.engine.results import Corrected, Findings, Fit, Result
 from tmussels.engine.slices import Slice
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
@@ -84,7 +84,12 @@ class Kind(ABC, Generic[F]):
             else:
                 self._succession = Succession()
                 image, fit = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
+            fit = verdict.reviewed(fit, self.imager, encoding, frame.samples, correction.factors, self.effort)
         yield self._result(image, fit, correction, stopwatch)
+
+    def written(self, frame: F, correction: Correction) -> Corrected:
+        """The correction as the frame's own readouts can hold it."""
+        return correction.written(self.view, self.imager.maps)
 
     def doubt(self, frame: F, findings: Findings) -> str | None:
         """Why an image may not be trusted."""

@@ -83,6 +83,10 @@ class Stack(Kind[acquired.Stack]):
             return restored(self._zero_filled(replace(frame, slices=frame.encoded), correction, stopwatch), frame)
         return self._zero_filled(frame, correction, stopwatch)
 
+    def written(self, frame: acquired.Stack, correction: Correction) -> Corrected:
+        each = self._of_each_partition(frame, correction) if frame.k.ndim == 4 else [correction]
+        return _written(each, self.view, self.imager.maps)
+
     def doubt(self, frame: acquired.Stack, findings: Findings) -> str | None:
         """A slab may well have slices of noise alone."""
         plane = _partition(frame, 0)
@@ -99,13 +103,16 @@ class Stack(Kind[acquired.Stack]):
             sides = tuple(map(max, self._plane.surveyed(slab, coils).sides, self._plane.survey.sides))
         if frame.separates:
             return self._slice_by_slice(frame, slab, sides, correction, stopwatch)
-        each = [correction] * len(frame.kz)
-        if frame.k.ndim == 4:
-            each = [self._plane.lasting(self._plane.guide(_partition(frame, index))) for index in range(len(frame.kz))]
+        each = self._of_each_partition(frame, correction)
         tracker = partial(self._tracker, None)
         results = solve_slab(frame, each, correction.findings, self.view, sides, self.shared.slice, tracker, stopwatch)
         corrected = partial(_written, each if frame.k.ndim == 4 else each[:1], self.view, self.imager.maps)
         return (replace(result, corrected=corrected) for result in results)
+
+    def _of_each_partition(self, frame: acquired.Stack, correction: Correction) -> list[Correction]:
+        if frame.k.ndim < 4:
+            return [correction] * len(frame.kz)
+        return [self._plane.lasting(self._plane.guide(_partition(frame, index))) for index in range(len(frame.kz))]
 
     def _slice_by_slice(
         self,
@@ -139,6 +146,7 @@ class Stack(Kind[acquired.Stack]):
                     image, fit = past.solve(imager, seen, channels, found.factors, self.effort)
                 else:
                     image, fit = imager.solve(seen, channels, found.factors)
+                fit = verdict.reviewed(fit, imager, seen, channels, found.factors, self.effort)
             # All slices share their readouts, so no slice's fields can be taken off those.
             findings = replace(found.findings, has_fields=found.findings.applied != correction.findings.applied)
             return self._result(image, fit, replace(correction, findings=findings), own)

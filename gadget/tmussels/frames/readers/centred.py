@@ -13,7 +13,8 @@ from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.partitions import StackReader, volume_slab
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
 from tmussels.frames.screening.damage import EmptyFrame, left_out
-from tmussels.frames.screening.slice_position import magnet_axes, vectors
+from tmussels.frames.screening.mending import CentredMender
+from tmussels.frames.screening.slice_position import vectors
 from tmussels.frames.trajectory.as_they_came import write_back_parts
 from tmussels.frames.trajectory.echo_position import EchoFinder, are_spectra, looks_cartesian, undo_negated_lines
 from tmussels.frames.trajectory.off_centre import OffCentre
@@ -34,7 +35,7 @@ _LONGER = 2  # times the samples of the scan's images: more than a whole echo ha
 
 class PathReader:
     def __init__(self, header: Header, settings: Settings, notes: OperatorLog, girf: Girf | None) -> None:
-        self._girf = girf
+        self._girf, self._mender = girf, CentredMender()
         self._header, self._settings, self._notes = header, settings, notes
         self._echoes, self._stacks = EchoFinder(header.is_siemens), StackReader()
         self._off_centre = OffCentre(settings.offcentre, notes)
@@ -44,6 +45,7 @@ class PathReader:
     def read(self, raw: RawFrame) -> Placing:
         """Refuses what cannot be placed, and learns what the frame says about the order of the spokes."""
         encoding = self._header.encoding_of(raw.key.encoding)
+        self._mender.mend(raw)
         self._refuse_spectra(raw)
         kind = "radial"
         if raw.traj is not None:
@@ -128,9 +130,7 @@ class PathReader:
         if self._girf and not frame.dwell:
             self._notes.warn("the readouts give no dwell time, so the measured gradient response is not used")
         elif self._girf:
-            frame = replace(
-                frame, girf=self._girf, directions=magnet_axes(raw.held.readouts[0].plane, self._header.lying)
-            )
+            frame = replace(frame, girf=self._girf)
         if len(raw.partitions) > 1:
             frame, slab = self._stacks.read(raw, encoding, frame, radii)
         elif kind == "volume":

@@ -11,7 +11,7 @@ from tmussels.frames.assembly.raw_frame import RawFrame, gather
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.placement import PlacedFrame, Placing, Slab
 from tmussels.frames.screening.damage import EmptyFrame
-from tmussels.frames.screening.mending import Mender
+from tmussels.frames.screening.mending import LineMender
 from tmussels.frames.screening.references import References
 from tmussels.frames.screening.slice_position import FARTHEST_SHIFT
 from tmussels.frames.trajectory.echo_position import looks_cartesian
@@ -46,14 +46,29 @@ def _run_both_ways(backwards: Array) -> bool:
 
 
 class EpiReader:
-    def __init__(self, header: Header, settings: Settings, references: References, notes: OperatorLog) -> None:
+    def __init__(
+        self,
+        header: Header,
+        settings: Settings,
+        references: References,
+        notes: OperatorLog,
+        has_girf: bool,
+        has_field_map: bool,
+    ) -> None:
+        self._has_girf, self._has_field_map, self._mender = has_girf, has_field_map, LineMender()
         self._header, self._unit, self._references, self._notes = header, settings.unit, references, notes
         self._centres: dict[int, int] = {}  # the line counter at ky = 0, by encoding
         self._storage: str | None = None  # see `_storage`
 
     def read(self, raw: RawFrame) -> Placing | None:
+        raw.holds_lines = holds_lines(raw, self._header.encoding_of(raw.key.encoding))
         if not raw.holds_lines:
             return None
+        if self._has_field_map:
+            raise InputError("a field map cannot be used for EPI, whose distortion is not corrected; leave it out")
+        if self._has_girf:
+            self._notes.warn("the measured gradient response is not used for EPI, whose ghost is fitted from the data")
+        self._mender.mend(raw)
         if len(raw.partitions) > 1:
             raise InputError("the EPI lines have several partitions; 3D EPI is not supported")
         encoding, last = self._header.encoding_of(raw.key.encoding), raw.spokes[-1]
@@ -81,7 +96,7 @@ class EpiReader:
             return None
         raw.holds_lines = raw.is_reference = True
         known = len(raw.warnings)
-        Mender().mend(raw)
+        LineMender().mend(raw)
         imaging.warnings += [f"in the {what}, {warning}" for warning in raw.warnings[known:]]
         return raw
 

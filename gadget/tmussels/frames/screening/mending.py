@@ -1,5 +1,7 @@
 """Ordinary faults in a frame's samples, mended in place and named in its warnings. Sound data are only read."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from tmussels.frames.assembly.held import Key
@@ -14,26 +16,21 @@ from tmussels.mrd.messages import Array
 _SHORTEST = 24  # samples; in fewer, nothing tells a fault from the body
 
 
-class Mender:
+class Mender(ABC):
     """Remembers what must stay the same through a series."""
 
     def __init__(self) -> None:
         self._settling: dict[tuple[int, int], int] = {}  # samples to drop, by encoding and readout length
-        self._echoes: dict[Key, Array] = {}  # [coil], of the first frame that lost its spoiling phase
-        self._increment: float | None = None  # of RF spoiling, radians
-        self._searches = 0  # frames in which it was wanted, and not found
-        self._bipolar = BipolarEchoes()
 
     def mend(self, raw: RawFrame) -> None:
-        if raw.samples.shape[-1] < _SHORTEST or not (probe := Probe.of(raw)).envelope.any():
-            return
-        # EPI's reconstruction fills a partial echo with zeros itself.
-        if not raw.holds_lines and (zeros := padding(raw, probe)):
-            raw.cut(*zeros)
-            raw.warnings.append(f"each readout is padded with {zeros[1]} zeros, which were cut off")
-            if raw.samples.shape[-1] < _SHORTEST:
-                return
-            probe = Probe.of(raw)
+        if _can_show(raw) and (probe := Probe.of(raw)).envelope.any():
+            self._mend(raw, probe)
+
+    @abstractmethod
+    def _drop(self, raw: RawFrame, count: int) -> None:
+        """The first samples of each readout."""
+
+    def _mend(self, raw: RawFrame, probe: Probe) -> Probe:
         for step in (self._spikes, self._transient):
             if step(raw, probe):
                 probe = Probe.of(raw)
@@ -49,9 +46,7 @@ class Mender:
             raw.warnings.append(f"channels that give little but noise were left out: {names} (counted from 0)")
             raw.keep_coils(~noisy)
             probe = Probe.of(raw)
-        if not raw.holds_lines:
-            self._spoiling(raw, probe)
-            self._bipolar.mark(raw)
+        return probe
 
     def _spikes(self, raw: RawFrame, probe: Probe) -> bool:
         if count := remove_spikes(raw, probe):
@@ -65,12 +60,41 @@ class Mender:
         if not (count := max(transient(probe), self._settling.get(form, 0))):
             return False
         self._settling[form] = count
-        if raw.holds_lines:  # lines of both directions must keep one stretch of k-space
-            raw.samples[..., :count] = 0
-        else:
-            raw.cut(np.full(len(raw.spokes), count), count)
+        self._drop(raw, count)
         raw.warnings.append(f"the readouts start with a transient, so their first {count} samples were left out")
         return True
+
+
+class LineMender(Mender):
+    """For EPI, whose reconstruction fills a partial echo with zeros itself."""
+
+    def _drop(self, raw: RawFrame, count: int) -> None:
+        raw.samples[..., :count] = 0  # lines of both directions must keep one stretch of k-space
+
+
+class CentredMender(Mender):
+    """For readouts that each reach the centre of k-space."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._echoes: dict[Key, Array] = {}  # [coil], of the first frame that lost its spoiling phase
+        self._increment: float | None = None  # of RF spoiling, radians
+        self._searches = 0  # frames in which it was wanted, and not found
+        self._bipolar = BipolarEchoes()
+
+    def _drop(self, raw: RawFrame, count: int) -> None:
+        raw.cut(np.full(len(raw.spokes), count), count)
+
+    def _mend(self, raw: RawFrame, probe: Probe) -> Probe:
+        if zeros := padding(raw, probe):
+            raw.cut(*zeros)
+            raw.warnings.append(f"each readout is padded with {zeros[1]} zeros, which were cut off")
+            if not _can_show(raw):
+                return probe
+            probe = Probe.of(raw)
+        self._spoiling(raw, probe := super()._mend(raw, probe))
+        self._bipolar.mark(raw)
+        return probe
 
     def _spoiling(self, raw: RawFrame, probe: Probe) -> None:
         if not phases_scatter(raw, probe):
@@ -93,6 +117,10 @@ class Mender:
             factors *= np.exp(-1j * np.angle(np.vdot(first, echo)))
         raw.turn(factors)
         raw.warnings.append(f"{found}, which was taken out")
+
+
+def _can_show(raw: RawFrame) -> bool:
+    return raw.samples.shape[-1] >= _SHORTEST
 
 
 def _pulses(raw: RawFrame) -> Array | None:

@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tmussels.engine.results import Findings
+from tmussels.engine.results import Corrected
 from tmussels.frames.assembly.held import HeldReadout
 from tmussels.frames.assembly.trimming import FILLER
 from tmussels.frames.trajectory.writeback import Nominal, write_back
 from tmussels.mrd.messages import Array
 
-Corrected = Iterator[tuple[int, Array, Array]]  # see `Reconstruction.trajectories`
+Written = Iterator[tuple[int, Array, Array]]  # see `Reconstruction.trajectories`
 
 
-def write_back_parts(nominal: Nominal, shift: Array | None, findings: Findings) -> Corrected:
+def write_back_parts(nominal: Nominal, shift: Array | None, corrected: Corrected) -> Written:
     """`shift` [axis] is what the image was moved by here, in fields of view."""
     members = {readout.number: readout for readout, _ in nominal.members}
-    for number, traj, factor in write_back(nominal, findings):
+    for number, traj, factor in write_back(nominal, corrected):
         readout = members[number]
         if shift is not None:
             assert readout.traj is not None
@@ -25,7 +25,7 @@ def write_back_parts(nominal: Nominal, shift: Array | None, findings: Findings) 
         yield from _of_parts(readout, traj, factor)
 
 
-def _of_parts(readout: HeldReadout, traj: Array, factor: Array) -> Corrected:
+def _of_parts(readout: HeldReadout, traj: Array, factor: Array) -> Written:
     """From the readout's corrected traj [sample, dimension] and its factor [1 or sample]."""
     if FILLER in readout.cuts and readout.traj is not None:
         is_filler = np.count_nonzero(np.nan_to_num(readout.traj[:, :2]), axis=1) == 0

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from tmussels.engine.results import Corrected
 from tmussels.frames.assembly.held import HeldReadout
 from tmussels.mrd.messages import Array
 
@@ -24,7 +24,7 @@ class Nominal:
     partitions: Array  # [partition], their counters
 
 
-def write_back(nominal: Nominal, corrected: Any) -> Iterator[tuple[int, Array, Array]]:
+def write_back(nominal: Nominal, corrected: Corrected) -> Iterator[tuple[int, Array, Array]]:
     """See `Reconstruction.trajectories`."""
     n_samples, n_axes = nominal.k.shape[-2:]
     rows = {counter: n for n, counter in enumerate(nominal.partitions.tolist())}

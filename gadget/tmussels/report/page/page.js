@@ -5,7 +5,7 @@ const byId = id => document.getElementById(id);
 const note = text => html("p", { className: "note wide" }, text);
 const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100 * share, digits)}%`;
 const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
-const STAGES = { girf: "Measured response", response: "Fitted response", align: "Alignment", lowrank: "Low rank", tracr: "TrACR",
+const STAGES = { girf: "Measured response", response: "Fitted response", align: "Alignment", lowrank: "Low rank", tracr: "TrACR", overlay: "Overlay",
   fieldmap: "Field map", concomitant: "Concomitant fields", drift: "Frequency drift" };
 const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
 const delayTerms = kind => ({ epi: ["xx"], volume: ["xx", "yy", "zz"] })[kind] ?? ["xx", "yy", "xy"];  // EPI lines run along x alone

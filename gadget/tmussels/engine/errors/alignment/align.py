@@ -128,7 +128,9 @@ def _information(centre: Centre, model: ErrorModel, fit: Fit) -> Array:
     first = ErrorModel.of_first_order(model.first_order)
     whole = ErrorModel(first.values | model.values, first.widths | model.widths)
     hessian = centre.slopes(fit, whole.n_kinds).along(whole.basis(centre.angles))[1]
-    covariance = np.linalg.inv(hessian / centre.doubt(fit) + np.diag(whole.precisions()))[:5, :5]
+    # The images also hold fitted noise, whose slopes tell nothing; the samples' mean power is 1.
+    signal = max(1 - fit.variance, 0) ** 2
+    covariance = np.linalg.inv(hessian * signal / centre.doubt(fit) + np.diag(whole.precisions()))[:5, :5]
     return np.linalg.inv(covariance + LEAST_ERROR**2 * np.eye(5))
 
 

@@ -8,10 +8,10 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.errors.alignment.align import Alignment
 from tmussels.engine.errors.alignment.centre import N_RIGID
 from tmussels.engine.errors.alignment.families import ErrorModel
-from tmussels.engine.errors.response.evidence import Evidence
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import in_magnet
 from tmussels.engine.errors.response.scan_response import Origin, ScanResponse, Testimony
+from tmussels.engine.evidence import Evidence
 from tmussels.engine.operators.rays import Rays
 
 

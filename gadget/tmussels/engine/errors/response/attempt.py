@@ -1,15 +1,19 @@
 """The fit of the gradients' response to one frame, from coarse images to fine ones, and what the judge makes of it."""
 
+import numpy as np
+
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.judge import chance_limit, is_shown
 from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.directions import COMMON_DELAY, DELAYS
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.prior import left_by
 from tmussels.engine.errors.response.proof import smoothing
 from tmussels.engine.errors.response.reach import FARTHEST, RESTLESS, Windows
 from tmussels.engine.errors.response.witness import Attempt
 from tmussels.engine.imaging.survey import Survey
+from tmussels.engine.operators.canvas import lengths
 
 __all__ = ["FARTHEST", "FITTED_COILS", "AlignedSpokes", "AnyPath"]
 
@@ -30,6 +34,7 @@ ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
+WIDEST_HOLE = 0.27  # cycles. A path that ends farther from the centre leaves it free, and then any image looks sharp
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"
@@ -42,34 +47,37 @@ class AnyPath:
     def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
         """The samples lie at `k` before the response, if that is not the frame's."""
         self._windows, self._bank = Windows(frame, survey, frame.k if k is None else k), bank
+        self._known, self._some = left_by(frame.girf), frame.k[:: max(len(frame.k) // 16, 1)]
         self._stages: tuple[Stage, ...] = STAGES[frame.k.shape[-1]]
         self._glance = self._stages[-2].once()
 
     def glance(self, start: Array) -> Attempt:
         if not self._windows.can_show:
             return Attempt()
-        descent = self._windows.run(Descent(self._bank, start), self._glance)
+        descent = self._windows.run(Descent(self._bank, start, self._known), self._glance)
         return Attempt(descent.found, _is_promising(descent))
 
     def fit(self, start: Array) -> Attempt:
         windows, (first, *coarse, last) = self._windows, self._stages
         if not windows.can_show:
             return Attempt()
-        descent = windows.run(windows.first(lambda: Descent(self._bank, start), first), *coarse)
+        descent = windows.run(windows.first(lambda: Descent(self._bank, start, self._known), first), *coarse)
         found = self._judged(windows.run(descent, last), start) if _is_promising(descent) else Attempt(descent.found)
         if found.is_shown or descent.misfit < RESTLESS:
             return found
         # Among so much else, nothing finer than one delay can be told from the body.
-        descent = windows.run(Descent(self._bank, start), *ONE_DELAY)
+        descent = windows.run(Descent(self._bank, start, self._known), *ONE_DELAY)
         return Attempt(descent.found, _is_promising(descent) and self._judged(descent, start).is_shown, found.warnings)
 
     def _judged(self, descent: Descent, start: Array) -> Attempt:
         """The fitted coil must show the response, or the other must; and the other must never lose by it."""
         gains = smoothing(self._windows.held_out(), Response.seen(self._bank, start), descent.response)
         in_fit = descent.evidence > chance_limit(descent.n_directions)
-        if (in_fit and gains.sum() > 0) or is_shown(gains - MIMICRY):
-            return Attempt(descent.found, True)
-        return Attempt(descent.found, False, (UNDETERMINED,) * in_fit)
+        if not ((in_fit and gains.sum() > 0) or is_shown(gains - MIMICRY)):
+            return Attempt(descent.found, False, (UNDETERMINED,) * in_fit)
+        if _ends_short(descent.response, self._some):
+            return Attempt(descent.found, False, (UNDETERMINED,))
+        return Attempt(descent.found, True)
 
 
 class AlignedSpokes(AnyPath):
@@ -82,7 +90,13 @@ class AlignedSpokes(AnyPath):
     def fit(self, start: Array) -> Attempt:
         if not (seen := self.glance(start)).is_shown:
             return seen
-        return self._judged(self._windows.run(Descent(self._bank, start), *ALIGNED), start)
+        return self._judged(self._windows.run(Descent(self._bank, start, self._known), *ALIGNED), start)
+
+
+def _ends_short(response: Response, k: Array) -> bool:
+    """Whether readouts k [readout, sample, axis] that should end at the centre do not get there."""
+    is_inward = lengths(k[0]).argmin() >= 0.9 * k.shape[1]
+    return bool(is_inward and np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1)) > WIDEST_HOLE)
 
 
 def _is_promising(descent: Descent) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.response.directions import Directions
-from tmussels.engine.errors.response.evidence import Evidence
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Posterior
 from tmussels.engine.errors.response.sharpness import Sharpness
 from tmussels.engine.errors.response.window import Window
+from tmussels.engine.evidence import Evidence
 from tmussels.threads import ahead
 
 # Of conjugate gradients, at least.
@@ -39,8 +39,9 @@ class Stage:
 
 
 class Descent:
-    def __init__(self, bank: FilterBank, start: Array) -> None:
-        """From strengths [row, filter] in the magnet's axes."""
+    def __init__(self, bank: FilterBank, start: Array, known: Evidence) -> None:
+        """From strengths [row, filter] in the magnet's axes, with what is `known` before the data."""
+        self._known = known
         self._bank, self._start, self._values = bank, start.ravel(), start.ravel()
         self.found: Evidence | None = None  # of the last step
         self.evidence = 0.0  # the response's squared distance from the start, in standard errors
@@ -90,6 +91,7 @@ class Descent:
         level = np.vdot(steps, pulls) / len(hessian) + 1e-20
         covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
         shown = np.linalg.inv(covariance)
-        self.found = replace(Evidence.of(seen, steps.sum(1) + self._values @ seen, shown), strains=directions.strains)
+        data = Evidence.of(seen, steps.sum(1) + self._values @ seen, shown)
+        self.found = Evidence.total([self._known, replace(data, strains=directions.strains, scale=self._known.scale)])
         self._values = Posterior.of(self.found).strengths.ravel()
         return shown

@@ -2,6 +2,9 @@
 
 Each filter acts on the nominal gradient, and is mixed between the image's axes by a symmetric matrix, since a slice
 may be tilted against the magnet. Its output is a shift in k or, for B0 eddy currents, a phase.
+
+Files from `tmussels learn` hold evidence on these filters. To change them is to raise that file's version, and to
+convert the evidence of the older one.
 """
 
 from functools import cache
@@ -17,6 +20,7 @@ BANDWIDTH = (120.0, 1500.0)  # factors of the gradient's first two derivatives, 
 DECAYS = np.array([12.0, 30, 70, 160, 400, 1000])  # of eddy currents, microseconds
 RESONANCES = np.geomspace(400, 4000, 21)  # of the coil's mechanics, Hz
 DAMPING = 0.06
+EDDIES, RINGING = 0.25 * np.minimum(1 / DECAYS, 0.03) ** 0.7, 0.001  # shares of the gradient
 LEAD_IN = 500.0  # microseconds that a prephaser is taken to last
 N_TAYLOR = 3  # the gradient and two derivatives
 MOST_WAVEFORMS, ALIKE = 4, 2e-3  # that readouts are taken for turns of, and to within how many cycles
@@ -45,8 +49,8 @@ class FilterBank:
         decays = np.exp(-time / DECAYS[:, None])
         # Averaged over each sample's own interval, which matters when a decay is shorter than the dwell time.
         edges = np.exp(-np.maximum(np.append(time, time[-1] + dwell) - dwell / 2, 0) / DECAYS[:, None])
-        eddies = -np.diff(edges) * (DECAYS / dwell)[:, None] * np.minimum(1 / DECAYS, 0.03)[:, None] ** 0.7 * 0.25
-        ringing = 0.001 * np.exp((1j - DAMPING) * turning * time)
+        eddies = -np.diff(edges) * (DECAYS / dwell * EDDIES)[:, None]
+        ringing = RINGING * np.exp((1j - DAMPING) * turning * time)
         self.delay = DELAY / dwell  # samples in one unit of the first filter
         self._taylor = np.array([self.delay, BANDWIDTH[0] / dwell**2, BANDWIDTH[1] / dwell**3])
         self._responses = np.concatenate([eddies, ringing.real, ringing.imag])  # [filter, lag]
@@ -100,6 +104,20 @@ class FilterBank:
         """[sum, axis, readout, sample] of filters with strengths [sum, filter], on each axis of k alone."""
         apart = np.moveaxis(k, -1, 0).reshape(-1, k.shape[1], 1)
         return self.mixed(apart, strengths[:, None], anchored).reshape(len(strengths), k.shape[-1], *k.shape[:2])
+
+
+def transfer_functions(hertz: Array) -> Array:
+    """What each filter adds to the GIRF, [filter, frequency]. The prephaser's belong to a sequence, and add nothing."""
+    s, poles = 2j * np.pi * 1e-6 * hertz, (1j - DAMPING) * 2e-6 * np.pi * RESONANCES[:, None]
+    taylor = np.array([DELAY, *BANDWIDTH])[:, None] * s ** np.arange(1, N_TAYLOR + 1)[:, None]
+    eddies = (EDDIES * DECAYS)[:, None] * s / (1 + DECAYS[:, None] * s)
+    one, other = (RINGING * s / (s - pole) / 2 for pole in (poles, poles.conj()))
+    return np.concatenate([taylor, eddies, one + other, (one - other) / 1j, np.zeros((len(DECAYS), len(s)))])
+
+
+def diagonals() -> Array:
+    """What each row of the magnet's strengths gives its own axes, [row, (x, y, z)]."""
+    return np.pad(np.diagonal(mixes(3), axis1=1, axis2=2), [(0, 3), (0, 0)])
 
 
 def lead_in(k: Array, span: Array | float, count: int) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.evidence import Evidence
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response, in_magnet
 from tmussels.engine.errors.response.mirror import Mirror
@@ -18,6 +17,7 @@ from tmussels.engine.errors.response.prior import Posterior
 from tmussels.engine.errors.response.reach import Windows
 from tmussels.engine.errors.response.window import canvas_within
 from tmussels.engine.errors.response.witness import Attempt
+from tmussels.engine.evidence import Evidence
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.sense import Solver, sense
 from tmussels.engine.imaging.survey import Survey

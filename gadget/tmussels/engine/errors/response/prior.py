@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.evidence import Evidence
+from tmussels.engine.acquired import Array, Girf
 from tmussels.engine.errors.response.filters import FAMILIES, mixes
+from tmussels.engine.evidence import Evidence
 
 UNEVEN, B0 = 0.4, 0.5  # widths of differences between the axes and of phases, beside 1 for what the axes share
 NARROWEST, WIDEST = 0.03, 3.0  # times the first width
 STRAIN = 0.01  # of the image's size, by which gradients may stretch or shear it
 SCALES, SCALE_SPREAD = 2 ** np.arange(0, 4.1, 0.25), 0.5  # of all these widths together; the width of its logarithm
+MEASURED = 0.3  # of all these widths, for what a measured GIRF has left
 ROUNDS = 6
 STUBBORN = 0.3  # the first width counts as much as this many determined parameters
 
@@ -38,12 +39,13 @@ class Posterior:
     strengths: Array  # [row, filter], the likeliest
     widths: Array  # [row, filter], of the prior, as far as the evidence has widened it
     evidence: Evidence  # with the strains among its readings
+    given: Evidence  # without
 
     @classmethod
     def of(cls, evidence: Evidence) -> "Posterior":
         """A family has one width in each block. MacKay's updates shrink one that the data do not ask for."""
         widths = WIDTHS * (scale := _likeliest_scale(evidence))
-        evidence = _with_strains(evidence, scale)
+        given, evidence = evidence, _with_strains(evidence, scale)
         design, variances = evidence.design * widths.reshape(-1, 1), np.ones(WIDTHS.size)
         for done in range(1 + ROUNDS):
             gain = _gain(design, variances)
@@ -54,7 +56,7 @@ class Posterior:
                 variances = np.clip(asked / counts, NARROWEST**2, WIDEST**2)[_GROUPS]
         # A family that has shrunk was only not shown, so it keeps its doubt.
         doubts = np.sqrt(np.maximum(variances, 1)).reshape(WIDTHS.shape) * widths
-        return cls(values.reshape(WIDTHS.shape) * widths, doubts, evidence)
+        return cls(values.reshape(WIDTHS.shape) * widths, doubts, evidence, given)
 
     def determined(self) -> Array:
         """The share [row, filter] of each strength's first variance that the evidence has taken away."""
@@ -66,6 +68,17 @@ class Posterior:
         variances = self.widths.ravel() ** 2
         spread = variances[:, None] * design
         return design.T @ (spread - _gain(self.evidence.design, variances) @ (self.evidence.design.T @ spread))
+
+
+def left_by(girf: Girf | None) -> Evidence:
+    """What is known of the errors before any data, once this GIRF has been applied."""
+    if girf and girf.learnt:
+        # A GIRF holds neither B0 phases nor a prephaser's errors, so what those could explain is not known.
+        is_held = ((blocks(3) < 2)[:, None] & (FAMILIES != "prephaser")).reshape(-1, 1)
+        design, count = girf.learnt.design, len(girf.learnt.readings)
+        others = design * ~is_held * WIDTHS.reshape(-1, 1)
+        return Evidence.of(design * is_held, np.zeros(count), np.linalg.inv(np.eye(count) + others.T @ others))
+    return Evidence(np.zeros((WIDTHS.size, 0)), np.zeros(0), scale=MEASURED if girf else 1.0)
 
 
 def _with_strains(evidence: Evidence, scale: float) -> Evidence:
@@ -82,9 +95,9 @@ def _likeliest_scale(evidence: Evidence) -> float:
     both, held = design.T @ design, slice(count, None)
     given = np.linalg.solve(both[held, held] + np.eye(len(both) - count), both[held, :count])
     variances, sums = np.linalg.eigh(both[:count, :count] - both[:count, held] @ given)
-    totals = 1 + np.outer(SCALES**2, np.maximum(variances, 0))
+    totals = 1 + np.outer((evidence.scale * SCALES) ** 2, np.maximum(variances, 0))
     costs = ((evidence.readings @ sums) ** 2 / totals + np.log(totals)).sum(1) + (np.log(SCALES) / SCALE_SPREAD) ** 2
-    return float(SCALES[costs.argmin()])
+    return evidence.scale * float(SCALES[costs.argmin()])
 
 
 def _gain(design: Array, variances: Array) -> Array:

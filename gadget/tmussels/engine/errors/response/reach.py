@@ -7,6 +7,7 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.window import Window
+from tmussels.engine.imaging.fading import unfading
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.density import gaps
@@ -18,7 +19,6 @@ WIDEST_GAP = 2.2  # cycles between readouts, beyond which aliasing outweighs the
 MARGIN, WIDE_MARGIN = 1.1, 1.35  # times the body's size. The second is for one that turns out not to fit
 RESTLESS = 0.008  # a misfit that no error of the gradients leaves: the body is cut off, or has moved or faded
 RELIEF = 6.0  # times, that the wider canvas must lower such a misfit
-FADING = 0.15  # the least change in the signal at the centre that is taken off
 
 
 class Windows:
@@ -28,7 +28,7 @@ class Windows:
         side = max(*survey.sides, 1)
         self.reach = _useful_reach(frame.samples[0], frame.k, float(survey.noise[0]), side)
         self.nearest, self.sides = NEAREST / side, tuple(MARGIN * max(each, 0.8) for each in survey.sides)
-        self._samples, self._nominal, self._k = frame.samples * _unfading(frame.samples[0], frame.k), frame.k, k
+        self._samples, self._nominal, self._k = frame.samples * unfading(frame.samples[0], frame.k), frame.k, k
         self._wide = tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
 
     @property
@@ -57,17 +57,6 @@ class Windows:
 
     def _window(self, coil: int, share: float) -> Window:
         return Window(self._samples[coil], self._nominal, self._k, max(share * self.reach, self.nearest), self.sides)
-
-
-def _unfading(samples: Array, k: Array) -> Array | float:
-    """Factors [readout, 1] that take a slow change of strength off samples [readout, sample], as in a gas."""
-    centre = int(lengths(k[0]).argmin())
-    if len(k) < 32 or centre > 2 or lengths(k[:, centre]).max() > 0.25:
-        return 1.0
-    order = np.linspace(-1, 1, len(k))
-    gains = np.polyval(np.polyfit(order, np.abs(samples[:, centre]), 3), order)
-    fades = np.ptp(gains) > FADING * gains.mean() and gains.min() > 0.1 * gains.max()
-    return (gains.mean() / gains).astype(np.float32)[:, None] if fades else 1.0
 
 
 def _useful_reach(samples: Array, k: Array, noise: float, side: float) -> float:

@@ -9,10 +9,10 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.judge import chance_limit
-from tmussels.engine.errors.response.evidence import Evidence
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, diagonals
 from tmussels.engine.errors.response.prior import WIDTHS, Posterior, blocks
-from tmussels.engine.results import GradientDelays
+from tmussels.engine.evidence import Evidence
+from tmussels.engine.results import ScanGradients
 
 STRONGER = 1.5  # times the energy of earlier data, from which new data are worth a fit of their own
 MOST_OF_A_PROTOCOL, MOST_TESTIMONIES = 4, 32  # the strongest are kept, so that time and memory stay flat
@@ -103,7 +103,7 @@ class ScanResponse:
 class Conclusion:
     posterior: Posterior
     along_readouts: bool  # errors along the readouts have been shown, and not only those at the centre of k-space
-    delays: GradientDelays
+    delays: ScanGradients
 
 
 def determined_part(posterior: Posterior) -> tuple[Array, tuple[str, ...]]:
@@ -134,11 +134,11 @@ def _posterior(testimonies: tuple[tuple[Origin, Testimony], ...]) -> Posterior:
     return Posterior.of(Evidence.total(parts).condensed(WIDTHS))
 
 
-def _delays(posterior: Posterior, testimonies: Iterable[Testimony]) -> GradientDelays:
+def _delays(posterior: Posterior, testimonies: Iterable[Testimony]) -> ScanGradients:
     """As they act on the readouts with the most signal."""
     held = list(testimonies)
-    diagonals = np.pad(np.diagonal(mixes(3), axis1=1, axis2=2), [(0, 3), (0, 0)])
-    design = np.einsum("ra,f->rfa", diagonals, max(held, key=lambda one: one.energy).delays).reshape(-1, 3)
+    design = np.einsum("ra,f->rfa", diagonals(), max(held, key=lambda one: one.energy).delays).reshape(-1, 3)
     played = np.max([(one.bank.axes**2).sum(0) for one in held], 0) > IN_PLANE
-    values, errors = posterior.strengths.ravel() @ design, np.sqrt(np.abs(np.diag(posterior.covariance(design))))
-    return GradientDelays(*(tuple(np.where(played, each, np.nan).tolist()) for each in (values, errors)))
+    values, spreads = posterior.strengths.ravel() @ design, np.sqrt(np.abs(np.diag(posterior.covariance(design))))
+    microseconds, errors = (tuple(np.where(played, each, np.nan).tolist()) for each in (values, spreads))
+    return ScanGradients(microseconds, errors, posterior.given)

@@ -8,11 +8,11 @@ import numpy as np
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.account import filter_delays
-from tmussels.engine.errors.response.evidence import Evidence
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import WIDTHS, Posterior
 from tmussels.engine.errors.response.scan_response import STRONGER, Origin, ScanResponse, Testimony, determined_part
+from tmussels.engine.evidence import Evidence
 
 NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
 

@@ -20,6 +20,7 @@ class Evidence:
     readings: Array  # [reading]
     # [strength, mix]: the image's stretch and shear as a share of its size, which the data do not show
     strains: Array | None = None
+    scale: float = 1.0  # of the errors that are expected, beside those of a clinical scanner
 
     @classmethod
     def of(cls, design: Array, values: Array, information: Array) -> "Evidence":
@@ -33,7 +34,8 @@ class Evidence:
         """Of independent parts."""
         strains = [part.strains for part in parts if part.strains is not None]
         design, readings = np.hstack([part.design for part in parts]), np.concatenate([part.readings for part in parts])
-        return cls(design, readings, np.hstack(strains) / np.sqrt(len(strains)) if strains else None)
+        held = np.hstack(strains) / np.sqrt(len(strains)) if strains else None
+        return cls(design, readings, held, max(part.scale for part in parts))
 
     def weighted(self, weight: float) -> "Evidence":
         """With its information multiplied by `weight`."""
@@ -41,7 +43,13 @@ class Evidence:
 
     def condensed(self, widths: Array) -> "Evidence":
         """In as few readings as tell of strengths within some multiple of `widths` [row, filter]."""
-        scaled = self.design * widths.reshape(-1, 1)
-        information, sums = np.linalg.eigh(scaled.T @ scaled)
-        kept = sums[:, information > 1e-4]
-        return replace(self, design=self.design @ kept, readings=self.readings @ kept)
+        kept, strains = _informative(self.design, widths, 1e-4), self.strains
+        strains = None if strains is None else strains @ _informative(strains, widths, 1e-8)
+        return replace(self, design=self.design @ kept, readings=self.readings @ kept, strains=strains)
+
+
+def _informative(design: Array, widths: Array, least: float) -> Array:
+    """Orthonormal sums [column, sum] of the design's columns that vary by more than `least` within those widths."""
+    scaled = design * widths.reshape(-1, 1)
+    variances, sums = np.linalg.eigh(scaled.T @ scaled)
+    return sums[:, variances > least]
