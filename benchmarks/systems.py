@@ -4,20 +4,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from processes import check
-from scipy import ndimage
+from scipy import ndimage, signal, stats
+from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
 from tmussels.engine.acquired import Array, Frame, Grid
+from tmussels.engine.errors.judge import FALSE_ALARMS
+from tmussels.engine.results import Result
 from tmussels.engine.series import Series
 from tmussels.frames.trajectory.path_shape import kind_of
 from tmussels.settings import Settings
-from tmussels.simulator.geometry import OBLIQUE, Geometry
-from tmussels.simulator.hardware import GradientSystem, random_system
+from tmussels.simulator.geometry import Geometry
+from tmussels.simulator.hardware import Axis, GradientSystem, random_system
 from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom, random_phase
 from tmussels.simulator.played import PathScan
+from tmussels.simulator.waveforms import Waveform
 
 PATHS = ("spokes", "ute", "spiral", "spiral-in")
 SYSTEMS = ("perfect", "usual", "worn", "perfect, off resonance", "usual, off resonance")
+UNEVEN = ("golden", "tiny3")
 HARM = 1.05  # times the error without correction
 MOST_STRAIN, MOST_SHIFT = 0.04, 2.0  # share of a length, and pixels
 
@@ -28,6 +33,7 @@ class LivingScan(PathScan):
 
     hertz: float = 0.0  # root mean square of a smooth off-resonance
     decay: float = np.inf  # T2*, microseconds
+    fading: float = 0.0  # share of the signal that is lost from the first readout to the last
 
     def frame(self, perfect: bool = False) -> Frame:
         k = self.k().astype(np.float32)
@@ -39,8 +45,43 @@ class LivingScan(PathScan):
             * np.interp(times, nodes, share)
             for node, share in zip(nodes, np.eye(len(nodes)), strict=True)
         )
+        samples = (
+            samples
+            * np.geomspace(1, 1 - self.fading, len(k))[:, None]
+            / np.geomspace(1, 1 - self.fading, len(k)).mean()
+        )
         samples = samples * np.exp(-times / self.decay) + self.noise(k.shape[:2])
         return Frame(samples.astype(np.complex64), k, kind=kind_of(k)[0], dwell=self.dwell)
+
+
+@dataclass(frozen=True)
+class Amplified(Axis):
+    """With what the fit has no filter for: an amplifier of the third order, and a shield's skin effect."""
+
+    cutoff: float = np.inf  # hertz
+    skin: float = 0.0  # share of the gradient that is lost at 1 kHz; it grows with the root of the frequency
+
+    def play(self, waveform: Waveform) -> tuple[Array, Array]:
+        size = 8 * len(waveform.k) + round(3e4 / waveform.raster)
+        hertz = np.fft.rfftfreq(size, waveform.raster * 1e-6)
+        lag = 2 / self.cutoff  # which a scanner's calibration takes out
+        gain = signal.freqs(*signal.butter(3, self.cutoff, analog=True), hertz)[1] * np.exp(1j * lag * hertz)
+        gain /= 1 + self.skin * np.sqrt(1j * hertz / 1000)
+        steps = np.fft.rfft(np.diff(waveform.k, axis=0, prepend=0), size, axis=0) * gain[:, None]
+        k = np.roll(np.fft.irfft(steps, size, axis=0), size // 4, 0).cumsum(0)[size // 4 :][: len(waveform.k)]
+        return super().play(replace(waveform, k=k))
+
+
+def unlike_ours(system: GradientSystem, rng: np.random.Generator) -> GradientSystem:
+    axes = (system.x, system.y, system.z)
+    return GradientSystem(
+        *(Amplified(**vars(axis), cutoff=rng.uniform(14e3, 25e3), skin=rng.uniform(0, 0.008)) for axis in axes)
+    )
+
+
+def random_geometry(rng: np.random.Generator) -> Geometry:
+    read, phase, _ = map(tuple, Rotation.from_rotvec(rng.uniform(-1, 1, 3)).as_matrix().tolist())
+    return Geometry(read_dir=read, phase_dir=phase)
 
 
 def random_body(seed: int, rng: np.random.Generator) -> Phantom:
@@ -68,19 +109,25 @@ def random_scan(seed: int) -> tuple[str, LivingScan]:
         snr=float(np.exp(rng.uniform(np.log(10), np.log(150)))),
         phantom=random_body(seed, rng),
         system=GradientSystem() if "perfect" in system else random_system(seed, wear),
-        geometry=OBLIQUE if rng.uniform() < 0.5 else Geometry(),
+        geometry=random_geometry(rng) if rng.uniform() < 0.5 else Geometry(),
         seed=seed,
     )
     if "spiral" in path:
         arms = scan.matrix // int(rng.choice([3, 4, 8]))
-        scan = replace(scan, spokes=arms, arms=round(arms * rng.uniform(0.7, 1)), thinning=rng.choice([1, 1, 2]))
+        scan = replace(scan, spokes=arms, arms=round(arms * rng.uniform(0.7, 1)), thinning=rng.choice([1, 1, 2, 3]))
+        if rng.uniform() < 0.5:
+            scan = replace(scan, spokes=round(arms * rng.uniform(1.2, 2)), ordering=str(rng.choice(UNEVEN)))
     else:
         spokes = round(scan.n_readouts * rng.uniform(0.6, 1.1)) | 1
-        scan = replace(scan, spokes=spokes, ordering=str(rng.choice(["golden", "uniform360"])))
+        scan = replace(scan, spokes=spokes, ordering=str(rng.choice([*UNEVEN, "uniform360"])))
     if "off resonance" in system:
         scan = replace(scan, hertz=rng.uniform(15, 60), decay=rng.uniform(5e3, 4e4))
     if path == "spokes" and rng.uniform() < 0.4:
         scan = replace(scan, ordering="uniform180")
+    if "perfect" not in system and rng.uniform() < 0.5:
+        scan = replace(scan, system=unlike_ours(scan.system, rng))
+    if path in ("ute", "spiral") and rng.uniform() < 0.25:
+        scan = replace(scan, fading=rng.uniform(0.2, 0.6))
     return system, scan
 
 
@@ -100,18 +147,21 @@ def image_error(image: Array, truth: Array) -> float:
     return least
 
 
-def error_by(method: str, frame: Frame, truth: Array) -> float:
-    return image_error(Series(frame.kind, Grid(truth.shape), Settings(method=method)).reconstruct(frame).image, truth)
+def result_by(method: str, frame: Frame, shape: tuple[int, ...]) -> Result:
+    return Series(frame.kind, Grid(shape), Settings(method=method)).reconstruct(frame)
 
 
 def does_no_harm(seeds: range) -> bool:
     """Print the error of `auto` over that of `none`, by path and system, and say whether it was never harmful."""
     ratios: dict[tuple[str, str], list[float]] = {(system, path): [] for system in SYSTEMS for path in PATHS}
-    harmed = []
+    harmed, alarms = [], []
     for seed in tqdm(seeds, unit="scan", leave=False, disable=None):
         system, scan = random_scan(seed)
         frame, truth = scan.frame(), scan.truth()
-        ratios[system, scan.path].append(ratio := error_by("auto", frame, truth) / error_by("none", frame, truth))
+        auto, none = (result_by(method, frame, truth.shape) for method in ("auto", "none"))
+        ratios[system, scan.path].append(ratio := image_error(auto.image, truth) / image_error(none.image, truth))
+        if "perfect" in system:
+            alarms.append("response" in auto.findings.applied)
         if ratio > HARM:
             harmed.append(f"seed {seed}: {ratio:.2f}")
 
@@ -120,4 +170,6 @@ def does_no_harm(seeds: range) -> bool:
         cells = (ratios[system, path] for path in PATHS)
         print(f"| {system} | {' | '.join(f'{np.median(c):.2f} ({max(c):.2f})' if c else '' for c in cells)} |")
     text = f"auto is over {HARM - 1:.0%} worse than none on {len(harmed)} of {len(seeds)} scans"
-    return check(not harmed, "; ".join([text, *harmed]))
+    most = int(stats.binom.ppf(0.95, len(alarms), 2 * FALSE_ALARMS))  # either of two coils may show a response
+    calm = check(sum(alarms) <= most, f"{sum(alarms)} false alarms on {len(alarms)} perfect systems (limit {most})")
+    return check(not harmed, "; ".join([text, *harmed])) and calm
