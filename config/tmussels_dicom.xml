@@ -16,6 +16,8 @@
       <configuration>
         <!-- One factor for the whole scan, which puts the first image into 12 bits. Add other settings here. -->
         <property name="scale" value="fit"/>
+        <!-- The DICOM gadget takes no negative or complex pixel, and no matrix but the header's. -->
+        <property name="downstream" value="dicom"/>
       </configuration>
     </external>
     <!-- No FloatToUShortGadget: the DICOM gadget divides by the number of pixels in the pixels' own type,

@@ -6,7 +6,7 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from tmussels.exceptions import InputError
@@ -151,8 +151,8 @@ class Settings:
         "magnitude",
         "Output",
         "Pixel type: float32, complex64 or int16. phase sends float32 magnitudes, and their phase in radians as "
-        "a second series.",
-        *("magnitude", "complex", "integer", "phase"),
+        "a second series. readouts sends no image, but the corrected readouts, for your own reconstruction.",
+        *("magnitude", "complex", "integer", "phase", "readouts"),
     )
     scale: str | float = _setting(
         "fixed",
@@ -201,10 +201,21 @@ class Settings:
         "auto corrects off-resonance and concomitant fields along long readouts, where the data confirm them.",
         *("auto", "off"),
     )
+    downstream: str = _setting(
+        "any",
+        "Next gadget",
+        "Which of Gadgetron's gadgets follows. gridding sends readouts with kx, ky and a density weight; "
+        "dicom sends only such images as its DICOM gadget stores rightly.",
+        *("any", "gridding", "dicom"),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():
             object.__setattr__(self, name, definition.read(name, definition.write(getattr(self, name))))
+
+    @property
+    def sends_readouts(self) -> bool:
+        return self.output == "readouts" or self.downstream == "gridding"
 
     def as_text(self) -> dict[str, str]:
         """Every setting as it would be typed."""
@@ -262,7 +273,14 @@ def openrecon_parameters() -> list[dict[str, Any]]:
     """The `parameters` of an OpenRecon label: `config`, then as many settings as its card has room for."""
     config = Definition("Reconstruction", "The reconstruction to run.", {"tmussels": "tmussels"})
     defaults = Settings(scale="fit", output="integer").as_text()  # the scanner stores integers
-    settings = [_parameter(name, definition, defaults[name]) for name, definition in DEFINITIONS.items()]
+    output = DEFINITIONS["output"]  # the scanner's injector takes images alone
+    images = replace(
+        output,
+        help=output.help.partition(" readouts ")[0],
+        words={word: value for word, value in output.words.items() if word != "readouts"},
+    )
+    offered = DEFINITIONS | {"output": images}
+    settings = [_parameter(name, definition, defaults[name]) for name, definition in offered.items()]
     return [_parameter("config", config, "tmussels"), *settings][:OPENRECON_PARAMETERS]
 
 

@@ -1,6 +1,8 @@
 """Every chain, through the real gadgetron and gadgetron_ismrmrd_client."""
 
 import json
+import os
+import re
 import shutil
 
 import h5py
@@ -10,6 +12,10 @@ import pytest
 
 from support.deployment import ROOT, SMALL_SCAN, TMUSSELS, difference, run, stored_images
 from support.gadgetron import private_network
+from support.streams import DELAYS, Stream, copy_of, stream
+from tmussels.mrd.hdf5 import write_raw
+from tmussels.mrd.messages import Flag
+from tmussels.simulator.stars import RadialScan
 
 pytestmark = [
     pytest.mark.gadgetron,
@@ -27,7 +33,12 @@ SCANS = {
 }
 IN_ONE_SERVER = {"tmussels.xml": "radial", "tmussels_connect.xml": "radial", "tmussels_epi.xml": "epi"}
 BY_SLICE, BY_REPETITION = "tmussels_distributed_slice.xml", "tmussels_distributed_repetition.xml"
-REPLAY, DICOM = "tmussels_replay.xml", "tmussels_dicom.xml"
+REPLAY, DICOM, GRIDDING = "tmussels_replay.xml", "tmussels_dicom.xml", "tmussels_gridding.xml"
+DELAYED = RadialScan(matrix=64, coils=4, spokes=101, slices=2, frames=2, errors=DELAYS)
+
+
+def example(language):
+    return re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/step.md").read_text(), re.DOTALL)[1]
 
 
 @pytest.fixture(scope="module")
@@ -36,8 +47,10 @@ def network(tmp_path_factory):
     (home / "share/gadgetron/config").mkdir(parents=True)
     run(*TMUSSELS, "install", "--home", home)
     (listed := home / "workers.json").write_text(json.dumps([f"127.0.0.1:{port}" for port in WORKERS]))
+    (home / "mine.py").write_text(example("python"))
+    modules = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
     with private_network(home) as network:
-        network.gadgetron(GADGETRON, home, GADGETRON_REMOTE_WORKER_COMMAND=f"cat {listed}")
+        network.gadgetron(GADGETRON, home, GADGETRON_REMOTE_WORKER_COMMAND=f"cat {listed}", PYTHONPATH=modules)
         for port in WORKERS:
             network.gadgetron(port, home)
         network.serve(SERVER, *TMUSSELS, "serve")
@@ -83,6 +96,25 @@ def edited(folder, chain, old, new):
     return path
 
 
+def with_properties(folder, chain, **settings):
+    """A copy of a chain, given by its name or as its text, with more settings for our gadget."""
+    text = (ROOT / "config" / chain).read_text() if chain.endswith(".xml") else chain
+    added = "".join(f'<property name="{name}" value="{value}"/>' for name, value in settings.items())
+    (path := folder / "chain.xml").write_text(text.replace("</configuration>", f"{added}</configuration>", 1))
+    return path
+
+
+def saved(folder, scan):
+    write_raw(path := folder / "raw.h5", scan.xml, scan.readouts)
+    return path
+
+
+def dicom_files(network, folder, raw, **settings):
+    chain = with_properties(folder, DICOM, **settings)
+    send_with_client(network, "-f", raw, "-C", chain, "-o", folder / "out.h5", "-G", folder / "image")
+    return [pydicom.dcmread(path) for path in sorted(folder.glob("*.dcm"))]
+
+
 def test_no_chain_is_left_out():
     assert {chain.name for chain in (ROOT / "config").glob("*.xml")} == {
         *IN_ONE_SERVER,
@@ -90,6 +122,7 @@ def test_no_chain_is_left_out():
         BY_REPETITION,
         REPLAY,
         DICOM,
+        GRIDDING,
     }
 
 
@@ -119,6 +152,67 @@ def test_the_dicom_chain_gives_files_of_256_pixels_with_their_warnings(network, 
     assert len(files) == 2, network.log(GADGETRON)
     assert difference(np.array([file.pixel_array for file in files], float), stored_images(direct)[1].squeeze()) < 0.02
     assert ["WARNING: 1 spikes" in file.ImageComments for file in files] == [False, True]
+
+
+def test_dicom_files_have_their_echo_time_name_and_spacing(network, tmp_path):
+    scan = stream(DELAYED, frames=1).set(slice=0, position=0, contrast=lambda n: n // DELAYED.spokes)
+    xml = scan.header({"sequenceParameters/TE": 2.5}).xml.replace("</TE>", "</TE><TE>7.25</TE>")
+    xml = xml.replace("<ismrmrdHeader", '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"')
+    files = dicom_files(network, tmp_path, saved(tmp_path, Stream(xml, scan.readouts)), matrix=32, output="integer")
+    assert [file.EchoTime for file in files] == [2.5, 7.25]
+    assert {file.SeriesDescription for file in files} == {"tmussels RESEARCH ONLY"}
+    assert {file.Columns * file.PixelSpacing[0] for file in files} == {256}
+
+
+def test_the_slices_of_a_volume_do_not_open_white(network, scans, tmp_path):
+    files = dicom_files(network, tmp_path, scans / "volume.h5")
+    peak = max(file.pixel_array.max() for file in files)
+    assert files[0].pixel_array.max() < 0.3 * peak
+    assert [file.WindowWidth for file in files] == pytest.approx([peak] * 32, rel=0.25)
+
+
+@pytest.mark.parametrize("chain", ["tmussels.xml", DICOM])
+def test_the_phase_arrives_in_12_bits(network, scans, tmp_path, chain):
+    raw, direct, output = scans / "radial.h5", tmp_path / "direct.h5", tmp_path / "out.h5"
+    run(*TMUSSELS, "recon", raw, "--set", "output=phase", "-o", direct)
+    if chain == DICOM:
+        files = dicom_files(network, tmp_path, raw, output="phase")
+        stored = np.array([file.pixel_array for file in files if file.SeriesNumber == 1001])
+    else:
+        send_with_client(network, "-f", raw, "-C", with_properties(tmp_path, chain, output="phase"), "-o", output)
+        stored = stored_images(output, 1001)[1]
+    magnitude, radians = (stored_images(direct, series)[1] for series in (1, 1001))
+    apart = np.exp(1j * ((stored / 2048 - 1) * np.pi - radians))[magnitude > 0.3 * magnitude.max()]
+    assert abs(apart.mean()) > 0.99  # but for a constant, which Gadgetron's noise adjustment may turn
+
+
+@pytest.mark.parametrize("behind", ["gridding", "python"])
+def test_the_step_improves_another_gadgets_images(network, tmp_path, behind):
+    chain = GRIDDING
+    if behind == "python":
+        chain = re.sub("<stream>.*</stream>", example("xml"), (ROOT / "config" / REPLAY).read_text(), flags=re.DOTALL)
+
+    def error(method):
+        scan = stream(DELAYED, noise_readouts=8)
+        if behind == "gridding":  # each of which would spoil the image or crash Gadgetron
+            scan.readouts.insert(8, dummy := copy_of(scan.readouts[8]))
+            dummy.head["flags"] = Flag.DUMMY
+            scan.set(slice(9, None), line=0)
+        raw = saved(tmp_path, scan)
+        (output := tmp_path / "images.h5").unlink(missing_ok=True)
+        send_with_client(network, "-f", raw, "-C", with_properties(tmp_path, chain, method=method), "-o", output)
+        heads, pixels = stored_images(output)
+        assert heads[["repetition", "slice"]].tolist() == [(0, 0), (0, 1), (1, 0), (1, 1)]
+        truths = np.abs([DELAYED.truth(frame, z) for frame in range(2) for z in range(2)])
+        return difference(pixels[..., :: pixels.shape[-1] // DELAYED.matrix], truths)
+
+    assert error("auto") < error("none") / 4
+
+
+def test_a_stack_is_kept_from_the_gridding_and_the_client_learns_why(network, scans, tmp_path):
+    done = network.attempt(*TMUSSELS, "scanner", scans / "stack.h5", "--config", GRIDDING, "-o", tmp_path / "out.h5")
+    assert done.returncode == 1
+    assert "not stacks or volumes" in done.stdout
 
 
 @pytest.mark.parametrize("port", [GADGETRON, SERVER])

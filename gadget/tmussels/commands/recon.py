@@ -17,6 +17,8 @@ from tmussels.exceptions import InputError
 from tmussels.logs import ScanWarnings
 
 if TYPE_CHECKING:
+    from tmussels.doors.files.inputs import Source
+    from tmussels.doors.opening import Scan
     from tmussels.formats.raw.given_paths import Trajectory
     from tmussels.frames.images.reconstruction import Reconstruction
     from tmussels.mrd.header import Header
@@ -39,9 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from tmussels.commands.tally import Tally
     from tmussels.doors.configuration import parse_assignments
-    from tmussels.doors.files.inputs import check_match, open_source
-    from tmussels.doors.files.outputs import STDOUT, image_sink
+    from tmussels.doors.files.inputs import check_match, is_pipe, open_source
+    from tmussels.doors.files.outputs import STDOUT, check_takes_readouts, image_sink
     from tmussels.doors.files.report_files import ReportFiles
     from tmussels.doors.opening import open_scan
     from tmussels.doors.placing import with_own_unit
@@ -49,15 +52,27 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.engine.stopwatch import watching
     from tmussels.frames.scan import Reconstruction, reconstruct_scan
     from tmussels.report.summary import Summary
+    from tmussels.settings import Settings
 
     _check_outputs(args)
     with open_console(args.output == STDOUT) as console, ScanWarnings() as logged, ExitStack() as stack:
         typed, files = parse_assignments(args.set), SiteFiles.read(vars(args))
         settings = with_own_unit(typed, files.trajectory)
         check_match(args.input, args.group, files.trajectory)
-        source = stack.enter_context(open_source(args.input, args.group, trajectory=files.trajectory))
-        if (scan := open_scan(source.items, command=settings)) is None:
-            raise InputError(f"{args.input} holds no MRD header and no readouts")
+
+        def opened(with_waveforms: bool) -> "tuple[Source, Scan]":
+            source = stack.enter_context(open_source(args.input, args.group, with_waveforms, files.trajectory))
+            if (scan := open_scan(source.items, command=settings)) is None:
+                raise InputError(f"{args.input} holds no MRD header and no readouts")
+            return source, scan
+
+        source, scan = opened(is_typed := Settings(**typed).sends_readouts)
+        if scan.settings.sends_readouts:
+            if args.corrected_raw:
+                raise InputError("with output=readouts, -o takes the corrected readouts; leave out --corrected-raw")
+            check_takes_readouts(args.output or STDOUT)
+            if not is_typed and not is_pipe(args.input):  # the file itself asks for them, so its waveforms count
+                source, scan = opened(True)
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
         if lengthy := math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS:
             stack.enter_context(watching(console.stage))
@@ -66,19 +81,20 @@ def run(args: argparse.Namespace) -> int:
         outputs = reconstruct_scan(
             scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door, files.fieldmap
         )
-        frames, n_images = Salvage(output for output in outputs if isinstance(output, Reconstruction)), 0
+        frames = Salvage(outputs)
         with ExitStack() as last, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
             with image_sink(args.output, scan.header.xml) as sink:
-                for frame in frames:
-                    for image in frame.images:
-                        sink.add(image)
-                        n_images += 1
-                    reports.add(frame)
-                    summary.add(frame)
-                    add_to_copy(frame)
+                written = Tally(sink)
+                for output in frames:
+                    for message in output.images if isinstance(output, Reconstruction) else [output]:
+                        written.add(message)
+                    if isinstance(output, Reconstruction):
+                        reports.add(output)
+                        summary.add(output)
+                        add_to_copy(output)
                     console.release_notes()
             last.callback(reports.write, frames.failure, logged.all)  # after the copy, which may warn too
-            frames.conclude(console, n_images, args.output)
+            written.conclude(frames, console, args.output)
         for name in filter(None, [*args.report, args.corrected_raw]):
             console.result(f"wrote {name}")
         for warning in logged.all:

@@ -1,5 +1,6 @@
 """Play a raw file, or else a simulated scan, to `tmussels serve` or to Gadgetron, and store the images.
 
+With output=readouts the corrected readouts come back, and are stored in their place.
 The exit status is 1 if the server reports an error or sends no image. Images that came before an error
 are still stored.
 """
@@ -50,9 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from tmussels.commands.tally import Tally
     from tmussels.doors.configuration import parse_assignments
     from tmussels.doors.files.outputs import STDOUT, check_images_target, check_targets, image_sink
-    from tmussels.doors.network.client import play
+    from tmussels.doors.network.client import exchange
     from tmussels.doors.placing import with_own_unit
     from tmussels.doors.site_files import SiteFiles
     from tmussels.mrd.messages import Image
@@ -68,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
     check_images_target(args.output)
     check_targets([args.output], args.input, args.trajectory)
     with open_console(args.output == STDOUT) as console, _scan(args, tr_ms, trajectory) as (xml, stored_config, items):
-        numbers, n_images = count(1), 0
+        numbers = count(1)
 
         def timed(image: Image, seconds: float | None) -> None:
             console.release_notes()
@@ -77,12 +79,13 @@ def run(args: argparse.Namespace) -> int:
             console.result(f"image {next(numbers)}: series {image.head['image_series_index']}, {place}{wait}")
 
         config = chosen or stored_config or DEFAULT_CONFIG
-        images = Salvage(play(args.host, args.port, xml, items, config, settings, tr_ms, timed, args.timeout))
+        replies = Salvage(exchange(args.host, args.port, xml, items, config, settings, tr_ms, timed, args.timeout))
         with image_sink(args.output, xml) as sink:
-            for image in images:
-                sink.add(image)
-                n_images += 1
-        images.conclude(console, n_images, args.output)
+            written = Tally(sink)
+            for message in replies:
+                console.release_notes()
+                written.add(message)
+        written.conclude(replies, console, args.output)
     return 0
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from tmussels.doors.configuration import resolve_settings
 from tmussels.doors.gadgetron import taken_over
 from tmussels.exceptions import InputError
-from tmussels.frames.images.brightness import fit_factor, window, window_attributes
+from tmussels.frames.images.brightness import Window, fit_factor, window_attributes
 from tmussels.logs import announce
 from tmussels.mrd.attributes import read_attributes, write_attributes
 from tmussels.mrd.header import parse_header
@@ -43,7 +43,7 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
     first_frame = _frame(first)
     unscaled = np.stack([image.data for image in ordered if _frame(image) == first_frame]) / _factor(first)
     factor = (fit and fit_factor(unscaled)) or _factor(first)
-    shared = {"tmussels_scale": [repr(factor)], **window_attributes(window(unscaled * factor))}
+    shared = {"tmussels_scale": [repr(factor)], **window_attributes(_window(ordered, factor))}
 
     last_numbers: dict[int, int] = {}
     for image in ordered:
@@ -56,6 +56,18 @@ def merged(images: Iterable[Image], fit: bool) -> Iterator[Image]:
         attributes = write_attributes(read_attributes(image.attributes) | scale | number)
         head["attribute_string_len"] = len(attributes)
         yield Image(head, image.data * np.float32(gain), attributes)
+
+
+def _window(ordered: list[Image], factor: float) -> tuple[float, float] | None:
+    frames: dict[str, list[Image]] = {}
+    for image in ordered:
+        if not _is_phase(image):
+            frames.setdefault(repr(_frame(image)), []).append(image)
+    window = Window()
+    for frame in frames.values():
+        if not window.has_seen(place := int(frame[0].head["slice"])):
+            window.see(place, np.stack([image.data for image in frame]) * (factor / _factor(frame[0])))
+    return window.shown
 
 
 def _is_phase(image: Image) -> bool:

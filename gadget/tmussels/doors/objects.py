@@ -15,12 +15,13 @@ from tmussels.formats.raw.fieldmap_file import read_fieldmap
 from tmussels.formats.raw.girf_file import read_girf
 from tmussels.frames.scan import Output, Reconstruction, reconstruct_scan
 from tmussels.mrd.header import parse_header
-from tmussels.mrd.messages import Array, Image, Message, Waveform
+from tmussels.mrd.messages import Array, Image, Message, Readout, Waveform
 from tmussels.mrd.protocol import U16, Id
 from tmussels.mrd.wire import Reader, encode
 from tmussels.settings import read_setting
 
 _IDS = {ismrmrd.Acquisition: Id.READOUT, ismrmrd.Waveform: Id.WAVEFORM, ismrmrd.Image: Id.IMAGE}
+_CLASSES: dict[type, Any] = {Readout: ismrmrd.Acquisition, Waveform: ismrmrd.Waveform, Image: ismrmrd.Image}
 
 
 def reconstruct_stream(
@@ -31,10 +32,11 @@ def reconstruct_stream(
     girf: "str | os.PathLike[str] | Mapping[str, Any] | None" = None,
     fieldmap: "str | os.PathLike[str] | Array | None" = None,
     **settings: object,
-) -> Iterator[ismrmrd.Image | ismrmrd.Waveform]:
+) -> Iterator[ismrmrd.Image | ismrmrd.Waveform | ismrmrd.Acquisition]:
     """Turn a scan's `ismrmrd.Acquisition`s into corrected `ismrmrd.Image`s, each as soon as its frame is complete.
 
     `header` is the MRD header, as XML or parsed. Waveforms and images among the `items` pass through.
+    With `output="readouts"` it yields every item in its order, the imaging readouts corrected, and makes no image.
     `girf` is a measured gradient response: a .npz file, or a mapping with its `hertz` and `response`.
     `fieldmap` is the off-resonance in hertz: a .npy or NIfTI file, or an array [[z,] y, x] across the image.
     `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
@@ -70,9 +72,8 @@ def _messages(items: Iterable[Any]) -> Iterator[Message]:
         yield message
 
 
-def _objects(outputs: Iterable[Output]) -> Iterator[ismrmrd.Image | ismrmrd.Waveform]:
+def _objects(outputs: Iterable[Output]) -> Iterator[ismrmrd.Image | ismrmrd.Waveform | ismrmrd.Acquisition]:
     for output in outputs:
-        messages: Iterable[Image | Waveform] = output.images if isinstance(output, Reconstruction) else [output]
+        messages: Iterable[Message] = output.images if isinstance(output, Reconstruction) else [output]
         for message in messages:
-            kind = ismrmrd.Image if isinstance(message, Image) else ismrmrd.Waveform
-            yield kind.from_bytes(encode(message)[U16.size :])
+            yield _CLASSES[type(message)].from_bytes(encode(message)[U16.size :])

@@ -33,7 +33,7 @@ def open_scan(
 ) -> Scan | None:
     """Read up to the first data message, since a client's settings follow the header.
 
-    Waveforms and images are kept only `in_chain`, where a later gadget may want them.
+    Waveforms and images are kept only where a later gadget may want them: `in_chain`, and beside corrected readouts.
     Returns None if the stream closes before any header, as a query or a health check does.
     """
     items = iter(items)
@@ -59,7 +59,7 @@ def open_scan(
     settings = resolve_settings(
         header, server=server, chain=config, client=client, command=command, files_are_read=files_are_read
     )
-    return Scan(header, settings, _data(chain(first, items), in_chain))
+    return Scan(header, settings, _data(chain(first, items), in_chain or settings.sends_readouts))
 
 
 def _holds_settings(text: Text) -> bool:

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Girf
 from tmussels.engine.errors.fields.given import GivenFieldMap
-from tmussels.engine.results import Corrected
+from tmussels.engine.results import Corrected, Result
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.averages import merge_averages, split_averages
 from tmussels.frames.assembly.held import HeldFrame
@@ -27,6 +27,8 @@ from tmussels.frames.screening.covariance import Noise
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.screening.references import References
 from tmussels.frames.series_cache import SeriesCache
+from tmussels.frames.step import gridding
+from tmussels.frames.step.readouts import NO_TRAJECTORY
 from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Array
@@ -46,7 +48,8 @@ class Pipeline:
         field_map: GivenFieldMap | None = None,
     ) -> None:
         self._second_series = settings.uncorrected
-        settings = replace(settings, uncorrected=True) if compare else settings
+        self._makes_images = compare or not settings.sends_readouts
+        settings = replace(settings, uncorrected=compare or (settings.uncorrected and self._makes_images))
         self._header, self._settings, self._notes = header, settings, notes
         self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
@@ -63,6 +66,11 @@ class Pipeline:
         self._lost = ""  # why the first frame that gave no image gave none
         self._started, self._has_field_map, self._used_field_map = 0.0, field_map is not None, False
         self.images = 0
+
+    @property
+    def is_idle(self) -> bool:
+        """No frame waits for later ones."""
+        return not self._waiting
 
     def add(self, *together: HeldFrame) -> Iterator[Reconstruction]:
         """One frame, or the echoes and slices that ended together."""
@@ -96,6 +104,8 @@ class Pipeline:
                 if len(placed) < len(parts):
                     self._waiting.appendleft(parts)
                     break
+                for part in placed:
+                    self._check_for_step(part)
                 ready.append(placed)
         self._series.study(placed[0] for placed in ready)
         while ready:
@@ -113,24 +123,32 @@ class Pipeline:
             self._notes.warn_of_frame(f"a frame gave no image: {error}")
             self._lost = self._lost or f"no frame gave an image: {error}"
 
+    def _check_for_step(self, placed: PlacedFrame) -> None:
+        if self._settings.sends_readouts and not placed.write_back:
+            raise InputError(NO_TRAJECTORY)
+        if self._settings.downstream == "gridding":
+            gridding.check(placed, self._header)
+
     def _frames(self, parts: list[PlacedFrame]) -> Iterator[Reconstruction]:
-        placed, found = parts[0], [self._series.reconstruct(part) for part in parts]
-        outcomes = merge_averages(found) if len(parts) > 1 else found[0]
-        if self._settings.shading == "remove":
-            outcomes = self._evener.evened(placed.raw, placed.slab.slices, outcomes)
-        if not self._maker.has_scale:
-            outcomes = iter(kept := list(outcomes))
-            self._maker.fit_scale([result for result, _ in kept])
+        placed = parts[0]
+        outcomes = self._images(parts) if self._makes_images else self._correction_alone(placed)
+        subject = "the readouts are" if self._settings.sends_readouts else "the image is"
         for z, (result, failure) in enumerate(outcomes):
-            failed = [f"the correction failed, so the image is uncorrected ({failure})"] if failure else []
+            failed = [f"the correction failed, so {subject} uncorrected ({failure})"] if failure else []
             mended = [warning for part in parts for warning in part.raw.warnings]
+            if mended and self._settings.sends_readouts:
+                mended.append("any samples that were replaced or left out for the estimate are still in the readouts")
             own = [*mended, *result.findings.warnings, *failed]
             for warning in own:
                 self._notes.warn_of_frame(warning)
             warnings = tuple(dict.fromkeys([*own, *self._notes.standing]))
             if self._settings.uncorrected and result.uncorrected is None:
                 result = replace(result, uncorrected=result.image)
-            image, uncorrected, phase = self._maker.make(placed, z, result, warnings, bool(failure))
+            image, uncorrected, phase = (
+                self._maker.make(placed, z, result, warnings, bool(failure))
+                if self._makes_images
+                else (self._maker.outline(placed, z), None, None)
+            )
             self.images += 1
             self._used_field_map |= getattr(result.findings.field_map, "source", "") == "file"
             is_last = z == placed.slab.slices - 1
@@ -147,16 +165,37 @@ class Pipeline:
                 place=(z, placed.slab.slices),
                 angles=placed.angles,
                 readouts=len(placed.raw.spokes),
-                trajectories=partial(_write_back, parts, result.corrected) if placed.write_back and is_last else None,
+                trajectories=partial(self._write_back, parts, result) if placed.write_back and is_last else None,
+                is_sent=not self._settings.sends_readouts,
             )
             self._started = time.perf_counter()
 
+    def _images(self, parts: list[PlacedFrame]) -> Iterator[tuple[Result, str]]:
+        """Each slice's result, and why its correction failed if it did."""
+        placed, found = parts[0], [self._series.reconstruct(part) for part in parts]
+        outcomes = merge_averages(found) if len(parts) > 1 else found[0]
+        if self._settings.shading == "remove":
+            outcomes = self._evener.evened(placed.raw, placed.slab.slices, outcomes)
+        if not self._maker.is_calibrated(placed):
+            outcomes = iter(kept := list(outcomes))
+            self._maker.calibrate(placed, [result for result, _ in kept])
+        return outcomes
 
-def _write_back(parts: list[PlacedFrame], found: Callable[[], Corrected] | None) -> Iterator[tuple[int, Array, Array]]:
-    """See `Reconstruction.trajectories`. The correction is the first average's, and serves those with its spokes."""
-    k = parts[0].data.k
-    corrected = found() if found else Corrected(k, np.ones((*k.shape[:-2], 1), np.complex64))
-    for part in parts:
-        if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):
-            for number, traj, factor in part.write_back(replace(corrected, k=corrected.k - k + part.data.k)):
-                yield number, traj, factor * part.raw.factors.get(number, 1)
+    def _correction_alone(self, placed: PlacedFrame) -> Iterator[tuple[Result, str]]:
+        """The same with no pixels."""
+        findings, corrected, failure = self._series.correct(placed)
+        result = Result(np.empty((0, 0), np.complex64), findings, corrected=(lambda: corrected) if corrected else None)
+        yield result, failure
+        yield from [(replace(result, findings=replace(findings, timings={})), failure)] * (placed.slab.slices - 1)
+
+    def _write_back(self, parts: list[PlacedFrame], result: Result) -> Iterator[tuple[int, Array, Array]]:
+        """See `Reconstruction.trajectories`. The correction is the first average's, and serves those like it."""
+        k = parts[0].data.k
+        found = result.corrected() if result.corrected else Corrected(k, np.ones((*k.shape[:-2], 1), np.complex64))
+        for part in parts:
+            if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):
+                own = replace(found, k=found.k - k + part.data.k)
+                is_gridded = self._settings.downstream == "gridding"
+                weighted = gridding.trajectories(part, own.k, self._header) if is_gridded else {}
+                for number, traj, factor in part.write_back(own):
+                    yield number, weighted.get(number, traj), factor * part.raw.factors.get(number, 1)

@@ -1,7 +1,7 @@
 """The one function behind every door."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 
 from tmussels.engine.acquired import Girf
 from tmussels.engine.errors.fields.given import GivenFieldMap
@@ -11,13 +11,16 @@ from tmussels.frames.assembly.joining import Joiner
 from tmussels.frames.assembly.sliding_window import make_framer
 from tmussels.frames.assembly.together import Together
 from tmussels.frames.assembly.trimming import trim_filler
+from tmussels.frames.images import for_dicom
 from tmussels.frames.images.reconstruction import Output, Reconstruction
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.pipeline import Pipeline
 from tmussels.frames.screening.capacity import Capacity
 from tmussels.frames.screening.coil_scan_flag import CoilScanFilter
 from tmussels.frames.screening.slice_position import PlaneMender
+from tmussels.frames.step.relay import Relay
 from tmussels.frames.trajectory.third_column import Levels
+from tmussels.logs import describe
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Flag, Image, Message, Readout
 from tmussels.settings import Settings
@@ -49,20 +52,31 @@ def reconstruct_scan(
     With `compare`, frames hold the uncorrected image even if it is not to be sent.
     `door_warnings` are what the caller has logged of this scan; the list may grow while the scan runs.
     Raises InputError for a scan that cannot be used. If `messages` raises, the complete frames come first.
+
+    With `output=readouts` every message is yielded too, in its order, and a scan that cannot be used passes unchanged.
     """
-    if header.encoding.multiband > 1:
-        raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
-    header = header.with_matrix(settings.matrix) if settings.matrix else header
     notes = OperatorLog(door_warnings)
-    for warning in header.warnings:
-        notes.warn(warning)
-    pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
-    sorter = _Sorter(header, settings, pipeline, notes)
+    settings = for_dicom.suited(settings, notes) if settings.downstream == "dicom" else settings
+    header = header.with_matrix(settings.matrix) if settings.matrix else header
+
+    def start() -> tuple[Pipeline, _Sorter]:
+        if header.encoding.multiband > 1:
+            raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
+        for warning in header.warnings:
+            notes.warn(warning)
+        pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
+        return pipeline, _Sorter(header, settings, pipeline, notes)
+
+    if settings.sends_readouts:
+        yield from _as_a_step(start, messages, notes, settings.downstream == "gridding")
+        return
+    pipeline, sorter = start()
     for item in sorter.sort(messages):
-        if isinstance(item, list):
-            yield from pipeline.add(*item)
-        else:
-            yield item
+        yield from pipeline.add(*item) if isinstance(item, list) else [item]
+    yield from _finish(pipeline, sorter)
+
+
+def _finish(pipeline: Pipeline, sorter: "_Sorter") -> Iterator[Reconstruction]:
     try:
         yield from pipeline.finish()
     finally:
@@ -70,6 +84,34 @@ def reconstruct_scan(
             raise sorter.failure
     if not pipeline.images and not sorter.passed_images:
         raise InputError(sorter.why_empty())
+
+
+def _as_a_step(
+    start: Callable[[], tuple[Pipeline, "_Sorter"]], messages: Iterable[Message], notes: OperatorLog, for_gridding: bool
+) -> Iterator[Output]:
+    with closing(Relay(notes, for_gridding)) as relay:
+        stream, refusal = relay.keeping(messages), ""
+        try:
+            pipeline, sorter = start()
+            sorter.on_imaging, handed = relay.hold, list[HeldFrame]()
+            for item in sorter.sort(stream):
+                if isinstance(item, list):
+                    handed += item
+                    yield from relay.correcting(pipeline.add(*item))
+                    while handed and pipeline.is_idle:
+                        relay.settle(handed.pop())
+                yield from relay.ready()
+            yield from relay.correcting(_finish(pipeline, sorter))
+        except Exception as error:
+            if error is not relay.failure:
+                notes.warn(f"the correction cannot take this scan: {(refusal := describe(error))}")
+        yield from relay.rest()
+        for _ in stream:
+            yield from relay.rest()
+        if relay.failure:
+            raise relay.failure
+        if refusal and for_gridding:  # the operator gets no image, and does not see warnings
+            raise InputError(refusal)
 
 
 class _Sorter:
@@ -82,6 +124,7 @@ class _Sorter:
         self._diffusion = header.encoding.diffusion
         self._readouts = self._imaging = self.passed_images = 0
         self.failure: Exception | None = None  # what ended the stream early
+        self.on_imaging: Callable[[HeldReadout], None] = lambda _: None  # sees each readout that goes to a frame
 
     def sort(self, messages: Iterable[Message]) -> Iterator[list[HeldFrame] | Output]:
         try:
@@ -110,6 +153,7 @@ class _Sorter:
     def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[list[HeldFrame]]:
         for readout in imaging:
             self._imaging += 1
+            self.on_imaging(readout)
             trim_filler(readout)
             self._levels.mark(readout)
             self._capacity.add(readout)

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.mrd.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Array, Image, Readout, Waveform
+from tmussels.mrd.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Array, Image, Message, Readout, Waveform
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item, header_message
 
@@ -200,35 +200,38 @@ def _is_raw(node: object) -> bool:
 
 def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
     """A raw file with the readouts and waveforms among these messages."""
-    with _new_file(path, xml) as file:
-        rows: dict[str, list[tuple]] = {"data": [], "waveforms": []}
-        layouts = {"data": _READOUT, "waveforms": _WAVEFORM}
-
-        def flush(at_least: int) -> None:
-            for name, held in rows.items():
-                if len(held) >= at_least:
-                    file.append(name, np.array(held, layouts[name]), CHUNK_RECORDS)
-                    held.clear()
-
+    with scan_file(path, xml) as file:
         for message in messages:
-            if isinstance(message, Readout):
-                traj = np.ravel([] if message.traj is None else message.traj).astype(np.float32)
-                data = np.ravel(message.data).astype(np.complex64).view(np.float32)
-                rows["data"].append((message.head.copy(), traj, data))
-            elif isinstance(message, Waveform):
-                rows["waveforms"].append((message.head.copy(), np.ravel(message.data).astype(np.uint32)))
-            flush(CHUNK_RECORDS)
-        flush(1)
+            if isinstance(message, Readout | Waveform):
+                file.add(message)
 
 
-class ImageFile:
-    """Images in `dataset/image_N`, N being the series, beside the scan's header."""
+class ScanFile:
+    """Readouts, waveforms, and images in `dataset/image_N`, N being the series, beside the scan's header."""
 
     def __init__(self, file: "_NewFile") -> None:
         self._file = file
         self._groups: dict[tuple[int, tuple[int, ...], np.dtype], str] = {}
+        self._rows: dict[str, list[tuple]] = {"data": [], "waveforms": []}
 
-    def add(self, image: Image) -> None:
+    def add(self, message: Message) -> None:
+        if isinstance(message, Readout):
+            traj = np.ravel([] if message.traj is None else message.traj).astype(np.float32)
+            data = np.ravel(message.data).astype(np.complex64).view(np.float32)
+            self._rows["data"].append((message.head.copy(), traj, data))
+        elif isinstance(message, Waveform):
+            self._rows["waveforms"].append((message.head.copy(), np.ravel(message.data).astype(np.uint32)))
+        else:
+            self._add_image(message)
+        self.flush(CHUNK_RECORDS)
+
+    def flush(self, at_least: int = 1) -> None:
+        for name, held in self._rows.items():
+            if len(held) >= at_least:
+                self._file.append(name, np.array(held, _READOUT if name == "data" else _WAVEFORM), CHUNK_RECORDS)
+                held.clear()
+
+    def _add_image(self, image: Image) -> None:
         series, pixels = int(image.head["image_series_index"]), np.ascontiguousarray(image.data)
         if pixels.dtype.kind == "c":
             pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
@@ -244,9 +247,10 @@ class ImageFile:
 
 
 @contextmanager
-def image_file(path: Path, xml: str) -> Iterator[ImageFile]:
+def scan_file(path: Path, xml: str) -> Iterator[ScanFile]:
     with _new_file(path, xml) as file:
-        yield ImageFile(file)
+        yield (scan := ScanFile(file))
+        scan.flush()
 
 
 class _Disk(io.FileIO):

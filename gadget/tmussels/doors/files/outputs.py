@@ -1,4 +1,4 @@
-"""Image files, chosen by the ending of their name. A file appears whole, or not at all."""
+"""Files of images or of corrected readouts, chosen by the ending of their name. A file appears whole, or not at all."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ from typing import Protocol
 from tmussels.exceptions import InputError
 from tmussels.formats.raw.array_files import cfl_pair
 from tmussels.formats.writers import ARRAYS, FORMATS, ImageWriter
-from tmussels.mrd.messages import Image
+from tmussels.mrd.messages import Image, Message
 from tmussels.mrd.protocol import CLOSE
 from tmussels.mrd.wire import encode, header_message
 
@@ -20,7 +20,7 @@ HDF5_ENDINGS = (".h5", ".hdf5", ".mrd")
 
 
 class Sink(Protocol):
-    def add(self, image: Image) -> None: ...
+    def add(self, message: Message, /) -> None: ...
 
 
 def image_ending(name: str) -> str:
@@ -75,6 +75,11 @@ def check_images_target(name: str) -> None:
             raise InputError(f"{name} holds raw data, which are never replaced; choose another name")
 
 
+def check_takes_readouts(name: str) -> None:
+    if image_ending(name) not in (STDOUT, *HDF5_ENDINGS):
+        raise InputError(f"{name} cannot hold the readouts of output=readouts; end it in .h5")
+
+
 def _files_of(name: str) -> list[str]:
     return [name, f"{name[:-4]}.hdr"] if name.lower().endswith(".cfl") else [name]
 
@@ -115,7 +120,7 @@ def _reason(error: OSError) -> str:
 
 @contextmanager
 def image_sink(name: str | None, xml: str) -> Iterator[Sink]:
-    """Where to `add` a scan's images. `xml` is its MRD header."""
+    """Where to `add` a scan's images, or its readouts and waveforms. `xml` is its MRD header."""
     if name is None:
         yield _Nowhere()
     elif (ending := image_ending(name)) == STDOUT:
@@ -123,23 +128,36 @@ def image_sink(name: str | None, xml: str) -> Iterator[Sink]:
         yield stream
         stream.write(CLOSE)
     elif ending in HDF5_ENDINGS:
-        from tmussels.mrd.hdf5 import image_file
+        from tmussels.mrd.hdf5 import scan_file
 
-        with staged(Path(name)) as draft, image_file(draft, xml) as file:
+        with staged(Path(name)) as draft, scan_file(draft, xml) as file:
             yield file
     else:
         with ExitStack() as stack:
             draft, *beside = (stack.enter_context(staged(Path(file), ending == FOLDER)) for file in _files_of(name))
             writer = ImageWriter(draft, ending, xml, *beside)
             try:
-                yield writer
+                yield _Images(writer, name)
                 writer.close()
             finally:
                 writer.discard()
 
 
+class _Images:
+    """A format that holds nothing else."""
+
+    def __init__(self, writer: ImageWriter, name: str) -> None:
+        self._writer, self._name = writer, name
+
+    def add(self, message: Message) -> None:
+        if isinstance(message, Image):
+            self._writer.add(message)
+        else:
+            check_takes_readouts(self._name)
+
+
 class _Nowhere:
-    def add(self, image: Image) -> None:
+    def add(self, message: Message) -> None:
         """Only the reports are wanted."""
 
 
@@ -149,8 +167,8 @@ class _Pipe:
     def __init__(self, xml: str) -> None:
         self.write(header_message(xml).encode())
 
-    def add(self, image: Image) -> None:
-        self.write(encode(image))
+    def add(self, message: Message) -> None:
+        self.write(encode(message))
 
     @staticmethod
     def write(message: bytes) -> None:

@@ -14,7 +14,7 @@ from tmussels.doors.network.probe import connect
 from tmussels.exceptions import InputError
 from tmussels.limits import SILENT_SECONDS
 from tmussels.mrd.markup import decode
-from tmussels.mrd.messages import Flag, Image, Readout
+from tmussels.mrd.messages import Flag, Image, Message, Readout, Waveform
 from tmussels.mrd.protocol import CLOSE, DEFAULT_CONFIG, Id, Text
 from tmussels.mrd.wire import CutError, Item, Reader, encode, header_message
 
@@ -36,13 +36,30 @@ def play(
     config: str | Text = DEFAULT_CONFIG,
     settings: Mapping[str, object] | None = None,
     tr_ms: float = 0.0,
+) -> Iterator[Image]:
+    """`exchange`, for a caller that needs images."""
+    for message in exchange(host, port, xml, messages, config, settings, tr_ms):
+        if not isinstance(message, Image):
+            raise InputError("the server sends readouts, and images are needed here; leave out output=readouts")
+        yield message
+
+
+def exchange(
+    host: str,
+    port: int,
+    xml: str,
+    messages: Iterable[Item],
+    config: str | Text = DEFAULT_CONFIG,
+    settings: Mapping[str, object] | None = None,
+    tr_ms: float = 0.0,
     timed: Callable[[Image, float | None], None] | None = None,
     timeout: float = SILENT_SECONDS,
-) -> Iterator[Image]:
-    """Yield each image as it arrives. `config` names a chain on the server, or is the message that holds one.
+) -> Iterator[Message]:
+    """Yield each image as it arrives or, from a server that sends readouts, those and their waveforms.
 
+    `config` names a chain on the server, or is the message that holds one.
     `timed` is told each image and the seconds since its frame's last readout left, where flags mark that readout.
-    Raises InputError, after the images that did come, if the server reports an error or sends no image.
+    Raises InputError, after the images that did come, if the server reports an error or sends neither.
     """
     config = Text(Id.CONFIG_NAME, config.encode()) if isinstance(config, str) else config
     header = header_message(with_settings(xml, settings) if settings else xml)
@@ -50,15 +67,15 @@ def play(
     sender = _Sender(peer, config.encode() + header.encode(), messages, tr_ms / 1000)
     sender.start()
     errors: list[str] = []
-    n_images = 0
+    n_results = 0
     try:
-        for item in _replies(peer, sender, errors):
-            if isinstance(item, Image):
-                n_images += 1
-                if timed:
+        for item in _results(_replies(peer, sender, errors)):
+            if not isinstance(item, Text):
+                n_results += 1
+                if timed and isinstance(item, Image):
                     timed(item, sender.seconds_since_end_of(item))
                 yield item
-            elif isinstance(item, Text) and item.id in (Id.TEXT, Id.ERROR):
+            elif item.id in (Id.TEXT, Id.ERROR):
                 _, label, text = LABELS.split(" ".join(decode(item.body).split()), maxsplit=1)
                 if item.id == Id.TEXT and (level := LEVELS.get((label or "").upper())):
                     log.log(level, "%s", text)
@@ -72,10 +89,24 @@ def play(
         raise sender.failure
     if errors:
         raise InputError(errors[0])
-    if not n_images:
+    if not n_results:
         raise InputError("the server sent no image and no message; see its log")
     if not sender.finished:
         raise InputError("the server closed the stream before the end of the scan; see its log")
+
+
+def _results(replies: Iterable[Item]) -> Iterator[Item]:
+    """Without the waveforms that Gadgetron returns beside images."""
+    early: list[Waveform] = []
+    first: Image | Readout | None = None
+    for item in replies:
+        if first is None and isinstance(item, Image | Readout):
+            first = item
+            yield from early if isinstance(first, Readout) else ()
+        if not isinstance(item, Waveform) or isinstance(first, Readout):
+            yield item
+        elif first is None:
+            early.append(item)
 
 
 def _replies(peer: Peer, sender: "_Sender", errors: list[str]) -> Iterator[Item]:

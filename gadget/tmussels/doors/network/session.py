@@ -1,4 +1,4 @@
-"""One scan over one socket: readouts in, images out, and a fitting end whatever happens."""
+"""One scan over one socket: readouts in, images or corrected readouts out, and a fitting end whatever happens."""
 
 import logging
 import threading
@@ -110,8 +110,8 @@ class Session:
                 reports.add(output)
                 if self._page:
                     self._page.add(output)
-                self._check_recording()
-                self._send_warnings()
+            self._check_recording()
+            self._send_warnings()
 
     def _fail(self, cause: str) -> None:
         """A scan that is being saved is taken in to its end, so that it can be replayed once the cause is cured."""

@@ -1,6 +1,7 @@
 """One intensity scale through a scan."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from tmussels.mrd.messages import Array
 
 _FITTED_PEAK = 1500.0  # leaves room in 12 bits for brighter frames and slices
 _FITTED_NOISE = 25.0
+_FAR_BRIGHTER = 2.5  # times the window; slices through one body differ by less
 
 
 def fixed_factor(shape: tuple[int, int]) -> float:
@@ -29,10 +31,27 @@ def fit_factor(pixels: Array) -> float | None:
     return 1 / max(peak / _FITTED_PEAK, noise / _FITTED_NOISE)
 
 
-def window(pixels: Array) -> tuple[float, float]:
-    """Centre and width for showing scaled images; whole numbers where the scale allows, as consoles expect."""
-    width = _peak(np.abs(pixels))
-    return (round(width / 2), 2 * round(width / 2)) if width >= 20 else (width / 2, width)
+class Window:
+    """For showing a scan's scaled images. The first frame sets it, with all its slices.
+
+    That frame may lie outside the body, so a later slice that is far brighter widens it. Time never does.
+    """
+
+    def __init__(self) -> None:
+        self.shown: tuple[float, float] | None = None  # centre and width
+        self._seen: set[Hashable] = set()
+
+    def has_seen(self, place: Hashable) -> bool:
+        return place in self._seen
+
+    def see(self, place: Hashable, pixels: Array) -> None:
+        """A frame [..., y, x] of the slice or slab at `place`."""
+        if place not in self._seen and pixels.any():
+            self._seen.add(place)
+            width = _peak(np.abs(pixels))
+            if self.shown is None or width > _FAR_BRIGHTER * self.shown[1]:
+                # Whole numbers where the scale allows, as consoles expect.
+                self.shown = (round(width / 2), 2 * round(width / 2)) if width >= 20 else (width / 2, width)
 
 
 def window_attributes(shown: tuple[float, float] | None) -> dict[str, list[str]]:

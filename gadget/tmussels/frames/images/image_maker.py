@@ -4,7 +4,8 @@ import numpy as np
 
 from tmussels.engine.results import Findings, Result
 from tmussels.frames.assembly.held import HeldFrame
-from tmussels.frames.images.brightness import fit_factor, fixed_factor, window, window_attributes
+from tmussels.frames.images import for_dicom
+from tmussels.frames.images.brightness import Window, fit_factor, fixed_factor, window_attributes
 from tmussels.frames.readers.placement import PlacedFrame, Slab
 from tmussels.mrd.attributes import write_attributes
 from tmussels.mrd.header import Encoding, Header
@@ -13,10 +14,11 @@ from tmussels.settings import Settings
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
 _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
-_DATA_TYPES = {"integer": 2, "magnitude": 5, "phase": 5, "complex": 7}
+_DATA_TYPES = {"integer": 2, "magnitude": 5, "phase": 5, "complex": 7, "readouts": 5}
 _PHASE_SERIES = 1000  # added to the number of the magnitudes' series
 _LONGEST_COMMENT = 900  # Gadgetron's DICOM gadget has 1024 bytes for it
 _LARGEST = float(np.finfo(np.float32).max)
+_RESEARCH = "RESEARCH ONLY"
 
 
 class ImageMaker:
@@ -28,15 +30,23 @@ class ImageMaker:
         if settings.scale != "fit":
             gain = 1.0 if isinstance(settings.scale, str) else settings.scale
             self._factor = gain * fixed_factor(header.encoding.recon.matrix[:2])
-        self._window: tuple[float, float] | None = None
+        self._window = Window()
+        self._largest = for_dicom.LARGEST if settings.downstream == "dicom" else _LARGEST
         self._used = bytearray(65536)
 
-    @property
-    def has_scale(self) -> bool:
-        return self._factor is not None
+    def is_calibrated(self, placed: PlacedFrame) -> bool:
+        """If not, `calibrate` needs all the frame's slices before any becomes an image."""
+        return self._window.has_seen(_place(placed))
 
-    def fit_scale(self, results: list[Result]) -> None:
-        self._factor = fit_factor(np.stack([result.image for result in results]))
+    def calibrate(self, placed: PlacedFrame, results: list[Result]) -> None:
+        if self._factor is None:
+            self._factor = fit_factor(np.stack([result.image for result in results]))
+        self._window.see(_place(placed), np.stack([self._pixels(result.image) for result in results]))
+
+    def outline(self, placed: PlacedFrame, z: int) -> Image:
+        """The header and the size of an image that is not made."""
+        head = self._head(placed.raw.held, placed.slab, z)
+        return Image(head, np.broadcast_to(np.float32(0), (1, *head["matrix_size"][::-1].tolist())))
 
     def make(
         self, placed: PlacedFrame, z: int, result: Result, warnings: tuple[str, ...], failed: bool
@@ -44,17 +54,18 @@ class ImageMaker:
         """The image of slice `z` of a frame, the uncorrected one if the result has it, and its phase if that is set."""
         held, n_axes = placed.raw.held, placed.data.k.shape[-1]
         head, pixels = self._head(held, placed.slab, z), self._pixels(result.image)
-        if self._window is None and pixels.any():
-            self._window = window(pixels)
         attributes, found = self._attributes(head, held), _describe(result.findings, warnings, failed, n_axes)
         uncorrected = phase = None
         if result.uncorrected is not None:
-            plain = attributes | _describe(Findings(), warnings, False, n_axes)
+            plain = attributes | _describe(Findings(), warnings, False, n_axes) | _series_name("uncorrected")
             uncorrected = _image(_in_series(head, 1), self._pixels(result.uncorrected), plain)
         if self._settings.output == "phase":
             (own := _in_series(head, _PHASE_SERIES))["image_type"] = ImageType.PHASE
             unscaled = attributes | found | window_attributes(None) | {"tmussels_scale": ["1.0"]}
-            phase = _image(own, np.angle(result.image).astype(np.float32), unscaled)
+            angles = np.angle(result.image).astype(np.float32)
+            if self._settings.downstream == "dicom":
+                angles, unscaled = for_dicom.phase(angles), unscaled | for_dicom.PHASE_ATTRIBUTES
+            phase = _image(own, angles, unscaled | _series_name("phase"))
         return _image(head, pixels, attributes | found), uncorrected, phase
 
     def _pixels(self, image: Array) -> Array:
@@ -63,7 +74,7 @@ class ImageMaker:
             return (np.minimum(magnitude, _LARGEST) * np.exp(1j * np.angle(image))).astype(np.complex64)
         if self._settings.output == "integer":
             return np.minimum(magnitude, 32767).round().astype(np.int16)
-        return np.minimum(magnitude, _LARGEST).astype(np.float32)
+        return np.minimum(magnitude, self._largest).astype(np.float32)
 
     def _head(self, held: HeldFrame, slab: Slab, z: int) -> np.void:
         first, key = held.readouts[0].record(), held.readouts[0].key
@@ -119,7 +130,18 @@ class ImageMaker:
             "tmussels_scale": [repr(self._factor or 1.0)],
             "tmussels_last_readout": [str(held.readouts[-1].record()["scan_counter"])],
         }
-        return attributes | window_attributes(self._window)
+        echo_times = self._header.echo_times[int(head["contrast"]) :][:1]
+        attributes["GADGETRON_TE"] = [f"{time:g}" for time in echo_times if time]  # or it takes the first echo's
+        return attributes | _series_name() | window_attributes(self._window.shown)
+
+
+def _place(placed: PlacedFrame) -> tuple[int, int]:
+    return placed.raw.key.encoding, placed.raw.key.slice
+
+
+def _series_name(*words: str) -> dict[str, list[str]]:
+    """As in our own DICOM files."""
+    return {"GADGETRON_SeqDescription": [" ".join(["tmussels", *words, _RESEARCH])]}
 
 
 def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, n_axes: int) -> dict[str, list[str]]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from tmussels.engine.results import Findings
-from tmussels.mrd.messages import Array, Image, Waveform
+from tmussels.mrd.messages import Array, Image, Message
 
 Trajectories = Callable[[], Iterator[tuple[int, Array, Array]]]
 
@@ -30,11 +30,13 @@ class Reconstruction:
     # columns in +-0.5 if it had none). Its data times `factor` [1 or sample] are free of errors in phase and gain.
     # None for EPI, and for all but the last slice of a volume.
     trajectories: Trajectories | None = None
+    is_sent: bool = True  # not with `output=readouts`; `image` then has no pixels, unless it was asked to compare
 
     @property
     def images(self) -> tuple[Image, ...]:
         """What to send, in order."""
-        return tuple(filter(None, (self.image, self.phase, self.uncorrected if self.second_series else None)))
+        made = (self.image, self.phase, self.uncorrected if self.second_series else None)
+        return tuple(filter(None, made)) if self.is_sent else ()
 
 
-Output = Reconstruction | Waveform | Image
+Output = Reconstruction | Message

@@ -1,0 +1,1 @@
+"""The correction as a step: readouts go on to another reconstruction, and no image does."""
