@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tmussels.logs import describe, one_line
+from tmussels.release import VERSION
 
 COMMANDS = {
     "demo": "simulate a scan, stream it over a socket, correct it, and show before and after",
@@ -31,19 +32,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {one_line(message)} (see {self.prog} --help)\n")
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
-        from importlib.metadata import version  # slow, so not argparse's own action, which needs the text at once
-
-        print("tmussels", version("gadgetron-tmussels"))
-        parser.exit()
-
-
 def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tmussels", description="Radial, spiral and EPI scans, corrected for gradient delays and eddy currents."
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"tmussels {VERSION}", help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         # No abbreviations: a script's `--rep` would break as soon as another flag began the same way.

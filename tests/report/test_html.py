@@ -185,6 +185,13 @@ def test_a_volume_shows_its_response_and_the_facts_of_the_scan(tmp_path):
 
 
 @in_browser
+def test_each_plane_of_a_volume_has_its_own_divider(tmp_path):
+    markup = drawn(page_of(make_volume([disc()] * 3, [disc()] * 3), tmp_path))
+    dividers = [float(left) for left in re.findall(r'<div style="left: ([\d.]+)%', markup)]
+    assert dividers == pytest.approx([100 / 6, 50, 500 / 6], abs=0.01)
+
+
+@in_browser
 def test_a_scan_without_images_shows_its_error(tmp_path):
     markup = drawn(page_of([], tmp_path, error="the scan has no readouts"))
     assert "the scan has no readouts" in markup

@@ -7,6 +7,7 @@ import pytest
 
 from support.frames import full_findings, make_frame, make_volume, response_findings
 from tmussels.engine.results import Delay, Findings
+from tmussels.release import VERSION
 from tmussels.report.collector import Report
 from tmussels.settings import Settings
 
@@ -23,6 +24,7 @@ def test_version_1_has_these_fields(tmp_path):
     report.error = "the stream was cut"
     content = written(report, tmp_path)
     assert (content["version"], content["settings"]["method"], content["error"]) == (1, "align", "the stream was cut")
+    assert content["release"] == VERSION
     assert content["warnings"] == ['a "dead" channel \N{DEGREE SIGN}', "failed"]
     assert content["frames"][0] == {
         **{"slice": 1, "repetition": 3, "contrast": 0, "phase": 0, "set": 0, "kind": "radial", "readouts": 21},

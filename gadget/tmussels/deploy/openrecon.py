@@ -2,9 +2,9 @@
 
 import base64
 import json
-from importlib.metadata import version
 from typing import Any
 
+from tmussels.release import VERSION
 from tmussels.settings import openrecon_parameters
 
 LABEL_KEY = "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"
@@ -23,17 +23,16 @@ _DEVICE_FIELDS = (
 
 
 def description() -> dict[str, Any]:
-    release = version("gadgetron-tmussels")
     return {
         "general": {
             "id": "tmussels",
             "name": {"en": "tmussels"},
-            "version": release,
+            "version": VERSION,
             "vendor": "tmussels",
             "information": {"en": "Radial, spiral and EPI images, corrected for gradient delays and eddy currents."},
             "regulatory_information": {
                 "device_trade_name": "tmussels",
-                "production_identifier": release,
+                "production_identifier": VERSION,
                 "safety_advices": "For research only. Not for diagnostic use.",
                 **dict.fromkeys(_DEVICE_FIELDS, ""),
             },

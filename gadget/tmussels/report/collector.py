@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.release import VERSION
 from tmussels.report.entries import frame_entry, rounded
 from tmussels.report.summary import Summary
 from tmussels.settings import Settings
@@ -56,6 +57,7 @@ class Report:
     def _overview(self) -> dict[str, Any]:
         return {
             "version": FORMAT_VERSION,
+            "release": VERSION,
             "settings": self._settings,
             "seconds": rounded(self._seconds),
             "warnings": list(self._summary.warnings),

@@ -2,14 +2,17 @@
 
 import base64
 import io
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.results import Findings
+from tmussels.engine.errors.response.learning import Learning
+from tmussels.engine.results import Findings, ScanGradients
 from tmussels.formats.drawing import grey, resized, signed, window_top
+from tmussels.report.girf_page import girf_plots, not_shown
 from tmussels.report.summary import SOURCES
 
 LARGEST_PICTURE = 512  # pixels along a side
@@ -91,6 +94,15 @@ def field_map(findings: Findings, inside: Array) -> dict[str, Any]:
         "fieldLimit": limit,
         "fieldSource": SOURCES[found.source],
     }
+
+
+def girf(gradients: ScanGradients) -> dict[str, Any]:
+    """The response that `tmussels learn` would take from this scan alone."""
+    with closing(Learning(None)) as learning:
+        learning.add(0, gradients.evidence)
+        found = learning.girf(learning.conclude()[0])
+    plots = base64.b64encode(girf_plots(found).encode()).decode()
+    return {"plots": f"data:image/svg+xml;base64,{plots}", "notShown": not_shown(found)}
 
 
 def _spread(count: int) -> Array:

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import json
 from collections import Counter, defaultdict
-from importlib.metadata import version
 from importlib.resources import files
 from string import Template
 from typing import Any
@@ -12,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from tmussels.engine.acquired import Array
+from tmussels.engine.results import ScanGradients
 from tmussels.formats.album import magnitude
 from tmussels.formats.drawing import signed
 from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.release import VERSION
 from tmussels.report import details
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.entries import COUNTERS, counted, rounded
@@ -43,9 +44,12 @@ class Page:
         self._warned: Counter[str] = Counter()
         self._first_warned: dict[str, int] = {}
         self._counters_used: set[str] = set()
+        self._gradients: ScanGradients | None = None
+        self._borders = [0.0, 1.0]  # of the planes in a picture, as shares of its width
 
     def add(self, frame: Reconstruction, entry: dict[str, Any]) -> None:
         """`entry` is the frame's part of the JSON report."""
+        self._gradients = frame.findings.gradients or self._gradients
         for stage, seconds in entry["timings"].items():
             # The slices of a volume share their findings, timings included.
             self._timings[stage] += (seconds or 0) * (frame.kind != "volume" or frame.place[0] == 0)
@@ -75,6 +79,7 @@ class Page:
                 "seconds": rounded(self._volume_seconds),
                 "warnings": self._volume_warnings,
             }
+            self._borders = (np.cumsum([0, sides[0], *sides[:2]]) / (sides[0] + sum(sides[:2]))).tolist()
             sheets = [planes.in_a_row(*sides) for planes in self._volume]
             self._keep(frame, entry | whole, [planes.middle for planes in self._volume], sheets, sides[1] / sides[0])
 
@@ -101,6 +106,7 @@ class Page:
                 **{name: entry[name] for name in SHOWN},
                 "counters": {name: entry[name] for name in COUNTERS},
                 "aspect": aspect,
+                "borders": self._borders if is_volume else [0, 1],
                 "pictureAspect": shown[0].shape[0] / shown[0].shape[1] if is_volume else aspect,
                 **details.pictures(shown[0], shown[1] if len(shown) > 1 else None, panels=3 if is_volume else 1),
                 **details.curves(frame.findings),
@@ -115,7 +121,7 @@ class Page:
         """`overview` is the JSON report without its frames, and `rows` are its summary in words."""
         extent = f" · {self._extent} mm" if self._extent else ""
         scan = {
-            "version": version("gadgetron-tmussels"),
+            "version": VERSION,
             "summary": rows[0][1] + extent if rows else "The scan gave no image.",
             "facts": [(name, text[:LONGEST_WARNING]) for name, text in rows[1:]],
             "kind": overview["summary"][0]["kind"] if rows else "",
@@ -126,6 +132,7 @@ class Page:
             "timings": sorted(self._timings.items(), key=lambda item: -item[1]),
             "settings": list(overview["settings"].items()),
             "warnings": self._warnings(overview["error"], overview["warnings"]),
+            "girf": details.girf(self._gradients) if self._gradients else None,
             "colours": details.data_url(signed(np.linspace(-1, 1, 127)[None], 1)),
         }
         course, images = (",".join(part.texts()) for part in (self._course, self._details))

@@ -132,13 +132,20 @@ function showImage() {
   (image.kind === "epi" ? showLines : showReadouts)(image);
   showFieldMap(image);
   showLowRank(image);
+  showWindow();
   for (const one of courseCharts) one.point(image.number);
 }
 
+function planes() {
+  const { borders } = images[byId("choice").value];
+  return borders.slice(1).map((right, n) => [borders[n], right]);
+}
+
 function showWindow() {
-  const wipe = byId("wipe").value, gain = 2 ** byId("gain").value;
-  byId("before").style.clipPath = `inset(0 ${100 - wipe}% 0 0)`;
-  byId("divider").style.left = `${wipe}%`;
+  const wipe = byId("wipe").value / 100, gain = 2 ** byId("gain").value;
+  const cuts = planes().map(([left, right]) => [left, left + wipe * (right - left)].map(share => `${100 * share}%`));
+  byId("before").style.clipPath = `polygon(${cuts.map(([from, to]) => `${from} 0%, ${from} 100%, ${to} 100%, ${to} 0%`).join(", ")})`;
+  byId("divider").replaceChildren(...cuts.map(([, left]) => html("div", { style: { left } })));
   byId("before").style.filter = byId("after").style.filter = `brightness(${gain})`;
   byId("gain-text").textContent = `×${fixed(gain, 1)}`;
 }
@@ -168,6 +175,13 @@ function showCourse() {
   add("Reconstruction time", "seconds", 0.01, { "": column(one => one.seconds) }, `For each ${scan.noun}.`);
 }
 
+function showResponse({ plots, notShown }) {
+  byId("response").hidden = false;
+  byId("girf").src = plots;
+  byId("girf-text").textContent = "What this scan shows, beyond any given GIRF. Each band is two standard errors wide on either side. "
+    + (notShown.length ? `It shows little of ${notShown.join("; ")}.` : "");
+}
+
 function showTables() {
   const row = (name, ...cells) => html("tr", {}, html("th", {}, name), ...cells.map(cell => html("td", {}, cell)));
   const bar = seconds => html("div", { className: "bar", style: { width: `${Math.min(100, 100 * seconds / (scan.seconds || 1))}%` } });
@@ -184,6 +198,7 @@ byId("summary").textContent = scan.summary;
 byId("noun").textContent = scan.noun;
 byId("footer").textContent = `tmussels ${scan.version}. For research use, not for diagnosis.`;
 showTables();
+if (scan.girf) showResponse(scan.girf);
 byId("detail").hidden = !images.length;
 byId("chooser").hidden = byId("course").hidden = scan.count < 2;
 if (scan.count > 1) showCourse();
@@ -199,10 +214,11 @@ if (images.length) {
     byId("compare").addEventListener(kind, event => {
       if (!event.buttons) return;
       const box = byId("compare").getBoundingClientRect();
-      byId("wipe").value = 100 * (event.clientX - box.left) / box.width;
+      const share = (event.clientX - box.left) / box.width;
+      const [left, right] = planes().find(([, end]) => share <= end) ?? planes().at(-1);
+      byId("wipe").value = 100 * (share - left) / (right - left);
       showWindow();
     });
   }
   showImage();
-  showWindow();
 }
