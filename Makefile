@@ -9,11 +9,13 @@ WHEEL_PYTHONS ?= 3.10 3.11
 export TMUSSELS_TAG ?= latest
 
 BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
 READY := $(VENV)/.ready
+INSTALL = $(BIN)/python -m pip install --quiet $(if $(PINS),--constraint $(PINS)) --editable
 
 .PHONY: demo environment test test-docker test-install lint wheels docker-demo docker-openrecon clean
 
-demo: $(READY)
+demo: $(INSTALLED)
 	$(BIN)/tmussels demo
 
 environment: $(READY)
@@ -57,10 +59,16 @@ docker-openrecon:
 clean:
 	rm -rf .venv .venv-* build dist demo-output gadget/*.egg-info
 
-$(READY): setup.cfg pyproject.toml $(PINS)
+$(READY): $(INSTALLED)
+	@echo "Adding the tools for tests to $(VENV)"
+	@$(INSTALL) '.[test]'
+	@touch $@
+
+$(INSTALLED): setup.cfg pyproject.toml $(PINS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10))' || \
 	    { echo "tmussels needs Python 3.10 or later. Name one with: make PYTHON=python3.12 $(MAKECMDGOALS)" >&2; exit 1; }
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet $(if $(PINS),--constraint $(PINS)) --editable '.[test]'
-	$(BIN)/python -m compileall -q gadget  # as pip does, but not for an editable install
-	touch $@
+	@echo "Installing tmussels and its libraries into $(VENV); this takes a minute or two, once"
+	@$(PYTHON) -m venv $(VENV)
+	@$(INSTALL) .
+	@$(BIN)/python -m compileall -q gadget  # as pip does, but not for an editable install
+	@touch $@
