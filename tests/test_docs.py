@@ -17,7 +17,7 @@ from tmussels.doors.network.launch import local_server
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Examples with other programs need Gadgetron or Docker; the tests marked so cover those.
-SELF_CONTAINED = {("tmussels", command) for command in ("simulate", "recon", "serve", "scanner")}
+SELF_CONTAINED = {("tmussels", command) for command in ("simulate", "recon", "learn", "serve", "scanner")}
 
 
 def blocks(page, language):

@@ -56,6 +56,15 @@ def test_complex_images_and_a_second_series(tmussels, raw, pixels):
         assert [len(series["data"]) for name, series in file["dataset"].items() if name != "xml"] == [2, 2]
 
 
+def test_the_phase_is_a_series_beside_the_magnitudes(tmussels, raw):
+    for output in ("complex", "phase"):
+        assert tmussels("recon", raw, "-o", f"{output}.h5", "--set", f"output={output}").status == 0
+    with h5py.File("complex.h5") as whole, h5py.File("phase.h5") as parts:
+        expected = whole["dataset/image_1/data"][:].view(np.complex64)
+        magnitude, phase = (parts[f"dataset/image_{series}/data"][:] for series in (1, 1001))
+    np.testing.assert_allclose(magnitude * np.exp(1j * phase), expected, atol=1e-5 * magnitude.max())
+
+
 @pytest.mark.parametrize(
     ("name", "start", "mark"),
     [("a.PNG", 1, b"PNG"), ("a.gif", 0, b"GIF"), ("a.nii.gz", 0, b"\x1f\x8b"), ("dicom/", 128, b"DICM")],

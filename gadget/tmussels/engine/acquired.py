@@ -85,7 +85,7 @@ class Frame:
     def energy(self) -> float:
         """Of the samples, from a few readouts."""
         count = self.samples.shape[-2]
-        some = self.samples[..., :: count // 32 | 1, :]
+        some = self.samples[..., thinned(count, 32), :]
         return sum(float(np.square(np.abs(part), dtype=float).sum()) for part in some) * count / some.shape[-2]
 
 
@@ -128,3 +128,8 @@ class EchoTrain(Frame):
     @property
     def ky(self) -> Array:
         return self.k[:, 0, 1]
+
+
+def thinned(count: int, about: int) -> slice:
+    """Some `about` of `count` readouts. The step is odd, so that readouts that alternate are both seen."""
+    return slice(None, None, count // about | 1)

@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.past import Past
 from tmussels.engine.imaging.sense import Equations, Solver
@@ -124,7 +124,7 @@ class Imager:
 
 
 def _some_readouts(encoding: Encoding) -> slice:
-    return slice(None, None, max(1, len(encoding.k) // 32) | 1)
+    return thinned(len(encoding.k), 32)
 
 
 def _relative_noise(encoding: Encoding, samples: Array, noise: Array) -> float:

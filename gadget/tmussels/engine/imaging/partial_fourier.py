@@ -27,13 +27,16 @@ def restored(image: Array, lowest: float, highest: float) -> Array:
     return np.fft.ifft(spectrum, axis=0).astype(np.complex64)
 
 
-def _filled(spectrum: Array, ky: Array, edge: float) -> Array:
-    """A spectrum [ky, x] whose lines beyond `edge` are those of an image with the middle lines' phase."""
-    window = np.cos(np.pi / 2 * np.minimum(np.abs(ky) / (edge + 1), 1))[:, None]
-    turn = np.exp(1j * np.angle(np.fft.ifft(spectrum * window, axis=0)))
-    missing = (ky > edge)[:, None]
-    filled = spectrum * ~missing
+def pocs(spectrum: Array, k: Array, edge: float, missing: Array) -> Array:
+    """A spectrum [line, x] whose `missing` [line] fit an image with the phase of the lines `k` up to `edge`."""
+    window = np.cos(np.pi / 2 * np.minimum(np.abs(k) / (edge + 1), 1))[:, None]
+    phase = np.exp(1j * np.angle(np.fft.ifft(spectrum * window, axis=0)))
+    filled = spectrum
     for _ in range(ROUNDS):
-        real = (np.fft.ifft(filled, axis=0) * turn.conj()).real
-        filled = np.where(missing, np.fft.fft(real * turn, axis=0), spectrum)
+        real = (np.fft.ifft(filled, axis=0) * phase.conj()).real
+        filled = np.where(missing[:, None], np.fft.fft(real * phase, axis=0), spectrum)
     return filled
+
+
+def _filled(spectrum: Array, ky: Array, edge: float) -> Array:
+    return pocs(spectrum * (ky <= edge)[:, None], ky, edge, ky > edge)

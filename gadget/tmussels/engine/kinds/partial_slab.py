@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.engine.acquired import Array, Stack
+from tmussels.engine.imaging.partial_fourier import pocs
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.results import Result
 from tmussels.threads import parallel
 
-STEPS = 8
 LEAK = 0.1  # energy at the missing kz over that at their mirror images, at which a column is half restored
 FEWEST_MIRRORED = 2  # partitions on the short side of kz = 0; with fewer the phase along z is unknown
 
@@ -37,16 +37,11 @@ def restored(whole: Iterable[Result], volume: Stack) -> Iterator[Result]:
 
 def _restore(columns: Array, acquired: Array) -> Array:
     """Columns [z, x], whose spectra along z hold only the range of the `acquired` kz."""
-    low, high, kz = acquired.min(), acquired.max(), np.fft.fftfreq(len(columns), 1 / len(columns)).round()[:, None]
+    low, high, kz = acquired.min(), acquired.max(), np.fft.fftfreq(len(columns), 1 / len(columns)).round()
     known = (low <= kz) & (kz <= high)
     missing, short = ~known & (low <= -kz) & (-kz <= high), min(-low, high)
     spectrum = np.fft.fft(columns.astype(complex), axis=0)
-    window = np.cos(np.pi / 2 * np.minimum(np.abs(kz) / (short + 1), 1))
-    phase = np.exp(1j * np.angle(np.fft.ifft(spectrum * window, axis=0)))
-    filled = spectrum
-    for _ in range(STEPS):
-        real = (np.fft.ifft(filled, axis=0) * phase.conj()).real
-        filled = np.where(missing, np.fft.fft(real * phase, axis=0), spectrum)
+    filled = pocs(spectrum, kz, short, missing)
     # Where the coils change fast along z, combining them has put signal there already, and the phase is not smooth.
-    leak = power(spectrum[missing[:, 0]]).sum(0) / (power(spectrum[np.isin(kz, -kz[missing])[:, 0]]).sum(0) + 1e-30)
+    leak = power(spectrum[missing]).sum(0) / (power(spectrum[np.isin(kz, -kz[missing])]).sum(0) + 1e-30)
     return columns + np.fft.ifft(filled - spectrum, axis=0) / (1 + np.minimum(leak / LEAK, 1e3) ** 2)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.fields.shared import SliceFields
 from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, AnyPath
@@ -49,7 +49,7 @@ class Path(Centred):
         return len(guide.k) * min(math.ceil(frames), MOST_FRAMES) if frames > 1.6 else 0
 
     def coils(self, frame: Frame) -> VirtualCoils:
-        some, near = slice(None, None, max(len(frame.k) // 256, 1) | 1), near_centre(frame.k, 16)
+        some, near = thinned(len(frame.k), 256), near_centre(frame.k, 16)
         centre = frame.samples[:, some, near] * np.sqrt(path_weights(frame.k[some, near]))
         return shaded_coils(frame, centre, self.view, most_coils(self.view.shape))
 

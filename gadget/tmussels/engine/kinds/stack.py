@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from tmussels.engine import acquired, verdict
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.history import History
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
@@ -55,7 +55,7 @@ class Stack(Kind[acquired.Stack]):
             self._guide = np.eye(len(frame.kz), dtype=np.complex64)[[np.abs(frame.kz).argmin()]]
             return self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))
         if self._guide is None or self._guide.shape[1] != len(frame.kz):
-            some, to_slices = slice(None, None, max(len(frame.k) // 32, 1) | 1), slice_weights(frame)
+            some, to_slices = thinned(len(frame.k), 32), slice_weights(frame)
             centres = mix(to_slices, frame.samples[:, :, some, near_centre(frame.k, 4)])
             self._guide = to_slices[[np.argmax(power(centres.astype(complex)).sum((1, 2, 3)))]]
         return self._plane.guide(replace(_partition(frame, 0), samples=mix(self._guide, frame.samples)[0]))
@@ -123,7 +123,7 @@ class Stack(Kind[acquired.Stack]):
         stopwatch: Stopwatch,
     ) -> Iterator[Result]:
         with stopwatch("sense"):
-            encoding, some = correction.encoding(self.view.widened(sides)), slice(None, None, len(slab.k) // 32 | 1)
+            encoding, some = correction.encoding(self.view.widened(sides)), thinned(len(slab.k), 32)
             encoding.prepare()
         calibrate = self._calibrator(volume, slab, correction, sides)
         if not (temporal := self._plane.draws_on_past(correction.k)):

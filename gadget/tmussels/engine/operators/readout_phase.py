@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.fourier import phasor
 
@@ -99,7 +99,7 @@ class ReadoutPhase:
 
 def _spanning(points: Array, scales: Array) -> Array:
     """Some of points [cause, point] that lie far apart, where each cause counts by its scale [cause]."""
-    some = points[:, :: points.shape[1] // 4096 | 1]
+    some = points[:, thinned(points.shape[1], 4096)]
     some = np.hstack([some, points[:, points.argmin(1)], points[:, points.argmax(1)]])
     scaled, nearest, chosen = some * scales[:, None], np.full(some.shape[1], np.inf), [some.shape[1] - 1]
     for _ in range(N_NODES - 1):

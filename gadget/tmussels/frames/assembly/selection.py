@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from tmussels.engine.acquired import thinned
 from tmussels.frames.assembly.buffers import FEWEST_SPOKES
 from tmussels.frames.assembly.held import FEWEST_SAMPLES, HeldReadout
 from tmussels.frames.assembly.trimming import trimmed
@@ -53,7 +54,7 @@ def select(readouts: list[HeldReadout], plain: set[int], warnings: list[str]) ->
     long = [readout for readout in readouts if readout.kept >= FEWEST_SAMPLES]
     if not long:
         raise EmptyFrame(f"its readouts have under {FEWEST_SAMPLES} samples once the discards are gone")
-    third = third_of(long[:: len(long) // _TELLING | 1])
+    third = third_of(long[thinned(len(long), _TELLING)])
     moving, marks = _on_paths(long, third.axes)
     if marks is None:
         if len(long) < len(readouts):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tmussels.engine.acquired import Frame, Girf
+from tmussels.engine.acquired import Frame, Girf, thinned
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.assembly.sorting import TURNED
@@ -106,7 +106,7 @@ class PathReader:
             assert raw.traj is not None
             traj = raw.traj if raw.turned is None else raw.turned
             is_curved = kind in ("path", "volume") and are_curved(
-                raw.traj[:: len(raw.traj) // _PROBED | 1].astype(float)
+                raw.traj[thinned(len(raw.traj), _PROBED)].astype(float)
             )
             find_scale = path_scale if kind == "volume" or is_curved else spoke_scale
             central = raw.traj if raw.turned is None else raw.turned[raw.central_partition]

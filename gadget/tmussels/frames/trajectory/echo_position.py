@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tmussels.engine.acquired import thinned
 from tmussels.frames.assembly.held import Key
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.mrd.messages import Array, Flag
@@ -39,7 +40,7 @@ def looks_cartesian(raw: RawFrame) -> bool:
 
 def are_spectra(raw: RawFrame) -> bool:
     """They peak at their start, as half spokes do, but then all take the same course."""
-    samples = raw.samples[raw.central_partition, :, :: len(raw.spokes) // _FEW | 1].astype(complex)
+    samples = raw.samples[raw.central_partition, :, thinned(len(raw.spokes), _FEW)].astype(complex)
     start = int(_START * samples.shape[-1])
     if _power(samples).sum(0).argmax() >= start:
         return False

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmussels.engine.acquired import thinned
 from tmussels.exceptions import InputError
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.mrd.header import Encoding
@@ -94,7 +95,7 @@ def path_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | flo
 
     Its axes may share one physical unit, or count cycles of their own field of view, or each end at its own edge.
     """
-    some, fov = traj[:: max(len(traj) // _PROBED_PATHS, 1) | 1], np.array(encoding.recon.fov[: traj.shape[-1]])
+    some, fov = traj[thinned(len(traj), _PROBED_PATHS)], np.array(encoding.recon.fov[: traj.shape[-1]])
     extent = _Extent.of(some.astype(float), len(traj))
     name, factor = _unit(extent, raw_length - traj.shape[1], encoding, unit, notes, by_axis=True)
     if len(fov) == 3 and encoding.recon.matrix[2] == 1:  # taken for a cube

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.fields.blind import N_COSINES, blind_map
 from tmussels.engine.errors.fields.concomitant import VARIANTS, Concomitant
 from tmussels.engine.errors.fields.echoes import Echo, echo_map
@@ -52,7 +52,7 @@ class Search:
         focus = Focus(readouts, readout_seconds(frame), sides)
         self._empty, self._end = Fields(focus.canvas, focus.body), int(np.abs(focus.moments).argmax())
         self._variants: dict[Concomitant | None, tuple[Focus, Array]] = {None: (focus, np.zeros(focus.canvas.shape))}
-        some = replace(frame, k=frame.k[:: len(frame.k) // 64 | 1])
+        some = replace(frame, k=frame.k[thinned(len(frame.k), 64)])
         for variant in VARIANTS:
             if phase := replace(self._empty, concomitant=variant).phase(some):
                 last = 2 * np.pi * focus.cycles(phase)[self._end]

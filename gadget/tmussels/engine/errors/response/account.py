@@ -4,7 +4,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.results import Course, Delay, Findings
@@ -43,7 +43,7 @@ def filter_delays(bank: FilterBank, k: Array) -> Array:
 
 
 def _some(k: Array) -> slice:
-    return slice(None, None, max(len(k) // 24, 1) | 1)
+    return thinned(len(k), 24)
 
 
 def _nearest_delay(k: Array, moves: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.window import Window
 from tmussels.engine.imaging.fading import unfading
@@ -61,7 +61,7 @@ class Windows:
 
 def _useful_reach(samples: Array, k: Array, noise: float, side: float) -> float:
     """How far out the signal stands above the noise and the readouts lie within WIDEST_GAP."""
-    some = slice(None, None, max(len(k) // 64, 1) | 1)
+    some = thinned(len(k), 64)
     radius = lengths(k[some]).ravel()
     rings = (radius / 4).astype(int)
     counts = np.maximum(np.bincount(rings), 1)
