@@ -1,5 +1,8 @@
 """The fit of the gradients' response to one frame, from coarse images to fine ones, and what the judge makes of it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
@@ -31,6 +34,7 @@ STAGES = {
     3: (Stage(0.6, DELAYS, 0.3, 0.25, 4, 3), Stage(0.7, (3, 1, 1), 3, 0.25, 2, 4), Stage(1, (6, 2, 2), 5, 0.15, 1, 6)),
 }
 ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0.3, 0.25, 2, 4))
+EACH_DELAY = Stage(1, DELAYS, 0.3, 0.25, 3, 4)
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
@@ -62,12 +66,21 @@ class AnyPath:
         if not windows.can_show:
             return Attempt()
         descent = windows.run(windows.first(lambda: Descent(self._bank, start, self._known), first), *coarse)
+        if self._some.shape[-1] == 3 and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
+            return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
         found = self._judged(windows.run(descent, last), start) if _is_promising(descent) else Attempt(descent.found)
         if found.is_shown or descent.misfit < RESTLESS:
             return found
-        # Among so much else, nothing finer than one delay can be told from the body.
-        descent = windows.run(Descent(self._bank, start, self._known), *ONE_DELAY)
-        return Attempt(descent.found, _is_promising(descent) and self._judged(descent, start).is_shown, found.warnings)
+        return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
+
+    def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> Attempt:
+        """Among so much else, nothing finer can be told from the body. Of the plans, the last that is shown counts."""
+        descent, best = Descent(self._bank, start, self._known), Attempt()
+        for stages in plans:
+            self._windows.run(descent, *stages)
+            found = self._judged(descent, start) if _is_promising(descent) else Attempt(descent.found)
+            best = found if found.is_shown or not best.is_shown else best
+        return best
 
     def _judged(self, descent: Descent, start: Array) -> Attempt:
         """The fitted coil must show the response, or the other must; and the other must never lose by it."""
