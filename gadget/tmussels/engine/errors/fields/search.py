@@ -17,6 +17,7 @@ from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Readouts
 
 MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
+SMOOTHER = 0.9  # times the phase at the edges. With no field at all, a fit takes up some 6% of the tissue's own
 MOST_BLURRED = 0.25  # of `Focus.blurred_share`. Beyond that most edges are fat, which a fit may as well blur further
 UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
@@ -37,7 +38,7 @@ class Candidate:
         """This one, unless the best of the others is shown to be better."""
         best = min(others, key=lambda other: other.cost.sum())
         # A fit may bring fat into focus at the cost of the water within it, or the other way round.
-        if is_fitted and (best.roughness > self.roughness).any():
+        if is_fitted and (best.roughness > SMOOTHER * self.roughness).any():
             return self
         # Noise alone lets a fit gain about 1 for each of its parameters (Akaike, IEEE Trans Autom Control 1974).
         charge = is_fitted * N_COSINES[self.phase.ndim][-1] ** self.phase.ndim / len(self.cost)
