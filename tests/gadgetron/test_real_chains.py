@@ -226,11 +226,12 @@ def test_a_replay_gives_the_files_pixels(replay, scans, port):
 )
 def test_two_workers_give_the_images_of_one_server(network, replay, tmp_path, chain, kind):
     # Split by repetition, no frame can reuse what the one before has learnt, so the one server must not either.
-    learn = "each" if chain == BY_REPETITION else "auto"
-    setting = f'value="fit"/><property name="learn" value="{learn}"/>'
+    # Split by slice, the workers share no response, so both take a method that shares none.
+    key, value = ("learn", "each") if chain == BY_REPETITION else ("method", "lowrank")
+    setting = f'value="fit"/><property name="{key}" value="{value}"/>'
     expected_heads, expected = replay("-C", edited(tmp_path, "tmussels.xml", 'value="fit"/>', setting), kind=kind)
     before = [network.log(port).count(" readouts=") for port in WORKERS]
-    heads, pixels = replay("-C", edited(tmp_path, chain, 'worker.set"', f'worker.set learn={learn}"'), kind=kind)
+    heads, pixels = replay("-C", edited(tmp_path, chain, 'worker.set"', f'worker.set {key}={value}"'), kind=kind)
     assert [network.log(port).count(" readouts=") for port in WORKERS] == [count + 1 for count in before]
     for name in ("image_index", "slice", "repetition", "position", "data_type"):
         np.testing.assert_array_equal(heads[name], expected_heads[name])
