@@ -18,6 +18,7 @@ STAGES = {
     "align": "aligning the spokes",
     "response": "fitting the gradients' response",
     "track": "following the errors",
+    "fields": "looking for off-resonance",
     "maps": "estimating the coil maps",
     "sense": "solving for the image",
 }
@@ -30,6 +31,7 @@ class Console:
     def __init__(self, stdout_is_taken: bool) -> None:
         self._results = sys.stderr if stdout_is_taken else sys.stdout
         self._held: list[str] | None = []
+        self.has_bar = sys.stderr is not None and sys.stderr.isatty()
         self._bar: Any = None
         self._stages: set[str] = set()  # told since the last readout
         self._lock, self._started = threading.Lock(), time.monotonic()
@@ -50,7 +52,7 @@ class Console:
 
     def progress(self, readouts: Iterable[T], total: int | None, lengthy: bool) -> Iterator[T]:
         """The same readouts. Taking them moves a bar at a terminal or, in a `lengthy` scan, writes lines to a log."""
-        if sys.stderr is not None and sys.stderr.isatty():
+        if self.has_bar:
             from tqdm import tqdm
 
             self._bar = tqdm(total=total, unit=" readouts", leave=False, dynamic_ncols=True, miniters=1)

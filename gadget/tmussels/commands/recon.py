@@ -74,7 +74,8 @@ def run(args: argparse.Namespace) -> int:
             if not is_typed and not is_pipe(args.input):  # the file itself asks for them, so its waveforms count
                 source, scan = opened(True)
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
-        if lengthy := math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS:
+        lengthy = math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS
+        if lengthy or console.has_bar:
             stack.enter_context(watching(console.stage))
         summary = Summary()
         readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts, lengthy)

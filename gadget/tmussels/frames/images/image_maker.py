@@ -10,6 +10,7 @@ from tmussels.frames.readers.placement import PlacedFrame, Slab
 from tmussels.mrd.attributes import write_attributes
 from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import GEOMETRY, IMAGE_HEAD, Array, Image, ImageType, blank_head
+from tmussels.release import VERSION
 from tmussels.settings import Settings
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
@@ -171,6 +172,7 @@ def _describe(findings: Findings, warnings: tuple[str, ...], failed: bool, n_axe
             f"tmussels_phase_{axis}": [f"{value:.4f}"]
             for axis, value in zip("xy", findings.spokes.eddy_phase if findings.spokes else (), strict=False)
         },
+        "tmussels_version": [VERSION],
         "tmussels_warnings": list(warnings),
     }
 
