@@ -10,6 +10,7 @@ from itertools import chain
 
 from tmussels.doors.files.report_files import ReportFiles
 from tmussels.doors.network.later_page import LaterPage
+from tmussels.doors.network.pace import Pace
 from tmussels.doors.network.peer import Peer
 from tmussels.doors.network.recording import Recording
 from tmussels.doors.network.service import Service
@@ -99,6 +100,7 @@ class Session:
         if folder:
             self._page = LaterPage(folder / f"{self._name}.html", scan, girf)
             messages = self._page.keeping(messages)
+        pace = Pace()
         for output in reconstruct_scan(
             scan.header, scan.settings, messages, girf=girf, door_warnings=self._logged.of_door
         ):
@@ -107,6 +109,8 @@ class Session:
                 self._images += isinstance(message, Image)
             if isinstance(output, Reconstruction):
                 self._uncorrected += output.failed
+                head = output.image.head
+                pace.add(int(head["repetition"]), int(head["acquisition_time_stamp"]), time.monotonic())
                 reports.add(output)
                 if self._page:
                     self._page.add(output)
