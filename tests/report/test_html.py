@@ -158,7 +158,7 @@ def test_the_controls_work_and_bare_findings_are_drawn(tmp_path):
         const plot = document.querySelector("#course svg");
         plot.dispatchEvent(new MouseEvent("click", {clientX: plot.getBoundingClientRect().right - 30}));"""
     markup = drawn(page_of(frames, tmp_path), actions)
-    assert "inset(0px 80% 0px 0px)" in markup
+    assert "polygon(0% 0%, 0% 100%, 20% 100%, 20% 0%)" in markup
     assert markup.count("brightness(4)") == 2
     assert "2 of 2 · repetition 1" in markup
     assert "the correction failed on this image" in markup
