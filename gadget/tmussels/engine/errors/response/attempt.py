@@ -37,6 +37,7 @@ ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0
 EACH_DELAY = Stage(1, DELAYS, 0.3, 0.25, 3, 4)
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
+ALIGNED_TO = 0.5  # cycles. An alignment leaves far less near the centre, so a fit that moves it more has gone astray
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
 WIDEST_HOLE = 0.27  # cycles. A path that ends farther from the centre leaves it free, and then any image looks sharp
 UNDETERMINED = (
@@ -103,7 +104,11 @@ class AlignedSpokes(AnyPath):
     def fit(self, start: Array) -> Attempt:
         if not (seen := self.glance(start)).is_shown:
             return seen
-        return self._judged(self._windows.run(Descent(self._bank, start, self._known), *ALIGNED), start)
+        descent = self._windows.run(Descent(self._bank, start, self._known), *ALIGNED)
+        moves = lengths(descent.response.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
+        if np.median(moves) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
+            return Attempt()
+        return self._judged(descent, start)
 
 
 def _ends_short(response: Response, k: Array) -> bool:
