@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from processes import check
-from systems import HARM, image_error, random_body
+from systems import HARM, image_error, print_ratios, random_body
 from tqdm import tqdm
 
 from tmussels.engine.acquired import Frame, Grid
@@ -59,9 +59,6 @@ def does_no_harm(seeds: range) -> bool:
         if ratio > HARM:
             harmed.append(f"seed {seed}: {ratio:.2f}")
 
-    print(f"\n| Fields on over off: median (worst) | {' | '.join(PATHS)} |\n{'|---' * (len(PATHS) + 1)}|")
-    for body in BODIES:
-        cells = (ratios[body, path] for path in PATHS)
-        print(f"| {body} | {' | '.join(f'{np.median(c):.2f} ({max(c):.2f})' if c else '' for c in cells)} |")
+    print_ratios("Fields on over off", ratios, BODIES, PATHS)
     text = f"the fields make {len(harmed)} of {len(seeds)} scans over {HARM - 1:.0%} worse"
     return check(not harmed, "; ".join([text, *harmed]))

@@ -1,5 +1,6 @@
 """Does the correction ever do harm? `auto` beside `none` on seeded random gradient systems, paths and bodies."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -151,6 +152,15 @@ def result_by(method: str, frame: Frame, shape: tuple[int, ...]) -> Result:
     return Series(frame.kind, Grid(shape), Settings(method=method)).reconstruct(frame)
 
 
+def print_ratios(
+    title: str, ratios: dict[tuple[str, str], list[float]], rows: Iterable[str], paths: Sequence[str]
+) -> None:
+    print(f"\n| {title}: median (worst) | {' | '.join(paths)} |\n{'|---' * (len(paths) + 1)}|")
+    for row in rows:
+        cells = (ratios[row, path] for path in paths)
+        print(f"| {row} | {' | '.join(f'{np.median(c):.2f} ({max(c):.2f})' if c else '' for c in cells)} |")
+
+
 def does_no_harm(seeds: range) -> bool:
     """Print the error of `auto` over that of `none`, by path and system, and say whether it was never harmful."""
     ratios: dict[tuple[str, str], list[float]] = {(system, path): [] for system in SYSTEMS for path in PATHS}
@@ -165,10 +175,7 @@ def does_no_harm(seeds: range) -> bool:
         if ratio > HARM:
             harmed.append(f"seed {seed}: {ratio:.2f}")
 
-    print(f"\n| auto over none: median (worst) | {' | '.join(PATHS)} |\n{'|---' * (len(PATHS) + 1)}|")
-    for system in SYSTEMS:
-        cells = (ratios[system, path] for path in PATHS)
-        print(f"| {system} | {' | '.join(f'{np.median(c):.2f} ({max(c):.2f})' if c else '' for c in cells)} |")
+    print_ratios("auto over none", ratios, SYSTEMS, PATHS)
     text = f"auto is over {HARM - 1:.0%} worse than none on {len(harmed)} of {len(seeds)} scans"
     most = int(stats.binom.ppf(0.95, len(alarms), 2 * FALSE_ALARMS))  # either of two coils may show a response
     calm = check(sum(alarms) <= most, f"{sum(alarms)} false alarms on {len(alarms)} perfect systems (limit {most})")
