@@ -9,7 +9,7 @@ import numpy as np
 from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.past import Past
-from tmussels.engine.imaging.sense import Equations, Solver
+from tmussels.engine.imaging.sense import CoilSketch, Equations, Solver
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
@@ -53,6 +53,10 @@ class Imager:
             seen = seen * sum(reference.canvas.resample(blurred, self.canvas).conj() * own for blurred, own in pairs)
         turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
         return maps, ridge, self.canvas.crop(turn * np.float32(self.coils.scale), self.view.shape) * self._undimming()
+
+    @cached_property
+    def _sketch(self) -> CoilSketch:
+        return CoilSketch.of(self.full_maps)
 
     def _undimming(self) -> Array | float:
         """What gives the view [*shape] the brightness that dimmed coils took from it."""
@@ -105,7 +109,7 @@ class Imager:
         tolerance = float(np.clip(TOLERANCE * _relative_noise(encoding, samples, self.noise), 1e-3, 1e-2))
 
         def solve(past: Past | None) -> tuple[Past, Fit]:
-            if past and (advanced := past.advanced(equations, regulariser, inverse)):
+            if past and (advanced := past.advanced(equations, regulariser, inverse, self._sketch)):
                 return advanced[0], Fit(advanced[1], noise, temporal=True)
             solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
             image, residual = equations.solve(solver)

@@ -4,12 +4,12 @@ Each pixel is held to its past by how little it has changed lately, as in a Kalm
 """
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.imaging.sense import Equations, Operator, Solver
+from tmussels.engine.imaging.sense import CoilSketch, Equations, Operator, Solver
 from tmussels.engine.operators.fourier import images, power, spectra
 
 STEPS, MORE_STEPS = 2, 5  # the latter once the past has been contradicted
@@ -28,7 +28,9 @@ class Past:
     image: Array  # [*shape], on the canvas and in the phase of the coil maps
     changes: Array | float = 0.0  # [*shape], their recent mean power
 
-    def advanced(self, equations: Equations, regulariser: Operator, inverse: Array) -> tuple["Past", float] | None:
+    def advanced(
+        self, equations: Equations, regulariser: Operator, inverse: Array, sketch: CoilSketch
+    ) -> tuple["Past", float] | None:
         """The next image and its residual, or None if this one is no help.
 
         `inverse` [*shape] is roughly that of the data term and the regulariser.
@@ -49,7 +51,9 @@ class Past:
             usual, steps = max(usual, 0.3 * float(news.max())), MORE_STEPS
         freedom = np.clip(expected / (usual + 1e-30), 1 / STILLEST, 1)
         pull, scaling = PULL / freedom, freedom * inverse
-        solver = Solver(lambda change: pull * change + regulariser(change), lambda left: scaling * left, steps, 0)
+        solver = Solver(
+            lambda change: pull * change + regulariser(change), lambda left: scaling * left, steps, 0, sketch
+        )
         image, residual = equations.solve(solver, start, slope)
         return Past(image, MEMORY * self.changes + (1 - MEMORY) * _blurred(power(image - start))), residual
 
@@ -57,16 +61,26 @@ class Past:
 def _confirmed(image: Array, seen: Array, target: Array) -> Array:
     """The share [ring] of the image's spectrum that new readouts show. A movement lowers it for fine detail."""
     spectrum, predicted, measured = spectra(np.stack([image, seen, target]), image.shape)
-    rings = np.minimum(_rings(image.shape), RINGS - 1).astype(int).ravel()
-    shown, whole = (np.bincount(rings, (spectrum.conj() * of).real.ravel(), RINGS) for of in (measured, predicted))
+    rings, spectrum = _ring_numbers(image.shape), spectrum.conj()
+    shown, whole = (np.bincount(rings, (spectrum * of).real.ravel(), RINGS) for of in (measured, predicted))
     return np.divide(shown, whole, out=np.zeros(RINGS), where=whole > 0).clip(0, 1)
 
 
+@lru_cache(2)
 def _rings(shape: tuple[int, ...]) -> Array:
     return np.sqrt(2 * _frequencies(shape)) * RINGS
 
 
-@cache
+@lru_cache(2)
+def _ring_numbers(shape: tuple[int, ...]) -> Array:
+    return np.minimum(_rings(shape), RINGS - 1).astype(int).ravel()
+
+
+@lru_cache(2)
+def _gaussian(shape: tuple[int, ...]) -> Array:
+    return np.exp(-2 * (np.pi * BLUR * _frequencies(shape)) ** 2)
+
+
 def _frequencies(shape: tuple[int, ...]) -> Array:
     """|k| [*shape] in cycles per pixel, in FFT order."""
     return np.sqrt(reduce(np.add.outer, [np.fft.fftfreq(count).astype(np.float32) ** 2 for count in shape]))
@@ -74,9 +88,9 @@ def _frequencies(shape: tuple[int, ...]) -> Array:
 
 def _filtered(image: Array, gains: Array) -> Array:
     work = spectra(image, image.shape)
-    work *= gains.astype(np.float32)
+    work *= gains.astype(np.float32, copy=False)
     return images(work, image.shape).copy()
 
 
 def _blurred(values: Array) -> Array:
-    return np.abs(_filtered(values, np.exp(-2 * (np.pi * BLUR * _frequencies(values.shape)) ** 2)))
+    return np.abs(_filtered(values, _gaussian(values.shape)))

@@ -7,10 +7,12 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.operators.fourier import power
 from tmussels.threads import ahead, parallel_sum, shares
 
 Operator = Callable[[Array], Array]
 LARGE = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
+SKETCHED = 0.9  # of the coil maps' energy
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,26 @@ class Solver:
     precondition: Operator = lambda residual: residual  # roughly the inverse of the whole normal operator
     steps: int = 10
     tolerance: float = 3e-3
+    sketch: "CoilSketch | None" = None  # stands for all the coils in the steps
+
+
+@dataclass(frozen=True)
+class CoilSketch:
+    """The strongest virtual coils, scaled to the sensitivity of all (after Oscanoa et al., Magn Reson Med 2024).
+
+    A small change to a good image needs every coil in its gradient, but only these in its curvature.
+    """
+
+    n_coils: int
+    gain: Array  # [*shape]
+
+    @classmethod
+    def of(cls, maps: Array) -> "CoilSketch":
+        """Of maps [coil, *shape], the strongest first."""
+        energies = np.cumsum([dot(coil, coil) for coil in maps])
+        n_coils = int(np.searchsorted(energies, SKETCHED * energies[-1])) + 1
+        kept, dropped = (sum(map(power, part), np.float32(0)) for part in (maps[:n_coils], maps[n_coils:]))
+        return cls(n_coils, np.sqrt(1 + dropped / (kept + np.float32(1e-9))))
 
 
 def conjugate_gradients(
@@ -70,12 +92,15 @@ class Equations:
         self.energy = sum(dot(coil, coil * encoding.weights) for coil in samples)
         prepared.result()
 
-    def normal(self, image: Array) -> Array:
+    def normal(self, image: Array, sketch: CoilSketch | None = None) -> Array:
+        scaled = image * sketch.gain if sketch else image
         total = parallel_sum(
-            lambda coils: self._combined(coils, self._encoding.normal(self._maps[coils] * image)),
-            self._batches,
+            lambda coils: self._combined(coils, self._encoding.normal(self._maps[coils] * scaled)),
+            self._encoding.batches(sketch.n_coils) if sketch else self._batches,
             2 if self._is_large else None,
         )
+        if sketch:
+            total *= sketch.gain
         return np.conjugate(total, out=total)
 
     def solve(self, solver: Solver, start: Array | None = None, slope: Array | None = None) -> tuple[Array, float]:
@@ -85,7 +110,7 @@ class Equations:
         """
         target = self.target if slope is None else slope
         change, left = conjugate_gradients(
-            lambda image: self.normal(image) + solver.regulariser(image),
+            lambda image: self.normal(image, solver.sketch) + solver.regulariser(image),
             target,
             solver.steps,
             None,
