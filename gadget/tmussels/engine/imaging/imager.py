@@ -8,8 +8,8 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.imaging.espirit import CoilMaps
-from tmussels.engine.imaging.past import Past
-from tmussels.engine.imaging.sense import CoilSketch, Equations, Solver
+from tmussels.engine.imaging.past import Past, Problem
+from tmussels.engine.imaging.sense import CoilSketch, Equations, Operator, Solver, weighted_energy
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
@@ -74,8 +74,7 @@ class Imager:
 
     def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, Fit]:
         """The image and its fit, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
-        solve = self._posed(encoding, self.corrected(encoding, channels, factors), effort)  # frees the samples
-        solved, fit = solve(None)
+        solved, fit = self._posed(encoding, self.corrected(encoding, channels, factors), effort)()  # frees the samples
         return self.viewed(solved), fit
 
     def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, Fit]:
@@ -92,25 +91,37 @@ class Imager:
 
     def solve_after(self, past: Past | None, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Past, Fit]:
         """The solution on the canvas and its fit, drawing on a past if there is one that helps."""
-        return self._posed(encoding, samples, effort)(past)
+        if past:
+            maps, ridge, _ = self._on_canvas
+            regulariser = self._regulariser(encoding, samples)
+            if advanced := past.advanced(Problem(encoding, samples, maps, self._sketch, regulariser, 1 / (1 + ridge))):
+                noise = self._expected_residual(encoding, weighted_energy(encoding, samples))
+                return advanced[0], Fit(advanced[1], noise, temporal=True)
+        return self._posed(encoding, samples, effort)()
 
-    def _posed(self, encoding: Encoding, samples: Array, effort: int) -> Callable[[Past | None], tuple[Past, Fit]]:
-        """What is returned does not hold the samples, so a volume's are given back before the steps."""
-        maps, ridge, _ = self._on_canvas
-        penalty, inverse = _spectral_penalty(encoding, samples, self.noise), 1 / (1 + ridge)
+    def _regulariser(self, encoding: Encoding, samples: Array) -> Operator:
+        ridge, penalty = self._on_canvas[1], _spectral_penalty(encoding, samples, self.noise)
 
         def regulariser(image: Array) -> Array:
             work = spectra(image, image.shape)
             work *= penalty
             return images(work, image.shape) + ridge * image
 
+        return regulariser
+
+    def _expected_residual(self, encoding: Encoding, energy: float) -> float:
+        """What noise alone leaves of samples with this weighted energy."""
+        return float(np.sqrt(self.noise.sum() * encoding.weights.sum() / (energy + 1e-30)))
+
+    def _posed(self, encoding: Encoding, samples: Array, effort: int) -> Callable[[], tuple[Past, Fit]]:
+        """What is returned does not hold the samples, so a volume's are given back before the steps."""
+        maps, ridge, _ = self._on_canvas
+        regulariser, inverse = self._regulariser(encoding, samples), 1 / (1 + ridge)
         equations = Equations(encoding, samples, maps)
-        noise = float(np.sqrt(self.noise.sum() * encoding.weights.sum() / (equations.energy + 1e-30)))
+        noise = self._expected_residual(encoding, equations.energy)
         tolerance = float(np.clip(TOLERANCE * _relative_noise(encoding, samples, self.noise), 1e-3, 1e-2))
 
-        def solve(past: Past | None) -> tuple[Past, Fit]:
-            if past and (advanced := past.advanced(equations, regulariser, inverse, self._sketch)):
-                return advanced[0], Fit(advanced[1], noise, temporal=True)
+        def solve() -> tuple[Past, Fit]:
             solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
             image, residual = equations.solve(solver)
             image *= 1 + ridge

@@ -9,8 +9,11 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.imaging.sense import CoilSketch, Equations, Operator, Solver
-from tmussels.engine.operators.fourier import images, power, spectra
+from tmussels.engine.imaging.sense import CoilSketch, Equations, Operator, Solver, predicted_samples, weighted_energy
+from tmussels.engine.operators.canvas import lengths
+from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.operators.fourier import filter_in_place, power
+from tmussels.threads import ahead
 
 STEPS, MORE_STEPS = 2, 5  # the latter once the past has been contradicted
 RINGS = 8
@@ -24,61 +27,66 @@ FORGOTTEN = 0.1  # times the regulariser, in each frame, so that what no readout
 
 
 @dataclass(frozen=True)
+class Problem:
+    """One frame's regularised SENSE."""
+
+    encoding: Encoding
+    samples: Array  # [coil, readout, sample]
+    maps: Array  # [coil, *shape]
+    sketch: CoilSketch
+    regulariser: Operator
+    inverse: Array  # [*shape], roughly that of the data term and the regulariser
+
+
+@dataclass(frozen=True)
 class Past:
     image: Array  # [*shape], on the canvas and in the phase of the coil maps
     changes: Array | float = 0.0  # [*shape], their recent mean power
 
-    def advanced(
-        self, equations: Equations, regulariser: Operator, inverse: Array, sketch: CoilSketch
-    ) -> tuple["Past", float] | None:
-        """The next image and its residual, or None if this one is no help.
-
-        `inverse` [*shape] is roughly that of the data term and the regulariser.
-        """
-        start = self.image - FORGOTTEN * regulariser(self.image)
-        seen, steps = equations.normal(start), STEPS
-        shares = _confirmed(start, seen, equations.target)
+    def advanced(self, problem: Problem) -> tuple["Past", float] | None:
+        """The next image and its residual, or None if this one is no help."""
+        encoding, samples, maps, regulariser = problem.encoding, problem.samples, problem.maps, problem.regulariser
+        prepared = ahead(encoding.prepare)
+        start, steps = self.image - FORGOTTEN * regulariser(self.image), STEPS
+        predicted = predicted_samples(encoding, maps, start)
+        shares = _confirmed(encoding, predicted, samples)
+        prepared.result()
         if shares[RINGS // 2 :].mean() < USELESS:
             return None
         if shares.min() < AGREEING:
-            start = _filtered(start, np.interp(_rings(start.shape), np.arange(RINGS) + 0.5, shares))
-            seen, steps = equations.normal(start), MORE_STEPS
-        slope = equations.target - seen
-        news = _blurred(power(slope))
-        expected = self.changes + news
+            filter_in_place(start, np.interp(_ring(_frequencies(start.shape)), np.arange(RINGS) + 0.5, shares))
+            predicted, steps = predicted_samples(encoding, maps, start), MORE_STEPS
+        equations = Equations(encoding, samples - predicted, maps)
+        innovation = _blurred(power(equations.target))
+        expected = self.changes + innovation
         usual = float(np.quantile(expected[::3, ::3], 0.95))
-        if news.max() > np.max(self.changes):  # something has begun, as when a bolus arrives
-            usual, steps = max(usual, 0.3 * float(news.max())), MORE_STEPS
+        if innovation.max() > np.max(self.changes):  # something has begun, as when a bolus arrives
+            usual, steps = max(usual, 0.3 * float(innovation.max())), MORE_STEPS
         freedom = np.clip(expected / (usual + 1e-30), 1 / STILLEST, 1)
-        pull, scaling = PULL / freedom, freedom * inverse
-        solver = Solver(
-            lambda change: pull * change + regulariser(change), lambda left: scaling * left, steps, 0, sketch
-        )
-        image, residual = equations.solve(solver, start, slope)
-        return Past(image, MEMORY * self.changes + (1 - MEMORY) * _blurred(power(image - start))), residual
+        pull, scaling = PULL / freedom, freedom * problem.inverse
+        solver = Solver(lambda step: pull * step + regulariser(step), lambda left: scaling * left, steps, 0)
+        change, residual = equations.solve(solver, problem.sketch)
+        residual *= (equations.energy / (weighted_energy(encoding, samples) + 1e-30)) ** 0.5
+        return Past(start + change, MEMORY * self.changes + (1 - MEMORY) * _blurred(power(change))), residual
 
 
-def _confirmed(image: Array, seen: Array, target: Array) -> Array:
-    """The share [ring] of the image's spectrum that new readouts show. A movement lowers it for fine detail."""
-    spectrum, predicted, measured = spectra(np.stack([image, seen, target]), image.shape)
-    rings, spectrum = _ring_numbers(image.shape), spectrum.conj()
-    shown, whole = (np.bincount(rings, (spectrum * of).real.ravel(), RINGS) for of in (measured, predicted))
-    return np.divide(shown, whole, out=np.zeros(RINGS), where=whole > 0).clip(0, 1)
+def _confirmed(encoding: Encoding, predicted: Array, samples: Array) -> Array:
+    """The share [ring] of predicted samples [coil, readout, sample] that the measured ones show.
+
+    A movement lowers it for fine detail. A ring with no sample has no say, and follows its neighbours.
+    """
+    rings = _ring(lengths(encoding.k * encoding.canvas.pixel[::-1].astype(np.float32))).astype(int).clip(max=RINGS - 1)
+    shown, whole = (
+        np.bincount(rings.ravel(), (products.sum(0) * encoding.weights).ravel(), RINGS)
+        for products in ((predicted.conj() * samples).real, power(predicted))
+    )
+    seen = np.flatnonzero(whole > 0)
+    return np.interp(np.arange(RINGS), seen, shown[seen] / whole[seen]).clip(0, 1) if len(seen) else np.zeros(RINGS)
 
 
-@lru_cache(2)
-def _rings(shape: tuple[int, ...]) -> Array:
-    return np.sqrt(2 * _frequencies(shape)) * RINGS
-
-
-@lru_cache(2)
-def _ring_numbers(shape: tuple[int, ...]) -> Array:
-    return np.minimum(_rings(shape), RINGS - 1).astype(int).ravel()
-
-
-@lru_cache(2)
-def _gaussian(shape: tuple[int, ...]) -> Array:
-    return np.exp(-2 * (np.pi * BLUR * _frequencies(shape)) ** 2)
+def _ring(frequency: Array) -> Array:
+    """From |k| in cycles per pixel. Rings are narrowest at the centre."""
+    return np.sqrt(2 * frequency) * RINGS
 
 
 def _frequencies(shape: tuple[int, ...]) -> Array:
@@ -86,11 +94,10 @@ def _frequencies(shape: tuple[int, ...]) -> Array:
     return np.sqrt(reduce(np.add.outer, [np.fft.fftfreq(count).astype(np.float32) ** 2 for count in shape]))
 
 
-def _filtered(image: Array, gains: Array) -> Array:
-    work = spectra(image, image.shape)
-    work *= gains.astype(np.float32, copy=False)
-    return images(work, image.shape).copy()
+@lru_cache(2)
+def _gaussian(shape: tuple[int, ...]) -> Array:
+    return np.exp(-2 * (np.pi * BLUR * _frequencies(shape)) ** 2)
 
 
 def _blurred(values: Array) -> Array:
-    return np.abs(_filtered(values, _gaussian(values.shape)))
+    return np.abs(filter_in_place(values.astype(np.complex64), _gaussian(values.shape)))

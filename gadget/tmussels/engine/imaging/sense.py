@@ -8,7 +8,7 @@ import numpy as np
 from tmussels.engine.acquired import Array
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import power
-from tmussels.threads import ahead, parallel_sum, shares
+from tmussels.threads import ahead, parallel, parallel_sum, shares
 
 Operator = Callable[[Array], Array]
 LARGE = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
@@ -21,7 +21,6 @@ class Solver:
     precondition: Operator = lambda residual: residual  # roughly the inverse of the whole normal operator
     steps: int = 10
     tolerance: float = 3e-3
-    sketch: "CoilSketch | None" = None  # stands for all the coils in the steps
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,16 @@ def dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right).real)
 
 
+def weighted_energy(encoding: Encoding, samples: Array) -> float:
+    return sum(dot(coil, coil * encoding.weights) for coil in samples)
+
+
+def predicted_samples(encoding: Encoding, maps: Array, image: Array) -> Array:
+    """[coil, readout, sample], of an image [*shape] seen through maps [coil, *shape]."""
+    batches = encoding.batches(len(maps)) if maps.ndim > 3 else shares(len(maps))
+    return np.concatenate(parallel(lambda coils: encoding.forward(maps[coils] * image), batches))
+
+
 class Equations:
     """The normal equations of SENSE for samples [coil, readout, sample] and maps [coil, *shape]."""
 
@@ -89,7 +98,7 @@ class Equations:
             self._batches if maps.ndim > 3 else shares(len(maps)),
             1 if self._is_large else None,  # the samples are still held
         ).conj()
-        self.energy = sum(dot(coil, coil * encoding.weights) for coil in samples)
+        self.energy = weighted_energy(encoding, samples)
         prepared.result()
 
     def normal(self, image: Array, sketch: CoilSketch | None = None) -> Array:
@@ -103,26 +112,19 @@ class Equations:
             total *= sketch.gain
         return np.conjugate(total, out=total)
 
-    def solve(self, solver: Solver, start: Array | None = None, slope: Array | None = None) -> tuple[Array, float]:
-        """The image, and the share of the samples' weighted norm that it misses.
-
-        From a `start`, whose `slope` is target - normal(start), the regulariser acts on the change alone.
-        """
-        target = self.target if slope is None else slope
-        change, left = conjugate_gradients(
-            lambda image: self.normal(image, solver.sketch) + solver.regulariser(image),
-            target,
+    def solve(self, solver: Solver, sketch: CoilSketch | None = None) -> tuple[Array, float]:
+        """The image, and the share of the samples' weighted norm that it misses."""
+        image, left = conjugate_gradients(
+            lambda direction: self.normal(direction, sketch) + solver.regulariser(direction),
+            self.target,
             solver.steps,
             None,
             solver.precondition,
             solver.tolerance,
         )
-        missed = self.energy - dot(change, target + left) - dot(change, solver.regulariser(change))
+        missed = self.energy - dot(image, self.target + left) - dot(image, solver.regulariser(image))
         # The normal operator is near 1, so one more step of about the right length needs no further product.
-        image = change + 0.9 * solver.precondition(left)
-        if start is not None:
-            missed -= dot(start, self.target + target)
-            image += start
+        image += 0.9 * solver.precondition(left)
         return image, float(np.sqrt(max(missed, 0) / self.energy)) if self.energy else 0.0
 
     def _combined(self, coils: slice, images: Array) -> Array:
