@@ -7,6 +7,7 @@ import pytest
 
 from support.arrays import DELAY, error, series
 from tmussels.engine.acquired import Frame
+from tmussels.engine.imaging import past
 from tmussels.simulator.experiment import THERMAL
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.stars import RadialScan
@@ -71,6 +72,16 @@ def test_the_same_spokes_for_ever_pile_nothing_up():
     scan = replace(SCANS[0], ordering="uniform180", snr=10, matrix=48, coils=4, spokes=9)
     ratios = against_standing_alone(scan, [scan.subject.body] * 60)
     assert ratios[-10:].mean() < 1.05
+
+
+def test_the_strongest_coils_take_the_steps_as_well_as_all(monkeypatch):
+    scan = replace(SCANS[0], coils=12, spokes=13)
+    bodies = [scan.subject.body + 0.1 * frame * scan.subject.marker(1) for frame in range(8)]
+    sketched, truths = play(scan, bodies)
+    monkeypatch.setattr(past, "SMALL_CHANGE", 0)
+    exact = play(scan, bodies)[0]
+    assert not np.array_equal(sketched, exact)
+    assert error(sketched[3:], truths[3:]) < 1.02 * error(exact[3:], truths[3:])
 
 
 def test_full_frames_stand_alone():

@@ -24,6 +24,7 @@ MEMORY = 0.6  # of the changes, from one frame to the next
 PULL = 0.03  # towards the past, in the twentieth of the pixels that change most; beside a data term of about 1
 STILLEST = 10  # times that pull
 FORGOTTEN = 0.1  # times the regulariser, in each frame, so that what no readout sees cannot pile up
+SMALL_CHANGE = 0.15  # of the samples' norm. What a sketch misses of a larger one would show
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,10 @@ class Past:
         freedom = np.clip(expected / (usual + 1e-30), 1 / STILLEST, 1)
         pull, scaling = PULL / freedom, freedom * problem.inverse
         solver = Solver(lambda step: pull * step + regulariser(step), lambda left: scaling * left, steps, 0)
-        change, residual = equations.solve(solver, problem.sketch)
-        residual *= (equations.energy / (weighted_energy(encoding, samples) + 1e-30)) ** 0.5
-        return Past(start + change, MEMORY * self.changes + (1 - MEMORY) * _blurred(power(change))), residual
+        unpredicted = (equations.energy / (weighted_energy(encoding, samples) + 1e-30)) ** 0.5
+        change, residual = equations.solve(solver, problem.sketch if unpredicted < SMALL_CHANGE else None)
+        changes = MEMORY * self.changes + (1 - MEMORY) * _blurred(power(change))
+        return Past(start + change, changes), residual * unpredicted
 
 
 def _confirmed(encoding: Encoding, predicted: Array, samples: Array) -> Array:

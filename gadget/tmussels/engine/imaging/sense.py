@@ -12,7 +12,7 @@ from tmussels.threads import ahead, parallel, parallel_sum, shares
 
 Operator = Callable[[Array], Array]
 LARGE = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
-SKETCHED = 0.9  # of the coil maps' energy
+SKETCHED = 0.6  # of the coil maps' energy, and two coils at least, since one unfolds nothing
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class CoilSketch:
     def of(cls, maps: Array) -> "CoilSketch":
         """Of maps [coil, *shape], the strongest first."""
         energies = np.cumsum([dot(coil, coil) for coil in maps])
-        n_coils = int(np.searchsorted(energies, SKETCHED * energies[-1])) + 1
+        n_coils = min(max(int(np.searchsorted(energies, SKETCHED * energies[-1])) + 1, 2), len(maps))
         kept, dropped = (sum(map(power, part), np.float32(0)) for part in (maps[:n_coils], maps[n_coils:]))
         return cls(n_coils, np.sqrt(1 + dropped / (kept + np.float32(1e-9))))
 
