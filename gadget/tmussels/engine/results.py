@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class Spokes:
     shifts: Array  # [spoke, (x, y)], readout samples, true minus nominal
     phases: Array  # [spoke], radians
 
-    @property
+    @cached_property
     def eddy_phase(self) -> tuple[float, float]:
         """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the phases."""
         terms = np.stack([np.cos(self.angles), np.sin(self.angles), np.ones(len(self.angles))], 1)

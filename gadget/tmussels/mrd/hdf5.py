@@ -23,6 +23,7 @@ GROUP = "dataset"
 BLOCK_BYTES = 16 << 20  # read at a time, going by the records so far
 BLOCK_RECORDS = 512
 CHUNK_RECORDS = 128  # written at a time
+CHUNK_IMAGES = 64  # whose headers are
 METADATA_BYTES = 1 << 20
 
 _FLOATS, _WORDS, _BYTES = h5py.vlen_dtype(np.float32), h5py.vlen_dtype(np.uint32), h5py.string_dtype("ascii")
@@ -213,6 +214,7 @@ class ScanFile:
         self._file = file
         self._groups: dict[tuple[int, tuple[int, ...], np.dtype], str] = {}
         self._rows: dict[str, list[tuple]] = {"data": [], "waveforms": []}
+        self._labels: dict[str, list[Array]] = {}  # images' headers and attributes, which are slow to write singly
 
     def add(self, message: Message) -> None:
         if isinstance(message, Readout):
@@ -230,6 +232,10 @@ class ScanFile:
             if len(held) >= at_least:
                 self._file.append(name, np.array(held, _READOUT if name == "data" else _WAVEFORM), CHUNK_RECORDS)
                 held.clear()
+        for name, rows in self._labels.items():
+            if len(rows) >= min(at_least, CHUNK_IMAGES):
+                self._file.append(name, np.concatenate(rows, dtype=rows[0].dtype), CHUNK_IMAGES)
+                rows.clear()
 
     def _add_image(self, image: Image) -> None:
         series, pixels = int(image.head["image_series_index"]), np.ascontiguousarray(image.data)
@@ -241,8 +247,8 @@ class ScanFile:
             self._groups[key] = f"image_{series}" + (f"_{earlier + 1}" if earlier else "")
         head, attributes = np.array([image.head], IMAGE_HEAD), image.attributes.encode()
         head["attribute_string_len"] = len(attributes)
-        self._file.append(f"{self._groups[key]}/header", head, 64)
-        self._file.append(f"{self._groups[key]}/attributes", np.array([attributes], _BYTES), 64)
+        self._labels.setdefault(f"{self._groups[key]}/header", []).append(head)
+        self._labels.setdefault(f"{self._groups[key]}/attributes", []).append(np.array([attributes], _BYTES))
         self._file.append(f"{self._groups[key]}/data", pixels[None], 1)
 
 
