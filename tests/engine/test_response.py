@@ -146,6 +146,18 @@ def test_a_spiral_in_golden_steps_is_corrected():
     assert error(scan) < 0.4 * error(scan, method="none")
 
 
+def test_the_coils_unfold_an_undersampled_spiral_for_a_better_fit(monkeypatch):
+    scan = replace(SCANS["spiral"], system=SYSTEM, coils=8, spokes=12, arms=8, thinning=2.5, snr=150)
+    unfolded = error(scan)
+    monkeypatch.setattr(attempt.Windows, "run_unfolded", lambda *_: None)
+    assert unfolded < 0.9 * error(scan)
+
+
+def test_a_plain_delay_is_spared_the_dearest_stage(monkeypatch):
+    monkeypatch.setattr(attempt.Windows, "run_unfolded", lambda *_: pytest.fail("it ran"))
+    assert results(replace(SCANS["spiral"], system=LATE))[0].findings.applied == ("response",)
+
+
 def test_a_measured_response_that_rings_beyond_the_readout_is_applied_as_in_time():
     dwell, hertz, times = 2.0, np.arange(0, 2e5, 5.0), np.arange(3000) * 2.0
     k = (times**2 / (times + 300) / 100 * np.exp(2j * np.pi * times / 900)).view(float).reshape(1, -1, 2)
@@ -162,7 +174,7 @@ def test_the_strains_are_those_of_the_path_under_each_filter():
     frame = SCANS["spiral-in, one coil"].acquire()
     bank, window = (
         FilterBank(frame.k.shape[1], frame.dwell, frame.axes),
-        Window(frame.samples[0], frame.k, frame.k, 20, (1, 1)),
+        Window(frame.samples[:1], frame.k, frame.k, 20, (1, 1)),
     )
     values = (
         np.random.default_rng(0).normal(size=WIDTHS.shape) * ~np.isin(FAMILIES, ["delay", "bandwidth"]) * 0.1 * WIDTHS

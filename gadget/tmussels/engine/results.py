@@ -108,7 +108,7 @@ class FieldMap:
 
 @dataclass(frozen=True)
 class Findings:
-    """What is told of one image. Its correction is in `Result.corrected`."""
+    """What is reported of one image. Its correction is in `Result.corrected`."""
 
     applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
     delay: Delay = field(default_factory=Delay)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, Grid
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.account import with_moves
+from tmussels.engine.errors.response.account import with_shifts
 from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.history import History
 from tmussels.engine.kinds.base import Shared, new_kind
@@ -28,8 +28,8 @@ class _Step:
     """A frame that has been studied."""
 
     given: Frame
-    frame: Frame  # where a measured response puts it
-    told: Callable[[Findings], Findings]  # adds that to the findings
+    frame: Frame  # on the trajectory of a measured GIRF
+    note_girf: Callable[[Findings], Findings]  # adds that to the findings
     guide: Frame
     pool: Frame
     learns: bool
@@ -67,7 +67,7 @@ class Series:
         step, plain = self._step(frame), self._baseline.images(frame) if self._baseline else None
         results = self._solved(step)
         for result in self._overlaid(results, step.guide.k, step.learns) if self._overlaid else results:
-            findings, shared = step.told(result.findings), self.kind.shared.scan.conclusion
+            findings, shared = step.note_girf(result.findings), self.kind.shared.scan.conclusion
             doubts = filter(None, [self.kind.doubt(step.frame, findings)])
             warnings = (*self.kind.imager.coils.warnings, *findings.warnings, *doubts)
             findings = replace(findings, warnings=warnings, gradients=shared.delays if shared else None)
@@ -76,14 +76,14 @@ class Series:
     def correction(self, frame: Frame) -> Correction:
         """The errors alone, of a frame that gives one image."""
         found = self._estimate(step := self._step(frame))
-        return replace(found, findings=step.told(found.findings))
+        return replace(found, findings=step.note_girf(found.findings))
 
     def corrected(self, frame: Frame) -> tuple[Findings, Corrected]:
         """The same for any frame, as its readouts can hold them. With no image, nothing shows when to learn anew."""
         found = self._estimate(step := self._step(frame))
         shared = self.kind.shared.scan.conclusion
         findings = replace(found.findings, timings=step.stopwatch.seconds, gradients=shared.delays if shared else None)
-        return step.told(findings), self.kind.written(step.frame, found)
+        return step.note_girf(findings), self.kind.written(step.frame, found)
 
     def _solved(self, step: _Step) -> Iterator[Result]:
         for result in self.kind.images(step.frame, self._estimate(step), step.stopwatch):
@@ -97,7 +97,7 @@ class Series:
         studied, self._studied = self._studied, None
         if studied and studied.given is given:
             return studied
-        (frame, told), stopwatch = self._told(given), Stopwatch()
+        (frame, note_girf), stopwatch = self._apply_girf(given), Stopwatch()
         guide = self.kind.guide(frame)
         size = self.kind.pool_size(guide)
         pool, due = self._history.add(guide, size), bool(self._period) and self._frames % self._period == 0
@@ -109,16 +109,16 @@ class Series:
         outgrown = readouts < size / 1.5 and len(pool.k) >= min(2 * readouts, size)
         if learns := due or outgrown or len(pool.samples) != channels:
             self.kind.study(pool, len(guide.k), stopwatch)
-        return _Step(given, frame, told, guide, pool, learns, stopwatch)
+        return _Step(given, frame, note_girf, guide, pool, learns, stopwatch)
 
-    def _told(self, frame: Frame) -> tuple[Frame, Callable[[Findings], Findings]]:
-        """The frame where a measured response puts it, and how that adds to the findings."""
+    def _apply_girf(self, frame: Frame) -> tuple[Frame, Callable[[Findings], Findings]]:
+        """The frame on the trajectory of a measured GIRF, and how that adds to the findings."""
         if not frame.girf or self.kind.settings.method == "none":
             return frame, lambda findings: replace(findings, dwell=frame.dwell)
         k = self.kind.view.own_units(frame.k)
-        moves = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, frame.axes).reshape(k.shape)
-        moved = replace(frame, k=(k + moves) * np.array(self.kind.view.extent[::-1], np.float32))
-        return moved, lambda findings: with_moves(replace(findings, dwell=frame.dwell), "girf", k, moves)
+        shifts = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, frame.axes).reshape(k.shape)
+        moved = replace(frame, k=(k + shifts) * np.array(self.kind.view.extent[::-1], np.float32))
+        return moved, lambda findings: with_shifts(replace(findings, dwell=frame.dwell), "girf", k, shifts)
 
     def _estimate(self, step: _Step) -> Correction:
         """Finish learning, or carry the last frame's errors forward."""

@@ -73,8 +73,8 @@ def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
     # Phases wrap, so it is their cosine and sine that are interpolated.
     maps = np.nan_to_num(findings.segments.phase_maps)
     maps = maps[:, maps.shape[1] // 2] if maps.ndim == 4 else maps  # of a volume, the middle slice
-    turns = np.array([resized(np.cos(one), shape) + 1j * resized(np.sin(one), shape) for one in maps])
-    phases, shown = np.angle(turns * turns.sum(0).conj()), resized(inside, shape) > 0.5
+    phasors = np.array([resized(np.cos(one), shape) + 1j * resized(np.sin(one), shape) for one in maps])
+    phases, shown = np.angle(phasors * phasors.sum(0).conj()), resized(inside, shape) > 0.5
     limit = max(float(np.percentile(abs(phases[:, shown]), 99)) if shown.any() else 0, 0.05)
     return {"phaseMaps": [data_url(signed(phase, limit, shown)) for phase in phases], "phaseLimit": limit}
 

@@ -55,9 +55,9 @@ class Errors:
 
 def record(subject: Subject, image: Array, k: Array, angles: Array, errors: Errors) -> Array:
     """Noise-free samples [coil, readout, sample] of a fine image at the true k [readout, sample, 2]."""
-    turns = np.exp(1j * errors.phases(angles)).astype(np.complex64)[:, None]
+    phasors = np.exp(1j * errors.phases(angles)).astype(np.complex64)[:, None]
     if not errors.field:
-        return subject.signal(image, k) * turns
+        return subject.signal(image, k) * phasors
 
     from scipy.special import jv
 
@@ -72,4 +72,4 @@ def record(subject: Subject, image: Array, k: Array, angles: Array, errors: Erro
         for n in {order, -order}:
             term[inside] = weighted * np.exp(-1j * n * bearing)
             samples += subject.signal(term, k) * np.exp(1j * n * angles).astype(np.complex64)[:, None]
-    return samples * turns
+    return samples * phasors

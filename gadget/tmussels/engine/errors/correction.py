@@ -40,6 +40,6 @@ class Correction:
         k, factors = self.k, self.factors
         if self.phases:
             small = maps.canvas.coarsened(0.5)
-            turns, shifts = self.phases.of_each_readout(small).rigid_part(maps.brightness(small))
-            k, factors = k + shifts[:, None].astype(np.float32), factors * phasor(-turns)[:, None]
+            offsets, shifts = self.phases.of_each_readout(small).rigid_part(maps.brightness(small))
+            k, factors = k + shifts[:, None].astype(np.float32), factors * phasor(-offsets)[:, None]
         return Corrected(k * np.array(view.extent[::-1], np.float32), factors)

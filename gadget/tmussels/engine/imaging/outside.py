@@ -24,7 +24,7 @@ GLARES = "a bright source outside the field of view may streak the image; switch
 
 
 def shaded_coils(frame: Frame, centre: Array, view: Canvas, most: int = MOST_COILS) -> VirtualCoils:
-    """As `virtual_coils` of the frame's `centre`, with a glaring source dimmed if there is one."""
+    """As `virtual_coils` of the frame's `centre`, with any bright source outside the field of view dimmed."""
     coils, surroundings = virtual_coils(centre, frame.noise, most), _Surroundings(frame, view)
     if _contrast(*surroundings.pictures(coils.matrix[:3])) < SUSPECT:
         return coils

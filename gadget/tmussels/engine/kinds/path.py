@@ -82,7 +82,7 @@ class Path(Centred):
         if self._is_fitted and pool.samples[:, :8].any() and self.witness.wants(self._bank, energy := pool.energy):
             with stopwatch("response"):
                 used = slice(near_centre(pool.k, FARTHEST[pool.k.shape[-1]] + 2).stop)
-                samples = self._coils(self._still.samples[..., used], FITTED_COILS)
+                samples = self._coils(self._still.samples[..., used], FITTED_COILS[pool.k.shape[-1]])
                 frame = replace(pool, samples=samples, k=pool.k[:, used])
                 if self._fields:  # or they would pass for errors of the gradients
                     readouts = Readouts(samples, frame.k, path_weights(frame.k))

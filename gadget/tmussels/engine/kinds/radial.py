@@ -186,7 +186,7 @@ class Radial(Centred):
     def _testify(self, pool: Frame, energy: float) -> None:
         """Of errors that vary along the spokes, beyond the alignment."""
         aligned, bank, one_way = self.errors.correction(pool), self._bank, are_one_way(Rays.of(pool.k))
-        samples = self._coils(pool.samples, IMAGED_COILS if one_way else FITTED_COILS) * aligned.factors
+        samples = self._coils(pool.samples, IMAGED_COILS if one_way else FITTED_COILS[2]) * aligned.factors
         frame = replace(pool, samples=samples)
         if one_way:
             self.witness.testify(OneWaySpokes(frame, bank, self.survey, aligned, self._maps), bank, pool.k, energy)

@@ -173,8 +173,8 @@ class _Problem:
             residual = (centre.values - waves @ fit.images) * centre.inside[..., None]
             gradient, hessian = per_spoke_system(centre.derivatives(waves, fit.images, N_RIGID), residual)
             across = basis.transpose(0, 2, 1)
-            downhill = across @ gradient[..., None] - prior[:, None] * own_errors
-            step = np.linalg.solve(across @ hessian @ basis + np.diag(prior), downhill)
+            descent = across @ gradient[..., None] - prior[:, None] * own_errors
+            step = np.linalg.solve(across @ hessian @ basis + np.diag(prior), descent)
             own_errors += np.clip(step, -0.7, 0.7)
             errors[:, :N_RIGID] = smooth[:, :N_RIGID] + (basis @ own_errors)[..., 0]
             if np.abs(step).max() < 0.01:

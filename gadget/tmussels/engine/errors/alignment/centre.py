@@ -42,7 +42,7 @@ class Fit:
 class Slopes:
     """The cost's Gauss-Newton model in the spokes' errors. The Hessian is blockdiag(own) - shared shared^T."""
 
-    gradient: Array  # [spoke, kind], downhill
+    gradient: Array  # [spoke, kind], of minus the cost
     own: Array  # [spoke, kind, kind]
     overlap: Array  # [spoke, kind, channel, point], not yet whitened
     whitener: Array

@@ -65,6 +65,6 @@ def _best_phase(centre: Centre, model: ErrorModel) -> ErrorModel:
     back = fit.whitener @ (fit.waves.conj().transpose(0, 2, 1) @ (centre.values * centre.fitted[..., None]))
     flat = back.reshape(len(back), -1)
     candidates = np.mgrid[-5:5.1:0.25, -5:5.1:0.25].reshape(2, -1).T
-    turns = np.exp(-1j * candidates @ unit_vectors(centre.angles).T)
-    explained = ((turns @ (flat @ flat.conj().T)) * turns.conj()).sum(1).real
+    phasors = np.exp(-1j * candidates @ unit_vectors(centre.angles).T)
+    explained = ((phasors @ (flat @ flat.conj().T)) * phasors.conj()).sum(1).real
     return replace(model, values=model.values | {"b0": candidates[np.argmax(explained)]})

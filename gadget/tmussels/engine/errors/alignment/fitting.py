@@ -22,13 +22,13 @@ def refine(
         if learn_widths:
             model = _with_likelier_widths(model, gradient, hessian, noise)
         prior = noise * model.precisions()
-        downhill, before = gradient - prior * start, fit.cost + prior @ start**2
+        descent, before = gradient - prior * start, fit.cost + prior @ start**2
         stale_ridge = not 0.25 < centre.expected / max(fit.variance, centre.LEAST_VARIANCE) < 4
         if stale_ridge:
             before += centre.ridge_change(fit)
             centre.expect(fit.variance)
         for damping in (0, 1e-3, 0.03, 1):
-            step = np.linalg.solve(hessian + np.diag(prior + damping * np.abs(np.diag(hessian))), downhill)
+            step = np.linalg.solve(hessian + np.diag(prior + damping * np.abs(np.diag(hessian))), descent)
             trial = centre.fit(basis @ (start + step))
             if (after := trial.cost + prior @ (start + step) ** 2) < before:
                 model, fit = replace(model, values=model.each(start + step)), trial
@@ -36,7 +36,7 @@ def refine(
         else:
             return model, centre.fit(basis @ start)
         # A full step that gains what the quadratic model promised has landed on the minimum.
-        landed = not damping and abs(before - after - downhill @ step) < 0.01 * after and after > 0.5 * before
+        landed = not damping and abs(before - after - descent @ step) < 0.01 * after and after > 0.5 * before
         if not learn_widths and np.abs(basis @ step).max() < 0.05:  # too short a step to have missed
             break
         if not stale_ridge and (landed or before - after < 2e-3 * before):

@@ -42,8 +42,8 @@ def tracr(samples: Array, rays: Rays, canvas: Canvas) -> ErrorModel:
         # The gradient is scaled by the curvature at a fixed image, which needs no line search.
         curvature = np.einsum("skp,skl,slq->pq", basis, hessian, basis, optimize=True)
         damping = (1e-3 * np.trace(curvature) + 1e-30) * model.precisions() / model.precisions().max()
-        downhill = np.einsum("skp,sk->p", basis, gradient) - 0.05 * damping * weights
-        velocity = MOMENTUM * velocity + np.linalg.solve(curvature + np.diag(damping), downhill)
+        descent = np.einsum("skp,sk->p", basis, gradient) - 0.05 * damping * weights
+        velocity = MOMENTUM * velocity + np.linalg.solve(curvature + np.diag(damping), descent)
         weights = weights + velocity
         if np.abs(basis @ velocity).max() < 1e-3:
             break

@@ -12,15 +12,15 @@ from tmussels.engine.results import Course, Delay, Findings
 TERMS = ((0, 0), (1, 1), (0, 1), (2, 2), (0, 2), (1, 2))  # in the order of `Delay`
 
 
-def with_moves(findings: Findings, stage: str, k: Array, moves: Array, turns: Array | None = None) -> Findings:
+def with_shifts(findings: Findings, stage: str, k: Array, shifts: Array, phases: Array | None = None) -> Findings:
     """`findings` with a stage that moved k [..., readout, sample, axis], in the canvases' unit, and its phase."""
-    k, moves = (each.reshape(-1, *k.shape[-2:]) for each in (k, moves))
-    matrix = _nearest_delay(k[_some(k)], moves[_some(k)])
+    k, shifts = (each.reshape(-1, *k.shape[-2:]) for each in (k, shifts))
+    matrix = _nearest_delay(k[_some(k)], shifts[_some(k)])
     found = Delay(*(float(matrix[i, j] + matrix[j, i]) / 2 for i, j in TERMS if j < len(matrix)))
     travel, shift, phase = (
         np.gradient(k[0], axis=0),
-        moves[0],
-        np.zeros(k.shape[1]) + (0 if turns is None else turns[0]),
+        shifts[0],
+        np.zeros(k.shape[1]) + (0 if phases is None else phases[0]),
     )
     if findings.course:
         shift, phase = shift + findings.course.shift, phase + findings.course.phase
@@ -37,7 +37,7 @@ def with_moves(findings: Findings, stage: str, k: Array, moves: Array, turns: Ar
 
 def filter_delays(bank: FilterBank, k: Array) -> Array:
     """The delay [filter] in microseconds that each filter amounts to on readouts k [readout, sample, axis]."""
-    k = k[:: max(len(k) // 4, 1)]
+    k = k[thinned(len(k), 4)]
     outputs = bank.outputs(k, np.eye(len(FAMILIES)), anchored=False)
     return np.array([np.diag(_nearest_delay(k, each)).mean() for each in np.moveaxis(outputs, 1, -1)]) * bank.dwell
 
@@ -46,8 +46,8 @@ def _some(k: Array) -> slice:
     return thinned(len(k), 24)
 
 
-def _nearest_delay(k: Array, moves: Array) -> Array:
-    """The delay [axis, axis] that best explains moves [readout, sample, axis] near the centre, apart from a strain."""
+def _nearest_delay(k: Array, shifts: Array) -> Array:
+    """The delay [axis, axis] that best explains shifts [readout, sample, axis] near the centre, apart from a strain."""
     weights, n_axes = 1 / (1 + (lengths(k)[..., None] / 12) ** 2), k.shape[-1]
     causes = (np.concatenate([np.gradient(k, axis=1), k], -1) * weights).reshape(-1, 2 * n_axes).astype(float)
-    return np.linalg.lstsq(causes, (moves * weights).reshape(-1, n_axes), rcond=1e-5)[0][:n_axes]
+    return np.linalg.lstsq(causes, (shifts * weights).reshape(-1, n_axes), rcond=1e-5)[0][:n_axes]

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.judge import chance_limit, is_shown
 from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.directions import COMMON_DELAY, DELAYS
-from tmussels.engine.errors.response.filters import FilterBank
+from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import left_by
 from tmussels.engine.errors.response.proof import smoothing
@@ -20,7 +20,8 @@ from tmussels.engine.operators.canvas import lengths
 
 __all__ = ["FARTHEST", "FITTED_COILS", "AlignedSpokes", "AnyPath"]
 
-FITTED_COILS = 2  # the first is fitted, and the second is held out
+# By the number of axes. The first is fitted, and the second is held out until the judge has spoken.
+FITTED_COILS = {2: 4, 3: 2}
 
 # By the number of axes. Delays come first, or other filters would take their place.
 # A volume is fitted at so coarse a scale that its edges mimic more, so it gets more doubt.
@@ -33,6 +34,10 @@ STAGES = {
     ),
     3: (Stage(0.6, DELAYS, 0.3, 0.25, 4, 3), Stage(0.7, (3, 1, 1), 3, 0.25, 2, 4), Stage(1, (6, 2, 2), 5, 0.15, 1, 6)),
 }
+# The coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
+# An inward readout starts behind a prephaser that is not known, which leaves anatomy more to mimic.
+UNFOLDED = Stage(1, (24, 8, 3), 0.5, 0.08, 1, 10, taper=0.6)
+UNFOLDED_INWARD = replace(UNFOLDED, doubt=1, taper=0.3)
 ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0.3, 0.25, 2, 4))
 EACH_DELAY = Stage(1, DELAYS, 0.3, 0.25, 3, 4)
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
@@ -52,7 +57,7 @@ class AnyPath:
     def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
         """The samples lie at `k` before the response, if that is not the frame's."""
         self._windows, self._bank = Windows(frame, survey, frame.k if k is None else k), bank
-        self._known, self._some = left_by(frame.girf), frame.k[:: max(len(frame.k) // 16, 1)]
+        self._known, self._some = left_by(frame.girf), frame.k[thinned(len(frame.k), 16)]
         self._stages: tuple[Stage, ...] = STAGES[frame.k.shape[-1]]
         self._glance = self._stages[-2].once()
 
@@ -70,6 +75,9 @@ class AnyPath:
         if self._some.shape[-1] == 3 and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
             return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
         found = self._judged(windows.run(descent, last), start) if _is_promising(descent) else Attempt(descent.found)
+        if found.is_shown and self._some.shape[-1] == 2 and descent.misfit < RESTLESS and _is_more_than_delays(descent):
+            windows.run_unfolded(descent, UNFOLDED_INWARD if _is_inward(self._some) else UNFOLDED)
+            return replace(found, evidence=descent.found)
         if found.is_shown or descent.misfit < RESTLESS:
             return found
         return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
@@ -105,16 +113,29 @@ class AlignedSpokes(AnyPath):
         if not (seen := self.glance(start)).is_shown:
             return seen
         descent = self._windows.run(Descent(self._bank, start, self._known), *ALIGNED)
-        moves = lengths(descent.response.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
-        if np.median(moves) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
+        shifts = lengths(descent.response.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
+        if np.median(shifts) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
             return Attempt()
         return self._judged(descent, start)
 
 
+def _is_inward(k: Array) -> bool:
+    return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
+
+
 def _ends_short(response: Response, k: Array) -> bool:
     """Whether readouts k [readout, sample, axis] that should end at the centre do not get there."""
-    is_inward = lengths(k[0]).argmin() >= 0.9 * k.shape[1]
-    return bool(is_inward and np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1)) > WIDEST_HOLE)
+    hole = np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1))
+    return _is_inward(k) and bool(hole > WIDEST_HOLE)
+
+
+def _is_more_than_delays(descent: Descent) -> bool:
+    """Whether the best delays leave more of the evidence unexplained than chance does."""
+    assert descent.found
+    readings = descent.found.readings
+    delays = descent.found.design.reshape(-1, len(FAMILIES), len(readings))[:, 0].T
+    unexplained = readings - delays @ np.linalg.lstsq(delays, readings, rcond=1e-6)[0]
+    return bool(unexplained @ unexplained > chance_limit(len(readings)))
 
 
 def _is_promising(descent: Descent) -> bool:

@@ -11,7 +11,7 @@ from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.prior import Posterior
 from tmussels.engine.errors.response.sharpness import Sharpness
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.response.window import TAPER, Window
 from tmussels.engine.evidence import Evidence
 from tmussels.threads import ahead
 
@@ -33,6 +33,7 @@ class Stage:
     floor: float  # of `Sharpness`. A high one finds a large error, and a low one is less swayed by the anatomy
     rounds: int  # of derivatives
     steps: int  # with each
+    taper: float = TAPER
 
     def once(self) -> "Stage":
         return replace(self, rounds=1, steps=1)
@@ -52,20 +53,21 @@ class Descent:
     def response(self) -> Response:
         return Response.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1))
 
-    def run(self, window: Window, stage: Stage) -> None:
+    def run(self, window: Window, stage: Stage, maps: Array | None = None) -> None:
+        """A window of several coils needs their maps [coil, *shape]."""
         chosen = cache(lambda: Directions(self._bank, window, stage.shapes))
-        cost = Sharpness(window.canvas, stage.floor, window.effort)
+        cost = Sharpness(window.canvas, stage.floor, window.effort, maps)
         for _ in range(stage.rounds):
             placed = window.held(self.response)
             changes = ahead(lambda: chosen().changes(self.response))  # the image is solved on one core
             misfit = cost.place(*placed, FIRST_STEPS if cost.image is None else ROUND_STEPS)
-            slopes, directions = cost.slopes(changes.result(), CHANGE_STEPS), chosen()
-            hessian = (slopes @ slopes.T).astype(float)
+            jacobian, directions = cost.jacobian(changes.result(), CHANGE_STEPS), chosen()
+            hessian = (jacobian @ jacobian.T).astype(float)
             hessian += np.diag(1e-4 * np.diag(hessian) + 1e-20)  # against rounding
             first = aim = self._values
             for step in range(stage.steps):
                 here, size = self._values, float(misfit @ misfit) + 1e-30
-                shown = self._step(directions, hessian, cost.by_part(slopes, misfit), stage.doubt, size)
+                shown = self._step(directions, hessian, cost.scores(jacobian, misfit), stage.doubt, size)
                 moved, last = (self._values - self._start) @ directions.seen, (self._values - aim) @ directions.seen
                 self.evidence = float(moved @ shown @ moved)
                 self.misfit, self.n_directions = size, len(moved)
@@ -80,15 +82,15 @@ class Descent:
             if gone @ hessian @ gone < STALE * size:
                 break
 
-    def _step(self, directions: Directions, hessian: Array, pulls: Array, doubt: float, size: float) -> Array:
+    def _step(self, directions: Directions, hessian: Array, scores: Array, doubt: float, size: float) -> Array:
         """Go to the likeliest values, and return the data's information [direction, direction].
 
-        How far to believe the pull is read from how the parts of the image disagree about it: pulls [direction, part].
+        How far to believe the step is read from how the scores [direction, part] scatter over the image.
         Noise, texture and off-resonance all show there (the sandwich estimate; White, Econometrica 1980).
         """
         inverse, seen = np.linalg.inv(hessian), directions.seen
-        steps = inverse @ pulls
-        level = np.vdot(steps, pulls) / len(hessian) + 1e-20
+        steps = inverse @ scores
+        level = np.vdot(steps, scores) / len(hessian) + 1e-20
         covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
         shown = np.linalg.inv(covariance)
         data = Evidence.of(seen, steps.sum(1) + self._values @ seen, shown)

@@ -76,7 +76,7 @@ def _strains(effects: Array, path: Array, counted: Array) -> Array:
     n_axes, matrices = len(path), mixes(len(path))
     linear = effects @ path.T / (np.vdot(path, path) + 1e-300)
     # Over readouts in all directions, a filter on every axis can only scale the path and, in a plane, turn it.
-    turns = linear - linear.swapaxes(1, 2) if n_axes == 2 else 0
-    linear = np.trace(linear, 0, 1, 2)[:, None, None] * np.eye(n_axes) + turns
+    rotations = linear - linear.swapaxes(1, 2) if n_axes == 2 else 0
+    linear = np.trace(linear, 0, 1, 2)[:, None, None] * np.eye(n_axes) + rotations
     strains = np.einsum("rab,fbc,mac->rfm", matrices, linear, matrices) / n_axes
     return (np.pad(strains, [(0, n_axes), (0, 0), (0, 0)]) * counted[..., None]).reshape(-1, len(matrices))

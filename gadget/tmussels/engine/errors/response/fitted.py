@@ -6,7 +6,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.account import with_moves
+from tmussels.engine.errors.response.account import with_shifts
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.operators.fourier import phasor
 from tmussels.threads import parallel, shares
@@ -26,9 +26,9 @@ class Response:
 
     def added_to(self, correction: Correction, k: Array) -> Correction:
         """A correction of the nominal k, and this beyond it. The weights are left as they were."""
-        moves, turns = self.errors(k)
-        true_k, factors = correction.k + moves, correction.factors * phasor(-turns)
-        findings = with_moves(correction.findings, "response", k, moves, turns)
+        shifts, phases = self.errors(k)
+        true_k, factors = correction.k + shifts, correction.factors * phasor(-phases)
+        findings = with_shifts(correction.findings, "response", k, shifts, phases)
         return replace(correction, k=true_k, factors=factors, findings=findings)
 
     def by_axis(self) -> Array:

@@ -6,12 +6,15 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.response.descent import Descent, Stage
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.response.window import TAPER, Window
+from tmussels.engine.imaging.espirit import estimate_maps
 from tmussels.engine.imaging.fading import unfading
-from tmussels.engine.imaging.survey import Survey
-from tmussels.engine.operators.canvas import lengths
-from tmussels.engine.operators.density import gaps
-from tmussels.engine.operators.fourier import power
+from tmussels.engine.imaging.survey import Survey, coarse_canvas
+from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
+from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.operators.encoding import Readouts
+from tmussels.engine.operators.fourier import phasor, power
 
 FARTHEST = {2: 64.0, 3: 19.0}  # cycles, by the number of axes, so that the cost does not grow with the matrix
 NEAREST = 12.0  # cycles for an object of one view; an image coarser than this shows too few edges
@@ -38,8 +41,15 @@ class Windows:
     def run(self, descent: Descent, *stages: Stage) -> Descent:
         """On the strongest coil."""
         for stage in stages:
-            descent.run(self._window(0, stage.share), stage)
+            descent.run(self._window(slice(1), stage.share, stage.taper), stage)
         return descent
+
+    def run_unfolded(self, descent: Descent, stage: Stage) -> None:
+        """On all the coils, through the maps that they show under the response so far."""
+        window = self._window(slice(None), stage.share, stage.taper)
+        if window.effort > 1:  # a gap at the centre spoils the maps, and would take minutes
+            return
+        descent.run(window, stage, self._maps(descent.response, window.canvas) if len(self._samples) > 1 else None)
 
     def first(self, begin: Callable[[], Descent], stage: Stage) -> Descent:
         """The first stage, which also shows whether the body fits into the canvas."""
@@ -53,10 +63,17 @@ class Windows:
 
     def held_out(self) -> Window:
         """Of the second coil, if there is one."""
-        return self._window(min(len(self._samples) - 1, 1), 0.5)
+        return self._window(slice(1, 2) if len(self._samples) > 1 else slice(1), 0.5)
 
-    def _window(self, coil: int, share: float) -> Window:
-        return Window(self._samples[coil], self._nominal, self._k, max(share * self.reach, self.nearest), self.sides)
+    def _window(self, coils: slice, share: float, taper: float = TAPER) -> Window:
+        reach = max(share * self.reach, self.nearest)
+        return Window(self._samples[coils], self._nominal, self._k, reach, self.sides, taper)
+
+    def _maps(self, response: Response, canvas: Canvas) -> Array:
+        coarse, (shifts, phases) = coarse_canvas(canvas, self.sides), response.errors(self._nominal)
+        near = near_centre(self._nominal, coarse.reach + 2)
+        k, samples = (self._k + shifts)[:, near], self._samples[..., near] * phasor(-phases[:, near])
+        return estimate_maps(Readouts(samples, k, path_weights(k)), coarse).on(canvas)
 
 
 def _useful_reach(samples: Array, k: Array, noise: float, side: float) -> float:

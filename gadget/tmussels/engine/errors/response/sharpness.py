@@ -1,7 +1,7 @@
 """How much of an image lies where there should be nothing.
 
 A true image has edges, and between them is flat or empty. A wrong trajectory moves its bands of frequency against
-each other, which spreads ripples from every edge. So the cost charges the image's slopes
+each other, which spreads ripples from every edge. So the cost penalises the image's slopes (finite differences)
 wherever the neighbourhood has almost none, and its values wherever it is almost empty. These are reweighted penalties
 on the rank of a Hankel matrix, as in the paper, for the spectra of the slopes and of the image (Ongie and Jacob, IEEE
 Trans Comput Imaging 2017).
@@ -30,78 +30,98 @@ TILES = {2: 10, 3: 5}  # along each side, by the number of axes
 RUNS = 32  # of samples
 
 
+class _Sense:
+    """A NUFFT at k [sample, axis] between an image and samples [coil, sample], through maps [coil, *shape] if any."""
+
+    def __init__(self, k: Array, canvas: Canvas, maps: Array | None) -> None:
+        self._plan, self._maps = fourier.Planned(k, canvas), maps
+
+    def forward(self, image: Array) -> Array:
+        if self._maps is None:
+            return self._plan.forward(image)[None]
+        return np.array([self._plan.forward(seen) for seen in self._maps * image])
+
+    def adjoint(self, samples: Array) -> Array:
+        if self._maps is None:
+            return self._plan.adjoint(samples[0])
+        return (self._maps.conj() * np.array([self._plan.adjoint(coil) for coil in samples])).sum(0)
+
+
 class Sharpness:
     """The cost |samples - A x|^2 + |root * slopes(x)|^2 on a canvas, at its least over the image x.
 
     A misfit [value] holds the two terms' real and imaginary parts, over the norm of the samples.
     """
 
-    def __init__(self, canvas: Canvas, floor: float, effort: int = 1) -> None:
-        """A neighbourhood counts as flat if its slopes have less than the share `floor` of their mean power."""
-        self.canvas, self._floor_share, self._effort = canvas, floor, effort
+    def __init__(self, canvas: Canvas, floor: float, effort: int = 1, maps: Array | None = None) -> None:
+        """A neighbourhood counts as flat if its slopes have less than the share `floor` of their mean power.
+
+        With coil maps [coil, *shape], A is SENSE's operator, and the coils unfold what one alone would see aliased.
+        """
+        self.canvas, self._floor_share, self._effort, self._maps = canvas, floor, effort, maps
         self.image: Array | None = None
         # A path that just samples the field of view aliases the body into the corners, so these start out as empty.
         radius = np.sqrt(
             sum((along / side) ** 2 for along, side in zip(canvas.positions(), canvas.extent[::-1], strict=True))
         )
         self._inside = np.flatnonzero(radius < 0.5)[::3]
-        self._root = np.interp(radius, (0.45, 0.52), (0.1, 1)).astype(np.float32)
-        self._root = np.array([self._root] * (len(canvas.shape) + 1))
+        self._penalty_weights = np.interp(radius, (0.45, 0.52), (0.1, 1)).astype(np.float32)
+        self._penalty_weights = np.array([self._penalty_weights] * (len(canvas.shape) + 1))
         self._steps = (1 / (2 * np.pi * canvas.pixel)).tolist()
         frequencies = map(np.fft.fftfreq, canvas.shape, canvas.pixel)
-        self._easing = 1 / (LOWEST**2 + reduce(np.add.outer, map(self._slope_power, frequencies, canvas.axes)))
-        self._easing = self._easing.astype(np.float32)
+        self._preconditioner = 1 / (LOWEST**2 + reduce(np.add.outer, map(self._slope_power, frequencies, canvas.axes)))
+        self._preconditioner = self._preconditioner.astype(np.float32)
         self._mask = np.interp(radius, (0.43, 0.55), (1, 0.25)).astype(np.float32)
         self._blurs, self._wide = ([blur_matrix(count, w) for count in canvas.shape] for w in (NEIGHBOURS, REGION))
 
     def place(self, samples: Array, k: Array, weights: Array, rounds: tuple[int, ...]) -> Array:
-        """Fit samples [sample] at k [sample, axis] in `rounds` of so many steps, reweighting between them."""
+        """Fit samples [coil, sample] at k [sample, axis] in `rounds` of so many steps, reweighting between them."""
         emphasis = LOWEST**2 + sum(self._slope_power(k[:, -1 - axis], axis) for axis in range(k.shape[1]))
         self._k, self._scales = k, np.sqrt(weights * emphasis * self.canvas.pixel.prod()).astype(np.float32)
-        self._plan = fourier.Planned(k, self.canvas)
-        left = self._samples = (samples * self._scales).astype(np.complex64)
-        self._norm = np.float32(np.sqrt(fourier.power(left).sum()) + 1e-15)
+        self._plan = _Sense(k, self.canvas, self._maps)
+        residual = self._samples = (samples * self._scales).astype(np.complex64, order="C")
+        self._norm = np.float32(np.sqrt(fourier.power(residual).sum()) + 1e-15)
         if self.image is not None:
-            left = left - self._plan.forward(self.image) * self._scales
+            residual = residual - self._plan.forward(self.image) * self._scales
         for done, steps in enumerate(rounds):
             if done:
                 self._reweigh()
-            self.image, left, charged = self._solve(self._plan, left, self.image, steps, FINISHED)
-        self._left = left
-        return self._flat(left, charged)
+            self.image, residual, penalised = self._solve(self._plan, residual, self.image, steps, FINISHED)
+        return self._flat(residual, penalised)
 
-    def slopes(self, changes: Array, steps: int) -> Array:
+    def jacobian(self, changes: Array, steps: int) -> Array:
         """How the misfit falls [change, value] with changes [change, phase and each axis, sample], as x follows."""
         ramps = (-2j * np.pi * self.canvas.positions()).astype(np.complex64)
         assert self.image is not None
         image = self.image
         for _ in range(CLEANINGS):
-            downhill = np.zeros_like(image)
-            self._charge(downhill, self._slopes(image) * self._root**2)
-            image = image + fourier.filter_in_place(downhill, self._easing)
+            gradient = np.zeros_like(image)
+            self._subtract_penalty(gradient, self._slopes(image) * self._penalty_weights**2)
+            image = image + fourier.filter_in_place(gradient, self._preconditioner)
         causes = np.array([self._plan.forward(image * ramp) * self._scales for ramp in (1j, *ramps)])
-        slopes = np.empty((len(changes), 2 * (len(self._k) + self._root.size)), np.float32)
+        jacobian = np.empty((len(changes), 2 * (self._samples.size + self._penalty_weights.size)), np.float32)
 
         def fill(some: slice) -> None:
-            plan = fourier.Planned(self._k, self.canvas)
-            for slope, change in zip(slopes[some], changes[some], strict=True):
-                slope[:] = self._flat(*self._solve(plan, (causes * change).sum(0), None, steps, SLOPE_FINISHED)[1:])
+            plan = _Sense(self._k, self.canvas, self._maps)
+            for row, change in zip(jacobian[some], changes[some], strict=True):
+                samples = (causes * change[:, None]).sum(0)
+                row[:] = self._flat(*self._solve(plan, samples, None, steps, SLOPE_FINISHED)[1:])
 
         parallel(fill, shares(len(changes)))
-        return slopes
+        return jacobian
 
-    def by_part(self, slopes: Array, misfit: Array) -> Array:
-        """slopes @ misfit as [change, part], for runs of readouts and tiles of the image."""
-        split, n_axes, terms = 2 * len(self._k), len(self._steps), len(self._root)
-        runs = [slopes[:, a:b] @ misfit[a:b] for a, b in pairwise(np.arange(RUNS + 1) * split // RUNS)]
+    def scores(self, jacobian: Array, misfit: Array) -> Array:
+        """jacobian @ misfit as [change, part], for runs of readouts and tiles of the image."""
+        split, n_axes, terms = 2 * self._samples.size, len(self._steps), len(self._penalty_weights)
+        runs = [jacobian[:, a:b] @ misfit[a:b] for a, b in pairwise(np.arange(RUNS + 1) * split // RUNS)]
         pixels = np.einsum(
-            "ctp,tp->cp", slopes[:, split:].reshape(len(slopes), terms, -1), misfit[split:].reshape(terms, -1)
+            "ctp,tp->cp", jacobian[:, split:].reshape(len(jacobian), terms, -1), misfit[split:].reshape(terms, -1)
         )
-        tiles = tile_sums(pixels.reshape(len(slopes), *self.canvas.shape[:-1], -1), n_axes, TILES[n_axes])
+        tiles = tile_sums(pixels.reshape(len(jacobian), *self.canvas.shape[:-1], -1), n_axes, TILES[n_axes])
         return np.hstack([np.transpose(runs), tiles]).astype(float)
 
     def _flat(self, samples: Array, slopes: Array) -> Array:
-        return np.concatenate([samples, slopes.ravel()]).view(np.float32) / self._norm
+        return np.concatenate([samples.T.ravel(), slopes.ravel()]).view(np.float32) / self._norm
 
     def _slope_power(self, k: Array, axis: int) -> Array:
         """What the difference between neighbouring pixels makes of a wave's power."""
@@ -118,11 +138,11 @@ class Sharpness:
             slope *= step
         return slopes
 
-    def _charge(self, downhill: Array, slopes: Array) -> None:
-        """Take the adjoint of `_slopes` off `downhill`; both are changed."""
-        downhill -= LOWEST * slopes[-1]
+    def _subtract_penalty(self, gradient: Array, slopes: Array) -> None:
+        """Take the adjoint of `_slopes` off `gradient`; both are changed."""
+        gradient -= LOWEST * slopes[-1]
         for axis, step in enumerate(self._steps):
-            slope, values = slopes[axis].swapaxes(0, axis), downhill.swapaxes(0, axis)
+            slope, values = slopes[axis].swapaxes(0, axis), gradient.swapaxes(0, axis)
             slope *= step
             values += slope
             values[1:] -= slope[:-1]
@@ -134,8 +154,8 @@ class Sharpness:
         *slopes, values = fourier.power(self._slopes(self.image))
         local = sum(slope + np.roll(slope, 1, axis) for axis, slope in enumerate(slopes)) / 2
         # What the penalty has taken is given back, or faint parts would fade further with each round.
-        rough = along_each_axis(self._blurs, local * (1 + self._root[0] ** 2) ** 2)
-        return np.array([rough, along_each_axis(self._wide, values * (1 + self._root[-1] ** 2) ** 2)])
+        rough = along_each_axis(self._blurs, local * (1 + self._penalty_weights[0] ** 2) ** 2)
+        return np.array([rough, along_each_axis(self._wide, values * (1 + self._penalty_weights[-1] ** 2) ** 2)])
 
     def floors(self, roughness: Array) -> Array:
         """The powers [2, 1, ...] below which a neighbourhood counts as flat, and as empty."""
@@ -146,37 +166,40 @@ class Sharpness:
 
     def _reweigh(self) -> None:
         floors = self.floors(roughness := self.roughness())
-        self._root[:-1], self._root[-1] = floors / (roughness + floors)
+        self._penalty_weights[:-1], self._penalty_weights[-1] = floors / (roughness + floors)
 
     def _solve(
-        self, plan: fourier.Planned, left: Array, start: Array | None, steps: int, finished: float
+        self, plan: _Sense, residual: Array, start: Array | None, steps: int, finished: float
     ) -> tuple[Array, Array, Array]:
-        """The image and the two parts of its misfit, from a `start` that has `left` of the scaled samples to explain.
+        """The image and the two parts of its misfit, from a `start` that leaves `residual` of the scaled samples.
 
         Conjugate gradients in the form for least squares give those parts as they go. They go on until
         a step gains less than the share `finished` of the misfit.
         """
         previous = 1.0
         image = direction = np.zeros(1, np.complex64)
-        charged = None
+        penalised = None
         if start is not None:
-            image, charged = start, self._slopes(start) * self._root
+            image, penalised = start, self._slopes(start) * self._penalty_weights
         gains, steps = [], steps * self._effort
         for done in range(1, 1 + max(MOST_STEPS, steps)):
-            downhill = plan.adjoint(left * self._scales)
-            if charged is not None:
-                self._charge(downhill, charged * self._root)
-            eased = fourier.filter_in_place(downhill * self._mask, self._easing) * self._mask
-            product = float(np.vdot(downhill, eased).real)
-            direction, previous = eased + direction * (product / previous), product + 1e-30
+            gradient = plan.adjoint(residual * self._scales)
+            if penalised is not None:
+                self._subtract_penalty(gradient, penalised * self._penalty_weights)
+            preconditioned = fourier.filter_in_place(gradient * self._mask, self._preconditioner) * self._mask
+            product = float(np.vdot(gradient, preconditioned).real)
+            direction, previous = preconditioned + direction * (product / previous), product + 1e-30
             modelled, slopes = plan.forward(direction) * self._scales, self._slopes(direction)
-            slopes *= self._root
+            slopes *= self._penalty_weights
             length = product / float(np.vdot(modelled, modelled).real + np.vdot(slopes, slopes).real + 1e-30)
-            image, left = image + length * direction, left - length * modelled
+            image, residual = image + length * direction, residual - length * modelled
             slopes *= length
-            charged = slopes if charged is None else charged + slopes
+            penalised = slopes if penalised is None else penalised + slopes
             gains.append(length * product)
-            if done >= steps and gains[-1] < finished * (np.vdot(left, left) + np.vdot(charged, charged)).real:
+            if (
+                done >= steps
+                and gains[-1] < finished * (np.vdot(residual, residual) + np.vdot(penalised, penalised)).real
+            ):
                 break
-        assert charged is not None
-        return image, left, charged
+        assert penalised is not None
+        return image, residual, penalised

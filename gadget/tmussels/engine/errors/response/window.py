@@ -21,15 +21,17 @@ def canvas_within(reach: float, sides: tuple[float, ...]) -> Canvas:
 
 
 class Window:
-    """One coil's samples within a reach of the centre, thinned out where they lie denser than an image needs.
+    """Samples within a reach of the centre, thinned out where they lie denser than an image needs.
 
     An error that is linear in k only moves, turns or scales the image. No scan shows that, and a smaller body would
     always look sharper, so the image is held in place.
     """
 
-    def __init__(self, samples: Array, nominal: Array, start: Array, reach: float, sides: tuple[float, ...]) -> None:
-        """Samples are [readout, sample]. Errors follow from the `nominal` k, and are added to `start`."""
-        self.reach = reach
+    def __init__(
+        self, samples: Array, nominal: Array, start: Array, reach: float, sides: tuple[float, ...], taper: float = TAPER
+    ) -> None:
+        """Samples are [coil, readout, sample]. Errors follow from the `nominal` k, and are added to `start`."""
+        self.reach, self._taper_power = reach, taper
         self.canvas = canvas_within(reach, sides)
         rows = _spread(nominal, reach, CELL / max(sides))
         radius = lengths(nominal[rows])
@@ -45,10 +47,10 @@ class Window:
         kept = near if np.mean(kept[near]) > 0.6 else kept
         self.kept = np.flatnonzero(kept)  # places in [readout * sample]
         self._runs = np.maximum(np.cumsum(kept[near]) - 1, 0)
-        self._near, self._samples = near, samples[rows, columns][kept]
+        self._near, self._samples = near, samples[:, rows, columns][:, kept]
         self._radius = lengths(self.nominal[kept])
         # The power [sample] that each sample adds to the image's slopes.
-        self.importance = power(self._samples * self._taper(self._radius)) * self._radius**2 + 1e-30
+        self.importance = power(self._samples * self._taper(self._radius)).sum(0) * self._radius**2 + 1e-30
         self.importance = self.importance * self._weights(self._start)
         self._evening = self._evened(self._start)
 
@@ -62,7 +64,7 @@ class Window:
         return self._placed(path, self._phases)
 
     def under(self, response: Response) -> tuple[Array, Array, Array]:
-        """Tapered samples [sample], their k [sample, axis] and their weights [sample]."""
+        """Tapered samples [coil, sample], their k [sample, axis] and their weights [sample]."""
         shifts, phases = response.errors(self.nominal)
         path = self._start + shifts
         path = path @ np.linalg.pinv(self._linear.T @ self._of_kept(path))
@@ -94,7 +96,7 @@ class Window:
         return weights / (first + 1e-30)
 
     def _taper(self, radius: Array) -> Array:
-        return np.abs(np.cos(np.pi / 2 * np.minimum(radius / self.reach, 1))) ** TAPER
+        return np.abs(np.cos(np.pi / 2 * np.minimum(radius / self.reach, 1))) ** self._taper_power
 
 
 def _spread(k: Array, reach: float, cell: float) -> Array:

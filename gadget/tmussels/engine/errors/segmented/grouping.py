@@ -54,9 +54,9 @@ def shots_by_centres(samples: Array, k: Array, counter: Array | None) -> tuple[A
     else:
         return None
     means = _means(centres, shots)
-    turns = means @ np.linalg.svd(means, full_matrices=False)[2][0].conj()
+    phasors = means @ np.linalg.svd(means, full_matrices=False)[2][0].conj()
     # A change of contrast also moves the centres, but leaves their common phase.
-    return (shots, np.angle(turns)) if np.angle(turns * turns.sum().conj()).std() > LEAST_STEP else None
+    return (shots, np.angle(phasors)) if np.angle(phasors * phasors.sum().conj()).std() > LEAST_STEP else None
 
 
 def _variance(points: Array) -> float:

@@ -44,8 +44,8 @@ class Layout:
 
     groups: Array  # [readout], from 0; those of one group see the same phase
     design: Array  # [group, field], how much of each smooth field a group sees
-    moves: Array  # [term, readout, sample, axis], what each term of the gradients' error adds to k
-    turns: Array  # [term, readout, sample or 1], and to the phase
+    k_errors: Array  # [term, readout, sample, axis], what each term of the gradients' error adds to k
+    b0_phases: Array  # [term, readout, sample or 1], and to the phase
 
     def phases(self, fields: Array, canvas: Canvas) -> Phases:
         """Under fields [field, shape]."""
@@ -53,8 +53,8 @@ class Layout:
         return Phases.of_segments(self.groups, phasor(angles), canvas)
 
     def moved(self, readouts: Readouts, terms: Array) -> Readouts:
-        k = readouts.k + np.tensordot(terms.astype(np.float32), self.moves, 1)
-        return Readouts(readouts.samples * phasor(-np.tensordot(terms, self.turns, 1)), k, readouts.weights)
+        k = readouts.k + np.tensordot(terms.astype(np.float32), self.k_errors, 1)
+        return Readouts(readouts.samples * phasor(-np.tensordot(terms, self.b0_phases, 1)), k, readouts.weights)
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,8 @@ class JointFit:
         energy = (power(samples.astype(complex)) * weights).sum() * canvas.pixel.prod()
         self._readouts = Readouts(samples / np.float32(energy**0.5 + 1e-30), readouts.k[:, used], weights)
         self._noise_gain = float(len(maps) * weights.sum() * canvas.pixel.prod() / (energy + 1e-60))
-        turns = np.broadcast_to(layout.turns, layout.moves.shape[:3])[..., used]
-        self._layout = Layout(layout.groups, layout.design, layout.moves[:, :, used].astype(np.float32), turns)
+        b0_phases = np.broadcast_to(layout.b0_phases, layout.k_errors.shape[:3])[..., used]
+        self._layout = Layout(layout.groups, layout.design, layout.k_errors[:, :, used].astype(np.float32), b0_phases)
         self._canvas, self._maps, self._count = canvas, maps.reshape(len(maps), -1), weights.sum() / weights.max()
         self._shapes = smooth_shapes(canvas).reshape(N_SHAPES, -1)
         self._map_shapes = self._shapes[: N_SHAPES * free_maps]
@@ -162,13 +162,13 @@ class JointFit:
         return np.asarray((along_y.T * encoding.weights[own]) @ along_x)
 
     def _slopes(self, state: _State) -> tuple[Array, Array]:
-        """The downhill gradient and the Hessian in (fields, terms, real and imaginary changes of the maps)."""
+        """Minus the gradient, and the Hessian in (fields, terms, real and imaginary changes of the maps)."""
         encoding, maps, layout, n_groups = state.encoding, state.maps, self._layout, len(state.normals)
         coil_images = (maps * state.image).reshape(-1, *self._canvas.shape)
         ramps = (-2j * np.pi * self._canvas.positions()).astype(np.complex64)
         along = [encoding.forward(coil_images * ramp) for ramp in ramps]
-        changes = 1j * layout.turns[:, None] * encoding.forward(coil_images)
-        changes += sum(layout.moves[:, None, ..., axis] * along[axis] for axis in range(2))
+        changes = 1j * layout.b0_phases[:, None] * encoding.forward(coil_images)
+        changes += sum(layout.k_errors[:, None, ..., axis] * along[axis] for axis in range(2))
         changes = np.concatenate([changes, state.residual[None]]).astype(np.complex64)  # the residual comes last
         back = (
             encoding.adjoint_terms(changes.reshape(-1, *changes.shape[2:]))

@@ -38,9 +38,9 @@ class LowRank:
         The segments' mean passes through zero where their phases differ much, and maps that are counted from it jump.
         """
         maps, canvas = self.phases.maps, self.phases.canvas
-        turns, shifts = Phases(np.eye(len(maps)), maps * maps[0].conj(), canvas).rigid_part(importance)
-        turns -= np.angle(fourier.phasor(turns).sum())
-        planes = turns[:, None, None] - 2 * np.pi * np.tensordot(shifts - shifts.mean(0), canvas.positions(), 1)
+        offsets, shifts = Phases(np.eye(len(maps)), maps * maps[0].conj(), canvas).rigid_part(importance)
+        offsets -= np.angle(fourier.phasor(offsets).sum())
+        planes = offsets[:, None, None] - 2 * np.pi * np.tensordot(shifts - shifts.mean(0), canvas.positions(), 1)
         common = np.angle((maps * fourier.phasor(-planes)).sum(0))
         return replace(self, phases=replace(self.phases, maps=maps * fourier.phasor(-common)))
 

@@ -58,8 +58,8 @@ class PhaseSearch:
         few, few_maps = self._readouts.strongest(TRIAL_COILS), maps.strongest(TRIAL_COILS).on(small)
         members = np.eye(len(segments))[index].T  # each segment starts from the alignment's mean eddy field in it
         fields = members @ alignment.errors[:, N_RIGID:] / np.maximum(members.sum(1, keepdims=True), 1)
-        turns = phasor(np.tensordot(fields, field_shapes(*small.positions())[: fields.shape[1]], 1))
-        start = Phases.of_segments(index[~held_out], turns, small)
+        phasors = phasor(np.tensordot(fields, field_shapes(*small.positions())[: fields.shape[1]], 1))
+        start = Phases.of_segments(index[~held_out], phasors, small)
         found = segment_phases(few.subset(~held_out), few_maps, start, settings.filter, settings.penalty, 6, 4)
         candidates = [SegmentPhases(segments, found.on(self._coarse), blended) for blended in (False, True)]
         if wanted:

@@ -93,7 +93,7 @@ class ShotSearch:
         # A shot of few readouts cannot spare one, so there only the image is made without them.
         spared = self._held_out & (np.bincount(shots)[shots] >= 16) & (directions is None)
         self._training = replace(self._few, weights=self._few.weights * ~spared[:, None])
-        self._no_fields, self._no_terms = np.zeros((shots.max() + 1, N_SHAPES)), np.zeros(len(self._layout.moves))
+        self._no_fields, self._no_terms = np.zeros((shots.max() + 1, N_SHAPES)), np.zeros(len(self._layout.k_errors))
 
     def but(self, base: Correction | None = None, shots: Array | None = None) -> "ShotSearch":
         """The same search under another base, or with other shots."""
@@ -130,7 +130,7 @@ class ShotSearch:
 
     def refit(self, earlier: Shots) -> Shots:
         """The phases alone, from those that were found under another `base`."""
-        layout = replace(self._layout, moves=self._layout.moves[:0], turns=self._layout.turns[:0])
+        layout = replace(self._layout, k_errors=self._layout.k_errors[:0], b0_phases=self._layout.b0_phases[:0])
         fit = self._fit(self._training, layout, self._small, earlier.maps)
         found = fit.run(earlier.fields, np.zeros(0), 2 * earlier.misfit, 3)
         return self._concluded(self._layout, replace(found, terms=self._no_terms), earlier.singular_values)
@@ -191,32 +191,34 @@ class ShotSearch:
     def _laid_out(self, steps: Array) -> Layout:
         """The terms are the delays xx, yy and xy, and the eddy phases along x and y."""
         travel, still = steps / (lengths(steps)[..., None] + 1e-9), np.zeros_like(steps)
-        moves = np.array([steps * (1, 0), steps * (0, 1), steps[..., ::-1], still, still], np.float32)
+        k_errors = np.array([steps * (1, 0), steps * (0, 1), steps[..., ::-1], still, still], np.float32)
         if self._directions is not None:
-            moves[2] = 0  # the two-dimensional ghost holds it
-        turns = np.concatenate([np.zeros((3, *steps.shape[:2]), np.float32), np.moveaxis(travel, -1, 0)])
-        return Layout(self.shots, np.eye(self.shots.max() + 1), moves, turns)
+            k_errors[2] = 0  # the two-dimensional ghost holds it
+        b0_phases = np.concatenate([np.zeros((3, *steps.shape[:2]), np.float32), np.moveaxis(travel, -1, 0)])
+        return Layout(self.shots, np.eye(self.shots.max() + 1), k_errors, b0_phases)
 
     def _concluded(self, layout: Layout, fitted: Fitted, singular_values: Array) -> Shots:
         base, coarse, whole = self._base, self._coarse, self._laid_out(self._steps)
         phases, own = layout.phases(fitted.fields, coarse), fitted.fields[: len(self._no_fields)]
         maps, terms = self._maps(self._readouts, layout, fitted), fitted.terms
-        moves, turns = (np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.moves, whole.turns))
+        k_errors, b0_phases = (
+            np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.k_errors, whole.b0_phases)
+        )
         findings = base.findings
         if spokes := findings.spokes:
-            middle = moves.shape[1] // 2
-            shifts = spokes.shifts + moves[:, middle] / lengths(self._steps[:, middle, None])
+            middle = k_errors.shape[1] // 2
+            shifts = spokes.shifts + k_errors[:, middle] / lengths(self._steps[:, middle, None])
             findings = replace(
                 findings,
                 delay=Delay(*np.add(astuple(findings.delay)[:3], terms[:3]).tolist()),
-                spokes=Spokes(spokes.angles, shifts, spokes.phases + turns[:, middle]),
+                spokes=Spokes(spokes.angles, shifts, spokes.phases + b0_phases[:, middle]),
             )
         findings = replace(findings, applied=(*findings.applied, "lowrank"), has_phase_maps=True)
         findings = LowRank(self._layout.phases(own, coarse), singular_values).described(
             findings, self.shots, self._view
         )
         phases = phases.condensed(maps.brightness(coarse), 0.004)
-        correction = Correction(base.k + moves, base.weights, base.factors * phasor(-turns), phases, findings)
+        correction = Correction(base.k + k_errors, base.weights, base.factors * phasor(-b0_phases), phases, findings)
         return Shots(correction, maps, own, fitted.misfit, fitted.noise_gain, singular_values)
 
 
