@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # A file of pinned versions for that environment; without one it gets the newest.
 PINS ?=
+# Processes that run the tests; 0 runs them in pytest's own.
+WORKERS ?= auto
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 # The Pythons of the two base images.
 WHEEL_PYTHONS ?= 3.10 3.11
@@ -21,7 +23,7 @@ demo: $(INSTALLED)
 environment: $(READY)
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
 
 test-docker: $(READY)
 	$(BIN)/python -m pytest -m docker tests/docker

@@ -7,7 +7,7 @@ import pytest
 
 from support.played import SYSTEM
 from tmussels.engine.acquired import Girf, Grid
-from tmussels.engine.errors.response import attempt
+from tmussels.engine.errors.response import attempt, inward
 from tmussels.engine.errors.response.directions import Directions
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response
@@ -22,7 +22,7 @@ from tmussels.settings import Settings
 from tmussels.simulator.comparison import relative_error
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.hardware import Axis, GradientSystem
+from tmussels.simulator.hardware import Axis, GradientSystem, random_system
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import RadialScan
@@ -127,13 +127,20 @@ def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_
 
 
 def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_warning():
-    eddies = ((0.12, 1500.0),)
+    eddies = ((0.25, 1500.0),)
     scan = replace(
         SCANS["spiral-in, one coil"], system=GradientSystem(Axis(8.0, eddies=eddies), Axis(8.0, eddies=eddies))
     )
-    assert np.linalg.norm(scan.true_k(), axis=-1).min() > attempt.WIDEST_HOLE
+    assert np.linalg.norm(scan.true_k(), axis=-1).min() > inward.WIDEST_HOLE
     found = results(scan)[0].findings
     assert "response" not in found.applied and attempt.UNDETERMINED in found.warnings
+
+
+def test_an_inward_spiral_that_misses_the_centre_is_found_from_a_guess(monkeypatch):
+    scan = replace(SCANS["spiral-in, one coil"], coils=2, system=random_system(6, 2.5))
+    searched = error(scan)
+    monkeypatch.setattr(inward, "STARTS", 0)
+    assert searched < 0.6 * min(error(scan), error(scan, method="none"))
 
 
 def test_delays_of_a_small_bore_scanner_are_found():
@@ -147,7 +154,8 @@ def test_a_spiral_in_golden_steps_is_corrected():
 
 
 def test_the_coils_unfold_an_undersampled_spiral_for_a_better_fit(monkeypatch):
-    scan = replace(SCANS["spiral"], system=SYSTEM, coils=8, spokes=12, arms=8, thinning=2.5, snr=150)
+    scan = replace(SCANS["spiral"], matrix=96, coils=8, spokes=10, arms=8, thinning=2.5, snr=150)
+    scan = replace(scan, system=random_system(9, 1.5), phantom=random_phantom(9))
     unfolded = error(scan)
     monkeypatch.setattr(attempt.Windows, "run_unfolded", lambda *_: None)
     assert unfolded < 0.9 * error(scan)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.judge import chance_limit, is_shown
+from tmussels.engine.errors.response import inward
 from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.directions import COMMON_DELAY, DELAYS
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
@@ -44,7 +46,6 @@ GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been align
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 ALIGNED_TO = 0.5  # cycles. An alignment leaves far less near the centre, so a fit that moves it more has gone astray
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
-WIDEST_HOLE = 0.27  # cycles. A path that ends farther from the centre leaves it free, and then any image looks sharp
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"
@@ -68,15 +69,20 @@ class AnyPath:
         return Attempt(descent.found, _is_promising(descent))
 
     def fit(self, start: Array) -> Attempt:
-        windows, (first, *coarse, last) = self._windows, self._stages
+        windows, (first, second, *finer, last) = self._windows, self._stages
         if not windows.can_show:
             return Attempt()
-        descent = windows.run(windows.first(lambda: Descent(self._bank, start, self._known), first), *coarse)
-        if self._some.shape[-1] == 3 and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
+        begin, in_plane = partial(Descent, self._bank, start, self._known), self._some.shape[-1] == 2
+        descent, is_inward = windows.run(windows.first(begin, first), second), inward.is_inward(self._some)
+        if in_plane and is_inward and _is_promising(descent):
+            starts = inward.guesses(self._bank, self._some)
+            descent = inward.best_start(windows, descent, begin, starts, second, MIMICRY)
+        windows.run(descent, *finer)
+        if not in_plane and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
             return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
         found = self._judged(windows.run(descent, last), start) if _is_promising(descent) else Attempt(descent.found)
-        if found.is_shown and self._some.shape[-1] == 2 and descent.misfit < RESTLESS and _is_more_than_delays(descent):
-            windows.run_unfolded(descent, UNFOLDED_INWARD if _is_inward(self._some) else UNFOLDED)
+        if found.is_shown and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
+            windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
             return replace(found, evidence=descent.found)
         if found.is_shown or descent.misfit < RESTLESS:
             return found
@@ -97,7 +103,7 @@ class AnyPath:
         in_fit = descent.evidence > chance_limit(descent.n_directions)
         if not ((in_fit and gains.sum() > 0) or is_shown(gains - MIMICRY)):
             return Attempt(descent.found, False, (UNDETERMINED,) * in_fit)
-        if _ends_short(descent.response, self._some):
+        if inward.ends_short(descent.response, self._some):
             return Attempt(descent.found, False, (UNDETERMINED,))
         return Attempt(descent.found, True)
 
@@ -117,16 +123,6 @@ class AlignedSpokes(AnyPath):
         if np.median(shifts) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
             return Attempt()
         return self._judged(descent, start)
-
-
-def _is_inward(k: Array) -> bool:
-    return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
-
-
-def _ends_short(response: Response, k: Array) -> bool:
-    """Whether readouts k [readout, sample, axis] that should end at the centre do not get there."""
-    hole = np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1))
-    return _is_inward(k) and bool(hole > WIDEST_HOLE)
 
 
 def _is_more_than_delays(descent: Descent) -> bool:

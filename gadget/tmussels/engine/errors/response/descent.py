@@ -40,10 +40,10 @@ class Stage:
 
 
 class Descent:
-    def __init__(self, bank: FilterBank, start: Array, known: Evidence) -> None:
-        """From strengths [row, filter] in the magnet's axes, with what is `known` before the data."""
+    def __init__(self, bank: FilterBank, start: Array, known: Evidence, guess: Array | float = 0.0) -> None:
+        """From strengths [row, filter] in the magnet's axes plus a `guess`, with what is `known` before the data."""
         self._known = known
-        self._bank, self._start, self._values = bank, start.ravel(), start.ravel()
+        self._bank, self._start, self._values = bank, start.ravel(), (start + guess).ravel()
         self.found: Evidence | None = None  # of the last step
         self.evidence = 0.0  # the response's squared distance from the start, in standard errors
         self.n_directions = 1

@@ -41,7 +41,7 @@ class Windows:
     def run(self, descent: Descent, *stages: Stage) -> Descent:
         """On the strongest coil."""
         for stage in stages:
-            descent.run(self._window(slice(1), stage.share, stage.taper), stage)
+            descent.run(self.fitted(stage), stage)
         return descent
 
     def run_unfolded(self, descent: Descent, stage: Stage) -> None:
@@ -60,6 +60,10 @@ class Windows:
                 return wider
         self.sides = tight
         return descent
+
+    def fitted(self, stage: Stage) -> Window:
+        """Of the strongest coil."""
+        return self._window(slice(1), stage.share, stage.taper)
 
     def held_out(self) -> Window:
         """Of the second coil, if there is one."""
