@@ -89,9 +89,10 @@ def paths(folder: Path, frames: int) -> list[bool]:
 
 def fields(folder: Path, frames: int) -> list[bool]:
     scan = {"kind": "spiral", "spokes": 8, "gradients": 3, "frames": frames}
-    plain, _ = later_frames(raw := simulate(folder / "raw.h5", **scan), "--set", "fields=off")
-    looked, _ = later_frames(raw)
-    seconds, applied = later_frames(simulate(raw, **scan, offresonance="30 50"))
+    raw, blurred = simulate(folder / "raw.h5", **scan), simulate(folder / "blurred.h5", **scan, offresonance="30 50")
+    # In turn, and the best of each, since a shared machine changes its pace from one run to the next.
+    runs = [(later_frames(raw, "--set", "fields=off"), later_frames(raw), later_frames(blurred)) for _ in range(3)]
+    (plain, _), (looked, _), (seconds, applied) = map(min, zip(*runs, strict=True))
     text = f"a field ({applied}): a later frame takes {seconds / plain:.2f} x one without"
     return [
         check("fieldmap" in applied and seconds < MOST_FOR_FIELDS * plain, text),

@@ -15,7 +15,7 @@ from tmussels.release import VERSION
 COMMANDS = {
     "demo": "simulate a scan, stream it over a socket, correct it, and show before and after",
     "recon": "reconstruct a raw file",
-    "learn": "learn the scanner's gradient response from routine scans",
+    "learn": "learn the scanner's gradient response (GIRF) from routine scans",
     "serve": "reconstruct scans that arrive over TCP",
     "scanner": "play a scan to a server or to Gadgetron, and store the images",
     "simulate": "write a raw file with chosen errors",

@@ -16,9 +16,9 @@ from tmussels.exceptions import InputError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scans", nargs="+", metavar="IN", help="MRD files or streams, or Siemens .dat")
-    add("-o", "--output", required=True, metavar="FILE.npz", help="the response, as --girf takes it")
-    add("--girf", metavar="EARLIER.npz", help="an earlier learnt or measured response to add to")
-    add("--report", metavar="FILE.html", help="plots of the response, and each scan's delays by date")
+    add("-o", "--output", required=True, metavar="FILE.npz", help="the GIRF, as --girf takes it")
+    add("--girf", metavar="EARLIER.npz", help="an earlier learnt or measured GIRF to add to")
+    add("--report", metavar="FILE.html", help="plots of the GIRF, and each scan's delays by date")
     options.add_trajectory(parser)
     options.add_settings(parser, "a setting for every scan")
 

@@ -40,7 +40,7 @@ def add_trajectory(parser: argparse.ArgumentParser) -> None:
 
 
 def add_girf(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--girf", metavar="FILE.npz", help="the scanner's measured gradient response")
+    parser.add_argument("--girf", metavar="FILE.npz", help="the scanner's measured or learnt gradient response (GIRF)")
 
 
 def add_output(parser: argparse.ArgumentParser, required: bool = True) -> None:

@@ -26,7 +26,7 @@ def power(samples: Array) -> Array:
 
 
 def spread(count: int, most: int) -> slice:
-    """At most `most` of `count`. The step is odd, so that readouts that alternate are both seen."""
+    """As `thinned`, but never more than `most`."""
     return slice(None, None, -(-count // most) | 1)
 
 

@@ -5,7 +5,7 @@ const byId = id => document.getElementById(id);
 const note = text => html("p", { className: "note wide" }, text);
 const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100 * share, digits)}%`;
 const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
-const STAGES = { girf: "Measured response", response: "Fitted response", align: "Alignment", lowrank: "Low rank", tracr: "TrACR", overlay: "Overlay",
+const STAGES = { girf: "Measured GIRF", response: "Fitted GIRF", align: "Alignment", lowrank: "Low rank", tracr: "TrACR", overlay: "Overlay",
   fieldmap: "Field map", concomitant: "Concomitant fields", drift: "Frequency drift" };
 const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
 const delayTerms = kind => ({ epi: ["xx"], volume: ["xx", "yy", "zz"] })[kind] ?? ["xx", "yy", "xy"];  // EPI lines run along x alone
@@ -60,7 +60,7 @@ function alongReadout({ times, along, across, phase }, unit) {
   const series = [{ name: "in the direction of travel", x: times, y: along, colour: COLOURS[0] }, { name: "across it", x: times, y: across, colour: COLOURS[1] }];
   return [
     figure("Shift along a readout", chart({ ...axis, series, yLabel: "true − nominal (cycles per FOV)", span: 0.25 }).nodes,
-      "What the gradients' response does to one readout. A plain delay follows the gradient's strength; eddy currents lag behind it."),
+      "What the GIRF does to one readout. A plain delay follows the gradient's strength; eddy currents lag behind it."),
     figure("Phase along a readout", chart({ ...axis, series: [{ x: times, y: phase, colour: COLOURS[2] }], yLabel: "phase (radians)", span: 0.2 }).nodes,
       "What B0 eddy currents add to the same readout."),
   ];
