@@ -46,6 +46,6 @@ def best_start(
 
     def rival(guess: Array) -> tuple[float, Descent]:
         descent = windows.run(begin(guess), FROM_A_GUESS, stage)
-        return float(smoothing(windows.fitted(stage), usual.response, descent.response).mean()), descent
+        return float(smoothing(windows.fitted(stage.share), usual.response, descent.response).mean()), descent
 
     return max([(margin, usual), *parallel(rival, starts)], key=lambda pair: pair[0])[1]

@@ -62,8 +62,8 @@ class Mirror:
             inverse = np.linalg.pinv((weighted @ effects.T).astype(float), 1e-10, hermitian=True)
             sizes = inverse @ (weighted @ self._imaginary)
             left = self._imaginary - sizes.astype(np.float32) @ effects
-        pulls = tile_sums((weighted * left).reshape(-1, *self._canvas.shape), 2, TILES)
-        steps = inverse[:count] @ pulls
+        scores = tile_sums((weighted * left).reshape(-1, *self._canvas.shape), 2, TILES)
+        steps = inverse[:count] @ scores
         gains = np.linalg.pinv(inverse[:count, :count]) / (left**2 @ weights + 1e-30)
         return Reading(sizes[:count], steps @ steps.T, gains)
 

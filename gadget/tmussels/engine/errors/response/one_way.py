@@ -14,6 +14,7 @@ from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response, in_magnet
 from tmussels.engine.errors.response.mirror import Mirror
 from tmussels.engine.errors.response.prior import Posterior
+from tmussels.engine.errors.response.proof import smoothing
 from tmussels.engine.errors.response.reach import Windows
 from tmussels.engine.errors.response.window import canvas_within
 from tmussels.engine.errors.response.witness import Attempt
@@ -49,7 +50,11 @@ class OneWaySpokes:
         return self._rounds(start, ROUNDS[:1])
 
     def fit(self, start: Array) -> Attempt:
-        return self._rounds(start, ROUNDS)
+        """A body's own phase can mimic the shifts, but taking those out then blurs its magnitude."""
+        if not ((found := self._rounds(start, ROUNDS)).is_shown and found.evidence):
+            return found
+        before, after = (Response.seen(self._bank, each) for each in (start, Posterior.of(found.evidence).strengths))
+        return replace(found, is_shown=bool(smoothing(self._windows.fitted(1), before, after).sum() > 0))
 
     def _rounds(self, start: Array, shares: tuple[float, ...]) -> Attempt:
         frame, bank, windows, rays = self._frame, self._bank, self._windows, Rays.of(self._frame.k)

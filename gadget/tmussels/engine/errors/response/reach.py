@@ -41,7 +41,7 @@ class Windows:
     def run(self, descent: Descent, *stages: Stage) -> Descent:
         """On the strongest coil."""
         for stage in stages:
-            descent.run(self.fitted(stage), stage)
+            descent.run(self.fitted(stage.share, stage.taper), stage)
         return descent
 
     def run_unfolded(self, descent: Descent, stage: Stage) -> None:
@@ -61,9 +61,9 @@ class Windows:
         self.sides = tight
         return descent
 
-    def fitted(self, stage: Stage) -> Window:
+    def fitted(self, share: float, taper: float = TAPER) -> Window:
         """Of the strongest coil."""
-        return self._window(slice(1), stage.share, stage.taper)
+        return self._window(slice(1), share, taper)
 
     def held_out(self) -> Window:
         """Of the second coil, if there is one."""
