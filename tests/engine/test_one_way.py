@@ -10,8 +10,10 @@ from tmussels.engine.errors.response.mirror import Mirror
 from tmussels.engine.errors.response.one_way import are_one_way
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.rays import Rays, unit_vectors
+from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
+from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.played import PathScan
@@ -49,6 +51,12 @@ def test_delays_and_decay_are_not_taken_for_eddy_currents(seed, decay):
     frame = scan.acquire()
     fading = np.exp(-np.arange(frame.k.shape[1], dtype=np.float32) * scan.dwell / decay)
     assert result(scan, replace(frame, samples=frame.samples * fading)).findings.applied == ("align",)
+
+
+def test_a_bodys_own_phase_in_one_coil_is_not_taken_for_eddy_currents():
+    errors, body = Errors(Delay(0.9, 0.6, -0.1), (-0.4, -0.3)), random_phantom(3, phase=1.0)
+    scan = RadialScan(matrix=128, coils=1, spokes=197, ordering="uniform180", snr=80, errors=errors, phantom=body)
+    assert result(scan, scan.acquire()).findings.applied == ("align",)
 
 
 def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():
