@@ -25,7 +25,7 @@ class Solver:
 
 @dataclass(frozen=True)
 class CoilSketch:
-    """The strongest virtual coils, scaled to the sensitivity of all (after Oscanoa et al., Magn Reson Med 2024).
+    """The strongest virtual coils, scaled to the sensitivity of all (after Oscanoa et al., Coil sketching, 2023).
 
     A small change to a good image needs every coil in its gradient, but only these in its curvature.
     """
