@@ -44,7 +44,7 @@ ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0
 EACH_DELAY = Stage(1, DELAYS, 0.3, 0.25, 3, 4)
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
-ALIGNED_TO = 0.5  # cycles. An alignment leaves far less near the centre, so a fit that moves it more has gone astray
+ALIGNED_TO = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves it more has gone astray
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
