@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from processes import check
-from systems import HARM, image_error, print_ratios, random_body
+from systems import HARM, UNEVEN, image_error, print_ratios, random_body
 from tqdm import tqdm
 
 from tmussels.engine.acquired import Frame, Grid
@@ -21,7 +21,7 @@ MOST_HERTZ, MILLISECONDS = 150.0, (2.0, 20.0)
 
 
 def random_scan(seed: int) -> tuple[str, PathScan]:
-    """The paths and the sorts of body take turns, and all else is drawn."""
+    """The paths, the sorts of body and full or thin sampling take turns, and all else is drawn."""
     path, body, rng = PATHS[seed % len(PATHS)], BODIES[seed % len(BODIES)], np.random.default_rng(seed)
     hertz = rng.uniform(0, MOST_HERTZ) * (0.1 if "weak" in body else body.startswith("a field"))
     share, wanted = rng.uniform(0, 2 * np.pi), np.exp(rng.uniform(*np.log(MILLISECONDS)))
@@ -35,6 +35,10 @@ def random_scan(seed: int) -> tuple[str, PathScan]:
         seed=seed,
     )
     scan = replace(scan, spokes=int(np.clip(np.ptp(replace(scan, spokes=8).waveform.times) * 8e-3 / wanted, 3, 40)))
+    if seed // (len(PATHS) * len(BODIES)) % 2:  # as in real time, with aliasing
+        arms, ordering = scan.spokes, str(rng.choice([*UNEVEN, scan.ordering]))
+        spokes = arms if ordering == scan.ordering else round(arms * rng.uniform(1.2, 2))
+        scan = replace(scan, arms=arms, spokes=spokes, ordering=ordering, thinning=rng.choice([1.5, 2, 3]))
     slower = wanted * 1e3 / np.ptp(scan.waveform.times)
     echo_time = rng.uniform(0.5, 5) + wanted * (path == "spiral-in")
     # At 1.5 T and on the isocentre, fat lies within the range of a shim, and no concomitant field arises.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -165,6 +165,6 @@ def _spectral_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array
     total = by_ring(power(samples[:, rows]).sum(0).ravel()[areas > 0])
     signal = np.maximum(total - noise.sum(), 0.03 * total) + 1e-30
     ratio = np.minimum(WIENER * noise.mean() * by_ring(areas[areas > 0]) / signal, 1)
-    distance = np.sqrt(reduce(np.add.outer, [k**2 for k in map(np.fft.fftfreq, canvas.shape, canvas.pixel)]))
+    distance = canvas.frequencies()
     beyond = np.clip(distance - radius.max() + 0.5, 0, 1)
     return (np.interp(distance, by_ring(radius), ratio) + beyond).astype(np.float32)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ class Canvas:
     def positions(self) -> Array:
         """[(x, y[, z]), *shape]."""
         return np.stack(np.meshgrid(*map(self.axis, self.axes), indexing="ij")[::-1])
+
+    def frequencies(self) -> Array:
+        """|k| [*shape], in FFT order."""
+        return np.sqrt(reduce(np.add.outer, [k**2 for k in map(np.fft.fftfreq, self.shape, self.pixel)]))
 
     def holds(self, k: Array) -> Array:
         """Which of k [..., axis] the pixels are fine enough for."""

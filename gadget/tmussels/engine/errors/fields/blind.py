@@ -39,6 +39,12 @@ def blind_map(focus: Focus) -> Array:
     return min(plausible, key=lambda hertz: focus.cost(hertz).sum(), default=0 * fits[0])
 
 
+def refined_map(focus: Focus, hertz: Array) -> Array:
+    """From a map [*shape] that is nearly right."""
+    cosines = Cosines(focus.canvas, N_COSINES[hertz.ndim][-1])
+    return focus.bounded(_stepped(focus, hertz, SPREAD, math.inf, cosines)[0])
+
+
 def _descended(focus: Focus, start: float, first: float, cosines: list[Cosines]) -> Array:
     """Gauss-Newton steps on ever more of the readout, from the `first` seconds on, so that no phase has wrapped."""
     durations = [first]
@@ -47,16 +53,19 @@ def _descended(focus: Focus, start: float, first: float, cosines: list[Cosines])
     durations[-1] = math.inf
     hertz, spread = np.full(focus.canvas.shape, start, np.float32), SPREAD
     for duration in durations:
-        is_last = duration == math.inf
-        for _ in range(LAST_STEPS if is_last else STEPS):
-            detail = focus.detail(hertz, duration)
-            left, slope = detail.imag - (TISSUE * focus.tissue_part(detail) if is_last else 0)
-            own = CORRELATED * roughness(detail) ** 2 * focus.variance(detail[0].real)
-            trust = slope / (focus.variance(left) + own)
-            before = hertz
-            hertz, spread = cosines[duration > focus.duration].fit(
-                trust * slope, trust * (slope * hertz - left), spread
-            )
-            if 2 * np.pi * min(duration, focus.duration) * focus.spread(hertz - before) < SETTLED:
-                break
+        hertz, spread = _stepped(focus, hertz, spread, duration, cosines[duration > focus.duration])
     return focus.bounded(hertz)
+
+
+def _stepped(focus: Focus, hertz: Array, spread: float, duration: float, cosines: Cosines) -> tuple[Array, float]:
+    """The map [*shape] and the prior's width, fitted to what was read within `duration`."""
+    is_whole = duration == math.inf
+    for _ in range(LAST_STEPS if is_whole else STEPS):
+        detail = focus.detail(hertz, duration)
+        left, slope = detail.imag - (TISSUE * focus.tissue_part(detail) if is_whole else 0)
+        own = CORRELATED * roughness(detail) ** 2 * focus.variance(detail[0].real)
+        before, trust = hertz, slope / (focus.variance(left) + own)
+        hertz, spread = cosines.fit(trust * slope, trust * (slope * hertz - left), spread)
+        if 2 * np.pi * min(duration, focus.duration) * focus.spread(hertz - before) < SETTLED:
+            break
+    return hertz, spread

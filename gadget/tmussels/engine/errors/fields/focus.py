@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, blur_matrix, fast_length, lengths, tile_sums
 from tmussels.engine.operators.encoding import Readouts
@@ -34,27 +34,25 @@ class Focus:
     def __init__(self, readouts: Readouts, seconds: Array, sides: tuple[float, ...]) -> None:
         """Seconds [sample] count from the centre of k-space, and `sides` hold the body."""
         radius = lengths(readouts.k)
-        reach = min(float(radius.max()), FARTHEST[len(sides)] / max(sides))
+        self.reach = reach = min(float(radius.max()), FARTHEST[len(sides)] / max(sides))
         self.canvas = Canvas(tuple(fast_length(max(int(2 * reach * side), 16)) for side in sides), sides)
-        taper = np.cos(0.4 * np.pi * radius / reach) * (radius <= reach)
-        weighted = readouts.samples * (readouts.weights * taper).astype(np.float32)
+        weighted = readouts.samples * (readouts.weights * self.taper(radius)).astype(np.float32)
         used = seconds[(radius <= reach).any(0)]
         count = max(math.ceil(np.ptp(used) / SEGMENT), 4) + 1
         self.moments = np.linspace(used.min(), used.max(), count, dtype=np.float32)  # [segment], seconds
         self.duration = float(np.abs(self.moments).max())
         self._seconds, self._step = seconds, float(np.ptp(used)) / (count - 1)
 
-        smooth = min(max(SMOOTH * reach, LEAST_SMOOTH), MOST_SMOOTH)
+        self._smooth = smooth = min(max(SMOOTH * reach, LEAST_SMOOTH), MOST_SMOOTH)
         near = radius < radius.min() + 3 * smooth
-        window = np.exp(-0.5 * (radius[near] / smooth) ** 2)
-        coarse = fourier.adjoint(weighted[:, near] * window, readouts.k[near], self.canvas)
+        coarse = fourier.adjoint(weighted[:, near] * self.coarse_window(radius[near]), readouts.k[near], self.canvas)
         peak = np.abs(coarse).max() + np.float32(1e-15)
         brightness = np.sqrt(fourier.power(coarse / peak).sum(0))
         self.body = brightness >= BODY * brightness.max()  # [*shape]
         combining = coarse.conj() / peak / (brightness + np.float32(1e-9)) / peak
 
         def segment(moment: float) -> Array:
-            shares = (1 - np.abs(seconds - moment) / self._step).astype(np.float32)
+            shares = self._shares(moment)
             own = shares > 0
             images = fourier.adjoint(weighted[..., own] * shares[own], readouts.k[:, own], self.canvas)
             return (images * combining).sum(0)
@@ -66,6 +64,33 @@ class Focus:
         self._pooling = [blur_matrix(side, NEIGHBOURS) for side in shape]
         depth = along_each_axis(list(map(blur_matrix, shape, RIM / pixel)), self.body.astype(np.float32))
         self.importance = np.interp(depth / depth.max(), (0.8, 0.98), (RIM_WEIGHT, 1)).astype(np.float32)  # [*shape]
+
+    def taper(self, radius: Array) -> Array:
+        return np.cos(0.4 * np.pi * radius / self.reach) * (radius <= self.reach)
+
+    def coarse_window(self, radius: Array) -> Array:
+        """Of the frequencies whose phase is the body's own."""
+        return np.exp(-0.5 * (radius / self._smooth) ** 2)
+
+    def _shares(self, moment: float) -> Array:
+        """[sample], that belong to the segment around a moment."""
+        return np.maximum(1 - np.abs(self._seconds - moment) / self._step, 0).astype(np.float32)
+
+    def showing(self, image: Array, hertz: Array, readouts: Readouts) -> "Focus":
+        """As if `image` [*shape], solved for under the map `hertz`, had been read with no gap between the readouts."""
+        some = readouts.subset(thinned(len(readouts.k), 64))
+        rings, frequencies = np.round(lengths(some.k)).astype(int).ravel(), self.canvas.frequencies()
+        totals = np.bincount(rings, some.weights.ravel())
+        read, taper = np.flatnonzero(totals), self.taper(frequencies) / (np.abs(image).max() + 1e-30)
+
+        def segment(moment: float) -> Array:
+            shares = np.bincount(rings, (some.weights * self._shares(moment)).ravel())[read] / totals[read]
+            band = fourier.filter_in_place(image.copy(), np.interp(frequencies, read, shares) * taper)
+            return band * fourier.phasor(-2 * np.pi * moment * hertz)
+
+        other = copy.copy(self)
+        other._segments = np.array(parallel(segment, self.moments.tolist()))
+        return other
 
     def without(self, known: ReadoutPhase | None) -> "Focus":
         """With a known phase taken off, as far as the readouts share it."""

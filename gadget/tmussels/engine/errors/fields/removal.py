@@ -14,6 +14,11 @@ STEPS = 8
 FAINT = 0.05  # of the coarse image's peak. Where the samples leave a choice, signal belongs in the body
 
 
+def soft_support(power: Array) -> Array:
+    """A preconditioner [*shape] that favours the body, from the power of a coarse image."""
+    return 0.01 + power / (power + np.float32(FAINT**2) * power.max() + np.float32(1e-30))
+
+
 def fields_removed(readouts: Readouts, fields: ReadoutPhase, sides: tuple[float, ...]) -> Array:
     """Samples [coil, readout, sample]: each coil's image is solved for with the fields, and sampled without."""
     radius = lengths(readouts.k)
@@ -22,7 +27,7 @@ def fields_removed(readouts: Readouts, fields: ReadoutPhase, sides: tuple[float,
     coarse = plain.adjoint(readouts.samples * np.exp(-((radius / 10) ** 2)))
     power = fourier.power(coarse).sum(0)
     power /= power.max() + np.float32(1e-30)
-    support = 0.01 + power / (power + np.float32(FAINT**2))
+    support = soft_support(power)
     # What the images miss has no place, so it gets the body's mean field.
     mean = np.tensordot(fields.canvas.resample(fields.maps, canvas), power / (power.sum() + 1e-30), power.ndim)
     turn = fourier.phasor(2 * np.pi * np.tensordot(mean, fields.courses, 1))

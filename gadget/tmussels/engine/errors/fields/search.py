@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, thinned
-from tmussels.engine.errors.fields.blind import N_COSINES, blind_map
+from tmussels.engine.errors.fields.blind import N_COSINES, blind_map, refined_map
 from tmussels.engine.errors.fields.concomitant import VARIANTS, Concomitant
 from tmussels.engine.errors.fields.echoes import Echo, echo_map
 from tmussels.engine.errors.fields.fitted import NEGLIGIBLE, Fields, readout_seconds
 from tmussels.engine.errors.fields.focus import Focus
 from tmussels.engine.errors.fields.removal import fields_removed
+from tmussels.engine.errors.fields.unaliased import Unaliased
 from tmussels.engine.errors.judge import is_shown
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Readouts
@@ -84,9 +85,23 @@ class Search:
         )
         best = nothing.or_else([plain.or_else([plain, *others])], is_fitted=True)
         focus, found = self._variants[best.fields.concomitant][0], best.fields
-        if found.hertz is not None and focus.blurred_share(found.hertz) > MOST_BLURRED:
+        if found.hertz is None:
+            return None, warnings
+        if focus.blurred_share(found.hertz) > MOST_BLURRED:
             return None, (*warnings, UNFOCUSED)
-        return None if best is nothing else found, warnings
+        return self._unaliased(found), warnings
+
+    def _unaliased(self, gridded: Fields) -> Fields | None:
+        """A blind map fitted again to its own SENSE image, if a real image then fits the samples better than with none."""
+        assert gridded.hertz is not None
+        readouts, focus = self._readouts, self._variants[None][0]
+
+        def under(fields: Fields) -> Unaliased:
+            return Unaliased(readouts, focus, fields.phase(self._frame))
+
+        solved = focus.showing(under(gridded).image(), gridded.hertz, readouts)
+        found = replace(gridded, hertz=refined_map(solved, gridded.hertz))
+        return found if under(found).real_misfit() < under(self._empty).real_misfit() else None
 
     def _completed(self, known: Fields) -> Fields:
         """With whatever field they leave, as after a change of the centre frequency.
