@@ -15,7 +15,7 @@ from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import random_system
 from tmussels.simulator.magnet import Magnet
-from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom
 from tmussels.simulator.played import PathScan, PathStack
 
 SHIM = Magnet(shim=45, offset=30, echo_time=1, seed=3)
@@ -67,6 +67,18 @@ def test_field_and_gradients_do_not_pass_for_each_other():
 def test_without_a_field_that_matters_the_image_is_that_with_the_fields_off(scan):
     on, off = (series(scan, fields=each).reconstruct(scan.acquire()).image for each in ("auto", "off"))
     assert np.array_equal(on, off)
+
+
+@pytest.mark.parametrize("radius", [0.35, 0.45])
+def test_aliasing_does_not_pass_for_a_field(radius):
+    disc = Phantom((Shape((0, 0), (radius, radius), 1.0), Shape((0, 0.2), (0.11, 0.05), 0.0)))
+    scan = spiral(Magnet(), phantom=disc, coils=4, spokes=3, thinning=3, dwell=8, ramp=320)
+    assert "fieldmap" not in series(scan).reconstruct(scan.acquire()).findings.applied
+
+
+def test_aliasing_does_not_bend_the_map():
+    scan = spiral(coils=4, spokes=6, arms=4, thinning=3, ordering="golden", phantom=default_phantom())
+    assert times_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.1
 
 
 def test_method_none_corrects_no_field():

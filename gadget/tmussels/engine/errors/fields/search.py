@@ -89,10 +89,10 @@ class Search:
             return None, warnings
         if focus.blurred_share(found.hertz) > MOST_BLURRED:
             return None, (*warnings, UNFOCUSED)
-        return self._unaliased(found), warnings
+        return self._unaliased(found, nothing), warnings
 
-    def _unaliased(self, gridded: Fields) -> Fields | None:
-        """A blind map fitted again to its own SENSE image, if a real image then fits the samples better than with none."""
+    def _unaliased(self, gridded: Fields, nothing: Candidate) -> Fields | None:
+        """A blind map, fitted again to its SENSE image. With it, a real image must fit the samples better."""
         assert gridded.hertz is not None
         readouts, focus = self._readouts, self._variants[None][0]
 
@@ -100,8 +100,10 @@ class Search:
             return Unaliased(readouts, focus, fields.phase(self._frame))
 
         solved = focus.showing(under(gridded).image(), gridded.hertz, readouts)
-        found = replace(gridded, hertz=refined_map(solved, gridded.hertz))
-        return found if under(found).real_misfit() < under(self._empty).real_misfit() else None
+        found = self._tried(gridded.concomitant, refined_map(solved, gridded.hertz), gridded.source)
+        if not found.differs(nothing, is_fitted=True):
+            return None
+        return found.fields if under(found.fields).real_misfit() < under(nothing.fields).real_misfit() else None
 
     def _completed(self, known: Fields) -> Fields:
         """With whatever field they leave, as after a change of the centre frequency.
