@@ -79,6 +79,7 @@ def main() -> int:
         "coils": (coils, range(1000, 1040)),
         "shots": (shots, range(1000, 1072)),
         "systems": (systems.does_no_harm, range(1000, 1200)),
+        "sparse": (lambda seeds: systems.does_no_harm(seeds, systems.sparse_scan), range(1000, 1150)),
         "fields": (off_resonance.does_no_harm, range(1000, 1120)),
         "verdicts": (verdicts.rates, range(1000, 1100)),
     }

@@ -1,6 +1,6 @@
 """Does the correction ever do harm? `auto` beside `none` on seeded random gradient systems, paths and bodies."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -132,6 +132,27 @@ def random_scan(seed: int) -> tuple[str, LivingScan]:
     return system, scan
 
 
+def sparse_scan(seed: int) -> tuple[str, LivingScan]:
+    """A spiral of few arms and variable density on a body that fills the view, where aliasing most resembles errors."""
+    path, system, rng = PATHS[2 + seed % 2], ("perfect", "perfect", "usual")[seed % 3], np.random.default_rng(seed)
+    arms = int(rng.choice([3, 4, 6, 8, 12]))
+    return system, LivingScan(
+        path=path,
+        matrix=int(rng.choice([64, 96])),
+        spokes=arms,
+        arms=arms,
+        ordering=str(rng.choice([*UNEVEN, "uniform360", "uniform360"])),
+        thinning=rng.uniform(1.5, 3),
+        dwell=float(rng.choice([2.5, 5])),
+        ramp=rng.uniform(100, 200),
+        coils=int(rng.choice([1, 2, 4, 8])),
+        snr=rng.uniform(40, 150),
+        phantom=random_phantom(seed, rng.uniform(0.9, 1.05), (0, 0), rng.uniform(0.1, 0.5), 0.05),
+        system=GradientSystem() if system == "perfect" else random_system(seed, rng.uniform(0.2, 1.2)),
+        seed=seed,
+    )
+
+
 def image_error(image: Array, truth: Array) -> float:
     """NRMSE of the magnitude, up to a gain and a small affine map, since no scan shows its own size and place."""
     image, size = np.abs(image).astype(float), len(truth)
@@ -161,12 +182,12 @@ def print_ratios(
         print(f"| {row} | {' | '.join(f'{np.median(c):.2f} ({max(c):.2f})' if c else '' for c in cells)} |")
 
 
-def does_no_harm(seeds: range) -> bool:
+def does_no_harm(seeds: range, draw: Callable[[int], tuple[str, LivingScan]] = random_scan) -> bool:
     """Print the error of `auto` over that of `none`, by path and system, and say whether it was never harmful."""
     ratios: dict[tuple[str, str], list[float]] = {(system, path): [] for system in SYSTEMS for path in PATHS}
     harmed, alarms = [], []
     for seed in tqdm(seeds, unit="scan", leave=False, disable=None):
-        system, scan = random_scan(seed)
+        system, scan = draw(seed)
         frame, truth = scan.frame(), scan.truth()
         auto, none = (result_by(method, frame, truth.shape) for method in ("auto", "none"))
         ratios[system, scan.path].append(ratio := image_error(auto.image, truth) / image_error(none.image, truth))

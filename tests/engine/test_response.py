@@ -114,6 +114,14 @@ def test_anatomy_that_mimics_a_response_is_left_alone_without_a_word():
     assert (found.applied, found.warnings) == ((), ())
 
 
+@pytest.mark.parametrize("ordering", ["uniform360", "tiny3"])
+def test_aliasing_does_not_pass_for_a_response(ordering):
+    body = random_phantom(1, 1.0, phase=0.3, texture=0.05)
+    scan = replace(SCANS["spiral"], coils=4, spokes=4, dwell=5, ramp=200, thinning=3, ordering=ordering, phantom=body)
+    found = results(scan, fields="off")[0].findings
+    assert (found.applied, found.warnings) == ((), ())
+
+
 def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_a_warning():
     scan = replace(SCANS["spiral"], coils=1, system=LATE)
     late, perfect = scan.acquire(), replace(scan, system=GradientSystem(), phantom=random_phantom(5)).acquire()
@@ -134,6 +142,14 @@ def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_war
     assert np.linalg.norm(scan.true_k(), axis=-1).min() > inward.WIDEST_HOLE
     found = results(scan)[0].findings
     assert "response" not in found.applied and attempt.UNDETERMINED in found.warnings
+
+
+def test_an_inward_spiral_that_ends_nearer_to_the_centre_is_improved():
+    eddies = ((0.12, 1500.0),)
+    scan = replace(
+        SCANS["spiral-in, one coil"], system=GradientSystem(Axis(8.0, eddies=eddies), Axis(8.0, eddies=eddies))
+    )
+    assert error(scan) < 0.5 * error(scan, method="none")
 
 
 def test_an_inward_spiral_that_misses_the_centre_is_found_from_a_guess(monkeypatch):

@@ -46,6 +46,7 @@ GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been align
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 ALIGNED_TO = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves it more has gone astray
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
+ALIASING = 0.04  # the same for aliasing, for each Nyquist distance that the readouts lie too far apart
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"
@@ -82,8 +83,8 @@ class AnyPath:
             return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
         found = self._judged(windows.run(descent, last), start) if _is_promising(descent) else Attempt(descent.found)
         if found.is_shown and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
-            windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
-            return replace(found, evidence=descent.found)
+            has_run = windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
+            return self._judged(descent, start, was_shown=True) if has_run else found
         if found.is_shown or descent.misfit < RESTLESS:
             return found
         return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
@@ -97,12 +98,12 @@ class AnyPath:
             best = found if found.is_shown or not best.is_shown else best
         return best
 
-    def _judged(self, descent: Descent, start: Array) -> Attempt:
-        """The fitted coil must show the response, or the other must; and the other must never lose by it."""
+    def _judged(self, descent: Descent, start: Array, was_shown: bool = False) -> Attempt:
+        """The fitted coil must show the response, or the other must; and the other must gain more than by aliasing."""
         gains = smoothing(self._windows.held_out(), Response.seen(self._bank, start), descent.response)
-        in_fit = descent.evidence > chance_limit(descent.n_directions)
-        if not ((in_fit and gains.sum() > 0) or is_shown(gains - MIMICRY)):
-            return Attempt(descent.found, False, (UNDETERMINED,) * in_fit)
+        in_fit = was_shown or descent.evidence > chance_limit(descent.n_directions)
+        if gains.mean() <= ALIASING * self._windows.excess_gap or not (in_fit or is_shown(gains - MIMICRY)):
+            return Attempt(descent.found, False, (UNDETERMINED,) * bool(in_fit and gains.mean() <= 0))
         if inward.ends_short(descent.response, self._some):
             return Attempt(descent.found, False, (UNDETERMINED,))
         return Attempt(descent.found, True)

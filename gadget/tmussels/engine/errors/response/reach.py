@@ -20,6 +20,7 @@ FARTHEST = {2: 64.0, 3: 19.0}  # cycles, by the number of axes, so that the cost
 NEAREST = 12.0  # cycles for an object of one view; an image coarser than this shows too few edges
 WIDEST_GAP = 2.2  # cycles between readouts, beyond which aliasing outweighs the errors
 MARGIN, WIDE_MARGIN = 1.1, 1.35  # times the body's size. The second is for one that turns out not to fit
+HELD_OUT = 0.5  # of the reach, in which the judge looks at the second coil
 RESTLESS = 0.008  # a misfit that no error of the gradients leaves: the body is cut off, or has moved or faded
 RELIEF = 6.0  # times, that the wider canvas must lower such a misfit
 
@@ -32,6 +33,8 @@ class Windows:
         self.reach = _useful_reach(frame.samples[0], frame.k, float(survey.noise[0]), side)
         self.nearest, self.sides = NEAREST / side, tuple(MARGIN * max(each, 0.8) for each in survey.sides)
         self._samples, self._nominal, self._k = frame.samples * unfading(frame.samples[0], frame.k), frame.k, k
+        apart = gaps(frame.k, np.array([max(HELD_OUT * self.reach, self.nearest)]))[0] * max(survey.sides)
+        self.excess_gap = max(float(apart) - 1, 0)  # in Nyquist distances, at the edge of `held_out`
         self._wide = tuple(WIDE_MARGIN * max(each, 1) for each in survey.sides)
 
     @property
@@ -44,12 +47,13 @@ class Windows:
             descent.run(self.fitted(stage.share, stage.taper), stage)
         return descent
 
-    def run_unfolded(self, descent: Descent, stage: Stage) -> None:
-        """On all the coils, through the maps that they show under the response so far."""
+    def run_unfolded(self, descent: Descent, stage: Stage) -> bool:
+        """On all the coils, through the maps that they show under the response so far. Says whether it could."""
         window = self._window(slice(None), stage.share, stage.taper)
         if window.effort > 1:  # a gap at the centre spoils the maps, and would take minutes
-            return
+            return False
         descent.run(window, stage, self._maps(descent.response, window.canvas) if len(self._samples) > 1 else None)
+        return True
 
     def first(self, begin: Callable[[], Descent], stage: Stage) -> Descent:
         """The first stage, which also shows whether the body fits into the canvas."""
@@ -67,7 +71,7 @@ class Windows:
 
     def held_out(self) -> Window:
         """Of the second coil, if there is one."""
-        return self._window(slice(1, 2) if len(self._samples) > 1 else slice(1), 0.5)
+        return self._window(slice(1, 2) if len(self._samples) > 1 else slice(1), HELD_OUT)
 
     def _window(self, coils: slice, share: float, taper: float = TAPER) -> Window:
         reach = max(share * self.reach, self.nearest)
