@@ -52,7 +52,7 @@ def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_sample
 
     assert distance(encoding.forward(images).reshape(2, -1), flat @ matrix.T) < NUFFT_ERROR
     assert distance(encoding.adjoint(samples).reshape(2, -1), samples.reshape(2, -1) @ weighted_adjoint.T) < NUFFT_ERROR
-    assert distance(encoding.normal(images).reshape(2, -1), flat @ (weighted_adjoint @ matrix).T) < 2 * NUFFT_ERROR
+    assert distance(encoding.normal(images).reshape(2, -1), flat @ matrix.T @ weighted_adjoint.T) < 2 * NUFFT_ERROR
 
 
 @pytest.mark.parametrize("shape", [(20, 16), (18, 20, 16)])

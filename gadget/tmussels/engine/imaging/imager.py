@@ -93,17 +93,17 @@ class Imager:
         """The solution on the canvas and its fit, drawing on a past if there is one that helps."""
         if past:
             maps, ridge, _ = self._on_canvas
-            regulariser = self._regulariser(encoding, samples)
-            if advanced := past.advanced(Problem(encoding, samples, maps, self._sketch, regulariser, 1 / (1 + ridge))):
-                noise = self._expected_residual(encoding, weighted_energy(encoding, samples))
-                return advanced[0], Fit(advanced[1], noise, temporal=True)
+            regulariser, energy = self._regulariser(encoding, samples), weighted_energy(encoding, samples)
+            problem = Problem(encoding, samples, energy, maps, self._sketch, regulariser, 1 / (1 + ridge))
+            if advanced := past.advanced(problem):
+                return advanced[0], Fit(advanced[1], self._expected_residual(encoding, energy), temporal=True)
         return self._posed(encoding, samples, effort)()
 
     def _regulariser(self, encoding: Encoding, samples: Array) -> Operator:
         ridge, penalty = self._on_canvas[1], _spectral_penalty(encoding, samples, self.noise)
 
         def regulariser(image: Array) -> Array:
-            work = spectra(image, image.shape)
+            work = spectra(image, image.shape)  # in rows that the cache likes better than `filter_in_place`'s
             work *= penalty
             return images(work, image.shape) + ridge * image
 

@@ -9,7 +9,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.imaging.sense import CoilSketch, Equations, Operator, Solver, predicted_samples, weighted_energy
+from tmussels.engine.imaging.sense import CoilSketch, Equations, Operator, Solver, predicted_samples
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import filter_in_place, power
@@ -33,6 +33,7 @@ class Problem:
 
     encoding: Encoding
     samples: Array  # [coil, readout, sample]
+    energy: float  # of the samples, weighted
     maps: Array  # [coil, *shape]
     sketch: CoilSketch
     regulariser: Operator
@@ -66,7 +67,7 @@ class Past:
         freedom = np.clip(expected / (usual + 1e-30), 1 / STILLEST, 1)
         pull, scaling = PULL / freedom, freedom * problem.inverse
         solver = Solver(lambda step: pull * step + regulariser(step), lambda left: scaling * left, steps, 0)
-        unpredicted = (equations.energy / (weighted_energy(encoding, samples) + 1e-30)) ** 0.5
+        unpredicted = (equations.energy / (problem.energy + 1e-30)) ** 0.5
         change, residual = equations.solve(solver, problem.sketch if unpredicted < SMALL_CHANGE else None)
         changes = MEMORY * self.changes + (1 - MEMORY) * _blurred(power(change))
         return Past(start + change, changes), residual * unpredicted

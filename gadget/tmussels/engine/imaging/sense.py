@@ -80,9 +80,14 @@ def weighted_energy(encoding: Encoding, samples: Array) -> float:
     return sum(dot(coil, coil * encoding.weights) for coil in samples)
 
 
+def _coil_shares(encoding: Encoding, maps: Array) -> list[slice]:
+    """The coils that each core transforms at once. A volume's are bounded by memory."""
+    return encoding.batches(len(maps)) if maps.ndim > 3 else shares(len(maps))
+
+
 def predicted_samples(encoding: Encoding, maps: Array, image: Array) -> Array:
     """[coil, readout, sample], of an image [*shape] seen through maps [coil, *shape]."""
-    batches = encoding.batches(len(maps)) if maps.ndim > 3 else shares(len(maps))
+    batches = _coil_shares(encoding, maps)
     return np.concatenate(parallel(lambda coils: encoding.forward(maps[coils] * image), batches))
 
 
@@ -95,7 +100,7 @@ class Equations:
         prepared = ahead(encoding.prepare)
         self.target = parallel_sum(
             lambda coils: self._combined(coils, encoding.adjoint(samples[coils])),
-            self._batches if maps.ndim > 3 else shares(len(maps)),
+            _coil_shares(encoding, maps),
             1 if self._is_large else None,  # the samples are still held
         ).conj()
         self.energy = weighted_energy(encoding, samples)

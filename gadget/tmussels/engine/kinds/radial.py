@@ -14,7 +14,7 @@ from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.at_centre import CentreWitness
-from tmussels.engine.errors.response.attempt import FITTED_COILS, AlignedSpokes
+from tmussels.engine.errors.response.attempt import JUDGED_COILS, AlignedSpokes
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.one_way import IMAGED_COILS, OneWaySpokes, are_one_way
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
@@ -186,7 +186,7 @@ class Radial(Centred):
     def _testify(self, pool: Frame, energy: float) -> None:
         """Of errors that vary along the spokes, beyond the alignment."""
         aligned, bank, one_way = self.errors.correction(pool), self._bank, are_one_way(Rays.of(pool.k))
-        samples = self._coils(pool.samples, IMAGED_COILS if one_way else FITTED_COILS[2]) * aligned.factors
+        samples = self._coils(pool.samples, IMAGED_COILS if one_way else JUDGED_COILS) * aligned.factors
         frame = replace(pool, samples=samples)
         if one_way:
             self.witness.testify(OneWaySpokes(frame, bank, self.survey, aligned, self._maps), bank, pool.k, energy)

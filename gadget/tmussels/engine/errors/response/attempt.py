@@ -20,10 +20,10 @@ from tmussels.engine.errors.response.witness import Attempt
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
 
-__all__ = ["FARTHEST", "FITTED_COILS", "AlignedSpokes", "AnyPath"]
+__all__ = ["FARTHEST", "FITTED_COILS", "JUDGED_COILS", "AlignedSpokes", "AnyPath"]
 
-# By the number of axes. The first is fitted, and the second is held out until the judge has spoken.
-FITTED_COILS = {2: 4, 3: 2}
+JUDGED_COILS = 2  # the first is fitted, and the second is held out for the judge
+FITTED_COILS = {2: 4, 3: JUDGED_COILS}  # by the number of axes, with those of the last stage
 
 # By the number of axes. Delays come first, or other filters would take their place.
 # A volume is fitted at so coarse a scale that its edges mimic more, so it gets more doubt.

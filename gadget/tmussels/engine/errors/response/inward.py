@@ -26,8 +26,9 @@ def is_inward(k: Array) -> bool:
 
 def ends_short(response: Response, k: Array) -> bool:
     """Whether readouts k [readout, sample, axis] that should end at the centre stay too far from it."""
-    hole = np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1))
-    return is_inward(k) and bool(hole > WIDEST_HOLE)
+    if not is_inward(k):
+        return False
+    return bool(np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1)) > WIDEST_HOLE)
 
 
 def guesses(bank: FilterBank, k: Array) -> Array:

@@ -48,7 +48,7 @@ class _Sense:
 
 
 class Sharpness:
-    """The cost |samples - A x|^2 + |root * slopes(x)|^2 on a canvas, at its least over the image x.
+    """The cost |samples - A x|^2 + |u slopes(x)|^2 + |v x|^2 on a canvas, at its least over the image x.
 
     A misfit [value] holds the two terms' real and imaginary parts, over the norm of the samples.
     """

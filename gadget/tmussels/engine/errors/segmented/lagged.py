@@ -81,10 +81,10 @@ class LaggedSuccession(Succession):
 def _split(encoding: Encoding, factors: Array, canvas: Canvas, importance: Array) -> tuple[Correction, Array]:
     """The nearest correction with no phase maps, and the factors [readout, y, x] that it leaves, less 1."""
     seen = Phases(encoding.mixing, np.asarray(encoding.term_maps), encoding.canvas).of_each_readout(canvas)
-    angles, shifts = seen.rigid_part(importance)
-    rest = seen.maps * phasor(2 * np.pi * np.tensordot(shifts, canvas.positions(), 1) - angles[:, None, None]) - 1
+    phases, shifts = seen.rigid_part(importance)
+    rest = seen.maps * phasor(2 * np.pi * np.tensordot(shifts, canvas.positions(), 1) - phases[:, None, None]) - 1
     k, weights = encoding.k + shifts[:, None].astype(np.float32), encoding.weights / float(encoding.canvas.pixel.prod())
-    return Correction(k, weights, factors * phasor(-angles)[:, None]), rest
+    return Correction(k, weights, factors * phasor(-phases)[:, None]), rest
 
 
 def _terms(factors: Array, canvas: Canvas, importance: Array, tolerance: float) -> Phases:
