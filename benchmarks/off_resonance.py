@@ -17,6 +17,7 @@ from tmussels.simulator.played import PathScan
 
 PATHS = ("spiral", "spiral-in")
 BODIES = ("no field", "a field", "fat alone", "a field and fat", "a weak field")
+GOOD, BLURRED = 1.5, 3.0  # times the error of the same scan with no field and perfect gradients
 MOST_HERTZ, MILLISECONDS = 150.0, (2.0, 20.0)
 
 
@@ -48,21 +49,28 @@ def random_scan(seed: int) -> tuple[str, PathScan]:
     return body, replace(scan, dwell=scan.dwell * slower, ramp=scan.ramp * slower, magnet=replace(magnet, seed=seed))
 
 
-def error_with(fields: str, frame: Frame, scan: PathScan) -> float:
-    image = Series(frame.kind, Grid(scan.shape), Settings(fields=fields)).reconstruct(frame).image
-    return image_error(image, scan.truth())
+def error_with(frame: Frame, scan: PathScan, settings: Settings) -> tuple[float, bool]:
+    """And whether the image came with a warning."""
+    result = Series(frame.kind, Grid(scan.shape), settings).reconstruct(frame)
+    return image_error(result.image, scan.truth()), bool(result.findings.warnings)
 
 
 def does_no_harm(seeds: range) -> bool:
     """Print the error with the fields on over that with them off, and say whether that was never harmful."""
     ratios, harmed = defaultdict[tuple[str, str], list[float]](list), []
+    good, blurred = list[bool](), list[bool]()  # whether each came with a warning
     for seed in tqdm(seeds, unit="scan", leave=False, disable=None):
         body, scan = random_scan(seed)
         frame = scan.acquire()
-        ratios[body, scan.path].append(ratio := error_with("auto", frame, scan) / error_with("off", frame, scan))
+        (on, warned), (off, _) = (error_with(frame, scan, Settings(fields=each)) for each in ("auto", "off"))
+        ideal = error_with(scan.acquire(perfect=True), scan, Settings(method="none"))[0]
+        ratios[body, scan.path].append(ratio := on / off)
+        good += [warned] * (on < GOOD * ideal)
+        blurred += [warned] * (on > BLURRED * ideal)
         if ratio > HARM:
             harmed.append(f"seed {seed}: {ratio:.2f}")
 
     print_ratios("Fields on over off", ratios, BODIES, PATHS)
+    print(f"a warning on {sum(blurred)} of {len(blurred)} blurred images, and {sum(good)} of {len(good)} good ones")
     text = f"the fields make {len(harmed)} of {len(seeds)} scans over {HARM - 1:.0%} worse"
     return check(not harmed, "; ".join([text, *harmed]))

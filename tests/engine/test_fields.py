@@ -150,8 +150,9 @@ def test_fat_does_not_draw_the_water_out_of_focus(offset):
     assert error(on[water], scan.truth()[water]) < 1.05 * error(off[water], scan.truth()[water])
 
 
-def test_a_blur_that_no_smooth_field_explains_gets_a_warning():
-    scan = spiral(Magnet(offset=84, fat=True, echo_time=2), dwell=3, ramp=110)
+@pytest.mark.parametrize("magnet", [Magnet(offset=84, fat=True, echo_time=2), Magnet(offset=320)], ids=["fat", "far"])
+def test_a_blur_that_no_fitted_field_explains_gets_a_warning(magnet):
+    scan = spiral(magnet, dwell=3, ramp=110)
     found = series(scan).reconstruct(scan.acquire()).findings
     assert UNFOCUSED in found.warnings and not found.field_map
 

@@ -150,7 +150,7 @@ class Focus:
         detail = self.detail(hertz)[:1]
         return np.array([roughness(detail), roughness(detail * (self.importance - RIM_WEIGHT))])
 
-    def blurred_share(self, hertz: Array) -> float:
+    def blurred_share(self, hertz: Array | float) -> float:
         """The power of the imaginary part over that of the real part, beyond their noise: 1 if nothing is in focus."""
         detail = self.detail(hertz)[0]
         noise = np.quantile(along_each_axis(self._pooling, detail.imag**2), 0.1)

@@ -19,9 +19,13 @@ from tmussels.engine.operators.encoding import Readouts
 
 MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
 SMOOTHER = 0.9  # times the phase at the edges. With no field at all, a fit takes up some 6% of the tissue's own
-MOST_BLURRED = 0.25  # of `Focus.blurred_share`. Beyond that most edges are fat, which a fit may as well blur further
+MOST_BLURRED = 1 / 3  # of `Focus.blurred_share`; sharp real scans reach 0.26. A fit that leaves more may be of the fat
 UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
+
+
+def is_sharp(focus: Focus, hertz: Array | float) -> bool:
+    return focus.blurred_share(hertz) <= MOST_BLURRED
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +89,8 @@ class Search:
         )
         best = nothing.or_else([plain.or_else([plain, *others])], is_fitted=True)
         focus, found = self._variants[best.fields.concomitant][0], best.fields
-        if found.hertz is None:
-            return None, warnings
-        if focus.blurred_share(found.hertz) > MOST_BLURRED:
-            return None, (*warnings, UNFOCUSED)
-        return self._unaliased(found, nothing), warnings
+        kept = self._unaliased(found, nothing) if found.hertz is not None and is_sharp(focus, found.hertz) else None
+        return kept, warnings + (UNFOCUSED,) * (not kept and not is_sharp(self._variants[None][0], 0.0))
 
     def _unaliased(self, gridded: Fields, nothing: Candidate) -> Fields | None:
         """A blind map, fitted again to its SENSE image. With it, a real image must fit the samples better."""
