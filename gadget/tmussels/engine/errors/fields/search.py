@@ -18,7 +18,7 @@ from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Readouts
 
 MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
-SMOOTHER = 0.9  # times the phase at the edges. With no field at all, a fit takes up some 6% of the tissue's own
+SMOOTHER = 0.9  # times the phase at the edges, or its misfit. With no field, a fit takes up some 6% of the tissue's own
 MOST_BLURRED = 1 / 3  # of `Focus.blurred_share`; sharp real scans reach 0.26. A fit that leaves more may be of the fat
 UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
@@ -104,7 +104,8 @@ class Search:
         found = self._tried(gridded.concomitant, refined_map(solved, gridded.hertz), gridded.source)
         if not found.differs(nothing, is_fitted=True):
             return None
-        return found.fields if under(found.fields).real_misfit() < under(nothing.fields).real_misfit() else None
+        after, before = (under(each.fields).real_misfit() for each in (found, nothing))
+        return found.fields if after < SMOOTHER * before else None
 
     def _completed(self, known: Fields) -> Fields:
         """With whatever field they leave, as after a change of the centre frequency.
