@@ -80,6 +80,7 @@ def main() -> int:
         "shots": (shots, range(1000, 1072)),
         "systems": (systems.does_no_harm, range(1000, 1200)),
         "sparse": (lambda seeds: systems.does_no_harm(seeds, systems.sparse_scan), range(1000, 1150)),
+        "decay": (lambda seeds: systems.does_no_harm(seeds, systems.decaying_scan), range(1000, 1090)),
         "fields": (off_resonance.does_no_harm, range(1000, 1120)),
         "verdicts": (verdicts.rates, range(1000, 1100)),
     }

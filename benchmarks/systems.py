@@ -153,6 +153,24 @@ def sparse_scan(seed: int) -> tuple[str, LivingScan]:
     )
 
 
+def decaying_scan(seed: int) -> tuple[str, LivingScan]:
+    """UTE or a short spiral on tissue such as lung, whose T2* is near the length of the readout."""
+    path, system, rng = PATHS[1 + seed % 2], ("perfect", "perfect", "usual")[seed % 3], np.random.default_rng(seed)
+    scan = LivingScan(
+        path=path,
+        matrix=int(rng.choice([64, 96, 128])),
+        dwell=float(rng.choice([2.5, 5, 8])),
+        ramp=rng.uniform(60, 250),
+        coils=int(rng.choice([1, 2, 4, 8])),
+        snr=float(np.exp(rng.uniform(np.log(20), np.log(200)))),
+        phantom=random_body(seed, rng),
+        system=GradientSystem() if system == "perfect" else random_system(seed, rng.uniform(0.2, 1.2)),
+        seed=seed,
+    )
+    scan = replace(scan, spokes=round(scan.n_readouts * rng.uniform(0.5, 1) * (1 if path == "ute" else 3)))
+    return system, replace(scan, decay=np.ptp(scan.waveform.times) / rng.uniform(0.3, 2))
+
+
 def image_error(image: Array, truth: Array) -> float:
     """NRMSE of the magnitude, up to a gain and a small affine map, since no scan shows its own size and place."""
     image, size = np.abs(image).astype(float), len(truth)

@@ -122,6 +122,26 @@ def test_aliasing_does_not_pass_for_a_response(ordering):
     assert (found.applied, found.warnings) == ((), ())
 
 
+def decayed(scan):
+    """By two e-foldings along the readout."""
+    frame = scan.acquire()
+    return replace(frame, samples=frame.samples * np.exp(np.linspace(0, -2, frame.k.shape[1], dtype=np.float32)))
+
+
+def test_decay_does_not_pass_for_a_response():
+    scan = replace(SCANS["ute"], dwell=8, ramp=200)
+    found = results(scan, decayed(scan))[0].findings
+    assert (found.applied, found.warnings) == ((), ())
+
+
+def test_delays_are_found_under_decay():
+    scan = replace(SCANS["ute"], dwell=8, ramp=200)
+    ideal = results(scan, decayed(scan), method="none")[0].image
+    late = decayed(replace(scan, system=GradientSystem(Axis(8.0), Axis(-6.0))))
+    auto, none = (results(scan, late, method=each)[0].image for each in ("auto", "none"))
+    assert relative_error(auto, ideal) < 0.4 * relative_error(none, ideal)
+
+
 def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_a_warning():
     scan = replace(SCANS["spiral"], coils=1, system=LATE)
     late, perfect = scan.acquire(), replace(scan, system=GradientSystem(), phantom=random_phantom(5)).acquire()

@@ -9,6 +9,7 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.judge import chance_limit, is_shown
 from tmussels.engine.errors.response import inward
+from tmussels.engine.errors.response.decay import is_outward
 from tmussels.engine.errors.response.descent import Descent, Stage
 from tmussels.engine.errors.response.directions import COMMON_DELAY, DELAYS
 from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
@@ -42,6 +43,7 @@ UNFOLDED = Stage(1, (24, 8, 3), 0.5, 0.08, 1, 10, taper=0.6)
 UNFOLDED_INWARD = replace(UNFOLDED, doubt=1, taper=0.3)
 ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0.3, 0.25, 2, 4))
 EACH_DELAY = Stage(1, DELAYS, 0.3, 0.25, 3, 4)
+FIRST_DECAY = Stage(0.35, COMMON_DELAY, 0.3, 0.25, 1, 4)  # a look at whether a decay is worth a full stage
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 ALIGNED_TO = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves it more has gone astray
@@ -81,13 +83,30 @@ class AnyPath:
         windows.run(descent, *finer)
         if not in_plane and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
             return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
-        found = self._judged(windows.run(descent, last), start) if _is_promising(descent) else Attempt(descent.found)
+        found = Attempt(descent.found)
+        if _is_promising(descent):
+            descent = self._or_with_decay(windows.run(descent, last), last, start)
+            found = self._judged(descent, start)
         if found.is_shown and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
             has_run = windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
             return self._judged(descent, start, was_shown=True) if has_run else found
-        if found.is_shown or descent.misfit < RESTLESS:
+        if found.is_shown or descent.misfit < RESTLESS or descent.response.decay:
             return found
         return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
+
+    def _or_with_decay(self, descent: Descent, stage: Stage, start: Array) -> Descent:
+        """A free decay also takes up part of a true response, so it must do more alone than that does."""
+        if not is_outward(self._some):
+            return descent
+        windows = self._windows
+
+        def lead(rival: Descent) -> float:
+            alone = Response.seen(self._bank, start, rival.response.decay)
+            return float(smoothing(windows.held_out(), descent.response, alone).mean())
+
+        if lead(windows.run(Descent(self._bank, start, self._known).with_decay(), FIRST_DECAY)) < -MIMICRY:
+            return descent
+        return rival if lead(rival := windows.run(descent.with_decay(), stage)) > 0 else descent
 
     def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> Attempt:
         """Among so much else, nothing finer can be told from the body. Of the plans, the last that is shown counts."""
@@ -99,12 +118,14 @@ class AnyPath:
         return best
 
     def _judged(self, descent: Descent, start: Array, was_shown: bool = False) -> Attempt:
-        """The fitted coil must show the response, or the other must; and the other must gain more than by aliasing."""
-        gains = smoothing(self._windows.held_out(), Response.seen(self._bank, start), descent.response)
+        """The fitted coil must show the response, or the other must; and the other must gain more than is mimicked."""
+        fitted = descent.response
+        gains = smoothing(self._windows.held_out(), Response.seen(self._bank, start, fitted.decay), fitted)
         in_fit = was_shown or descent.evidence > chance_limit(descent.n_directions)
-        if gains.mean() <= ALIASING * self._windows.excess_gap or not (in_fit or is_shown(gains - MIMICRY)):
+        mimicked = ALIASING * self._windows.excess_gap + MIMICRY * bool(fitted.decay)  # tissues differ in their decay
+        if gains.mean() <= mimicked or not (in_fit or is_shown(gains - MIMICRY)):
             return Attempt(descent.found, False, (UNDETERMINED,) * bool(in_fit and gains.mean() <= 0))
-        if inward.ends_short(descent.response, self._some):
+        if inward.ends_short(fitted, self._some):
             return Attempt(descent.found, False, (UNDETERMINED,))
         return Attempt(descent.found, True)
 

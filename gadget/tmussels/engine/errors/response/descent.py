@@ -1,11 +1,13 @@
 """Fit the gradients' response: Gauss-Newton steps on the sharpness of ever finer images."""
 
+import copy
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
+from tmussels.engine.errors.response.decay import Decay
 from tmussels.engine.errors.response.directions import Directions
 from tmussels.engine.errors.response.filters import FilterBank
 from tmussels.engine.errors.response.fitted import Response
@@ -48,10 +50,17 @@ class Descent:
         self.evidence = 0.0  # the response's squared distance from the start, in standard errors
         self.n_directions = 1
         self.misfit = 0.0  # as a share of the samples' power
+        self._decay, self._fits_decay = 0.0, False
 
     @property
     def response(self) -> Response:
-        return Response.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1))
+        return Response.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1), self._decay)
+
+    def with_decay(self) -> "Descent":
+        """A copy that goes on to fit the signal's decay too."""
+        other = copy.copy(self)
+        other._fits_decay = True
+        return other
 
     def run(self, window: Window, stage: Stage, maps: Array | None = None) -> None:
         """A window of several coils needs their maps [coil, *shape]."""
@@ -61,22 +70,27 @@ class Descent:
             placed = window.held(self.response)
             changes = ahead(lambda: chosen().changes(self.response))  # the image is solved on one core
             misfit = cost.place(*placed, FIRST_STEPS if cost.image is None else ROUND_STEPS)
-            jacobian, directions = cost.jacobian(changes.result(), CHANGE_STEPS), chosen()
+            decay = Decay(window, partial(cost.jacobian, steps=CHANGE_STEPS), changes.result(), self._fits_decay)
+            jacobian, directions = decay.jacobian, chosen()
             hessian = (jacobian @ jacobian.T).astype(float)
             hessian += np.diag(1e-4 * np.diag(hessian) + 1e-20)  # against rounding
             first = aim = self._values
             for step in range(stage.steps):
                 here, size = self._values, float(misfit @ misfit) + 1e-30
-                shown = self._step(directions, hessian, cost.scores(jacobian, misfit), stage.doubt, size)
+                rate, (rest, follow) = self._decay, decay.split(self._decay, misfit)
+                shown = self._step(directions, hessian, cost.scores(jacobian, rest), stage.doubt, size)
+                self._decay = follow((self._values - here) @ directions.seen)
                 moved, last = (self._values - self._start) @ directions.seen, (self._values - aim) @ directions.seen
                 self.evidence = float(moved @ shown @ moved)
                 self.misfit, self.n_directions = size, len(moved)
-                if last @ shown @ last < SETTLED or step == stage.steps - 1:
+                if (last @ shown @ last < SETTLED and decay.is_small(self._decay - rate)) or step == stage.steps - 1:
                     break
                 self._values, aim = self._values + MOMENTUM * (self._values - aim), self._values
+                self._decay = follow((self._values - here) @ directions.seen)
                 misfit = cost.place(*window.under(self.response), SOLVE_STEPS)
                 if misfit @ misfit > OVERSHOT * size:
                     self._values = aim = (here + aim) / 2
+                    self._decay = (rate + self._decay) / 2
                     misfit = cost.place(*window.under(self.response), SOLVE_STEPS)
             gone = (self._values - first) @ directions.seen
             if gone @ hessian @ gone < STALE * size:

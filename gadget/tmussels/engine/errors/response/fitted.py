@@ -18,11 +18,12 @@ BATCH_SAMPLES = 200_000
 class Response:
     bank: FilterBank
     strengths: Array  # [each of `mixes` and then a B0 phase for each axis, filter], in the image's axes
+    decay: float = 0.0  # of the signal from sample to sample. A fit allows for it, and no image is corrected for it
 
     @classmethod
-    def seen(cls, bank: FilterBank, strengths: Array) -> "Response":
+    def seen(cls, bank: FilterBank, strengths: Array, decay: float = 0.0) -> "Response":
         """From strengths in the magnet's axes."""
-        return cls(bank, bank.projection @ strengths)
+        return cls(bank, bank.projection @ strengths, decay)
 
     def added_to(self, correction: Correction, k: Array) -> Correction:
         """A correction of the nominal k, and this beyond it. The weights are left as they were."""

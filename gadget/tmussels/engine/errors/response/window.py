@@ -1,5 +1,7 @@
 """The part of a frame that a response is fitted to."""
 
+from functools import cached_property
+
 import numpy as np
 
 from tmussels.engine.acquired import Array
@@ -54,6 +56,13 @@ class Window:
         self.importance = self.importance * self._weights(self._start)
         self._evening = self._evened(self._start)
 
+    @cached_property
+    def times(self) -> Array:
+        """[sample], in samples, less what only scales or blurs the image. A decay would else pass for a soft edge."""
+        times, blurs = self.kept % self._near.shape[1], (self._radius[:, None] / self.reach) ** [0, 2]
+        weighted = blurs.T * self.importance
+        return (times - blurs @ np.linalg.lstsq(weighted @ blurs, weighted @ times, rcond=None)[0]).astype(np.float32)
+
     def held(self, response: Response) -> tuple[Array, Array, Array]:
         """As `under`. From now on, the image is held where this response puts it."""
         shifts, phases = response.errors(self.nominal)
@@ -61,22 +70,24 @@ class Window:
         self._k, self._phases = self._of_kept(path), phases.take(self.kept)
         weighted = self._k * self.importance[:, None]
         self._linear = (weighted @ np.linalg.pinv(self._k.T @ weighted)).astype(np.float32)
-        return self._placed(path, self._phases)
+        return self._placed(path, self._phases, response.decay)
 
     def under(self, response: Response) -> tuple[Array, Array, Array]:
         """Tapered samples [coil, sample], their k [sample, axis] and their weights [sample]."""
         shifts, phases = response.errors(self.nominal)
         path = self._start + shifts
         path = path @ np.linalg.pinv(self._linear.T @ self._of_kept(path))
-        return self._placed(path, self._phases + self.steadied(phases.take(self.kept) - self._phases))
+        return self._placed(path, self._phases + self.steadied(phases.take(self.kept) - self._phases), response.decay)
 
     def steadied(self, errors: Array) -> Array:
         """Errors [..., sample] without their linear part."""
         return errors - np.tensordot(np.tensordot(errors, self._linear, 1), self._k.T, 1)
 
-    def _placed(self, path: Array, phases: Array) -> tuple[Array, Array, Array]:
+    def _placed(self, path: Array, phases: Array, decay: float) -> tuple[Array, Array, Array]:
         k = self._of_kept(path)
         taper = self._taper(np.maximum(lengths(k), self._radius - 1))
+        if decay:
+            taper *= np.exp(np.float32(decay) * self.times)
         return self._samples * (phasor(-phases) * taper), k, self._weights(path) * self._evening
 
     def _of_kept(self, path: Array) -> Array:
