@@ -157,6 +157,11 @@ def test_a_blur_that_no_fitted_field_explains_gets_a_warning(magnet):
     assert UNFOCUSED in found.warnings and not found.field_map
 
 
+def test_fat_that_a_given_map_leaves_blurred_gets_a_warning():
+    scan = spiral(replace(SHIM, fat=True, echo_time=2), dwell=3, ramp=110)
+    assert UNFOCUSED in series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(scan))).findings.warnings
+
+
 @pytest.mark.parametrize("twist", [0, 0.3])
 @pytest.mark.parametrize("is_given", [False, True])
 def test_a_stack_is_sharpened(twist, is_given):

@@ -73,14 +73,14 @@ class Search:
         if given:
             hertz = focus.bounded(given[1].resample(given[0], focus.canvas))
             if unfitted.or_else([measured := self._measured([hertz, -hertz], "file")]) is measured:
-                return self._completed(measured.fields), ()
+                return self._completed(measured.fields, ())
             warnings = (DROPPED,) * measured.differs(unfitted, is_fitted=True)
         if len(echoes) > 1:
             measured = self._measured([echo_map(echoes, focus)], "echoes")
             if unfitted.or_else([measured], is_fitted=True) is measured:  # fat, too, turns from echo to echo
-                return self._completed(measured.fields), warnings
+                return self._completed(measured.fields, warnings)
         if unfitted is not nothing:
-            return self._completed(unfitted.fields), warnings
+            return self._completed(unfitted.fields, warnings)
         # Under a strong off-resonance, concomitant fields show only once that is fitted too.
         plain, *others = (
             self._tried(variant, blind_map(focus), "blind")
@@ -107,7 +107,7 @@ class Search:
         after, before = (under(each.fields).real_misfit() for each in (found, nothing))
         return found.fields if after < SMOOTHER * before else None
 
-    def _completed(self, known: Fields) -> Fields:
+    def _completed(self, known: Fields, warnings: tuple[str, ...]) -> tuple[Fields, tuple[str, ...]]:
         """With whatever field they leave, as after a change of the centre frequency.
 
         Conjugate phase undoes a steep field only roughly, and a fit would take up that error. So the known fields
@@ -116,11 +116,11 @@ class Search:
         phase, sides = known.phase(self._frame), known.canvas.extent
         assert phase
         cleared = replace(self._readouts, samples=fields_removed(self._readouts, phase, sides))
-        rest = Search(cleared, replace(self._frame, bore=None), sides).best(None, ())[0]
+        rest, of_rest = Search(cleared, replace(self._frame, bore=None), sides).best(None, ())
         if rest is None or rest.hertz is None:
-            return known
+            return known, warnings + of_rest
         hertz = rest.hertz if known.hertz is None else known.hertz + rest.hertz
-        return replace(known, hertz=hertz, source=known.source or rest.source)
+        return replace(known, hertz=hertz, source=known.source or rest.source), warnings
 
     def _tried(self, variant: Concomitant | None, hertz: Array | None = None, source: str = "") -> Candidate:
         (focus, phase), own = self._variants[variant], 0.0 if hertz is None else hertz
