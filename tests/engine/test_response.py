@@ -13,6 +13,7 @@ from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.errors.response.fitted import Response
 from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.errors.response.prior import WIDTHS, first_widths
+from tmussels.engine.errors.response.proof import smoothing
 from tmussels.engine.errors.response.window import Window
 from tmussels.engine.errors.response.witness import NOTHING_SHOWN
 from tmussels.engine.imaging.survey import Survey
@@ -120,6 +121,14 @@ def test_aliasing_does_not_pass_for_a_response(ordering):
     scan = replace(SCANS["spiral"], coils=4, spokes=4, dwell=5, ramp=200, thinning=3, ordering=ordering, phantom=body)
     found = results(scan, fields="off")[0].findings
     assert (found.applied, found.warnings) == ((), ())
+
+
+def test_a_path_that_leaves_the_samples_unexplained_gains_no_smoothness():
+    frame = SCANS["spiral-in, one coil"].acquire()
+    bank, strengths = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
+    window, wild = Window(frame.samples, frame.k, frame.k, 16, (1.1, 1.1)), 30 * inward.guesses(bank, frame.k)
+    gains = [smoothing(window, Response.seen(bank, strengths), Response.seen(bank, each)) for each in wild]
+    assert np.max(np.sum(gains, 1)) < 0
 
 
 def decayed(scan):

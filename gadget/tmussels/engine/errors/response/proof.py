@@ -10,18 +10,21 @@ from tmussels.engine.operators.canvas import tile_sums
 from tmussels.threads import parallel
 
 FLOOR = 0.25  # of `Sharpness`
+ASTRAY = 4.0  # times the misfit. An image that leaves the samples unexplained is smooth for that reason alone
 STEPS = (14, 6, 14)  # of conjugate gradients: what one image lacked of being solved would count as a gain
 
 
 def smoothing(window: Window, start: Response, fitted: Response) -> Array:
     """By how much the logarithm of the roughness falls in each tile of the image, [tile]."""
 
-    def cost_at(placed: tuple[Array, Array, Array]) -> Sharpness:
-        (cost := Sharpness(window.canvas, FLOOR, window.effort)).place(*placed, STEPS)
-        return cost
+    def cost_at(placed: tuple[Array, Array, Array]) -> tuple[Sharpness, float]:
+        misfit = (cost := Sharpness(window.canvas, FLOOR, window.effort)).place(*placed, STEPS)
+        return cost, float(misfit @ misfit)
 
-    costs = parallel(cost_at, [window.held(start), window.under(fitted)])
+    costs, misfits = zip(*parallel(cost_at, [window.held(start), window.under(fitted)]), strict=True)
     before, after = (cost.roughness() for cost in costs)
     floors, n_axes = np.minimum(costs[0].floors(before), costs[1].floors(after)), len(window.canvas.shape)
     gains = np.log((before + floors) / (after + floors)).sum(0)
+    if misfits[1] > ASTRAY * misfits[0]:
+        gains = -np.abs(gains)
     return tile_sums(gains, n_axes, TILES[n_axes]) / tile_sums(np.ones_like(gains), n_axes, TILES[n_axes])
