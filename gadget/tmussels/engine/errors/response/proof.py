@@ -10,7 +10,9 @@ from tmussels.engine.operators.canvas import tile_sums
 from tmussels.threads import parallel
 
 FLOOR = 0.25  # of `Sharpness`
-ASTRAY = 4.0  # times the misfit. An image that leaves the samples unexplained is smooth for that reason alone
+# Times the misfit. An image that leaves the samples unexplained is smooth for that reason alone. A right guess at an
+# inward spiral raises it up to eightfold at first.
+ASTRAY = 16.0
 STEPS = (14, 6, 14)  # of conjugate gradients: what one image lacked of being solved would count as a gain
 
 
