@@ -15,7 +15,7 @@ FIRST_DURATION, GROWTH = 3e-3, 1.6  # seconds, within which an ordinary shim tur
 N_COSINES = {2: (8, 14), 3: (4, 6)}  # along each axis, at first and at last, by the number of axes
 STEPS, LAST_STEPS = 3, 5
 SETTLED = 0.1  # radians at the end of the readout; a step that is smaller is the last
-IN_FOCUS = 0.08  # of `Focus.blurred_share`, below which no other start is tried
+IN_FOCUS = 0.11  # of `Focus.blurred_share`, below which no other start is tried
 TISSUE = 0.8  # the share of a phase that goes with the brightness which is put down to the tissue
 CORRELATED = 6.0  # pixels that share an error of the tissue's own phase, so that bright edges cannot outvote the rest
 

@@ -23,6 +23,7 @@ SEGMENT = 0.5e-3  # seconds between the moments that stand for the readout; enou
 SMOOTH, LEAST_SMOOTH, MOST_SMOOTH = 0.19, 3.0, 7.0
 NEIGHBOURS = 2.0  # pixels over which the imaginary part is taken to have one variance
 REGION = 0.15  # of the view, over which the phase of tissue may go with its brightness in one way
+PATCH = 0.05  # of the view, over which the image is taken to be equally blurred
 TILES = {2: 14, 3: 6}  # along each side, by the number of axes
 BODY = 0.1  # of the brightest part of the coarse image
 RIM, RIM_WEIGHT = 0.06, 0.1  # the depth, in views, to which the body may be fat; and what that and the air count for
@@ -61,6 +62,7 @@ class Focus:
         shape, pixel = self.canvas.shape, self.canvas.pixel
         self._smoothing = list(map(blur_matrix, shape, 1 / (2 * np.pi * smooth * pixel)))
         self._regions = list(map(blur_matrix, shape, REGION / pixel))
+        self._patches = list(map(blur_matrix, shape, PATCH / pixel))
         self._pooling = [blur_matrix(side, NEIGHBOURS) for side in shape]
         depth = along_each_axis(list(map(blur_matrix, shape, RIM / pixel)), self.body.astype(np.float32))
         self.importance = np.interp(depth / depth.max(), (0.8, 0.98), (RIM_WEIGHT, 1)).astype(np.float32)  # [*shape]
@@ -146,15 +148,20 @@ class Focus:
         return tile_sums(self.importance * np.log(self.variance(left[0])), n_axes, TILES[n_axes]).astype(float)
 
     def roughness(self, hertz: Array | float) -> Array:
-        """[2], in the whole image and deep in the body."""
+        """[3], in the whole image, deep in the body and at its rim."""
         detail = self.detail(hertz)[:1]
-        return np.array([roughness(detail), roughness(detail * (self.importance - RIM_WEIGHT))])
+        return np.array([roughness(detail * part) for part in (1, self.importance - RIM_WEIGHT, 1 - self.importance)])
 
     def blurred_share(self, hertz: Array | float) -> float:
-        """The power of the imaginary part over that of the real part, beyond their noise: 1 if nothing is in focus."""
+        """The power of the imaginary part over that of the real part, beyond their noise: 1 if nothing is in focus.
+
+        Patches count by their edges' amplitude. By power, a few bright sharp edges would hide a blurred half.
+        """
         detail = self.detail(hertz)[0]
         noise = np.quantile(along_each_axis(self._pooling, detail.imag**2), 0.1)
-        return float((np.mean(detail.imag**2) - noise) / (np.mean(detail.real**2) - noise + 1e-20))
+        real, imaginary = along_each_axis(self._patches, np.stack([detail.real, detail.imag]) ** 2) - noise
+        shares = np.clip(imaginary / np.maximum(real, 1e-20), 0, 1.5)
+        return float(np.average(shares, weights=np.sqrt(np.maximum(real + imaginary - 2 * noise, 0)) + 1e-20))
 
     def spread(self, values: Array) -> float:
         """The root mean square of values [..., *shape] in the body."""

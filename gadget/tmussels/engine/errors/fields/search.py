@@ -43,7 +43,7 @@ class Candidate:
         """This one, unless the best of the others is shown to be better."""
         best = min(others, key=lambda other: other.cost.sum())
         # A fit may bring fat into focus at the cost of the water within it, or the other way round.
-        if is_fitted and (best.roughness > SMOOTHER * self.roughness).any():
+        if is_fitted and (best.roughness > self.roughness * (SMOOTHER, SMOOTHER, 1)).any():
             return self
         # Noise alone lets a fit gain about 1 for each of its parameters (Akaike, IEEE Trans Autom Control 1974).
         charge = is_fitted * N_COSINES[self.phase.ndim][-1] ** self.phase.ndim / len(self.cost)
