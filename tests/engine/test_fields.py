@@ -70,10 +70,11 @@ def test_without_a_field_that_matters_the_image_is_that_with_the_fields_off(scan
 
 
 @pytest.mark.parametrize("radius", [0.35, 0.45])
-def test_aliasing_does_not_pass_for_a_field(radius):
+def test_aliasing_passes_neither_for_a_field_nor_for_blur(radius):
     disc = Phantom((Shape((0, 0), (radius, radius), 1.0), Shape((0, 0.2), (0.11, 0.05), 0.0)))
     scan = spiral(Magnet(), phantom=disc, coils=4, spokes=3, thinning=3, dwell=8, ramp=320)
-    assert "fieldmap" not in series(scan).reconstruct(scan.acquire()).findings.applied
+    found = series(scan).reconstruct(scan.acquire()).findings
+    assert "fieldmap" not in found.applied and UNFOCUSED not in found.warnings
 
 
 def test_aliasing_does_not_bend_the_map():

@@ -78,7 +78,7 @@ class Focus:
         """[sample], that belong to the segment around a moment."""
         return np.maximum(1 - np.abs(self._seconds - moment) / self._step, 0).astype(np.float32)
 
-    def showing(self, image: Array, hertz: Array, readouts: Readouts) -> "Focus":
+    def showing(self, image: Array, hertz: Array | float, readouts: Readouts) -> "Focus":
         """As if `image` [*shape], solved for under the map `hertz`, had been read with no gap between the readouts."""
         some = readouts.subset(thinned(len(readouts.k), 64))
         rings, frequencies = np.round(lengths(some.k)).astype(int).ravel(), self.canvas.frequencies()
@@ -88,7 +88,7 @@ class Focus:
         def segment(moment: float) -> Array:
             shares = np.bincount(rings, (some.weights * self._shares(moment)).ravel())[read] / totals[read]
             band = fourier.filter_in_place(image.copy(), np.interp(frequencies, read, shares) * taper)
-            return band * fourier.phasor(-2 * np.pi * moment * hertz)
+            return band * fourier.phasor(-2 * np.pi * moment * np.asarray(hertz))
 
         other = copy.copy(self)
         other._segments = np.array(parallel(segment, self.moments.tolist()))

@@ -19,13 +19,9 @@ from tmussels.engine.operators.encoding import Readouts
 
 MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
 SMOOTHER = 0.9  # times the phase at the edges, or its misfit. With no field, a fit takes up some 6% of the tissue's own
-MOST_BLURRED = 1 / 3  # of `Focus.blurred_share`; sharp real scans reach 0.26. A fit that leaves more may be of the fat
+MOST_BLURRED = 0.3  # of `Focus.blurred_share`; sharp real scans reach 0.26. A fit that leaves more may be of the fat
 UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
-
-
-def is_sharp(focus: Focus, hertz: Array | float) -> bool:
-    return focus.blurred_share(hertz) <= MOST_BLURRED
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,24 +84,30 @@ class Search:
             if not (variant and variant.is_centred)
         )
         best = nothing.or_else([plain.or_else([plain, *others])], is_fitted=True)
-        focus, found = self._variants[best.fields.concomitant][0], best.fields
-        kept = self._unaliased(found, nothing) if found.hertz is not None and is_sharp(focus, found.hertz) else None
-        return kept, warnings + (UNFOCUSED,) * (not kept and not is_sharp(self._variants[None][0], 0.0))
+        if best is not nothing and (found := self._confirmed(best.fields, nothing)):
+            return found, warnings
+        return None, warnings + (UNFOCUSED,) * self._is_blurred(nothing.fields)
 
-    def _unaliased(self, gridded: Fields, nothing: Candidate) -> Fields | None:
+    def _confirmed(self, gridded: Fields, nothing: Candidate) -> Fields | None:
         """A blind map, fitted again to its SENSE image. With it, a real image must fit the samples better."""
         assert gridded.hertz is not None
-        readouts, focus = self._readouts, self._variants[None][0]
-
-        def under(fields: Fields) -> Unaliased:
-            return Unaliased(readouts, focus, fields.phase(self._frame))
-
-        solved = focus.showing(under(gridded).image(), gridded.hertz, readouts)
-        found = self._tried(gridded.concomitant, refined_map(solved, gridded.hertz), gridded.source)
-        if not found.differs(nothing, is_fitted=True):
+        found = self._tried(gridded.concomitant, refined_map(self._solved(gridded), gridded.hertz), gridded.source)
+        if not found.differs(nothing, is_fitted=True) or self._is_blurred(found.fields):
             return None
-        after, before = (under(each.fields).real_misfit() for each in (found, nothing))
+        after, before = (self._unaliased(each.fields).real_misfit() for each in (found, nothing))
         return found.fields if after < SMOOTHER * before else None
+
+    def _is_blurred(self, fields: Fields) -> bool:
+        """Aliasing also has an imaginary part, so what the gridded image shows must stay in the SENSE image."""
+        gridded, hertz = self._variants[fields.concomitant][0], 0.0 if fields.hertz is None else fields.hertz
+        return gridded.blurred_share(hertz) > MOST_BLURRED and self._solved(fields).blurred_share(hertz) > MOST_BLURRED
+
+    def _solved(self, fields: Fields) -> Focus:
+        hertz = 0.0 if fields.hertz is None else fields.hertz
+        return self._variants[None][0].showing(self._unaliased(fields).image(), hertz, self._readouts)
+
+    def _unaliased(self, fields: Fields) -> Unaliased:
+        return Unaliased(self._readouts, self._variants[None][0], fields.phase(self._frame))
 
     def _completed(self, known: Fields, warnings: tuple[str, ...]) -> tuple[Fields, tuple[str, ...]]:
         """With whatever field they leave, as after a change of the centre frequency.
