@@ -10,7 +10,7 @@ from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.response.account import with_shifts
 from tmussels.engine.errors.response.measured import measured_shifts
 from tmussels.engine.history import History
-from tmussels.engine.kinds.base import Shared, new_kind
+from tmussels.engine.kinds.base import FULL_ENOUGH, Shared, new_kind
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.overlaid import Overlaid
 from tmussels.engine.results import Corrected, Findings, Result
@@ -106,7 +106,7 @@ class Series:
         self._frames += 1
         channels, readouts = self._taught
         # A short first frame had few readouts to learn from, so it learns again whenever they have doubled.
-        outgrown = readouts < size / 1.5 and len(pool.k) >= min(2 * readouts, size)
+        outgrown = readouts < FULL_ENOUGH * size and len(pool.k) >= min(2 * readouts, size)
         if learns := due or outgrown or len(pool.samples) != channels:
             self.kind.study(pool, len(guide.k), stopwatch)
         return _Step(given, frame, note_girf, guide, pool, learns, stopwatch)

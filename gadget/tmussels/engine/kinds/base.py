@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from tmussels.engine.errors.fields.tracker import Tracker
 
 SPARSE = 4.0  # times fewer readouts than the outer part of k-space needs
+FULL_ENOUGH = 2 / 3  # of a pool's size. What was learnt from fewer readouts is learnt again
 
 F = TypeVar("F", bound=Frame)
 

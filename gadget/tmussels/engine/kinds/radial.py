@@ -28,7 +28,7 @@ from tmussels.engine.imaging.outside import shaded_coils
 from tmussels.engine.imaging.sharp_maps import sharpened
 from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
 from tmussels.engine.jolts import has_jolt
-from tmussels.engine.kinds.base import Centred, Shared
+from tmussels.engine.kinds.base import FULL_ENOUGH, Centred, Shared
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.rays import Rays
@@ -48,6 +48,7 @@ WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
 
 class Radial(Centred):
     _shots: Shots | None = None
+    _needs_maps = True  # of phase, by the last frame that learnt from its own spokes alone
     _untracked = 0  # spokes since the errors were last fitted
 
     def __init__(self, view: Canvas, settings: Settings, shared: Shared) -> None:
@@ -77,7 +78,7 @@ class Radial(Centred):
         self._bank = FilterBank(pool.k.shape[1], pool.dwell, pool.axes, int(lengths(pool.k[0]).argmin()))
         self._centre = CentreWitness(self.shared.scan, self.shared.origin, self._bank, rays)
         centre, self._untracked = Frame(coils(pool.samples[..., near]), pool.k[:, near]), TRACKED_SPOKES
-        self.errors, self._maps = self._search(centre, coarse, POOLED_JITTER * (len(pool.k) > own), stopwatch)
+        self.errors, self._maps = self._search(centre, coarse, own, stopwatch)
         self._latest, self._shots = self.errors.alignment, None
         if self._is_misled(pool, own):
             return
@@ -206,15 +207,13 @@ class Radial(Centred):
         else:
             self._latest = replace(earlier, errors=earlier.model.errors(rays.angles))
 
-    def _search(
-        self, centre: Frame, coarse: Canvas, least_jitter: float, stopwatch: Stopwatch
-    ) -> tuple[SpokeErrors, CoilMaps]:
+    def _search(self, centre: Frame, coarse: Canvas, own: int, stopwatch: Stopwatch) -> tuple[SpokeErrors, CoilMaps]:
         """Errors and coil maps by the method that is set, from the middle of k-space."""
-        samples, rays = centre.samples, Rays.of(centre.k)
+        samples, rays, borrows = centre.samples, Rays.of(centre.k), len(centre.k) > own
         method, found = self.settings.method if samples.any() else "none", Alignment.none(len(centre.k))
         if method in ("auto", "align"):
             with stopwatch("align"):
-                found = align(samples, rays, self.survey, least_jitter, self._centre.expected())
+                found = align(samples, rays, self.survey, POOLED_JITTER * borrows, self._centre.expected())
         elif method == "tracr":
             with stopwatch("tracr"):
                 model = tracr(samples[:MOST_CHANNELS], rays, coarse)
@@ -224,6 +223,10 @@ class Radial(Centred):
             aligned = errors.correction(centre)
             maps = estimate_maps(aligned.readouts(samples), coarse, aligned.phases, rough=method == "lowrank")
         wanted = found.unexplained > WORTH_TRYING and found.misfit > 2 * found.noise
+        if not borrows:
+            self._needs_maps = wanted
+        elif len(centre.k) < FULL_ENOUGH * POOL:  # what only borrowed spokes leave is mostly movement, and can wait
+            wanted &= self._needs_maps
         # Those who ask to compare are also shown what the low-rank stage saw; the image is the same.
         if method == "lowrank" or (method == "auto" and len(samples) > 1 and (wanted or self.settings.uncorrected)):
             with stopwatch("lowrank"):

@@ -13,7 +13,7 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.phases import Phases
 from tmussels.engine.operators.readout_phase import ReadoutPhase
-from tmussels.threads import parallel, shares
+from tmussels.threads import parallel, parallel_sum, shares
 
 MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
@@ -106,12 +106,17 @@ class Encoding:
 
     def forward(self, coil_images: Array) -> Array:
         """Samples [coil, readout, sample] of coil images [coil, *shape]."""
-        samples = np.zeros((len(coil_images), *self.weights.shape), np.complex64)
-        for factor, images in zip(self.mixing.T, self._split(coil_images), strict=True):
-            if np.any(factor):
-                rows = _rows(factor)
-                samples[:, rows] += self.sampled(images, rows) * factor[rows, None]
-        return samples
+
+        def seen(terms: slice) -> Array:
+            samples = np.zeros((len(coil_images), *self.weights.shape), np.complex64)
+            for term, factor in list(enumerate(self.mixing.T))[terms]:
+                if np.any(factor):
+                    images = coil_images if self.term_maps is None else self.term_maps[term] * coil_images
+                    rows = _rows(factor)
+                    samples[:, rows] += self.sampled(images, rows) * factor[rows, None]
+            return samples
+
+        return parallel_sum(seen, shares(self.mixing.shape[1]))
 
     def misfit(self, coil_images: Array, samples: Array) -> float:
         """The weighted squared error with which coil images [coil, *shape] predict the samples."""

@@ -1,6 +1,8 @@
 """Fourier transforms between a canvas and scattered samples, in single precision."""
 
-from functools import reduce
+import math
+import threading
+from functools import lru_cache, reduce
 from typing import Any
 
 import finufft
@@ -10,6 +12,7 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, box, fast_length
 
 CACHE_PIXELS = 200_000  # are transformed at a time, which stay in the CPU's cache
+KEPT_PLANS = 8
 
 # NumPy 2 transforms complex64 in place as fast as SciPy, whose import takes longer than a whole frame.
 if int(np.__version__.split(".")[0]) >= 2:
@@ -41,11 +44,27 @@ def power(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
-def _plan(kind: int, count: int, k: Array, pixel: Array, shape: tuple[int, ...]) -> finufft.Plan:
+def _new_plan(kind: int, count: int, shape: tuple[int, ...]) -> finufft.Plan:
     # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
     options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "nthreads": 1, "dtype": "complex64"}
     options["spread_sort"] = int(len(shape) > 2)  # in a plane, readouts already visit the grid in order
-    plan = finufft.Plan(kind, shape, count, isign=1 if kind == 1 else -1, **options)
+    return finufft.Plan(kind, shape, count, isign=1 if kind == 1 else -1, **options)
+
+
+class _RecentPlans(threading.local):
+    """A small transform takes less time than its plan. A plan holds its points, so each thread has its own."""
+
+    def __init__(self) -> None:
+        self.of = lru_cache(KEPT_PLANS)(_new_plan)
+
+
+_recent_plans = _RecentPlans()
+
+
+def _plan(kind: int, count: int, k: Array, pixel: Array, shape: tuple[int, ...], is_kept: bool = False) -> finufft.Plan:
+    """Unless the caller keeps it, it serves only until this thread's next plan."""
+    is_small = max(count * math.prod(shape), k.size) <= CACHE_PIXELS
+    plan = (_recent_plans.of if is_small and not is_kept else _new_plan)(kind, count, shape)
     steps = (2 * np.pi * pixel).tolist()
     plan.setpts(*((k[..., -1 - axis] * step).ravel().astype(np.float32) for axis, step in enumerate(steps)))
     return plan
@@ -59,7 +78,9 @@ class Planned:
     """`forward` and `adjoint` of one image, for many calls at the same k [sample, axis]. Each thread needs its own."""
 
     def __init__(self, k: Array, canvas: Canvas) -> None:
-        self.adjoint, self.forward = (_plan(kind, 1, k, canvas.pixel, canvas.shape).execute for kind in (1, 2))
+        self.adjoint, self.forward = (
+            _plan(kind, 1, k, canvas.pixel, canvas.shape, is_kept=True).execute for kind in (1, 2)
+        )
 
 
 def forward(images: Array, k: Array, canvas: Canvas) -> Array:

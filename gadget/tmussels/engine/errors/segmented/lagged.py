@@ -17,7 +17,6 @@ from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.phases import Phases
 from tmussels.engine.results import Fit
-from tmussels.threads import parallel, shares
 
 PASSES = 3
 MOST_FAILURES = 2  # frames in a row, after which the passes are given up until the maps are learnt anew
@@ -68,8 +67,7 @@ class LaggedSuccession(Succession):
         strength, body = small.resample(np.stack([strength * body**2, body]), imager.canvas)
         samples, guess = imager.corrected(plain, channels, rigid.factors), past.image
         for _ in range(PASSES):
-            images = [imager.full_maps[coils] * (body * guess) for coils in shares(len(samples))]
-            still = samples - np.concatenate(parallel(added.forward, images))
+            still = samples - added.forward(imager.full_maps * (body * guess))
             solved, fit = imager.solve_after(past if self._in_time else None, plain, still, effort)
             missed = (strength * power(solved.image - guess)).sum()
             if missed <= max(UNSEEN * self._residual, LEAST_ERROR) ** 2 * power(solved.image).sum():
