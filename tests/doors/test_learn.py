@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tmussels.engine.acquired import Girf
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, transfer_functions
-from tmussels.engine.errors.response.measured import measured_shifts
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, transfer_functions
+from tmussels.engine.errors.girf.measured import measured_shifts
 from tmussels.exceptions import InputError
 from tmussels.formats.raw.girf_file import read_girf
 from tmussels.mrd.hdf5 import write_raw

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tmussels.engine.acquired import Grid
-from tmussels.engine.errors.response.mirror import Mirror
-from tmussels.engine.errors.response.one_way import are_one_way
+from tmussels.engine.errors.girf.mirror import Mirror
+from tmussels.engine.errors.girf.one_way import are_one_way
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.rays import Rays, unit_vectors
 from tmussels.engine.results import Delay

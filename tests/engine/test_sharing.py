@@ -7,9 +7,9 @@ import pytest
 
 from support.arrays import DELAY, distance
 from tmussels.engine.acquired import Grid
+from tmussels.engine.errors.girf.scan_girf import MOST_OF_A_PROTOCOL, Origin, ScanGirf
 from tmussels.engine.errors.judge import FALSE_ALARMS, chance_limit, is_shown
 from tmussels.engine.errors.overlay import Warp, outline, overlay
-from tmussels.engine.errors.response.scan_response import MOST_OF_A_PROTOCOL, Origin, ScanResponse
 from tmussels.engine.kinds.base import Shared
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas
@@ -31,7 +31,7 @@ SPOKES = RadialScan(matrix=48, coils=4, spokes=75, errors=DELAY)
 
 def together(frames, one_slice=False, **settings):
     """The results of frames that arrive at once, as echoes of one slice or as slices."""
-    response, shared = ScanResponse(), Slice()
+    response, shared = ScanGirf(), Slice()
     parts = [(shared, Origin(0, n)) if one_slice else (Slice(), Origin(n, 0)) for n in range(len(frames))]
     grid = Grid((2 * round(float(np.abs(frames[0].k).max()) / 8) * 8,) * 2)
     each = [
@@ -78,10 +78,10 @@ def test_an_echo_with_a_delay_of_its_own_keeps_it_and_is_named():
 
 
 def test_the_evidence_that_is_held_does_not_grow_with_the_slices():
-    response, frame = ScanResponse(), SPOKES.acquire()
+    response, frame = ScanGirf(), SPOKES.acquire()
     for n in range(MOST_OF_A_PROTOCOL + 3):
         Series("radial", Grid(SPOKES.shape), Settings(), Shared(response, origin=Origin(n))).study(frame)
-    assert len(response._testimonies) == MOST_OF_A_PROTOCOL
+    assert len(response._contributions) == MOST_OF_A_PROTOCOL
 
 
 def mixed(frame, seed):

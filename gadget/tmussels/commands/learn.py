@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.doors.files.outputs import check_targets, staged
     from tmussels.doors.files.routine_scans import RoutineScans
     from tmussels.doors.site_files import SiteFiles
-    from tmussels.engine.errors.response.learning import Learning
+    from tmussels.engine.errors.girf.learning import Learning
     from tmussels.formats.raw.girf_file import write_girf
     from tmussels.report.girf_page import girf_page, not_shown
 

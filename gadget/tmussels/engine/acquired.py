@@ -28,15 +28,15 @@ class Learnt:
     design: Array
     readings: Array
     strains: Array
-    uncertainty: Array  # [(x, y, z), frequency], the response's standard error
+    uncertainty: Array  # [(x, y, z), frequency], the GIRF's standard error
     prior_uncertainty: Array  # the same before any scan
-    base: Array | None = None  # the measured response that it lies on top of
+    base: Array | None = None  # the measured GIRF that it lies on top of
     scanner: tuple[str, ...] = ()  # digests of the header's fields that name it
 
 
 @dataclass(frozen=True, eq=False)
 class Girf:
-    """A scanner's measured gradient response. A delay of t seconds is exp(-2 pi i hertz t)."""
+    """A scanner's measured GIRF. A delay of t seconds is exp(-2 pi i hertz t)."""
 
     hertz: Array  # [frequency], rising from 0
     response: Array  # [(x, y, z) of the magnet, frequency], complex

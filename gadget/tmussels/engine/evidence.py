@@ -1,4 +1,4 @@
-"""What data say about the gradients' response, in a form that adds up over slices, echoes and scans."""
+"""What data say about the GIRF, in a form that adds up over slices, echoes and scans."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from tmussels.engine.acquired import Array
 class Evidence:
     """A Gaussian likelihood: `strengths.ravel() @ design` was read as `readings`, each with an independent unit error.
 
-    The strengths are in the magnet's axes, [row, filter] as in `Response`. The log likelihood has the gradient
+    The strengths are in the magnet's axes, [row, filter] as in `FittedGirf`. The log likelihood has the gradient
     design @ readings at zero, and the curvature design @ design.T.
     """
 

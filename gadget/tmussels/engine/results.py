@@ -44,7 +44,7 @@ class Course:
 
 @dataclass(frozen=True)
 class ScanGradients:
-    """The scan's one response, as delays of the magnet's (x, y, z) with the sign of `Delay`; NaN for one not used."""
+    """The scan's one GIRF, as delays of the magnet's (x, y, z) with the sign of `Delay`; NaN for one not used."""
 
     microseconds: tuple[float, ...]
     errors: tuple[float, ...]  # standard errors
@@ -114,12 +114,12 @@ class Findings:
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
     gradients: ScanGradients | None = None  # of the whole scan, so far
-    departs: bool = False  # its data contradict the scan's response, so it has errors of its own
+    departs: bool = False  # its data contradict the scan's GIRF, so it has errors of its own
     learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
     fit: Fit = field(default_factory=Fit)
     spokes: Spokes | None = None
     segments: Segments | None = None
-    course: Course | None = None  # where the gradients' response was fitted or given
+    course: Course | None = None  # where the GIRF was fitted or given
     field_map: FieldMap | None = None
     drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was learnt from
     has_fields: bool = False  # that vary across the image and along the readout, which no trajectory can hold either

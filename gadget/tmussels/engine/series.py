@@ -7,8 +7,8 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, Grid
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.account import with_shifts
-from tmussels.engine.errors.response.measured import measured_shifts
+from tmussels.engine.errors.girf.findings import with_shifts
+from tmussels.engine.errors.girf.measured import measured_shifts
 from tmussels.engine.history import History
 from tmussels.engine.kinds.base import FULL_ENOUGH, Shared, new_kind
 from tmussels.engine.operators.canvas import Canvas
@@ -59,7 +59,7 @@ class Series:
         return result
 
     def study(self, frame: Frame) -> None:
-        """Let the next frame add to the scan's response now, so that the frames that came with it can all use that."""
+        """Let the next frame add to the scan's GIRF now, so that the frames that came with it can all use that."""
         self._studied = self._step(frame)
 
     def images(self, frame: Frame) -> Iterator[Result]:
@@ -102,7 +102,7 @@ class Series:
         size = self.kind.pool_size(guide)
         pool, due = self._history.add(guide, size), bool(self._period) and self._frames % self._period == 0
         if due and self._frames:
-            self.kind.witness.forget()
+            self.kind.series_girf.forget()
         self._frames += 1
         channels, readouts = self._taught
         # A short first frame had few readouts to learn from, so it learns again whenever they have doubled.

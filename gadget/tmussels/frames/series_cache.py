@@ -9,7 +9,7 @@ import numpy as np
 
 from tmussels.engine.acquired import Frame, Grid
 from tmussels.engine.errors.fields.given import GivenFieldMap
-from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
+from tmussels.engine.errors.girf.scan_girf import Origin, ScanGirf
 from tmussels.engine.kinds.base import Shared
 from tmussels.engine.results import Corrected, Findings, Result
 from tmussels.engine.series import Series
@@ -44,7 +44,7 @@ class SeriesCache:
 
     def __init__(self, header: Header, settings: Settings, field_map: GivenFieldMap | None = None) -> None:
         self._header, self._settings, self._field_map = header, settings, field_map
-        self._response = ScanResponse()
+        self._response = ScanGirf()
         self._slices: dict[tuple[int, int], tuple[bytes, Slice]] = {}  # by encoding and counter, with their plane
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
         self._studied: dict[int, Frame] = {}  # by the identity of their placed frames

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.learning import Learning
+from tmussels.engine.errors.girf.learning import Learning
 from tmussels.engine.results import Findings, ScanGradients
 from tmussels.formats.drawing import grey, resized, signed, window_top
 from tmussels.report.girf_page import girf_plots, not_shown

@@ -120,15 +120,15 @@ class PathScan(PlaneScan):
         return self.solid_subject.maps() if self.is_volume else super().maps(wide)
 
     def k(self, frame: int = 0, twist: float = 0.0) -> Array:
-        return self._wanted(self.turns(frame, twist))
+        return self._wanted(self.rotations(frame, twist))
 
     def true_k(self, frame: int = 0, twist: float = 0.0) -> Array:
         """Where the samples really lie, [readout, sample, (x, y[, z])]."""
-        return self._played(self.turns(frame, twist), frame)[0]
+        return self._played(self.rotations(frame, twist), frame)[0]
 
     def true_phase(self, frame: int = 0, twist: float = 0.0) -> Array:
         """What B0 eddy currents add to the samples' phase, [readout, sample], in radians."""
-        return self._played(self.turns(frame, twist), frame)[1]
+        return self._played(self.rotations(frame, twist), frame)[1]
 
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Frame:
         """One frame of one slice, or one volume. With `perfect`, nothing is in error and the noise is the same."""
@@ -138,25 +138,25 @@ class PathScan(PlaneScan):
 
     def batches(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Iterator[tuple[Array, Array]]:
         """Samples [coil, readout, sample] and their nominal k, in runs of readouts, with no volume in memory."""
-        turns = self.turns(frame)
+        rotations = self.rotations(frame)
         for shot, run in self.runs():
             for rows in np.array_split(run, -(-len(run) // BATCH) if self.is_volume else 1):
                 if self.is_volume:
                     signal: Signal = partial(self._of_solid, frame, None if perfect else shot)
                 else:
                     signal = self._of_plane(self.magnetisation(frame, slice), frame, slice, None if perfect else shot)
-                samples = self._samples(signal, turns, frame, rows, perfect)
+                samples = self._samples(signal, rotations, frame, rows, perfect)
                 samples += self.noise(samples.shape[1:], THERMAL, frame, slice, int(rows[0]))
-                yield samples, self._wanted(turns[rows])
+                yield samples, self._wanted(rotations[rows])
 
     def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
-        turns, runs = self.turns(frame, twist), []
+        rotations, runs = self.rotations(frame, twist), []
         for shot, rows in self.runs():
             signal = self._of_plane(image, frame, slice, None if perfect else shot)
-            runs.append(self._samples(signal, turns, frame, rows, perfect))
+            runs.append(self._samples(signal, rotations, frame, rows, perfect))
         return np.concatenate(runs, axis=1)
 
-    def turns(self, frame: int = 0, twist: float = 0.0) -> Array:
+    def rotations(self, frame: int = 0, twist: float = 0.0) -> Array:
         """Each readout's weights of the waveform's components, [readout, axis, component]; `twist` is about z."""
         count, whole = self.n_readouts, self.path == "spokes"
         index, is_uniform = np.arange(count), self.ordering in UNIFORM_SPANS
@@ -176,16 +176,16 @@ class PathScan(PlaneScan):
         zero = np.zeros(count)
         if self._nominal.shape[1] == 1:
             return np.stack([cos, sin, height], 1)[:, : self.dimensions, None]
-        turns = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, height]])
-        return np.moveaxis(turns, -1, 0)[:, : self.dimensions, : self.dimensions]
+        rotations = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, height]])
+        return np.moveaxis(rotations, -1, 0)[:, : self.dimensions, : self.dimensions]
 
-    def _wanted(self, turns: Array) -> Array:
+    def _wanted(self, rotations: Array) -> Array:
         """The nominal k [readout, sample, axis] of readouts with these `turns`."""
-        return self._nominal @ turns.swapaxes(1, 2)
+        return self._nominal @ rotations.swapaxes(1, 2)
 
-    def _played(self, turns: Array, frame: int, rows: Array | slice = EVERY) -> tuple[Array, Array]:
+    def _played(self, rotations: Array, frame: int, rows: Array | slice = EVERY) -> tuple[Array, Array]:
         """Their true k [readout, sample, axis] and phase [readout, sample]; `rows` are their places in the frame."""
-        k, phase = (np.tensordot(turns, response, 2) for response in self._responses)
+        k, phase = (np.tensordot(rotations, response, 2) for response in self._responses)
         delay = self.errors.delay_at(self.progress(frame))
         matrix = np.array(
             [[delay.xx, delay.xy, delay.xz], [delay.xy, delay.yy, delay.yz], [delay.xz, delay.yz, delay.zz]]
@@ -194,19 +194,19 @@ class PathScan(PlaneScan):
         leads, ways = np.linalg.eigh(matrix[: self.dimensions, : self.dimensions])
         for lead, way in zip(leads, ways.T, strict=True):
             gained = self.waveform.sampled(self.waveform.k, -lead * self.dwell) - self._nominal
-            k += (way @ turns @ gained.T)[..., None] * way
+            k += (way @ rotations @ gained.T)[..., None] * way
         if any(self.errors.phase):
             strength = np.gradient(self._nominal, axis=0) * self.oversampling
-            phase += np.asarray(self.errors.phase) @ turns[:, :2] @ strength.T
+            phase += np.asarray(self.errors.phase) @ rotations[:, :2] @ strength.T
         if self.errors.jitter:
             jitter = self.random(JITTER, frame).normal(0, self.errors.jitter, (self.n_readouts, 1, self.dimensions))
             k += jitter[rows] / self.oversampling
         return k, phase
 
-    def _samples(self, signal: Signal, turns: Array, frame: int, rows: Array, perfect: bool) -> Array:
+    def _samples(self, signal: Signal, rotations: Array, frame: int, rows: Array, perfect: bool) -> Array:
         if perfect:
-            return signal(self._wanted(turns[rows]))
-        k, phase = self._played(turns[rows], frame, rows)
+            return signal(self._wanted(rotations[rows]))
+        k, phase = self._played(rotations[rows], frame, rows)
         return signal(k) * np.exp(1j * phase).astype(np.complex64)
 
     def _of_plane(self, image: Array, frame: int, slice: int, shot: int | None) -> Signal:

@@ -10,7 +10,7 @@ from tmussels.doors.files.inputs import check_match, open_source
 from tmussels.doors.opening import open_scan
 from tmussels.doors.placing import with_own_unit
 from tmussels.doors.site_files import SiteFiles
-from tmussels.engine.errors.response.learning import Learning
+from tmussels.engine.errors.girf.learning import Learning
 from tmussels.engine.results import ScanGradients
 from tmussels.exceptions import InputError
 from tmussels.frames.scan import Reconstruction, reconstruct_scan

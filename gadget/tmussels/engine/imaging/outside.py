@@ -10,7 +10,7 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
 from tmussels.engine.operators.coils import MOST_COILS, VirtualCoils, virtual_coils, whitener
-from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.fourier import adjoint, power
 
 REACH = {2: 14, 3: 7}  # cycles, by the number of axes
@@ -49,7 +49,7 @@ class _Surroundings:
         k = frame.k[rows, columns]
         near = lengths(k) < reach
         self._samples, self._k = frame.samples[:, rows, columns][:, near], k[near]
-        self._window = (path_weights(k) * np.cos(np.pi / 2 * lengths(k) / reach) ** 2)[near]
+        self._window = (density_weights(k) * np.cos(np.pi / 2 * lengths(k) / reach) ** 2)[near]
         side = float(np.clip(1 / lengths(np.gradient(k, axis=1))[near].max(initial=0.1), 1, 2))
         self._canvas = Canvas((4 * REACH[n_axes] + 4,) * n_axes, (side,) * n_axes)
         positions = self._canvas.positions()

@@ -11,7 +11,7 @@ from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.imaging.noise import noise_variance, readout_noise
 from tmussels.engine.operators.canvas import Canvas, fast_length, lengths, near_centre
 from tmussels.engine.operators.coils import VirtualCoils
-from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.operators.density import density_weights, gaps
 from tmussels.engine.operators.fourier import adjoint, power
 from tmussels.engine.operators.rays import Rays, unit_vectors
 
@@ -58,8 +58,8 @@ def survey(samples: Array, rays: Rays) -> Survey:
     return Survey(noise, radius, (2 * half_y, 2 * half_x))
 
 
-def survey_path(frame: Frame, coils: VirtualCoils, view: Canvas) -> Survey:
-    """For any path, from the middle of k-space. The object is sought as far out as that is sampled without aliasing."""
+def survey_trajectory(frame: Frame, coils: VirtualCoils, view: Canvas) -> Survey:
+    """From the middle of k-space. The object is sought as far out as that is sampled without aliasing."""
     some, columns = np.unique(np.linspace(0, len(frame.k) - 1, 64).astype(int)), near_centre(frame.k, SURVEY_REACH + 4)
     noise, k = readout_noise(coils(frame.samples[:, some]), frame.k[some]), frame.k[:, columns]
     radius = lengths(k)
@@ -69,7 +69,7 @@ def survey_path(frame: Frame, coils: VirtualCoils, view: Canvas) -> Survey:
     if side < 1.2 or not near.any():
         return Survey(noise, 0.5, view.extent)
     canvas = Canvas((fast_length(int(2 * SURVEY_REACH * side) + 2),) * k.shape[-1], (side,) * k.shape[-1])
-    samples = coils(frame.samples[..., columns], 4)[:, near] * path_weights(k)[near]
+    samples = coils(frame.samples[..., columns], 4)[:, near] * density_weights(k)[near]
     positions, turn = canvas.positions(), np.pi * radius[near] / SURVEY_REACH
     inside = np.linalg.norm(positions, axis=0) < 0.45 * side
     # A wide body must show edges out there too, since errors at the very centre spread a haze.

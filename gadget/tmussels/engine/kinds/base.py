@@ -13,8 +13,8 @@ from tmussels.engine import verdict
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.fields.shared import SliceFields
-from tmussels.engine.errors.response.scan_response import Origin, ScanResponse
-from tmussels.engine.errors.response.witness import Witness
+from tmussels.engine.errors.girf.scan_girf import Origin, ScanGirf
+from tmussels.engine.errors.girf.series_girf import SeriesGirf
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.succession import Succession
 from tmussels.engine.imaging.survey import Survey
@@ -39,7 +39,7 @@ F = TypeVar("F", bound=Frame)
 class Shared:
     """What a series has in common with others. By default there are none."""
 
-    scan: ScanResponse = field(default_factory=ScanResponse)
+    scan: ScanGirf = field(default_factory=ScanGirf)
     slice: Slice = field(default_factory=Slice)
     origin: Origin = field(default_factory=Origin)
 
@@ -53,7 +53,7 @@ class Kind(ABC, Generic[F]):
 
     def __init__(self, view: Canvas, settings: Settings, shared: Shared) -> None:
         self.view, self.settings, self.shared = view, settings, shared
-        self.witness = Witness(shared.scan, shared.origin)
+        self.series_girf = SeriesGirf(shared.scan, shared.origin)
         self._succession = Succession()
 
     def guide(self, frame: F) -> Frame:
@@ -65,11 +65,11 @@ class Kind(ABC, Generic[F]):
         return 0
 
     def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
-        """The first half of learning: all that adds to the scan's response. Other series may study before `learn`."""
+        """The first half of learning: all that adds to the scan's GIRF. Other series may study before `learn`."""
 
     @abstractmethod
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
-        """The second half, which takes from that response. None if the borrowed readouts saw another object."""
+        """The second half, which takes from that GIRF. None if the borrowed readouts saw another object."""
 
     @abstractmethod
     def follow(self, pool: Frame, own: int) -> Correction | None:

@@ -1,4 +1,4 @@
-"""Any path that the readouts carry, in a plane or a volume: the gradients' response is fitted to it."""
+"""Any trajectory that the readouts carry, in a plane or a volume: the GIRF is fitted to it."""
 
 import math
 from dataclasses import replace
@@ -9,21 +9,21 @@ import numpy as np
 from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.fields.shared import SliceFields
-from tmussels.engine.errors.response.attempt import FARTHEST, FITTED_COILS, AnyPath
-from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.response.prior import Posterior
-from tmussels.engine.errors.response.witness import NOTHING_SHOWN
+from tmussels.engine.errors.girf.filters import FilterBank
+from tmussels.engine.errors.girf.fitters import FARTHEST, FITTED_COILS, AnyTrajectory
+from tmussels.engine.errors.girf.prior import Posterior
+from tmussels.engine.errors.girf.series_girf import NOTHING_SHOWN
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.shot_finding import find_shots
 from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
 from tmussels.engine.imaging.espirit import CoilMaps, estimate_maps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.outside import shaded_coils
-from tmussels.engine.imaging.survey import SURVEY_REACH, Survey, coarse_canvas, survey_path
+from tmussels.engine.imaging.survey import SURVEY_REACH, Survey, coarse_canvas, survey_trajectory
 from tmussels.engine.kinds.base import Centred
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils, most_coils
-from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.operators.density import density_weights, gaps
 from tmussels.engine.operators.encoding import Readouts
 from tmussels.engine.results import Findings
 from tmussels.engine.stopwatch import Stopwatch
@@ -50,11 +50,11 @@ class Path(Centred):
 
     def coils(self, frame: Frame) -> VirtualCoils:
         some, near = thinned(len(frame.k), 256), near_centre(frame.k, 16)
-        centre = frame.samples[:, some, near] * np.sqrt(path_weights(frame.k[some, near]))
+        centre = frame.samples[:, some, near] * np.sqrt(density_weights(frame.k[some, near]))
         return shaded_coils(frame, centre, self.view, most_coils(self.view.shape))
 
     def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
-        return survey_path(frame, coils, self.view)
+        return survey_trajectory(frame, coils, self.view)
 
     def tracker(self, frame: Frame, fields: SliceFields, view: Canvas) -> "Tracker | None":
         shortest = SHORT if frame.field_map is None else 0
@@ -75,31 +75,31 @@ class Path(Centred):
         self._bank, self._last = FilterBank(pool.k.shape[1], pool.dwell, pool.axes), None
         self._shots, self._still = self._with_shots(pool, stopwatch) if len(pool.k) == own else (None, pool)
         self._fields = self._fields or self.tracker(pool, self.shared.slice.fields(), self.view)
-        self._had_response = bool(self.witness.posterior)
+        self._had_girf = bool(self.series_girf.posterior)
         if self._fields:
             with stopwatch("fields"):
                 self._fields.study(self._still, self.lasting(pool), self._coils, self.survey.sides)
-        if self._is_fitted and pool.samples[:, :8].any() and self.witness.wants(self._bank, energy := pool.energy):
+        if self._is_fitted and pool.samples[:, :8].any() and self.series_girf.wants(self._bank, energy := pool.energy):
             with stopwatch("response"):
                 used = slice(near_centre(pool.k, FARTHEST[pool.k.shape[-1]] + 2).stop)
                 samples = self._coils(self._still.samples[..., used], FITTED_COILS[pool.k.shape[-1]])
                 frame = replace(pool, samples=samples, k=pool.k[:, used])
                 if self._fields:  # or they would pass for errors of the gradients
-                    readouts = Readouts(samples, frame.k, path_weights(frame.k))
+                    readouts = Readouts(samples, frame.k, density_weights(frame.k))
                     frame = replace(frame, samples=self._fields.removed(readouts, frame, self.survey.sides))
-                self.witness.testify(AnyPath(frame, self._bank, self.survey), self._bank, frame.k, energy)
+                self.series_girf.contribute(AnyTrajectory(frame, self._bank, self.survey), self._bank, frame.k, energy)
 
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction:
         coils, still, self._last = self._coils, self._still, None
         del self._still
-        if self.witness.posterior and self.survey.sides != self.view.extent:
+        if self.series_girf.posterior and self.survey.sides != self.view.extent:
             # The errors spread a haze, which may have passed for a wide body.
             found = self.lasting(pool).cut(near := near_centre(pool.k, SURVEY_REACH + 4))
             centre = replace(pool, samples=still.samples[..., near] * found.factors, k=found.k)
             self.survey = replace(self.surveyed(centre, coils), noise=self.survey.noise)
         if self._fields and not self.is_guide:
             with stopwatch("fields"):
-                has_moved = bool(self.witness.posterior) and not self._had_response
+                has_moved = bool(self.series_girf.posterior) and not self._had_girf
                 self._fields.settle(still, self.lasting(pool), coils, self.survey.sides, has_moved)
         with stopwatch("lowrank" if self._shots else "maps"):
             shots = self._shots[0].but(base=self.lasting(pool)).refit(self._shots[1]) if self._shots else None
@@ -112,14 +112,14 @@ class Path(Centred):
         return None if self._shots else self._latest(pool, own, None, is_later=True)
 
     def lasting(self, frame: Frame) -> Correction:
-        k, posterior = frame.k, self.witness.posterior
+        k, posterior = frame.k, self.series_girf.posterior
         if self._last and self._last[1] is posterior and np.array_equal(self._last[0], k):  # most series repeat it
             return self._last[2]
         undetermined = (NOTHING_SHOWN,) * self._is_fitted
-        findings = Findings(dwell=frame.dwell, undetermined=undetermined, warnings=self.witness.warnings)
+        findings = Findings(dwell=frame.dwell, undetermined=undetermined, warnings=self.series_girf.warnings)
         found = Correction(k, np.empty(0), np.ones((len(k), 1), np.complex64), None, findings)
-        found = self.witness.added_to(found, self._bank, k)
-        self._last = k, posterior, replace(found, weights=path_weights(found.k))
+        found = self.series_girf.added_to(found, self._bank, k)
+        self._last = k, posterior, replace(found, weights=density_weights(found.k))
         return self._last[2]
 
     @property
@@ -141,7 +141,7 @@ class Path(Centred):
         return estimate_maps(readouts, coarse)
 
     def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> tuple[tuple[ShotSearch, Shots] | None, Frame]:
-        """Any shots, and the frame without their aliasing, which would mislead the survey and the response."""
+        """Any shots, and the frame without their aliasing, which would mislead the survey and the GIRF."""
         coils, near = self._coils, near_centre(frame.k, 1)
         if self.settings.method not in ("auto", "lowrank") or frame.k.shape[-1] > 2 or len(coils.matrix) < 2:
             return None, frame

@@ -13,10 +13,10 @@ from tmussels.engine.errors.alignment.families import FIRST_ORDER, PER_SPOKE
 from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
 from tmussels.engine.errors.alignment.tracr import tracr
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.at_centre import CentreWitness
-from tmussels.engine.errors.response.attempt import JUDGED_COILS, AlignedSpokes
-from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.response.one_way import IMAGED_COILS, OneWaySpokes, are_one_way
+from tmussels.engine.errors.girf.at_centre import CentreGirf
+from tmussels.engine.errors.girf.filters import FilterBank
+from tmussels.engine.errors.girf.fitters import JUDGED_COILS, AlignedSpokes
+from tmussels.engine.errors.girf.one_way import IMAGED_COILS, OneWaySpokes, are_one_way
 from tmussels.engine.errors.segmented.grouping import shots_by_centres
 from tmussels.engine.errors.segmented.lagged import LaggedSuccession
 from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
@@ -40,7 +40,7 @@ SHORT_FRAME = 34  # spokes; a frame with fewer borrows
 POOL = 104  # spokes, a short frame's own included
 TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
 POOLED_JITTER = 0.05  # samples or radians; less is what movement makes of borrowed spokes
-RESPONSE_SPOKES = 100  # the fewest that show errors along them
+GIRF_SPOKES = 100  # the fewest that show errors along them
 FEW_COILS, DENSE_SPOKES = 4, 50  # the most whose maps are sharpened, and the fewest that show them sharply
 MISLEADING = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
 WORTH_TRYING = 0.01  # of the signal, left unexplained by the alignment
@@ -76,7 +76,7 @@ class Radial(Centred):
             coarse = coarse_canvas(self.view, self.survey.sides)
             self._near = near = rays.near_centre(coarse.reach + 4)
         self._bank = FilterBank(pool.k.shape[1], pool.dwell, pool.axes, int(lengths(pool.k[0]).argmin()))
-        self._centre = CentreWitness(self.shared.scan, self.shared.origin, self._bank, rays)
+        self._centre = CentreGirf(self.shared.scan, self.shared.origin, self._bank, rays)
         centre, self._untracked = Frame(coils(pool.samples[..., near]), pool.k[:, near]), TRACKED_SPOKES
         self.errors, self._maps = self._search(centre, coarse, own, stopwatch)
         self._latest, self._shots = self.errors.alignment, None
@@ -85,10 +85,10 @@ class Radial(Centred):
         self._shots = self._with_shots(pool, stopwatch) if len(pool.k) == own else None
         if not self._shots:
             energy = pool.energy
-            self._centre.testify(self._latest, energy)
-            if self._takes_response and len(pool.k) >= RESPONSE_SPOKES and self.witness.wants(self._bank, energy):
+            self._centre.contribute(self._latest, energy)
+            if self._takes_girf and len(pool.k) >= GIRF_SPOKES and self.series_girf.wants(self._bank, energy):
                 with stopwatch("response"):
-                    self._testify(pool, energy)
+                    self._contribute(pool, energy)
 
     def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
         if self._is_misled(pool, own):
@@ -143,13 +143,13 @@ class Radial(Centred):
         alignment, departs = self._centre.settled(alignment, frame.k)
         found = replace(self.errors, alignment=alignment).correction(frame, self._importance)
         found = replace(found, findings=replace(found.findings, departs=departs))
-        return self.witness.added_to(found, self._bank, frame.k) if self._takes_response else found
+        return self.series_girf.added_to(found, self._bank, frame.k) if self._takes_girf else found
 
     def _is_misled(self, pool: Frame, own: int) -> bool:
         return len(pool.k) > own and self.errors.alignment.unexplained > MISLEADING
 
     @property
-    def _takes_response(self) -> bool:
+    def _takes_girf(self) -> bool:
         """Errors along the spokes. Phase maps and shots have taken in a part of them."""
         return self.settings.method == "auto" and not self.errors.has_phase_maps and not self._shots
 
@@ -157,7 +157,7 @@ class Radial(Centred):
     def _is_moved_by_scan(self) -> bool:
         """Whether the spokes are corrected by more than the first maps were made with."""
         found_nothing = not self.errors.alignment.model.values
-        return (self._takes_response and bool(self.witness.posterior)) or (found_nothing and self._centre.has_others)
+        return (self._takes_girf and bool(self.series_girf.posterior)) or (found_nothing and self._centre.has_others)
 
     def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> Shots | None:
         """Segments in time, against all that was found by angle."""
@@ -184,15 +184,17 @@ class Radial(Centred):
             found = find_shots(search, grouped[1], self.survey.noise, (rival, maps), realigned)
         return found[1] if found else None
 
-    def _testify(self, pool: Frame, energy: float) -> None:
+    def _contribute(self, pool: Frame, energy: float) -> None:
         """Of errors that vary along the spokes, beyond the alignment."""
         aligned, bank, one_way = self.errors.correction(pool), self._bank, are_one_way(Rays.of(pool.k))
         samples = self._coils(pool.samples, IMAGED_COILS if one_way else JUDGED_COILS) * aligned.factors
         frame = replace(pool, samples=samples)
         if one_way:
-            self.witness.testify(OneWaySpokes(frame, bank, self.survey, aligned, self._maps), bank, pool.k, energy)
+            self.series_girf.contribute(
+                OneWaySpokes(frame, bank, self.survey, aligned, self._maps), bank, pool.k, energy
+            )
         else:
-            self.witness.testify(AlignedSpokes(frame, bank, self.survey, aligned.k), bank, pool.k, energy)
+            self.series_girf.contribute(AlignedSpokes(frame, bank, self.survey, aligned.k), bank, pool.k, energy)
 
     def _track(self, pool: Frame, own: int) -> None:
         recent, earlier = slice(-max(own, TRACKED_SPOKES), None), self._latest

@@ -1,4 +1,4 @@
-"""Stacks of any 2D path. The errors are learnt in one plane, and hold for all."""
+"""Stacks of any 2D trajectory. The errors are learnt in one plane, and hold for all."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
@@ -50,7 +50,7 @@ class Stack(Kind[acquired.Stack]):
         if self._guide is None:
             alone = replace(self.shared, slice=Slice())  # that plane gives no image
             self._plane = cast(Centred, new_kind(frame.plane, self.view, self.settings, alone))
-            self.witness, self._plane.is_guide = self._plane.witness, True
+            self.series_girf, self._plane.is_guide = self._plane.series_girf, True
         if not frame.separates:
             self._guide = np.eye(len(frame.kz), dtype=np.complex64)[[np.abs(frame.kz).argmin()]]
             return self._plane.guide(_partition(frame, int(np.abs(frame.kz).argmin())))

@@ -1,4 +1,4 @@
-"""True 3D. A path is fitted alike in any number of axes."""
+"""True 3D. A trajectory is fitted alike in any number of axes."""
 
 from tmussels.engine.kinds.path import Path as Volume
 

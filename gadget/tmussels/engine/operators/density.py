@@ -1,4 +1,4 @@
-"""Density weights for any path through k-space that covers all directions about evenly."""
+"""Density weights for any trajectory through k-space that covers all directions about evenly."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ WIDEST_GAP = 1.5  # cycles between readouts; more weight beyond that would only 
 SOME_READOUTS = 2048  # enough to count the passes through each shell
 
 
-def path_weights(k: Array) -> Array:
+def density_weights(k: Array) -> Array:
     """The area or volume [readout, sample] that each sample of k [readout, sample, axis] stands for.
 
     Each shell around the centre is shared among the samples that cross it, by how far they travel outwards.

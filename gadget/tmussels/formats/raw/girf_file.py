@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tmussels.engine.acquired import Girf, Learnt
-from tmussels.engine.errors.response.prior import WIDTHS
+from tmussels.engine.errors.girf.prior import WIDTHS
 from tmussels.exceptions import InputError
 
 _NAMES = ("hertz", "response")

@@ -142,7 +142,7 @@ class PathReader:
 
 
 def _kind(raw: RawFrame, traj: Array) -> str:
-    """Spokes that were lengthened stand still at one end, which only a path may do."""
+    """Spokes that were lengthened stand still at one end, which only a trajectory may do."""
     kind = kind_of(traj, raw.third)[0]
     return "path" if kind in ("radial", "hollow") and raw.is_lengthened else kind
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tmussels.engine.operators.canvas import Canvas, fast_length
-from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.fourier import Planned
 from tmussels.mrd.messages import Array
 
@@ -21,7 +21,7 @@ def gridding_weights(k: Array) -> Array:
     count = fast_length(int(np.ceil(2 * _SIDE * (np.abs(k).max() + _MARGIN))))
     canvas = Canvas((count, count), (_SIDE, _SIDE))
     window = (np.exp(-np.sum(canvas.positions() ** 2, 0) / (2 * _SIGMA**2)) * canvas.pixel.prod()).astype(np.float32)
-    plan, weights = Planned(k.reshape(-1, 2), canvas), path_weights(k).ravel()
+    plan, weights = Planned(k.reshape(-1, 2), canvas), density_weights(k).ravel()
     for _ in range(_ROUNDS):
         density = plan.forward(window * plan.adjoint(weights.astype(np.complex64))).real
         weights = weights / np.maximum(density, _LEAST_DENSITY)

@@ -11,9 +11,9 @@ from tmussels.mrd.messages import Array
 _JUMP = 4  # times the step before it, which no gradient does from one sample to the next
 _SOME_STEPS = 4  # before the jump
 _STANDING = 0.02  # a shorter way is no lobe, and a shorter share of the longest step is rest
-_AS_FAR = 0.995  # of the farthest point; a path that reaches it again and again has done so by then
+_AS_FAR = 0.995  # of the farthest point; a trajectory that reaches it again and again has done so by then
 _LONGER = 1.1  # times the first pass along a line, for the second to be the readout proper
-_CENTRAL = 0.3  # a path that comes this near has reached the centre
+_CENTRAL = 0.3  # a trajectory that comes this near has reached the centre
 _DIRECT = 3.0  # the longest way back: a ramp, and then through the centre to the other side
 _MIRRORED = 0.2  # share by which a petal's two halves may differ, in length and in time
 _STRAIGHT = 0.002  # off its line, for a lobe that plays one shape on all axes
@@ -22,7 +22,7 @@ _CORNER, _CORNER_WITHIN = np.cos(np.radians(30)), 0.1  # a smooth curve does not
 
 
 def filler(k: Array) -> int:
-    """The number of last samples whose k is zero or not finite, and which the path jumps to."""
+    """The number of last samples whose k is zero or not finite, and which the trajectory jumps to."""
     with np.errstate(all="ignore"):
         if not len(real := np.flatnonzero(k.any(1) & np.isfinite(k).all(1))) or (end := real[-1] + 1) == len(k):
             return 0
@@ -77,7 +77,7 @@ def _last_lobe(k: Array) -> int:
 
 
 def _straight_lobe(k: Array, radius: Array, travelled: Array) -> int:
-    """The corner from which the path runs straight to its end, inwards or outwards; or 0."""
+    """The corner from which the trajectory runs straight to its end, inwards or outwards; or 0."""
     inside = int(np.searchsorted(travelled, travelled[-1] - _SHORTEST_LOBE, "right")) - 1
     if inside < 1 or not (length := np.linalg.norm(way := k[-1] - k[inside])):
         return 0
@@ -91,7 +91,7 @@ def _straight_lobe(k: Array, radius: Array, travelled: Array) -> int:
 
 
 def _way_back(radius: Array, travelled: Array) -> int:
-    """The farthest point, if the path leads straight back from there, and not as the second half of a petal; or 0."""
+    """The farthest point, if k leads straight back from there, and not as the second half of a petal; or 0."""
     turn = _first_peak(radius)
     out, back, left = travelled[turn], travelled[-1] - travelled[turn], len(radius) - 1 - turn
     is_petal = abs(out - back) < _MIRRORED * out and abs(turn - left) < _MIRRORED * turn

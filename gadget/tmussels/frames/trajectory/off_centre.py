@@ -7,7 +7,7 @@ MRD has no field that says which (https://github.com/ismrmrd/ismrmrd/pull/250).
 import numpy as np
 
 from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
-from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.fourier import adjoint, phasor, power
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.operator_log import OperatorLog
@@ -82,7 +82,7 @@ def _centre_of_body(samples: Array, k: Array, start: Array) -> Array:
     Curved readouts alias beyond one field of view, so a window of that size follows the body from `start`.
     """
     columns, n_axes = near_centre(k, _REACH), k.shape[-1]
-    weights, k = path_weights(k)[:, columns], k[:, columns]
+    weights, k = density_weights(k)[:, columns], k[:, columns]
     near, samples = lengths(k) < _REACH, samples[..., columns]
     if not near.any() or not (unit := np.abs(samples).max()):
         return np.zeros(n_axes)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
-from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.fourier import adjoint, forward, power
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.screening.damage import WILD, left_out
@@ -67,7 +67,7 @@ def _predicted(samples: Array, k: Array, values: Array, places: Array, wanted: A
     near = lengths(places) < reach
     known = np.concatenate([k[spokes, rim].reshape(-1, n_axes), places[near]])
     data = np.concatenate([samples[:, spokes, rim].reshape(len(samples), -1), values[:, near]], 1)
-    weights = np.concatenate([path_weights(k[spokes, rim]).ravel(), np.ones(near.sum(), np.float32)])
+    weights = np.concatenate([density_weights(k[spokes, rim]).ravel(), np.ones(near.sum(), np.float32)])
     canvas = Canvas((fast_length(math.ceil(2 * _SIDE * (np.abs(known).max() + 1))),) * n_axes, (_SIDE,) * n_axes)
     unit = np.abs(data).max() or 1  # so that no square overflows
     residual = adjoint(data / unit * weights, known, canvas)

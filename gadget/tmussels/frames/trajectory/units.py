@@ -91,7 +91,7 @@ def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | fl
 
 
 def path_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: OperatorLog) -> Array:
-    """The same for any path [readout, sample, axis] in two or three axes.
+    """The same for any trajectory [readout, sample, axis] in two or three axes.
 
     Its axes may share one physical unit, or count cycles of their own field of view, or each end at its own edge.
     """

@@ -13,7 +13,7 @@ from tmussels.engine.operators.readout_phase import ReadoutPhase
 class Concomitant:
     """How they appear in the data, which no header says."""
 
-    sign: int = 1  # a stored path may have the opposite sign to the gradient
+    sign: int = 1  # a stored trajectory may have the opposite sign to the gradient
     is_centred: bool = False  # the scanner has taken out the phase in the middle of the slice
 
     def phase(self, k: Array, dwell: float, bore: Bore, canvas: Canvas, centre: int) -> ReadoutPhase:

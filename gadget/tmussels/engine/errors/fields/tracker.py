@@ -12,7 +12,7 @@ from tmussels.engine.errors.fields.search import Search
 from tmussels.engine.errors.fields.shared import SliceFields
 from tmussels.engine.operators.canvas import Canvas, near_centre
 from tmussels.engine.operators.coils import VirtualCoils
-from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.encoding import Readouts
 
 FITTED_COILS = 4
@@ -37,14 +37,14 @@ class Tracker:
         if frame.echo_time and not shared.is_settled:
             near = near_centre(frame.k, REACH[frame.k.shape[-1]])
             centre = Readouts(
-                coils(frame.samples[..., near], FITTED_COILS), frame.k[:, near], path_weights(frame.k[:, near])
+                coils(frame.samples[..., near], FITTED_COILS), frame.k[:, near], density_weights(frame.k[:, near])
             )
             shared.echoes[frame.echo_time] = coils, Echo(frame.echo_time / 1000, centre, readout_seconds(frame)[near])
 
     def settle(
         self, frame: Frame, correction: Correction, coils: VirtualCoils, sides: tuple[float, ...], has_moved: bool
     ) -> None:
-        """Search again if other echoes have come, or if there are fields and the readouts' path `has_moved`."""
+        """Search again if other echoes have come, or if there are fields and the readouts' trajectory `has_moved`."""
         shared = self._shared
         if not shared.is_settled and (len(shared.echoes) > 1 or (has_moved and (shared.found or shared.warnings))):
             self._search(frame, correction, coils, sides)

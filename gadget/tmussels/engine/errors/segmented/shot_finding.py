@@ -1,4 +1,4 @@
-"""The search for shots among readouts that all reach the centre of k-space, whatever their path."""
+"""The search for shots among readouts that all reach the centre of k-space, whatever their trajectory."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""A smooth phase for each shot, on any path in a plane. It is kept if it predicts held-out readouts better."""
+"""A smooth phase for each shot, on any trajectory in a plane. It is kept if it predicts held-out readouts better."""
 
 from dataclasses import astuple, dataclass, replace
 

@@ -1,12 +1,12 @@
-"""The few changes of a response that a window of samples can show."""
+"""The few changes of a GIRF that a window of samples can show."""
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.errors.response.fitted import Response, in_magnet
-from tmussels.engine.errors.response.prior import blocks, first_widths
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.girf.fitted import FittedGirf, in_magnet
+from tmussels.engine.errors.girf.prior import blocks, first_widths
+from tmussels.engine.errors.girf.window import Window
 
 DELAYS, COMMON_DELAY = (1, 1, 0), (1, 0, 0)  # the counts that leave nothing else
 
@@ -42,7 +42,7 @@ class Directions:
         held = ~np.isin(FAMILIES, ["delay", "bandwidth"])
         self.strains = in_magnet(bank, _strains(effects, path, np.broadcast_to(held, first.shape)))
 
-    def changes(self, response: Response) -> Array:
+    def changes(self, girf: FittedGirf) -> Array:
         """What a step from `response` along each does, [direction, phase and each axis, sample]."""
         bank, window, n_axes = self._bank, self._window, self._window.nominal.shape[-1]
         # From each axis of a filter's output to the phase and the shifts, for each row of the strengths.
@@ -50,7 +50,7 @@ class Directions:
             [np.pad(mixes(n_axes), [(0, 0), (1, 0), (0, 0)]), np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]]
         ).astype(np.float32)
         wanted = np.concatenate(self._sums)
-        outputs = bank.outputs(response.delayed(window.nominal), wanted).reshape(len(wanted), n_axes, -1)
+        outputs = bank.outputs(girf.delayed(window.nominal), wanted).reshape(len(wanted), n_axes, -1)
         parts = np.split(window.steadied(outputs.take(window.kept, -1)), np.cumsum([*map(len, self._sums)])[:-1])
         return np.concatenate([route @ parts[block] for route, block in zip(routes, self._blocks, strict=True)])
 
@@ -75,7 +75,7 @@ def _strains(effects: Array, path: Array, counted: Array) -> Array:
     """How far each `counted` strength stretches and shears the image, [strength, mix], as a share of its size."""
     n_axes, matrices = len(path), mixes(len(path))
     linear = effects @ path.T / (np.vdot(path, path) + 1e-300)
-    # Over readouts in all directions, a filter on every axis can only scale the path and, in a plane, turn it.
+    # Over readouts in all directions, a filter on every axis can only scale the trajectory and, in a plane, turn it.
     rotations = linear - linear.swapaxes(1, 2) if n_axes == 2 else 0
     linear = np.trace(linear, 0, 1, 2)[:, None, None] * np.eye(n_axes) + rotations
     strains = np.einsum("rab,fbc,mac->rfm", matrices, linear, matrices) / n_axes

@@ -1,18 +1,18 @@
-"""How far out in k-space a frame can show the gradients' response, and the windows within that."""
+"""How far out in k-space a frame can show the GIRF, and the windows within that."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, thinned
-from tmussels.engine.errors.response.descent import Descent, Stage
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.window import TAPER, Window
+from tmussels.engine.errors.girf.descent import Descent, Stage
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.window import TAPER, Window
 from tmussels.engine.imaging.espirit import estimate_maps
 from tmussels.engine.imaging.fading import unfading
 from tmussels.engine.imaging.survey import Survey, coarse_canvas
 from tmussels.engine.operators.canvas import Canvas, lengths, near_centre
-from tmussels.engine.operators.density import gaps, path_weights
+from tmussels.engine.operators.density import density_weights, gaps
 from tmussels.engine.operators.encoding import Readouts
 from tmussels.engine.operators.fourier import phasor, power
 
@@ -48,11 +48,11 @@ class Windows:
         return descent
 
     def run_unfolded(self, descent: Descent, stage: Stage) -> bool:
-        """On all the coils, through the maps that they show under the response so far. Says whether it could."""
+        """On all the coils, through the maps that they show under the GIRF so far. Says whether it could."""
         window = self._window(slice(None), stage.share, stage.taper)
         if window.effort > 1:  # a gap at the centre spoils the maps, and would take minutes
             return False
-        descent.run(window, stage, self._maps(descent.response, window.canvas) if len(self._samples) > 1 else None)
+        descent.run(window, stage, self._maps(descent.girf, window.canvas) if len(self._samples) > 1 else None)
         return True
 
     def first(self, begin: Callable[[], Descent], stage: Stage) -> Descent:
@@ -77,11 +77,11 @@ class Windows:
         reach = max(share * self.reach, self.nearest)
         return Window(self._samples[coils], self._nominal, self._k, reach, self.sides, taper)
 
-    def _maps(self, response: Response, canvas: Canvas) -> Array:
-        coarse, (shifts, phases) = coarse_canvas(canvas, self.sides), response.errors(self._nominal)
+    def _maps(self, girf: FittedGirf, canvas: Canvas) -> Array:
+        coarse, (shifts, phases) = coarse_canvas(canvas, self.sides), girf.errors(self._nominal)
         near = near_centre(self._nominal, coarse.reach + 2)
         k, samples = (self._k + shifts)[:, near], self._samples[..., near] * phasor(-phases[:, near])
-        return estimate_maps(Readouts(samples, k, path_weights(k)), coarse).on(canvas)
+        return estimate_maps(Readouts(samples, k, density_weights(k)), coarse).on(canvas)
 
 
 def _useful_reach(samples: Array, k: Array, noise: float, side: float) -> float:

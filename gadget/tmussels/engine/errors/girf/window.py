@@ -1,13 +1,13 @@
-"""The part of a frame that a response is fitted to."""
+"""The part of a frame that a GIRF is fitted to."""
 
 from functools import cached_property
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.fitted import Response
+from tmussels.engine.errors.girf.fitted import FittedGirf
 from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
-from tmussels.engine.operators.density import path_weights
+from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.fourier import Planned, phasor, power
 
 CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
@@ -63,21 +63,21 @@ class Window:
         weighted = blurs.T * self.importance
         return (times - blurs @ np.linalg.lstsq(weighted @ blurs, weighted @ times, rcond=None)[0]).astype(np.float32)
 
-    def held(self, response: Response) -> tuple[Array, Array, Array]:
-        """As `under`. From now on, the image is held where this response puts it."""
-        shifts, phases = response.errors(self.nominal)
+    def held(self, girf: FittedGirf) -> tuple[Array, Array, Array]:
+        """As `under`. From now on, the image is held where this GIRF puts it."""
+        shifts, phases = girf.errors(self.nominal)
         path = self._start + shifts
         self._k, self._phases = self._of_kept(path), phases.take(self.kept)
         weighted = self._k * self.importance[:, None]
         self._linear = (weighted @ np.linalg.pinv(self._k.T @ weighted)).astype(np.float32)
-        return self._placed(path, self._phases, response.decay)
+        return self._placed(path, self._phases, girf.decay)
 
-    def under(self, response: Response) -> tuple[Array, Array, Array]:
+    def under(self, girf: FittedGirf) -> tuple[Array, Array, Array]:
         """Tapered samples [coil, sample], their k [sample, axis] and their weights [sample]."""
-        shifts, phases = response.errors(self.nominal)
+        shifts, phases = girf.errors(self.nominal)
         path = self._start + shifts
         path = path @ np.linalg.pinv(self._linear.T @ self._of_kept(path))
-        return self._placed(path, self._phases + self.steadied(phases.take(self.kept) - self._phases), response.decay)
+        return self._placed(path, self._phases + self.steadied(phases.take(self.kept) - self._phases), girf.decay)
 
     def steadied(self, errors: Array) -> Array:
         """Errors [..., sample] without their linear part."""
@@ -94,10 +94,10 @@ class Window:
         return path.reshape(-1, path.shape[-1]).take(self.kept, 0)
 
     def _weights(self, path: Array) -> Array:
-        return np.bincount(self._runs, path_weights(path)[self._near])
+        return np.bincount(self._runs, density_weights(path)[self._near])
 
     def _evened(self, path: Array) -> Array:
-        """What `path_weights` lacks where readouts lie unevenly, [sample] (Pipe and Menon, Magn Reson Med 1999)."""
+        """What `density_weights` lacks where readouts lie unevenly, [sample] (Pipe and Menon, Magn Reson Med 1999)."""
         plan, canvas = Planned(self._of_kept(path), self.canvas), self.canvas
         places = sum((along / side) ** 2 for along, side in zip(canvas.positions(), canvas.extent[::-1], strict=True))
         blur = (np.exp(-places / (2 * NEIGHBOURHOOD**2)) * canvas.pixel.prod()).astype(np.float32)

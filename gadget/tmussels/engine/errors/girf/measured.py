@@ -1,14 +1,14 @@
-"""What a measured gradient response (Vannesjo et al., Magn Reson Med 2013) does to a path."""
+"""What a measured GIRF (Vannesjo et al., Magn Reson Med 2013) does to a trajectory."""
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Girf
-from tmussels.engine.errors.response.filters import LEAD_IN, lead_in, starting_slope
+from tmussels.engine.errors.girf.filters import LEAD_IN, lead_in, starting_slope
 from tmussels.engine.operators.canvas import fast_length, lengths
 
 LEAD_OUT = 100.0  # microseconds of the ramp down
 LONGEST_RINGING = 1e6  # microseconds
-EARLIEST = 200.0  # microseconds before its cause from which a measured response counts
+EARLIEST = 200.0  # microseconds before its cause from which a measured GIRF counts
 BATCH_SAMPLES = 1 << 20
 
 
@@ -27,7 +27,7 @@ def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Ar
         fading = gradient[:, -1:] * np.linspace(1, 0, after, dtype=np.float32)[:, None]
         spectra = np.fft.rfft(np.concatenate([gradient, fading], 1), length, axis=1).astype(np.complex64)
         wrong = np.fft.irfft(spectra.swapaxes(0, 1) @ mixed, length, axis=0)
-        # What a measured response does long before its cause is noise.
+        # What a measured GIRF does long before its cause is noise.
         begin = np.maximum((gradient != 0).any(2).argmax(1) - int(EARLIEST / dwell) - 1, 0)[:, None]
         shifts[rows] = (
             np.cumsum(wrong[: before + k.shape[1]], 0)[before:]
@@ -39,7 +39,7 @@ def measured_shifts(k: Array, dwell: float, girf: Girf, directions: Array) -> Ar
 def _impulse_errors(girf: Girf, dwell: float, span: int, length: int) -> Array:
     """The impulse response [3, length] less a perfect one, with its negative lags at the end.
 
-    A resonance may ring far beyond the readout, and would wrap into it. So the response is taken to time over all
+    A resonance may ring far beyond the readout, and would wrap into it. So the GIRF is taken to time over all
     that its frequencies resolve, and only the lags within a `span` of samples are kept.
     """
     resolved = min(2e6 / np.diff(girf.hertz).min(), LONGEST_RINGING)
@@ -56,7 +56,7 @@ def _span(k: Array, longest: int) -> Array:
 
 
 def _extended(girf: Girf, hertz: Array) -> Array:
-    """The response [3, frequency]. Measurements turn to noise towards their end, so there it becomes a plain delay."""
+    """The GIRF [3, frequency]. Measurements turn to noise towards their end, so there it becomes a plain delay."""
     top = girf.hertz[-1]
     trust = np.clip(4 * (1 - hertz / top), 0, 1)
     last, rows = np.searchsorted(girf.hertz, 0.75 * top), []

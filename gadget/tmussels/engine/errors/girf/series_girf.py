@@ -1,4 +1,4 @@
-"""One series' part in the scan's response: what it adds to it, and what it takes from it."""
+"""One series' part in the scan's GIRF: what it adds to it, and what it takes from it."""
 
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -7,37 +7,37 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.account import filter_delays
-from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import WIDTHS, Posterior
-from tmussels.engine.errors.response.scan_response import STRONGER, Origin, ScanResponse, Testimony, determined_part
+from tmussels.engine.errors.girf.filters import FilterBank
+from tmussels.engine.errors.girf.findings import filter_delays
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.prior import WIDTHS, Posterior
+from tmussels.engine.errors.girf.scan_girf import STRONGER, Contribution, Origin, ScanGirf, determined_part
 from tmussels.engine.evidence import Evidence
 
 NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
 
 
 @dataclass(frozen=True)
-class Attempt:
-    evidence: Evidence | None = None  # None if the data cannot show a response
+class FitOutcome:
+    evidence: Evidence | None = None  # None if the data cannot show a GIRF
     is_shown: bool = False  # they differ from where the attempt started
     warnings: tuple[str, ...] = ()
 
 
 class Fitter(Protocol):
-    """Fits the response to one frame, from strengths `start` in the magnet's axes."""
+    """Fits the GIRF to one frame, from strengths `start` in the magnet's axes."""
 
-    def glance(self, start: Array) -> Attempt:
+    def glance(self, start: Array) -> FitOutcome:
         """One step, which says whether a fit is worth its time."""
 
-    def fit(self, start: Array) -> Attempt: ...
+    def fit(self, start: Array) -> FitOutcome: ...
 
 
-class Witness:
-    def __init__(self, scan: ScanResponse, origin: Origin) -> None:
+class SeriesGirf:
+    def __init__(self, scan: ScanGirf, origin: Origin) -> None:
         self.scan, self.origin = scan, origin
         self.warnings: tuple[str, ...] = ()
-        self._own: Posterior | None = None  # where its data contradict the scan's response
+        self._own: Posterior | None = None  # where its data contradict the scan's GIRF
         self._energy = 0.0  # of the data that it last looked at
         self._taken: tuple[Posterior, Array, tuple[str, ...]] | None = None
 
@@ -46,10 +46,10 @@ class Witness:
         self._energy = self.scan.tried = 0.0
 
     def wants(self, bank: FilterBank, energy: float) -> bool:
-        """The response is the scanner's, so a frame that is no stronger than an earlier one tells nothing new."""
+        """The GIRF is the scanner's, so a frame that is no stronger than an earlier one tells nothing new."""
         return energy > STRONGER * self._energy and self.scan.wants(self.origin, bank, energy)
 
-    def testify(self, fitter: Fitter, bank: FilterBank, k: Array, energy: float) -> None:
+    def contribute(self, fitter: Fitter, bank: FilterBank, k: Array, energy: float) -> None:
         """The first strong frame of a scan is fitted from nothing. Later ones start from what that has shown."""
         scan, origin = self.scan, self.origin
         others = scan.without(origin) if scan.has_others(origin) else None
@@ -69,7 +69,7 @@ class Witness:
         elif found.is_shown and scan.contradicts(origin, found.evidence):
             self._own = Posterior.of(found.evidence)
         else:
-            scan.add(origin, Testimony(found.evidence.condensed(WIDTHS), energy, bank, filter_delays(bank, k)))
+            scan.add(origin, Contribution(found.evidence.condensed(WIDTHS), energy, bank, filter_delays(bank, k)))
 
     @property
     def posterior(self) -> Posterior | None:
@@ -78,11 +78,11 @@ class Witness:
         return self._own or (shared.posterior if shared and shared.along_readouts else None)
 
     def added_to(self, correction: Correction, bank: FilterBank, k: Array) -> Correction:
-        """A correction of the nominal k, with the response beyond it."""
+        """A correction of the nominal k, with the GIRF beyond it."""
         if not (posterior := self.posterior):
             return correction
         if not self._taken or self._taken[0] is not posterior:
             self._taken = posterior, *determined_part(posterior)
-        found = Response.seen(bank, self._taken[1]).added_to(correction, k)
+        found = FittedGirf.seen(bank, self._taken[1]).added_to(correction, k)
         departs = found.findings.departs or bool(self._own)
         return replace(found, findings=replace(found.findings, undetermined=self._taken[2], departs=departs))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.girf.window import Window
 from tmussels.engine.operators.canvas import lengths
 
 DEEPEST = 3.0  # e-foldings across a window; what lies beyond is noise

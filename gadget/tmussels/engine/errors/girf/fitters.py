@@ -1,4 +1,4 @@
-"""The fit of the gradients' response to one frame, from coarse images to fine ones, and what the judge makes of it."""
+"""The fit of the GIRF to one frame, from coarse images to fine ones, and what the judge makes of it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,21 +7,21 @@ from functools import partial
 import numpy as np
 
 from tmussels.engine.acquired import Array, Frame, thinned
+from tmussels.engine.errors.girf import inward
+from tmussels.engine.errors.girf.decay import is_outward
+from tmussels.engine.errors.girf.descent import Descent, Stage
+from tmussels.engine.errors.girf.directions import COMMON_DELAY, DELAYS
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.prior import left_by
+from tmussels.engine.errors.girf.reach import FARTHEST, RESTLESS, Windows
+from tmussels.engine.errors.girf.series_girf import FitOutcome
+from tmussels.engine.errors.girf.validation import smoothing
 from tmussels.engine.errors.judge import chance_limit, is_shown
-from tmussels.engine.errors.response import inward
-from tmussels.engine.errors.response.decay import is_outward
-from tmussels.engine.errors.response.descent import Descent, Stage
-from tmussels.engine.errors.response.directions import COMMON_DELAY, DELAYS
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import left_by
-from tmussels.engine.errors.response.proof import smoothing
-from tmussels.engine.errors.response.reach import FARTHEST, RESTLESS, Windows
-from tmussels.engine.errors.response.witness import Attempt
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
 
-__all__ = ["FARTHEST", "FITTED_COILS", "JUDGED_COILS", "AlignedSpokes", "AnyPath"]
+__all__ = ["FARTHEST", "FITTED_COILS", "JUDGED_COILS", "AlignedSpokes", "AnyTrajectory"]
 
 JUDGED_COILS = 2  # the first is fitted, and the second is held out for the judge
 FITTED_COILS = {2: 4, 3: JUDGED_COILS}  # by the number of axes, with those of the last stage
@@ -47,7 +47,7 @@ FIRST_DECAY = Stage(0.35, COMMON_DELAY, 0.3, 0.25, 1, 4)  # a look at whether a 
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 ALIGNED_TO = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves it more has gone astray
-MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a response gain
+MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a GIRF gain
 ALIASING = 0.04  # the same for aliasing, for each Nyquist distance that the readouts lie too far apart
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
@@ -55,26 +55,26 @@ UNDETERMINED = (
 )
 
 
-class AnyPath:
-    """Fits the response to a frame of virtual coils."""
+class AnyTrajectory:
+    """Fits the GIRF to a frame of virtual coils."""
 
     def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
-        """The samples lie at `k` before the response, if that is not the frame's."""
+        """The samples lie at `k` before the GIRF, if that is not the frame's."""
         self._windows, self._bank = Windows(frame, survey, frame.k if k is None else k), bank
         self._known, self._some = left_by(frame.girf), frame.k[thinned(len(frame.k), 16)]
         self._stages: tuple[Stage, ...] = STAGES[frame.k.shape[-1]]
         self._glance = self._stages[-2].once()
 
-    def glance(self, start: Array) -> Attempt:
+    def glance(self, start: Array) -> FitOutcome:
         if not self._windows.can_show:
-            return Attempt()
+            return FitOutcome()
         descent = self._windows.run(Descent(self._bank, start, self._known), self._glance)
-        return Attempt(descent.found, _is_promising(descent))
+        return FitOutcome(descent.found, _is_promising(descent))
 
-    def fit(self, start: Array) -> Attempt:
+    def fit(self, start: Array) -> FitOutcome:
         windows, (first, second, *finer, last) = self._windows, self._stages
         if not windows.can_show:
-            return Attempt()
+            return FitOutcome()
         begin, in_plane = partial(Descent, self._bank, start, self._known), self._some.shape[-1] == 2
         descent, is_inward = windows.run(windows.first(begin, first), second), inward.is_inward(self._some)
         if in_plane and is_inward and _is_promising(descent):
@@ -83,67 +83,67 @@ class AnyPath:
         windows.run(descent, *finer)
         if not in_plane and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
             return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
-        found = Attempt(descent.found)
+        found = FitOutcome(descent.found)
         if _is_promising(descent):
             descent = self._or_with_decay(windows.run(descent, last), last, start)
             found = self._judged(descent, start)
         if found.is_shown and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
             has_run = windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
             return self._judged(descent, start, was_shown=True) if has_run else found
-        if found.is_shown or descent.misfit < RESTLESS or descent.response.decay:
+        if found.is_shown or descent.misfit < RESTLESS or descent.girf.decay:
             return found
         return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
 
     def _or_with_decay(self, descent: Descent, stage: Stage, start: Array) -> Descent:
-        """A free decay also takes up part of a true response, so it must do more alone than that does."""
+        """A free decay also takes up part of a true GIRF, so it must do more alone than that does."""
         if not is_outward(self._some):
             return descent
         windows = self._windows
 
         def lead(rival: Descent) -> float:
-            alone = Response.seen(self._bank, start, rival.response.decay)
-            return float(smoothing(windows.held_out(), descent.response, alone).mean())
+            alone = FittedGirf.seen(self._bank, start, rival.girf.decay)
+            return float(smoothing(windows.held_out(), descent.girf, alone).mean())
 
         if lead(windows.run(Descent(self._bank, start, self._known).with_decay(), FIRST_DECAY)) < -MIMICRY:
             return descent
         return rival if lead(rival := windows.run(descent.with_decay(), stage)) > 0 else descent
 
-    def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> Attempt:
+    def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> FitOutcome:
         """Among so much else, nothing finer can be told from the body. Of the plans, the last that is shown counts."""
-        descent, best = Descent(self._bank, start, self._known), Attempt()
+        descent, best = Descent(self._bank, start, self._known), FitOutcome()
         for stages in plans:
             self._windows.run(descent, *stages)
-            found = self._judged(descent, start) if _is_promising(descent) else Attempt(descent.found)
+            found = self._judged(descent, start) if _is_promising(descent) else FitOutcome(descent.found)
             best = found if found.is_shown or not best.is_shown else best
         return best
 
-    def _judged(self, descent: Descent, start: Array, was_shown: bool = False) -> Attempt:
-        """The fitted coil must show the response, or the other must; and the other must gain more than is mimicked."""
-        fitted = descent.response
-        gains = smoothing(self._windows.held_out(), Response.seen(self._bank, start, fitted.decay), fitted)
+    def _judged(self, descent: Descent, start: Array, was_shown: bool = False) -> FitOutcome:
+        """The fitted coil must show the GIRF, or the other must; and the other must gain more than is mimicked."""
+        fitted = descent.girf
+        gains = smoothing(self._windows.held_out(), FittedGirf.seen(self._bank, start, fitted.decay), fitted)
         in_fit = was_shown or descent.evidence > chance_limit(descent.n_directions)
         mimicked = ALIASING * self._windows.excess_gap + MIMICRY * bool(fitted.decay)  # tissues differ in their decay
         if gains.mean() <= mimicked or not (in_fit or is_shown(gains - MIMICRY)):
-            return Attempt(descent.found, False, (UNDETERMINED,) * bool(in_fit and gains.mean() <= 0))
+            return FitOutcome(descent.found, False, (UNDETERMINED,) * bool(in_fit and gains.mean() <= 0))
         if inward.ends_short(fitted, self._some):
-            return Attempt(descent.found, False, (UNDETERMINED,))
-        return Attempt(descent.found, True)
+            return FitOutcome(descent.found, False, (UNDETERMINED,))
+        return FitOutcome(descent.found, True)
 
 
-class AlignedSpokes(AnyPath):
+class AlignedSpokes(AnyTrajectory):
     """Fits what an alignment has left, which mostly is nothing. `aligned` is the frame's k after that."""
 
     def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, aligned: Array) -> None:
         super().__init__(frame, bank, survey, aligned)
         self._glance = GLANCE
 
-    def fit(self, start: Array) -> Attempt:
+    def fit(self, start: Array) -> FitOutcome:
         if not (seen := self.glance(start)).is_shown:
             return seen
         descent = self._windows.run(Descent(self._bank, start, self._known), *ALIGNED)
-        shifts = lengths(descent.response.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
+        shifts = lengths(descent.girf.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
         if np.median(shifts) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
-            return Attempt()
+            return FitOutcome()
         return self._judged(descent, start)
 
 

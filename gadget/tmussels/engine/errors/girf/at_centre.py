@@ -1,4 +1,4 @@
-"""The delay and the eddy phase of whole spokes, as the scan's response gives them at the centre of k-space."""
+"""The delay and the eddy phase of whole spokes, as the scan's GIRF gives them at the centre of k-space."""
 
 from dataclasses import replace
 
@@ -8,17 +8,17 @@ from tmussels.engine.acquired import Array
 from tmussels.engine.errors.alignment.align import Alignment
 from tmussels.engine.errors.alignment.centre import N_RIGID
 from tmussels.engine.errors.alignment.families import ErrorModel
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.errors.response.fitted import in_magnet
-from tmussels.engine.errors.response.scan_response import Origin, ScanResponse, Testimony
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.girf.fitted import in_magnet
+from tmussels.engine.errors.girf.scan_girf import Contribution, Origin, ScanGirf
 from tmussels.engine.evidence import Evidence
 from tmussels.engine.operators.rays import Rays
 
 
-class CentreWitness:
-    """An alignment adds to the scan's response, and gives way to it unless the spokes contradict that."""
+class CentreGirf:
+    """An alignment adds to the scan's GIRF, and gives way to it unless the spokes contradict that."""
 
-    def __init__(self, scan: ScanResponse, origin: Origin, bank: FilterBank, rays: Rays) -> None:
+    def __init__(self, scan: ScanGirf, origin: Origin, bank: FilterBank, rays: Rays) -> None:
         self._scan, self._origin, self._bank = scan, replace(origin, at_centre=True), bank
         outputs = bank.outputs(rays.along[:1, :, None], np.eye(len(FAMILIES)), anchored=False)[:, 0, 0, bank.anchor]
         self._delays = outputs / rays.spacing * bank.dwell  # [filter], microseconds
@@ -35,13 +35,13 @@ class CentreWitness:
         others = self._scan.without(self._origin) if self.has_others else None
         return ErrorModel.of_first_order(others.strengths.ravel() @ self._design) if others else None
 
-    def testify(self, alignment: Alignment, energy: float) -> None:
+    def contribute(self, alignment: Alignment, energy: float) -> None:
         self._scan.withdraw(self._origin)
         if (evidence := self._evidence(alignment)) is None or self._scan.contradicts(self._origin, evidence):
             return
         is_news = bool(alignment.model.values) or self.has_others
         if is_news and self._scan.wants(self._origin, self._bank, energy):
-            self._scan.add(self._origin, Testimony(evidence, energy, self._bank, self._delays))
+            self._scan.add(self._origin, Contribution(evidence, energy, self._bank, self._delays))
 
     def settled(self, alignment: Alignment, k: Array) -> tuple[Alignment, bool]:
         """The alignment to use for its last spokes k [spoke, sample, 2], and whether it departs from the scan."""

@@ -23,7 +23,7 @@ NEIGHBOURS = 0.5  # pixels, the standard deviation of a neighbourhood
 REGION = 1.0  # pixels, the same for what counts as empty
 FAINT = 0.002  # of the image's mean power: the least floor of what counts as empty
 CLEANINGS = 2  # steps down the penalty before derivatives are taken, or ripples would pass for the body
-# What an unfinished first image lacks would be taken for an error of the path. A gap at the centre takes longest.
+# What an unfinished first image lacks would be taken for an error of the trajectory. A gap at the centre takes longest.
 SLOPE_FINISHED = 0.2  # the same for a derivative, whose aliasing would pass for curvature of the cost
 FINISHED, MOST_STEPS = 0.015, 40  # share of the misfit that a step gains, and steps
 TILES = {2: 10, 3: 5}  # along each side, by the number of axes
@@ -60,7 +60,7 @@ class Sharpness:
         """
         self.canvas, self._floor_share, self._effort, self._maps = canvas, floor, effort, maps
         self.image: Array | None = None
-        # A path that just samples the field of view aliases the body into the corners, so these start out as empty.
+        # Just sampling the field of view aliases the body into the corners, so these start out as empty.
         radius = np.sqrt(
             sum((along / side) ** 2 for along, side in zip(canvas.positions(), canvas.extent[::-1], strict=True))
         )

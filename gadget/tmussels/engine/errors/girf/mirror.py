@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.filters import mixes
+from tmussels.engine.errors.girf.filters import mixes
 from tmussels.engine.operators.canvas import Canvas, along_each_axis, blur_matrix, tile_sums
 from tmussels.engine.operators.fourier import phasor, power
 

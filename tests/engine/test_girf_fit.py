@@ -7,15 +7,15 @@ import pytest
 
 from support.played import SYSTEM
 from tmussels.engine.acquired import Girf, Grid
-from tmussels.engine.errors.response import attempt, inward
-from tmussels.engine.errors.response.directions import Directions
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.measured import measured_shifts
-from tmussels.engine.errors.response.prior import WIDTHS, first_widths
-from tmussels.engine.errors.response.proof import smoothing
-from tmussels.engine.errors.response.window import Window
-from tmussels.engine.errors.response.witness import NOTHING_SHOWN
+from tmussels.engine.errors.girf import fitters, inward
+from tmussels.engine.errors.girf.directions import Directions
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.measured import measured_shifts
+from tmussels.engine.errors.girf.prior import WIDTHS, first_widths
+from tmussels.engine.errors.girf.series_girf import NOTHING_SHOWN
+from tmussels.engine.errors.girf.validation import smoothing
+from tmussels.engine.errors.girf.window import Window
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
@@ -127,7 +127,7 @@ def test_a_path_that_leaves_the_samples_unexplained_gains_no_smoothness():
     frame = SCANS["spiral-in, one coil"].acquire()
     bank, strengths = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
     window, wild = Window(frame.samples, frame.k, frame.k, 16, (1.1, 1.1)), 30 * inward.guesses(bank, frame.k)
-    gains = [smoothing(window, Response.seen(bank, strengths), Response.seen(bank, each)) for each in wild]
+    gains = [smoothing(window, FittedGirf.seen(bank, strengths), FittedGirf.seen(bank, each)) for each in wild]
     assert np.max(np.sum(gains, 1)) < 0
 
 
@@ -158,9 +158,9 @@ def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_
     frame = replace(late, samples=np.concatenate([late.samples, other]).astype(np.complex64))
     survey = Survey(np.full(2, 1e-9 * np.abs(late.samples).max() ** 2), 0.5, (1.0, 1.0))
     bank, none = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
-    assert attempt.AnyPath(late, bank, survey).fit(none).is_shown
-    found = attempt.AnyPath(frame, bank, survey).fit(none)
-    assert (found.is_shown, found.warnings) == (False, (attempt.UNDETERMINED,))
+    assert fitters.AnyTrajectory(late, bank, survey).fit(none).is_shown
+    found = fitters.AnyTrajectory(frame, bank, survey).fit(none)
+    assert (found.is_shown, found.warnings) == (False, (fitters.UNDETERMINED,))
 
 
 def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_warning():
@@ -170,7 +170,7 @@ def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_war
     )
     assert np.linalg.norm(scan.true_k(), axis=-1).min() > inward.WIDEST_HOLE
     found = results(scan)[0].findings
-    assert "response" not in found.applied and attempt.UNDETERMINED in found.warnings
+    assert "response" not in found.applied and fitters.UNDETERMINED in found.warnings
 
 
 def test_an_inward_spiral_that_ends_nearer_to_the_centre_is_improved():
@@ -202,12 +202,12 @@ def test_the_coils_unfold_an_undersampled_spiral_for_a_better_fit(monkeypatch):
     scan = replace(SCANS["spiral"], matrix=96, coils=8, spokes=10, arms=8, thinning=2.5, snr=150)
     scan = replace(scan, system=random_system(9, 1.5), phantom=random_phantom(9))
     unfolded = error(scan)
-    monkeypatch.setattr(attempt.Windows, "run_unfolded", lambda *_: None)
+    monkeypatch.setattr(fitters.Windows, "run_unfolded", lambda *_: None)
     assert unfolded < 0.9 * error(scan)
 
 
 def test_a_plain_delay_is_spared_the_dearest_stage(monkeypatch):
-    monkeypatch.setattr(attempt.Windows, "run_unfolded", lambda *_: pytest.fail("it ran"))
+    monkeypatch.setattr(fitters.Windows, "run_unfolded", lambda *_: pytest.fail("it ran"))
     assert results(replace(SCANS["spiral"], system=LATE))[0].findings.applied == ("response",)
 
 
@@ -232,7 +232,7 @@ def test_the_strains_are_those_of_the_path_under_each_filter():
     values = (
         np.random.default_rng(0).normal(size=WIDTHS.shape) * ~np.isin(FAMILIES, ["delay", "bandwidth"]) * 0.1 * WIDTHS
     )
-    shifts = Response.seen(bank, values).errors(window.nominal)[0].reshape(-1, 2)[window.kept]
+    shifts = FittedGirf.seen(bank, values).errors(window.nominal)[0].reshape(-1, 2)[window.kept]
     weights = np.sqrt(window.importance)[:, None]
     linear = np.linalg.lstsq(window.nominal.reshape(-1, 2)[window.kept] * weights, shifts * weights, rcond=None)[0]
     expected = np.einsum("ab,mab->m", linear, mixes(2)) / 2
@@ -249,7 +249,7 @@ def test_the_first_filter_is_a_shift_in_time():
     def path(times):
         return np.stack([np.cos(times / 20), np.sin(times / 15)], -1)[None]
 
-    shifts, phases = Response(bank, strengths).errors(path(times))
+    shifts, phases = FittedGirf(bank, strengths).errors(path(times))
     np.testing.assert_allclose((path(times) + shifts)[:, 4:-4], path(times + bank.delay)[:, 4:-4], atol=2e-4)
     assert not phases.any()
 

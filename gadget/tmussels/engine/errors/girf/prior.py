@@ -1,11 +1,11 @@
-"""What is believed of a response before the data: Gaussian strengths, whose widths the evidence then adjusts."""
+"""What is believed of a GIRF before the data: Gaussian strengths, whose widths the evidence then adjusts."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tmussels.engine.acquired import Array, Girf
-from tmussels.engine.errors.response.filters import FAMILIES, mixes
+from tmussels.engine.errors.girf.filters import FAMILIES, mixes
 from tmussels.engine.evidence import Evidence
 
 UNEVEN, B0 = 0.4, 0.5  # widths of differences between the axes and of phases, beside 1 for what the axes share
@@ -34,7 +34,7 @@ _GROUPS = np.add.outer(blocks(3) * len(FAMILIES), np.unique(FAMILIES, return_inv
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The response in the magnet's axes, as far as some evidence tells it."""
+    """The GIRF in the magnet's axes, as far as some evidence tells it."""
 
     strengths: Array  # [row, filter], the likeliest
     widths: Array  # [row, filter], of the prior, as far as the evidence has widened it

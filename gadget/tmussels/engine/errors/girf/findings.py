@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from tmussels.engine.acquired import Array, thinned
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank
 from tmussels.engine.operators.canvas import lengths
 from tmussels.engine.results import Course, Delay, Findings
 

@@ -1,4 +1,4 @@
-"""The response behind whole spokes that all travel to one side, and so have no opposites to be held against.
+"""The GIRF behind whole spokes that all travel to one side, and so have no opposites to be held against.
 
 Sharpness cannot tell their errors from anatomy. But `Mirror` reads the shifts that the two halves of a spoke share,
 and since the same filters cause the rest, that follows from the prior.
@@ -10,14 +10,14 @@ import numpy as np
 
 from tmussels.engine.acquired import Array, Frame
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.errors.response.fitted import Response, in_magnet
-from tmussels.engine.errors.response.mirror import Mirror
-from tmussels.engine.errors.response.prior import Posterior
-from tmussels.engine.errors.response.proof import smoothing
-from tmussels.engine.errors.response.reach import Windows
-from tmussels.engine.errors.response.window import canvas_within
-from tmussels.engine.errors.response.witness import Attempt
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.girf.fitted import FittedGirf, in_magnet
+from tmussels.engine.errors.girf.mirror import Mirror
+from tmussels.engine.errors.girf.prior import Posterior
+from tmussels.engine.errors.girf.reach import Windows
+from tmussels.engine.errors.girf.series_girf import FitOutcome
+from tmussels.engine.errors.girf.validation import smoothing
+from tmussels.engine.errors.girf.window import canvas_within
 from tmussels.engine.evidence import Evidence
 from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.sense import Solver, sense
@@ -46,27 +46,27 @@ class OneWaySpokes:
         self._frame, self._bank, self._aligned, self._maps = frame, bank, aligned, maps
         self._windows = Windows(frame, survey, aligned.k)
 
-    def glance(self, start: Array) -> Attempt:
+    def glance(self, start: Array) -> FitOutcome:
         return self._rounds(start, ROUNDS[:1])
 
-    def fit(self, start: Array) -> Attempt:
+    def fit(self, start: Array) -> FitOutcome:
         """A body's own phase can mimic the shifts, but taking those out then blurs its magnitude."""
         if not ((found := self._rounds(start, ROUNDS)).is_shown and found.evidence):
             return found
-        before, after = (Response.seen(self._bank, each) for each in (start, Posterior.of(found.evidence).strengths))
+        before, after = (FittedGirf.seen(self._bank, each) for each in (start, Posterior.of(found.evidence).strengths))
         return replace(found, is_shown=bool(smoothing(self._windows.fitted(1), before, after).sum() > 0))
 
-    def _rounds(self, start: Array, shares: tuple[float, ...]) -> Attempt:
+    def _rounds(self, start: Array, shares: tuple[float, ...]) -> FitOutcome:
         frame, bank, windows, rays = self._frame, self._bank, self._windows, Rays.of(self._frame.k)
         if not windows.can_show:
-            return Attempt()
+            return FitOutcome()
         canvas, near = canvas_within(windows.reach, windows.sides), rays.near_centre(windows.reach + 2)
         sensitivities = self._maps.strongest(len(frame.samples)).on(canvas)
         shared, strengths = _shared_shifts(bank, rays.along[0], int(windows.reach) + 2), start
         for share in shares:
             moved = self._aligned
             if strengths.any():
-                moved = replace(moved, k=moved.k + Response.seen(bank, strengths).errors(frame.k)[0])
+                moved = replace(moved, k=moved.k + FittedGirf.seen(bank, strengths).errors(frame.k)[0])
             encoding = moved.cut(near).encoding(canvas)
             image = sense(encoding, frame.samples[..., near], sensitivities, Solver(steps=STEPS))[0]
             mirror = Mirror(image, canvas, windows.reach, rays.heading)
@@ -78,8 +78,8 @@ class OneWaySpokes:
             strengths = Posterior.of(evidence).strengths
             sizes = (strengths - start).ravel() @ seen
             if not (sizes @ shown @ sizes > share * EVIDENCE and sizes @ reading.gains @ sizes > share * GAIN):
-                return Attempt(evidence)
-        return Attempt(evidence, True)
+                return FitOutcome(evidence)
+        return FitOutcome(evidence, True)
 
 
 def _shared_shifts(bank: FilterBank, along: Array, count: int) -> Array:

@@ -1,4 +1,4 @@
-"""What a gradient system may do to a path: a bank of linear filters, each at the strength of a plausible error.
+"""What a gradient system may do to a trajectory: a bank of linear filters, each at the strength of a plausible error.
 
 Each filter acts on the nominal gradient, and is mixed between the image's axes by a symmetric matrix, since a slice
 may be tilted against the magnet. Its output is a shift in k or, for B0 eddy currents, a phase.
@@ -59,14 +59,14 @@ class FilterBank:
 
     def mixed(self, k: Array, strengths: Array, anchored: bool = True) -> Array:
         """Outputs [sum, readout, sample] of filters with strengths [sum, axis, filter] on k [readout, sample, axis]."""
-        turns, paths = None, k
+        rotations, paths = None, k
         if factored := _waveforms(k):
             each_on_each_axis = np.einsum("ab,ws->awsb", np.eye(k.shape[-1], dtype=np.float32), factored[1])
-            turns, paths = factored[0].reshape(len(k), -1), each_on_each_axis.reshape(-1, *k.shape[1:])
+            rotations, paths = factored[0].reshape(len(k), -1), each_on_each_axis.reshape(-1, *k.shape[1:])
         sums = self._filtered(paths, strengths)
         if anchored and self.anchor is not None:
             sums -= sums[..., [self.anchor]]
-        return sums if turns is None else turns @ sums
+        return sums if rotations is None else rotations @ sums
 
     def _filtered(self, k: Array, strengths: Array) -> Array:
         taylor, responses, leftovers = np.split(strengths, np.cumsum([N_TAYLOR, len(self._responses)]), -1)
@@ -121,7 +121,7 @@ def diagonals() -> Array:
 
 
 def lead_in(k: Array, span: Array | float, count: int) -> Array:
-    """The path [readout, count, axis] before k's first sample, which is not stored: a smooth way there from rest.
+    """The trajectory [readout, count, axis] before k's first sample, which is not stored: a smooth way there from rest.
 
     It takes `span` samples, a number or [readout, 1, 1].
     """
@@ -144,9 +144,9 @@ def _waveforms(k: Array) -> tuple[Array, Array] | None:
     if not 0 < used.sum() <= min(MOST_WAVEFORMS, len(k) / (2 * k.shape[-1])):
         return None
     waves = ((sums[:, used] / np.sqrt(powers[used])).T @ some).astype(np.float32)
-    turns = rows @ waves.T
-    rows -= turns @ waves
-    return (turns.reshape(len(k), k.shape[-1], -1), waves) if max(rows.max(), -rows.min()) < ALIKE else None
+    rotations = rows @ waves.T
+    rows -= rotations @ waves
+    return (rotations.reshape(len(k), k.shape[-1], -1), waves) if max(rows.max(), -rows.min()) < ALIKE else None
 
 
 @cache

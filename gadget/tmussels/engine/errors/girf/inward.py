@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.descent import Descent, Stage
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import WIDTHS
-from tmussels.engine.errors.response.proof import smoothing
-from tmussels.engine.errors.response.reach import Windows
+from tmussels.engine.errors.girf.descent import Descent, Stage
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.prior import WIDTHS
+from tmussels.engine.errors.girf.reach import Windows
+from tmussels.engine.errors.girf.validation import smoothing
 from tmussels.engine.operators.canvas import lengths
 from tmussels.threads import parallel
 
@@ -24,11 +24,11 @@ def is_inward(k: Array) -> bool:
     return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
 
 
-def ends_short(response: Response, k: Array) -> bool:
+def ends_short(girf: FittedGirf, k: Array) -> bool:
     """Whether readouts k [readout, sample, axis] that should end at the centre stay too far from it."""
     if not is_inward(k):
         return False
-    return bool(np.median(lengths(k + response.errors(k)[0]).min(1) - lengths(k).min(1)) > WIDEST_HOLE)
+    return bool(np.median(lengths(k + girf.errors(k)[0]).min(1) - lengths(k).min(1)) > WIDEST_HOLE)
 
 
 def guesses(bank: FilterBank, k: Array) -> Array:
@@ -47,6 +47,6 @@ def best_start(
 
     def rival(guess: Array) -> tuple[float, Descent]:
         descent = windows.run(begin(guess), FROM_A_GUESS, stage)
-        return float(smoothing(windows.fitted(stage.share), usual.response, descent.response).mean()), descent
+        return float(smoothing(windows.fitted(stage.share), usual.girf, descent.girf).mean()), descent
 
     return max([(margin, usual), *parallel(rival, starts)], key=lambda pair: pair[0])[1]

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.engine.acquired import Array, Girf, Learnt
+from tmussels.engine.errors.girf.filters import DELAY, FAMILIES, diagonals, transfer_functions
+from tmussels.engine.errors.girf.prior import WIDTHS, Posterior
 from tmussels.engine.errors.judge import chance_limit
-from tmussels.engine.errors.response.filters import DELAY, FAMILIES, diagonals, transfer_functions
-from tmussels.engine.errors.response.prior import WIDTHS, Posterior
 from tmussels.engine.evidence import Evidence
 
 HERTZ = np.arange(0, 20001, 10.0)  # fine enough for the narrowest resonance
@@ -40,7 +40,7 @@ class Learning:
         self._numbers.append(number)
 
     def conclude(self) -> tuple[Posterior, list[int]]:
-        """The response, and the numbers of the scans that were left out because the others contradict them."""
+        """The GIRF, and the numbers of the scans that were left out because the others contradict them."""
         outvoted: list[int] = []
         while True:
             posterior = Posterior.of(self._total(outvoted))

@@ -1,11 +1,11 @@
-"""What a fitted response does to evidence that it was not fitted to: the roughness of another coil's image."""
+"""What a fitted GIRF does to evidence that it was not fitted to: the roughness of another coil's image."""
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.sharpness import TILES, Sharpness
-from tmussels.engine.errors.response.window import Window
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.sharpness import TILES, Sharpness
+from tmussels.engine.errors.girf.window import Window
 from tmussels.engine.operators.canvas import tile_sums
 from tmussels.threads import parallel
 
@@ -16,7 +16,7 @@ ASTRAY = 16.0
 STEPS = (14, 6, 14)  # of conjugate gradients: what one image lacked of being solved would count as a gain
 
 
-def smoothing(window: Window, start: Response, fitted: Response) -> Array:
+def smoothing(window: Window, start: FittedGirf, fitted: FittedGirf) -> Array:
     """By how much the logarithm of the roughness falls in each tile of the image, [tile]."""
 
     def cost_at(placed: tuple[Array, Array, Array]) -> tuple[Sharpness, float]:

@@ -1,4 +1,4 @@
-"""A gradient response, as a source of error."""
+"""A GIRF, as a source of error."""
 
 from dataclasses import dataclass, replace
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.response.account import with_shifts
-from tmussels.engine.errors.response.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.errors.girf.findings import with_shifts
 from tmussels.engine.operators.fourier import phasor
 from tmussels.threads import parallel, shares
 
@@ -15,13 +15,13 @@ BATCH_SAMPLES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class FittedGirf:
     bank: FilterBank
     strengths: Array  # [each of `mixes` and then a B0 phase for each axis, filter], in the image's axes
     decay: float = 0.0  # of the signal from sample to sample. A fit allows for it, and no image is corrected for it
 
     @classmethod
-    def seen(cls, bank: FilterBank, strengths: Array, decay: float = 0.0) -> "Response":
+    def seen(cls, bank: FilterBank, strengths: Array, decay: float = 0.0) -> "FittedGirf":
         """From strengths in the magnet's axes."""
         return cls(bank, bank.projection @ strengths, decay)
 

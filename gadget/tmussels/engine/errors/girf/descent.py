@@ -1,4 +1,4 @@
-"""Fit the gradients' response: Gauss-Newton steps on the sharpness of ever finer images."""
+"""Fit the GIRF: Gauss-Newton steps on the sharpness of ever finer images."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -7,13 +7,13 @@ from functools import cache, partial
 import numpy as np
 
 from tmussels.engine.acquired import Array
-from tmussels.engine.errors.response.decay import Decay
-from tmussels.engine.errors.response.directions import Directions
-from tmussels.engine.errors.response.filters import FilterBank
-from tmussels.engine.errors.response.fitted import Response
-from tmussels.engine.errors.response.prior import Posterior
-from tmussels.engine.errors.response.sharpness import Sharpness
-from tmussels.engine.errors.response.window import TAPER, Window
+from tmussels.engine.errors.girf.decay import Decay
+from tmussels.engine.errors.girf.directions import Directions
+from tmussels.engine.errors.girf.filters import FilterBank
+from tmussels.engine.errors.girf.fitted import FittedGirf
+from tmussels.engine.errors.girf.prior import Posterior
+from tmussels.engine.errors.girf.sharpness import Sharpness
+from tmussels.engine.errors.girf.window import TAPER, Window
 from tmussels.engine.evidence import Evidence
 from tmussels.threads import ahead
 
@@ -47,14 +47,14 @@ class Descent:
         self._known = known
         self._bank, self._start, self._values = bank, start.ravel(), (start + guess).ravel()
         self.found: Evidence | None = None  # of the last step
-        self.evidence = 0.0  # the response's squared distance from the start, in standard errors
+        self.evidence = 0.0  # the GIRF's squared distance from the start, in standard errors
         self.n_directions = 1
         self.misfit = 0.0  # as a share of the samples' power
         self._decay, self._fits_decay = 0.0, False
 
     @property
-    def response(self) -> Response:
-        return Response.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1), self._decay)
+    def girf(self) -> FittedGirf:
+        return FittedGirf.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1), self._decay)
 
     def with_decay(self) -> "Descent":
         """A copy that goes on to fit the signal's decay too."""
@@ -67,8 +67,8 @@ class Descent:
         chosen = cache(lambda: Directions(self._bank, window, stage.shapes))
         cost = Sharpness(window.canvas, stage.floor, window.effort, maps)
         for _ in range(stage.rounds):
-            placed = window.held(self.response)
-            changes = ahead(lambda: chosen().changes(self.response))  # the image is solved on one core
+            placed = window.held(self.girf)
+            changes = ahead(lambda: chosen().changes(self.girf))  # the image is solved on one core
             misfit = cost.place(*placed, FIRST_STEPS if cost.image is None else ROUND_STEPS)
             decay = Decay(window, partial(cost.jacobian, steps=CHANGE_STEPS), changes.result(), self._fits_decay)
             jacobian, directions = decay.jacobian, chosen()
@@ -87,11 +87,11 @@ class Descent:
                     break
                 self._values, aim = self._values + MOMENTUM * (self._values - aim), self._values
                 self._decay = follow((self._values - here) @ directions.seen)
-                misfit = cost.place(*window.under(self.response), SOLVE_STEPS)
+                misfit = cost.place(*window.under(self.girf), SOLVE_STEPS)
                 if misfit @ misfit > OVERSHOT * size:
                     self._values = aim = (here + aim) / 2
                     self._decay = (rate + self._decay) / 2
-                    misfit = cost.place(*window.under(self.response), SOLVE_STEPS)
+                    misfit = cost.place(*window.under(self.girf), SOLVE_STEPS)
             gone = (self._values - first) @ directions.seen
             if gone @ hessian @ gone < STALE * size:
                 break

@@ -1,0 +1,1 @@
+"""The GIRF in time, for any trajectory."""

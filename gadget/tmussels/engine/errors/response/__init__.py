@@ -1,1 +1,0 @@
-"""The gradients' response in time, for any path."""
