@@ -10,11 +10,12 @@ from tmussels.engine.acquired import Bore, Grid
 from tmussels.engine.errors.fields.search import DROPPED, UNFOCUSED
 from tmussels.engine.kinds.base import Shared
 from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.fourier import forward
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import random_system
-from tmussels.simulator.magnet import Magnet
+from tmussels.simulator.magnet import GAMMA, Magnet, separated
 from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom
 from tmussels.simulator.played import PathScan, PathStack
 
@@ -181,4 +182,22 @@ def test_a_volume_is_sharpened():
     found = on.findings.field_map
     true = 60 + np.tensordot(scan.magnet.slope(), Canvas(found.hertz.shape, (1.0,) * 3).positions(), 1)
     assert np.sqrt(np.mean((found.hertz - true)[found.body] ** 2)) < 15
+    assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
+
+
+def test_a_volumes_concomitant_fields_are_corrected():
+    scan = PathScan(path="cones", dimensions=3, matrix=24, coils=1, dwell=40, ramp=800)
+    frame, canvas, magnet = scan.acquire(), Canvas(scan.shape, (1.0,) * 3), Magnet(tesla=0.004)
+    bore = Bore(magnet.resonance, np.array([0, 0.02, 0.08]), OBLIQUE.directions, 0.256)
+    places = bore.position[:, None] + bore.directions.T @ canvas.positions().reshape(3, -1) * bore.metres
+    gradients = np.gradient(frame.k, scan.dwell * 1e-6, axis=1) @ bore.directions / (bore.metres * GAMMA)
+    maps, courses = magnet.concomitant(places, np.moveaxis(gradients, -1, 0), scan.dwell * 1e-6)
+    samples = sum(
+        forward(scan.maps() * scan.truth() * in_space.reshape(scan.shape), frame.k, canvas)
+        * in_time.reshape(frame.k.shape[:2]).astype(np.complex64)
+        for in_space, in_time in separated(maps, courses.reshape(len(maps), -1))
+    )
+    frame = replace(frame, samples=samples + scan.noise(frame.k.shape[:2]), bore=bore)
+    on, off = (series(scan, "volume", fields=each).reconstruct(frame) for each in ("auto", "off"))
+    assert on.findings.applied == ("concomitant",)
     assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())

@@ -2,12 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import cumulative_trapezoid
 
 from support.arrays import distance, random_complex
+from tmussels.engine.acquired import Bore
+from tmussels.engine.errors.fields.concomitant import Concomitant
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.phases import Phases
 from tmussels.engine.operators.readout_phase import ReadoutPhase
+from tmussels.simulator.geometry import OBLIQUE
+from tmussels.simulator.magnet import GAMMA
 
 SECONDS = np.linspace(0, 0.01, 150, dtype=np.float32)
 
@@ -47,3 +52,19 @@ def test_the_number_of_terms_follows_the_field_and_the_tolerance():
     maps, courses = fields.terms(canvas, 1e-4)
     exact = np.exp(-2j * np.pi * np.multiply.outer(fields.maps[0], SECONDS))
     assert distance(np.tensordot(maps, courses[:, 0], (0, 0)), exact) < 3e-4
+
+
+@pytest.mark.parametrize("shape", [(6, 5), (4, 6, 5)])
+def test_concomitant_phase_is_that_of_the_whole_fields_strength(shape):
+    tesla, dwell, canvas = 0.55, 4.0, Canvas(shape, (1.0,) * len(shape))
+    bore = Bore(tesla * GAMMA, np.array([0.02, -0.03, 0.06]), OBLIQUE.directions, 0.25)
+    times, axes = np.linspace(0, 1, 400)[:, None], bore.directions[: len(shape)]
+    k = 30 * times * np.sin(times * np.array([9, 13, 5])[: len(shape)] + np.arange(len(shape)))
+    found = Concomitant().phase(k[None], dwell, bore, canvas, 0)
+
+    x, y, z = bore.position[:, None] + axes.T @ canvas.positions().reshape(len(shape), -1) * bore.metres
+    gx, gy, gz = (np.gradient(k, dwell * 1e-6, axis=0) @ axes / (bore.metres * GAMMA)).T[..., None]
+    along = tesla + gx * x + gy * y + gz * z  # Maxwell's equations add the other two components
+    hertz = GAMMA * (np.sqrt(along**2 + (gx * z - gz * x / 2) ** 2 + (gy * z - gz * y / 2) ** 2) - along)
+    cycles = cumulative_trapezoid(hertz, dx=dwell * 1e-6, axis=0, initial=0)
+    assert distance(np.tensordot(found.courses[:, 0], found.maps, (0, 0)).reshape(cycles.shape), cycles) < 0.01

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.imaging.fading import unfading
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.operators.canvas import lengths
@@ -73,7 +73,8 @@ def aliased(k: Array, n_coils: int, findings: Findings) -> str | None:
 
 def cause_at_centre(frame: Frame) -> str:
     """Every readout should peak at the centre of k-space and see the same there, wherever else it goes."""
-    samples, k = (frame.samples[:, :: len(frame.k) // 512 + 1], frame.k[:: len(frame.k) // 512 + 1])
+    some = thinned(len(frame.k), 512)
+    samples, k = frame.samples[:, some], frame.k[some]
     rows, peaks, radius = np.arange(len(k)), power(samples).sum(0).argmax(1), lengths(k)
     if np.mean(radius[rows, peaks] - radius.min(1)) > FAR_OFF:
         return DELAYED

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Grid
+from tmussels.engine.acquired import Array, Grid, thinned
 
 
 @dataclass(frozen=True)
@@ -138,6 +138,6 @@ def fast_length(least: int) -> int:
 
 def near_centre(k: Array, radius: float) -> slice:
     """The run of samples that holds every passage of k [readout, sample, axis] within `radius` of its nearest."""
-    distance = lengths(k[:: max(len(k) // 256, 1)]).min(0)
+    distance = lengths(k[thinned(len(k), 256)]).min(0)
     near = np.flatnonzero(distance <= distance.min() + radius)
     return slice(near[0], near[-1] + 1)

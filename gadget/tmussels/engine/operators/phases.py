@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.fourier import phasor
 
@@ -28,7 +28,7 @@ class Phases:
     ) -> "Phases":
         """Readout s sees exp(i strengths[s] . shapes), with strengths [readout, kind] and shapes [kind, y, x]."""
         factors = phasor(np.tensordot(strengths, shapes, 1))
-        examples = factors[:: max(1, len(factors) // 32)]
+        examples = factors[thinned(len(factors), 32)]
         maps = (
             cls(np.eye(len(examples), dtype=np.float32), examples, canvas)
             .condensed(importance, tolerance, separate=False)

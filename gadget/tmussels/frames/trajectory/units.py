@@ -81,7 +81,7 @@ def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | fl
     """(x, y) factors that turn spokes [spoke, sample, dimension] into cycles per reconstructed field of view."""
     edge = acquired_edge(encoding)
     stretch = _stretch(traj[:, -1, :2].astype(float) - traj[:, 0, :2], encoding, edge)
-    plane = traj[:: max(len(traj) // _PROBED_SPOKES, 1), :, :2] / np.array([1, stretch])
+    plane = traj[thinned(len(traj), _PROBED_SPOKES), :, :2] / np.array([1, stretch])
     name, factor = _unit(_Extent.of(plane), raw_length - traj.shape[1], encoding, unit, notes)
     circular = stretch == 1 and name in _PER_PIXEL
     own_axis = circular or (stretch != 1 and not math.isclose(stretch, encoding.aspect, rel_tol=_SAME_SIDES))

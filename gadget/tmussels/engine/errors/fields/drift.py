@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.errors.judge import is_shown
 from tmussels.engine.imaging.sense import conjugate_gradients
 from tmussels.engine.operators.canvas import Canvas
@@ -33,7 +33,7 @@ class Drift:
 
     def follow(self, readouts: Readouts, fields: ReadoutPhase | None, seconds: Array) -> float:
         """Hertz, from that coil's corrected readouts in a later frame, whose samples lie at seconds [sample]."""
-        rows = slice(None, None, max(readouts.weights.size // SOME_SAMPLES, 1))
+        rows = thinned(readouts.weights.size, SOME_SAMPLES)
         encoding, readouts = Encoding(readouts.k, readouts.weights, self._canvas, None, fields), readouts.subset(rows)
         predicted = encoding.sampled(self._image, rows)
         products = (readouts.samples * predicted.conj())[0] * readouts.weights

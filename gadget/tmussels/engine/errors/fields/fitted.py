@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.acquired import Array, Frame, thinned
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.errors.fields.concomitant import Concomitant
 from tmussels.engine.operators.canvas import Canvas, lengths
@@ -18,7 +18,7 @@ SHOWN_PIXELS = {2: 64, 3: 32}  # along a side of the map that is handed out, by 
 
 def readout_seconds(frame: Frame) -> Array:
     """[sample], since the readouts passed the centre of k-space."""
-    radius = lengths(frame.k[:: max(len(frame.k) // 16, 1)]).mean(0)
+    radius = lengths(frame.k[thinned(len(frame.k), 16)]).mean(0)
     return ((np.arange(len(radius)) - radius.argmin()) * frame.dwell * 1e-6).astype(np.float32)
 
 

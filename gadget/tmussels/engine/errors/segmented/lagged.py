@@ -7,7 +7,7 @@ where that would show, the pass is repeated from the new image.
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.acquired import Array, thinned
 from tmussels.engine.errors.correction import Correction
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.imaging.past import Past
@@ -88,7 +88,7 @@ def _split(encoding: Encoding, factors: Array, canvas: Canvas, importance: Array
 def _terms(factors: Array, canvas: Canvas, importance: Array, tolerance: float) -> Phases:
     """Factors [readout, y, x] in the fewest terms whose RMS error, weighted by importance [y, x], is in `tolerance`."""
     weighted = (factors * importance / np.linalg.norm(importance)).reshape(len(factors), -1)
-    some = slice(None, None, max(len(factors) // EXAMPLES, 1))
+    some = thinned(len(factors), EXAMPLES)
     energies, vectors = np.linalg.eigh(weighted[some] @ weighted[some].conj().T)
     count = max(int(np.sum(np.cumsum(energies) > tolerance**2 * len(energies))), 1)
     mixtures = vectors[:, -count:].conj().T / np.sqrt(np.abs(energies[-count:, None]) + 1e-12)
