@@ -41,6 +41,13 @@ def test_one_that_is_not_taken_is_mentioned(text, word, caplog):
     assert from_chain(text) == {} and word in caplog.text
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("lines", [["# ours", "method = none"], ["// ours", '{"method": "none"}']])
+def test_a_comment_ends_with_its_line(lines, end, tmp_path):
+    (tmp_path / "typed").write_bytes(end.join(lines).encode())
+    assert from_file(tmp_path / "typed") == {"method": "none"}
+
+
 def test_other_programs_keep_their_own(caplog):
     gadget = '<configuration><stream><gadget><property name="a" value="b"/></gadget></stream></configuration>'
     assert from_chain(gadget) == from_client('{"parameters": {"colours": {"a": 1}}}') == {} and not caplog.text

@@ -139,7 +139,7 @@ def json_in(text: str | bytes) -> str:
 
 
 def _uncommented(text: str) -> str:
-    return _COMMENT.sub(lambda match: match[1] or "", text)
+    return _COMMENT.sub(lambda match: match[1] or "", re.sub("\r\n?", "\n", text))
 
 
 def _json_parameters(text: str, what: str) -> dict[str, Any]:
