@@ -201,3 +201,25 @@ def test_a_volumes_concomitant_fields_are_corrected():
     on, off = (series(scan, "volume", fields=each).reconstruct(frame) for each in ("auto", "off"))
     assert on.findings.applied == ("concomitant",)
     assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
+
+
+def test_a_map_that_blurs_a_fatty_rim_further_is_not_kept():
+    magnet = Magnet(shim=44, offset=36, fat=True, tesla=1.5, echo_time=4.26, seed=1118)
+    body = random_phantom(1118, 0.8, (0.034, -0.087), 1.11, 0.18)
+    scan = spiral(magnet, matrix=96, coils=1, spokes=19, arms=19, thinning=1.5, dwell=3, ramp=120, snr=14, phantom=body)
+    on, off = (series(scan, fields=each).reconstruct(scan.acquire()).image for each in ("auto", "off"))
+    assert error(on, scan.truth()) < 1.05 * error(off, scan.truth())
+
+
+def test_fat_that_a_strong_field_blurs_on_one_side_gets_a_warning():
+    magnet = Magnet(shim=121, offset=13, fat=True, tesla=1.5, echo_time=4.3, seed=1068)
+    body = random_phantom(1068, 0.57, (0.12, 0.12), 1.41, 0.3)
+    scan = spiral(magnet, matrix=96, coils=4, spokes=13, dwell=2.4, ramp=95, snr=20, phantom=body)
+    assert UNFOCUSED in series(scan).reconstruct(scan.acquire()).findings.warnings
+
+
+def test_the_sharp_part_of_a_body_leads_the_rest_out_of_a_wrong_minimum():
+    magnet = Magnet(shim=115, offset=25, echo_time=12.9, seed=3181)
+    disc = Phantom((Shape((0.01, 0.01), (0.483, 0.483), 1.0), Shape((0.01, 0.2), (0.12, 0.048), 0.0)))
+    scan = spiral(magnet, path="spiral-in", spokes=3, dwell=3.44, ramp=138, snr=23, phantom=disc)
+    assert times_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.7

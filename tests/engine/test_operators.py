@@ -163,3 +163,13 @@ def test_an_adjoint_in_runs_of_readouts_is_the_whole_one(monkeypatch):
     whole = encoding.adjoint(samples)
     monkeypatch.setattr("tmussels.engine.operators.encoding.MOST_POINTS", 20)
     np.testing.assert_allclose(encoding.adjoint(samples), whole, atol=1e-4 * np.abs(whole).max())
+
+
+def test_a_plan_that_is_held_keeps_its_points_while_others_are_reused():
+    canvas, image = Canvas((12, 10), (1.0, 1.0)), random_complex(0, 1, 12, 10)
+    first, second = np.random.default_rng(0).uniform(-5, 5, (2, 1, 40, 2)).astype(np.float32)
+    held = fourier.Planned(first[0], canvas)
+    for k in (first, second):
+        exact = explicit_matrix(k, canvas, np.ones((1, 12, 10))) @ image.ravel()
+        assert distance(fourier.forward(image, k, canvas).ravel(), exact) < NUFFT_ERROR
+    assert distance(held.forward(image[0]), fourier.forward(image, first, canvas).ravel()) < 1e-5

@@ -93,3 +93,11 @@ def test_brightness_follows_the_signal_and_not_the_learning():
     frames = [Frame(scan.acquire(n).samples * np.float32(gain), scan.k(n)) for n, gain in enumerate(gains)]
     levels = [np.linalg.norm(running.reconstruct(frame).image) for frame in frames]
     assert np.divide(levels, levels[0]) == pytest.approx(gains, rel=0.01)
+
+
+def test_movement_among_borrowed_spokes_costs_no_low_rank_trial_until_the_pool_is_full():
+    scan = replace(SCAN, spokes=17, errors=DELAY, snr=200)
+    running, spot = series(scan), scan.subject.marker(1)
+    samples = (scan.record(scan.subject.body + 3 * spot * (frame % 2), frame, 0, False) for frame in range(7))
+    found = [running.reconstruct(Frame(each, scan.k(frame))).findings for frame, each in enumerate(samples)]
+    assert ["lowrank" in each.timings for each in found if each.learnt] == [False, False, False, True]

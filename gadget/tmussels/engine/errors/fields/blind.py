@@ -25,18 +25,35 @@ def blind_map(focus: Focus) -> Array:
 
     Fat and wraps of phase give the cost several minima, and a grid of lines is as real with its contrast reversed.
     So a fit from no field that leaves any blur is held against fits from either side, and from the uniform field that
-    the whole readout favours.
+    the whole readout favours. A part that is still blurred may lie in another minimum, which the rest leads it out of.
     """
     cosines = [Cosines(focus.canvas, count) for count in N_COSINES[len(focus.canvas.shape)]]
-    fits = [_descended(focus, 0.0, FIRST_DURATION, cosines)]
-    if focus.blurred_share(fits[0]) > IN_FOCUS:
-        fits += [_descended(focus, side * FARTHEST / 2, FIRST_DURATION, cosines) for side in (-1, 1)]
-        step = 0.4 / min(focus.duration, LONGEST_SEARCHED)
-        offsets = step * np.arange(-(FARTHEST // step), FARTHEST // step + 1)
-        if start := min(offsets.tolist(), key=lambda hertz: focus.cost(hertz).sum()):
-            fits.append(_descended(focus, start, focus.duration, cosines))
+    best = _descended(focus, 0.0, FIRST_DURATION, cosines)
+    if focus.blurred_share(best) <= IN_FOCUS:
+        return _likeliest(focus, [best])
+    fits = [best, *(_descended(focus, side * FARTHEST / 2, FIRST_DURATION, cosines) for side in (-1, 1))]
+    step = 0.4 / min(focus.duration, LONGEST_SEARCHED)
+    offsets = step * np.arange(-(FARTHEST // step), FARTHEST // step + 1)
+    if start := min(offsets.tolist(), key=lambda hertz: focus.cost(hertz).sum()):
+        fits.append(_descended(focus, start, focus.duration, cosines))
+    best = _likeliest(focus, fits)
+    if best.any() and focus.blurred_share(best) > IN_FOCUS:
+        best = _likeliest(focus, [best, _descended(focus, _trend(focus, best), FIRST_DURATION, cosines)])
+    return best
+
+
+def _likeliest(focus: Focus, fits: list[Array]) -> Array:
     plausible = (hertz for hertz in fits if abs(np.median(hertz[focus.body])) < FARTHEST)
     return min(plausible, key=lambda hertz: focus.cost(hertz).sum(), default=0 * fits[0])
+
+
+def _trend(focus: Focus, hertz: Array) -> Array:
+    """The plane [*shape] through a map where that brings the body into focus."""
+    detail = focus.detail(hertz)[0]
+    real, imaginary = focus.variance(detail.real), focus.variance(detail.imag)
+    trust = (np.maximum(real / imaginary - 1, 0) * focus.body).ravel()
+    terms = np.stack([np.ones_like(hertz), *focus.canvas.positions()]).reshape(-1, hertz.size)
+    return (np.linalg.lstsq((terms * trust).T, hertz.ravel() * trust, rcond=None)[0] @ terms).reshape(hertz.shape)
 
 
 def refined_map(focus: Focus, hertz: Array) -> Array:
@@ -45,7 +62,7 @@ def refined_map(focus: Focus, hertz: Array) -> Array:
     return focus.bounded(_stepped(focus, hertz, SPREAD, math.inf, cosines)[0])
 
 
-def _descended(focus: Focus, start: float, first: float, cosines: list[Cosines]) -> Array:
+def _descended(focus: Focus, start: Array | float, first: float, cosines: list[Cosines]) -> Array:
     """Gauss-Newton steps on ever more of the readout, from the `first` seconds on, so that no phase has wrapped."""
     durations = [first]
     while durations[-1] < 1.3 * focus.duration:
