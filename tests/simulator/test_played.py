@@ -60,7 +60,7 @@ def test_the_girf_predicts_what_is_played_on_a_tilted_slice(path):
     scan = PathScan(matrix=32, spokes=3, path=path, system=random_system(3, wear=2), geometry=OBLIQUE)
     girf, waveform, directions = scan.system.girf(highest=3.2e6, step=25), scan.waveform, OBLIQUE.directions[:2]
     size = round(1e6 / 25 / waveform.raster)
-    wanted = np.diff(waveform.k, axis=0, prepend=0) @ scan.turns()[1].T @ directions
+    wanted = np.diff(waveform.k, axis=0, prepend=0) @ scan.rotations()[1].T @ directions
     reached = np.fft.irfft(np.fft.rfft(wanted.T, size) * girf.response, size)
     k = np.cumsum(np.roll(reached, 100, axis=1), axis=1)[:, 100 : 100 + len(wanted)]
     assert abs(scan.true_k() - scan.k()).max() > 0.2

@@ -180,7 +180,7 @@ class PathScan(PlaneScan):
         return np.moveaxis(rotations, -1, 0)[:, : self.dimensions, : self.dimensions]
 
     def _wanted(self, rotations: Array) -> Array:
-        """The nominal k [readout, sample, axis] of readouts with these `turns`."""
+        """The nominal k [readout, sample, axis] of readouts with these `rotations`."""
         return self._nominal @ rotations.swapaxes(1, 2)
 
     def _played(self, rotations: Array, frame: int, rows: Array | slice = EVERY) -> tuple[Array, Array]:
