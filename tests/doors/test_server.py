@@ -6,6 +6,8 @@ import resource
 import signal
 import socket
 import struct
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -264,3 +266,28 @@ def test_a_full_disk_stops_the_saving_and_not_the_scan(tmp_path, scan, pixels):
     assert not reply.failures and any(line.startswith("WARNING tmussels: saving") for line in reply.texts)
     assert [path.read_bytes() for path in tmp_path.glob("*.bin")] == [scan.whole[:10_000]]
     assert not list(tmp_path.glob(".*"))
+
+
+# The scan's process ends just after the server has looked for ended ones, having been woken for another reason.
+ENDS_MEANWHILE = """
+import os, signal
+from tmussels.doors.network.server import Server
+from tmussels.doors.network.service import Service
+reap = Server._reap
+def slowly(self):
+    reap(self)
+    if self._running:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)
+start = Server._start
+Server._reap, Server._start = slowly, lambda *given: (start(*given), signal.raise_signal(signal.SIGCHLD))
+Server("127.0.0.1", 0, Service()).serve()
+"""
+
+
+def test_a_scan_that_ends_while_the_server_looks_at_others_is_closed(scan, pixels):
+    with subprocess.Popen([sys.executable, "-c", ENDS_MEANWHILE], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            port = int(process.stdout.readline().rpartition(":")[2])
+            np.testing.assert_array_equal(exchange(port, scan.whole).pixels, pixels)
+        finally:
+            process.kill()

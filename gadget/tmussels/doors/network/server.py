@@ -117,11 +117,11 @@ class Server:
     def _step(self) -> None:
         deadline = min((idle.deadline for idle in self._idle.values()), default=None)
         ready = self._selector.select(None if deadline is None else max(deadline - time.monotonic(), 0))
+        with suppress(BlockingIOError):  # before the reaping, or the signal of a scan that ends meanwhile is lost
+            self._woken.recv(4096)
         self._reap()
         for key, _ in ready:
-            if key.fileobj is self._woken:
-                self._woken.recv(4096)
-            elif key.fileobj is self._listener:
+            if key.fileobj is self._listener:
                 self._accept()
             elif key.data in self._idle:
                 self._attend(key.data)
