@@ -14,7 +14,7 @@ from tmussels.engine.errors.girf.fitted import FittedGirf
 from tmussels.engine.errors.girf.measured import measured_shifts
 from tmussels.engine.errors.girf.prior import WIDTHS, first_widths
 from tmussels.engine.errors.girf.series_girf import NOTHING_SHOWN
-from tmussels.engine.errors.girf.validation import smoothing
+from tmussels.engine.errors.girf.validation import Validation
 from tmussels.engine.errors.girf.window import Window
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.results import Delay
@@ -127,7 +127,8 @@ def test_a_path_that_leaves_the_samples_unexplained_gains_no_smoothness():
     frame = SCANS["spiral-in, one coil"].acquire()
     bank, strengths = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
     window, wild = Window(frame.samples, frame.k, frame.k, 16, (1.1, 1.1)), 30 * inward.guesses(bank, frame.k)
-    gains = [smoothing(window, FittedGirf.seen(bank, strengths), FittedGirf.seen(bank, each)) for each in wild]
+    validation = Validation(window, FittedGirf.seen(bank, strengths))
+    gains = [validation.smoothing(validation.start(), FittedGirf.seen(bank, each)) for each in wild]
     assert np.max(np.sum(gains, 1)) < 0
 
 

@@ -43,7 +43,7 @@ class Directions:
         self.strains = in_magnet(bank, _strains(effects, path, np.broadcast_to(held, first.shape)))
 
     def changes(self, girf: FittedGirf) -> Array:
-        """What a step from `response` along each does, [direction, phase and each axis, sample]."""
+        """What a step from `girf` along each does, [direction, phase and each axis, sample]."""
         bank, window, n_axes = self._bank, self._window, self._window.nominal.shape[-1]
         # From each axis of a filter's output to the phase and the shifts, for each row of the strengths.
         routes = np.concatenate(

@@ -39,7 +39,7 @@ def filter_delays(bank: FilterBank, k: Array) -> Array:
     """The delay [filter] in microseconds that each filter amounts to on readouts k [readout, sample, axis]."""
     k = k[thinned(len(k), 4)]
     outputs = bank.outputs(k, np.eye(len(FAMILIES)), anchored=False)
-    return np.array([np.diag(_nearest_delay(k, each)).mean() for each in np.moveaxis(outputs, 1, -1)]) * bank.dwell
+    return np.trace(_nearest_delay(k, np.moveaxis(outputs, 1, -1)), 0, 1, 2) / k.shape[-1] * bank.dwell
 
 
 def _some(k: Array) -> slice:
@@ -47,7 +47,7 @@ def _some(k: Array) -> slice:
 
 
 def _nearest_delay(k: Array, shifts: Array) -> Array:
-    """The delay [axis, axis] that best explains shifts [readout, sample, axis] near the centre, apart from a strain."""
+    """The delay [..., axis, axis] nearest to shifts [..., readout, sample, axis] at the centre, but for a strain."""
     weights, n_axes = 1 / (1 + (lengths(k)[..., None] / 12) ** 2), k.shape[-1]
     causes = (np.concatenate([np.gradient(k, axis=1), k], -1) * weights).reshape(-1, 2 * n_axes).astype(float)
-    return np.linalg.lstsq(causes, (shifts * weights).reshape(-1, n_axes), rcond=1e-5)[0][:n_axes]
+    return np.linalg.pinv(causes, 1e-5)[:n_axes] @ (shifts * weights).reshape(*shifts.shape[:-3], -1, n_axes)

@@ -16,10 +16,11 @@ from tmussels.engine.errors.girf.fitted import FittedGirf
 from tmussels.engine.errors.girf.prior import left_by
 from tmussels.engine.errors.girf.reach import FARTHEST, RESTLESS, Windows
 from tmussels.engine.errors.girf.series_girf import FitOutcome
-from tmussels.engine.errors.girf.validation import smoothing
+from tmussels.engine.errors.girf.validation import Validation
 from tmussels.engine.errors.judge import chance_limit, is_shown
 from tmussels.engine.imaging.survey import Survey
 from tmussels.engine.operators.canvas import lengths
+from tmussels.threads import ahead, parallel
 
 __all__ = ["FARTHEST", "FITTED_COILS", "JUDGED_COILS", "AlignedSpokes", "AnyTrajectory"]
 
@@ -85,42 +86,56 @@ class AnyTrajectory:
             return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
         found = FitOutcome(descent.found)
         if _is_promising(descent):
-            descent = self._or_with_decay(windows.run(descent, last), last, start)
-            found = self._judged(descent, start)
-        if found.is_shown and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
-            has_run = windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
-            return self._judged(descent, start, was_shown=True) if has_run else found
+            looked = ahead(partial(self._first_look, start))  # while the last stage solves its image on one core
+            windows.run(descent, last)
+            validation, decay = looked.result()
+            if decay is not None:
+                descent = self._or_with_decay(descent, last, validation, decay)
+            found = self._judged(descent, validation)
+            if found.is_shown and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
+                has_run = windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
+                return self._judged(descent, validation, was_shown=True) if has_run else found
         if found.is_shown or descent.misfit < RESTLESS or descent.girf.decay:
             return found
         return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
 
-    def _or_with_decay(self, descent: Descent, stage: Stage, start: Array) -> Descent:
+    def _validation(self, start: Array) -> Validation:
+        return Validation(self._windows.held_out(), FittedGirf.seen(self._bank, start))
+
+    def _first_look(self, start: Array) -> tuple[Validation, float | None]:
+        """What needs no fitted GIRF: a rough rate of decay if the readouts run outwards, and the image under it."""
+        validation, decay = self._validation(start), None
+        if is_outward(self._some):
+            decay = self._windows.run(Descent(self._bank, start, self._known).with_decay(), FIRST_DECAY).girf.decay
+            validation.trial(validation.start(decay))
+        return validation, decay
+
+    def _or_with_decay(self, descent: Descent, stage: Stage, validation: Validation, rough: float) -> Descent:
         """A free decay also takes up part of a true GIRF, so it must do more alone than that does."""
-        if not is_outward(self._some):
-            return descent
-        windows = self._windows
 
-        def lead(rival: Descent) -> float:
-            alone = FittedGirf.seen(self._bank, start, rival.girf.decay)
-            return float(smoothing(windows.held_out(), descent.girf, alone).mean())
+        def lead(decay: float) -> float:
+            return float(validation.smoothing(descent.girf, validation.start(decay)).mean())
 
-        if lead(windows.run(Descent(self._bank, start, self._known).with_decay(), FIRST_DECAY)) < -MIMICRY:
+        parallel(validation.trial, [descent.girf, validation.start()])
+        if lead(rough) < -MIMICRY:
             return descent
-        return rival if lead(rival := windows.run(descent.with_decay(), stage)) > 0 else descent
+        rival = self._windows.run(descent.with_decay(), stage)
+        return rival if lead(rival.girf.decay) > 0 else descent
 
     def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> FitOutcome:
         """Among so much else, nothing finer can be told from the body. Of the plans, the last that is shown counts."""
         descent, best = Descent(self._bank, start, self._known), FitOutcome()
+        validation = self._validation(start)
         for stages in plans:
             self._windows.run(descent, *stages)
-            found = self._judged(descent, start) if _is_promising(descent) else FitOutcome(descent.found)
+            found = self._judged(descent, validation) if _is_promising(descent) else FitOutcome(descent.found)
             best = found if found.is_shown or not best.is_shown else best
         return best
 
-    def _judged(self, descent: Descent, start: Array, was_shown: bool = False) -> FitOutcome:
+    def _judged(self, descent: Descent, validation: Validation, was_shown: bool = False) -> FitOutcome:
         """The fitted coil must show the GIRF, or the other must; and the other must gain more than is mimicked."""
         fitted = descent.girf
-        gains = smoothing(self._windows.held_out(), FittedGirf.seen(self._bank, start, fitted.decay), fitted)
+        gains = validation.smoothing(validation.start(fitted.decay), fitted)
         in_fit = was_shown or descent.evidence > chance_limit(descent.n_directions)
         mimicked = ALIASING * self._windows.excess_gap + MIMICRY * bool(fitted.decay)  # tissues differ in their decay
         if gains.mean() <= mimicked or not (in_fit or is_shown(gains - MIMICRY)):
@@ -144,7 +159,7 @@ class AlignedSpokes(AnyTrajectory):
         shifts = lengths(descent.girf.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
         if np.median(shifts) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
             return FitOutcome()
-        return self._judged(descent, start)
+        return self._judged(descent, self._validation(start))
 
 
 def _is_more_than_delays(descent: Descent) -> bool:

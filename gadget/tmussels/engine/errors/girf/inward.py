@@ -10,7 +10,7 @@ from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank
 from tmussels.engine.errors.girf.fitted import FittedGirf
 from tmussels.engine.errors.girf.prior import WIDTHS
 from tmussels.engine.errors.girf.reach import Windows
-from tmussels.engine.errors.girf.validation import smoothing
+from tmussels.engine.errors.girf.validation import Validation
 from tmussels.engine.operators.canvas import lengths
 from tmussels.threads import parallel
 
@@ -44,9 +44,10 @@ def best_start(
     windows: Windows, usual: Descent, begin: Callable[[Array], Descent], starts: Array, stage: Stage, margin: float
 ) -> Descent:
     """The `usual` descent, which has run `stage`, unless one from `starts` is smoother by `margin`."""
+    validation = Validation(windows.fitted(stage.share), usual.girf)
 
     def rival(guess: Array) -> tuple[float, Descent]:
         descent = windows.run(begin(guess), FROM_A_GUESS, stage)
-        return float(smoothing(windows.fitted(stage.share), usual.girf, descent.girf).mean()), descent
+        return float(validation.smoothing(usual.girf, descent.girf).mean()), descent
 
     return max([(margin, usual), *parallel(rival, starts)], key=lambda pair: pair[0])[1]

@@ -16,7 +16,7 @@ from tmussels.engine.errors.girf.mirror import Mirror
 from tmussels.engine.errors.girf.prior import Posterior
 from tmussels.engine.errors.girf.reach import Windows
 from tmussels.engine.errors.girf.series_girf import FitOutcome
-from tmussels.engine.errors.girf.validation import smoothing
+from tmussels.engine.errors.girf.validation import Validation
 from tmussels.engine.errors.girf.window import canvas_within
 from tmussels.engine.evidence import Evidence
 from tmussels.engine.imaging.espirit import CoilMaps
@@ -54,7 +54,8 @@ class OneWaySpokes:
         if not ((found := self._rounds(start, ROUNDS)).is_shown and found.evidence):
             return found
         before, after = (FittedGirf.seen(self._bank, each) for each in (start, Posterior.of(found.evidence).strengths))
-        return replace(found, is_shown=bool(smoothing(self._windows.fitted(1), before, after).sum() > 0))
+        gains = Validation(self._windows.fitted(1), before).smoothing(before, after)
+        return replace(found, is_shown=bool(gains.sum() > 0))
 
     def _rounds(self, start: Array, shares: tuple[float, ...]) -> FitOutcome:
         frame, bank, windows, rays = self._frame, self._bank, self._windows, Rays.of(self._frame.k)

@@ -1,5 +1,7 @@
 """What a fitted GIRF does to evidence that it was not fitted to: the roughness of another coil's image."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from tmussels.engine.acquired import Array
@@ -16,17 +18,37 @@ ASTRAY = 16.0
 STEPS = (14, 6, 14)  # of conjugate gradients: what one image lacked of being solved would count as a gain
 
 
-def smoothing(window: Window, start: FittedGirf, fitted: FittedGirf) -> Array:
-    """By how much the logarithm of the roughness falls in each tile of the image, [tile]."""
+@dataclass(frozen=True)
+class Trial:
+    """The image under one GIRF."""
 
-    def cost_at(placed: tuple[Array, Array, Array]) -> tuple[Sharpness, float]:
-        misfit = (cost := Sharpness(window.canvas, FLOOR, window.effort)).place(*placed, STEPS)
-        return cost, float(misfit @ misfit)
+    roughness: Array  # these two as in `Sharpness`
+    floors: Array
+    misfit: float
 
-    costs, misfits = zip(*parallel(cost_at, [window.held(start), window.under(fitted)]), strict=True)
-    before, after = (cost.roughness() for cost in costs)
-    floors, n_axes = np.minimum(costs[0].floors(before), costs[1].floors(after)), len(window.canvas.shape)
-    gains = np.log((before + floors) / (after + floors)).sum(0)
-    if misfits[1] > ASTRAY * misfits[0]:
-        gains = -np.abs(gains)
-    return tile_sums(gains, n_axes, TILES[n_axes]) / tile_sums(np.ones_like(gains), n_axes, TILES[n_axes])
+
+class Validation:
+    """Images of a window under several GIRFs, all held in place where `start` puts them. Each is solved once."""
+
+    def __init__(self, window: Window, start: FittedGirf) -> None:
+        self._window, self._start, self._trials = window, start, dict[tuple[bytes, float], Trial]()
+        window.held(start)
+
+    def start(self, decay: float = 0.0) -> FittedGirf:
+        return replace(self._start, decay=decay)
+
+    def trial(self, girf: FittedGirf) -> Trial:
+        if (key := (girf.strengths.tobytes(), girf.decay)) not in self._trials:
+            cost = Sharpness(self._window.canvas, FLOOR, self._window.effort)
+            misfit = cost.place(*self._window.under(girf), STEPS)
+            self._trials[key] = Trial(roughness := cost.roughness(), cost.floors(roughness), float(misfit @ misfit))
+        return self._trials[key]
+
+    def smoothing(self, old: FittedGirf, new: FittedGirf) -> Array:
+        """By how much the logarithm of the roughness falls in each tile of the image, [tile]."""
+        before, after = parallel(self.trial, [old, new])
+        floors, n_axes = np.minimum(before.floors, after.floors), len(self._window.canvas.shape)
+        gains = np.log((before.roughness + floors) / (after.roughness + floors)).sum(0)
+        if after.misfit > ASTRAY * before.misfit:
+            gains = -np.abs(gains)
+        return tile_sums(gains, n_axes, TILES[n_axes]) / tile_sums(np.ones_like(gains), n_axes, TILES[n_axes])
