@@ -113,3 +113,15 @@ def test_epi_is_refused(tmp_path, capsys):
     assert main(["recon", "raw.h5", "-o", "out.h5", "--corrected-raw", "copy.h5"]) == 1
     assert "EPI" in capsys.readouterr().err
     assert not (tmp_path / "copy.h5").exists()
+
+
+def test_the_copy_and_the_readouts_agree_where_frames_overlap():
+    write("raw.h5", Simulation(RadialScan(**SMALL)))
+    window = ("--set", "spokes=35", "--set", "stride=20")
+    images("raw.h5", "--corrected-raw", "copy.h5", *window)
+    assert main(["recon", "raw.h5", "-o", "step.h5", "--set", "output=readouts", *window]) == 0
+    found = []
+    for path in ("copy.h5", "step.h5"):
+        with ismrmrd.File(path, "r") as file:
+            found.append([one.traj for one in file["dataset"].acquisitions[:] if one.traj.size])
+    np.testing.assert_allclose(*found, atol=1e-6)

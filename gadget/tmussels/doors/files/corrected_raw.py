@@ -26,9 +26,11 @@ class Corrections:
         self._shortfalls: dict[str, None] = {}
 
     def add(self, frame: Reconstruction) -> None:
-        """Where frames overlap, a readout keeps what the last of them found."""
+        """Where frames overlap, a readout keeps what the first of them found, as in `Relay`, which cannot wait."""
         self._shortfalls |= dict.fromkeys(shortfalls(frame.findings))
         for number, traj, factor in frame.trajectories() if frame.trajectories else ():
+            if number in self._found:
+                continue
             self._found[number] = (self._file.tell(), traj.shape, len(factor))
             self._file.write(traj.astype(np.float32).tobytes() + factor.astype(np.complex64).tobytes())
 
