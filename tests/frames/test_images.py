@@ -140,6 +140,15 @@ def test_state_for_many_slices_is_bounded(monkeypatch):
     assert len(set(series)) > 4
 
 
+def test_state_that_is_dropped_and_missed_is_warned_of_once(monkeypatch, caplog):
+    monkeypatch.setattr("tmussels.frames.series_cache.buffer_limit", lambda: 4_000_000)
+    stream(slices=4).read()
+    assert "more memory" not in caplog.text
+    seen = stream(slices=4, frames=3).read()
+    assert caplog.text.count("more memory") == 1
+    assert "more memory" in seen[-1].warnings
+
+
 def fail_once(monkeypatch, how):
     real, calls = Series.images, []
 

@@ -6,6 +6,8 @@ import pytest
 
 from support.arrays import random_complex
 from support.streams import BASE, DELAYS, SMALL, stream
+from tmussels.engine.series import Series
+from tmussels.frames.images.reconstruction import Reconstruction
 
 
 def in_turn(scan):
@@ -26,3 +28,18 @@ def test_a_first_slice_of_noise_alone_gets_the_delay_of_the_second():
 def test_their_images_come_with_the_last_readout_of_their_own_repetition():
     seen = in_turn(replace(SMALL, frames=3)).read()
     assert [one.after for one in seen] == [2 * SMALL.spokes * (frame + 1) for frame in range(3) for _ in range(2)]
+
+
+@pytest.mark.parametrize("output", [{}, {"output": "readouts"}])
+def test_a_failed_study_is_reported_with_its_own_frame(monkeypatch, output):
+    faults = [ValueError("no study")]
+
+    def study(self, frame):
+        if faults:
+            raise faults.pop()
+
+    monkeypatch.setattr(Series, "study", study)
+    frames = [one for one in in_turn(SMALL).frames(**output) if isinstance(one, Reconstruction)]
+    (failed,) = [frame for frame in frames if frame.failed]
+    assert len(frames) == 2
+    assert "no study" in " ".join(failed.warnings)

@@ -62,7 +62,8 @@ class Pipeline:
         )
         self._evener = Evener()
         self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
-        self._series, self._maker = SeriesCache(header, settings, field_map), ImageMaker(header, settings)
+        self._series = SeriesCache(header, settings, notes, field_map)
+        self._maker = ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
         self._started, self._has_field_map, self._used_field_map = 0.0, field_map is not None, False
         self.images = 0

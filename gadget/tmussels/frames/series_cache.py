@@ -17,6 +17,7 @@ from tmussels.engine.slices import Slice
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.held import Key
 from tmussels.frames.in_magnet import with_fields
+from tmussels.frames.operator_log import OperatorLog
 from tmussels.frames.readers.placement import PlacedFrame
 from tmussels.frames.screening.damage import EmptyFrame
 from tmussels.frames.screening.slice_position import magnet_axes, same_plane
@@ -27,6 +28,10 @@ from tmussels.settings import Settings
 log = logging.getLogger(__name__)
 
 _BYTES_PER_PIXEL = 400  # that a series keeps, roughly: coil maps and kernels on a widened grid
+_FORGOTTEN = (
+    "the memory cannot hold what was learnt of every slice and echo, so some start anew in each frame, which is "
+    "slower and may be less exact; give tmussels more memory, set a smaller matrix, or send fewer slices in one scan"
+)
 
 
 @dataclass
@@ -42,12 +47,17 @@ class SeriesCache:
     Cardiac phases share their series, so that short ones can borrow spokes.
     """
 
-    def __init__(self, header: Header, settings: Settings, field_map: GivenFieldMap | None = None) -> None:
+    def __init__(
+        self, header: Header, settings: Settings, notes: OperatorLog, field_map: GivenFieldMap | None = None
+    ) -> None:
+        self._notes = notes
         self._header, self._settings, self._field_map = header, settings, field_map
         self._response = ScanGirf()
         self._slices: dict[tuple[int, int], tuple[bytes, Slice]] = {}  # by encoding and counter, with their plane
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
         self._studied: dict[int, Frame] = {}  # by the identity of their placed frames
+        self._failures: dict[int, str] = {}  # why a study failed, by the same
+        self._evicted: set[Key] = set()
 
     def study(self, together: Iterable[PlacedFrame]) -> None:
         """Let frames that arrived together add to the response before any gives an image, the strongest first."""
@@ -55,13 +65,14 @@ class SeriesCache:
         for placed in together:
             firsts.setdefault(placed.raw.key.all_phases, placed)
         self._studied = {}
+        self._failures = {}
         for key, placed in sorted(firsts.items(), key=lambda item: -item[1].data.energy) if len(firsts) > 1 else ():
             try:
                 if not placed.raw.blank:
                     self._studied[id(placed)] = frame = self._frame(placed)
                     self._series(key, placed).study(frame)
-            except Exception:  # it is tried again, and reported, with its image
-                self._entries.pop(key, None)
+            except Exception as error:  # reported with the frame's image
+                self._failures[id(placed)] = self._failed(key, error)
 
     def reconstruct(self, placed: PlacedFrame) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
@@ -71,13 +82,15 @@ class SeriesCache:
             yield from [(Result(np.zeros(grid.shape[-2:], np.complex64), Findings()), "")] * placed.slab.slices
             return
         done = 0
-        try:
-            for result in _run(self._series(key, placed), frame):
-                yield result, ""
-                done += 1
-            return
-        except Exception as error:
-            cause = self._failed(key, error)
+        cause = self._failures.pop(id(placed), "")
+        if not cause:
+            try:
+                for result in _run(self._series(key, placed), frame):
+                    yield result, ""
+                    done += 1
+                return
+            except Exception as error:
+                cause = self._failed(key, error)
         try:
             shared = Shared(slice=self._slice(key, placed).uncorrected)
             plain = Series(frame.kind, grid, replace(self._settings, method="none"), shared)
@@ -92,6 +105,8 @@ class SeriesCache:
         key, frame = placed.raw.key.all_phases, self._studied.pop(id(placed), None) or self._frame(placed)
         if placed.raw.blank:
             return Findings(), None, ""
+        if cause := self._failures.pop(id(placed), ""):
+            return Findings(), None, cause
         try:
             findings, corrected = self._series(key, placed).corrected(frame)
             if not (np.isfinite(corrected.k).all() and np.isfinite(corrected.factors).all()):
@@ -125,6 +140,8 @@ class SeriesCache:
     def _series(self, key: Key, placed: PlacedFrame) -> Series:
         plane, grid = placed.raw.held.readouts[0].plane, self._grid(placed)
         form = (placed.data.kind, placed.slab, placed.raw.live.tobytes(), placed.raw.samples.shape[-1])
+        if key in self._evicted:  # a series that is never needed again is no loss
+            self._notes.warn(_FORGOTTEN)
         entry = self._entries.pop(key, None)
         if entry is None or entry.form != form or not same_plane(entry.plane, plane, degrees=0.5):
             origin = Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
@@ -132,7 +149,8 @@ class SeriesCache:
             entry = _Entry(Series(placed.data.kind, grid, self._settings, shared), plane, form)
         size = _BYTES_PER_PIXEL * grid.shape[-2] * grid.shape[-1] * placed.slab.slices
         while len(self._entries) * size > buffer_limit() // 4:
-            self._entries.popitem()  # the newest: slices come round in turn, so the oldest is needed next
+            newest, _ = self._entries.popitem()  # slices come round in turn, so the oldest is needed next
+            self._evicted.add(newest)
         self._entries[key] = entry
         return entry.series
 
