@@ -10,6 +10,7 @@ from tmussels.engine.results import Result
 from tmussels.frames.assembly.held import HeldFrame, HeldReadout
 from tmussels.frames.assembly.raw_frame import repeats
 from tmussels.mrd.messages import Array
+from tmussels.subsets import scattered
 
 _MOST_LOSS = 0.04  # 1 - cos of the phase between two averages; this much costs 1% of the signal
 _COMPARED = 256  # readouts
@@ -34,7 +35,7 @@ def _disagree(pairs: list[tuple[HeldReadout, HeldReadout]]) -> bool:
     """Whether any average differs from the first by more than a gain and noise."""
     for average in {later.average for _, later in pairs}:
         own = [pair for pair in pairs if pair[1].average == average]
-        sums = np.array([_products(*pair) for pair in own[:: -(-len(own) // _COMPARED)]])
+        sums = np.array([_products(*own[n]) for n in scattered(len(own), _COMPARED)])
         sums = sums[np.isfinite(sums).all(1)]
         one, other, both, noise = sums[sums[:, 0] >= 0.1 * np.sort(sums[:, 0])[-2:].min(initial=np.inf)].sum(0)
         if min(one, other) > 4 * noise and both < (1 - _MOST_LOSS) * np.sqrt((one - noise) * (other - noise)):

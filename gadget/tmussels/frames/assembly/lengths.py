@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from tmussels.engine.acquired import thinned
 from tmussels.frames.assembly.held import HeldReadout, Part
 from tmussels.frames.assembly.selection import Selection
 from tmussels.frames.trajectory.path_shape import are_curved, are_parallel
 from tmussels.frames.trajectory.third_column import Third
+from tmussels.subsets import scattered
 
 _SLIGHT = 0.1  # of a spoke's samples, or of the frame's, that may be lost so that spokes stay spokes
 _MOST_PADDING = 4  # times the frame's own samples
@@ -46,7 +46,7 @@ def _may_be_lengthened(chosen: Selection, loss: float) -> bool:
     """`loss` is the share of the samples that cutting would cost."""
     if chosen.marks is None:
         return False
-    some = np.nan_to_num(chosen.marks[thinned(len(chosen.marks), _PROBED)], posinf=0, neginf=0).astype(float)
+    some = np.nan_to_num(chosen.marks[scattered(len(chosen.marks), _PROBED)], posinf=0, neginf=0).astype(float)
     return not are_parallel(some) and (loss > _SLIGHT or chosen.third is Third.KZ or are_curved(some))
 
 

@@ -6,7 +6,6 @@ from itertools import compress
 
 import numpy as np
 
-from tmussels.engine.acquired import thinned
 from tmussels.frames.assembly.buffers import FEWEST_SPOKES
 from tmussels.frames.assembly.held import FEWEST_SAMPLES, HeldReadout
 from tmussels.frames.assembly.trimming import trimmed
@@ -14,6 +13,7 @@ from tmussels.frames.screening.damage import EmptyFrame, left_out
 from tmussels.frames.trajectory.path_shape import are_curved
 from tmussels.frames.trajectory.third_column import Third, third_of
 from tmussels.mrd.messages import Array
+from tmussels.subsets import scattered
 
 _TELLING = 64  # readouts, spread over the frame, that show what the third column is
 _SAME_PATH = 1e-4  # of the reach
@@ -54,7 +54,7 @@ def select(readouts: list[HeldReadout], plain: set[int], warnings: list[str]) ->
     long = [readout for readout in readouts if readout.kept >= FEWEST_SAMPLES]
     if not long:
         raise EmptyFrame(f"its readouts have under {FEWEST_SAMPLES} samples once the discards are gone")
-    third = third_of(long[thinned(len(long), _TELLING)])
+    third = third_of([long[n] for n in scattered(len(long), _TELLING)])
     moving, marks = _on_paths(long, third.axes)
     if marks is None:
         if len(long) < len(readouts):

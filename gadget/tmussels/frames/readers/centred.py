@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tmussels.engine.acquired import Frame, Girf, thinned
+from tmussels.engine.acquired import Frame, Girf
 from tmussels.exceptions import InputError
 from tmussels.frames.assembly.raw_frame import RawFrame
 from tmussels.frames.assembly.sorting import TURNED
@@ -26,6 +26,7 @@ from tmussels.frames.trajectory.writeback import Nominal
 from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 from tmussels.settings import Settings
+from tmussels.subsets import scattered
 
 _DWELLS = (0.01, 1e4)  # microseconds; a sample time outside them was not filled in
 _TURNING = 0.3  # radians from the first read direction to the usual one; motion correction turns it by less
@@ -106,7 +107,7 @@ class PathReader:
             assert raw.traj is not None
             traj = raw.traj if raw.turned is None else raw.turned
             is_curved = kind in ("path", "volume") and are_curved(
-                raw.traj[thinned(len(raw.traj), _PROBED)].astype(float)
+                raw.traj[scattered(len(raw.traj), _PROBED)].astype(float)
             )
             find_scale = path_scale if kind == "volume" or is_curved else spoke_scale
             central = raw.traj if raw.turned is None else raw.turned[raw.central_partition]

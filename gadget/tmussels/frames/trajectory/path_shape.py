@@ -5,6 +5,7 @@ import numpy as np
 from tmussels.exceptions import InputError
 from tmussels.frames.trajectory.third_column import Third, third_column
 from tmussels.mrd.messages import Array
+from tmussels.subsets import scattered
 
 HARMLESS_HOLE = 0.75  # cycles from the centre of k-space
 WIDEST_HOLE = 1.25  # that the coils and the object's outline make up for, between half spokes in a plane
@@ -91,7 +92,7 @@ def are_curved(k: Array) -> bool:
 
 
 def _some(traj: Array) -> Array:
-    return traj[np.linspace(0, len(traj) - 1, _PROBED[min(traj.shape[-1], 3)]).astype(int)].astype(float)
+    return traj[scattered(len(traj), _PROBED[min(traj.shape[-1], 3)])].astype(float)
 
 
 def _directions(k: Array) -> Array:

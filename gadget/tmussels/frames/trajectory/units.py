@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import thinned
 from tmussels.exceptions import InputError
 from tmussels.frames.operator_log import OperatorLog
 from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Array
+from tmussels.subsets import scattered
 
 _UNIT_NAMES = {
     "pixel": "cycles per pixel",
@@ -81,7 +81,7 @@ def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | fl
     """(x, y) factors that turn spokes [spoke, sample, dimension] into cycles per reconstructed field of view."""
     edge = acquired_edge(encoding)
     stretch = _stretch(traj[:, -1, :2].astype(float) - traj[:, 0, :2], encoding, edge)
-    plane = traj[thinned(len(traj), _PROBED_SPOKES), :, :2] / np.array([1, stretch])
+    plane = traj[scattered(len(traj), _PROBED_SPOKES), :, :2] / np.array([1, stretch])
     name, factor = _unit(_Extent.of(plane), raw_length - traj.shape[1], encoding, unit, notes)
     circular = stretch == 1 and name in _PER_PIXEL
     own_axis = circular or (stretch != 1 and not math.isclose(stretch, encoding.aspect, rel_tol=_SAME_SIDES))
@@ -95,7 +95,7 @@ def path_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | flo
 
     Its axes may share one physical unit, or count cycles of their own field of view, or each end at its own edge.
     """
-    some, fov = traj[thinned(len(traj), _PROBED_PATHS)], np.array(encoding.recon.fov[: traj.shape[-1]])
+    some, fov = traj[scattered(len(traj), _PROBED_PATHS)], np.array(encoding.recon.fov[: traj.shape[-1]])
     extent = _Extent.of(some.astype(float), len(traj))
     name, factor = _unit(extent, raw_length - traj.shape[1], encoding, unit, notes, by_axis=True)
     if len(fov) == 3 and encoding.recon.matrix[2] == 1:  # taken for a cube

@@ -8,6 +8,7 @@ import numpy as np
 from tmussels.formats.raw.given_paths import FactoredPaths, Played
 from tmussels.limits import MAX_MATRIX
 from tmussels.mrd.messages import Array, Flag
+from tmussels.subsets import scattered
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ def fitted_to_array(played: Played, n_readouts: int) -> Played:
 
 def _spaced_fov(k: FactoredPaths) -> Array:
     """(x, y, z), mm. It includes any oversampling, which nothing tells from a larger field of view."""
-    some = [k[n] / 1000 for n in np.unique(np.linspace(0, len(k) - 1, _LOOKED_AT).astype(int))]
+    some = [k[n] / 1000 for n in scattered(len(k), _LOOKED_AT)]
     steps = [np.linalg.norm(np.diff(path, axis=0), axis=1) for path in some]
     reach, step = max(np.linalg.norm(path, axis=1).max() for path in some), max(s.max(initial=0) for s in steps)
     if not step:
