@@ -8,12 +8,29 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _this_thread = threading.local()
+
+
+class lazy(Generic[Outcome]):
+    """A property that is worked out on first use, and then kept.
+
+    Before Python 3.12, `functools.cached_property` holds one lock for all objects of a class. A thread that waits for
+    the pool under that lock deadlocks with a pool thread that wants the same property of another object.
+    """
+
+    def __init__(self, work: Callable[[Any], Outcome]) -> None:
+        self._work = work
+        self.__doc__ = work.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Outcome:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return instance.__dict__.setdefault(self._work.__name__, self._work(instance))
 
 
 def quota_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> float:

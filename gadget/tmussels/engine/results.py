@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.engine.evidence import Evidence
+from tmussels.threads import lazy
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Spokes:
     shifts: Array  # [spoke, (x, y)], readout samples, true minus nominal
     phases: Array  # [spoke], radians
 
-    @cached_property
+    @lazy
     def eddy_phase(self) -> tuple[float, float]:
         """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the phases."""
         terms = np.stack([np.cos(self.angles), np.sin(self.angles), np.ones(len(self.angles))], 1)

@@ -1,7 +1,6 @@
 """What the echoes, sets and frames of one slice or volume share: virtual coils, the reference for phase, and fields."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from tmussels.engine.imaging.espirit import CoilMaps
 from tmussels.engine.imaging.imager import Imager
 from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.fourier import power
+from tmussels.threads import lazy
 
 UNRELATED = 0.5  # of the maps' energy. A reference that holds less was learnt from noise, or from another body
 
@@ -33,7 +33,7 @@ class Slice:
     _fields: dict[int | None, SliceFields] = field(default_factory=dict)
     _slab: tuple[Array, Array] | None = None  # channels, and their mixture [1, channel] that sees a whole stack
 
-    @cached_property
+    @lazy
     def uncorrected(self) -> "Slice":
         """The same for the uncorrected images, which must not bear on the others."""
         return Slice()

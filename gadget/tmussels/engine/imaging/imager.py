@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import images, power, spectra
 from tmussels.engine.results import Fit
+from tmussels.threads import lazy
 
 # Penalties, beside a data term of about 1.
 RIDGE = 0.005
@@ -38,7 +38,7 @@ class Imager:
     phase: CoilMaps | None = None  # of one mixture of coils, whose phase the image gets; by default the first
     reference: CoilMaps | None = None  # the maps that `phase` belongs to, if they are those of another image
 
-    @cached_property
+    @lazy
     def _on_canvas(self) -> tuple[Array, Array, Array]:
         """The maps [coil, *shape], the ridge [*shape], and what the solution is multiplied by in the view."""
         maps, coarse = self.maps.on(self.canvas), self.maps.canvas
@@ -54,7 +54,7 @@ class Imager:
         turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
         return maps, ridge, self.canvas.crop(turn * np.float32(self.coils.scale), self.view.shape) * self._undimming()
 
-    @cached_property
+    @lazy
     def _sketch(self) -> CoilSketch:
         return CoilSketch.of(self.full_maps)
 

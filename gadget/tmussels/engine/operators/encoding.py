@@ -3,7 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -13,7 +13,7 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.canvas import Canvas, lengths
 from tmussels.engine.operators.phases import Phases
 from tmussels.engine.operators.readout_phase import ReadoutPhase
-from tmussels.threads import parallel, parallel_sum, shares
+from tmussels.threads import lazy, parallel, parallel_sum, shares
 
 MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
@@ -69,7 +69,7 @@ class Encoding:
             self._moments = None
         self._direct |= fields is not None and self._moments is None
 
-    @cached_property
+    @lazy
     def kernels(self) -> dict[tuple[int, int], Array]:
         """Toeplitz spectra for the pairs of terms that share a readout."""
 
@@ -86,7 +86,7 @@ class Encoding:
         kernels = dict(zip(pairs, parallel(kernel, pairs), strict=True))
         return kernels | {(j, i): spectrum.conj() for (i, j), spectrum in kernels.items() if i != j}
 
-    @cached_property
+    @lazy
     def _field_kernels(self) -> list[Array]:
         """A Toeplitz spectrum for each of the fields' moments."""
         assert self._moments

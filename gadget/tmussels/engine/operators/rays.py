@@ -1,12 +1,12 @@
 """The geometry of radial spokes: directions, spacing, density weights."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from tmussels.engine.acquired import Array
 from tmussels.exceptions import InputError
+from tmussels.threads import lazy
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Rays:
         along = k[..., 0] * cos + k[..., 1] * sin
         return cls(k, angles, along, np.abs(np.gradient(along, axis=1)))
 
-    @cached_property
+    @lazy
     def spacing(self) -> float:
         """Distance between samples on the flat top: 0.5 for twofold oversampling."""
         return float(np.sort(self.steps[0])[self.steps.shape[1] * 3 // 4])

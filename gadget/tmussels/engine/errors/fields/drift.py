@@ -1,7 +1,5 @@
 """How far the centre frequency has moved since a frame that was learnt from."""
 
-from functools import cached_property
-
 import numpy as np
 
 from tmussels.engine.acquired import Array, thinned
@@ -12,6 +10,7 @@ from tmussels.engine.operators.coils import VirtualCoils
 from tmussels.engine.operators.encoding import Encoding, Readouts
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.readout_phase import ReadoutPhase
+from tmussels.threads import lazy
 
 RUNS, SECTORS = 32, 16  # along the readout, and around the centre of k-space
 SOME_SAMPLES = 8000  # are enough, in whole readouts
@@ -26,7 +25,7 @@ class Drift:
         self._readouts, self._fields, self._canvas = readouts, fields, canvas
         self.coils, self.hertz = coils, 0.0
 
-    @cached_property
+    @lazy
     def _image(self) -> Array:
         encoding = Encoding(self._readouts.k, self._readouts.weights, self._canvas, None, self._fields)
         return conjugate_gradients(encoding.normal, encoding.adjoint(self._readouts.samples), 3)[0]

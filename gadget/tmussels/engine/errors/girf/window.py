@@ -1,7 +1,5 @@
 """The part of a frame that a GIRF is fitted to."""
 
-from functools import cached_property
-
 import numpy as np
 
 from tmussels.engine.acquired import Array
@@ -9,6 +7,7 @@ from tmussels.engine.errors.girf.fitted import FittedGirf
 from tmussels.engine.operators.canvas import Canvas, fast_length, lengths
 from tmussels.engine.operators.density import density_weights
 from tmussels.engine.operators.fourier import Planned, phasor, power
+from tmussels.threads import lazy
 
 CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
 GAP, GAP_EFFORT = 0.6, 8  # cycles left out at the centre, as after a dead time, which slow every solve by so much
@@ -56,7 +55,7 @@ class Window:
         self.importance = self.importance * self._weights(self._start)
         self._evening = self._evened(self._start)
 
-    @cached_property
+    @lazy
     def times(self) -> Array:
         """[sample], in samples, less what only scales or blurs the image. A decay would else pass for a soft edge."""
         times, blurs = self.kept % self._near.shape[1], (self._radius[:, None] / self.reach) ** [0, 2]
