@@ -8,6 +8,7 @@ import pytest
 from support.arrays import EDDY, error, series
 from tmussels.engine.acquired import Stack
 from tmussels.engine.operators import slice_sums as slices
+from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.played import PathScan, PathStack
 from tmussels.simulator.stars import RadialScan, StackScan
 
@@ -96,3 +97,14 @@ def test_a_simulated_stack_of_spirals_is_one_to_the_engine():
     scan = PathStack(matrix=20, coils=3, spokes=6, slices=3)
     for z, result in enumerate(series(scan, "stack").images(scan.acquire())):
         assert error(result.image, scan.truth(0, z)) < 0.08
+
+
+def test_after_a_movement_a_series_of_stacks_is_as_good_as_a_fresh_one():
+    places = [random_phantom(1, size=0.45, offset=(shift, -shift)) for shift in (0.22, -0.22)]
+    before, after = (replace(SCAN, matrix=32, spokes=21, slices=2, frames=5, phantom=place) for place in places)
+    moved, fresh = series(after, "stack"), series(after, "stack")
+    for frame in range(3):
+        list(moved.images(before.acquire(frame)))
+    for frame in (3, 4):
+        found, expected = (list(running.images(after.acquire(frame)))[1].image for running in (moved, fresh))
+    assert error(found, after.truth(4, 1)) < 1.1 * error(expected, after.truth(4, 1))

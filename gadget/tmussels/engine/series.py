@@ -137,6 +137,7 @@ class Series:
     def _start_over(self, guide: Frame, stopwatch: Stopwatch) -> Correction:
         """Something has moved, so earlier readouts would mislead."""
         self._history = History()
+        self.kind.forget_readouts()
         self.kind.study(pool := self._history.add(guide, self.kind.pool_size(guide)), len(guide.k), stopwatch)
         found = self._learn(pool, len(guide.k), stopwatch)
         assert found, "nothing was borrowed"

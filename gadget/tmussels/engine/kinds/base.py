@@ -64,6 +64,9 @@ class Kind(ABC, Generic[F]):
         """How many readouts it should learn from, if the frame is too short to do without earlier ones; else 0."""
         return 0
 
+    def forget_readouts(self) -> None:
+        """Something has moved, so any readouts that were kept would mislead."""
+
     def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
         """The first half of learning: all that adds to the scan's GIRF. Other series may study before `learn`."""
 

@@ -63,6 +63,9 @@ class Stack(Kind[acquired.Stack]):
     def pool_size(self, guide: Frame) -> int:
         return self._plane.pool_size(guide)
 
+    def forget_readouts(self) -> None:
+        self._history = History()
+
     def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
         self._plane.study(pool, own, stopwatch)
 
