@@ -8,7 +8,10 @@ import pytest
 from support.arrays import DELAY, error, series
 from tmussels.engine.acquired import Frame
 from tmussels.engine.imaging import past
+from tmussels.engine.results import Delay
+from tmussels.engine.stopwatch import Stopwatch
 from tmussels.simulator.experiment import THERMAL
+from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.stars import RadialScan
 
@@ -88,3 +91,25 @@ def test_full_frames_stand_alone():
     scan = replace(SCANS[0], spokes=55, frames=2)
     running = series(scan)
     assert not any(running.reconstruct(scan.acquire(frame)).findings.fit.temporal for frame in range(2))
+
+
+def test_a_dense_frame_leaves_the_way_that_later_sparse_frames_are_solved_alone():
+    scan = RadialScan(matrix=32, coils=4, spokes=55, snr=60, errors=Errors(Delay(1, 0.5), field=0.3))
+    frame, images = scan.acquire(), []
+    for has_dense_frame in (False, True):
+        running = series(scan)
+        found = running.correction(frame)
+        assert found.phases
+        if has_dense_frame:
+            list(running.kind.images(frame, replace(found, phases=None), Stopwatch()))
+        for rows in (slice(0, 7), slice(7, 14)):
+            part = replace(
+                found,
+                k=found.k[rows],
+                weights=found.weights[rows],
+                factors=found.factors[rows],
+                phases=found.phases.subset(rows),
+            )
+            (result,) = running.kind.images(Frame(frame.samples[:, rows], frame.k[rows]), part, Stopwatch())
+        images.append(result.image)
+    assert np.array_equal(*images)

@@ -14,6 +14,9 @@ class Succession:
     def __init__(self) -> None:
         self._last: tuple[Imager, Past] | None = None
 
+    def forget(self) -> None:
+        self._last = None
+
     def solve(
         self, imager: Imager, encoding: Encoding, channels: Array, factors: Array, effort: int
     ) -> tuple[Array, Fit]:

@@ -86,7 +86,7 @@ class Kind(ABC, Generic[F]):
                     self.imager, encoding, frame.samples, correction.factors, self.effort
                 )
             else:
-                self._succession = Succession()
+                self._succession.forget()
                 image, fit = self.imager.solve(encoding, frame.samples, correction.factors, self.effort)
             fit = verdict.reviewed(fit, self.imager, encoding, frame.samples, correction.factors, self.effort)
         yield self._result(image, fit, correction, stopwatch)
