@@ -50,6 +50,7 @@ class Descent:
         self.evidence = 0.0  # the GIRF's squared distance from the start, in standard errors
         self.n_directions = 1
         self.misfit = 0.0  # as a share of the samples' power
+        self.effect = 0.0  # how much greater the misfit would be at the start, as a share of it
         self._decay, self._fits_decay = 0.0, False
 
     @property
@@ -83,6 +84,7 @@ class Descent:
                 moved, last = (self._values - self._start) @ directions.seen, (self._values - aim) @ directions.seen
                 self.evidence = float(moved @ shown @ moved)
                 self.misfit, self.n_directions = size, len(moved)
+                self.effect = float(moved @ hessian @ moved / size)
                 if (last @ shown @ last < SETTLED and decay.is_small(self._decay - rate)) or step == stage.steps - 1:
                     break
                 self._values, aim = self._values + MOMENTUM * (self._values - aim), self._values

@@ -48,6 +48,8 @@ FIRST_DECAY = Stage(0.35, COMMON_DELAY, 0.3, 0.25, 1, 4)  # a look at whether a 
 GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
 ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
 ALIGNED_TO = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves it more has gone astray
+# Of `Descent.effect` on aligned spokes, in the glance and in the whole fit. A thin layer of fat mimics smaller ones.
+LEAST_EARLY_EFFECT, LEAST_EFFECT = 0.03, 0.22
 MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a GIRF gain
 ALIASING = 0.04  # the same for aliasing, for each Nyquist distance that the readouts lie too far apart
 UNDETERMINED = (
@@ -65,12 +67,13 @@ class AnyTrajectory:
         self._known, self._some = left_by(frame.girf), frame.k[thinned(len(frame.k), 16)]
         self._stages: tuple[Stage, ...] = STAGES[frame.k.shape[-1]]
         self._glance = self._stages[-2].once()
+        self._least_early_effect = 0.0
 
     def glance(self, start: Array) -> FitOutcome:
         if not self._windows.can_show:
             return FitOutcome()
         descent = self._windows.run(Descent(self._bank, start, self._known), self._glance)
-        return FitOutcome(descent.found, _is_promising(descent))
+        return FitOutcome(descent.found, _is_promising(descent) and descent.effect >= self._least_early_effect)
 
     def fit(self, start: Array) -> FitOutcome:
         windows, (first, second, *finer, last) = self._windows, self._stages
@@ -151,6 +154,7 @@ class AlignedSpokes(AnyTrajectory):
     def __init__(self, frame: Frame, bank: FilterBank, survey: Survey, aligned: Array) -> None:
         super().__init__(frame, bank, survey, aligned)
         self._glance = GLANCE
+        self._least_early_effect = LEAST_EARLY_EFFECT
 
     def fit(self, start: Array) -> FitOutcome:
         if not (seen := self.glance(start)).is_shown:
@@ -159,6 +163,8 @@ class AlignedSpokes(AnyTrajectory):
         shifts = lengths(descent.girf.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
         if np.median(shifts) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
             return FitOutcome()
+        if descent.effect < LEAST_EFFECT:
+            return FitOutcome(descent.found)
         return self._judged(descent, self._validation(start))
 
 
