@@ -102,3 +102,12 @@ def test_the_callers_arrays_and_threads_are_left_alone(scan, monkeypatch):
 def test_the_public_names():
     assert all(callable(getattr(tmussels, name)) for name in tmussels.__all__)
     assert not hasattr(tmussels, "RadialSeries")
+
+
+def test_a_bolus_stays_in_the_corrected_samples():
+    scan = RadialScan(matrix=32, coils=4, spokes=89, snr=60, errors=DELAY)
+    frame = scan.acquire()
+    bolus = np.linspace(1, 1.8, scan.spokes)[:, None]
+    found = tmussels.estimate_errors(frame.samples * bolus, frame.k[..., ::-1])
+    assert found.delay["xx"] == pytest.approx(DELAY.delay.xx, abs=0.03)
+    assert np.abs(found.factors[:, None] * found.sample_factors) == pytest.approx(1, abs=1e-5)

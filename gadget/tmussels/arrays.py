@@ -37,7 +37,7 @@ class Estimate:
 
     delay: dict[str, float]  # "xx", "yy" and "xy", and in 3D "zz", "xz" and "yz", in readout samples
     coord: Array  # shaped like the argument: where the samples really lie
-    factors: Array  # [spoke], complex64, which take off each spoke's phase and gain
+    factors: Array  # [spoke], complex64, which take off each spoke's phase
     applied: tuple[str, ...]  # the stages that found something: "align", "response", "lowrank", "tracr", "fieldmap"
     complete: bool  # False if phases or fields also vary across the image; `forward_model` holds those
     sample_factors: Array  # [readout, sample], complex64, which take off phases that vary along a readout

@@ -134,7 +134,7 @@ class Corrected:
     """A frame's correction, as far as a trajectory and its samples can hold it."""
 
     k: Array  # shaped like the frame's, and in its unit: where the samples really lie
-    factors: Array  # [[partition,] readout, 1 or sample], complex64, which take phases and gains off the samples
+    factors: Array  # [[partition,] readout, 1 or sample], complex64, of size 1, which take phases off the samples
 
 
 @dataclass(frozen=True)

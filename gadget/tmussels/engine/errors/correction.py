@@ -36,8 +36,12 @@ class Correction:
         return Encoding(self.k, self.weights, canvas, self.phases, self.fields)
 
     def written(self, view: Canvas, maps: CoilMaps) -> Corrected:
-        """In the unit of the frame. Of the phase maps it holds the shift and the phase that come nearest."""
-        k, factors = self.k, self.factors
+        """In the unit of the frame. Of the phase maps it holds the shift and the phase that come nearest.
+
+        A readout's size is left alone: a gain may be a bolus or a recovery that the user came to measure.
+        """
+        k = self.k
+        factors = self.factors / np.abs(self.factors)
         if self.phases:
             small = maps.canvas.coarsened(0.5)
             offsets, shifts = self.phases.of_each_readout(small).rigid_part(maps.brightness(small))
