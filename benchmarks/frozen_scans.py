@@ -196,7 +196,7 @@ SCANS = {
         "--spokes 13 --field 1 --frames 5 --delay 0.3 0.2 0", f"method=lowrank learn=first {FEW_SEGMENTS}"
     ),
     "radial-shots": Scan("--spokes 96 --shots 3 --frames 2", matrix=32),
-    "radial-girf-full": Scan("--spokes 151 --gradients 1 --dwell 2.5 --snr 200 --slices 2", matrix=64),
+    "radial-girf-full": Scan("--spokes 153 --gradients 1 --snr 300 --slices 2", matrix=96),
     "radial-girf-half": Scan("--spokes 120 --gradients 1 --dwell 2.5 --snr 200 --ordering uniform180", matrix=64),
     "radial-series-drift": Scan("--spokes 13 --frames 12 --drift 0.5"),
     "radial-series-window": Scan("--spokes 84", "spokes=21 stride=7", matrix=32),
