@@ -14,7 +14,7 @@ from processes import check
 from random_scans import MATRIX, few_coils_scan, ideal_error, nrmse, random_scan, shot_scan
 from tqdm import tqdm
 
-from tmussels.engine.acquired import Array, Frame, Grid
+from tmussels.engine.data import Array, ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.stars import RadialScan
@@ -23,10 +23,10 @@ METHODS = ("auto", "align", "lowrank", "tracr", "none", *(["BART"] if bart.INSTA
 Ratios = dict[str, dict[str, list[float]]]  # by method and kind of scan
 
 
-def image_by(method: str, frame: Frame) -> Array:
+def image_by(method: str, frame: KData) -> Array:
     if method == "BART":
         return bart.reconstruct(frame, MATRIX)[0]
-    return Series(frame.kind, Grid((MATRIX, MATRIX)), Settings(method=method)).reconstruct(frame).image
+    return Series(frame.kind, ImageSize((MATRIX, MATRIX)), Settings(method=method)).reconstruct(frame).image
 
 
 def table(title: str, draw: Callable, standard: Callable, seeds: range, methods: Sequence[str]) -> Ratios:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
-from tmussels.engine.operators.rays import Rays, unit_vectors
+from tmussels.engine.data import Array, KData
+from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
 INSTALLED = shutil.which("bart") is not None
 # The best of a small search on the error-free scans 0, 14 and 28 of random_scans.py, which no default run scores.
@@ -48,13 +48,13 @@ class Workspace:
         raise RuntimeError(f"bart {words[0]} failed: {done.stderr.strip()}")
 
 
-def reconstruct(frame: Frame, matrix: int) -> tuple[Array, float]:
+def reconstruct(frame: KData, matrix: int) -> tuple[Array, float]:
     """The image [y, x] and BART's own seconds, with the narrower and faster search."""
     with _workspace(frame) as bart:
         return _pics(bart, frame, _ring(bart, frame, NARROW), matrix), bart.seconds
 
 
-def at_its_best(frame: Frame, matrix: int) -> tuple[Array, Array]:
+def at_its_best(frame: KData, matrix: int) -> tuple[Array, Array]:
     """The image [y, x] and RING's trajectory [spoke, sample, 2], with the wider search."""
     with _workspace(frame) as bart:
         k = _ring(bart, frame, WIDE)
@@ -62,7 +62,7 @@ def at_its_best(frame: Frame, matrix: int) -> tuple[Array, Array]:
 
 
 @contextmanager
-def _workspace(frame: Frame) -> Iterator[Workspace]:
+def _workspace(frame: KData) -> Iterator[Workspace]:
     """With the compressed channels in the file `samples`."""
     with tempfile.TemporaryDirectory() as folder:
         bart = Workspace(folder)
@@ -71,8 +71,8 @@ def _workspace(frame: Frame) -> Iterator[Workspace]:
         yield bart
 
 
-def _pics(bart: Workspace, frame: Frame, k: Array, matrix: int) -> Array:
-    middle = Rays.of(frame.k).near_centre(18)
+def _pics(bart: Workspace, frame: KData, k: Array, matrix: int) -> Array:
+    middle = RadialTrajectory.of(frame.k).near_centre(18)
     bart.save(k=_in_3d(k), k_middle=_in_3d(k[:, middle]))
     bart.run("extract", 1, middle.start, middle.stop, "samples", "samples_middle")
     bart.run("nufft", "-i", "-t", "-d", "40:40:1", "k_middle", "samples_middle", "coil_images")
@@ -83,13 +83,13 @@ def _pics(bart: Workspace, frame: Frame, k: Array, matrix: int) -> Array:
     return np.fromfile(bart.folder / "image.cfl", np.complex64).reshape(matrix, matrix)
 
 
-def _ring(bart: Workspace, frame: Frame, region: int) -> Array:
+def _ring(bart: Workspace, frame: KData, region: int) -> Array:
     """The corrected k [spoke, sample, 2].
 
     RING takes spokes that are symmetric about the centre, and counts its delay from them. So it gets the symmetric
     part of a partial echo, and centre-out spokes go uncorrected.
     """
-    rays = Rays.of(frame.k)
+    rays = RadialTrajectory.of(frame.k)
     before = int(np.argmin(abs(rays.along[0])))
     if before < RING_REACH:
         return frame.k

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from processes import check, simulate, tmussels
 
-from tmussels.doors.network.launch import local_server
+from tmussels.server.launch import local_server
 
 CARDIAC, CARDIAC_TR_MS = {"matrix": 256, "coils": 3, "spokes": 253}, 3.0
 REAL_TIME, REAL_TIME_TR_MS = {"matrix": 160, "coils": 16, "spokes": 17}, 2.5

@@ -10,9 +10,9 @@ import numpy as np
 from processes import check
 from systems import image_error, random_body, random_geometry, unlike_ours
 
-from tmussels.engine.acquired import Girf, Grid
+from tmussels.engine.data import Girf, ImageSize
 from tmussels.engine.series import Series
-from tmussels.formats.raw.girf_file import read_girf
+from tmussels.io.raw.girf_file import read_girf
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
@@ -41,7 +41,7 @@ def routine(seed: int) -> PathScan:
 
 def error(scan: PathScan, girf: Girf | None = None, method: str = "auto") -> float:
     frame = replace(scan.acquire(), girf=girf, directions=scan.geometry.directions)
-    series = Series(frame.kind, Grid(scan.shape), Settings(method=method, fields="off"))
+    series = Series(frame.kind, ImageSize(scan.shape), Settings(method=method, fields="off"))
     return image_error(series.reconstruct(frame).image, scan.truth())
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from processes import TMUSSELS, check, peak_mib, simulate, tmussels
 
-from tmussels.doors.network.launch import local_server
+from tmussels.server.launch import local_server
 
 SERIES = {"matrix": 64, "coils": 4, "spokes": 51}
 ARRAY = {"matrix": 256, "coils": 32, "spokes": 256}

@@ -8,7 +8,7 @@ from processes import check
 from systems import HARM, UNEVEN, image_error, print_ratios, random_body
 from tqdm import tqdm
 
-from tmussels.engine.acquired import Frame, Grid
+from tmussels.engine.data import ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.hardware import GradientSystem, random_system
@@ -49,10 +49,10 @@ def random_scan(seed: int) -> tuple[str, PathScan]:
     return body, replace(scan, dwell=scan.dwell * slower, ramp=scan.ramp * slower, magnet=replace(magnet, seed=seed))
 
 
-def error_with(frame: Frame, scan: PathScan, settings: Settings) -> tuple[float, bool]:
+def error_with(frame: KData, scan: PathScan, settings: Settings) -> tuple[float, bool]:
     """And whether the image came with a warning."""
-    result = Series(frame.kind, Grid(scan.shape), settings).reconstruct(frame)
-    return image_error(result.image, scan.truth()), bool(result.findings.warnings)
+    result = Series(frame.kind, ImageSize(scan.shape), settings).reconstruct(frame)
+    return image_error(result.image, scan.truth()), bool(result.diagnostics.warnings)
 
 
 def does_no_harm(seeds: range) -> bool:

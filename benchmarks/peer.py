@@ -13,7 +13,7 @@ import numpy as np
 from random_scans import KINDS, MATRIX, ideal_error, nrmse, random_scan
 from tqdm import tqdm
 
-from tmussels.engine.acquired import Array, Frame, Grid
+from tmussels.engine.data import Array, ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
@@ -24,8 +24,8 @@ COLUMNS = ("uncorrected", "tmussels", "RING, our SENSE", "RING, BART's pics")
 NOTABLY = 0.98  # of tmussels' error; a peer below that is ahead
 
 
-def ours(frame: Frame, method: str) -> Array:
-    return Series("radial", Grid((MATRIX, MATRIX)), Settings(method=method)).reconstruct(frame).image
+def ours(frame: KData, method: str) -> Array:
+    return Series("radial", ImageSize((MATRIX, MATRIX)), Settings(method=method)).reconstruct(frame).image
 
 
 def scores(scan: RadialScan) -> list[float]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
+from tmussels.engine.operators.grid import Grid
 from tmussels.engine.results import Delay
 from tmussels.simulator.echo_trains import EpiScan
 from tmussels.simulator.gradients import Errors
@@ -128,7 +128,7 @@ def nrmse(image: Array, truth: Array) -> float:
 def ideal_error(scan: RadialScan) -> float:
     """The least error along 30 steps of CG-SENSE with true coil maps, the same noise and perfect gradients."""
     perfect, maps, truth = scan.acquire(perfect=True), scan.maps(wide=True), scan.truth()
-    canvas = Canvas(maps.shape[1:], (maps.shape[1] / scan.matrix,) * 2)
+    canvas = Grid(maps.shape[1:], (maps.shape[1] / scan.matrix,) * 2)
     encoding = Encoding(perfect.k, np.maximum(np.linalg.norm(perfect.k, axis=-1), 0.125), canvas)
     residual = (maps.conj() * encoding.adjoint(perfect.samples)).sum(0)
     image, direction, energy, least = np.zeros_like(residual), residual, np.vdot(residual, residual).real, 1.0

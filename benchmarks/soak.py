@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from processes import check
 
-from tmussels.doors.network.client import play
-from tmussels.doors.network.launch import HOST, PATIENCE, local_server
 from tmussels.engine.results import Delay
 from tmussels.exceptions import InputError
 from tmussels.mrd.protocol import CLOSE, Id, Text
 from tmussels.mrd.wire import Reader, encode
+from tmussels.server.client import play
+from tmussels.server.launch import HOST, PATIENCE, local_server
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.stars import RadialScan
 from tmussels.simulator.transmission import Simulation

@@ -9,17 +9,17 @@ from scipy import ndimage, signal, stats
 from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
-from tmussels.engine.acquired import Array, Frame, Grid
-from tmussels.engine.errors.judge import FALSE_ALARMS
+from tmussels.engine.data import Array, ImageSize, KData
+from tmussels.engine.estimators.significance import FALSE_ALARMS
 from tmussels.engine.results import Result
 from tmussels.engine.series import Series
-from tmussels.frames.trajectory.path_shape import kind_of
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.hardware import Axis, GradientSystem, random_system
 from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom, random_phase
 from tmussels.simulator.played import PathScan
 from tmussels.simulator.waveforms import Waveform
+from tmussels.stream.trajectory.path_shape import kind_of
 
 PATHS = ("spokes", "ute", "spiral", "spiral-in")
 SYSTEMS = ("perfect", "usual", "worn", "perfect, off resonance", "usual, off resonance")
@@ -36,7 +36,7 @@ class LivingScan(PathScan):
     decay: float = np.inf  # T2*, microseconds
     fading: float = 0.0  # share of the signal that is lost from the first readout to the last
 
-    def frame(self, perfect: bool = False) -> Frame:
+    def frame(self, perfect: bool = False) -> KData:
         k = self.k().astype(np.float32)
         times = self.waveform.times - self.waveform.times[self.centre_sample]
         field = 2e-6 * np.pi * random_phase(np.random.default_rng(self.seed), self.subject.positions, self.hertz)
@@ -52,7 +52,7 @@ class LivingScan(PathScan):
             / np.geomspace(1, 1 - self.fading, len(k)).mean()
         )
         samples = samples * np.exp(-times / self.decay) + self.noise(k.shape[:2])
-        return Frame(samples.astype(np.complex64), k, kind=kind_of(k)[0], dwell=self.dwell)
+        return KData(samples.astype(np.complex64), k, kind=kind_of(k)[0], dwell=self.dwell)
 
 
 @dataclass(frozen=True)
@@ -187,8 +187,8 @@ def image_error(image: Array, truth: Array) -> float:
     return least
 
 
-def result_by(method: str, frame: Frame, shape: tuple[int, ...]) -> Result:
-    return Series(frame.kind, Grid(shape), Settings(method=method)).reconstruct(frame)
+def result_by(method: str, frame: KData, shape: tuple[int, ...]) -> Result:
+    return Series(frame.kind, ImageSize(shape), Settings(method=method)).reconstruct(frame)
 
 
 def print_ratios(
@@ -210,7 +210,7 @@ def does_no_harm(seeds: range, draw: Callable[[int], tuple[str, LivingScan]] = r
         auto, none = (result_by(method, frame, truth.shape) for method in ("auto", "none"))
         ratios[system, scan.path].append(ratio := image_error(auto.image, truth) / image_error(none.image, truth))
         if "perfect" in system:
-            alarms.append("response" in auto.findings.applied)
+            alarms.append("response" in auto.diagnostics.applied)
         if ratio > HARM:
             harmed.append(f"seed {seed}: {ratio:.2f}")
 

@@ -7,7 +7,7 @@ import numpy as np
 from processes import check
 from random_scans import MATRIX, ideal_error, nrmse, random_scan
 
-from tmussels.engine.acquired import Frame, Grid
+from tmussels.engine.data import ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.stars import RadialScan
@@ -16,7 +16,7 @@ FAULTS = ("order", "movement", "turn", "wild shifts", "stretch")
 GOOD, WRONG, VISIBLE = 1.5, 2.5, 0.1  # the first two times the ideal error; a wrong image's is also above the third
 
 
-def faulty(scan: RadialScan, fault: str, rng: np.random.Generator) -> Frame:
+def faulty(scan: RadialScan, fault: str, rng: np.random.Generator) -> KData:
     """What no gradient correction can mend, at a random strength."""
     frame, strength = scan.acquire(), rng.uniform(0.1, 1)
     later = slice(round(scan.spokes * rng.uniform(0.4, 0.7)), None)
@@ -43,8 +43,8 @@ def rates(seeds: range) -> bool:
         scan, fault = random_scan(seed)[1], FAULTS[seed % len(FAULTS)]
         ideal = ideal_error(scan)
         for frame in scan.acquire(), faulty(scan, fault, np.random.default_rng(seed)):
-            result = Series("radial", Grid((MATRIX, MATRIX)), Settings()).reconstruct(frame)
-            error, warned = nrmse(result.image, scan.truth()), bool(result.findings.warnings)
+            result = Series("radial", ImageSize((MATRIX, MATRIX)), Settings()).reconstruct(frame)
+            error, warned = nrmse(result.image, scan.truth()), bool(result.diagnostics.warnings)
             if error < GOOD * ideal:
                 good.append(warned)
             elif error > max(WRONG * ideal, VISIBLE):

@@ -12,7 +12,7 @@ import pytest
 
 from support.arrays import error
 from tmussels.cli import main
-from tmussels.doors.network.launch import local_server
+from tmussels.server.launch import local_server
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from support.streams import stream
-from tmussels.doors.configuration import from_client, parse_assignments, resolve_settings
 from tmussels.exceptions import InputError
+from tmussels.io.configuration import from_client, parse_assignments, resolve_settings
 from tmussels.mrd.header import parse_header
 from tmussels.settings import DEFINITIONS, Settings, openrecon_parameters, read_setting, settings_help, settings_table
 

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any
 from tmussels.exceptions import InputError
 
 if TYPE_CHECKING:
-    from tmussels.arrays import Estimate, estimate_errors, forward_model, reconstruct
-    from tmussels.doors.objects import reconstruct_stream
+    from tmussels.api.arrays import Estimate, estimate_errors, forward_model, reconstruct
+    from tmussels.api.streams import reconstruct_stream
 
 __all__ = ["Estimate", "InputError", "estimate_errors", "forward_model", "recon", "reconstruct", "reconstruct_stream"]
 
 # Loaded on first use: Gadgetron starts a process for each scan, and pays for every import.
-_HOMES = dict.fromkeys(["Estimate", "estimate_errors", "forward_model", "reconstruct"], "tmussels.arrays")
-_HOMES["reconstruct_stream"] = "tmussels.doors.objects"
+_HOMES = dict.fromkeys(["Estimate", "estimate_errors", "forward_model", "reconstruct"], "tmussels.api.arrays")
+_HOMES["reconstruct_stream"] = "tmussels.api.streams"
 
 
 def recon(connection: Any) -> None:
     """Gadgetron's entry point: correct the scan that arrives on a `gadgetron` package connection."""
-    from tmussels.doors.gadgetron import run_gadget
+    from tmussels.server.gadget import run_gadget
 
     run_gadget(connection)
 

@@ -70,7 +70,7 @@ class ScanWarnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if (text := record.getMessage()) not in self.all and len(self.all) < MOST_WARNINGS:
             self.all.append(text)
-            if not record.name.startswith(("tmussels.frames", "tmussels.engine")):
+            if not record.name.startswith(("tmussels.stream", "tmussels.engine")):
                 self.of_door.append(text)
 
 

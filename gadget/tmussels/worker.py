@@ -11,7 +11,7 @@ import inspect
 import sys
 from typing import Any
 
-from tmussels.doors.gadgetron import run_gadget
+from tmussels.server.gadget import run_gadget
 
 
 def _launchers_connection() -> Any:

@@ -6,7 +6,7 @@ import pytest
 
 from support.deployment import ROOT
 from tmussels.cli import main
-from tmussels.doors.network.launch import local_server
+from tmussels.server.launch import local_server
 
 CHAINS = sorted(chain.name for chain in (ROOT / "config").glob("*.xml"))
 

@@ -4,10 +4,10 @@ import pytest
 
 from support.replay import CLOSE, HEADER, configuration, execute, text
 from tmussels.deploy.merge import merged
-from tmussels.doors.network.client import with_settings
 from tmussels.mrd.attributes import read_attributes, write_attributes
 from tmussels.mrd.messages import IMAGE_HEAD, Image, blank_head
 from tmussels.mrd.wire import encode
+from tmussels.server.client import with_settings
 
 OBJECT = np.pad(np.ones((8, 8), np.float32), 4)[None, None]
 XML = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">

@@ -4,8 +4,8 @@ import pytest
 
 from support.replay import Recorded, exchange
 from tmussels.cli import main
-from tmussels.doors.network.client import with_settings
-from tmussels.doors.network.launch import local_server
+from tmussels.server.client import with_settings
+from tmussels.server.launch import local_server
 
 
 def quick_scan():

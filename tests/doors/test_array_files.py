@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from support.replay import Recorded, is_upright_f, stored_images
-from tmussels.doors.files.inputs import open_source
-from tmussels.formats.raw.trajectory_file import read_trajectory
+from tmussels.io.files.inputs import open_source
+from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.header import parse_header
 
 SPOKES = [item for item in Recorded.of("client_name").objects() if getattr(item, "trajectory_dimensions", 0)]

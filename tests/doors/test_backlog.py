@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from support.replay import HOST, PATIENCE
-from tmussels.doors.network.peer import Peer
-from tmussels.doors.network.spool import Spool
 from tmussels.exceptions import InputError
 from tmussels.limits import BACKLOG_IN_MEMORY
+from tmussels.server.peer import Peer
+from tmussels.server.spool import Spool
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_a_peer_that_reads_nothing_times_out(ends):
 
 @pytest.mark.parametrize("disk", ["ample", "used up", "failing"])
 def test_bytes_keep_their_order_wherever_they_wait(monkeypatch, tmp_path, disk):
-    monkeypatch.setattr("tmussels.doors.network.spool.SEGMENT", 3000)
+    monkeypatch.setattr("tmussels.server.spool.SEGMENT", 3000)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent" if disk == "failing" else tmp_path))
     random = np.random.default_rng(1)
     chunks = [random.bytes(size) for size in random.integers(1, 900, 500)]

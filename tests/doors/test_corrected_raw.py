@@ -10,8 +10,8 @@ import pytest
 
 from support.frames import make_frame
 from tmussels.cli import main
-from tmussels.doors.files.corrected_raw import Corrections
-from tmussels.engine.results import Delay, Findings
+from tmussels.engine.results import Delay, Diagnostics
+from tmussels.io.files.corrected_raw import Corrections
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Flag, Readout
 from tmussels.simulator.comparison import relative_error
@@ -99,7 +99,7 @@ def test_the_copy_has_the_true_trajectory_and_all_else_as_it_was(tmp_path):
 @pytest.mark.parametrize("has_phase_maps", [False, True])
 def test_a_correction_that_no_trajectory_can_hold_is_pointed_out(has_phase_maps, caplog):
     frame = make_frame(
-        findings=Findings(has_phase_maps=has_phase_maps),
+        diagnostics=Diagnostics(has_phase_maps=has_phase_maps),
         trajectories=lambda: iter([(8, np.zeros((64, 2)), np.ones(1))]),
     )
     with closing(Corrections()) as corrections:

@@ -29,7 +29,7 @@ from support.replay import (
     stored_images,
     text,
 )
-from tmussels.doors.objects import reconstruct_stream
+from tmussels.api.streams import reconstruct_stream
 from tmussels.exceptions import InputError
 
 OWN_GADGET = """

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tmussels.engine.acquired import Girf
-from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, transfer_functions
-from tmussels.engine.errors.girf.measured import measured_shifts
+from tmussels.engine.data import Girf
+from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, transfer_functions
+from tmussels.engine.estimators.girf.measured import measured_shifts
 from tmussels.exceptions import InputError
-from tmussels.formats.raw.girf_file import read_girf
+from tmussels.io.raw.girf_file import read_girf
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import Axis, GradientSystem

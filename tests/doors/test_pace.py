@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from tmussels.doors.network.pace import Pace
+from tmussels.server.pace import Pace
 
 
 @pytest.mark.parametrize(

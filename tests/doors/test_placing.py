@@ -29,10 +29,10 @@ from support.sequences import (
     spoke,
     train,
 )
-from tmussels.doors.files.inputs import open_source
-from tmussels.doors.placing import MismatchError
 from tmussels.exceptions import InputError
-from tmussels.formats.raw.trajectory_file import read_trajectory
+from tmussels.io.attach import MismatchError
+from tmussels.io.files.inputs import open_source
+from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import Flag

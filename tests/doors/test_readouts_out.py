@@ -11,8 +11,8 @@ import pytest
 import tmussels as package
 from support.replay import CLOSE, HEADER, configuration, launched, text
 from support.streams import DELAYS
-from tmussels.doors.configuration import with_settings
-from tmussels.doors.files.inputs import open_source
+from tmussels.io.configuration import with_settings
+from tmussels.io.files.inputs import open_source
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Message, Readout, Waveform
 from tmussels.mrd.wire import Reader, encode

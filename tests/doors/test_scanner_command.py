@@ -17,11 +17,11 @@ import numpy as np
 import pytest
 
 from support.replay import CLOSE, HOST, IMAGE, PATIENCE, TEXT, stored_images, text
-from tmussels.doors.network.client import with_settings
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import Flag, Readout, Waveform
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Reader
+from tmussels.server.client import with_settings
 
 AN_IMAGE = struct.pack("<H", IMAGE) + ismrmrd.Image.from_array(np.ones((4, 4), np.float32), transpose=False).to_bytes()
 SMALL = ("--matrix", 32, "--coils", 2, "--spokes", 33, "--frames", 2)

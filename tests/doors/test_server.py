@@ -31,9 +31,9 @@ from support.replay import (
     stored_images,
     text,
 )
-from tmussels.doors.network.launch import local_server
-from tmussels.doors.network.probe import ask
 from tmussels.exceptions import InputError
+from tmussels.server.launch import local_server
+from tmussels.server.probe import ask
 
 ENTITIES = '<!DOCTYPE h [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;&a;">]><ismrmrdHeader>&b;</ismrmrdHeader>'
 
@@ -271,8 +271,8 @@ def test_a_full_disk_stops_the_saving_and_not_the_scan(tmp_path, scan, pixels):
 # The scan's process ends just after the server has looked for ended ones, having been woken for another reason.
 ENDS_MEANWHILE = """
 import os, signal
-from tmussels.doors.network.server import Server
-from tmussels.doors.network.service import Service
+from tmussels.server.server import Server
+from tmussels.server.service import Service
 reap = Server._reap
 def slowly(self):
     reap(self)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from support.real_scan import REAL_SCAN
-from tmussels.doors.files.inputs import open_source
-from tmussels.doors.placing import placed
-from tmussels.formats.raw.trajectory_file import read_trajectory
+from tmussels.io.attach import placed
+from tmussels.io.files.inputs import open_source
+from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import GEOMETRY, Flag
 

@@ -8,9 +8,9 @@ import pytest
 
 from support.replay import CLOSE, TEXT, Recorded, capture, configuration, exchange, execute, text
 from tmussels import InputError, reconstruct_stream
-from tmussels.doors.configuration import with_settings
-from tmussels.doors.network.launch import local_server
-from tmussels.formats.raw.girf_file import read_girf
+from tmussels.io.configuration import with_settings
+from tmussels.io.raw.girf_file import read_girf
+from tmussels.server.launch import local_server
 
 HERTZ = np.linspace(0, 2e4, 201)
 GIRF = {"hertz": HERTZ, "response": np.exp(-2j * np.pi * HERTZ * np.array([[1e-6], [2e-6], [3e-6]]))}
@@ -41,8 +41,8 @@ def test_the_response_reaches_the_reconstruction(tmussels, raw, scan, girf, monk
         given.append(girf.response)
         raise InputError("seen")
 
-    monkeypatch.setattr("tmussels.doors.objects.reconstruct_scan", refuse)
-    monkeypatch.setattr("tmussels.frames.scan.reconstruct_scan", refuse)
+    monkeypatch.setattr("tmussels.api.streams.reconstruct_scan", refuse)
+    monkeypatch.setattr("tmussels.stream.pipeline.reconstruct_scan", refuse)
     assert tmussels("recon", raw, "--girf", girf, "-o", "out.h5").is_refusal("seen")
     for source in girf, GIRF:
         with pytest.raises(InputError, match="seen"):

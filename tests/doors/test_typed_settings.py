@@ -2,7 +2,7 @@
 
 import pytest
 
-from tmussels.doors.configuration import from_chain, from_client, from_file
+from tmussels.io.configuration import from_chain, from_client, from_file
 
 
 @pytest.mark.parametrize(

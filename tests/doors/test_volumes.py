@@ -14,19 +14,19 @@ import tmussels as package
 from support.played import SYSTEM, save_girf, save_scan
 from support.replay import exchange, stored_images
 from tmussels import limits
-from tmussels.commands import console, recon
-from tmussels.doors.network.launch import local_server
+from tmussels.cli import console, recon
 from tmussels.exceptions import InputError
-from tmussels.frames.scan import reconstruct_scan
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.protocol import CLOSE, Id, Text
 from tmussels.mrd.wire import encode
+from tmussels.server.launch import local_server
 from tmussels.settings import Settings
 from tmussels.simulator.comparison import relative_error
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.played import PathScan
 from tmussels.simulator.stars import StackScan
 from tmussels.simulator.transmission import Simulation
+from tmussels.stream.pipeline import reconstruct_scan
 
 BALL = PathScan(matrix=16, coils=2, dimensions=3, path="spokes", ordering="golden", system=SYSTEM, geometry=OBLIQUE)
 HUGE = replace(BALL, matrix=1024, coils=64, spokes=65536)

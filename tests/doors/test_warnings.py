@@ -11,8 +11,8 @@ import numpy as np
 
 from support.replay import CLOSE, TEXT, dial, eventually, exchange, stored_images, text
 from tmussels import reconstruct_stream
-from tmussels.doors.configuration import with_settings
-from tmussels.doors.network.launch import local_server
+from tmussels.io.configuration import with_settings
+from tmussels.server.launch import local_server
 
 MISSPELT = text(TEXT, '// by hand\n{"metod": "align", "output": "complex"}')
 

@@ -37,7 +37,7 @@ def test_the_ghost_goes(name):
     scan = replace(SCAN, **CASES[name])
     result = series(scan, "epi").reconstruct(scan.acquire())
     assert error(result.image, scan.truth()) < 1.15 * perfect_error(scan, "epi")
-    assert result.findings.delay.xx == pytest.approx(scan.errors.delay.xx, abs=0.05)
+    assert result.diagnostics.delay.xx == pytest.approx(scan.errors.delay.xx, abs=0.05)
 
 
 def test_one_coil_is_enough_for_most_of_a_one_dimensional_ghost():
@@ -53,7 +53,7 @@ def test_the_image_has_the_objects_scale():
 def test_the_low_rank_core_alone_removes_a_two_dimensional_ghost():
     scan = replace(SCAN, errors=OBLIQUE, calibration=24, coils=8)
     result = series(scan, "epi", method="lowrank").reconstruct(scan.acquire())
-    assert "lowrank" in result.findings.applied
+    assert "lowrank" in result.diagnostics.applied
     assert error(result.image, scan.truth()) < 1.25 * perfect_error(scan, "epi")
 
 
@@ -61,7 +61,7 @@ def test_a_series_learns_once_and_follows_drift():
     scan = replace(SCAN, frames=4, moving=True, errors=replace(FLAT, drift=0.5))
     running = series(scan, "epi")
     results = [running.reconstruct(scan.acquire(frame)) for frame in range(4)]
-    assert [result.findings.learnt for result in results] == [True, False, False, False]
+    assert [result.diagnostics.learnt for result in results] == [True, False, False, False]
     assert error(results[3].image, scan.truth(3)) < 1.15 * perfect_error(scan, "epi")
 
 
@@ -77,4 +77,4 @@ def test_an_empty_slice_gives_an_image_and_no_delay(level):
     noise = level * SCAN.noise(train.kx.shape, 0)
     result = series(SCAN, "epi").reconstruct(replace(train, samples=noise))
     assert np.isfinite(result.image).all()
-    assert (result.findings.applied, result.findings.delay) == ((), Delay())
+    assert (result.diagnostics.applied, result.diagnostics.delay) == ((), Delay())

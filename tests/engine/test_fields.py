@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from support.arrays import error
-from tmussels.engine.acquired import Bore, Grid
-from tmussels.engine.errors.fields.search import DROPPED, UNFOCUSED
+from tmussels.engine.data import ImageSize, MagnetGeometry
+from tmussels.engine.estimators.b0.search import DROPPED, UNFOCUSED
 from tmussels.engine.kinds.base import Shared
-from tmussels.engine.operators.canvas import Canvas
 from tmussels.engine.operators.fourier import forward
+from tmussels.engine.operators.grid import Grid
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
@@ -28,7 +28,7 @@ def spiral(magnet=SHIM, **changes):
 
 
 def series(scan, kind="path", shared=None, **settings):
-    return Series(kind, Grid(scan.shape), Settings(**settings), shared)
+    return Series(kind, ImageSize(scan.shape), Settings(**settings), shared)
 
 
 def times_ideal(image, scan, frame=0):
@@ -50,15 +50,15 @@ def hertz_missed(found, scan):
 def test_one_echo_gives_the_field_map(path):
     scan = spiral(path=path)
     result, plain = (series(scan, fields=each).reconstruct(scan.acquire()) for each in ("auto", "off"))
-    assert (result.findings.applied, result.findings.field_map.source) == (("fieldmap",), "blind")
-    assert hertz_missed(result.findings.field_map, scan) < 5 and not result.findings.warnings
+    assert (result.diagnostics.applied, result.diagnostics.field_map.source) == (("fieldmap",), "blind")
+    assert hertz_missed(result.diagnostics.field_map, scan) < 5 and not result.diagnostics.warnings
     assert times_ideal(result.image, scan) < 1.3 and times_ideal(plain.image, scan) > 3
 
 
 def test_field_and_gradients_do_not_pass_for_each_other():
     scan = spiral(system=random_system(3), spokes=6, dwell=4, ramp=150)
-    found = series(scan).reconstruct(scan.acquire()).findings
-    alone = series(scan).reconstruct(replace(scan, magnet=Magnet()).acquire()).findings
+    found = series(scan).reconstruct(scan.acquire()).diagnostics
+    alone = series(scan).reconstruct(replace(scan, magnet=Magnet()).acquire()).diagnostics
     assert found.applied == ("response", "fieldmap") and alone.applied == ("response",)
     assert hertz_missed(found.field_map, scan) < 6
     assert (found.delay.xx, found.delay.yy) == pytest.approx((alone.delay.xx, alone.delay.yy), abs=0.15)
@@ -74,7 +74,7 @@ def test_without_a_field_that_matters_the_image_is_that_with_the_fields_off(scan
 def test_aliasing_passes_neither_for_a_field_nor_for_blur(radius):
     disc = Phantom((Shape((0, 0), (radius, radius), 1.0), Shape((0, 0.2), (0.11, 0.05), 0.0)))
     scan = spiral(Magnet(), phantom=disc, coils=4, spokes=3, thinning=3, dwell=8, ramp=320)
-    found = series(scan).reconstruct(scan.acquire()).findings
+    found = series(scan).reconstruct(scan.acquire()).diagnostics
     assert "fieldmap" not in found.applied and UNFOCUSED not in found.warnings
 
 
@@ -86,7 +86,7 @@ def test_aliasing_does_not_bend_the_map():
 def test_method_none_corrects_no_field():
     scan = spiral()
     assert (
-        series(scan, method="none").reconstruct(replace(scan.acquire(), field_map=true_map(scan))).findings.applied
+        series(scan, method="none").reconstruct(replace(scan.acquire(), field_map=true_map(scan))).diagnostics.applied
         == ()
     )
 
@@ -95,14 +95,14 @@ def test_method_none_corrects_no_field():
 def test_a_given_map_serves_with_either_sign_and_another_centre_frequency(sign, offset):
     scan = spiral()
     result = series(scan).reconstruct(replace(scan.acquire(), field_map=sign * true_map(scan) + offset))
-    assert result.findings.field_map.source == "file" and not result.findings.warnings
-    assert hertz_missed(result.findings.field_map, scan) < 3 and times_ideal(result.image, scan) < 1.15
+    assert result.diagnostics.field_map.source == "file" and not result.diagnostics.warnings
+    assert hertz_missed(result.diagnostics.field_map, scan) < 3 and times_ideal(result.image, scan) < 1.15
 
 
 def test_a_map_that_blurs_the_image_is_dropped_with_a_warning():
     scan = spiral(Magnet())
     result = series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(spiral())))
-    assert result.findings.warnings == (DROPPED,) and times_ideal(result.image, scan) < 1.02
+    assert result.diagnostics.warnings == (DROPPED,) and times_ideal(result.image, scan) < 1.02
 
 
 def test_echoes_share_a_map_that_is_found_through_wraps():
@@ -113,7 +113,7 @@ def test_echoes_share_a_map_that_is_found_through_wraps():
     each = [series(scan, shared=shared) for scan in scans]
     for one, frame in zip(each, frames, strict=True):
         one.study(frame)
-    first, second = (one.reconstruct(frame).findings.field_map for one, frame in zip(each, frames, strict=True))
+    first, second = (one.reconstruct(frame).diagnostics.field_map for one, frame in zip(each, frames, strict=True))
     assert first.source == "echoes" and np.array_equal(first.hertz, second.hertz)
     assert hertz_missed(first, scans[0]) < 4
 
@@ -122,9 +122,9 @@ def test_echoes_share_a_map_that_is_found_through_wraps():
 @pytest.mark.parametrize("is_present", [True, False])
 def test_concomitant_fields_are_corrected_if_the_data_have_them(is_present, shim):
     scan = spiral(Magnet(shim, tesla=0.15 * is_present), geometry=OBLIQUE)
-    bore = Bore(0.15 * 42.577e6, np.divide(OBLIQUE.position, 1000), OBLIQUE.directions, 0.256)
+    bore = MagnetGeometry(0.15 * 42.577e6, np.divide(OBLIQUE.position, 1000), OBLIQUE.directions, 0.256)
     result = series(scan).reconstruct(replace(scan.acquire(), bore=bore))
-    assert result.findings.applied == ("fieldmap",) * bool(shim) + ("concomitant",) * is_present
+    assert result.diagnostics.applied == ("fieldmap",) * bool(shim) + ("concomitant",) * is_present
     assert times_ideal(result.image, scan) < 1.3
 
 
@@ -133,14 +133,16 @@ def test_a_series_follows_the_drift(magnet):
     scan = spiral(magnet, frames=3, turning=True)
     running = series(scan, learn="first")
     results = [running.reconstruct(scan.acquire(frame)) for frame in range(3)]
-    assert [result.findings.drift for result in results] == pytest.approx(np.array([0, 0.5, 1]) * magnet.drift, abs=2)
+    assert [result.diagnostics.drift for result in results] == pytest.approx(
+        np.array([0, 0.5, 1]) * magnet.drift, abs=2
+    )
     assert times_ideal(results[2].image, scan, 2) < 1.3
 
 
 def test_a_steady_series_has_no_drift():
     scan = spiral(Magnet(), frames=3, turning=True, moving=True)
     running = series(scan)
-    assert [running.reconstruct(scan.acquire(frame)).findings.applied for frame in range(3)] == [()] * 3
+    assert [running.reconstruct(scan.acquire(frame)).diagnostics.applied for frame in range(3)] == [()] * 3
 
 
 @pytest.mark.parametrize("offset", [0, 84])
@@ -155,13 +157,13 @@ def test_fat_does_not_draw_the_water_out_of_focus(offset):
 @pytest.mark.parametrize("magnet", [Magnet(offset=84, fat=True, echo_time=2), Magnet(offset=320)], ids=["fat", "far"])
 def test_a_blur_that_no_fitted_field_explains_gets_a_warning(magnet):
     scan = spiral(magnet, dwell=3, ramp=110)
-    found = series(scan).reconstruct(scan.acquire()).findings
+    found = series(scan).reconstruct(scan.acquire()).diagnostics
     assert UNFOCUSED in found.warnings and not found.field_map
 
 
 def test_fat_that_a_given_map_leaves_blurred_gets_a_warning():
     scan = spiral(replace(SHIM, fat=True, echo_time=2), dwell=3, ramp=110)
-    assert UNFOCUSED in series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(scan))).findings.warnings
+    assert UNFOCUSED in series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(scan))).diagnostics.warnings
 
 
 @pytest.mark.parametrize("twist", [0, 0.3])
@@ -172,34 +174,34 @@ def test_a_stack_is_sharpened(twist, is_given):
     on, off = (list(series(scan, "stack", fields=each).images(stack)) for each in ("auto", "off"))
     for z in range(4):
         assert error(on[z].image, scan.truth(0, z)) < 0.45 * error(off[z].image, scan.truth(0, z))
-        assert on[z].findings.field_map.source == ("file" if is_given else "blind")
-        assert hertz_missed(on[z].findings.field_map, scan) < 8
+        assert on[z].diagnostics.field_map.source == ("file" if is_given else "blind")
+        assert hertz_missed(on[z].diagnostics.field_map, scan) < 8
 
 
 def test_a_volume_is_sharpened():
     scan = PathScan(path="cones", dimensions=3, matrix=24, coils=2, dwell=40, ramp=800, magnet=Magnet(40, 60))
     on, off = (series(scan, "volume", fields=each).reconstruct(scan.acquire()) for each in ("auto", "off"))
-    found = on.findings.field_map
-    true = 60 + np.tensordot(scan.magnet.slope(), Canvas(found.hertz.shape, (1.0,) * 3).positions(), 1)
+    found = on.diagnostics.field_map
+    true = 60 + np.tensordot(scan.magnet.slope(), Grid(found.hertz.shape, (1.0,) * 3).positions(), 1)
     assert np.sqrt(np.mean((found.hertz - true)[found.body] ** 2)) < 15
     assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
 
 
 def test_a_volumes_concomitant_fields_are_corrected():
     scan = PathScan(path="cones", dimensions=3, matrix=24, coils=1, dwell=40, ramp=800)
-    frame, canvas, magnet = scan.acquire(), Canvas(scan.shape, (1.0,) * 3), Magnet(tesla=0.004)
-    bore = Bore(magnet.resonance, np.array([0, 0.02, 0.08]), OBLIQUE.directions, 0.256)
-    places = bore.position[:, None] + bore.directions.T @ canvas.positions().reshape(3, -1) * bore.metres
+    frame, grid, magnet = scan.acquire(), Grid(scan.shape, (1.0,) * 3), Magnet(tesla=0.004)
+    bore = MagnetGeometry(magnet.resonance, np.array([0, 0.02, 0.08]), OBLIQUE.directions, 0.256)
+    places = bore.position[:, None] + bore.directions.T @ grid.positions().reshape(3, -1) * bore.metres
     gradients = np.gradient(frame.k, scan.dwell * 1e-6, axis=1) @ bore.directions / (bore.metres * GAMMA)
     maps, courses = magnet.concomitant(places, np.moveaxis(gradients, -1, 0), scan.dwell * 1e-6)
     samples = sum(
-        forward(scan.maps() * scan.truth() * in_space.reshape(scan.shape), frame.k, canvas)
+        forward(scan.maps() * scan.truth() * in_space.reshape(scan.shape), frame.k, grid)
         * in_time.reshape(frame.k.shape[:2]).astype(np.complex64)
         for in_space, in_time in separated(maps, courses.reshape(len(maps), -1))
     )
     frame = replace(frame, samples=samples + scan.noise(frame.k.shape[:2]), bore=bore)
     on, off = (series(scan, "volume", fields=each).reconstruct(frame) for each in ("auto", "off"))
-    assert on.findings.applied == ("concomitant",)
+    assert on.diagnostics.applied == ("concomitant",)
     assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
 
 
@@ -215,7 +217,7 @@ def test_fat_that_a_strong_field_blurs_on_one_side_gets_a_warning():
     magnet = Magnet(shim=121, offset=13, fat=True, tesla=1.5, echo_time=4.3, seed=1068)
     body = random_phantom(1068, 0.57, (0.12, 0.12), 1.41, 0.3)
     scan = spiral(magnet, matrix=96, coils=4, spokes=13, dwell=2.4, ramp=95, snr=20, phantom=body)
-    assert UNFOCUSED in series(scan).reconstruct(scan.acquire()).findings.warnings
+    assert UNFOCUSED in series(scan).reconstruct(scan.acquire()).diagnostics.warnings
 
 
 def test_the_sharp_part_of_a_body_leads_the_rest_out_of_a_wrong_minimum():

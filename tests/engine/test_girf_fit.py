@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from support.played import SYSTEM
-from tmussels.engine.acquired import Girf, Grid
-from tmussels.engine.errors.girf import fitters, inward
-from tmussels.engine.errors.girf.directions import Directions
-from tmussels.engine.errors.girf.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.errors.girf.fitted import FittedGirf
-from tmussels.engine.errors.girf.measured import measured_shifts
-from tmussels.engine.errors.girf.prior import WIDTHS, first_widths
-from tmussels.engine.errors.girf.series_girf import NOTHING_SHOWN
-from tmussels.engine.errors.girf.validation import Validation
-from tmussels.engine.errors.girf.window import Window
-from tmussels.engine.imaging.survey import Survey
+from tmussels.engine.algorithms.survey import Survey
+from tmussels.engine.data import Girf, ImageSize
+from tmussels.engine.estimators.girf import fitters, inward
+from tmussels.engine.estimators.girf.directions import Directions
+from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, mixes
+from tmussels.engine.estimators.girf.fitted import FittedGirf
+from tmussels.engine.estimators.girf.measured import measured_shifts
+from tmussels.engine.estimators.girf.prior import WIDTHS, first_widths
+from tmussels.engine.estimators.girf.series_girf import NOTHING_SHOWN
+from tmussels.engine.estimators.girf.validation import Validation
+from tmussels.engine.estimators.girf.window import Window
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -37,7 +37,7 @@ SCANS = {
 
 
 def results(scan, *frames, **settings):
-    series = Series(scan.kind, Grid(scan.shape), Settings(**settings))
+    series = Series(scan.kind, ImageSize(scan.shape), Settings(**settings))
     return [series.reconstruct(frame) for frame in frames or [scan.acquire()]]
 
 
@@ -49,8 +49,8 @@ def error(scan, **settings):
 def test_delays_are_found_again(name):
     scan = replace(SCANS[name], system=LATE)
     [result] = results(scan)
-    assert result.findings.applied == ("response",)
-    assert np.array(astuple(result.findings.delay)[:3]) * scan.dwell == pytest.approx([-3, 2, 0], abs=0.7)
+    assert result.diagnostics.applied == ("response",)
+    assert np.array(astuple(result.diagnostics.delay)[:3]) * scan.dwell == pytest.approx([-3, 2, 0], abs=0.7)
     assert relative_error(result.image, scan.truth()) < 0.4 * error(scan, method="none")
 
 
@@ -62,7 +62,7 @@ def test_eddy_currents_on_a_tilted_slice_are_corrected(name):
 
 def test_a_volumes_delay_along_z_is_found():
     scan = PathScan(path="ute", dimensions=3, matrix=32, coils=1, system=GradientSystem(z=Axis(4.0)))
-    delay = results(scan)[0].findings.delay
+    delay = results(scan)[0].diagnostics.delay
     assert np.array([delay.xx, delay.yy, delay.zz]) * scan.dwell == pytest.approx([0, 0, -4], abs=1)
 
 
@@ -71,14 +71,14 @@ def test_a_volumes_delay_along_z_is_found():
 def test_perfect_gradients_are_left_alone_and_the_findings_say_so(name, snr):
     scan = replace(SCANS[name], snr=snr)
     [result] = results(scan)
-    assert (result.findings.applied, result.findings.undetermined) == ((), (NOTHING_SHOWN,))
+    assert (result.diagnostics.applied, result.diagnostics.undetermined) == ((), (NOTHING_SHOWN,))
     np.testing.assert_array_equal(result.image, results(scan, method="none")[0].image)
 
 
 @pytest.mark.parametrize("size", [1.15, 1.6])
 def test_a_body_wider_than_the_view_is_corrected_and_never_harmed(size):
     scan = replace(SCANS["ute"], spokes=400, phantom=random_phantom(1, size))
-    assert results(scan)[0].findings.applied == ()
+    assert results(scan)[0].diagnostics.applied == ()
     late = replace(scan, system=LATE)
     assert error(late) < 0.4 * error(late, method="none")
 
@@ -95,13 +95,13 @@ def test_a_delay_is_found_behind_a_dead_time():
     )
     whole = scan.acquire()
     late = replace(whole, samples=whole.samples[..., 2:], k=whole.k[:, 2:], kind="path")
-    found = Series("path", Grid(scan.shape), Settings()).reconstruct(late).findings.delay
+    found = Series("path", ImageSize(scan.shape), Settings()).reconstruct(late).diagnostics.delay
     assert (found.xx, found.yy) == pytest.approx((0.8, 0.5), abs=0.15)
 
 
 def test_a_later_frame_keeps_the_response_without_a_new_fit():
     scan = replace(SCANS["spiral"], system=LATE, frames=2)
-    first, second = (result.findings for result in results(scan, scan.acquire(0), scan.acquire(1)))
+    first, second = (result.diagnostics for result in results(scan, scan.acquire(0), scan.acquire(1)))
     assert "response" in first.timings and "response" not in second.timings
     assert second.delay == first.delay
 
@@ -111,7 +111,7 @@ def test_anatomy_that_mimics_a_response_is_left_alone_without_a_word():
     scan = PathScan(
         path="spiral", matrix=96, dwell=1.5, coils=4, snr=100, spokes=32, arms=30, ramp=176, thinning=2, phantom=body
     )
-    found = results(scan)[0].findings
+    found = results(scan)[0].diagnostics
     assert (found.applied, found.warnings) == ((), ())
 
 
@@ -119,7 +119,7 @@ def test_anatomy_that_mimics_a_response_is_left_alone_without_a_word():
 def test_aliasing_does_not_pass_for_a_response(ordering):
     body = random_phantom(1, 1.0, phase=0.3, texture=0.05)
     scan = replace(SCANS["spiral"], coils=4, spokes=4, dwell=5, ramp=200, thinning=3, ordering=ordering, phantom=body)
-    found = results(scan, fields="off")[0].findings
+    found = results(scan, fields="off")[0].diagnostics
     assert (found.applied, found.warnings) == ((), ())
 
 
@@ -140,7 +140,7 @@ def decayed(scan):
 
 def test_decay_does_not_pass_for_a_response():
     scan = replace(SCANS["ute"], dwell=8, ramp=200)
-    found = results(scan, decayed(scan))[0].findings
+    found = results(scan, decayed(scan))[0].diagnostics
     assert (found.applied, found.warnings) == ((), ())
 
 
@@ -159,9 +159,9 @@ def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_
     frame = replace(late, samples=np.concatenate([late.samples, other]).astype(np.complex64))
     survey = Survey(np.full(2, 1e-9 * np.abs(late.samples).max() ** 2), 0.5, (1.0, 1.0))
     bank, none = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
-    assert fitters.AnyTrajectory(late, bank, survey).fit(none).is_shown
+    assert fitters.AnyTrajectory(late, bank, survey).fit(none).is_significant
     found = fitters.AnyTrajectory(frame, bank, survey).fit(none)
-    assert (found.is_shown, found.warnings) == (False, (fitters.UNDETERMINED,))
+    assert (found.is_significant, found.warnings) == (False, (fitters.UNDETERMINED,))
 
 
 def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_warning():
@@ -170,7 +170,7 @@ def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_war
         SCANS["spiral-in, one coil"], system=GradientSystem(Axis(8.0, eddies=eddies), Axis(8.0, eddies=eddies))
     )
     assert np.linalg.norm(scan.true_k(), axis=-1).min() > inward.WIDEST_HOLE
-    found = results(scan)[0].findings
+    found = results(scan)[0].diagnostics
     assert "response" not in found.applied and fitters.UNDETERMINED in found.warnings
 
 
@@ -209,7 +209,7 @@ def test_the_coils_unfold_an_undersampled_spiral_for_a_better_fit(monkeypatch):
 
 def test_a_plain_delay_is_spared_the_dearest_stage(monkeypatch):
     monkeypatch.setattr(fitters.Windows, "run_unfolded", lambda *_: pytest.fail("it ran"))
-    assert results(replace(SCANS["spiral"], system=LATE))[0].findings.applied == ("response",)
+    assert results(replace(SCANS["spiral"], system=LATE))[0].diagnostics.applied == ("response",)
 
 
 def test_a_measured_response_that_rings_beyond_the_readout_is_applied_as_in_time():

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.arrays import distance, random_complex
-from tmussels.engine.errors.segmented import hankel
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.estimators.mussels import hankel
+from tmussels.engine.operators.grid import Grid
 
 CASES = {
     "count": st.integers(1, 4),
@@ -51,7 +51,7 @@ def test_pixel_weights_give_the_weighted_norm_of_any_hankel_matrix(count, shape,
 
 
 def test_segments_that_differ_by_a_shift_in_k_lower_the_rank():
-    image, x = random_complex(0, 24, 24), Canvas((24, 24), (1.0, 1.0)).axis(1)
+    image, x = random_complex(0, 24, 24), Grid((24, 24), (1.0, 1.0)).axis(1)
     shifted = np.array([image, image * np.exp(2j * np.pi * x)], np.complex64)
     ranks = [np.sum(hankel.weights(each, 4, 0.1, 2)[1] > 0.01) for each in (shifted, random_complex(1, 2, 24, 24))]
     assert ranks == [4 * 5, 2 * 4 * 4]

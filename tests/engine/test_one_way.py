@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tmussels.engine.acquired import Grid
-from tmussels.engine.errors.girf.mirror import Mirror
-from tmussels.engine.errors.girf.one_way import are_one_way
-from tmussels.engine.operators.canvas import Canvas
-from tmussels.engine.operators.rays import Rays, unit_vectors
+from tmussels.engine.data import ImageSize
+from tmussels.engine.estimators.girf.half_circle import are_one_way
+from tmussels.engine.estimators.girf.hermitian import Mirror
+from tmussels.engine.operators.grid import Grid
+from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -24,7 +24,7 @@ WORN = GradientSystem(Axis(1.0, eddies=((-0.04, 90),)), Axis(2.0, eddies=((0.06,
 
 
 def result(scan, frame):
-    return Series(scan.kind, Grid(scan.shape), Settings()).reconstruct(frame)
+    return Series(scan.kind, ImageSize(scan.shape), Settings()).reconstruct(frame)
 
 
 def curved_part(shifts):
@@ -40,7 +40,7 @@ def test_eddy_currents_are_found_whichever_way_the_spokes_travel(turn):
     frame, rotation = scan.acquire(), unit_vectors(np.array([turn, turn + np.pi / 2])).astype(np.float32)
     found = result(scan, replace(frame, k=frame.k @ rotation))
     true = curved_part((scan.true_k() - scan.k()) @ rotation)
-    assert found.findings.applied == ("align", "response")
+    assert found.diagnostics.applied == ("align", "response")
     assert np.linalg.norm(curved_part(found.corrected().k - frame.k @ rotation) - true) < 0.5 * np.linalg.norm(true)
 
 
@@ -50,26 +50,26 @@ def test_delays_and_decay_are_not_taken_for_eddy_currents(seed, decay):
     scan = replace(SCAN, system=GradientSystem(Axis(3.0), Axis(-2.0)), phantom=random_phantom(seed, phase=1.5))
     frame = scan.acquire()
     fading = np.exp(-np.arange(frame.k.shape[1], dtype=np.float32) * scan.dwell / decay)
-    assert result(scan, replace(frame, samples=frame.samples * fading)).findings.applied == ("align",)
+    assert result(scan, replace(frame, samples=frame.samples * fading)).diagnostics.applied == ("align",)
 
 
 def test_a_bodys_own_phase_in_one_coil_is_not_taken_for_eddy_currents():
     errors, body = Errors(Delay(0.9, 0.6, -0.1), (-0.4, -0.3)), random_phantom(3, phase=1.0)
     scan = RadialScan(matrix=128, coils=1, spokes=197, ordering="uniform180", snr=80, errors=errors, phantom=body)
-    assert result(scan, scan.acquire()).findings.applied == ("align",)
+    assert result(scan, scan.acquire()).diagnostics.applied == ("align",)
 
 
 def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():
-    canvas, reach, ahead = Canvas((40, 36), (1.0, 0.9)), 18, np.array([0.6, 0.8])
-    x, y = canvas.positions()
+    grid, kmax, ahead = Grid((40, 36), (1.0, 0.9)), 18, np.array([0.6, 0.8])
+    x, y = grid.positions()
     body = (np.hypot(x / 0.3, y / 0.4) < 1) + 0.5 * (np.hypot(x - 0.1, y) < 0.1)
-    k = np.stack(np.meshgrid(*map(np.fft.fftfreq, canvas.shape[::-1], canvas.pixel[::-1])), -1)
+    k = np.stack(np.meshgrid(*map(np.fft.fftfreq, grid.shape[::-1], grid.pixel[::-1])), -1)
     radius = np.linalg.norm(k, axis=-1, keepdims=True)
     travel = k * np.sign(k @ ahead)[..., None] / (radius + 1e-9)
-    shifts = (radius / reach) ** 2 * travel @ [[0.13, 0.04], [0.04, -0.03]]
-    spectrum = np.exp(-2j * np.pi * (k + shifts) @ canvas.positions().reshape(2, -1)) @ body.ravel()
-    image = np.fft.fftshift(np.fft.ifft2(spectrum * (radius[..., 0] < reach))) * np.exp(1j)
-    reading = Mirror(image, canvas, reach, ahead).read((np.arange(reach + 2)[None] / reach) ** 2)
+    shifts = (radius / kmax) ** 2 * travel @ [[0.13, 0.04], [0.04, -0.03]]
+    spectrum = np.exp(-2j * np.pi * (k + shifts) @ grid.positions().reshape(2, -1)) @ body.ravel()
+    image = np.fft.fftshift(np.fft.ifft2(spectrum * (radius[..., 0] < kmax))) * np.exp(1j)
+    reading = Mirror(image, grid, kmax, ahead).read((np.arange(kmax + 2)[None] / kmax) ** 2)
     assert reading.sizes == pytest.approx([0.05, 0.08, 0.04], abs=0.015)
 
 
@@ -78,4 +78,4 @@ def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():
 )
 def test_only_whole_spokes_without_opposites_count(changes, expected):
     scan = replace(RadialScan(matrix=32, spokes=51, coils=1, ordering="uniform180"), **changes)
-    assert are_one_way(Rays.of(scan.acquire().k)) == expected
+    assert are_one_way(RadialTrajectory.of(scan.acquire().k)) == expected

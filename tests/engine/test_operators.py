@@ -8,24 +8,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.arrays import distance, random_complex
-from tmussels.engine.imaging.espirit import estimate_maps
-from tmussels.engine.imaging.sense import Solver, sense
+from tmussels.engine.algorithms.coil_compression import virtual_coils
+from tmussels.engine.algorithms.espirit import estimate_maps
+from tmussels.engine.algorithms.sense import Solver, sense
 from tmussels.engine.operators import fourier
-from tmussels.engine.operators.canvas import Canvas, fast_length
-from tmussels.engine.operators.coils import virtual_coils
-from tmussels.engine.operators.encoding import Encoding, Readouts
-from tmussels.engine.operators.phases import Phases
-from tmussels.engine.operators.rays import Rays
+from tmussels.engine.operators.encoding import Encoding, WeightedData
+from tmussels.engine.operators.grid import Grid, fast_length
+from tmussels.engine.operators.phase_maps import PhaseMaps
+from tmussels.engine.operators.radial import RadialTrajectory
+from tmussels.parallel import quota_cores
 from tmussels.simulator.stars import RadialScan
-from tmussels.threads import quota_cores
 
 NUFFT_ERROR = 3e-3
 
 
-def explicit_matrix(k, canvas, seen):
+def explicit_matrix(k, grid, seen):
     """[readout * sample, pixel], where readout s sees the phases seen[s]."""
-    waves = np.exp(-2j * np.pi * np.tensordot(k, canvas.positions(), 1))
-    return (waves * seen[:, None]).reshape(-1, np.prod(canvas.shape))
+    waves = np.exp(-2j * np.pi * np.tensordot(k, grid.positions(), 1))
+    return (waves * seen[:, None]).reshape(-1, np.prod(grid.shape))
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -37,18 +37,18 @@ def explicit_matrix(k, canvas, seen):
     seed=st.integers(0, 999),
 )
 def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_samples, terms, seed):
-    rng, canvas = np.random.default_rng(seed), Canvas(shape, (0.9, height, 1.0)[-len(shape) :])
-    k = (rng.uniform(-0.5, 0.5, (6, n_samples, len(shape))) / canvas.pixel[::-1]).astype(np.float32)
+    rng, grid = np.random.default_rng(seed), Grid(shape, (0.9, height, 1.0)[-len(shape) :])
+    k = (rng.uniform(-0.5, 0.5, (6, n_samples, len(shape))) / grid.pixel[::-1]).astype(np.float32)
     weights, maps = rng.uniform(0.1, 1, k.shape[:2]), random_complex(seed, 3, *shape)
     phases = {
         "none": None,
-        "segments": Phases.of_segments(np.arange(6) % 3, maps, canvas),
-        "mixed": Phases(random_complex(seed + 1, 6, 3), maps, canvas),
+        "segments": PhaseMaps.of_segments(np.arange(6) % 3, maps, grid),
+        "mixed": PhaseMaps(random_complex(seed + 1, 6, 3), maps, grid),
     }[terms]
-    matrix = explicit_matrix(k, canvas, np.tensordot(phases.mixing, maps, 1) if phases else np.ones((6, *shape)))
-    weighted_adjoint = matrix.conj().T * weights.ravel() * canvas.pixel.prod()
+    matrix = explicit_matrix(k, grid, np.tensordot(phases.mixing, maps, 1) if phases else np.ones((6, *shape)))
+    weighted_adjoint = matrix.conj().T * weights.ravel() * grid.pixel.prod()
     images, samples = random_complex(seed + 2, 2, *shape), random_complex(seed + 3, 2, 6, n_samples)
-    encoding, flat = Encoding(k, weights, canvas, phases), images.reshape(2, -1)
+    encoding, flat = Encoding(k, weights, grid, phases), images.reshape(2, -1)
 
     assert distance(encoding.forward(images).reshape(2, -1), flat @ matrix.T) < NUFFT_ERROR
     assert distance(encoding.adjoint(samples).reshape(2, -1), samples.reshape(2, -1) @ weighted_adjoint.T) < NUFFT_ERROR
@@ -57,35 +57,35 @@ def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_sample
 
 @pytest.mark.parametrize("shape", [(20, 16), (18, 20, 16)])
 def test_the_transforms_are_adjoint_to_rounding(shape):
-    canvas, k = Canvas(shape, (1.0,) * len(shape)), np.random.default_rng(0).uniform(-8, 8, (300, len(shape)))
+    grid, k = Grid(shape, (1.0,) * len(shape)), np.random.default_rng(0).uniform(-8, 8, (300, len(shape)))
     image, samples = random_complex(1, 1, *shape), random_complex(2, 1, 300)
     there, back = (
-        np.vdot(samples, fourier.forward(image, k, canvas)),
-        np.vdot(fourier.adjoint(samples, k, canvas), image),
+        np.vdot(samples, fourier.forward(image, k, grid)),
+        np.vdot(fourier.adjoint(samples, k, grid), image),
     )
     assert there == pytest.approx(back, rel=2e-4)
 
 
 def test_positions_run_from_x_to_z():
-    assert Canvas((4, 2, 2), (2.0, 1.0, 0.5)).positions()[:, 0, 1, 0].tolist() == [-0.25, 0, -1]
+    assert Grid((4, 2, 2), (2.0, 1.0, 0.5)).positions()[:, 0, 1, 0].tolist() == [-0.25, 0, -1]
 
 
 @pytest.mark.parametrize("shape", [(24, 20), (18, 24, 20)])
 def test_maps_and_sense_recover_an_object_from_its_direct_sum(shape):
-    canvas, rng = Canvas(shape, (1.0,) * len(shape)), np.random.default_rng(0)
-    r = canvas.positions()
+    grid, rng = Grid(shape, (1.0,) * len(shape)), np.random.default_rng(0)
+    r = grid.positions()
     body = np.exp(-((((r - 0.03) ** 2).sum(0) / 0.1) ** 2)) * (1 + r[0] - r[-1])
     maps = np.exp(np.tensordot(rng.normal(0, 1, (3, len(shape), 2)).view(complex)[..., 0], r, 1))
     maps /= np.linalg.norm(maps, axis=0)
     k = (r.reshape(len(shape), -1, shape[-1]).transpose(1, 2, 0) * shape[::-1]).astype(np.float32)
     samples = maps * body
     for axis, count in enumerate(shape, 1):
-        waves = np.exp(-2j * np.pi * np.outer(np.arange(count) - count // 2, canvas.axis(axis - 1)))
+        waves = np.exp(-2j * np.pi * np.outer(np.arange(count) - count // 2, grid.axis(axis - 1)))
         samples = np.moveaxis(np.tensordot(waves, samples, (1, axis)), 0, axis)
-    readouts = Readouts(samples.reshape(3, *k.shape[:2]).astype(np.complex64), k, np.ones(k.shape[:2], np.float32))
-    found = estimate_maps(readouts, canvas).on(canvas)
+    readouts = WeightedData(samples.reshape(3, *k.shape[:2]).astype(np.complex64), k, np.ones(k.shape[:2], np.float32))
+    found = estimate_maps(readouts, grid).on(grid)
     assert np.abs((found.conj() * maps).sum(0))[body > 0.2].min() > 0.995
-    image, residual = sense(Encoding(k, readouts.weights, canvas), readouts.samples, found, Solver(lambda x: 0 * x))
+    image, residual = sense(Encoding(k, readouts.weights, grid), readouts.samples, found, Solver(lambda x: 0 * x))
     assert distance(np.abs(image), body) < 0.01
     assert residual < 0.03
 
@@ -96,16 +96,16 @@ def scan():
 
 
 def test_forward_model_equals_sigpys_sense_operator(scan):
-    canvas, k, maps, image = Canvas((48, 48), (1.0, 1.0)), scan.k(), scan.maps(), scan.truth()
+    grid, k, maps, image = Grid((48, 48), (1.0, 1.0)), scan.k(), scan.maps(), scan.truth()
     theirs = sigpy.mri.linop.Sense(maps, k[..., ::-1].copy())(image) * 48
-    assert distance(Encoding(k, np.ones(k.shape[:2]), canvas).forward(maps * image), theirs) < 0.01
+    assert distance(Encoding(k, np.ones(k.shape[:2]), grid).forward(maps * image), theirs) < 0.01
 
 
 def test_sense_equals_sigpys(scan):
-    canvas, frame, maps = Canvas((48, 48), (1.0, 1.0)), scan.acquire(), scan.maps()
-    areas = Rays.of(frame.k).areas(frame.k)
+    grid, frame, maps = Grid((48, 48), (1.0, 1.0)), scan.acquire(), scan.maps()
+    areas = RadialTrajectory.of(frame.k).areas(frame.k)
     ours = sense(
-        Encoding(frame.k, areas, canvas), frame.samples, maps, Solver(lambda x: 0.1 * x, steps=40, tolerance=1e-5)
+        Encoding(frame.k, areas, grid), frame.samples, maps, Solver(lambda x: 0.1 * x, steps=40, tolerance=1e-5)
     )
     theirs = sigpy.mri.app.SenseRecon(
         frame.samples / 48, maps, 0.1, areas, coord=frame.k[..., ::-1].copy(), max_iter=40, show_pbar=False
@@ -114,8 +114,10 @@ def test_sense_equals_sigpys(scan):
 
 
 def test_coil_maps_agree_with_the_true_ones_and_with_sigpys_espirit(scan):
-    canvas, frame, truth = Canvas((48, 48), (1.0, 1.0)), scan.acquire(), scan.truth()
-    ours = estimate_maps(Readouts(frame.samples, frame.k, Rays.of(frame.k).areas(frame.k)), canvas).on(canvas)
+    grid, frame, truth = Grid((48, 48), (1.0, 1.0)), scan.acquire(), scan.truth()
+    ours = estimate_maps(WeightedData(frame.samples, frame.k, RadialTrajectory.of(frame.k).areas(frame.k)), grid).on(
+        grid
+    )
     theirs = sigpy.mri.app.EspiritCalib(sigpy.fft(scan.maps() * truth, axes=(1, 2)), crop=0, show_pbar=False).run()
     inside = np.abs(truth) > 0.2 * np.abs(truth).max()
     for other in (scan.maps(), theirs):
@@ -159,17 +161,17 @@ def test_a_containers_cpu_quota_is_read(tmp_path, files, cores):
 def test_an_adjoint_in_runs_of_readouts_is_the_whole_one(monkeypatch):
     rng = np.random.default_rng(0)
     k, samples = rng.uniform(-4, 4, (7, 9, 3)), rng.normal(size=(2, 7, 9)).astype(np.complex64)
-    encoding = Encoding(k, rng.uniform(size=(7, 9)), Canvas((8, 8, 8), (1.0, 1.0, 1.0)))
+    encoding = Encoding(k, rng.uniform(size=(7, 9)), Grid((8, 8, 8), (1.0, 1.0, 1.0)))
     whole = encoding.adjoint(samples)
     monkeypatch.setattr("tmussels.engine.operators.encoding.MOST_POINTS", 20)
     np.testing.assert_allclose(encoding.adjoint(samples), whole, atol=1e-4 * np.abs(whole).max())
 
 
 def test_a_plan_that_is_held_keeps_its_points_while_others_are_reused():
-    canvas, image = Canvas((12, 10), (1.0, 1.0)), random_complex(0, 1, 12, 10)
+    grid, image = Grid((12, 10), (1.0, 1.0)), random_complex(0, 1, 12, 10)
     first, second = np.random.default_rng(0).uniform(-5, 5, (2, 1, 40, 2)).astype(np.float32)
-    held = fourier.Planned(first[0], canvas)
+    held = fourier.Planned(first[0], grid)
     for k in (first, second):
-        exact = explicit_matrix(k, canvas, np.ones((1, 12, 10))) @ image.ravel()
-        assert distance(fourier.forward(image, k, canvas).ravel(), exact) < NUFFT_ERROR
-    assert distance(held.forward(image[0]), fourier.forward(image, first, canvas).ravel()) < 1e-5
+        exact = explicit_matrix(k, grid, np.ones((1, 12, 10))) @ image.ravel()
+        assert distance(fourier.forward(image, k, grid).ravel(), exact) < NUFFT_ERROR
+    assert distance(held.forward(image[0]), fourier.forward(image, first, grid).ravel()) < 1e-5

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import j1
 
 from support.arrays import DELAY, error, series
-from tmussels.engine.imaging.outside import DIMMED, GLARES
+from tmussels.engine.algorithms.rovir import DIMMED, GLARES
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.stars import RadialScan
 
@@ -34,12 +34,12 @@ def test_it_leaves_no_streaks(times, place, sensitivities):
     alone = series(SCAN).reconstruct(SCAN.acquire())
     result = series(SCAN).reconstruct(with_arm(SCAN, times, place, sensitivities))
     assert error(result.image, SCAN.truth()) < error(alone.image, SCAN.truth()) + 0.03
-    assert result.findings.warnings == (DIMMED,)
+    assert result.diagnostics.warnings == (DIMMED,)
 
 
 def test_one_coil_cannot_turn_away_from_it():
     scan = replace(SCAN, coils=1)
-    assert GLARES in series(scan).reconstruct(with_arm(scan, 100, (0.75, 0.1), np.ones(1))).findings.warnings
+    assert GLARES in series(scan).reconstruct(with_arm(scan, 100, (0.75, 0.1), np.ones(1))).diagnostics.warnings
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, error, series
-from tmussels.engine.acquired import Frame
-from tmussels.engine.imaging import past
+from tmussels.engine.data import KData
+from tmussels.engine.imaging import temporal as past
 from tmussels.engine.results import Delay
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.simulator.experiment import THERMAL
@@ -25,7 +25,7 @@ def play(scan, bodies, frames=None, **settings):
     for frame, body in zip(frames or range(len(bodies)), bodies, strict=True):
         samples = scan.record(body, frame, 0, False)
         samples += scan.noise(samples.shape[1:], THERMAL, frame, 0)
-        images.append(running.reconstruct(Frame(samples, scan.k(frame))).image)
+        images.append(running.reconstruct(KData(samples, scan.k(frame))).image)
     return np.abs(images), np.abs([scan.subject.resolved(body, disc=True) for body in bodies])
 
 
@@ -90,7 +90,7 @@ def test_the_strongest_coils_take_the_steps_as_well_as_all(monkeypatch):
 def test_full_frames_stand_alone():
     scan = replace(SCANS[0], spokes=55, frames=2)
     running = series(scan)
-    assert not any(running.reconstruct(scan.acquire(frame)).findings.fit.temporal for frame in range(2))
+    assert not any(running.reconstruct(scan.acquire(frame)).diagnostics.fit.temporal for frame in range(2))
 
 
 def test_a_dense_frame_leaves_the_way_that_later_sparse_frames_are_solved_alone():
@@ -110,6 +110,6 @@ def test_a_dense_frame_leaves_the_way_that_later_sparse_frames_are_solved_alone(
                 factors=found.factors[rows],
                 phases=found.phases.subset(rows),
             )
-            (result,) = running.kind.images(Frame(frame.samples[:, rows], frame.k[rows]), part, Stopwatch())
+            (result,) = running.kind.images(KData(frame.samples[:, rows], frame.k[rows]), part, Stopwatch())
         images.append(result.image)
     assert np.array_equal(*images)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, EDDY, distance, error, oracle_error, perfect_error, series
-from tmussels.engine.acquired import Frame, Grid
+from tmussels.engine.data import ImageSize, KData
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -40,15 +40,15 @@ def test_the_default_gives_the_image_of_the_true_trajectory(name):
     scan = replace(SCAN, **HARD[name])
     result = series(scan).reconstruct(scan.acquire())
     assert error(result.image, scan.truth()) < 1.12 * oracle_error(scan)
-    assert np.abs(result.findings.spokes.shifts - scan.shifts()).mean() < 0.06
-    assert "align" in result.findings.applied
+    assert np.abs(result.diagnostics.spokes.shifts - scan.shifts()).mean() < 0.06
+    assert "align" in result.diagnostics.applied
 
 
 def test_the_image_has_the_objects_scale_and_the_report_its_errors():
     result = series(SCAN).reconstruct(SCAN.acquire())
     assert error(result.image, SCAN.truth()) < 0.04
-    assert astuple(result.findings.delay) == pytest.approx(astuple(EDDY.delay), abs=0.02)
-    assert result.findings.spokes.eddy_phase == pytest.approx(EDDY.phase, abs=0.02)
+    assert astuple(result.diagnostics.delay) == pytest.approx(astuple(EDDY.delay), abs=0.02)
+    assert result.diagnostics.spokes.eddy_phase == pytest.approx(EDDY.phase, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_the_image_has_the_objects_scale_and_the_report_its_errors():
 def test_each_method_removes_most_of_the_error(settings, errors, left):
     scan = replace(SCAN, errors=errors, ordering="uniform180", spokes=76)
     result = series(scan, uncorrected=True, **settings).reconstruct(scan.acquire())
-    assert result.findings.applied == (settings["method"],)
+    assert result.diagnostics.applied == (settings["method"],)
     assert error(result.image, scan.truth()) < left * error(result.uncorrected, scan.truth())
 
 
@@ -82,8 +82,8 @@ def test_the_low_rank_stage_takes_over_where_no_model_fits():
     ):
         bent = scan.magnetisation(0, 0) * np.exp(0.8j * phase)
         samples[:, part] = record(scan.subject, bent, scan.true_k()[part], scan.angles()[part], scan.errors)
-    aligned, both = (series(scan, method=name).reconstruct(Frame(samples, scan.k())) for name in ("align", "auto"))
-    assert both.findings.applied == ("align", "lowrank")
+    aligned, both = (series(scan, method=name).reconstruct(KData(samples, scan.k())) for name in ("align", "auto"))
+    assert both.diagnostics.applied == ("align", "lowrank")
     assert error(both.image, scan.truth()) < 0.8 * error(aligned.image, scan.truth())
 
 
@@ -97,10 +97,10 @@ def test_a_scan_with_no_error_is_not_harmed(snr):
 @pytest.mark.parametrize("spokes", [1, 7, 75])
 def test_an_empty_frame_gives_an_image_and_no_delay(spokes, level):
     scan = replace(SCAN, spokes=spokes)
-    result = series(scan).reconstruct(Frame(level * scan.noise(scan.k().shape[:2], 0), scan.k()))
+    result = series(scan).reconstruct(KData(level * scan.noise(scan.k().shape[:2], 0), scan.k()))
     assert np.isfinite(result.image).all()
     assert result.image.any() == bool(level)
-    assert (result.findings.applied, result.findings.delay) == ((), Delay())
+    assert (result.diagnostics.applied, result.diagnostics.delay) == ((), Delay())
 
 
 def test_a_faint_spot_in_the_air_keeps_its_brightness():
@@ -108,21 +108,21 @@ def test_a_faint_spot_in_the_air_keeps_its_brightness():
     frame, spot = scan.acquire(), np.zeros_like(scan.magnetisation(0, 0))
     spot[12:18, 46:52] = 0.03
     with_spot = frame.samples + record(scan.subject, spot, scan.true_k(), scan.angles(), scan.errors)
-    image = series(scan).reconstruct(Frame(with_spot, frame.k)).image
+    image = series(scan).reconstruct(KData(with_spot, frame.k)).image
     assert abs(image[7, 24]) == pytest.approx(abs((scan.truth() + scan.subject.resolved(spot, True))[7, 24]), rel=0.15)
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12, 1j])
 def test_the_image_follows_the_datas_scale_and_phase(factor):
     frame = SCAN.acquire()
-    scaled = series(SCAN).reconstruct(Frame(frame.samples * np.complex64(factor), frame.k)).image
+    scaled = series(SCAN).reconstruct(KData(frame.samples * np.complex64(factor), frame.k)).image
     assert distance(scaled.astype(complex) / factor, series(SCAN).reconstruct(frame).image) < 5e-3
 
 
 def test_a_rectangular_field_of_view_is_a_cut_from_the_square_one():
     frame = SCAN.acquire()
-    narrow = Series("radial", Grid((32, 48), 32 / 48), Settings()).reconstruct(
-        Frame(frame.samples, frame.k * [1, 32 / 48])
+    narrow = Series("radial", ImageSize((32, 48), 32 / 48), Settings()).reconstruct(
+        KData(frame.samples, frame.k * [1, 32 / 48])
     )
     assert error(narrow.image, SCAN.truth()[8:40]) < 0.04
 
@@ -130,8 +130,8 @@ def test_a_rectangular_field_of_view_is_a_cut_from_the_square_one():
 def test_asking_to_compare_adds_the_low_rank_picture_and_changes_no_pixel():
     plain, compared = (series(SCAN, uncorrected=flag).reconstruct(SCAN.acquire()) for flag in (False, True))
     assert np.array_equal(plain.image, compared.image)
-    assert compared.findings.applied == ("align",)
-    assert len(compared.findings.segments.phase_maps) == compared.findings.segments.index.max() + 1 == 8
+    assert compared.diagnostics.applied == ("align",)
+    assert len(compared.diagnostics.segments.phase_maps) == compared.diagnostics.segments.index.max() + 1 == 8
 
 
 @pytest.mark.parametrize("change", ["a moving marker", "another contrast"])
@@ -143,7 +143,7 @@ def test_phase_maps_taken_off_by_the_image_before_do_as_well_as_solving_under_th
         second.samples[...] -= scan.record(other, 1, 0, False)
         truth = truth - scan.subject.resolved(other, True)
     lagged, exact = (series(scan, learn="first", temporal=setting) for setting in ("auto", "off"))
-    assert all(each.reconstruct(first).findings.has_phase_maps for each in (lagged, exact))
+    assert all(each.reconstruct(first).diagnostics.has_phase_maps for each in (lagged, exact))
     assert error(lagged.reconstruct(second).image, truth) < 1.1 * error(exact.reconstruct(second).image, truth)
 
 
@@ -152,10 +152,10 @@ def test_three_coils_whose_phases_turn_sharply_lose_no_signal():
     x, y = np.meshgrid(scan.subject.positions, scan.subject.positions)
     turns = np.exp(1.5j * np.tanh(50 * np.array([x - 0.1, y + 0.1, -x - y])))
     samples = [scan.record(scan.magnetisation(0, 0) * turn, 0, 0, False)[coil] for coil, turn in enumerate(turns)]
-    assert error(series(scan).reconstruct(Frame(np.array(samples), scan.k())).image, scan.truth()) < 0.015
+    assert error(series(scan).reconstruct(KData(np.array(samples), scan.k())).image, scan.truth()) < 0.015
 
 
 def test_spokes_over_half_a_circle_are_not_pushed_the_wrong_way():
     scan = replace(SCAN, ordering="uniform180", phantom=random_phantom(9), errors=Errors(Delay(-5, -5.8, -0.3)))
-    found = series(scan, method="align").reconstruct(scan.acquire()).findings.delay
+    found = series(scan, method="align").reconstruct(scan.acquire()).diagnostics.delay
     assert astuple(found) == pytest.approx(astuple(scan.errors.delay), abs=0.05)

@@ -5,11 +5,11 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 from support.arrays import distance, random_complex
-from tmussels.engine.acquired import Bore
-from tmussels.engine.errors.fields.concomitant import Concomitant
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.data import MagnetGeometry
+from tmussels.engine.estimators.b0.concomitant import Concomitant
 from tmussels.engine.operators.encoding import Encoding
-from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.grid import Grid
+from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.magnet import GAMMA
@@ -17,24 +17,24 @@ from tmussels.simulator.magnet import GAMMA
 SECONDS = np.linspace(0, 0.01, 150, dtype=np.float32)
 
 
-def off_resonance(canvas, hertz):
-    x, y = canvas.positions()[:2]
-    return ReadoutPhase((hertz * np.sin(4 * x + 9 * y * y))[None].astype(np.float32), SECONDS[None, None], canvas)
+def off_resonance(grid, hertz):
+    x, y = grid.positions()[:2]
+    return ReadoutPhase((hertz * np.sin(4 * x + 9 * y * y))[None].astype(np.float32), SECONDS[None, None], grid)
 
 
 @pytest.mark.parametrize("shape", [(20, 17), (10, 12, 11)])
 @pytest.mark.parametrize("has_shots", [False, True])
 def test_the_encoding_equals_the_direct_sum_and_has_its_adjoint(shape, has_shots):
-    rng, canvas = np.random.default_rng(0), Canvas(shape, (0.7, 0.9, 1.0)[-len(shape) :])
-    k = (rng.uniform(-0.5, 0.5, (4, len(SECONDS), len(shape))) / canvas.pixel[::-1]).astype(np.float32)
+    rng, grid = np.random.default_rng(0), Grid(shape, (0.7, 0.9, 1.0)[-len(shape) :])
+    k = (rng.uniform(-0.5, 0.5, (4, len(SECONDS), len(shape))) / grid.pixel[::-1]).astype(np.float32)
     own = (SECONDS * np.cos(300 * SECONDS + np.arange(4)[:, None])).astype(np.float32)  # a course for each readout
-    fields = off_resonance(canvas, 120) + ReadoutPhase(200 * canvas.positions()[-1:] ** 2, own[None], canvas)
-    shots = Phases.of_segments(np.arange(4) % 2, random_complex(1, 2, *shape), canvas) if has_shots else None
+    fields = off_resonance(grid, 120) + ReadoutPhase(200 * grid.positions()[-1:] ** 2, own[None], grid)
+    shots = PhaseMaps.of_segments(np.arange(4) % 2, random_complex(1, 2, *shape), grid) if has_shots else None
     weights = rng.uniform(0.1, 1, k.shape[:2])
-    cycles = np.tensordot(k, canvas.positions(), 1) + np.tensordot(fields.courses, fields.maps, (0, 0))
+    cycles = np.tensordot(k, grid.positions(), 1) + np.tensordot(fields.courses, fields.maps, (0, 0))
     matrix = np.exp(-2j * np.pi * cycles) * (np.tensordot(shots.mixing, shots.maps, 1)[:, None] if shots else 1)
     matrix = matrix.reshape(weights.size, -1)
-    encoding = Encoding(k, weights, canvas, shots, fields)
+    encoding = Encoding(k, weights, grid, shots, fields)
     image, samples = random_complex(2, 1, *shape), random_complex(3, 1, *weights.shape)
 
     back = matrix.conj().T * encoding.weights.ravel()
@@ -45,24 +45,24 @@ def test_the_encoding_equals_the_direct_sum_and_has_its_adjoint(shape, has_shots
 
 
 def test_the_number_of_terms_follows_the_field_and_the_tolerance():
-    canvas = Canvas((32, 32), (1.0, 1.0))
-    counts = [len(off_resonance(canvas, hertz).terms(canvas)[0]) for hertz in (0, 10, 100, 400)]
+    grid = Grid((32, 32), (1.0, 1.0))
+    counts = [len(off_resonance(grid, hertz).terms(grid)[0]) for hertz in (0, 10, 100, 400)]
     assert counts[0] == 1 and counts == sorted(set(counts)) and counts[-1] <= 14
-    fields = off_resonance(canvas, 100)
-    maps, courses = fields.terms(canvas, 1e-4)
+    fields = off_resonance(grid, 100)
+    maps, courses = fields.terms(grid, 1e-4)
     exact = np.exp(-2j * np.pi * np.multiply.outer(fields.maps[0], SECONDS))
     assert distance(np.tensordot(maps, courses[:, 0], (0, 0)), exact) < 3e-4
 
 
 @pytest.mark.parametrize("shape", [(6, 5), (4, 6, 5)])
 def test_concomitant_phase_is_that_of_the_whole_fields_strength(shape):
-    tesla, dwell, canvas = 0.55, 4.0, Canvas(shape, (1.0,) * len(shape))
-    bore = Bore(tesla * GAMMA, np.array([0.02, -0.03, 0.06]), OBLIQUE.directions, 0.25)
+    tesla, dwell, grid = 0.55, 4.0, Grid(shape, (1.0,) * len(shape))
+    bore = MagnetGeometry(tesla * GAMMA, np.array([0.02, -0.03, 0.06]), OBLIQUE.directions, 0.25)
     times, axes = np.linspace(0, 1, 400)[:, None], bore.directions[: len(shape)]
     k = 30 * times * np.sin(times * np.array([9, 13, 5])[: len(shape)] + np.arange(len(shape)))
-    found = Concomitant().phase(k[None], dwell, bore, canvas, 0)
+    found = Concomitant().phase(k[None], dwell, bore, grid, 0)
 
-    x, y, z = bore.position[:, None] + axes.T @ canvas.positions().reshape(len(shape), -1) * bore.metres
+    x, y, z = bore.position[:, None] + axes.T @ grid.positions().reshape(len(shape), -1) * bore.metres
     gx, gy, gz = (np.gradient(k, dwell * 1e-6, axis=0) @ axes / (bore.metres * GAMMA)).T[..., None]
     along = tesla + gx * x + gy * y + gz * z  # Maxwell's equations add the other two components
     hertz = GAMMA * (np.sqrt(along**2 + (gx * z - gz * x / 2) ** 2 + (gy * z - gz * y / 2) ** 2) - along)

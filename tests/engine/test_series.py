@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, EDDY, error, oracle_error, perfect_error, series
-from tmussels.engine.acquired import Frame
+from tmussels.engine.data import KData
 from tmussels.engine.history import History
 from tmussels.engine.kinds.radial import POOL
 from tmussels.engine.results import Delay
@@ -27,10 +27,10 @@ def play(scan, **settings):
 )
 def test_the_setting_says_which_frames_learn(learn, expected):
     results = play(SCAN, learn=learn)
-    assert [frame for frame, result in enumerate(results) if result.findings.learnt] == expected
+    assert [frame for frame, result in enumerate(results) if result.diagnostics.learnt] == expected
     for frame, result in enumerate(results):
         source = frame if learn == "auto" else max(learnt for learnt in expected if learnt <= frame)
-        assert result.findings.delay.xx == pytest.approx(SCAN.errors.delay_at(SCAN.progress(source)).xx, abs=0.02)
+        assert result.diagnostics.delay.xx == pytest.approx(SCAN.errors.delay_at(SCAN.progress(source)).xx, abs=0.02)
 
 
 @pytest.mark.parametrize("errors", [replace(EDDY, drift=0.6), replace(DELAY, jitter=0.2), Errors(drift=0.6)])
@@ -52,7 +52,7 @@ def test_it_learns_anew_when_the_data_stop_fitting(change, spokes):
     for frame in range(2):
         running.reconstruct(before.acquire(frame))
     result = running.reconstruct(after.acquire(2))
-    assert result.findings.learnt
+    assert result.diagnostics.learnt
     assert error(result.image, after.truth(2)) < 1.1 * error(
         series(after).reconstruct(after.acquire(2)).image, after.truth(2)
     )
@@ -69,9 +69,14 @@ def test_short_frames_borrow_spokes_for_the_maps_but_not_for_the_image():
     scan = replace(SCAN, spokes=13, frames=10, coils=8, errors=replace(EDDY, drift=0.5))
     results, truth = play(scan), scan.truth(9)
     last = results[-1]
-    assert [frame for frame, result in enumerate(results) if result.findings.learnt] == [0, 1, 3, 7]  # as spokes double
+    assert [frame for frame, result in enumerate(results) if result.diagnostics.learnt] == [
+        0,
+        1,
+        3,
+        7,
+    ]  # as spokes double
     assert error(last.image, truth) < 1.1 * perfect_error(scan)
-    assert last.findings.spokes.shifts == pytest.approx(scan.shifts(9), abs=0.06)
+    assert last.diagnostics.spokes.shifts == pytest.approx(scan.shifts(9), abs=0.06)
     # Earlier spokes would show the marker where it used to be.
     moved = np.abs(truth) - np.abs(scan.truth(8))
     assert np.vdot(np.abs(last.image) - np.abs(scan.truth(8)), moved) / np.vdot(moved, moved) > 0.8
@@ -82,7 +87,7 @@ def test_history_holds_each_spoke_of_a_sliding_window_once():
     for start in range(0, 200, 5):
         window = numbers[start : start + 21]
         pool = history.add(
-            Frame(window[None, :, None], np.tile(window[:, None, None], 2), None, 16 * bool(start)), POOL
+            KData(window[None, :, None], np.tile(window[:, None, None], 2), None, 16 * bool(start)), POOL
         )
         assert pool.samples.ravel().tolist() == pool.k[:, 0, 0].tolist() == numbers[: start + 21][-POOL:].tolist()
 
@@ -90,7 +95,7 @@ def test_history_holds_each_spoke_of_a_sliding_window_once():
 def test_brightness_follows_the_signal_and_not_the_learning():
     scan = replace(SCAN, errors=DELAY, moving=False)
     running, gains = series(scan, learn="each"), [1, 1, 0.2]
-    frames = [Frame(scan.acquire(n).samples * np.float32(gain), scan.k(n)) for n, gain in enumerate(gains)]
+    frames = [KData(scan.acquire(n).samples * np.float32(gain), scan.k(n)) for n, gain in enumerate(gains)]
     levels = [np.linalg.norm(running.reconstruct(frame).image) for frame in frames]
     assert np.divide(levels, levels[0]) == pytest.approx(gains, rel=0.01)
 
@@ -99,5 +104,5 @@ def test_movement_among_borrowed_spokes_costs_no_low_rank_trial_until_the_pool_i
     scan = replace(SCAN, spokes=17, errors=DELAY, snr=200)
     running, spot = series(scan), scan.subject.marker(1)
     samples = (scan.record(scan.subject.body + 3 * spot * (frame % 2), frame, 0, False) for frame in range(7))
-    found = [running.reconstruct(Frame(each, scan.k(frame))).findings for frame, each in enumerate(samples)]
+    found = [running.reconstruct(KData(each, scan.k(frame))).diagnostics for frame, each in enumerate(samples)]
     assert ["lowrank" in each.timings for each in found if each.learnt] == [False, False, False, True]

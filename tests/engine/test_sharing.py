@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, distance
-from tmussels.engine.acquired import Grid
-from tmussels.engine.errors.girf.scan_girf import MOST_OF_A_PROTOCOL, Origin, ScanGirf
-from tmussels.engine.errors.judge import FALSE_ALARMS, chance_limit, is_shown
-from tmussels.engine.errors.overlay import Warp, outline, overlay
+from tmussels.engine.data import ImageSize
+from tmussels.engine.estimators.coregistration import Warp, outline, overlay
+from tmussels.engine.estimators.girf.scan_girf import MOST_OF_A_PROTOCOL, Origin, ScanGirf
+from tmussels.engine.estimators.significance import FALSE_ALARMS, chance_limit, is_significant
 from tmussels.engine.kinds.base import Shared
 from tmussels.engine.operators import fourier
-from tmussels.engine.operators.canvas import Canvas
-from tmussels.engine.results import Corrected, Delay
+from tmussels.engine.operators.grid import Grid
+from tmussels.engine.results import Delay, ReadoutCorrection
 from tmussels.engine.series import Series
 from tmussels.engine.slices import Slice
 from tmussels.settings import Settings
@@ -33,9 +33,10 @@ def together(frames, one_slice=False, **settings):
     """The results of frames that arrive at once, as echoes of one slice or as slices."""
     response, shared = ScanGirf(), Slice()
     parts = [(shared, Origin(0, n)) if one_slice else (Slice(), Origin(n, 0)) for n in range(len(frames))]
-    grid = Grid((2 * round(float(np.abs(frames[0].k).max()) / 8) * 8,) * 2)
+    image_size = ImageSize((2 * round(float(np.abs(frames[0].k).max()) / 8) * 8,) * 2)
     each = [
-        Series(f.kind, grid, Settings(**settings), Shared(response, *p)) for f, p in zip(frames, parts, strict=True)
+        Series(f.kind, image_size, Settings(**settings), Shared(response, *p))
+        for f, p in zip(frames, parts, strict=True)
     ]
     for series, frame in sorted(zip(each, frames, strict=True), key=lambda pair: -pair[1].energy):
         series.study(frame)
@@ -55,8 +56,8 @@ def phase_apart(one, other):
 @pytest.mark.parametrize("scan", [UTE, SPOKES], ids=["ute", "spokes"])
 def test_a_faint_slice_gets_the_delay_of_a_strong_one(scan):
     [weak], [strong] = together([faint(scan), scan.acquire()])
-    assert astuple(weak.findings.delay) == pytest.approx(astuple(strong.findings.delay), abs=0.005)
-    assert abs(strong.findings.delay.xx) > 1 and not weak.findings.departs
+    assert astuple(weak.diagnostics.delay) == pytest.approx(astuple(strong.diagnostics.delay), abs=0.005)
+    assert abs(strong.diagnostics.delay.xx) > 1 and not weak.diagnostics.departs
 
 
 def test_a_tilted_slice_takes_the_delays_of_the_magnets_axes():
@@ -66,21 +67,23 @@ def test_a_tilted_slice_takes_the_delays_of_the_magnets_axes():
     axes = [plane.geometry.directions.astype(float) for plane in planes]
     [found] = together([replace(f, directions=own) for f, own in zip(frames, axes, strict=True)])[2]
     expected = -axes[2][:2] @ np.diag([3.0, -2.0, 1.0]) @ axes[2][:2].T
-    assert np.array(astuple(found.findings.delay)[:3]) * UTE.dwell == pytest.approx(expected.flat[[0, 3, 1]], abs=0.7)
-    assert found.findings.gradients.microseconds == pytest.approx([-3, 2, -1], abs=0.8)
+    assert np.array(astuple(found.diagnostics.delay)[:3]) * UTE.dwell == pytest.approx(
+        expected.flat[[0, 3, 1]], abs=0.7
+    )
+    assert found.diagnostics.gradients.microseconds == pytest.approx([-3, 2, -1], abs=0.8)
 
 
 def test_an_echo_with_a_delay_of_its_own_keeps_it_and_is_named():
     other = replace(SPOKES, errors=Errors(Delay(0.7, -0.7, 0.3))).acquire()
     [first], [second] = together([SPOKES.acquire(), replace(other, samples=other.samples / 2)], one_slice=True)
-    assert (first.findings.delay.xx, second.findings.delay.xx) == pytest.approx((1.3, 0.7), abs=0.03)
-    assert (first.findings.departs, second.findings.departs) == (False, True)
+    assert (first.diagnostics.delay.xx, second.diagnostics.delay.xx) == pytest.approx((1.3, 0.7), abs=0.03)
+    assert (first.diagnostics.departs, second.diagnostics.departs) == (False, True)
 
 
 def test_the_evidence_that_is_held_does_not_grow_with_the_slices():
     response, frame = ScanGirf(), SPOKES.acquire()
     for n in range(MOST_OF_A_PROTOCOL + 3):
-        Series("radial", Grid(SPOKES.shape), Settings(), Shared(response, origin=Origin(n))).study(frame)
+        Series("radial", ImageSize(SPOKES.shape), Settings(), Shared(response, origin=Origin(n))).study(frame)
     assert len(response._contributions) == MOST_OF_A_PROTOCOL
 
 
@@ -99,7 +102,7 @@ def test_an_echos_phase_differs_by_its_own_alone_even_if_it_lacks_a_channel(lost
 
 
 def test_the_phase_survives_learning_anew():
-    series, frame = Series("radial", Grid(SPOKES.shape), Settings(learn="each")), SPOKES.acquire()
+    series, frame = Series("radial", ImageSize(SPOKES.shape), Settings(learn="each")), SPOKES.acquire()
     first, second = (series.reconstruct(each).image for each in (frame, mixed(frame, 1)))
     assert phase_apart(second, first) < 0.02
 
@@ -110,13 +113,13 @@ def test_the_echoes_of_a_stack_share_their_phase_in_every_slice():
     assert max(phase_apart(one.image, other.image) for one, other in zip(first, second, strict=True)) < 0.03
 
 
-VIEW = Canvas((64, 64), (1.0, 1.0))
+VIEW = Grid((64, 64), (1.0, 1.0))
 WARP = Warp(np.array([[1.008, 0.002], [-0.001, 0.994]]), np.array([0.003, -0.002]))
 
 
 def test_a_warp_moves_an_image_as_it_moves_the_readouts():
     image, k = UTE.truth().astype(np.complex64), UTE.k()[:40, :40].astype(np.float32)
-    moved = WARP.of_readouts(Corrected(k, np.ones((40, 1), np.complex64)), VIEW)
+    moved = WARP.of_readouts(ReadoutCorrection(k, np.ones((40, 1), np.complex64)), VIEW)
     samples = fourier.forward(image[None], k, VIEW) * moved.factors
     assert distance(fourier.forward(WARP.of_image(image, VIEW)[None], moved.k, VIEW), samples) < 0.01
 
@@ -134,7 +137,7 @@ def test_an_echo_along_another_trajectory_is_laid_over_the_first():
     ute, spokes = (replace(UTE, system=GradientSystem(), path=path).acquire() for path in ("ute", "spokes"))
     frames = [ute, replace(spokes, k=spokes.k * np.float32(0.99))]
     ([first], [second]), ([_], [plain]) = together(frames, one_slice=True), together(frames)
-    assert "overlay" in second.findings.applied
+    assert "overlay" in second.diagnostics.applied
     assert distance(abs(second.image), abs(first.image)) < 0.5 * distance(abs(plain.image), abs(first.image))
 
 
@@ -142,4 +145,4 @@ def test_an_echo_along_another_trajectory_is_laid_over_the_first():
 def test_chance_passes_the_judge_no_more_often_than_stated(count):
     chance = np.random.default_rng(count).normal(size=(50_000, count))
     assert np.mean((chance**2).sum(1) > chance_limit(count)) == pytest.approx(FALSE_ALARMS, rel=0.5)
-    assert np.mean([is_shown(gains) for gains in chance]) < 1.3 * FALSE_ALARMS
+    assert np.mean([is_significant(gains) for gains in chance]) < 1.3 * FALSE_ALARMS

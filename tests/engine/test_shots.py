@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, error, perfect_error, series
-from tmussels.engine.acquired import EchoTrain
-from tmussels.engine.errors.segmented import interleaves
-from tmussels.engine.errors.segmented.grouping import shots_by_centres, shots_of_lines
+from tmussels.engine.data import EpiData
+from tmussels.engine.estimators.shot_phase import interleaves
+from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres, shots_of_lines
 from tmussels.engine.imaging.partial_fourier import restored
 from tmussels.engine.kinds import path
 from tmussels.engine.results import Delay
@@ -32,17 +32,17 @@ def test_the_phases_go_with_no_counter_and_no_calibration(name):
     scan = SCANS[name]
     frame = replace(scan.acquire(), shots=None)
     result = series(scan, frame.kind).reconstruct(frame)
-    assert "lowrank" in result.findings.applied
-    assert np.array_equal(result.findings.segments.index, scan.shot_of(len(frame.k)))
+    assert "lowrank" in result.diagnostics.applied
+    assert np.array_equal(result.diagnostics.segments.index, scan.shot_of(len(frame.k)))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, frame.kind)
-    assert not result.findings.warnings
+    assert not result.diagnostics.warnings
 
 
 def test_arms_that_passed_for_one_shot_are_parted_again(monkeypatch):
     scan = PathScan(**COMMON, spokes=6, shots=6)
     monkeypatch.setattr(path, "shots_by_centres", lambda *_: (np.array([0, 1, 1, 1, 1, 1]), np.zeros(2)))
     result = series(scan, "path").reconstruct(scan.acquire())
-    assert result.findings.segments.index.tolist() == list(range(6))
+    assert result.diagnostics.segments.index.tolist() == list(range(6))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "path")
 
 
@@ -50,10 +50,10 @@ def test_arms_that_passed_for_one_shot_are_parted_again(monkeypatch):
 def test_diffusion_weighted_frames_follow_one_whose_shots_agree(phase, brighter):
     scan = replace(EPI, shots=3, frames=2, shot_phase=phase)
     running, first = series(scan, "epi"), replace(scan, shot_phase=0, snr=scan.snr * brighter).acquire()
-    assert "lowrank" not in running.reconstruct(replace(first, samples=first.samples * brighter)).findings.applied
+    assert "lowrank" not in running.reconstruct(replace(first, samples=first.samples * brighter)).diagnostics.applied
     result = running.reconstruct(scan.acquire(1))
     assert error(result.image, scan.truth(1)) < 1.5 * perfect_error(scan, "epi")
-    assert not result.findings.warnings
+    assert not result.diagnostics.warnings
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -61,7 +61,7 @@ def test_strong_phases_go_with_calibration_lines(seed):
     scan = replace(EPI, shots=4, shot_phase=1.8, calibration=24, navigators=3, seed=seed)
     result = series(scan, "epi").reconstruct(scan.acquire())
     assert error(result.image, scan.truth()) < 2 * perfect_error(scan, "epi")
-    assert not result.findings.warnings
+    assert not result.diagnostics.warnings
 
 
 def test_a_body_that_the_shots_move_across_the_edge_is_put_back_with_a_warning():
@@ -70,7 +70,7 @@ def test_a_body_that_the_shots_move_across_the_edge_is_put_back_with_a_warning()
     frame.samples[:, scan.shot_of(len(frame.k)) == 1] *= -1
     result = series(scan, "epi").reconstruct(frame)
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "epi")
-    assert interleaves.UNPLACED in result.findings.warnings
+    assert interleaves.UNPLACED in result.diagnostics.warnings
 
 
 def test_shots_that_see_different_bodies_get_a_warning():
@@ -78,11 +78,11 @@ def test_shots_that_see_different_bodies_get_a_warning():
     frame, moved = scan.acquire(), replace(scan, phantom=random_phantom(0, 0.7, (0.03, 0))).acquire()
     later = scan.shot_of(len(frame.k)) == 1
     frame.samples[:, later] = moved.samples[:, later]
-    assert interleaves.UNFITTED in series(scan, "epi").reconstruct(frame).findings.warnings
+    assert interleaves.UNFITTED in series(scan, "epi").reconstruct(frame).diagnostics.warnings
 
 
 def test_a_counter_that_follows_the_lines_direction_names_no_shots():
-    lines = EchoTrain.of(np.ones((1, 32, 4)), np.ones((32, 4)), np.arange(32.0))
+    lines = EpiData.of(np.ones((1, 32, 4)), np.ones((32, 4)), np.arange(32.0))
     assert shots_of_lines(replace(lines, shots=np.arange(32) % 2)) is None
     assert shots_of_lines(replace(lines, shots=np.arange(32) // 16)).sum() == 16
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from support.arrays import EDDY, error, series
-from tmussels.engine.acquired import Stack
-from tmussels.engine.operators import slice_sums as slices
+from tmussels.engine.data import StackData
+from tmussels.engine.operators import partitions as slices
 from tmussels.simulator.phantoms import random_phantom
 from tmussels.simulator.played import PathScan, PathStack
 from tmussels.simulator.stars import RadialScan, StackScan
@@ -25,7 +25,7 @@ def test_each_slice_is_corrected_and_in_its_place(change, limit, monkeypatch):
     errors = np.array([[error(result.image, scan.truth(0, z)) for z in range(5)] for result in results])
     assert errors.argmin(1).tolist() == list(range(5))
     assert errors.diagonal().max() < limit
-    assert {result.findings.delay for result in results} == {results[0].findings.delay}
+    assert {result.diagnostics.delay for result in results} == {results[0].diagnostics.delay}
 
 
 def test_slices_with_no_signal_neither_teach_nor_suffer():
@@ -48,7 +48,7 @@ def test_a_series_of_short_volumes_borrows_spokes_and_follows_drift():
         assert error(result.image, truth) < min(
             1.02 * error(single.image, truth), 0.4 * error(result.uncorrected, truth)
         )
-    assert last[0].findings.delay.xx == pytest.approx(1.4, abs=0.05)
+    assert last[0].diagnostics.delay.xx == pytest.approx(1.4, abs=0.05)
 
 
 def test_each_slice_of_a_sparse_series_draws_on_its_own_past():
@@ -66,7 +66,7 @@ def test_the_sum_along_kz_is_an_inverse_fft(kept, batch_bytes, monkeypatch):
     monkeypatch.setattr(slices, "BATCH_BYTES", batch_bytes)
     spectrum = np.random.default_rng(0).normal(size=(12, 2, 3, 8)).view(complex).astype(np.complex64)
     spectrum[:2] = 0  # partial Fourier
-    volume = Stack(spectrum[2:], np.zeros((3, 4, 2)), kz=np.arange(-4, 6), encoded=12, slices=kept)
+    volume = StackData(spectrum[2:], np.zeros((3, 4, 2)), kz=np.arange(-4, 6), encoded=12, slices=kept)
     indices, spokes = zip(*slices.each_slice(lambda index, lent: (index, lent.copy()), volume), strict=True)
     expected = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(spectrum, 0), axis=0), 0)
     assert indices == tuple(range(kept))
@@ -83,7 +83,7 @@ def test_partitions_left_out_by_partial_fourier_are_restored(acquired):
     samples = np.array([solid.signal(0, np.insert(k, 2, level, -1)) for level in kz])
 
     def volume(samples, kz):
-        stack = Stack(samples, k, kz=kz, encoded=20, slices=16)
+        stack = StackData(samples, k, kz=kz, encoded=20, slices=16)
         return np.array(
             [result.image for result in series(RadialScan(matrix=24), "stack", method="none").images(stack)]
         )

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, EDDY, error, random_complex, series
-from tmussels.engine import verdict
-from tmussels.engine.jolts import has_jolt
+from tmussels.engine import quality as verdict
+from tmussels.engine.motion_check import has_jolt
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
@@ -19,7 +19,7 @@ STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))
 
 
 def warnings_of(frame, **settings):
-    return series(SCAN, **settings).reconstruct(frame).findings.warnings
+    return series(SCAN, **settings).reconstruct(frame).diagnostics.warnings
 
 
 @pytest.mark.parametrize("change", [{}, {"snr": 3}, {"spokes": 9}, {"coils": 1}, {"errors": EDDY, "snr": np.inf}])
@@ -32,7 +32,7 @@ def test_another_scans_trajectory(coils):
     frame = replace(replace(SCAN, ordering="tiny7", coils=coils).acquire(), k=SCAN.k())
     result = series(SCAN).reconstruct(frame)
     assert error(result.image, SCAN.truth()) > 0.2
-    assert "trajectory" in result.findings.warnings[0]
+    assert "trajectory" in result.diagnostics.warnings[0]
 
 
 def test_a_movement_within_the_frame():
@@ -48,8 +48,8 @@ def test_a_sudden_movement_among_spokes_in_linear_order(errors, shift, warned):
     frame.samples[:, 55:] = later.samples[:, 55:]
     frame.samples[0, 20] *= 1.5
     result = series(scan).reconstruct(frame)
-    assert (error(result.image, scan.truth()) > 0.15) == warned == has_jolt(frame, result.findings)
-    assert bool(result.findings.warnings) == warned
+    assert (error(result.image, scan.truth()) > 0.15) == warned == has_jolt(frame, result.diagnostics)
+    assert bool(result.diagnostics.warnings) == warned
 
 
 def test_delays_beyond_reach():
@@ -67,7 +67,7 @@ def test_a_spiral_with_too_few_arms(coils, every, warned):
     frame = scan.acquire(perfect=True)
     frame = replace(frame, samples=frame.samples[:, ::every], k=frame.k[::every])
     result = series(scan, "path", method="none").reconstruct(frame)
-    assert (error(result.image, scan.truth()) > 0.15) == warned == (verdict.ALIASED in result.findings.warnings)
+    assert (error(result.image, scan.truth()) > 0.15) == warned == (verdict.ALIASED in result.diagnostics.warnings)
 
 
 def test_noise_alone():

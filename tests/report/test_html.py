@@ -14,7 +14,7 @@ import PIL.Image
 import pytest
 
 from support.frames import disc, full_findings, make_frame, make_volume, response_findings
-from tmussels.engine.results import Findings, Fit
+from tmussels.engine.results import DataFit, Diagnostics
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.collector import Report
 from tmussels.report.thinning import Thinned
@@ -79,7 +79,7 @@ def test_before_and_after_share_a_window(tmp_path):
 
 
 def test_shifts_are_split_along_and_across_the_readout(tmp_path):
-    (image,) = data_of(page_of([make_frame(findings=full_findings(n_spokes=4))], tmp_path))["images"]
+    (image,) = data_of(page_of([make_frame(diagnostics=full_findings(n_spokes=4))], tmp_path))["images"]
     assert (image["angles"][:2], image["along"][:2], image["across"][:2]) == ([0, 90], [1.5, 1], [-0.5, 0.5])
 
 
@@ -111,10 +111,10 @@ def test_thinning_is_even_and_misses_no_slice():
 def test_a_thousand_frames_stay_small_on_disk_and_in_memory(tmp_path):
     rng = np.random.default_rng(0)
     after, before = rng.random((2, 128, 128), np.float32)  # noise is the hardest to compress
-    findings = full_findings(n_spokes=253, segments=None)
+    diagnostics = full_findings(n_spokes=253, segments=None)
     report = Report(Settings(), html=True)
     for n in range(1000):
-        report.add(make_frame(after.copy(), before.copy(), findings, repetition=n, warnings=(f"{n} " * 40,)))
+        report.add(make_frame(after.copy(), before.copy(), diagnostics, repetition=n, warnings=(f"{n} " * 40,)))
     assert len(pickle.dumps(report)) < 10e6, "the pixels alone are 131 MB"
     report.write_html(page := tmp_path / "r.html")
     assert page.stat().st_size < 10e6
@@ -148,7 +148,7 @@ def test_the_controls_work_and_bare_findings_are_drawn(tmp_path):
     blank = np.zeros((32, 32), np.float32)
     frames = [
         make_frame(before=disc()),
-        make_frame(blank, findings=Findings(fit=Fit(np.nan)), repetition=1, failed=True),
+        make_frame(blank, diagnostics=Diagnostics(fit=DataFit(np.nan)), repetition=1, failed=True),
     ]
     actions = """
         for (const [id, value] of [["wipe", 20], ["gain", 2]]) {
@@ -168,14 +168,14 @@ def test_the_controls_work_and_bare_findings_are_drawn(tmp_path):
 
 @in_browser
 def test_epi_gets_its_one_delay_and_no_charts_against_angle(tmp_path):
-    markup = drawn(page_of([make_frame(findings=full_findings(n_segments=2), kind="epi")], tmp_path))
+    markup = drawn(page_of([make_frame(diagnostics=full_findings(n_segments=2), kind="epi")], tmp_path))
     assert "Each line lay 1.50 samples ahead of its nominal place. Those along +kx had the phase 0.40 rad" in markup
     assert re.findall("<h3>(.*?)</h3>", markup) == ["Singular values of the Hankel matrix", "Phase maps"]
 
 
 @in_browser
 def test_a_volume_shows_its_response_and_the_facts_of_the_scan(tmp_path):
-    frames = make_volume([disc()] * 3, [disc()] * 3, findings=response_findings(undetermined=(MARKUP,)))
+    frames = make_volume([disc()] * 3, [disc()] * 3, diagnostics=response_findings(undetermined=(MARKUP,)))
     markup = drawn(page_of(frames, tmp_path, warning=MARKUP))
     assert re.findall("<h3>(.*?)</h3>", markup) == ["Shift along a readout", "Phase along a readout"]
     assert unescape(markup).count(MARKUP) == 3

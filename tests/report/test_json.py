@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from support.frames import full_findings, make_frame, make_volume, response_findings
-from tmussels.engine.results import Delay, Findings
+from tmussels.engine.results import Delay, Diagnostics
 from tmussels.release import VERSION
 from tmussels.report.collector import Report
 from tmussels.settings import Settings
@@ -20,7 +20,9 @@ def written(report, tmp_path):
 def test_version_1_has_these_fields(tmp_path):
     report = Report(Settings(method="align"))
     report.add(make_frame(repetition=3, slice=1, warnings=('a "dead" channel \N{DEGREE SIGN}',)))
-    report.add(make_frame(findings=Findings(), failed=True, warnings=('a "dead" channel \N{DEGREE SIGN}', "failed")))
+    report.add(
+        make_frame(diagnostics=Diagnostics(), failed=True, warnings=('a "dead" channel \N{DEGREE SIGN}', "failed"))
+    )
     report.error = "the stream was cut"
     content = written(report, tmp_path)
     assert (content["version"], content["settings"]["method"], content["error"]) == (1, "align", "the stream was cut")
@@ -41,7 +43,7 @@ def test_version_1_has_these_fields(tmp_path):
 
 def test_a_volume_has_z_terms_microseconds_and_one_summary(tmp_path):
     report = Report(Settings())
-    for frame in make_volume(np.ones((3, 8, 8)), findings=response_findings()):
+    for frame in make_volume(np.ones((3, 8, 8)), diagnostics=response_findings()):
         report.add(frame)
     content = written(report, tmp_path)
     found = {
@@ -57,7 +59,7 @@ def test_a_volume_has_z_terms_microseconds_and_one_summary(tmp_path):
 
 def test_numpy_numbers_and_nan_give_strict_json(tmp_path):
     report = Report(Settings())
-    report.add(make_frame(findings=full_findings(delay=Delay(np.float32(0.5), np.nan, np.inf), learnt=np.True_)))
+    report.add(make_frame(diagnostics=full_findings(delay=Delay(np.float32(0.5), np.nan, np.inf), learnt=np.True_)))
     assert written(report, tmp_path)["frames"][0]["delay"] == {"xx": 0.5, "yy": None, "xy": None}
 
 
@@ -66,7 +68,7 @@ def test_a_scan_without_frames_has_a_report(tmp_path):
 
 
 def test_the_json_report_loads_no_slow_library():
-    modules = "tmussels.report.collector, tmussels.formats.writers, tmussels.simulator.transmission"
+    modules = "tmussels.report.collector, tmussels.io.images.writers, tmussels.simulator.transmission"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"PIL", "nibabel", "pydicom", "sigpy", "ismrmrd"} & set(loaded)

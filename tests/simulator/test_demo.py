@@ -8,7 +8,7 @@ import pytest
 
 from support.frames import make_image
 from tmussels.cli import main
-from tmussels.doors.network.launch import local_server
+from tmussels.server.launch import local_server
 from tmussels.simulator.comparison import Comparison
 from tmussels.simulator.hardware import Axis, GradientSystem
 from tmussels.simulator.played import PathScan

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Grid
+from tmussels.engine.data import ImageSize
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
@@ -28,7 +28,7 @@ def error(image, truth):
 
 
 def series(scan, kind="radial", **settings):
-    return Series(kind, Grid((scan.matrix, scan.matrix)), Settings(**settings))
+    return Series(kind, ImageSize((scan.matrix, scan.matrix)), Settings(**settings))
 
 
 def perfect_error(scan, kind="radial"):

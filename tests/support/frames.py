@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tmussels.engine.results import Course, Delay, Findings, Fit, Segments, Spokes
-from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.engine.results import DataFit, Delay, Diagnostics, ReadoutErrors, Segments, SpokeErrors
 from tmussels.mrd.messages import IMAGE_HEAD, PIXEL_TYPES, Image, blank_head
 from tmussels.simulator.geometry import Geometry
+from tmussels.stream.images.reconstruction import Reconstruction
 
 UNCORRECTED = {"SeriesDescriptionAdditional": ["uncorrected"]}
 
@@ -43,12 +43,12 @@ def full_findings(n_spokes=21, n_segments=4, **changes):
         "applied": ("align", "lowrank"),
         "delay": Delay(1.5, 1.0, -0.5),
         "learnt": True,
-        "fit": Fit(residual=0.04),
-        "spokes": Spokes(angles, shifts, 0.1 + 0.4 * np.cos(angles) - 0.2 * np.sin(angles)),
+        "fit": DataFit(residual=0.04),
+        "spokes": SpokeErrors(angles, shifts, 0.1 + 0.4 * np.cos(angles) - 0.2 * np.sin(angles)),
         "segments": Segments(np.arange(n_spokes) * n_segments // n_spokes, maps, 0.8 ** np.arange(16 * n_segments)),
         "timings": {"align": 0.02, "sense": 0.05},
     }
-    return Findings(**{**fields, **changes})
+    return Diagnostics(**{**fields, **changes})
 
 
 def response_findings(**changes):
@@ -59,11 +59,11 @@ def response_findings(**changes):
         "applied": ("response",),
         "delay": Delay(xx=-1.0, yy=-0.5, zz=-0.8, xy=0.1, yz=0.2),
         "dwell": 2.5,
-        "course": Course(times, np.tile([1.0, 0.0], (len(times), 1)), shift, times / 2e4),
+        "course": ReadoutErrors(times, np.tile([1.0, 0.0], (len(times), 1)), shift, times / 2e4),
         "undetermined": ("slow eddy currents",),
         "timings": {"response": 0.5},
     }
-    return Findings(**{**fields, **changes})
+    return Diagnostics(**{**fields, **changes})
 
 
 def make_volume(after, before=None, **fields):
@@ -75,11 +75,11 @@ def make_volume(after, before=None, **fields):
     ]
 
 
-def make_frame(after=None, before=None, findings=None, repetition=0, slice=0, **fields):
+def make_frame(after=None, before=None, diagnostics=None, repetition=0, slice=0, **fields):
     image = make_image(disc() if after is None else after, repetition=repetition, slice=slice)
     uncorrected = None if before is None else make_image(before, attributes=UNCORRECTED, image_series_index=2)
     return Reconstruction(
-        image, findings or full_findings(), uncorrected=uncorrected, **{"seconds": 0.1, "readouts": 21, **fields}
+        image, diagnostics or full_findings(), uncorrected=uncorrected, **{"seconds": 0.1, "readouts": 21, **fields}
     )
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tmussels.doors.placing import placed
-from tmussels.formats.raw.trajectory_file import read_trajectory
+from tmussels.io.attach import placed
+from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import READOUT_HEAD, Readout, blank_head
 from tmussels.mrd.wire import header_message

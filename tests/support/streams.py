@@ -7,16 +7,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from tmussels.engine.acquired import Stack
-from tmussels.engine.results import Delay, Findings, Result
-from tmussels.frames.images.reconstruction import Reconstruction
-from tmussels.frames.scan import reconstruct_scan
+from tmussels.engine.data import StackData
+from tmussels.engine.results import Delay, Diagnostics, Result
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import COUNTERS, READOUT_HEAD, Readout
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.stars import RadialScan
 from tmussels.simulator.transmission import Simulation
+from tmussels.stream.images.reconstruction import Reconstruction
+from tmussels.stream.pipeline import reconstruct_scan
 
 DELAYS = Errors(delay=Delay(xx=1.5, yy=1.0, xy=-0.5))
 BASE = RadialScan(matrix=64, coils=4, spokes=101)
@@ -103,8 +103,8 @@ class Stream:
 
             def images(self, data):
                 handed[:] = self, data
-                result = Result(np.ones(self.grid.shape, np.complex64), Findings())
-                return [result] * (data.slices if isinstance(data, Stack) else 1)
+                result = Result(np.ones(self.grid.shape, np.complex64), Diagnostics())
+                return [result] * (data.slices if isinstance(data, StackData) else 1)
 
         def counted():
             nonlocal taken
@@ -113,7 +113,7 @@ class Stream:
                 yield message
             taken += 1
 
-        with mock.patch("tmussels.frames.series_cache.Series", StandIn):
+        with mock.patch("tmussels.stream.series_cache.Series", StandIn):
             for frame in self.frames(counted(), **settings):
                 seen.append(Seen(frame, *handed, taken))
         return seen

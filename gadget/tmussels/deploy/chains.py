@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from tmussels.doors.files.outputs import staged
 from tmussels.exceptions import InputError
+from tmussels.io.files.outputs import staged
 
 SHIPPED = Path(__file__).parent.parent / "config"
 

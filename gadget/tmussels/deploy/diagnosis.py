@@ -7,11 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 from tmussels.deploy.chains import config_folder, shipped_chains
-from tmussels.doors.network.probe import ask
 from tmussels.exceptions import InputError
+from tmussels.server.probe import ask
 
 _IMPORT_THE_GADGET = (
-    "import finufft, gadgetron, importlib.metadata, tmussels.doors.network.session;"
+    "import finufft, gadgetron, importlib.metadata, tmussels.server.session;"
     "print(importlib.metadata.version('gadgetron-tmussels'))"
 )
 
@@ -46,8 +46,8 @@ def check_chains(home: Path | None) -> str:
 
 
 def _check_settings(chain: bytes) -> None:
-    from tmussels.doors.configuration import files_of_chain, from_chain, parse_assignments, split_files
-    from tmussels.doors.site_files import SiteFiles
+    from tmussels.io.configuration import files_of_chain, from_chain, parse_assignments, split_files
+    from tmussels.io.site_files import SiteFiles
     from tmussels.mrd.markup import parse_xml
 
     if (root := parse_xml(chain, "the chain")) is None:
@@ -66,7 +66,7 @@ def check_server(host: str, port: int, config: str) -> str:
     """Whether a scan comes back as an image. Only this sees the environment that the server really runs in."""
     ask(host, port)
 
-    from tmussels.doors.network.client import play  # slow, so only once there is a server
+    from tmussels.server.client import play  # slow, so only once there is a server
     from tmussels.simulator.stars import RadialScan
     from tmussels.simulator.transmission import Simulation
 

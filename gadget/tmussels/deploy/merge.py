@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.doors.configuration import resolve_settings
-from tmussels.doors.gadgetron import taken_over
 from tmussels.exceptions import InputError
-from tmussels.frames.images.brightness import Window, fit_factor, window_attributes
+from tmussels.io.configuration import resolve_settings
 from tmussels.logs import announce
 from tmussels.mrd.attributes import read_attributes, write_attributes
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import Image, ImageType
 from tmussels.mrd.protocol import CLOSE
 from tmussels.mrd.wire import Reader, encode
+from tmussels.server.gadget import taken_over
+from tmussels.stream.images.brightness import Window, fit_factor, window_attributes
 
 _ORDER = ("repetition", "set", "phase", "contrast", "slice", "image_index", "image_series_index")
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Frame
+from tmussels.engine.data import KData
 
 
 class History:
     def __init__(self) -> None:
-        self._kept: Frame | None = None
+        self._kept: KData | None = None
 
-    def add(self, frame: Frame, size: int) -> Frame:
+    def add(self, frame: KData, size: int) -> KData:
         """The frame behind as many earlier readouts as make `size` in all. With a size of 0 nothing is kept."""
         earlier, self._kept = self._kept, None
         if not size:

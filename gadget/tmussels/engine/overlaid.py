@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.errors.overlay import Warp, outline, overlay
-from tmussels.engine.operators.canvas import Canvas, lengths
-from tmussels.engine.results import Corrected, Result
+from tmussels.engine.data import Array
+from tmussels.engine.estimators.coregistration import Warp, outline, overlay
+from tmussels.engine.operators.grid import Grid, lengths
+from tmussels.engine.results import ReadoutCorrection, Result
 from tmussels.engine.slices import Slice
 
 ALIKE = 2.0  # cycles, within which readouts of one waveform start and end as far from the centre
@@ -17,8 +17,8 @@ ALIKE = 2.0  # cycles, within which readouts of one waveform start and end as fa
 class Overlaid:
     """Readouts of one waveform have one linear error, so those are left as they are."""
 
-    def __init__(self, view: Canvas, shared: Slice) -> None:
-        self._view, self._slice = view, shared
+    def __init__(self, fov: Grid, shared: Slice) -> None:
+        self._fov, self._slice = fov, shared
         self._warp: Warp | None = None
 
     def __call__(self, results: Iterable[Result], k: Array, learnt: bool) -> Iterator[Result]:
@@ -29,7 +29,7 @@ class Overlaid:
             results = list(results)
             own = [outline(result.image) for result in results]
             if np.shape(own) == np.shape(first[1]):
-                self._warp = overlay(own, first[1], self._view.extent)
+                self._warp = overlay(own, first[1], self._fov.extent)
         outlines = []
         for result in results:
             outlines += [outline(result.image)] if learnt and is_first else []
@@ -38,12 +38,12 @@ class Overlaid:
             self._slice.outlines = waveform, outlines
 
     def _moved(self, result: Result, warp: Warp) -> Result:
-        def corrected(unmoved: Callable[[], Corrected]) -> Callable[[], Corrected]:
-            return lambda: warp.of_readouts(unmoved(), self._view)
+        def corrected(unmoved: Callable[[], ReadoutCorrection]) -> Callable[[], ReadoutCorrection]:
+            return lambda: warp.of_readouts(unmoved(), self._fov)
 
         return replace(
             result,
-            image=warp.of_image(result.image, self._view),
-            findings=replace(result.findings, applied=(*result.findings.applied, "overlay")),
+            image=warp.of_image(result.image, self._fov),
+            diagnostics=replace(result.diagnostics, applied=(*result.diagnostics.applied, "overlay")),
             corrected=result.corrected and corrected(result.corrected),
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.evidence import Evidence
-from tmussels.threads import lazy
+from tmussels.engine.data import Array
+from tmussels.engine.likelihood import GaussianLikelihood
+from tmussels.parallel import lazy
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Delay:
 
 
 @dataclass(frozen=True)
-class Course:
+class ReadoutErrors:
     """The error along one readout."""
 
     times: Array  # [sample], since the first sample; in microseconds or, if the dwell time is not known, in samples
@@ -48,11 +48,11 @@ class ScanGradients:
 
     microseconds: tuple[float, ...]
     errors: tuple[float, ...]  # standard errors
-    evidence: Evidence  # all that the scan has shown
+    evidence: GaussianLikelihood  # all that the scan has shown
 
 
 @dataclass(frozen=True)
-class Fit:
+class DataFit:
     """How well an image explains its data."""
 
     residual: float = 0.0  # what it leaves unexplained, as a share of the weighted data's norm
@@ -66,7 +66,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Spokes:
+class SpokeErrors:
     """The errors of straight readouts, each as a whole."""
 
     angles: Array  # [spoke], direction of travel in radians
@@ -107,7 +107,7 @@ class FieldMap:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Diagnostics:
     """What is reported of one image. Its correction is in `Result.corrected`."""
 
     applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
@@ -116,10 +116,10 @@ class Findings:
     gradients: ScanGradients | None = None  # of the whole scan, so far
     departs: bool = False  # its data contradict the scan's GIRF, so it has errors of its own
     learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
-    fit: Fit = field(default_factory=Fit)
-    spokes: Spokes | None = None
+    fit: DataFit = field(default_factory=DataFit)
+    spokes: SpokeErrors | None = None
     segments: Segments | None = None
-    course: Course | None = None  # where the GIRF was fitted or given
+    course: ReadoutErrors | None = None  # where the GIRF was fitted or given
     field_map: FieldMap | None = None
     drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was learnt from
     has_fields: bool = False  # that vary across the image and along the readout, which no trajectory can hold either
@@ -130,7 +130,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Corrected:
+class ReadoutCorrection:
     """A frame's correction, as far as a trajectory and its samples can hold it."""
 
     k: Array  # shaped like the frame's, and in its unit: where the samples really lie
@@ -142,6 +142,6 @@ class Result:
     """One image. Pixels are linear in the data: the m(r) of the signal equation, combined over coils."""
 
     image: Array  # [[z,] y, x], complex64
-    findings: Findings
+    diagnostics: Diagnostics
     uncorrected: Array | None = None  # on the same scale; only with the setting `uncorrected`
-    corrected: Callable[[], Corrected] | None = None
+    corrected: Callable[[], ReadoutCorrection] | None = None

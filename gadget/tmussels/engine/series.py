@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame, Grid
-from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.girf.findings import with_shifts
-from tmussels.engine.errors.girf.measured import measured_shifts
+from tmussels.engine.calibration import Calibration
+from tmussels.engine.data import Array, ImageSize, KData
+from tmussels.engine.estimators.girf.diagnostics import with_shifts
+from tmussels.engine.estimators.girf.measured import measured_shifts
 from tmussels.engine.history import History
 from tmussels.engine.kinds.base import FULL_ENOUGH, Shared, new_kind
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.operators.grid import Grid
 from tmussels.engine.overlaid import Overlaid
-from tmussels.engine.results import Corrected, Findings, Result
+from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
 from tmussels.engine.stopwatch import Stopwatch
+from tmussels.parallel import limit_blas
 from tmussels.settings import Settings
-from tmussels.threads import limit_blas
 
 WORSE = 1.3  # times the residual of the frame that was learnt from
 WORSE_IN_TIME = 2.0  # where frames draw on their past, whose residual rises and falls with any movement
@@ -27,11 +27,11 @@ CHANGED = 0.3  # of its blurred magnitude
 class _Step:
     """A frame that has been studied."""
 
-    given: Frame
-    frame: Frame  # on the trajectory of a measured GIRF
-    note_girf: Callable[[Findings], Findings]  # adds that to the findings
-    guide: Frame
-    pool: Frame
+    given: KData
+    frame: KData  # on the trajectory of a measured GIRF
+    note_girf: Callable[[Diagnostics], Diagnostics]  # adds that to the findings
+    guide: KData
+    pool: KData
     learns: bool
     stopwatch: Stopwatch
 
@@ -39,51 +39,53 @@ class _Step:
 class Series:
     """The frames of one slice or volume and one echo, one after another."""
 
-    def __init__(self, kind: str, grid: Grid, settings: Settings, shared: Shared | None = None) -> None:
+    def __init__(self, kind: str, image_size: ImageSize, settings: Settings, shared: Shared | None = None) -> None:
         limit_blas()
         shared = shared or Shared()
-        self.kind, self._history = new_kind(kind, Canvas.of(grid), settings, shared), History()
+        self.kind, self._history = new_kind(kind, Grid.of(image_size), settings, shared), History()
         self._studied: _Step | None = None
-        self._overlaid = Overlaid(self.kind.view, shared.slice) if settings.method != "none" else None
+        self._overlaid = Overlaid(self.kind.fov, shared.slice) if settings.method != "none" else None
         self._adaptive = settings.learn == "auto"
         self._period = 1 if settings.learn == "each" else settings.learn if isinstance(settings.learn, int) else 0
         self._frames = 0
         self._taught = (0, 0)  # the channels and readouts that were last learnt from
         self._standard: tuple[Array, float] | None = None  # that frame's blurred image and residual
         plain, apart = replace(settings, method="none", uncorrected=False), Shared(slice=shared.slice.uncorrected)
-        self._baseline = Series(kind, grid, plain, apart) if settings.uncorrected else None
+        self._baseline = Series(kind, image_size, plain, apart) if settings.uncorrected else None
 
-    def reconstruct(self, frame: Frame) -> Result:
+    def reconstruct(self, frame: KData) -> Result:
         """For a frame that gives one image."""
         (result,) = self.images(frame)
         return result
 
-    def study(self, frame: Frame) -> None:
+    def study(self, frame: KData) -> None:
         """Let the next frame add to the scan's GIRF now, so that the frames that came with it can all use that."""
         self._studied = self._step(frame)
 
-    def images(self, frame: Frame) -> Iterator[Result]:
+    def images(self, frame: KData) -> Iterator[Result]:
         """One result or, for a stack, one for each slice in order of position."""
         step, plain = self._step(frame), self._baseline.images(frame) if self._baseline else None
         results = self._solved(step)
         for result in self._overlaid(results, step.guide.k, step.learns) if self._overlaid else results:
-            findings, shared = step.note_girf(result.findings), self.kind.shared.scan.conclusion
-            doubts = filter(None, [self.kind.doubt(step.frame, findings)])
-            warnings = (*self.kind.imager.coils.warnings, *findings.warnings, *doubts)
-            findings = replace(findings, warnings=warnings, gradients=shared.delays if shared else None)
-            yield replace(result, findings=findings, uncorrected=next(plain).image if plain else None)
+            diagnostics, shared = step.note_girf(result.diagnostics), self.kind.shared.scan.conclusion
+            doubts = filter(None, [self.kind.doubt(step.frame, diagnostics)])
+            warnings = (*self.kind.imager.coils.warnings, *diagnostics.warnings, *doubts)
+            diagnostics = replace(diagnostics, warnings=warnings, gradients=shared.delays if shared else None)
+            yield replace(result, diagnostics=diagnostics, uncorrected=next(plain).image if plain else None)
 
-    def correction(self, frame: Frame) -> Correction:
+    def correction(self, frame: KData) -> Calibration:
         """The errors alone, of a frame that gives one image."""
         found = self._estimate(step := self._step(frame))
-        return replace(found, findings=step.note_girf(found.findings))
+        return replace(found, diagnostics=step.note_girf(found.diagnostics))
 
-    def corrected(self, frame: Frame) -> tuple[Findings, Corrected]:
+    def corrected(self, frame: KData) -> tuple[Diagnostics, ReadoutCorrection]:
         """The same for any frame, as its readouts can hold them. With no image, nothing shows when to learn anew."""
         found = self._estimate(step := self._step(frame))
         shared = self.kind.shared.scan.conclusion
-        findings = replace(found.findings, timings=step.stopwatch.seconds, gradients=shared.delays if shared else None)
-        return step.note_girf(findings), self.kind.written(step.frame, found)
+        diagnostics = replace(
+            found.diagnostics, timings=step.stopwatch.seconds, gradients=shared.delays if shared else None
+        )
+        return step.note_girf(diagnostics), self.kind.written(step.frame, found)
 
     def _solved(self, step: _Step) -> Iterator[Result]:
         for result in self.kind.images(step.frame, self._estimate(step), step.stopwatch):
@@ -92,7 +94,7 @@ class Series:
                 self._stale(result)
             yield result
 
-    def _step(self, given: Frame) -> _Step:
+    def _step(self, given: KData) -> _Step:
         """Study a frame if the setting or the data call for learning anew, unless that has been done."""
         studied, self._studied = self._studied, None
         if studied and studied.given is given:
@@ -111,16 +113,16 @@ class Series:
             self.kind.study(pool, len(guide.k), stopwatch)
         return _Step(given, frame, note_girf, guide, pool, learns, stopwatch)
 
-    def _apply_girf(self, frame: Frame) -> tuple[Frame, Callable[[Findings], Findings]]:
+    def _apply_girf(self, frame: KData) -> tuple[KData, Callable[[Diagnostics], Diagnostics]]:
         """The frame on the trajectory of a measured GIRF, and how that adds to the findings."""
         if not frame.girf or self.kind.settings.method == "none":
-            return frame, lambda findings: replace(findings, dwell=frame.dwell)
-        k = self.kind.view.own_units(frame.k)
+            return frame, lambda diagnostics: replace(diagnostics, dwell=frame.dwell)
+        k = self.kind.fov.own_units(frame.k)
         shifts = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, frame.axes).reshape(k.shape)
-        moved = replace(frame, k=(k + shifts) * np.array(self.kind.view.extent[::-1], np.float32))
-        return moved, lambda findings: with_shifts(replace(findings, dwell=frame.dwell), "girf", k, shifts)
+        moved = replace(frame, k=(k + shifts) * np.array(self.kind.fov.extent[::-1], np.float32))
+        return moved, lambda diagnostics: with_shifts(replace(diagnostics, dwell=frame.dwell), "girf", k, shifts)
 
-    def _estimate(self, step: _Step) -> Correction:
+    def _estimate(self, step: _Step) -> Calibration:
         """Finish learning, or carry the last frame's errors forward."""
         if step.learns:
             found = self._learn(step.pool, len(step.guide.k), step.stopwatch)
@@ -129,12 +131,12 @@ class Series:
                 found = self.kind.follow(step.pool, len(step.guide.k))
         return found or self._start_over(step.guide, step.stopwatch)
 
-    def _learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+    def _learn(self, pool: KData, own: int, stopwatch: Stopwatch) -> Calibration | None:
         self._taught, self._standard = (len(pool.samples), len(pool.k)), None
         found = self.kind.learn(pool, own, stopwatch)
-        return found and replace(found, findings=replace(found.findings, learnt=True))
+        return found and replace(found, diagnostics=replace(found.diagnostics, learnt=True))
 
-    def _start_over(self, guide: Frame, stopwatch: Stopwatch) -> Correction:
+    def _start_over(self, guide: KData, stopwatch: Stopwatch) -> Calibration:
         """Something has moved, so earlier readouts would mislead."""
         self._history = History()
         self.kind.forget_readouts()
@@ -148,10 +150,10 @@ class Series:
 
         Maps that were learnt from little signal fit no worse when it returns, so the picture is compared too.
         """
-        blurred, residual = np.abs(result.image), result.findings.fit.residual
+        blurred, residual = np.abs(result.image), result.diagnostics.fit.residual
         for axis, count in enumerate(blurred.shape):
             blurred = np.add.reduceat(blurred, np.arange(0, count, max(count // 12, 1)), axis, float)
         self._standard = first_blurred, first_residual = self._standard or (blurred, residual)
         changed = np.linalg.norm(blurred - first_blurred) > CHANGED * np.linalg.norm(first_blurred)
-        worse = WORSE_IN_TIME if result.findings.fit.temporal else WORSE
+        worse = WORSE_IN_TIME if result.diagnostics.fit.temporal else WORSE
         return self._adaptive and bool(changed or residual > worse * first_residual + 0.005)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
-from tmussels.engine.errors.fields.shared import SliceFields
-from tmussels.engine.imaging.espirit import CoilMaps
-from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.operators.coils import VirtualCoils
+from tmussels.engine.algorithms.coil_compression import VirtualCoils
+from tmussels.engine.algorithms.espirit import CoilMaps
+from tmussels.engine.data import Array, KData
+from tmussels.engine.estimators.b0.shared import SliceFields
+from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.fourier import power
-from tmussels.threads import lazy
+from tmussels.parallel import lazy
 
 UNRELATED = 0.5  # of the maps' energy. A reference that holds less was learnt from noise, or from another body
 
@@ -38,7 +38,7 @@ class Slice:
         """The same for the uncorrected images, which must not bear on the others."""
         return Slice()
 
-    def coils(self, frame: Frame, own: VirtualCoils, z: int | None = None) -> VirtualCoils:
+    def coils(self, frame: KData, own: VirtualCoils, z: int | None = None) -> VirtualCoils:
         """The slice's virtual coils, unless they lose signal that the frame's `own` hold."""
         held = self._coils.get(z)
         if not (held and np.array_equal(held[0], frame.channel_numbers) and held[1].stand_for(own)):
@@ -48,11 +48,11 @@ class Slice:
     def fields(self, z: int | None = None) -> SliceFields:
         return self._fields.setdefault(z, SliceFields())
 
-    def see_slab(self, frame: Frame, coils: VirtualCoils) -> None:
+    def see_slab(self, frame: KData, coils: VirtualCoils) -> None:
         """The slices of a stack all take their phase from the first of these, so that it runs on between them."""
         self._slab = self._slab or (frame.channel_numbers, coils.matrix[:1])
 
-    def referenced(self, frame: Frame, imager: Imager, z: int | None = None) -> Imager:
+    def referenced(self, frame: KData, imager: SenseModel, z: int | None = None) -> SenseModel:
         """With the phase of the slice's first image, which is that of its strongest virtual coil."""
         channels, matrix = frame.channel_numbers, imager.coils.matrix
         if held := self._references.get(z):
@@ -78,5 +78,5 @@ def _between(channels: Array, matrix: Array, new_channels: Array, new_matrix: Ar
 
 def _likeness(reference: CoilMaps, maps: CoilMaps) -> float:
     """The share of the maps' energy that lies along the reference."""
-    along = (reference.on(maps.canvas).conj() * maps.blurred).sum(0)
+    along = (reference.on(maps.grid).conj() * maps.blurred).sum(0)
     return float(power(along).sum() / (power(maps.blurred).sum() + 1e-30))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 
 BRIGHT = 0.15  # share of the 99th percentile above which a pixel is tissue
 MARGIN = 0.03  # gap between object and background, as a share of the image's side

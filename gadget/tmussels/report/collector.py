@@ -5,11 +5,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.release import VERSION
 from tmussels.report.entries import frame_entry, rounded
 from tmussels.report.summary import Summary
 from tmussels.settings import Settings
+from tmussels.stream.images.reconstruction import Reconstruction
 
 FORMAT_VERSION = 1
 

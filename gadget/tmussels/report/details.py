@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.errors.girf.learning import Learning
-from tmussels.engine.results import Findings, ScanGradients
-from tmussels.formats.drawing import grey, resized, signed, window_top
+from tmussels.engine.data import Array
+from tmussels.engine.estimators.girf.learning import Learning
+from tmussels.engine.results import Diagnostics, ScanGradients
+from tmussels.report.drawing import grey, resized, signed, window_top
 from tmussels.report.girf_page import girf_plots, not_shown
 from tmussels.report.summary import SOURCES
 
@@ -44,34 +44,34 @@ def pictures(after: Array, before: Array | None, panels: int = 1) -> dict[str, A
     }
 
 
-def curves(findings: Findings) -> dict[str, Any]:
+def curves(diagnostics: Diagnostics) -> dict[str, Any]:
     """What was found for each readout, against its angle in degrees, the error along one, and the singular values."""
     content: dict[str, Any] = {}
-    if findings.segments:
-        values = np.nan_to_num(findings.segments.singular_values[:MOST_POINTS])
+    if diagnostics.segments:
+        values = np.nan_to_num(diagnostics.segments.singular_values[:MOST_POINTS])
         content["singularValues"] = [float(f"{value:.3g}") for value in values]
-    if course := findings.course:
+    if course := diagnostics.course:
         kept = _spread(len(course.times))
         parts = {"times": course.times, "along": course.along, "across": course.across, "phase": course.phase}
         content["readout"] = {name: _numbers(part[kept], 4) for name, part in parts.items()}
-    if not (spokes := findings.spokes):
+    if not (spokes := diagnostics.spokes):
         return content
     turned, kept = spokes.shifts @ [1, 1j] * np.exp(-1j * spokes.angles), _spread(len(spokes.angles))
     columns = {"angles": np.degrees(spokes.angles) % 360, "phases": spokes.phases}
     columns |= {"along": turned.real, "across": turned.imag}
-    columns |= {"segments": findings.segments.index} if findings.segments else {}
+    columns |= {"segments": diagnostics.segments.index} if diagnostics.segments else {}
     for name, column in columns.items():
         content[name] = _numbers(column[kept], 3)
     return content
 
 
-def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
+def phase_maps(diagnostics: Diagnostics, inside: Array) -> dict[str, Any]:
     """Each segment's phase less their mean, where the mask `inside` [y, x] has the object."""
-    if not findings.segments:
+    if not diagnostics.segments:
         return {}
     shape = _fitted(inside.shape, LARGEST_MAP)
     # Phases wrap, so it is their cosine and sine that are interpolated.
-    maps = np.nan_to_num(findings.segments.phase_maps)
+    maps = np.nan_to_num(diagnostics.segments.phase_maps)
     maps = maps[:, maps.shape[1] // 2] if maps.ndim == 4 else maps  # of a volume, the middle slice
     phasors = np.array([resized(np.cos(one), shape) + 1j * resized(np.sin(one), shape) for one in maps])
     phases, shown = np.angle(phasors * phasors.sum(0).conj()), resized(inside, shape) > 0.5
@@ -79,9 +79,9 @@ def phase_maps(findings: Findings, inside: Array) -> dict[str, Any]:
     return {"phaseMaps": [data_url(signed(phase, limit, shown)) for phase in phases], "phaseLimit": limit}
 
 
-def field_map(findings: Findings, inside: Array) -> dict[str, Any]:
+def field_map(diagnostics: Diagnostics, inside: Array) -> dict[str, Any]:
     """The field map, of a volume its middle slice, where the mask `inside` [y, x] has the object."""
-    if not (found := findings.field_map):
+    if not (found := diagnostics.field_map):
         return {}
     shape = _fitted(inside.shape, 2 * LARGEST_MAP)
     hertz, shown = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tmussels.engine.results import FieldMap
-from tmussels.frames.images.reconstruction import Reconstruction
+from tmussels.stream.images.reconstruction import Reconstruction
 
 COUNTERS = ("slice", "repetition", "contrast", "phase", "set")
 # What to call each kind of scan, its readouts and its images.
@@ -30,20 +30,20 @@ def rounded(value: float | None, digits: int = 5) -> float | None:
 
 def delay_entries(frame: Reconstruction) -> dict[str, Any]:
     """The delay's terms in samples and, if the dwell time is known, in microseconds."""
-    findings = frame.findings
+    diagnostics = frame.diagnostics
     terms = ("xx", "yy", "zz", "xy", "xz", "yz") if frame.kind == "volume" else ("xx", "yy", "xy")
-    samples = {term: getattr(findings.delay, term) for term in terms}
+    samples = {term: getattr(diagnostics.delay, term) for term in terms}
     return {
         "delay": {term: rounded(value) for term, value in samples.items()},
-        "delay_us": {term: rounded(value * findings.dwell) for term, value in samples.items()}
-        if findings.dwell
+        "delay_us": {term: rounded(value * diagnostics.dwell) for term, value in samples.items()}
+        if diagnostics.dwell
         else None,
     }
 
 
 def has_spokes(frame: Reconstruction) -> bool:
     """Whether its readouts are spokes in a plane; a stack may be of spirals."""
-    return frame.kind == "radial" or (frame.kind == "stack" and frame.findings.spokes is not None)
+    return frame.kind == "radial" or (frame.kind == "stack" and frame.diagnostics.spokes is not None)
 
 
 def bart_delays(of_spokes: bool, delay: dict[str, float | None]) -> str | None:
@@ -60,26 +60,26 @@ def field_entry(found: FieldMap) -> dict[str, Any]:
 
 
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
-    findings, delays = frame.findings, delay_entries(frame)
-    phase = findings.spokes.eddy_phase if findings.spokes else None
+    diagnostics, delays = frame.diagnostics, delay_entries(frame)
+    phase = diagnostics.spokes.eddy_phase if diagnostics.spokes else None
     return {
         **{name: int(frame.image.head[name]) for name in COUNTERS},
         "kind": frame.kind,
         "readouts": int(frame.readouts),
-        "applied": list(findings.applied),
-        "learnt": bool(findings.learnt),
-        "departs": bool(findings.departs),
+        "applied": list(diagnostics.applied),
+        "learnt": bool(diagnostics.learnt),
+        "departs": bool(diagnostics.departs),
         "failed": bool(frame.failed),
         **delays,
-        "bart_q": bart_delays(has_spokes(frame), delays["delay"]) if findings.applied else None,
-        "undetermined": list(findings.undetermined),
+        "bart_q": bart_delays(has_spokes(frame), delays["delay"]) if diagnostics.applied else None,
+        "undetermined": list(diagnostics.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
-        "field_map": field_entry(findings.field_map) if findings.field_map else None,
-        "drift_hz": rounded(findings.drift, 1),
-        "residual": rounded(findings.fit.residual),
-        "noise": rounded(findings.fit.noise),
-        "temporal": bool(findings.fit.temporal),
+        "field_map": field_entry(diagnostics.field_map) if diagnostics.field_map else None,
+        "drift_hz": rounded(diagnostics.drift, 1),
+        "residual": rounded(diagnostics.fit.residual),
+        "noise": rounded(diagnostics.fit.noise),
+        "temporal": bool(diagnostics.fit.temporal),
         "seconds": rounded(frame.seconds),
-        "timings": {stage: rounded(seconds) for stage, seconds in findings.timings.items()},
+        "timings": {stage: rounded(seconds) for stage, seconds in diagnostics.timings.items()},
         "warnings": list(frame.warnings),
     }

@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Girf
+from tmussels.engine.data import Array, Girf
 
 HIGHEST = 10_000.0  # hertz that are plotted; a readout's waveform has little beyond
 SHOWN = 0.5  # of the uncertainty before any scan, below which a frequency counts as shown

@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.engine.results import ScanGradients
-from tmussels.formats.album import magnitude
-from tmussels.formats.drawing import signed
-from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.release import VERSION
 from tmussels.report import details
 from tmussels.report.background import background_ratios, find_object
+from tmussels.report.drawing import magnitude, signed
 from tmussels.report.entries import COUNTERS, counted, rounded
 from tmussels.report.planes import Planes
 from tmussels.report.thinning import Thinned
+from tmussels.stream.images.reconstruction import Reconstruction
 
 DETAILS_BUDGET = 7_000_000  # bytes of pictures and curves
 COURSE_BUDGET = 600_000  # bytes of figures over time; about 4,000 images
@@ -49,7 +48,7 @@ class Page:
 
     def add(self, frame: Reconstruction, entry: dict[str, Any]) -> None:
         """`entry` is the frame's part of the JSON report."""
-        self._gradients = frame.findings.gradients or self._gradients
+        self._gradients = frame.diagnostics.gradients or self._gradients
         for stage, seconds in entry["timings"].items():
             # The slices of a volume share their findings, timings included.
             self._timings[stage] += (seconds or 0) * (frame.kind != "volume" or frame.place[0] == 0)
@@ -109,9 +108,9 @@ class Page:
                 "borders": self._borders if is_volume else [0, 1],
                 "pictureAspect": shown[0].shape[0] / shown[0].shape[1] if is_volume else aspect,
                 **details.pictures(shown[0], shown[1] if len(shown) > 1 else None, panels=3 if is_volume else 1),
-                **details.curves(frame.findings),
-                **details.phase_maps(frame.findings, inside),
-                **details.field_map(frame.findings, inside),
+                **details.curves(frame.diagnostics),
+                **details.phase_maps(frame.diagnostics, inside),
+                **details.field_map(frame.diagnostics, inside),
             })  # fmt: skip
 
         self._course.offer(index, lambda: _embed(figures))

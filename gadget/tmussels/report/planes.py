@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.formats.drawing import resized
+from tmussels.engine.data import Array
+from tmussels.report.drawing import resized
 
 
 class Planes:

@@ -4,7 +4,6 @@ from collections import Counter
 from typing import Any
 
 from tmussels.engine.results import ScanGradients
-from tmussels.frames.images.reconstruction import Reconstruction
 from tmussels.logs import one_line
 from tmussels.report.entries import (
     COUNTERS,
@@ -16,6 +15,7 @@ from tmussels.report.entries import (
     has_spokes,
     rounded,
 )
+from tmussels.stream.images.reconstruction import Reconstruction
 
 SHOWN_WARNINGS = 3
 NAMED_IMAGES = 6  # of those that depart from the scan's response
@@ -76,19 +76,19 @@ class _Tally:
     def add(self, frame: Reconstruction) -> None:
         self._images += 1
         self._failed += bool(frame.failed)
-        self._applied.update(frame.findings.applied)
-        self._undetermined.update(dict.fromkeys(frame.findings.undetermined))
-        self._gradients = frame.findings.gradients
-        self._departing += frame.findings.departs
-        if frame.findings.departs and len(self._named) < NAMED_IMAGES:
+        self._applied.update(frame.diagnostics.applied)
+        self._undetermined.update(dict.fromkeys(frame.diagnostics.undetermined))
+        self._gradients = frame.diagnostics.gradients
+        self._departing += frame.diagnostics.departs
+        if frame.diagnostics.departs and len(self._named) < NAMED_IMAGES:
             self._named.append({name: int(frame.image.head[name]) for name in COUNTERS})
-        if frame.findings.field_map:
-            source, low, high = field_entry(frame.findings.field_map).values()
+        if frame.diagnostics.field_map:
+            source, low, high = field_entry(frame.diagnostics.field_map).values()
             lowest, highest = self._fields.get(source, (low, high))
             self._fields[source] = min(low, lowest), max(high, highest)
         if frame.angles:
             self._angles[frame.angles] = None
-        if not frame.findings.applied:  # its delay of zero is no estimate
+        if not frame.diagnostics.applied:  # its delay of zero is no estimate
             return
         for unit, terms in delay_entries(frame).items():
             for term, value in (terms or {}).items():

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, EchoTrain
+from tmussels.engine.data import Array, EpiData
 from tmussels.simulator.experiment import JITTER, THERMAL, Scan
 from tmussels.simulator.gradients import Errors, record
 
@@ -70,11 +70,11 @@ class EpiScan(Scan):
         ramp, wait = round(0.2 * reading), round(0.05 * reading)
         return Trapezoid(ramp, reading + 2 * wait - 2 * ramp, wait)
 
-    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> EchoTrain:
+    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> EpiData:
         """One frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
         image, errors = self.magnetisation(frame, slice), Errors() if perfect else self.errors
 
-        def lines(kind: int, ky: Array) -> EchoTrain:
+        def lines(kind: int, ky: Array) -> EpiData:
             shots = self.shot_of(len(ky)) * (kind != CALIBRATION)
             backwards = ((np.arange(len(ky)) - np.searchsorted(shots, shots)) % 2 == 1) & (kind != CALIBRATION)
             kx, speed = self._line(backwards)
@@ -85,7 +85,7 @@ class EpiScan(Scan):
             for shot in np.unique(shots).tolist():
                 seen = self.in_shot(image, frame, slice, None if perfect or kind == CALIBRATION else shot)
                 samples[:, shots == shot] += record(self.subject, seen, k[shots == shot], angles[shots == shot], errors)
-            return EchoTrain.of(samples, kx, ky.astype(float))
+            return EpiData.of(samples, kx, ky.astype(float))
 
         central = np.arange(self.calibration) - self.calibration // 2
         return replace(

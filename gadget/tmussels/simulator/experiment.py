@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import N_STATIONS, Phantom, default_phantom, random_phase
 from tmussels.simulator.subject import Subject

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.engine.results import Delay
 from tmussels.simulator.subject import Subject
 

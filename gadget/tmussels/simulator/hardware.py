@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Girf
+from tmussels.engine.data import Array, Girf
 from tmussels.simulator.waveforms import Waveform
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.simulator.phantoms import Phantom, random_phase
 
 GAMMA = 42.577e6  # hertz per tesla

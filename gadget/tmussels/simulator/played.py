@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.data import Array, KData
 from tmussels.exceptions import InputError
 from tmussels.simulator.experiment import JITTER, SHOT, THERMAL, PlaneScan
 from tmussels.simulator.geometry import Geometry
@@ -130,11 +130,11 @@ class PathScan(PlaneScan):
         """What B0 eddy currents add to the samples' phase, [readout, sample], in radians."""
         return self._played(self.rotations(frame, twist), frame)[1]
 
-    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Frame:
+    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> KData:
         """One frame of one slice, or one volume. With `perfect`, nothing is in error and the noise is the same."""
         samples, k = zip(*self.batches(frame, slice, perfect), strict=True)
         noise = self.noise_covariance if self.coupling else None
-        return Frame(np.concatenate(samples, 1), np.concatenate(k), noise, kind=self.kind, dwell=self.dwell)
+        return KData(np.concatenate(samples, 1), np.concatenate(k), noise, kind=self.kind, dwell=self.dwell)
 
     def batches(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Iterator[tuple[Array, Array]]:
         """Samples [coil, readout, sample] and their nominal k, in runs of readouts, with no volume in memory."""

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Stack
+from tmussels.engine.data import Array, StackData
 from tmussels.simulator.experiment import THERMAL, PlaneScan
 
 
@@ -53,14 +53,14 @@ class SlabScan(PlaneScan):
         seen = self._seen(wide, slice)
         return seen if self.acceleration == 1 else seen / np.linalg.norm(seen, axis=0)
 
-    def acquire(self, frame: int = 0, perfect: bool = False) -> Stack:
+    def acquire(self, frame: int = 0, perfect: bool = False) -> StackData:
         """One whole volume. With a twist, its k is [partition, readout, sample, 2]."""
         k = np.array([self.k(frame, twist) for twist in self.twists]) if self.twist else self.k(frame)
         samples = np.empty((len(self.kz), self.coils, *k.shape[-3:-1]), np.complex64)
         for partition, spoke, readout in self.readouts(frame, perfect):
             samples[partition, :, spoke] = readout
         noise = self.noise_covariance if self.coupling else None
-        return Stack(
+        return StackData(
             samples, k, noise, dwell=self.dwell, kz=self.kz, encoded=self.encoded, slices=self.slices, plane=self.kind
         )
 

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.simulator.geometry import Vector
 from tmussels.simulator.phantoms import N_STATIONS
 

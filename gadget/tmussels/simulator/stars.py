@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, Frame
+from tmussels.engine.data import Array, KData
 from tmussels.exceptions import InputError
 from tmussels.simulator.experiment import JITTER, THERMAL, PlaneScan
 from tmussels.simulator.gradients import Errors, record
@@ -83,11 +83,11 @@ class RadialScan(SpokeScan):
 
     name: ClassVar[str] = "a radial scan"
 
-    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Frame:
+    def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> KData:
         """One frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
         samples = self.record(self.magnetisation(frame, slice), frame, slice, perfect)
         samples += self.noise(samples.shape[1:], THERMAL, frame, slice)
-        return Frame(samples, self.k(frame), self.noise_covariance if self.coupling else None, dwell=self.dwell)
+        return KData(samples, self.k(frame), self.noise_covariance if self.coupling else None, dwell=self.dwell)
 
 
 @dataclass(frozen=True, kw_only=True)

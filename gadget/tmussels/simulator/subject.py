@@ -9,7 +9,7 @@ import finufft
 import numpy as np
 from numpy import fft
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.simulator.phantoms import Phantom
 
 FINENESS = 2  # simulated pixels along one image pixel

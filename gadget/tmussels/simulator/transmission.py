@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.mrd.messages import READOUT_HEAD, WAVEFORM_HEAD, Flag, Readout, Waveform, blank_head
 from tmussels.simulator.description import AnyScan, header_xml
 from tmussels.simulator.echo_trains import DWELL_US, EpiScan

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 
 STEPS = 16  # of the raster in one dwell time
 

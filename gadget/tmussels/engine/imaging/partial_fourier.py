@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 
 ROUNDS = 8
 FEWEST_MIRRORED = 6  # lines on the short side

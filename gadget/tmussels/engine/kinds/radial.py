@@ -5,34 +5,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine import verdict
-from tmussels.engine.acquired import Frame
-from tmussels.engine.errors.alignment.align import MOST_CHANNELS, Alignment, align, track
-from tmussels.engine.errors.alignment.centre import N_RIGID
-from tmussels.engine.errors.alignment.families import FIRST_ORDER, PER_SPOKE
-from tmussels.engine.errors.alignment.spoke_errors import SpokeErrors
-from tmussels.engine.errors.alignment.tracr import tracr
-from tmussels.engine.errors.correction import Correction
-from tmussels.engine.errors.girf.at_centre import CentreGirf
-from tmussels.engine.errors.girf.filters import FilterBank
-from tmussels.engine.errors.girf.fitters import JUDGED_COILS, AlignedSpokes
-from tmussels.engine.errors.girf.one_way import IMAGED_COILS, OneWaySpokes, are_one_way
-from tmussels.engine.errors.segmented.grouping import shots_by_centres
-from tmussels.engine.errors.segmented.lagged import LaggedSuccession
-from tmussels.engine.errors.segmented.phase_maps import PhaseSearch
-from tmussels.engine.errors.segmented.shot_finding import find_shots
-from tmussels.engine.errors.segmented.shots import Shots, ShotSearch
-from tmussels.engine.imaging.espirit import CoilMaps, coil_images, estimate_maps
-from tmussels.engine.imaging.imager import Imager
-from tmussels.engine.imaging.outside import shaded_coils
-from tmussels.engine.imaging.sharp_maps import sharpened
-from tmussels.engine.imaging.survey import Survey, coarse_canvas, survey
-from tmussels.engine.jolts import has_jolt
+from tmussels.engine import quality as verdict
+from tmussels.engine.algorithms.coil_compression import VirtualCoils
+from tmussels.engine.algorithms.espirit import CoilMaps, coil_images, estimate_maps
+from tmussels.engine.algorithms.rovir import rovir_coils
+from tmussels.engine.algorithms.survey import Survey, coarse_grid, survey
+from tmussels.engine.algorithms.walsh import sharpened
+from tmussels.engine.calibration import Calibration
+from tmussels.engine.data import KData
+from tmussels.engine.estimators.girf.at_centre import CentreGirf
+from tmussels.engine.estimators.girf.filters import FilterBank
+from tmussels.engine.estimators.girf.fitters import JUDGED_COILS, AlignedSpokes
+from tmussels.engine.estimators.girf.half_circle import IMAGED_COILS, OneWaySpokes, are_one_way
+from tmussels.engine.estimators.mussels.estimator import PhaseSearch
+from tmussels.engine.estimators.radial_delay.align import MOST_CHANNELS, Alignment, align, track
+from tmussels.engine.estimators.radial_delay.centre import N_RIGID
+from tmussels.engine.estimators.radial_delay.error_model import FIRST_ORDER, PER_SPOKE
+from tmussels.engine.estimators.radial_delay.estimator import RadialErrors
+from tmussels.engine.estimators.radial_delay.tracr import tracr
+from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres
+from tmussels.engine.estimators.shot_phase.search import Shots, ShotSearch, find_shots
+from tmussels.engine.imaging.lagged import LaggedSuccession
+from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.kinds.base import FULL_ENOUGH, Centred, Shared
-from tmussels.engine.operators.canvas import Canvas, lengths
-from tmussels.engine.operators.coils import VirtualCoils
-from tmussels.engine.operators.rays import Rays
-from tmussels.engine.results import Findings, Result
+from tmussels.engine.motion_check import has_jolt
+from tmussels.engine.operators.grid import Grid, lengths
+from tmussels.engine.operators.radial import RadialTrajectory
+from tmussels.engine.results import Diagnostics, Result
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.settings import Settings
 
@@ -51,33 +50,33 @@ class Radial(Centred):
     _needs_maps = True  # of phase, by the last frame that learnt from its own spokes alone
     _untracked = 0  # spokes since the errors were last fitted
 
-    def __init__(self, view: Canvas, settings: Settings, shared: Shared) -> None:
-        super().__init__(view, settings, shared)
+    def __init__(self, fov: Grid, settings: Settings, shared: Shared) -> None:
+        super().__init__(fov, settings, shared)
         self._succession, self._full_frames = LaggedSuccession(in_time=True), LaggedSuccession(in_time=False)
 
-    def pool_size(self, guide: Frame) -> int:
+    def pool_size(self, guide: KData) -> int:
         return POOL if len(guide.k) < SHORT_FRAME else 0
 
-    def coils(self, frame: Frame) -> VirtualCoils:
+    def coils(self, frame: KData) -> VirtualCoils:
         """The samples are weighted so that the coils do not hang on the object's phase."""
-        rays = Rays.of(frame.k)
+        rays = RadialTrajectory.of(frame.k)
         chosen, near = rays.spread(96), rays.near_centre(16)
         density = np.sqrt(np.abs(rays.along[chosen, near]) + np.float32(0.25))
-        return shaded_coils(frame, frame.samples[:, chosen, near] * density, self.view)
+        return rovir_coils(frame, frame.samples[:, chosen, near] * density, self.fov)
 
-    def surveyed(self, frame: Frame, coils: VirtualCoils) -> Survey:
-        chosen = (rays := Rays.of(frame.k)).spread(64)
+    def surveyed(self, frame: KData, coils: VirtualCoils) -> Survey:
+        chosen = (rays := RadialTrajectory.of(frame.k)).spread(64)
         return survey(coils(frame.samples[:, chosen]), rays.subset(chosen))
 
-    def study(self, pool: Frame, own: int, stopwatch: Stopwatch) -> None:
+    def study(self, pool: KData, own: int, stopwatch: Stopwatch) -> None:
         with stopwatch("coils"):
             self._coils = coils = self.shared.slice.coils(pool, self.coils(pool))
-            self.survey, rays = self.surveyed(pool, coils), Rays.of(pool.k)
-            coarse = coarse_canvas(self.view, self.survey.sides)
-            self._near = near = rays.near_centre(coarse.reach + 4)
+            self.survey, rays = self.surveyed(pool, coils), RadialTrajectory.of(pool.k)
+            coarse = coarse_grid(self.fov, self.survey.support)
+            self._near = near = rays.near_centre(coarse.kmax + 4)
         self._bank = FilterBank(pool.k.shape[1], pool.dwell, pool.axes, int(lengths(pool.k[0]).argmin()))
         self._centre = CentreGirf(self.shared.scan, self.shared.origin, self._bank, rays)
-        centre, self._untracked = Frame(coils(pool.samples[..., near]), pool.k[:, near]), TRACKED_SPOKES
+        centre, self._untracked = KData(coils(pool.samples[..., near]), pool.k[:, near]), TRACKED_SPOKES
         self.errors, self._maps = self._search(centre, coarse, own, stopwatch)
         self._latest, self._shots = self.errors.alignment, None
         if self._is_misled(pool, own):
@@ -90,10 +89,10 @@ class Radial(Centred):
                 with stopwatch("response"):
                     self._contribute(pool, energy)
 
-    def learn(self, pool: Frame, own: int, stopwatch: Stopwatch) -> Correction | None:
+    def learn(self, pool: KData, own: int, stopwatch: Stopwatch) -> Calibration | None:
         if self._is_misled(pool, own):
             return None
-        coils, near, shots, coarse, alignment = self._coils, self._near, self._shots, self._maps.canvas, self._latest
+        coils, near, shots, coarse, alignment = self._coils, self._near, self._shots, self._maps.grid, self._latest
         maps = shots.maps if shots else self._maps
         self._importance = maps.brightness(coarse)
         if not shots and self._is_moved_by_scan:
@@ -105,7 +104,7 @@ class Radial(Centred):
             with stopwatch("maps"):
                 known = self._correction(pool, own).cut(near)
                 maps = sharpened(maps, coil_images(known.readouts(coils(pool.samples[..., near])), coarse))
-        imager = Imager(self.view, self.view.widened(self.survey.sides), coils, maps, self.survey.noise)
+        imager = SenseModel(self.fov, self.fov.widened(self.survey.support), coils, maps, self.survey.noise)
         self.imager = self.shared.slice.referenced(pool, imager)
         if shots:
             return shots.correction
@@ -114,38 +113,40 @@ class Radial(Centred):
                 self._track(pool, own)
         return self._correction(pool, own)
 
-    def follow(self, pool: Frame, own: int) -> Correction | None:
+    def follow(self, pool: KData, own: int) -> Calibration | None:
         if self._shots:  # their phases are new in every frame, and what was aligned under them is not to be kept
             return None
         self._track(pool, own)
         lost = self.settings.learn == "auto" and self._latest.worse_than(self.errors.alignment)
         return None if lost else self._correction(pool, own)
 
-    def images(self, frame: Frame, correction: Correction, stopwatch: Stopwatch) -> Iterator[Result]:
+    def images(self, frame: KData, correction: Calibration, stopwatch: Stopwatch) -> Iterator[Result]:
         if not correction.phases or self.settings.temporal != "auto" or self.draws_on_past(correction.k):
             return super().images(frame, correction, stopwatch)
         with stopwatch("sense"):
-            encoding = correction.encoding(self.imager.canvas)
+            encoding = correction.encoding(self.imager.grid)
             image, fit = self._full_frames.solve(self.imager, encoding, frame.samples, correction.factors, self.effort)
         return iter([self._result(image, fit, correction, stopwatch)])
 
-    def doubt(self, frame: Frame, findings: Findings) -> str | None:
-        return super().doubt(frame, findings) or (verdict.JOLTED if has_jolt(frame, findings) else None)
+    def doubt(self, frame: KData, diagnostics: Diagnostics) -> str | None:
+        return super().doubt(frame, diagnostics) or (verdict.JOLTED if has_jolt(frame, diagnostics) else None)
 
-    def lasting(self, frame: Frame) -> Correction:
+    def lasting(self, frame: KData) -> Calibration:
         model = self._latest.model.without(PER_SPOKE)
-        return self._corrected(frame, replace(self._latest, model=model, errors=model.errors(Rays.of(frame.k).angles)))
+        return self._corrected(
+            frame, replace(self._latest, model=model, errors=model.errors(RadialTrajectory.of(frame.k).angles))
+        )
 
-    def _correction(self, pool: Frame, own: int) -> Correction:
+    def _correction(self, pool: KData, own: int) -> Calibration:
         return self._corrected(replace(pool, k=pool.k[-own:]), self._latest)
 
-    def _corrected(self, frame: Frame, alignment: Alignment) -> Correction:
+    def _corrected(self, frame: KData, alignment: Alignment) -> Calibration:
         alignment, departs = self._centre.settled(alignment, frame.k)
         found = replace(self.errors, alignment=alignment).correction(frame, self._importance)
-        found = replace(found, findings=replace(found.findings, departs=departs))
+        found = replace(found, diagnostics=replace(found.diagnostics, departs=departs))
         return self.series_girf.added_to(found, self._bank, frame.k) if self._takes_girf else found
 
-    def _is_misled(self, pool: Frame, own: int) -> bool:
+    def _is_misled(self, pool: KData, own: int) -> bool:
         return len(pool.k) > own and self.errors.alignment.unexplained > MISLEADING
 
     @property
@@ -159,34 +160,34 @@ class Radial(Centred):
         found_nothing = not self.errors.alignment.model.values
         return (self._takes_girf and bool(self.series_girf.posterior)) or (found_nothing and self._centre.has_others)
 
-    def _with_shots(self, frame: Frame, stopwatch: Stopwatch) -> Shots | None:
+    def _with_shots(self, frame: KData, stopwatch: Stopwatch) -> Shots | None:
         """Segments in time, against all that was found by angle."""
         coils, maps = self._coils, self._maps
         alignment, model = self.errors.alignment, self.errors.alignment.model
         troubled = self.errors.has_phase_maps or alignment.unexplained > WORTH_TRYING
         if self.settings.method != "auto" or len(coils.matrix) < 2 or len(frame.k) < SHORT_FRAME or not troubled:
             return None
-        rays, model = Rays.of(frame.k), model.without(tuple(set(model.values) - set(FIRST_ORDER)))
-        base = SpokeErrors(self.view, maps.canvas, Alignment(model, model.errors(rays.angles))).correction(frame)
+        rays, model = RadialTrajectory.of(frame.k), model.without(tuple(set(model.values) - set(FIRST_ORDER)))
+        base = RadialErrors(self.fov, maps.grid, Alignment(model, model.errors(rays.angles))).correction(frame)
         centre = base.cut(near := rays.near_centre(6)).readouts(coils(frame.samples[..., near], MOST_CHANNELS))
         if not (grouped := shots_by_centres(centre.samples, centre.k, frame.shots)):
             return None
-        virtual, coarse = replace(frame, samples=coils(frame.samples)), maps.canvas
+        virtual, coarse = replace(frame, samples=coils(frame.samples)), maps.grid
 
-        def realigned(shots: Shots) -> Correction:
+        def realigned(shots: Shots) -> Calibration:
             """With the shots' phases out of the way, the alignment sees the finer errors."""
             found = align(virtual.samples - shots.phase_part(virtual.samples, coarse), rays, self.survey)
-            return SpokeErrors(self.view, coarse, replace(found, errors=found.errors[:, :N_RIGID])).correction(frame)
+            return RadialErrors(self.fov, coarse, replace(found, errors=found.errors[:, :N_RIGID])).correction(frame)
 
         with stopwatch("lowrank"):
-            search = ShotSearch(virtual, base, grouped[0], self.view, coarse, self.settings)
+            search = ShotSearch(virtual, base, grouped[0], self.fov, coarse, self.settings)
             rival = self.errors.correction(frame, maps.brightness(coarse))
             found = find_shots(search, grouped[1], self.survey.noise, (rival, maps), realigned)
         return found[1] if found else None
 
-    def _contribute(self, pool: Frame, energy: float) -> None:
+    def _contribute(self, pool: KData, energy: float) -> None:
         """Of errors that vary along the spokes, beyond the alignment."""
-        aligned, bank, one_way = self.errors.correction(pool), self._bank, are_one_way(Rays.of(pool.k))
+        aligned, bank, one_way = self.errors.correction(pool), self._bank, are_one_way(RadialTrajectory.of(pool.k))
         samples = self._coils(pool.samples, IMAGED_COILS if one_way else JUDGED_COILS) * aligned.factors
         frame = replace(pool, samples=samples)
         if one_way:
@@ -196,22 +197,22 @@ class Radial(Centred):
         else:
             self.series_girf.contribute(AlignedSpokes(frame, bank, self.survey, aligned.k), bank, pool.k, energy)
 
-    def _track(self, pool: Frame, own: int) -> None:
+    def _track(self, pool: KData, own: int) -> None:
         recent, earlier = slice(-max(own, TRACKED_SPOKES), None), self._latest
-        rays = Rays.of(pool.k[recent])
+        rays = RadialTrajectory.of(pool.k[recent])
         self._untracked += own
         due = self.settings.learn == "auto" and self._untracked >= TRACKED_SPOKES
         if self.settings.method in ("auto", "align") and (due or earlier.model.per_spoke):
             self._untracked = 0
-            near = rays.near_centre(self.errors.coarse.reach)
+            near = rays.near_centre(self.errors.coarse.kmax)
             samples = self.imager.coils(pool.samples[:, recent, near], MOST_CHANNELS)
             self._latest = track(samples, rays.cut(near), self.survey, earlier, self._centre.has_others)
         else:
             self._latest = replace(earlier, errors=earlier.model.errors(rays.angles))
 
-    def _search(self, centre: Frame, coarse: Canvas, own: int, stopwatch: Stopwatch) -> tuple[SpokeErrors, CoilMaps]:
+    def _search(self, centre: KData, coarse: Grid, own: int, stopwatch: Stopwatch) -> tuple[RadialErrors, CoilMaps]:
         """Errors and coil maps by the method that is set, from the middle of k-space."""
-        samples, rays, borrows = centre.samples, Rays.of(centre.k), len(centre.k) > own
+        samples, rays, borrows = centre.samples, RadialTrajectory.of(centre.k), len(centre.k) > own
         method, found = self.settings.method if samples.any() else "none", Alignment.none(len(centre.k))
         if method in ("auto", "align"):
             with stopwatch("align"):
@@ -220,7 +221,7 @@ class Radial(Centred):
             with stopwatch("tracr"):
                 model = tracr(samples[:MOST_CHANNELS], rays, coarse)
                 found = replace(found, model=model, errors=model.errors(rays.angles))
-        errors = SpokeErrors(self.view, coarse, found, "tracr" if method == "tracr" else "align")
+        errors = RadialErrors(self.fov, coarse, found, "tracr" if method == "tracr" else "align")
         with stopwatch("maps"):
             aligned = errors.correction(centre)
             maps = estimate_maps(aligned.readouts(samples), coarse, aligned.phases, rough=method == "lowrank")

@@ -8,38 +8,38 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.engine.operators import fourier
-from tmussels.engine.operators.canvas import Canvas, lengths
-from tmussels.engine.operators.phases import Phases
+from tmussels.engine.operators.grid import Grid, lengths
+from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.readout_phase import ReadoutPhase
-from tmussels.threads import lazy, parallel, parallel_sum, shares
+from tmussels.parallel import lazy, parallel, parallel_sum, shares
 
 MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
 
 
 @dataclass(frozen=True)
-class Readouts:
+class WeightedData:
     samples: Array  # [coil, readout, sample], complex64
     k: Array  # [readout, sample, axis], cycles per field of view
     weights: Array  # [readout, sample], the area or volume of k-space that each sample stands for
 
-    def subset(self, readouts: Array | slice) -> "Readouts":
-        return Readouts(self.samples[:, readouts], self.k[readouts], self.weights[readouts])
+    def subset(self, readouts: Array | slice) -> "WeightedData":
+        return WeightedData(self.samples[:, readouts], self.k[readouts], self.weights[readouts])
 
-    def strongest(self, count: int) -> "Readouts":
+    def strongest(self, count: int) -> "WeightedData":
         """Only the first virtual coils."""
         return replace(self, samples=self.samples[:count])
 
-    def inner(self, canvas: Canvas, share: float) -> "Readouts":
+    def inner(self, grid: Grid, share: float) -> "WeightedData":
         """Only the samples within an ellipse that reaches `share` of the way to the canvas's highest frequency."""
-        inside = lengths(self.k * (2 * canvas.pixel[::-1] / share).astype(np.float32)) <= 1 + 1e-6
+        inside = lengths(self.k * (2 * grid.pixel[::-1] / share).astype(np.float32)) <= 1 + 1e-6
         used = np.flatnonzero(inside.any(0))
         span = slice(used[0], used[-1] + 1)
-        return Readouts(self.samples[..., span], self.k[:, span], (self.weights * inside)[:, span])
+        return WeightedData(self.samples[..., span], self.k[:, span], (self.weights * inside)[:, span])
 
-    def evenly_weighted(self) -> "Readouts":
+    def evenly_weighted(self) -> "WeightedData":
         """All samples that count at all count alike, as their noise does; the total weight is kept."""
         used = self.weights > 0
         return replace(self, weights=used * np.float32(self.weights.sum() / used.sum()))
@@ -49,22 +49,22 @@ class Encoding:
     """A: coil images -> samples, and products with A^H W, scaled so that A^H W A is near 1 where k-space is full."""
 
     def __init__(
-        self, k: Array, weights: Array, canvas: Canvas, phases: Phases | None = None, fields: ReadoutPhase | None = None
+        self, k: Array, weights: Array, grid: Grid, phases: PhaseMaps | None = None, fields: ReadoutPhase | None = None
     ) -> None:
-        held = canvas.holds(k)
-        self.canvas = canvas
+        held = grid.holds(k)
+        self.grid = grid
         # Those just beyond the edge can stay where they are, with no weight, which spares a volume a copy.
         self.k = (
-            k if held.all() or (k.shape[-1] == 3 and np.abs(k).max() * canvas.pixel.max() < 1) else k * held[..., None]
+            k if held.all() or (k.shape[-1] == 3 and np.abs(k).max() * grid.pixel.max() < 1) else k * held[..., None]
         )
-        self.weights = (weights * held * float(canvas.pixel.prod())).astype(np.float32, copy=False)
+        self.weights = (weights * held * float(grid.pixel.prod())).astype(np.float32, copy=False)
         self.mixing = np.ones((len(k), 1), np.float32) if phases is None else phases.mixing
-        self.term_maps = None if phases is None else phases.on(canvas)
-        self.padded = fourier.padded_shape(canvas)
+        self.term_maps = None if phases is None else phases.on(grid)
+        self.padded = fourier.padded_shape(grid)
         # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
-        self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < math.prod(canvas.shape)
-        self._field_terms = None if fields is None else fields.terms(canvas)
-        self._moments = fields.moments(canvas) if fields and not phases else None
+        self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < math.prod(grid.shape)
+        self._field_terms = None if fields is None else fields.terms(grid)
+        self._moments = fields.moments(grid) if fields and not phases else None
         if self._moments and len(self._moments[0]) * math.prod(self.padded) > MOST_KERNEL_POINTS:
             self._moments = None
         self._direct |= fields is not None and self._moments is None
@@ -77,7 +77,7 @@ class Encoding:
             first, second = self.mixing[:, pair[0]], self.mixing[:, pair[1]]
             factor = fourier.power(first) if pair[0] == pair[1] else first.conj() * second
             rows = _rows(factor)
-            return fourier.toeplitz_spectrum(self.weights[rows] * factor[rows, None], self.k[rows], self.canvas)
+            return fourier.toeplitz_spectrum(self.weights[rows] * factor[rows, None], self.k[rows], self.grid)
 
         terms = range(self.mixing.shape[1])
         pairs = [
@@ -91,7 +91,7 @@ class Encoding:
         """A Toeplitz spectrum for each of the fields' moments."""
         assert self._moments
         return parallel(
-            lambda share: fourier.toeplitz_spectrum(self.weights * share, self.k, self.canvas), self._moments[1]
+            lambda share: fourier.toeplitz_spectrum(self.weights * share, self.k, self.grid), self._moments[1]
         )
 
     def prepare(self) -> None:
@@ -124,7 +124,7 @@ class Encoding:
 
     def adjoint_terms(self, samples: Array) -> Array:
         """Weighted samples [coil, readout, sample] as images [term, coil, *shape], before the terms' phases."""
-        terms = np.zeros((self.mixing.shape[1], len(samples), *self.canvas.shape), np.complex64)
+        terms = np.zeros((self.mixing.shape[1], len(samples), *self.grid.shape), np.complex64)
         for term, factor in zip(terms, self.mixing.T, strict=True):
             if np.any(factor):
                 rows = _rows(factor)
@@ -147,11 +147,11 @@ class Encoding:
         if all(i == j for i, j in self.kernels):
             for term, spectrum in enumerate(spectra):
                 spectrum *= self.kernels.get((term, term), 0)
-            return fourier.images(spectra, self.canvas.shape)
+            return fourier.images(spectra, self.grid.shape)
         mixed = np.zeros_like(spectra)
         for (i, j), kernel in self.kernels.items():
             mixed[i] += kernel * spectra[j]
-        return fourier.images(mixed, self.canvas.shape)
+        return fourier.images(mixed, self.grid.shape)
 
     def normal(self, coil_images: Array) -> Array:
         """A^H W A on coil images [coil, *shape]."""
@@ -171,18 +171,18 @@ class Encoding:
             return np.array([fourier.convolved_volume(volume, kernel) for volume in coil_images])
         spectra = fourier.spectra(coil_images, self.padded)
         spectra *= kernel
-        return fourier.images(spectra, self.canvas.shape)
+        return fourier.images(spectra, self.grid.shape)
 
     def sampled(self, images: Array, rows: Array | slice) -> Array:
         """Some readouts [n, readout, sample] of images [n, *shape], with the fields and without the terms' phases."""
         if self._field_terms is None:
-            return fourier.forward(images, self.k[rows], self.canvas)
-        return fourier.forward_sum(images, self.k[rows], self.canvas, *self._terms_of(rows))
+            return fourier.forward(images, self.k[rows], self.grid)
+        return fourier.forward_sum(images, self.k[rows], self.grid, *self._terms_of(rows))
 
     def _gridded(self, samples: Array, rows: Array | slice) -> Array:
         if self._field_terms is None:
-            return fourier.adjoint(samples, self.k[rows], self.canvas)
-        return fourier.adjoint_sum(samples, self.k[rows], self.canvas, *self._terms_of(rows))
+            return fourier.adjoint(samples, self.k[rows], self.grid)
+        return fourier.adjoint_sum(samples, self.k[rows], self.grid, *self._terms_of(rows))
 
     def _terms_of(self, rows: Array | slice) -> tuple[Array, Array]:
         assert self._field_terms

@@ -8,8 +8,8 @@ from typing import Any
 import finufft
 import numpy as np
 
-from tmussels.engine.acquired import Array
-from tmussels.engine.operators.canvas import Canvas, along_each_axis, box, fast_length
+from tmussels.engine.data import Array
+from tmussels.engine.operators.grid import Grid, along_each_axis, box, fast_length
 
 CACHE_PIXELS = 200_000  # are transformed at a time, which stay in the CPU's cache
 KEPT_PLANS = 8
@@ -77,57 +77,57 @@ def _transform(kind: int, values: Array, k: Array, pixel: Array, shape: tuple[in
 class Planned:
     """`forward` and `adjoint` of one image, for many calls at the same k [sample, axis]. Each thread needs its own."""
 
-    def __init__(self, k: Array, canvas: Canvas) -> None:
+    def __init__(self, k: Array, grid: Grid) -> None:
         self.adjoint, self.forward = (
-            _plan(kind, 1, k, canvas.pixel, canvas.shape, is_kept=True).execute for kind in (1, 2)
+            _plan(kind, 1, k, grid.pixel, grid.shape, is_kept=True).execute for kind in (1, 2)
         )
 
 
-def forward(images: Array, k: Array, canvas: Canvas) -> Array:
+def forward(images: Array, k: Array, grid: Grid) -> Array:
     """Samples [n, *k.shape[:-1]] of images [n, *shape]: sum over r of m(r) exp(-2 pi i k.r)."""
-    return _transform(2, images, k, canvas.pixel, canvas.shape).reshape(len(images), *k.shape[:-1])
+    return _transform(2, images, k, grid.pixel, grid.shape).reshape(len(images), *k.shape[:-1])
 
 
-def adjoint(samples: Array, k: Array, canvas: Canvas) -> Array:
+def adjoint(samples: Array, k: Array, grid: Grid) -> Array:
     """The adjoint of `forward`."""
     flat = samples.reshape(len(samples), -1)
-    return _transform(1, flat, k, canvas.pixel, canvas.shape).reshape(len(samples), *canvas.shape)
+    return _transform(1, flat, k, grid.pixel, grid.shape).reshape(len(samples), *grid.shape)
 
 
-def forward_sum(images: Array, k: Array, canvas: Canvas, maps: Array, courses: Array) -> Array:
+def forward_sum(images: Array, k: Array, grid: Grid, maps: Array, courses: Array) -> Array:
     """`forward` under a factor that is the sum of maps [term, *shape] times courses [term, 1 or readout, sample]."""
-    plan, samples = _plan(2, 1, k, canvas.pixel, canvas.shape), np.zeros((len(images), *k.shape[:-1]), np.complex64)
+    plan, samples = _plan(2, 1, k, grid.pixel, grid.shape), np.zeros((len(images), *k.shape[:-1]), np.complex64)
     for total, image in zip(samples, images.astype(np.complex64, copy=False), strict=True):
         for place, course in zip(maps, courses, strict=True):
             total += plan.execute(image * place).reshape(total.shape) * course
     return samples
 
 
-def adjoint_sum(samples: Array, k: Array, canvas: Canvas, maps: Array, courses: Array) -> Array:
+def adjoint_sum(samples: Array, k: Array, grid: Grid, maps: Array, courses: Array) -> Array:
     """The adjoint of `forward_sum`."""
-    plan, sums = _plan(1, 1, k, canvas.pixel, canvas.shape), np.zeros((len(samples), *canvas.shape), np.complex64)
+    plan, sums = _plan(1, 1, k, grid.pixel, grid.shape), np.zeros((len(samples), *grid.shape), np.complex64)
     for place, course in zip(map(np.conj, maps), map(np.conj, courses), strict=True):
         for total, coil in zip(sums, samples.astype(np.complex64, copy=False), strict=True):
             total += plan.execute((coil * course).ravel()) * place
     return sums
 
 
-def padded_shape(canvas: Canvas) -> tuple[int, ...]:
+def padded_shape(grid: Grid) -> tuple[int, ...]:
     """The grid on which a convolution across the canvas does not wrap."""
-    return tuple(fast_length(2 * count) for count in canvas.shape)
+    return tuple(fast_length(2 * count) for count in grid.shape)
 
 
-def toeplitz_spectrum(weights: Array, k: Array, canvas: Canvas) -> Array:
+def toeplitz_spectrum(weights: Array, k: Array, grid: Grid) -> Array:
     """The factor [*padded_shape] that does adjoint(weights * forward(image)) between `spectra` and `images`."""
     if np.iscomplexobj(weights):
-        return toeplitz_spectrum(weights.real, k, canvas) + 1j * toeplitz_spectrum(weights.imag, k, canvas)
+        return toeplitz_spectrum(weights.real, k, grid) + 1j * toeplitz_spectrum(weights.imag, k, grid)
     # Real weights give a Hermitian point spread, so only one half of its first axis is worked out.
-    count, padded = canvas.shape[0], padded_shape(canvas)
-    moved = weights * phasor(k[..., -1] * float(2 * np.pi * canvas.pixel[0] * (count // 2)))
-    half = _transform(1, moved.reshape(1, -1), k, canvas.pixel, (count, *padded[1:])).reshape(count, *padded[1:])
+    count, padded = grid.shape[0], padded_shape(grid)
+    moved = weights * phasor(k[..., -1] * float(2 * np.pi * grid.pixel[0] * (count // 2)))
+    half = _transform(1, moved.reshape(1, -1), k, grid.pixel, (count, *padded[1:])).reshape(count, *padded[1:])
     half[0] /= 2
     # The shift by half of each other axis is made up for by signs in the spectrum.
-    for axis in canvas.axes[1:]:
+    for axis in grid.axes[1:]:
         fft_in_place(half, axis)
     signs = reduce(np.multiply.outer, [1 - 2 * (np.arange(side, dtype=np.float32) % 2) for side in padded[1:]])
     spectrum = np.empty(padded, np.float32)

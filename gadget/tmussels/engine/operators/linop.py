@@ -3,7 +3,7 @@
 import numpy as np
 from sigpy.linop import Linop
 
-from tmussels.engine.acquired import Array
+from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
 
 

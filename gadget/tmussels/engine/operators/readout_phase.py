@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.engine.acquired import Array, thinned
-from tmussels.engine.operators.canvas import Canvas
+from tmussels.engine.data import Array, every_nth
 from tmussels.engine.operators.fourier import phasor
+from tmussels.engine.operators.grid import Grid
 
 TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise of a good scan
 N_NODES = 64  # pixels, and samples; also the most terms
@@ -27,12 +27,12 @@ class ReadoutPhase:
 
     maps: Array  # [cause, *shape], float32
     courses: Array  # [cause, 1 or readout, sample], float32; zero at the centre of k-space
-    canvas: Canvas  # of the maps
+    grid: Grid  # of the maps
     _known: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)  # a series asks in every frame
 
     def __add__(self, other: "ReadoutPhase") -> "ReadoutPhase":
-        maps = np.concatenate([self.maps, other.canvas.resample(other.maps, self.canvas)])
-        return ReadoutPhase(maps, np.array(np.broadcast_arrays(*self.courses, *other.courses)), self.canvas)
+        maps = np.concatenate([self.maps, other.grid.resample(other.maps, self.grid)])
+        return ReadoutPhase(maps, np.array(np.broadcast_arrays(*self.courses, *other.courses)), self.grid)
 
     def equals(self, other: "ReadoutPhase") -> bool:
         return np.array_equal(self.maps, other.maps) and np.array_equal(self.courses, other.courses)
@@ -40,31 +40,31 @@ class ReadoutPhase:
     def cut(self, samples: slice) -> "ReadoutPhase":
         return replace(self, courses=self.courses[..., samples])
 
-    def terms(self, canvas: Canvas, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
+    def terms(self, grid: Grid, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
         """Maps [term, *shape] and courses [term, 1 or readout, sample], complex64, whose products sum to the factor."""
-        if (canvas, tolerance) not in self._known:
-            self._known[canvas, tolerance] = self._terms(canvas, tolerance)
-        return self._known[canvas, tolerance]
+        if (grid, tolerance) not in self._known:
+            self._known[grid, tolerance] = self._terms(grid, tolerance)
+        return self._known[grid, tolerance]
 
-    def moments(self, canvas: Canvas) -> tuple[Array, Array] | None:
+    def moments(self, grid: Grid) -> tuple[Array, Array] | None:
         """The factor [moment, *shape] at a few moments, and each sample's real share [moment, 1 or readout, sample].
 
         These interpolate the ratio of the factors in two pixels, which is all that the normal operator needs, and
         best where they differ little. None if a few will not do.
         """
-        if (canvas,) not in self._known:
-            self._known[canvas,] = self._moments(canvas)
-        return self._known[canvas,]
+        if (grid,) not in self._known:
+            self._known[grid,] = self._moments(grid)
+        return self._known[grid,]
 
-    def _points(self, canvas: Canvas) -> tuple[Array, Array, Array, Array]:
+    def _points(self, grid: Grid) -> tuple[Array, Array, Array, Array]:
         """All pixels and all samples, [cause, point], and a few of each that span them."""
-        maps = self.canvas.resample(self.maps, canvas).reshape(len(self.maps), -1)
+        maps = self.grid.resample(self.maps, grid).reshape(len(self.maps), -1)
         courses = self.courses.reshape(len(maps), -1)
         samples = np.hstack([0 * courses[:, :1], _spanning(courses, np.ptp(maps, axis=1))])
         return maps, courses, _spanning(maps, np.ptp(courses, axis=1)), samples
 
-    def _moments(self, canvas: Canvas) -> tuple[Array, Array] | None:
-        maps, courses, pixels, samples = self._points(canvas)
+    def _moments(self, grid: Grid) -> tuple[Array, Array] | None:
+        maps, courses, pixels, samples = self._points(grid)
         apart = np.diff(pixels, axis=1) * np.linspace(1, 0, N_NODES - 1)
         apart = np.hstack([apart, -apart])
         spread = np.abs(apart.T @ samples).max(1)
@@ -81,12 +81,12 @@ class ReadoutPhase:
             if np.abs(shares := inverse @ exact).sum(0).max() > MOST_SHARES:
                 break
             if np.linalg.norm(basis @ shares - exact) < TOLERANCE * np.linalg.norm(exact):
-                factors = phasor(np.dot(-2 * np.pi * chosen.T, maps)).reshape(count, *canvas.shape)
+                factors = phasor(np.dot(-2 * np.pi * chosen.T, maps)).reshape(count, *grid.shape)
                 return factors, _mixed(inverse * weights.T, apart, courses).real.reshape(count, *self.courses.shape[1:])
         return None
 
-    def _terms(self, canvas: Canvas, tolerance: float) -> tuple[Array, Array]:
-        maps, courses, pixels, samples = self._points(canvas)
+    def _terms(self, grid: Grid, tolerance: float) -> tuple[Array, Array]:
+        maps, courses, pixels, samples = self._points(grid)
         # Most of the signal is read near the centre of k-space, so an error there counts for more.
         spread = np.ptp(pixels.T @ samples, axis=0)
         weights = (0.03 + spread / (spread.max() + 1e-9)) ** -0.5
@@ -94,12 +94,12 @@ class ReadoutPhase:
         count = int(np.sum(np.cumsum(sizes[::-1] ** 2) > tolerance**2 * np.sum(sizes**2)))
         in_space = _mixed(right[:count].conj() * weights / sizes[:count, None], samples, maps)
         in_time = _mixed(left[:, :count].conj().T, pixels, courses)
-        return in_space.reshape(count, *canvas.shape), in_time.reshape(count, *self.courses.shape[1:])
+        return in_space.reshape(count, *grid.shape), in_time.reshape(count, *self.courses.shape[1:])
 
 
 def _spanning(points: Array, scales: Array) -> Array:
     """Some of points [cause, point] that lie far apart, where each cause counts by its scale [cause]."""
-    some = points[:, thinned(points.shape[1], 4096)]
+    some = points[:, every_nth(points.shape[1], 4096)]
     some = np.hstack([some, points[:, points.argmin(1)], points[:, points.argmax(1)]])
     scaled, nearest, chosen = some * scales[:, None], np.full(some.shape[1], np.inf), [some.shape[1] - 1]
     for _ in range(N_NODES - 1):

@@ -1,0 +1,75 @@
+"""The `tmussels` command: choose a command, run it, and turn its failure into one line.
+
+Each command is a module with `add_arguments(parser)` and `run(args) -> int`, and its docstring is its help. A module is
+imported only when its command is chosen, and imports the numerics only inside `run`.
+"""
+
+import argparse
+import atexit
+import gc
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from tmussels.logs import describe, one_line
+from tmussels.release import VERSION
+
+COMMANDS = {
+    "demo": "simulate a scan, stream it over a socket, correct it, and show before and after",
+    "recon": "reconstruct a raw file",
+    "learn": "learn the scanner's gradient response (GIRF) from routine scans",
+    "serve": "reconstruct scans that arrive over TCP",
+    "scanner": "play a scan to a server or to Gadgetron, and store the images",
+    "simulate": "write a raw file with chosen errors",
+    "install": "copy the chains into an existing Gadgetron",
+    "check": "check an installation or a server, and say what is wrong",
+    "health": "ask a server or Gadgetron whether it is alive",
+    "label": "print the Siemens OpenRecon label",
+}
+INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {one_line(message)} (see {self.prog} --help)\n")
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tmussels", description="Radial, spiral and EPI scans, corrected for gradient delays and eddy currents."
+    )
+    parser.add_argument("--version", action="version", version=f"tmussels {VERSION}", help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # No abbreviations: a script's `--rep` would break as soon as another flag began the same way.
+        command = commands.add_parser(
+            name, help=summary, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name == chosen:
+            module = importlib.import_module(f"tmussels.cli.{name}")
+            command.description = module.__doc__
+            command.set_defaults(run=module.run)
+            module.add_arguments(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    if arguments is None:  # the process is ours, and NumPy is not loaded yet
+        arguments = sys.argv[1:]
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
+        atexit.register(gc.freeze)  # or Python's last collections take as long as a frame does
+    arguments = arguments or ["--help"]
+    args = _parser(arguments[0]).parse_args(arguments)
+    try:
+        return args.run(args)
+    except KeyboardInterrupt:
+        print(f"tmussels {args.command}: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("TMUSSELS_TRACEBACK"):
+            raise
+        print(f"tmussels {args.command}: error: {describe(error)}", file=sys.stderr)
+        return 1

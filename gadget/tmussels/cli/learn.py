@@ -1,0 +1,58 @@
+"""Learn a scanner's gradient response (GIRF) from its routine scans, for --girf.
+
+Every scan of spokes, UTE or spirals shows a part of it; different trajectories and tilts add the most. A scan that
+cannot be read, is from another scanner or disagrees with the rest is skipped, with the reason.
+"""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+from tmussels.cli import options
+from tmussels.cli.console import open_console
+from tmussels.exceptions import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scans", nargs="+", metavar="IN", help="MRD files or streams, or Siemens .dat")
+    add("-o", "--output", required=True, metavar="FILE.npz", help="the GIRF, as --girf takes it")
+    add("--girf", metavar="EARLIER.npz", help="an earlier learnt or measured GIRF to add to")
+    add("--report", metavar="FILE.html", help="plots of the GIRF, and each scan's delays by date")
+    options.add_trajectory(parser)
+    options.add_settings(parser, "a setting for every scan")
+
+
+def run(args: argparse.Namespace) -> int:
+    from tmussels.engine.estimators.girf.learning import Learning
+    from tmussels.io.configuration import parse_assignments
+    from tmussels.io.files.outputs import check_targets, staged
+    from tmussels.io.files.routine_scans import RoutineScans
+    from tmussels.io.raw.girf_file import write_girf
+    from tmussels.io.site_files import SiteFiles
+    from tmussels.report.girf_page import girf_page, not_shown
+
+    if not args.output.lower().endswith(".npz") or not (args.report or ".html").lower().endswith((".html", ".htm")):
+        raise InputError("learn writes a response that ends in .npz, and a report that ends in .html")
+    check_targets(filter(None, [args.output, args.report]), *args.scans, args.trajectory)
+    files, settings = SiteFiles.read(vars(args)), parse_assignments(args.set)
+    with open_console(False) as console, closing(Learning(files.girf)) as learning:
+        scans = RoutineScans(learning, files, settings)
+        for number, name in enumerate(args.scans, 1):
+            console.result(f"scan {number} of {len(args.scans)}, {name}: {scans.add(number, name)}")
+        if not scans.n_used:
+            raise InputError("no scan showed the gradients' response, so nothing was written")
+        posterior, outvoted = learning.conclude()
+        for number in outvoted:
+            console.result(f"scan {number}, {args.scans[number - 1]}: {scans.outvote(number)}")
+        girf = learning.girf(posterior)
+        with staged(Path(args.output)) as draft:
+            write_girf(draft, girf, scans.scanner)
+        console.result(f"wrote {args.output}, from {scans.n_used} of {len(args.scans)} scans")
+        if args.report:
+            with staged(Path(args.report)) as draft:
+                draft.write_text(girf_page(girf, scans.rows()), encoding="utf-8")
+            console.result(f"wrote {args.report}")
+        for line in not_shown(girf):
+            console.result(f"not shown: {line}")
+    return 0

@@ -1,0 +1,149 @@
+"""Reconstruct a raw file, correcting its trajectory from the data alone.
+
+An earlier output is replaced once the new one is whole; raw data never are. If the scan fails part of the way
+through, the frames before that are still written, and the exit status is 1.
+"""
+
+import argparse
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tmussels.cli import options
+from tmussels.cli.console import Salvage, open_console
+from tmussels.exceptions import InputError
+from tmussels.logs import ScanWarnings
+
+if TYPE_CHECKING:
+    from tmussels.io.files.inputs import Source
+    from tmussels.io.opening import Scan
+    from tmussels.io.raw.given_paths import Trajectory
+    from tmussels.mrd.header import Header
+    from tmussels.stream.images.reconstruction import Reconstruction
+
+LENGTHY_VOXELS = 1 << 21  # an image of so many takes long enough to tell its stages
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", metavar="IN", help=options.INPUT_HELP)
+    options.add_output(parser, required=False)
+    options.add_trajectory(parser)
+    options.add_girf(parser)
+    add("--fieldmap", metavar="FILE", help="off-resonance in hertz, as .npy or NIfTI; without it, the data give one")
+    add("--report", action="append", default=[], metavar="R", help="what was found: .json or .html; may be repeated")
+    add("--corrected-raw", metavar="COPY.h5", help="also write a copy of IN with the estimated trajectory and phases")
+    parser.set_defaults(usage_error=parser.error)
+    options.add_group(parser)
+    options.add_settings(parser, "a setting, which wins over any in the file")
+
+
+def run(args: argparse.Namespace) -> int:
+    from tmussels.cli.tally import Tally
+    from tmussels.engine.stopwatch import watching
+    from tmussels.io.attach import with_own_unit
+    from tmussels.io.configuration import parse_assignments
+    from tmussels.io.files.inputs import check_match, is_pipe, open_source
+    from tmussels.io.files.outputs import STDOUT, check_takes_readouts, image_sink
+    from tmussels.io.files.report_files import ReportFiles
+    from tmussels.io.opening import open_scan
+    from tmussels.io.site_files import SiteFiles
+    from tmussels.report.summary import Summary
+    from tmussels.settings import Settings
+    from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
+
+    _check_outputs(args)
+    with open_console(args.output == STDOUT) as console, ScanWarnings() as logged, ExitStack() as stack:
+        typed, files = parse_assignments(args.set), SiteFiles.read(vars(args))
+        settings = with_own_unit(typed, files.trajectory)
+        check_match(args.input, args.group, files.trajectory)
+
+        def opened(with_waveforms: bool) -> "tuple[Source, Scan]":
+            source = stack.enter_context(open_source(args.input, args.group, with_waveforms, files.trajectory))
+            if (scan := open_scan(source.items, command=settings)) is None:
+                raise InputError(f"{args.input} holds no MRD header and no readouts")
+            return source, scan
+
+        source, scan = opened(is_typed := Settings(**typed).sends_readouts)
+        if scan.settings.sends_readouts:
+            if args.corrected_raw:
+                raise InputError("with output=readouts, -o takes the corrected readouts; leave out --corrected-raw")
+            check_takes_readouts(args.output or STDOUT)
+            if not is_typed and not is_pipe(args.input):  # the file itself asks for them, so its waveforms count
+                source, scan = opened(True)
+        reports = ReportFiles([Path(name) for name in args.report], scan.settings)
+        lengthy = math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS
+        if lengthy or console.has_bar:
+            stack.enter_context(watching(console.stage))
+        summary = Summary()
+        readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts, lengthy)
+        outputs = reconstruct_scan(
+            scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door, files.fieldmap
+        )
+        frames = Salvage(outputs)
+        with ExitStack() as last, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
+            with image_sink(args.output, scan.header.xml) as sink:
+                written = Tally(sink)
+                for output in frames:
+                    for message in output.images if isinstance(output, Reconstruction) else [output]:
+                        written.add(message)
+                    if isinstance(output, Reconstruction):
+                        reports.add(output)
+                        summary.add(output)
+                        add_to_copy(output)
+                    console.release_notes()
+            last.callback(reports.write, frames.failure, logged.all)  # after the copy, which may warn too
+            written.conclude(frames, console, args.output)
+        for name in filter(None, [*args.report, args.corrected_raw]):
+            console.result(f"wrote {name}")
+        for warning in logged.all:
+            summary.warn(warning)
+        for line in summary.lines():
+            console.result(line)
+    return 0
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    from tmussels.io.files.inputs import is_pipe
+    from tmussels.io.files.outputs import HDF5_ENDINGS, check_images_target, check_targets
+    from tmussels.io.files.report_files import is_page
+
+    images, copies = ([] if name is None else [name] for name in (args.output, args.corrected_raw))
+    if not (images or copies or args.report):
+        args.usage_error("there is nothing to write; give -o/--output, --report or --corrected-raw")
+    for name in args.report:
+        is_page(Path(name))
+    for name in copies:
+        if not name.lower().endswith(HDF5_ENDINGS):
+            raise InputError(f"--corrected-raw writes HDF5; end {name} in .h5")
+        if is_pipe(args.input):
+            raise InputError("--corrected-raw reads IN twice, so IN must be a file and not a pipe")
+    for name in (*images, *copies):
+        check_images_target(name)
+    check_targets([*images, *args.report, *copies], args.input, args.trajectory, args.girf, args.fieldmap)
+
+
+@contextmanager
+def _raw_copy(
+    args: argparse.Namespace, header: "Header", trajectory: "Trajectory | None"
+) -> Iterator[Callable[["Reconstruction"], None]]:
+    """Yield where to put each frame, and write --corrected-raw if the block ends well."""
+    if args.corrected_raw is None:
+        yield lambda _: None
+        return
+    from tmussels.io.files.corrected_raw import Corrections
+    from tmussels.io.files.inputs import open_source
+    from tmussels.io.files.outputs import staged
+    from tmussels.mrd.hdf5 import write_raw
+
+    if header.encoding.is_epi:
+        raise InputError("--corrected-raw is for radial, spiral and 3D scans; EPI lines get no estimated trajectory")
+    with closing(Corrections()) as corrections:
+        yield corrections.add
+        with (
+            open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as again,
+            staged(Path(args.corrected_raw)) as draft,
+        ):
+            write_raw(draft, header.xml, corrections.applied_to(again.items))

@@ -1,1 +1,0 @@
-"""How scans arrive and images leave. Every door calls `frames.scan.reconstruct_scan`."""

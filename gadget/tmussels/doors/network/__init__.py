@@ -1,1 +1,0 @@
-"""The door for sockets: the server, and the client that plays a scan to it."""

@@ -1,0 +1,1 @@
+"""What every estimator builds on: coil compression, coil maps, coarse images and SENSE."""

@@ -1,0 +1,125 @@
+"""The one-dimensional part of the Nyquist ghost: a delay and a phase that change sign with the line's direction."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.engine.calibration import Calibration
+from tmussels.engine.data import Array, EpiData, KData
+from tmussels.engine.operators.fourier import phasor, power
+from tmussels.engine.operators.grid import Grid
+from tmussels.engine.operators.phase_maps import PhaseMaps
+from tmussels.engine.results import Delay, Diagnostics, SpokeErrors
+
+
+def directions(lines: EpiData) -> Array:
+    """+1 for a line that runs along +x, and -1 for one that runs back, [line]."""
+    return np.where(lines.kx[:, -1] >= lines.kx[:, 0], 1, -1)
+
+
+def spacing(lines: EpiData) -> float:
+    """Distance between samples on the flat top."""
+    return float(np.quantile(np.abs(np.diff(lines.kx[0])), 0.75))
+
+
+def line_pitch(lines: EpiData) -> float:
+    """The usual distance between neighbouring lines."""
+    gaps = np.diff(np.unique(np.round(lines.ky, 3)))
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+@dataclass(frozen=True)
+class Ghost:
+    delay: float = 0.0  # samples along the direction of travel
+    phase: float = 0.0  # radians, added to forward lines and taken from backward ones
+
+    def __add__(self, other: "Ghost") -> "Ghost":
+        return Ghost(self.delay + other.delay, self.phase + other.phase)
+
+    def change_from(self, earlier: "Ghost") -> "Ghost":
+        """The smallest change; an estimate does not tell a ghost from its `twin`."""
+        return Ghost(self.delay - earlier.delay, (self.phase - earlier.phase + np.pi / 4) % (np.pi / 2) - np.pi / 4)
+
+    @property
+    def twin(self) -> "Ghost":
+        """The ghost under which the data fit as well, with the image moved by half a field of view."""
+        return Ghost(self.delay, self.phase - math.copysign(np.pi / 2, self.phase))
+
+    def correction(self, frame: KData) -> Calibration:
+        lines = EpiData(frame.samples, frame.k)
+        steps, signs = np.gradient(lines.kx, axis=1), directions(lines)
+        k = (lines.k + steps[..., None] * (self.delay, 0)).astype(np.float32)
+        rows, which, repeats = np.unique(np.round(lines.ky, 3), return_inverse=True, return_counts=True)
+        heights = np.gradient(rows) if len(rows) > 1 else np.ones(1)
+        areas = np.abs(steps) * (np.minimum(heights, line_pitch(lines)) / repeats)[which, None]
+        spokes = SpokeErrors(np.pi * (signs < 0), np.outer(signs, [self.delay, 0]), self.phase * signs)
+        diagnostics = Diagnostics(("align",) * (self != Ghost()), Delay(xx=self.delay), spokes=spokes)
+        return Calibration(k, areas.astype(np.float32), phasor(-self.phase * signs)[:, None], None, diagnostics)
+
+
+def from_navigators(navigators: EpiData, width: float) -> Ghost | None:
+    """From lines through ky = 0, across `width` fields of view. None unless they run both ways."""
+    forward, (x, profiles) = directions(navigators) > 0, projections(navigators, width)
+    if forward.all() or not forward.any():
+        return None
+    slope, offset = _phase_line((profiles[:, forward].mean(1) * profiles[:, ~forward].mean(1).conj()).sum(0), x)
+    return Ghost(-slope / (4 * np.pi * spacing(navigators)), offset / 2)
+
+
+def from_neighbours(lines: EpiData, width: float) -> Ghost:
+    """From the scan itself, roughly and up to the `twin`; this gives the one of smaller phase.
+
+    Lines that lie close together correlate, with a phase that depends on the object. The ghost's phase adds to it
+    from a backward line to a forward one, and is taken from it the other way round.
+    """
+    order = np.argsort(lines.ky, kind="stable")
+    order = order[np.abs(lines.ky[order]) < 32 * line_pitch(lines)]
+    x, profiles = projections(lines, width)
+    profiles, signs = profiles[:6, order].transpose(2, 0, 1).astype(complex), directions(lines)[order]
+    # Left alone, the few lines in the middle would decide, and they cannot tell the object from its ghost.
+    levels = np.pad(np.log(power(profiles).sum((0, 1)) + 1e-30), 4, "edge")
+    profiles *= np.exp(-0.5 * np.convolve(levels, np.hanning(9) / 4, "valid"))
+    evidence = np.zeros(len(x), complex)
+    for lag in range(1, min(6, len(order))):
+        turns = signs[lag:] - signs[:-lag]
+        later, earlier = profiles[..., lag:], profiles[..., :-lag].conj()
+        up, down = (later[..., pairs] @ earlier[..., pairs].transpose(0, 2, 1) for pairs in (turns > 0, turns < 0))
+        evidence += (up * down.conj()).sum((1, 2))
+    slope, offset = _phase_line(evidence, x)
+    return Ghost(-slope / (8 * np.pi * spacing(lines)), offset / 4)
+
+
+def from_phases(phases: PhaseMaps, importance: Array, step: float) -> Ghost:
+    """The part of two segments' phases, forward and backward, that is a ghost of lines sampled every `step`."""
+    between = (phases.maps[0] * phases.maps[1].conj() * importance**2).sum(0)
+    slope, offset = _phase_line(between, phases.grid.axis(1))
+    return Ghost(-slope / (4 * np.pi * step), offset / 2)
+
+
+def as_phases(ghost: Ghost, grid: Grid, step: float) -> Array:
+    """What forward and backward lines see because of it, [2, 1, x]."""
+    return phasor(np.multiply.outer([[1], [-1]], ghost.phase - 2 * np.pi * step * ghost.delay * grid.axis(1)))
+
+
+def projections(lines: EpiData, width: float) -> tuple[Array, Array]:
+    """Positions [x] across `width` fields of view, and the lines' blurred profiles [coil, line, x] there."""
+    count = round(96 * width)
+    x = (np.arange(count) - count // 2) * width / count
+    profiles = np.zeros((*lines.samples.shape[:2], count), np.complex64)
+    layouts, which = np.unique(np.round(lines.kx, 3), axis=0, return_inverse=True)
+    for index, kx in enumerate(layouts):
+        window = np.cos(np.pi / 2 * np.minimum(np.abs(kx) / min(40, np.abs(kx).max()), 1)) * np.abs(np.gradient(kx))
+        waves = phasor(2 * np.pi * np.outer(kx, x)) * window[:, None].astype(np.float32)
+        profiles[:, which.ravel() == index] = lines.samples[:, which.ravel() == index] @ waves
+    return x, profiles
+
+
+def _phase_line(values: Array, x: Array) -> tuple[float, float]:
+    """Slope and offset of the phase of values [x], by the peak of their spectrum."""
+    if not values.any():
+        return 0.0, 0.0
+    values = values / np.sqrt(np.abs(values) / np.abs(values).max() + 1e-3)  # so that no bright spot decides alone
+    slopes = 2 * np.pi * np.fft.fftfreq(256 * len(x), x[1] - x[0])
+    slope = float(slopes[np.argmax(np.abs(np.fft.fft(values, len(slopes))))])
+    return slope, float(np.angle(values @ np.exp(-1j * slope * x)))

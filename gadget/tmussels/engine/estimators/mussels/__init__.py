@@ -1,0 +1,1 @@
+"""T-MUSSELS, the low-rank correction of the paper."""

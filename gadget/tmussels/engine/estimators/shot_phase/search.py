@@ -1,0 +1,261 @@
+"""A smooth phase for each shot, on any trajectory in a plane. It is kept if it predicts held-out readouts better.
+
+The search for shots among readouts that all reach the centre of k-space, whatever their trajectory.
+"""
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from tmussels.engine.algorithms.espirit import CoilMaps, espirit, estimate_maps
+from tmussels.engine.algorithms.sense import Solver, conjugate_gradients, sense
+from tmussels.engine.calibration import Calibration
+from tmussels.engine.data import Array, KData
+from tmussels.engine.estimators.mussels.lowrank import LowRank, segment_phases
+from tmussels.engine.estimators.shot_phase.grouping import MOST_SHOTS
+from tmussels.engine.estimators.shot_phase.joint_fit import N_SHAPES, Fitted, JointFit, Layout, smooth_shapes
+from tmussels.engine.estimators.shot_phase.starts import fields_one_by_one, nearest_fields
+from tmussels.engine.estimators.significance import held_out_error, lowers_error
+from tmussels.engine.operators.encoding import Encoding, WeightedData
+from tmussels.engine.operators.fourier import phasor
+from tmussels.engine.operators.grid import Grid, lengths, near_centre
+from tmussels.engine.results import Delay, SpokeErrors
+from tmussels.settings import Settings
+
+FITTED_COILS = 5
+PIXELS, LINE_PIXELS = 24, 30  # of the fit's canvas; interleaved lines need more of k-space
+FIRST_MISFIT = 0.02
+CONVINCING = 1e-3  # a misfit below which no other start is tried
+LEAST_GAIN = 0.1  # of the held-out error
+GATHERED = 0.93  # of the object's area, once its ghosts have gone
+FAINT = 0.1  # of the brightest pixel
+GHOST_SHARE = 0.2  # the size of the field that changes sign with a line's direction, beside a shot's
+
+
+@dataclass(frozen=True)
+class Shots:
+    """One frame's correction, and the coil maps that go with it."""
+
+    correction: Calibration
+    maps: CoilMaps
+    fields: Array  # [shot, shape]
+    misfit: float  # these two as in `Fitted`
+    noise_gain: float
+    singular_values: Array
+
+    def excess(self, noise: Array) -> float:
+        """The misfit beyond that of noise with variances [coil]."""
+        return self.misfit - self.noise_gain * float(noise[:FITTED_COILS].mean())
+
+    @property
+    def agreement(self) -> float:
+        """The share of the body's signal that the mean over the shots keeps: 1 if their phases are alike."""
+        return float(np.abs(self._weighted_factors().mean(0)).sum())
+
+    @property
+    def mean_factors(self) -> Array:
+        """Each shot's exp(i phase) [shot], averaged over the body."""
+        return self._weighted_factors().sum((1, 2))
+
+    def _weighted_factors(self) -> Array:
+        weights = self.maps.brightness(grid := self.maps.grid) ** 2
+        return phasor(np.tensordot(self.fields, smooth_shapes(grid), 1)) * (weights / weights.sum())
+
+    def phase_part(self, samples: Array, grid: Grid) -> Array:
+        """What the shots' phases have added to samples [coil, readout, sample], as far out as the canvas reaches."""
+        known, maps = self.correction, self.maps.on(grid)
+        shaken, still = known.encoding(grid), replace(known, phases=None).encoding(grid)
+        images = maps * sense(shaken, samples * known.factors, maps, Solver(lambda image: 1e-3 * image, steps=20))[0]
+        return (shaken.forward(images) - still.forward(images)) * grid.holds(known.k) / known.factors
+
+
+class ShotSearch:
+    """For a frame of virtual coils. `base` holds the gradients' errors as far as they are known.
+
+    `held` are coil maps from other data. `directions` [readout] are +-1 for the lines of echo trains.
+    """
+
+    def __init__(
+        self,
+        frame: KData,
+        base: Calibration,
+        shots: Array,
+        fov: Grid,
+        coarse: Grid,
+        settings: Settings,
+        held: CoilMaps | None = None,
+        directions: Array | None = None,
+    ) -> None:
+        self._base, self.shots, self._coarse, self._settings = base, shots, coarse, settings
+        self._held, self._directions, self._frame, self._fov = held, directions, frame, fov
+        self._steps = np.gradient(frame.k, axis=1).astype(np.float32)
+        self._near = slice(None) if directions is not None else near_centre(frame.k, coarse.kmax + 2)
+        self._readouts = base.cut(self._near).readouts(frame.samples[..., self._near])
+        self._layout = self._laid_out(self._steps[:, self._near])
+        self._small, self._middling = Grid((PIXELS, PIXELS), coarse.extent), coarse.coarsened(2 / 3)
+        self._few, self._held_out = self._readouts.strongest(FITTED_COILS), np.arange(len(shots)) % 7 == 3
+        # A shot of few readouts cannot spare one, so there only the image is made without them.
+        spared = self._held_out & (np.bincount(shots)[shots] >= 16) & (directions is None)
+        self._training = replace(self._few, weights=self._few.weights * ~spared[:, None])
+        self._no_fields, self._no_terms = np.zeros((shots.max() + 1, N_SHAPES)), np.zeros(len(self._layout.k_errors))
+
+    def but(self, base: Calibration | None = None, shots: Array | None = None) -> "ShotSearch":
+        """The same search under another base, or with other shots."""
+        base, shots = base or self._base, self.shots if shots is None else shots
+        return ShotSearch(
+            self._frame, base, shots, self._fov, self._coarse, self._settings, self._held, self._directions
+        )
+
+    def promises(self, maps: CoilMaps) -> bool:
+        """A quick look, for shots that nothing else shows to differ."""
+        fit = self._fit(self._few, self._layout, self._small, maps, free=False)
+        return fit.promises(self._no_fields, self._no_terms)
+
+    def fit(self, offsets: Array | None = None) -> Shots:
+        """The low-rank solve finds the phases roughly, from their means `offsets` [shot] if those are known."""
+        layout, coarse, middling, fields = self._layout, self._coarse, self._middling, self._no_fields
+        if offsets is not None:
+            flat = np.broadcast_to(phasor(offsets)[:, None, None], (len(fields), *middling.shape))
+            fields = nearest_fields(flat, middling, np.ones(middling.shape))
+        maps = self._held or estimate_maps(self._few, coarse, layout.phases(fields, coarse), rough=True)
+        start, on_middling = layout.phases(fields, middling), maps.strongest(FITTED_COILS).on(middling)
+        found = segment_phases(self._training, on_middling, start, self._settings.filter, self._settings.penalty, 5, 4)
+        fit = self._fit(self._training, layout, self._small, maps)
+        rough = nearest_fields(found.phases.maps, middling, maps.brightness(middling))
+        best = fit.run(rough, self._no_terms, FIRST_MISFIT, 10)
+        if best.misfit > CONVINCING and self._held:
+            alone = fields_one_by_one(self._readouts, self.shots, maps, middling)
+            best = min(best, fit.run(alone, self._no_terms, FIRST_MISFIT, 10), key=lambda each: each.misfit)
+        if best.misfit > (CONVINCING if offsets is None else FIRST_MISFIT):
+            best = min(best, fit.run(fields, self._no_terms, FIRST_MISFIT, 12), key=lambda each: each.misfit)
+        if self._directions is not None:
+            layout, best = self._finer(best)
+        return self._concluded(layout, best, found.singular_values)
+
+    def refit(self, earlier: Shots) -> Shots:
+        """The phases alone, from those that were found under another `base`."""
+        layout = replace(self._layout, k_errors=self._layout.k_errors[:0], b0_phases=self._layout.b0_phases[:0])
+        fit = self._fit(self._training, layout, self._small, earlier.maps)
+        found = fit.run(earlier.fields, np.zeros(0), 2 * earlier.misfit, 3)
+        return self._concluded(self._layout, replace(found, terms=self._no_terms), earlier.singular_values)
+
+    def beats(self, found: Shots, rival: Calibration, rival_maps: CoilMaps) -> bool:
+        # Coil maps take a ghost that lies in the air for a second body, and then predict better than the true ones.
+        gathered = _area(found.maps) < GATHERED * _area(rival_maps)
+        if self._directions is not None and gathered and found.misfit < FIRST_MISFIT / 4:
+            return True
+        samples, grid = self._frame.samples[:FITTED_COILS, :, self._near], self._middling
+        before, after = (
+            held_out_error(
+                known.cut(self._near).readouts(samples),
+                self._held_out,
+                maps.strongest(FITTED_COILS).on(grid),
+                grid,
+                known.phases,
+            )
+            for known, maps in ((rival, rival_maps), (found.correction, found.maps))
+        )
+        return lowers_error(before, after, LEAST_GAIN)
+
+    def _fit(self, readouts: WeightedData, layout: Layout, grid: Grid, maps: CoilMaps, free: bool = True) -> JointFit:
+        """Maps from the shots themselves hold their artefacts, so the fit starts from their smooth part."""
+        own, brightness = maps.strongest(FITTED_COILS).on(grid), maps.brightness(grid)
+        if free := free and not self._held:
+            shapes = smooth_shapes(grid).reshape(N_SHAPES, -1)
+            weighted = shapes * brightness.ravel() ** 2
+            weights = np.linalg.solve(
+                weighted @ shapes.T + 0.01 * np.eye(N_SHAPES), weighted @ own.reshape(len(own), -1).T
+            )
+            own = (weights.T @ shapes).reshape(own.shape)
+        return JointFit(readouts, layout, grid, own, brightness, free)
+
+    def _finer(self, rough: Fitted) -> tuple[Layout, Fitted]:
+        """More lines and, if the data ask for it, a two-dimensional ghost."""
+        assert self._directions is not None
+        grid, plain = Grid((LINE_PIXELS, LINE_PIXELS), self._coarse.extent), self._layout
+        maps, count = self._maps(self._few, plain, rough), len(rough.fields)
+        found = self._fit(self._few, plain, grid, maps).run(rough.fields, rough.terms, 5 * rough.misfit, 3)
+        design = np.column_stack([np.repeat(np.eye(count), 2, 0), np.tile([GHOST_SHARE, -GHOST_SHARE], count)])
+        ghosted = replace(plain, groups=2 * self.shots + (self._directions < 0), design=design)
+        fit = self._fit(self._few, ghosted, grid, maps)
+        more = fit.run(np.pad(found.fields, [(0, 1), (0, 0)]), found.terms, 5 * found.misfit, 3)
+        return (ghosted, more) if lowers_error(found.misfit, more.misfit, 0.2) else (plain, found)
+
+    def _maps(self, readouts: WeightedData, layout: Layout, fitted: Fitted) -> CoilMaps:
+        """Under some phases one coil alone cannot unfold the shots, so its image is kept to where the body is."""
+        if self._held:
+            return self._held
+        coarse, inner = self._coarse, layout.moved(readouts, fitted.terms).inner(self._coarse, 0.8)
+        encoding = Encoding(inner.k, inner.weights, coarse, layout.phases(fitted.fields, coarse))
+        brightness = fitted.picture.brightness(coarse)
+        ridge = (1e-3 + 0.3 / (1 + (brightness / (FAINT * brightness.max() + 1e-30)) ** 4)).astype(np.float32)
+        target = encoding.adjoint(inner.samples)
+        return espirit(conjugate_gradients(lambda x: encoding.normal(x) + ridge * x, target, 16)[0], coarse)
+
+    def _laid_out(self, steps: Array) -> Layout:
+        """The terms are the delays xx, yy and xy, and the eddy phases along x and y."""
+        travel, still = steps / (lengths(steps)[..., None] + 1e-9), np.zeros_like(steps)
+        k_errors = np.array([steps * (1, 0), steps * (0, 1), steps[..., ::-1], still, still], np.float32)
+        if self._directions is not None:
+            k_errors[2] = 0  # the two-dimensional ghost holds it
+        b0_phases = np.concatenate([np.zeros((3, *steps.shape[:2]), np.float32), np.moveaxis(travel, -1, 0)])
+        return Layout(self.shots, np.eye(self.shots.max() + 1), k_errors, b0_phases)
+
+    def _concluded(self, layout: Layout, fitted: Fitted, singular_values: Array) -> Shots:
+        base, coarse, whole = self._base, self._coarse, self._laid_out(self._steps)
+        phases, own = layout.phases(fitted.fields, coarse), fitted.fields[: len(self._no_fields)]
+        maps, terms = self._maps(self._readouts, layout, fitted), fitted.terms
+        k_errors, b0_phases = (
+            np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.k_errors, whole.b0_phases)
+        )
+        diagnostics = base.diagnostics
+        if spokes := diagnostics.spokes:
+            middle = k_errors.shape[1] // 2
+            shifts = spokes.shifts + k_errors[:, middle] / lengths(self._steps[:, middle, None])
+            diagnostics = replace(
+                diagnostics,
+                delay=Delay(*np.add(astuple(diagnostics.delay)[:3], terms[:3]).tolist()),
+                spokes=SpokeErrors(spokes.angles, shifts, spokes.phases + b0_phases[:, middle]),
+            )
+        diagnostics = replace(diagnostics, applied=(*diagnostics.applied, "lowrank"), has_phase_maps=True)
+        diagnostics = LowRank(self._layout.phases(own, coarse), singular_values).described(
+            diagnostics, self.shots, self._fov
+        )
+        phases = phases.condensed(maps.brightness(coarse), 0.004)
+        correction = Calibration(
+            base.k + k_errors, base.weights, base.factors * phasor(-b0_phases), phases, diagnostics
+        )
+        return Shots(correction, maps, own, fitted.misfit, fitted.noise_gain, singular_values)
+
+
+def _area(maps: CoilMaps) -> float:
+    """How many pixels the object is spread over."""
+    brightness = maps.brightness(maps.grid)
+    return float(brightness.sum() ** 2 / (brightness**2).sum())
+
+
+MERGED = 1e-4  # of `Shots.excess`, above which each readout is also tried as a shot of its own
+
+
+def find_shots(
+    search: ShotSearch,
+    offsets: Array,
+    noise: Array,
+    rival: tuple[Calibration, CoilMaps],
+    realigned: Callable[[Shots], Calibration] | None = None,
+) -> tuple[ShotSearch, Shots] | None:
+    """The shots' phases and the search that gave them, if they predict held-out readouts better than the `rival`.
+
+    `offsets` [shot] are their phases at the centre, and `noise` [coil] a sample's variance. `realigned` finds the
+    gradients' errors again, once the shots' phases are known.
+    """
+    found, shots = search.fit(offsets), search.shots
+    if shots.max() + 1 < len(shots) <= MOST_SHOTS and found.excess(noise) > MERGED:
+        # Shots that happen to agree at the centre have passed for one.
+        alone = (finer := search.but(shots=np.arange(len(shots)))).fit(offsets[shots])
+        if alone.misfit < found.misfit / 3:
+            search, found = finer, alone
+    if realigned:
+        found = (search := search.but(base=realigned(found))).refit(found)
+    return (search, found) if search.beats(found, *rival) else None

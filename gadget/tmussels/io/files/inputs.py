@@ -1,0 +1,129 @@
+"""Raw data from a file or a pipe, as an MRD stream. The content tells the formats apart, but for BART's."""
+
+import logging
+import os
+import shutil
+import tempfile
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from tmussels.exceptions import InputError
+from tmussels.io.attach import MismatchError, placed
+from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_samples, npy_samples
+from tmussels.io.raw.given_paths import Played, Trajectory
+from tmussels.io.raw.pulseq.for_arrays import fitted_to_array
+from tmussels.io.raw.siemens import START_BYTES, SiemensFile, is_siemens
+from tmussels.logs import forwarded
+from tmussels.mrd.messages import Readout
+from tmussels.mrd.protocol import U16, Id
+from tmussels.mrd.wire import NOT_VERSION_ONE, SALVAGED, VERSION_TWO, CutError, Item, Reader
+
+log = logging.getLogger(__name__)
+
+STDIN = "-"
+HDF5_SIGNATURE = b"\x89HDF"
+_STREAM_STARTS = {U16.pack(kind) for kind in Id}
+
+
+@dataclass(frozen=True)
+class Source:
+    items: Iterator[Item]
+    readouts: int | None  # known beforehand only for HDF5 and arrays
+    is_array: bool = False  # it has no flags and no geometry
+
+
+@contextmanager
+def open_source(
+    name: str, group: str | None = None, with_waveforms: bool = False, trajectory: Trajectory | None = None
+) -> Iterator[Source]:
+    """The stream that a raw file holds, with the `trajectory` in it. HDF5's waveforms are read only on request."""
+    with ExitStack() as stack:
+        source = _open(stack, name, group, with_waveforms, trajectory)
+        if source.is_array and isinstance(trajectory, Played):
+            trajectory = fitted_to_array(trajectory, source.readouts or 0)
+        yield Source(placed(source.items, trajectory), source.readouts)
+
+
+def check_match(name: str, group: str | None, trajectory: Trajectory | None) -> None:
+    """Refuse a trajectory that does not fit a file, before any image is made with it. A pipe cannot be read twice."""
+    if trajectory is None or is_pipe(name):
+        return
+    said: list[str] = []
+    with forwarded(lambda _, line: said.append(line)), open_source(name, group, trajectory=trajectory) as source:
+        try:
+            deque(source.items, maxlen=0)
+        except InputError as error:  # a cut or damaged file still gives its first frames
+            if isinstance(error, MismatchError) and not any(line.endswith(SALVAGED) for line in said):
+                raise
+
+
+def is_pipe(name: str) -> bool:
+    return name == STDIN or (os.path.exists(name) and not os.path.isfile(name))
+
+
+def _open(
+    stack: ExitStack, name: str, group: str | None, with_waveforms: bool, trajectory: Trajectory | None
+) -> Source:
+    shown = "standard input" if name == STDIN else name
+    try:
+        if pair := cfl_pair(name):
+            samples = cfl_samples(*pair)
+            return Source(samples.items(trajectory), samples.readouts, is_array=True)
+        file = stack.enter_context(open(os.dup(0) if name == STDIN else name, "rb"))  # noqa: SIM115
+        start = file.peek(START_BYTES)[:START_BYTES]
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename if name != STDIN else shown}: {error.strerror}") from None
+    if not start:
+        raise InputError(f"{shown} is empty")
+
+    def seekable() -> Path:
+        if name != STDIN and file.seekable():
+            return Path(name)
+        copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(file, copy)
+        copy.flush()
+        return Path(copy.name)
+
+    if is_siemens(start):
+        return Source(SiemensFile(stack.enter_context(seekable().open("rb")), group).items(), None)
+    if start[:2].ljust(2, b"\0") in _STREAM_STARTS:  # a pipe may give a single byte at first
+        return Source(_stream_items(file), None)
+    if start.startswith(NPY_SIGNATURE):
+        samples = npy_samples(seekable(), shown)
+        return Source(samples.items(trajectory), samples.readouts, is_array=True)
+    if start.startswith((VERSION_TWO, b'{"' + VERSION_TWO)):
+        raise InputError(f"{shown} {NOT_VERSION_ONE}")
+
+    import h5py
+
+    from tmussels.mrd.hdf5 import open_raw
+
+    if not (HDF5_SIGNATURE.startswith(start[:4]) or (not is_pipe(name) and h5py.is_hdf5(name))):
+        raise InputError(
+            f"{shown} is neither an MRD file (HDF5) nor an MRD stream, Siemens .dat, BART .cfl or NumPy .npy; "
+            "ge_to_ismrmrd and philips_to_ismrmrd convert those vendors' files"
+        )
+    raw = stack.enter_context(open_raw(seekable(), group, shown))
+    return Source(raw.items(with_waveforms), raw.readouts)
+
+
+def holds_raw_data(path: Path) -> bool:
+    from tmussels.mrd.hdf5 import SeveralScansError
+
+    try:
+        with open_source(str(path)) as source:
+            return any(isinstance(item, Readout) for item in source.items)
+    except InputError as error:
+        return isinstance(error, SeveralScansError)
+
+
+def _stream_items(file: BinaryIO) -> Iterator[Item]:
+    """A stream that a killed server saved may end anywhere, and is still good to its last whole readout."""
+    try:
+        yield from Reader(file)
+    except CutError as error:
+        log.warning("%s; %s", error, SALVAGED)

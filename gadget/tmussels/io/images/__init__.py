@@ -1,0 +1,1 @@
+"""Image formats that other programs read, one module each."""

@@ -1,0 +1,47 @@
+"""Images in the formats that other programs read: PNG, GIF, NIfTI, DICOM and arrays."""
+
+import importlib
+from pathlib import Path
+
+from tmussels.exceptions import InputError
+from tmussels.io.images.series import Album
+from tmussels.mrd.messages import Image
+
+# By the ending of the output's name: the module, imported only when it is used, and its function.
+FORMATS = {
+    ".png": ("pictures", "write_png"),
+    ".gif": ("pictures", "write_gif"),
+    ".nii": ("nifti", "write_nifti"),
+    ".nii.gz": ("nifti", "write_nifti_gz"),
+    "/": ("dicom", "write_dicom"),
+}
+ARRAYS = {".npy": ("arrays", "write_npy"), ".cfl": ("arrays", "write_cfl")}
+
+
+class ImageWriter:
+    """Takes a scan's images one by one, and writes `path` when it is closed.
+
+    `ending` is a key of FORMATS or ARRAYS; `path` need not have it. `xml` is the MRD header, which only DICOM reads.
+    `hdr` is the second file of a .cfl.
+    """
+
+    def __init__(self, path: Path, ending: str, xml: str = "", hdr: Path | None = None) -> None:
+        module, function = (FORMATS | ARRAYS)[ending]
+        self._write = getattr(importlib.import_module(f"tmussels.io.images.{module}"), function)
+        self._options = {"xml": xml} if ending == "/" else {"header": hdr} if ending == ".cfl" else {}
+        self._path, self._album = path, Album()
+
+    def add(self, image: Image) -> None:
+        self._album.add(image)
+
+    def close(self) -> None:
+        try:
+            if not self._album.planes:
+                raise InputError("there is no image to write")
+            self._write(self._path, self._album.planes, **self._options)
+        finally:
+            self.discard()
+
+    def discard(self) -> None:
+        """Let go of the images without writing them."""
+        self._album.close()

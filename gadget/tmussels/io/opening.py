@@ -1,0 +1,79 @@
+"""The start of every stream, from a socket or a file: configuration, header and settings, and then the data."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+from tmussels.exceptions import InputError
+from tmussels.io.configuration import from_client, json_in, resolve_settings
+from tmussels.mrd.header import Header, parse_header
+from tmussels.mrd.messages import Message, Readout
+from tmussels.mrd.protocol import Id, Text
+from tmussels.mrd.wire import Item
+from tmussels.settings import Settings, Values
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scan:
+    header: Header
+    settings: Settings
+    messages: Iterator[Message]
+
+
+def open_scan(
+    items: Iterable[Item],
+    *,
+    server: Values | None = None,
+    command: Values | None = None,
+    in_chain: bool = False,
+    files_are_read: bool = False,
+) -> Scan | None:
+    """Read up to the first data message, since a client's settings follow the header.
+
+    Waveforms and images are kept only where a later gadget may want them: `in_chain`, and beside corrected readouts.
+    Returns None if the stream closes before any header, as a query or a health check does.
+    """
+    items = iter(items)
+    header: Header | None = None
+    config = client = b""
+    first: list[Item] = []
+    for item in items:
+        if not isinstance(item, Text):
+            first.append(item)
+            break
+        if item.id == Id.HEADER:
+            header = parse_header(item.body)
+        elif item.id == Id.CONFIG:
+            config = item.body
+        elif _holds_settings(item):
+            client = item.body
+        elif item.id == Id.TEXT:
+            from_client(item.body)  # which warns of JSON that it cannot use
+    if header is None:
+        if first:
+            raise InputError("the data come with no MRD header before them")
+        return None
+    settings = resolve_settings(
+        header, server=server, chain=config, client=client, command=command, files_are_read=files_are_read
+    )
+    return Scan(header, settings, _data(chain(first, items), in_chain or settings.sends_readouts))
+
+
+def _holds_settings(text: Text) -> bool:
+    return text.id == Id.TEXT and bool(json_in(text.body))
+
+
+def _data(items: Iterable[Item], in_chain: bool) -> Iterator[Message]:
+    warned = False
+    for item in items:
+        if not isinstance(item, Text):
+            if in_chain or isinstance(item, Readout):
+                yield item
+        elif item.id == Id.HEADER:
+            raise InputError("a second MRD header came among the data; a stream holds one scan")
+        elif not warned and _holds_settings(item):
+            warned = True
+            log.warning("ignoring a JSON message that came after the first data")

@@ -1,0 +1,1 @@
+"""Scans over sockets: the Gadgetron gadget, the TCP server, and the client that plays a scan to either."""
