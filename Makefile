@@ -5,6 +5,8 @@ VENV ?= .venv
 PINS ?=
 # Processes that run the tests; 0 runs them in pytest's own.
 WORKERS ?= auto
+# The markers of the tests that test-slow runs.
+SLOW ?= slow or browser
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 # The Pythons of the two base images.
 WHEEL_PYTHONS ?= 3.10 3.11
@@ -13,9 +15,10 @@ export TMUSSELS_TAG ?= latest
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 READY := $(VENV)/.ready
+PYTEST = $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
 INSTALL = $(BIN)/python -m pip install --quiet $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: demo environment test test-docker test-install lint wheels docker-demo docker-openrecon clean
+.PHONY: demo environment test test-slow test-docker test-install lint wheels docker-demo docker-openrecon clean
 
 demo: $(INSTALLED)
 	$(BIN)/tmussels demo
@@ -23,7 +26,10 @@ demo: $(INSTALLED)
 environment: $(READY)
 
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
+	$(PYTEST) -m 'not (slow or browser or docker or install)'
+
+test-slow: $(READY)
+	$(PYTEST) -m '$(SLOW)'
 
 test-docker: $(READY)
 	$(BIN)/python -m pytest -m docker tests/docker
