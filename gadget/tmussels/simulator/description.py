@@ -1,8 +1,18 @@
 """The MRD header of a simulated scan."""
 
-from typing import Any
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+import math
 
+from tmussels.mrd.header import Limit, Space
+from tmussels.mrd.header_writer import (
+    N_COUNTER_VALUES,
+    Elements,
+    counter_limit,
+    epi_description_elements,
+    limits_elements,
+    parallel_imaging_elements,
+    space_elements,
+    write_header,
+)
 from tmussels.simulator.echo_trains import DWELL_US, EpiScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.magnet import Magnet
@@ -13,106 +23,106 @@ from tmussels.simulator.stars import UNIFORM_SPANS, RadialScan, StackScan
 VENDOR = "tmussels simulator"
 
 AnyScan = RadialScan | StackScan | EpiScan | PathScan
-Tree = dict[str, Any]  # by tag: text, a Tree, or a list of Trees for a repeated element
 
 
 def header_xml(scan: AnyScan, geometry: Geometry, tr_ms: float, segments: int = 1) -> str:
-    """A header that is valid against MRD's schema. `segments` is how many values that counter takes."""
-    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    """Return a header that is valid against MRD's schema. The segment counter takes `segments` values."""
     magnet = scan.magnet if isinstance(scan, PathScan) else Magnet()
-    strength = {"systemFieldStrength_T": magnet.tesla} if magnet.tesla else {}
-    content = {
+    elements = {
         # Gadgetron's noise adjustment wants an ID of four parts.
         "measurementInformation": {"measurementID": "simulator_phantom_1_1", "patientPosition": "HFS"},
-        "acquisitionSystemInformation": {"systemVendor": VENDOR, **strength, "receiverChannels": scan.coils},
+        "acquisitionSystemInformation": {
+            "systemVendor": VENDOR,
+            "systemFieldStrength_T": magnet.tesla or None,
+            "receiverChannels": scan.coils,
+        },
         "experimentalConditions": {"H1resonanceFrequency_Hz": round(magnet.resonance)},
         "encoding": _encoding(scan, geometry, segments),
         "sequenceParameters": {"TR": tr_ms},
     }
-    _fill(root, content)
-    indent(root, " ")
-    return '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode")
+    return write_header(elements, indented=True)
 
 
-def _encoding(scan: AnyScan, geometry: Geometry, segments: int) -> Tree:
-    is_volume = len(scan.shape) == 3
-
-    def space(width: int, depth: int) -> Tree:
-        return {
-            "matrixSize": {"x": width, "y": scan.matrix, "z": scan.matrix if is_volume else depth},
-            "fieldOfView_mm": {
-                "x": geometry.fov * width / scan.matrix,
-                "y": geometry.fov,
-                "z": geometry.fov if is_volume else geometry.thickness * depth,
-            },
-        }
-
-    stack = scan if isinstance(scan, SlabScan) else None
-    encoded = stack.encoded if stack else 1
-    first, last = (stack.kz[[0, -1]] + encoded // 2).tolist() if stack else (0, 0)
+def _encoding(scan: AnyScan, geometry: Geometry, segments: int) -> Elements:
+    encoded_width = scan.matrix if isinstance(scan, PathScan) else round(scan.matrix * scan.oversampling)
+    encoded_depth = scan.encoded if isinstance(scan, SlabScan) else 1
+    recon_depth = scan.slices if isinstance(scan, SlabScan) else 1
     return {
-        "encodedSpace": space(
-            scan.matrix if isinstance(scan, PathScan) else round(scan.matrix * scan.oversampling), encoded
-        ),
-        "reconSpace": space(scan.matrix, stack.slices if stack else 1),
-        "encodingLimits": {
-            "kspace_encoding_step_1": (
-                _limit(scan.matrix, scan.matrix // 2, int(scan.ky.min()) + scan.matrix // 2)
-                if isinstance(scan, EpiScan)
-                else _limit(scan.n_readouts)
-            ),
-            "kspace_encoding_step_2": _limit(last + 1, encoded // 2, first),
-            "slice": _limit(1 if stack else scan.slices),
-            "repetition": _limit(scan.frames),
-            **({"segment": _limit(segments)} if segments > 1 else {}),
-        },
-        **_trajectory(scan),
-        **(_parallel_imaging(1, stack.acceleration, "embedded") if stack else {}),
+        "encodedSpace": _space(scan, geometry, encoded_width, encoded_depth),
+        "reconSpace": _space(scan, geometry, scan.matrix, recon_depth),
+        "encodingLimits": limits_elements(_limits(scan, segments)),
+        "trajectory": _trajectory_type(scan),
+        "trajectoryDescription": _trajectory_description(scan),
+        "parallelImaging": _parallel_imaging(scan),
     }
 
 
-def _trajectory(scan: AnyScan) -> Tree:
+def _space(scan: AnyScan, geometry: Geometry, width: int, depth: int) -> Elements:
+    """Describe `width` pixels along x and `depth` slices. A 3D trajectory has a cube's depth instead."""
+    is_volume = len(scan.shape) == 3
+    matrix_z = scan.matrix if is_volume else depth
+    fov_x = geometry.fov * width / scan.matrix
+    fov_z = geometry.fov if is_volume else geometry.thickness * depth
+    space = Space((width, scan.matrix, matrix_z), (fov_x, geometry.fov, fov_z))
+    return space_elements(space, fov_format="")
+
+
+def _limits(scan: AnyScan, segments: int) -> dict[str, Limit]:
     if isinstance(scan, EpiScan):
-        return _epi(scan)
+        centre = scan.matrix // 2
+        lines = _limit(scan.matrix, centre, int(scan.ky.min()) + centre)
+    else:
+        lines = _limit(scan.n_readouts)
+    if isinstance(scan, SlabScan):
+        centre = scan.encoded // 2
+        first, last = (scan.kz[[0, -1]] + centre).tolist()
+        partitions = _limit(last + 1, centre, first)
+        slices = _limit(1)
+    else:
+        partitions = _limit(1)
+        slices = _limit(scan.slices)
+    limits = {
+        "kspace_encoding_step_1": lines,
+        "kspace_encoding_step_2": partitions,
+        "slice": slices,
+        "repetition": _limit(scan.frames),
+    }
+    if segments > 1:
+        limits["segment"] = _limit(segments)
+    return limits
+
+
+def _limit(count: int, centre: int = 0, minimum: int = 0) -> Limit:
+    """A simulated scan may have more readouts than a counter can hold."""
+    return counter_limit(min(count, N_COUNTER_VALUES), centre, minimum)
+
+
+def _trajectory_type(scan: AnyScan) -> str:
+    if isinstance(scan, EpiScan):
+        return "epi"
     if isinstance(scan, PathScan) and scan.path not in ("spokes", "ute"):
-        return {"trajectory": "other" if scan.path == "cones" else "spiral"}
-    return {"trajectory": "radial" if scan.ordering in UNIFORM_SPANS else "goldenangle"}
+        return "other" if scan.path == "cones" else "spiral"
+    return "radial" if scan.ordering in UNIFORM_SPANS else "goldenangle"
 
 
-def _epi(scan: EpiScan) -> Tree:
-    content: Tree = {"trajectory": "epi"}
-    if scan.ramp_sampling:
-        whole_numbers = {
-            "etl": -(-len(scan.ky) // scan.shots),
-            "numberOfNavigators": scan.navigators,
-            "rampUpTime": scan.trapezoid.ramp,
-            "rampDownTime": scan.trapezoid.ramp,
-            "flatTopTime": scan.trapezoid.flat_top,
-            "acqDelayTime": scan.trapezoid.wait,
-            "numSamples": scan.n_samples,
-        }
-        content["trajectoryDescription"] = {
-            "identifier": "ConventionalEPI",
-            "userParameterLong": [{"name": name, "value": value} for name, value in whole_numbers.items()],
-            "userParameterDouble": {"name": "dwellTime", "value": DWELL_US},
-        }
-    return content | _parallel_imaging(scan.acceleration, 1, "separate")
+def _trajectory_description(scan: AnyScan) -> Elements | None:
+    if not (isinstance(scan, EpiScan) and scan.ramp_sampling):
+        return None
+    parameters = {
+        "etl": math.ceil(len(scan.ky) / scan.shots),
+        "numberOfNavigators": scan.navigators,
+        "rampUpTime": scan.trapezoid.ramp,
+        "rampDownTime": scan.trapezoid.ramp,
+        "flatTopTime": scan.trapezoid.flat_top,
+        "acqDelayTime": scan.trapezoid.wait,
+        "numSamples": scan.n_samples,
+    }
+    return epi_description_elements(parameters, DWELL_US)
 
 
-def _parallel_imaging(along_y: int, along_z: int, calibration: str) -> Tree:
-    factors = {"kspace_encoding_step_1": along_y, "kspace_encoding_step_2": along_z}
-    content = {"accelerationFactor": factors, "calibrationMode": calibration}
-    return {"parallelImaging": content} if along_y * along_z > 1 else {}
-
-
-def _limit(count: int, centre: int = 0, first: int = 0) -> Tree:
-    return {"minimum": first, "maximum": min(count - 1, 0xFFFF), "center": centre}
-
-
-def _fill(parent: Element, content: Tree) -> None:
-    for tag, values in content.items():
-        for value in values if isinstance(values, list) else [values]:
-            if isinstance(value, dict):
-                _fill(SubElement(parent, tag), value)
-            else:
-                SubElement(parent, tag).text = str(value)
+def _parallel_imaging(scan: AnyScan) -> Elements | None:
+    if isinstance(scan, SlabScan) and scan.acceleration > 1:
+        return parallel_imaging_elements(1, scan.acceleration, "embedded")
+    if isinstance(scan, EpiScan) and scan.acceleration > 1:
+        return parallel_imaging_elements(scan.acceleration, 1, "separate")
+    return None

@@ -1,12 +1,12 @@
-"""Gives a stream's readouts the trajectory from a file, so that nothing behind the door knows of the file."""
+"""Attaches a trajectory from a file to a stream's readouts, so that no later step needs to know of the file."""
 
 from collections.abc import Iterable, Iterator
 
 from tmussels.exceptions import InputError
-from tmussels.io.attach.ahead import Ahead
-from tmussels.io.attach.order import MismatchError, Placer, Turn
+from tmussels.io.attach.lookahead import Lookahead
+from tmussels.io.attach.matching import Attacher, Match, MismatchError
 from tmussels.io.configuration import with_settings
-from tmussels.io.raw.given_paths import Angles, Paths, Trajectory
+from tmussels.io.raw.given_paths import ArrayTrajectory, SpokeAngles, Trajectory
 from tmussels.mrd.header import Header, parse_header
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item, header_message
@@ -14,11 +14,11 @@ from tmussels.settings import Values
 
 __all__ = ["UNIT", "MismatchError", "placed", "with_own_unit"]
 
-UNIT: Values = {"unit": "fov"}
+UNIT: Values = {"unit": "fov"}  # An attached trajectory is always in cycles per field of view.
 
 
 def with_own_unit(settings: Values, trajectory: Trajectory | None) -> Values:
-    """The settings that go with a trajectory's file, whose unit is known."""
+    """Add the unit of a trajectory file to the settings, and refuse any other unit."""
     if trajectory is None:
         return settings
     if settings.get("unit", "auto") not in ("auto", UNIT["unit"]):
@@ -27,36 +27,43 @@ def with_own_unit(settings: Values, trajectory: Trajectory | None) -> Values:
 
 
 def placed(items: Iterable[Item], trajectory: Trajectory | None, cautious: bool = False) -> Iterator[Item]:
-    """The stream with the trajectory in its readouts, in cycles per field of view, and a header that says so.
+    """Yield the stream with the trajectory in its readouts, in cycles per field of view, and a header that says so.
 
-    Raises MismatchError, with both counts, once the two are seen not to match. A `cautious` stream holds its readouts
-    back until the trajectory has been gone through once.
+    Raises MismatchError, with both counts, as soon as the data and the trajectory are seen not to match. A `cautious`
+    stream holds its readouts back until the first pass through the trajectory is complete.
     """
     items = iter(items)
     for item in items:
-        if trajectory is None or not (isinstance(item, Text) and item.id == Id.HEADER):
+        if trajectory is not None and isinstance(item, Text) and item.id == Id.HEADER:
+            attacher = _choose_attacher(parse_header(item.body), trajectory, Lookahead(items))
+            yield header_message(with_settings(attacher.xml, UNIT))
+            yield from _attached_items(attacher, cautious)
+        else:
             yield item
-            continue
-        placer = _placer(parse_header(item.body), trajectory, Ahead(items))
-        yield header_message(with_settings(placer.xml, UNIT))
-        held: list[Item] = []
-        for later in placer.order:
-            held += placer.place(later) if isinstance(later, Turn) else [later]
-            if placer.order.has_come_round or not cautious:
-                yield from held
-                held.clear()
-        yield from held
 
 
-def _placer(header: Header, trajectory: Trajectory, items: Ahead) -> Placer:
-    if isinstance(trajectory, Angles):
-        from tmussels.io.attach.angles import AnglePlacer
+def _attached_items(attacher: Attacher, cautious: bool) -> Iterator[Item]:
+    held: list[Item] = []
+    for item in attacher.matcher:
+        if isinstance(item, Match):
+            held.extend(attacher.attach(item))
+        else:
+            held.append(item)
+        if attacher.matcher.first_pass_done or not cautious:
+            yield from held
+            held.clear()
+    yield from held
 
-        return AnglePlacer(header, trajectory, items)
-    if isinstance(trajectory, Paths):
-        from tmussels.io.attach.paths import PathPlacer
 
-        return PathPlacer(header, trajectory, items)
-    from tmussels.io.attach.sequence import SequencePlacer
+def _choose_attacher(header: Header, trajectory: Trajectory, items: Lookahead) -> Attacher:
+    if isinstance(trajectory, SpokeAngles):
+        from tmussels.io.attach.angles import AngleAttacher
 
-    return SequencePlacer(header, trajectory, items)
+        return AngleAttacher(header, trajectory, items)
+    if isinstance(trajectory, ArrayTrajectory):
+        from tmussels.io.attach.array import ArrayAttacher
+
+        return ArrayAttacher(header, trajectory, items)
+    from tmussels.io.attach.sequence import SequenceAttacher
+
+    return SequenceAttacher(header, trajectory, items)

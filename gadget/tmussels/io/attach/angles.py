@@ -1,4 +1,7 @@
-"""Spokes from their angles, with the samples where they would lie if the scan had no trajectory at all."""
+"""Attaches spokes that are given by their angles.
+
+Along each spoke, the samples lie where they would if the scan had no trajectory at all.
+"""
 
 import logging
 import math
@@ -6,9 +9,9 @@ from itertools import islice
 
 import numpy as np
 
-from tmussels.io.attach.ahead import Ahead
-from tmussels.io.attach.order import Order, Turn, is_imaging, with_path
-from tmussels.io.raw.given_paths import Angles
+from tmussels.io.attach.lookahead import Lookahead
+from tmussels.io.attach.matching import Match, Matcher, is_imaging, with_trajectory
+from tmussels.io.raw.given_paths import SpokeAngles
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Flag, Readout
 from tmussels.stream.binning.held import HeldFrame, HeldReadout
@@ -19,43 +22,57 @@ from tmussels.stream.trajectory.units import sample_spacing
 
 log = logging.getLogger(__name__)
 
-_ECHO_READOUTS = 16  # that show where the echo lies
-_MOST_AHEAD = 100 * _ECHO_READOUTS  # messages that are waited for to find them
+_N_ECHO_SPOKES = 16  # So many spokes are used to find where the echo lies.
+_MAX_LOOKAHEAD = 100 * _N_ECHO_SPOKES  # At most so many messages are searched for those spokes.
 
 
-class AnglePlacer:
-    def __init__(self, header: Header, angles: Angles, items: Ahead) -> None:
-        self._header, self._radians, self._items = header, angles.radians, items
-        self.xml, self.order = header.xml, Order(header, items, np.zeros(len(angles), int))
-        self._echoes = EchoFinder(header.is_siemens)
-        self._moves: dict[bool, int] = {}  # of center_sample, by direction
+class AngleAttacher:
+    """Builds each spoke from its angle, the header's sample spacing, and the echo's position in the data."""
 
-    def place(self, turn: Turn) -> list[Readout]:
-        head, length = turn.readout.head, turn.readout.data.shape[1]
+    def __init__(self, header: Header, angles: SpokeAngles, items: Lookahead) -> None:
+        self.xml = header.xml
+        self.matcher = Matcher(header, items, np.zeros(len(angles), int))
+        self._header = header
+        self._radians = angles.radians
+        self._items = items
+        self._echo_finder = EchoFinder(header.is_siemens)
+        self._echo_shifts: dict[bool, int] = {}  # Samples from center_sample to the echo, by the flag REVERSE.
+
+    def attach(self, match: Match) -> list[Readout]:
+        head = match.readout.head
+        n_samples = match.readout.data.shape[1]
         encoding = self._header.encoding_of(int(head["encoding_space_ref"]))
-        if (backwards := bool(int(head["flags"]) & Flag.REVERSE)) not in self._moves:
-            self._find_echo(turn.readout)
-        centre = int(head["center_sample"]) + self._moves.get(backwards, 0)
-        before, after = int(head["discard_pre"]), int(head["discard_post"])
-        spacing = sample_spacing(encoding, max(centre - before, length - after - 1 - centre, 1), before + after)
-        radii, angle = (np.arange(length) - centre) * (-spacing if backwards else spacing), self._radians[turn.path]
-        path = np.outer(radii, (math.cos(angle), math.sin(angle) * encoding.aspect)).astype(np.float32)
-        return [with_path(head, turn.readout.data, path)]
+        is_reversed = bool(int(head["flags"]) & Flag.REVERSE)
+        if is_reversed not in self._echo_shifts:
+            self._find_echo(match.readout)
+        centre = int(head["center_sample"]) + self._echo_shifts.get(is_reversed, 0)
+        discard_pre = int(head["discard_pre"])
+        discard_post = int(head["discard_post"])
+        longer_side = max(centre - discard_pre, n_samples - discard_post - 1 - centre, 1)
+        spacing = sample_spacing(encoding, longer_side, discard_pre + discard_post)
+        radii = (np.arange(n_samples) - centre) * (-spacing if is_reversed else spacing)
+        angle = self._radians[match.index]
+        direction = (math.cos(angle), math.sin(angle) * encoding.aspect)
+        k = np.outer(radii, direction).astype(np.float32)
+        return [with_trajectory(head, match.readout.data, k)]
 
     def _find_echo(self, first: Readout) -> None:
-        coming = (item for item in islice(self._items.coming(), _MOST_AHEAD) if isinstance(item, Readout))
-        spokes = (item for item in coming if is_imaging(int(item.head["flags"])))
-        some = [first, *islice(spokes, min(_ECHO_READOUTS, len(self._radians)) - 1)]
-        held = [HeldReadout(Readout(spoke.head, spoke.data), n) for n, spoke in enumerate(some)]
+        """Measure the echo's shift on this spoke and the next ones. A shift that is already known stays."""
+        coming = (item for item in islice(self._items.peek(), _MAX_LOOKAHEAD) if isinstance(item, Readout))
+        imaging = (readout for readout in coming if is_imaging(int(readout.head["flags"])))
+        n_spokes = min(_N_ECHO_SPOKES, len(self._radians))
+        spokes = [first, *islice(imaging, n_spokes - 1)]
+        held = [HeldReadout(Readout(spoke.head, spoke.data), n) for n, spoke in enumerate(spokes)]
         for spoke in held:
-            spoke.partition = spoke.average = 0  # so that each stays a spoke of its own
+            spoke.partition = spoke.average = 0  # This keeps the spokes from being merged.
         try:
             raw = gather(HeldFrame(held, 0, 0), conjugate=False)
-        except EmptyFrame:  # their frame will say why
+        except EmptyFrame:  # The cause is reported later, with the spokes' frame.
             return
         raw.warnings.clear()
-        firsts = self._echoes.offsets(raw)[:, 0]
-        moves = np.where(raw.backwards, firsts, -firsts) - raw.centres
-        self._moves = dict(zip(raw.backwards.tolist(), moves.tolist(), strict=True)) | self._moves
+        first_offsets = self._echo_finder.offsets(raw)[:, 0]
+        shifts = np.where(raw.backwards, first_offsets, -first_offsets) - raw.centres
+        measured = dict(zip(raw.backwards.tolist(), shifts.tolist(), strict=True))
+        self._echo_shifts = measured | self._echo_shifts
         for warning in raw.warnings:
             log.warning("%s", warning)

@@ -1,10 +1,9 @@
-"""Raw data from a file or a pipe, as an MRD stream. The content tells the formats apart, but for BART's."""
+"""Opens raw data in a file or a pipe as an MRD stream. BART's files are known by name, and all others by content."""
 
 import logging
 import os
 import shutil
 import tempfile
-from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,8 +13,8 @@ from typing import BinaryIO
 from tmussels.exceptions import InputError
 from tmussels.io.attach import MismatchError, placed
 from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_samples, npy_samples
-from tmussels.io.raw.given_paths import Played, Trajectory
-from tmussels.io.raw.pulseq.for_arrays import fitted_to_array
+from tmussels.io.raw.given_paths import SequenceTrajectory, Trajectory
+from tmussels.io.raw.pulseq.for_arrays import adapt_to_array
 from tmussels.io.raw.siemens import START_BYTES, SiemensFile, is_siemens
 from tmussels.logs import forwarded
 from tmussels.mrd.messages import Readout
@@ -26,25 +25,27 @@ log = logging.getLogger(__name__)
 
 STDIN = "-"
 HDF5_SIGNATURE = b"\x89HDF"
-_STREAM_STARTS = {U16.pack(kind) for kind in Id}
+_STREAM_STARTS = {U16.pack(message_id) for message_id in Id}  # An MRD stream starts with a message's ID.
 
 
 @dataclass(frozen=True)
 class Source:
+    """Raw data that are open for reading."""
+
     items: Iterator[Item]
-    readouts: int | None  # known beforehand only for HDF5 and arrays
-    is_array: bool = False  # it has no flags and no geometry
+    readouts: int | None  # The count is known beforehand only for HDF5 and for arrays.
+    is_array: bool = False  # A bare array has no flags and no geometry.
 
 
 @contextmanager
 def open_source(
     name: str, group: str | None = None, with_waveforms: bool = False, trajectory: Trajectory | None = None
 ) -> Iterator[Source]:
-    """The stream that a raw file holds, with the `trajectory` in it. HDF5's waveforms are read only on request."""
+    """Open a raw file, and attach the `trajectory` to its readouts. HDF5's waveforms are read only on request."""
     with ExitStack() as stack:
         source = _open(stack, name, group, with_waveforms, trajectory)
-        if source.is_array and isinstance(trajectory, Played):
-            trajectory = fitted_to_array(trajectory, source.readouts or 0)
+        if source.is_array and isinstance(trajectory, SequenceTrajectory):
+            trajectory = adapt_to_array(trajectory, source.readouts or 0)
         yield Source(placed(source.items, trajectory), source.readouts)
 
 
@@ -52,12 +53,15 @@ def check_match(name: str, group: str | None, trajectory: Trajectory | None) -> 
     """Refuse a trajectory that does not fit a file, before any image is made with it. A pipe cannot be read twice."""
     if trajectory is None or is_pipe(name):
         return
-    said: list[str] = []
-    with forwarded(lambda _, line: said.append(line)), open_source(name, group, trajectory=trajectory) as source:
+    log_lines: list[str] = []
+    with forwarded(lambda _, line: log_lines.append(line)), open_source(name, group, trajectory=trajectory) as source:
         try:
-            deque(source.items, maxlen=0)
-        except InputError as error:  # a cut or damaged file still gives its first frames
-            if isinstance(error, MismatchError) and not any(line.endswith(SALVAGED) for line in said):
+            for _ in source.items:
+                pass
+        except InputError as error:
+            # A cut or damaged file is not refused, because it still gives its first frames.
+            is_cut = any(line.endswith(SALVAGED) for line in log_lines)
+            if isinstance(error, MismatchError) and not is_cut:
                 raise
 
 
@@ -68,11 +72,13 @@ def is_pipe(name: str) -> bool:
 def _open(
     stack: ExitStack, name: str, group: str | None, with_waveforms: bool, trajectory: Trajectory | None
 ) -> Source:
+    """Choose the reader for the file's format. Every file that is opened is closed by the `stack`."""
     shown = "standard input" if name == STDIN else name
     try:
-        if pair := cfl_pair(name):
+        pair = cfl_pair(name)
+        if pair:
             samples = cfl_samples(*pair)
-            return Source(samples.items(trajectory), samples.readouts, is_array=True)
+            return Source(samples.items(trajectory), samples.n_readouts, is_array=True)
         file = stack.enter_context(open(os.dup(0) if name == STDIN else name, "rb"))  # noqa: SIM115
         start = file.peek(START_BYTES)[:START_BYTES]
     except OSError as error:
@@ -80,38 +86,45 @@ def _open(
     if not start:
         raise InputError(f"{shown} is empty")
 
-    def seekable() -> Path:
-        if name != STDIN and file.seekable():
-            return Path(name)
-        copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
-        shutil.copyfileobj(file, copy)
-        copy.flush()
-        return Path(copy.name)
-
     if is_siemens(start):
-        return Source(SiemensFile(stack.enter_context(seekable().open("rb")), group).items(), None)
-    if start[:2].ljust(2, b"\0") in _STREAM_STARTS:  # a pipe may give a single byte at first
+        path = _seekable_path(stack, name, file)
+        siemens = SiemensFile(stack.enter_context(path.open("rb")), group)
+        return Source(siemens.items(), None)
+    if start[:2].ljust(2, b"\0") in _STREAM_STARTS:  # A pipe may give a single byte at first.
         return Source(_stream_items(file), None)
     if start.startswith(NPY_SIGNATURE):
-        samples = npy_samples(seekable(), shown)
-        return Source(samples.items(trajectory), samples.readouts, is_array=True)
+        samples = npy_samples(_seekable_path(stack, name, file), shown)
+        return Source(samples.items(trajectory), samples.n_readouts, is_array=True)
     if start.startswith((VERSION_TWO, b'{"' + VERSION_TWO)):
         raise InputError(f"{shown} {NOT_VERSION_ONE}")
 
+    # h5py is slow to import, and the other formats do not need it.
     import h5py
 
     from tmussels.mrd.hdf5 import open_raw
 
-    if not (HDF5_SIGNATURE.startswith(start[:4]) or (not is_pipe(name) and h5py.is_hdf5(name))):
+    is_hdf5 = HDF5_SIGNATURE.startswith(start[:4]) or (not is_pipe(name) and h5py.is_hdf5(name))
+    if not is_hdf5:
         raise InputError(
             f"{shown} is neither an MRD file (HDF5) nor an MRD stream, Siemens .dat, BART .cfl or NumPy .npy; "
             "ge_to_ismrmrd and philips_to_ismrmrd convert those vendors' files"
         )
-    raw = stack.enter_context(open_raw(seekable(), group, shown))
+    raw = stack.enter_context(open_raw(_seekable_path(stack, name, file), group, shown))
     return Source(raw.items(with_waveforms), raw.readouts)
 
 
+def _seekable_path(stack: ExitStack, name: str, file: BinaryIO) -> Path:
+    """Return the file's own path, or the path of a temporary copy if the file is a pipe."""
+    if name != STDIN and file.seekable():
+        return Path(name)
+    copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(file, copy)
+    copy.flush()
+    return Path(copy.name)
+
+
 def holds_raw_data(path: Path) -> bool:
+    """Tell whether the file holds at least one readout, or several scans."""
     from tmussels.mrd.hdf5 import SeveralScansError
 
     try:

@@ -1,1 +1,1 @@
-"""Other people's raw data, trajectories and gradient responses."""
+"""Readers for raw data that are not MRD, and for trajectories, field maps and gradient responses in files."""

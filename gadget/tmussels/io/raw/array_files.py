@@ -12,103 +12,126 @@ from pathlib import Path
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.io.raw.given_paths import Paths, Played, Trajectory
-from tmussels.io.raw.header_text import limit, new_header, space
-from tmussels.io.raw.outline import Outline
+from tmussels.io.raw.extent import KSpaceExtent
+from tmussels.io.raw.given_paths import ArrayTrajectory, SequenceTrajectory, Trajectory
 from tmussels.limits import MAX_CHANNELS, MAX_MATRIX, MAX_SAMPLES
 from tmussels.mrd.header import Space
+from tmussels.mrd.header_writer import N_COUNTER_VALUES, counter_limit, limits_elements, space_elements, write_header
 from tmussels.mrd.markup import decode
 from tmussels.mrd.messages import READOUT_HEAD, Array, Flag, Readout, blank_head
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item
 
 NPY_SIGNATURE = b"\x93NUMPY"
+# BART's dimension for each of MRD's counters, slowest first.
 BART_AXES = {"average": 14, "slice": 13, "set": 12, "phase": 11, "repetition": 10, "contrast": 5}
-MOST_COUNTS = 65536  # of one of MRD's counters
+
+_N_BART_AXES = 16
+_CFL_TYPE = np.dtype("<c8")
 
 
 @dataclass(frozen=True)
-class Stored:
-    """An array on disk, whose shape can be judged before any memory is asked for."""
+class ArrayLayout:
+    """An array on disk, whose shape can be checked before any memory is asked for."""
 
     path: Path
-    name: str  # for messages
+    name: str  # The name that messages show.
     shape: tuple[int, ...]
     dtype: np.dtype
     offset: int = 0  # bytes
     is_fortran: bool = False
 
     @property
-    def size(self) -> int:
-        """Bytes."""
+    def n_bytes(self) -> int:
         return self.dtype.itemsize * math.prod(self.shape)
 
     def mapped(self) -> Array:
+        """Map the array into memory, read-only."""
         try:
-            return np.asarray(
-                np.memmap(self.path, self.dtype, "r", self.offset, self.shape, "F" if self.is_fortran else "C")
-            )
+            mapping = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, "F" if self.is_fortran else "C")
         except OSError as error:
-            most = resource.getrlimit(resource.RLIMIT_AS)[0]
-            if error.errno != errno.ENOMEM or most == resource.RLIM_INFINITY:
+            limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+            if error.errno != errno.ENOMEM or limit == resource.RLIM_INFINITY:
                 raise InputError(f"cannot map {self.name} into memory: {error.strerror}") from None
             raise InputError(
-                f"mapping the {self.size / 2**30:.1f} GiB of {self.name} takes this process over its limit of "
-                f"{most / 2**30:.1f} GiB of address space; raise ulimit -v"
+                f"mapping the {self.n_bytes / 2**30:.1f} GiB of {self.name} takes this process over its limit of "
+                f"{limit / 2**30:.1f} GiB of address space; raise ulimit -v"
             ) from None
+        return np.asarray(mapping)
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class SampleArray:
+    """Raw data that are a bare array, with no header."""
+
     array: Array  # [*loops, coil, readout, sample], complex
-    loops: dict[str, int]  # MRD's counters, and their sizes
+    loops: dict[str, int]  # The size of each leading axis, by the name of MRD's counter.
 
     @property
-    def readouts(self) -> int:
+    def n_readouts(self) -> int:
         return math.prod(self.loops.values()) * self.array.shape[-2]
 
     def items(self, trajectory: Trajectory | None) -> Iterator[Item]:
-        """The stream of these samples. The `trajectory` only sets the matrix and the order."""
-        coils, lines, samples = self.array.shape[-3:]
-        inner = trajectory.loops if isinstance(trajectory, Paths) else {}
-        for name, count in inner.items():
-            if self.loops.get(name, 1) != count and (self.loops or len(trajectory or ()) != lines):
+        """Yield the samples as an MRD stream. The `trajectory` only sets the matrix and the order."""
+        trajectory_loops = {}
+        if isinstance(trajectory, ArrayTrajectory):
+            self._check_loops(trajectory)
+            trajectory_loops = trajectory.loops
+        yield Text(Id.HEADER, self._header(self._matrix(trajectory)).encode())
+        # A trajectory repeats as a whole, so the trajectory's loops run fastest.
+        yield from self._readouts(sorted(self.loops, key=lambda name: name in trajectory_loops))
+
+    def _check_loops(self, trajectory: ArrayTrajectory) -> None:
+        """Data with no loops may hold all of a trajectory's readouts along one axis."""
+        if not self.loops and len(trajectory) == self.array.shape[-2]:
+            return
+        for name, count in trajectory.loops.items():
+            if self.loops.get(name, 1) != count:
                 raise InputError(f"the trajectory has {count} {name}s, and the data have {self.loops.get(name, 1)}")
-        side = min(samples, MAX_MATRIX) if isinstance(trajectory, Played) else samples  # a sequence sets its own
-        matrix = Outline.of(trajectory).matrix() if isinstance(trajectory, Paths) else (side, side, 1)
-        yield Text(Id.HEADER, self._header(matrix).encode())
+
+    def _matrix(self, trajectory: Trajectory | None) -> tuple[int, int, int]:
+        if isinstance(trajectory, ArrayTrajectory):
+            return KSpaceExtent.of(trajectory).matrix()
+        side = self.array.shape[-1]
+        if isinstance(trajectory, SequenceTrajectory):  # A sequence sets its own matrix later.
+            side = min(side, MAX_MATRIX)
+        return side, side, 1
+
+    def _readouts(self, loop_order: list[str]) -> Iterator[Readout]:
+        n_coils, n_lines, n_samples = self.array.shape[-3:]
         head = blank_head(READOUT_HEAD)
-        head["number_of_samples"], head["center_sample"] = samples, samples // 2
-        head["available_channels"] = head["active_channels"] = coils
-        order = sorted(self.loops, key=inner.__contains__)  # a trajectory repeats as a whole, so its loops run fastest
-        for counts in np.ndindex(*(self.loops[name] for name in order)):
-            for name, count in zip(order, counts, strict=True):
-                head["idx"][name] = count
-            image = self.array[tuple(head["idx"][name] for name in self.loops)]
-            for line in range(lines):
-                head["idx"]["kspace_encode_step_1"] = line if lines <= MOST_COUNTS else 0
-                head["flags"] = Flag.LAST_IN_SLICE * (line == lines - 1)
-                yield Readout(head.copy(), np.array(image[:, line], np.complex64, order="C"))
+        head["number_of_samples"] = n_samples
+        head["center_sample"] = n_samples // 2
+        head["available_channels"] = head["active_channels"] = n_coils
+        for indices in np.ndindex(*(self.loops[name] for name in loop_order)):
+            for name, index in zip(loop_order, indices, strict=True):
+                head["idx"][name] = index
+            kspace = self.array[tuple(head["idx"][name] for name in self.loops)]
+            for line in range(n_lines):
+                head["idx"]["kspace_encode_step_1"] = line if n_lines <= N_COUNTER_VALUES else 0
+                head["flags"] = Flag.LAST_IN_SLICE if line == n_lines - 1 else 0
+                yield Readout(head.copy(), np.array(kspace[:, line], np.complex64, order="C"))
 
     def _header(self, matrix: tuple[int, int, int]) -> str:
-        coils, lines, _ = self.array.shape[-3:]
-        size = space(Space(matrix, matrix))  # an array has no geometry, so a pixel is 1 mm
-        names = ("average", "slice", "contrast", "phase", "repetition", "set")
-        limits = {"kspace_encoding_step_1": lines * (lines <= MOST_COUNTS)} | {n: self.loops.get(n, 1) for n in names}
-        return new_header({
-            "acquisitionSystemInformation": {"receiverChannels": coils},
+        n_coils, n_lines, _ = self.array.shape[-3:]
+        space = space_elements(Space(matrix, matrix))  # An array has no geometry, so a pixel is 1 mm.
+        limits = {name: counter_limit(self.loops.get(name, 1)) for name in BART_AXES}
+        limits["kspace_encoding_step_1"] = counter_limit(n_lines if n_lines <= N_COUNTER_VALUES else 1)
+        elements = {
+            "acquisitionSystemInformation": {"receiverChannels": n_coils},
             "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
             "encoding": {
-                "encodedSpace": size,
-                "reconSpace": size,
-                "encodingLimits": {name: limit(count) for name, count in limits.items()},
+                "encodedSpace": space,
+                "reconSpace": space,
+                "encodingLimits": limits_elements(limits),
                 "trajectory": "other",
             },
-        })  # fmt: skip
+        }
+        return write_header(elements)
 
 
 def cfl_pair(name: str) -> tuple[Path, Path] | None:
-    """The .cfl and .hdr files, if the name is that of either or, as BART takes it, of both without their ending."""
+    """Return the .cfl and .hdr files if `name` is either file or, as in BART, their name without an ending."""
     base, ending = os.path.splitext(name)
     if ending not in (".cfl", ".hdr"):
         if os.path.exists(name) or not os.path.isfile(f"{name}.cfl"):
@@ -117,92 +140,115 @@ def cfl_pair(name: str) -> tuple[Path, Path] | None:
     return Path(f"{base}.cfl"), Path(f"{base}.hdr")
 
 
-def cfl_samples(data: Path, header: Path) -> Samples:
-    stored, loops = _cfl_layout(data, header)
-    if stored.shape[-1] != 1:
-        raise InputError(f"{data} starts with {list(stored.shape[:-5:-1])}; samples must be [1, sample, readout, coil]")
-    _check_limits(stored.name, stored.shape[-4], stored.shape[-2], loops)
-    return Samples(stored.mapped()[..., 0], loops)
+def cfl_samples(data: Path, header: Path) -> SampleArray:
+    """Map raw data that BART stores as [1, sample, readout, coil, ...]."""
+    layout, loops = _cfl_layout(data, header)
+    n_coils, n_readouts, n_samples, n_axes = layout.shape[-4:]
+    if n_axes != 1:
+        found = [n_axes, n_samples, n_readouts, n_coils]
+        raise InputError(f"{data} starts with {found}; samples must be [1, sample, readout, coil]")
+    _check_limits(layout.name, n_coils, n_samples, loops)
+    return SampleArray(layout.mapped()[..., 0], loops)
 
 
-def cfl_paths(data: Path, header: Path) -> Paths:
-    stored, loops = _cfl_layout(data, header)
-    if stored.shape[-1] not in (2, 3) or stored.shape[-4] != 1:
-        raise InputError(f"{data} starts with {list(stored.shape[:-5:-1])}; a trajectory must be [3, sample, readout]")
-    _check_limits(stored.name, 1, stored.shape[-2], loops)
-    return _paths(stored.mapped().real, loops, stored.name)
+def cfl_trajectory(data: Path, header: Path) -> ArrayTrajectory:
+    """Read a trajectory that BART stores as [axis, sample, readout, 1, ...]."""
+    layout, loops = _cfl_layout(data, header)
+    n_coils, n_readouts, n_samples, n_axes = layout.shape[-4:]
+    if n_axes not in (2, 3) or n_coils != 1:
+        found = [n_axes, n_samples, n_readouts, n_coils]
+        raise InputError(f"{data} starts with {found}; a trajectory must be [3, sample, readout]")
+    _check_limits(layout.name, 1, n_samples, loops)
+    return _trajectory(layout.mapped().real, loops, layout.name)
 
 
-def npy_samples(path: Path, name: str) -> Samples:
-    stored = npy_layout(path, name)
-    if stored.dtype.kind != "c" or not 2 <= len(stored.shape) <= 4:
+def npy_samples(path: Path, name: str) -> SampleArray:
+    """Map complex raw data [[[frame,] coil,] readout, sample]."""
+    layout = npy_layout(path, name)
+    if layout.dtype.kind != "c" or not 2 <= len(layout.shape) <= 4:
         raise InputError(
-            f"{name} is {stored.dtype} {list(stored.shape)}; samples must be complex [coil, readout, sample]"
+            f"{name} is {layout.dtype} {list(layout.shape)}; samples must be complex [coil, readout, sample]"
         )
-    *frames, coils, _, samples = shape = (1, *stored.shape) if len(stored.shape) == 2 else stored.shape
-    loops = {"repetition": frames[0]} if frames else {}
-    _check_limits(name, coils, samples, loops)
-    return Samples(stored.mapped().reshape(shape), loops)
+    shape = (1, *layout.shape) if len(layout.shape) == 2 else layout.shape
+    n_coils, _, n_samples = shape[-3:]
+    loops = {"repetition": shape[0]} if len(shape) == 4 else {}
+    _check_limits(name, n_coils, n_samples, loops)
+    return SampleArray(layout.mapped().reshape(shape), loops)
 
 
-def npy_paths(stored: Stored) -> Paths:
-    shape = (*stored.shape, 2) if stored.dtype.kind == "c" else stored.shape
+def npy_trajectory(layout: ArrayLayout) -> ArrayTrajectory:
+    """Read a trajectory [[frame,] readout, sample, axis]. A complex array holds kx + i ky and has no last axis."""
+    is_complex = layout.dtype.kind == "c"
+    shape = (*layout.shape, 2) if is_complex else layout.shape
     if len(shape) not in (3, 4) or shape[-1] not in (2, 3):
         raise InputError(
-            f"{stored.name} is {list(stored.shape)}; a trajectory must be [readout, sample, (kx, ky[, kz])]"
+            f"{layout.name} is {list(layout.shape)}; a trajectory must be [readout, sample, (kx, ky[, kz])]"
         )
     loops = {"repetition": shape[0]} if len(shape) == 4 and shape[0] > 1 else {}
-    _check_limits(stored.name, 1, shape[-2], loops)
-    k = stored.mapped()
-    return _paths(np.stack([k.real, k.imag], -1) if k.dtype.kind == "c" else k, loops, stored.name)
+    _check_limits(layout.name, 1, shape[-2], loops)
+    k = layout.mapped()
+    if is_complex:
+        k = np.stack([k.real, k.imag], -1)
+    return _trajectory(k, loops, layout.name)
 
 
-def npy_layout(path: Path, name: str) -> Stored:
+def npy_layout(path: Path, name: str) -> ArrayLayout:
+    """Read the header of a .npy file, and check that the file holds a whole array of numbers."""
     with path.open("rb") as file:
         try:
-            is_first = np.lib.format.read_magic(file) == (1, 0)
-            read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
-            shape, is_fortran, dtype = read(file)
+            if np.lib.format.read_magic(file) == (1, 0):
+                shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(file)
+            else:
+                shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(file)
         except (OSError, MemoryError):
             raise
-        except Exception:  # the header is parsed as Python
+        except Exception:  # NumPy parses the header as Python, which can raise anything.
             raise InputError(f"{name} starts as a NumPy file, but its header cannot be read") from None
-        start, size = file.tell(), file.seek(0, os.SEEK_END)
+        start = file.tell()
+        size = file.seek(0, os.SEEK_END)
     if dtype.hasobject:
         raise InputError(f"{name} holds Python objects and not an array of numbers")
     if dtype.names:
         raise InputError(f"{name} holds records and not plain numbers; save one array of them")
     if dtype.kind not in "iufc" or min(shape, default=1) < 1:
         raise InputError(f"{name} holds no numbers")
-    stored = Stored(path, name, shape, dtype, start, is_fortran)
-    if size < start + stored.size:
-        raise InputError(f"{name} is cut: it has {size} bytes, where its header announces {start + stored.size}")
-    return stored
+    layout = ArrayLayout(path, name, shape, dtype, start, is_fortran)
+    if size < start + layout.n_bytes:
+        raise InputError(f"{name} is cut: it has {size} bytes, where its header announces {start + layout.n_bytes}")
+    return layout
 
 
-def _check_limits(name: str, coils: int, samples: int, loops: dict[str, int]) -> None:
-    counts = {"coils": (coils, MAX_CHANNELS), "samples in a readout": (samples, MAX_SAMPLES)}
-    for what, (count, most) in (counts | {f"{loop}s": (n, MOST_COUNTS) for loop, n in loops.items()}).items():
-        if count > most:
-            raise InputError(f"{name} holds {count} {what}, over the limit of {most}; check the order of its axes")
+def _check_limits(name: str, n_coils: int, n_samples: int, loops: dict[str, int]) -> None:
+    def check(what: str, count: int, limit: int) -> None:
+        if count > limit:
+            raise InputError(f"{name} holds {count} {what}, over the limit of {limit}; check the order of its axes")
+
+    check("coils", n_coils, MAX_CHANNELS)
+    check("samples in a readout", n_samples, MAX_SAMPLES)
+    for loop, count in loops.items():
+        check(f"{loop}s", count, N_COUNTER_VALUES)
 
 
-def _paths(k: Array, loops: dict[str, int], name: str) -> Paths:
+def _trajectory(k: Array, loops: dict[str, int], name: str) -> ArrayTrajectory:
     k = np.array(k, np.float32, order="C").reshape(-1, *k.shape[-2:])
     if not np.isfinite(k).all():
         raise InputError(f"{name} holds values that are not finite")
-    return Paths(k, loops)
+    return ArrayTrajectory(k, loops)
 
 
-def _cfl_layout(data: Path, header: Path) -> tuple[Stored, dict[str, int]]:
-    """The array [*loops, BART's axes 3, 2, 1, 0], and the loops."""
+def _cfl_layout(data: Path, header: Path) -> tuple[ArrayLayout, dict[str, int]]:
+    """Return the layout [*loops, BART's axes 3, 2, 1, 0], and the size of each loop."""
     size = data.stat().st_size
-    if not (found := re.search(r"^#\s*Dimensions\s+^([0-9 \t]*[0-9])", decode(header.read_bytes()), re.MULTILINE)):
+    dimensions = re.search(r"^#\s*Dimensions\s+^([0-9 \t]*[0-9])", decode(header.read_bytes()), re.MULTILINE)
+    if not dimensions:
         raise InputError(f"{header} is not a BART header: it lists no dimensions")
-    sides = [*map(int, found[1].split()), *[1] * 16]
-    if not size or size != 8 * math.prod(sides):
-        raise InputError(f"{data} has {size} bytes, where {header.name} announces {8 * math.prod(sides)}")
+    sides = [int(word) for word in dimensions[1].split()] + [1] * _N_BART_AXES
+    announced = _CFL_TYPE.itemsize * math.prod(sides)
+    if not size or size != announced:
+        raise InputError(f"{data} has {size} bytes, where {header.name} announces {announced}")
+    for axis, side in enumerate(sides):
+        if side > 1 and axis > 3 and axis not in BART_AXES.values():
+            raise InputError(f"{data} uses BART's dimension {axis}; echoes go in 5, frames in 10 and slices in 13")
     loops = {name: sides[axis] for name, axis in BART_AXES.items() if sides[axis] > 1}
-    if others := [axis for axis, side in enumerate(sides) if side > 1 and axis > 3 and axis not in BART_AXES.values()]:
-        raise InputError(f"{data} uses BART's dimension {others[0]}; echoes go in 5, frames in 10 and slices in 13")
-    return Stored(data, str(data), (*loops.values(), *sides[3::-1]), np.dtype("<c8")), loops
+    shape = (*loops.values(), *reversed(sides[:4]))
+    return ArrayLayout(data, str(data), shape, _CFL_TYPE), loops

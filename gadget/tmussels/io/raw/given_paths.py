@@ -1,4 +1,4 @@
-"""A trajectory that comes in a file of its own."""
+"""The three forms of a trajectory that comes in a file: spoke angles, an array of k, or a Pulseq sequence."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -7,13 +7,13 @@ import numpy as np
 
 from tmussels.mrd.messages import Array
 
-_BATCH_SAMPLES = 1 << 16  # few enough to stay in the cache
+_BATCH_SAMPLES = 1 << 16  # So few samples stay in the processor's cache.
 
-Batch = tuple[Array, Array]  # readouts' numbers [readout], and their paths [readout, axis, sample]
+Batch = tuple[Array, Array]  # The readouts' numbers [readout], and their k [readout, axis, sample].
 
 
 @dataclass(frozen=True, eq=False)
-class Angles:
+class SpokeAngles:
     """Straight spokes, whose samples lie where the scan's header puts them."""
 
     radians: Array  # [readout], from the read direction towards the phase direction
@@ -23,17 +23,18 @@ class Angles:
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
-    """The place of each sample, in the order of acquisition."""
+class ArrayTrajectory:
+    """The k-space position of each sample, in the order of acquisition."""
 
     k: Array  # [readout, sample, (kx, ky[, kz])], float32, cycles per field of view
-    loops: dict[str, int] = field(default_factory=dict)  # the counters that it runs through, slowest first
+    loops: dict[str, int] = field(default_factory=dict)  # The size of each counter that k runs through, slowest first.
 
     def __len__(self) -> int:
         return len(self.k)
 
     @property
     def lengths(self) -> Array:
+        """The number of samples [readout]."""
         return np.full(len(self.k), self.k.shape[1])
 
     def batches(self) -> Iterator[Batch]:
@@ -42,81 +43,92 @@ class Paths:
 
 
 @dataclass(frozen=True, eq=False)
-class FactoredPaths:
-    """Paths as weighted sums of few courses, since a sequence plays the same waveforms again and again."""
+class FactoredTrajectory:
+    """A trajectory as weighted sums of a few shapes, since a sequence plays the same waveforms again and again.
 
-    origins: Array  # [readout, axis]
-    weights: Array  # [readout, axis, channel]
-    course_of: Array  # [readout]
-    courses: list[Array]  # [course][channel, sample]
+    k[readout] = origins[readout] + weights[readout] @ shapes[shape_index[readout]]
+    """
+
+    origins: Array  # [readout, axis]: k at the start of the readout's block
+    weights: Array  # [readout, axis, channel]: gradient amplitudes
+    shape_index: Array  # [readout]
+    shapes: list[Array]  # [shape][channel, sample]: the moments of gradients of unit amplitude
 
     def __len__(self) -> int:
         return len(self.origins)
 
     def __getitem__(self, readout: int) -> Array:
-        """[sample, axis], float32."""
-        path = self.courses[self.course_of[readout]].T @ self.weights[readout].T + self.origins[readout]
-        return path.astype(np.float32)
+        """Return one readout's k [sample, axis] as float32."""
+        shape = self.shapes[self.shape_index[readout]]
+        k = shape.T @ self.weights[readout].T + self.origins[readout]
+        return k.astype(np.float32)
 
     @property
     def lengths(self) -> Array:
-        """[readout], in samples."""
-        return np.array([course.shape[1] for course in self.courses])[self.course_of]
+        """The number of samples [readout]."""
+        return np.array([shape.shape[1] for shape in self.shapes])[self.shape_index]
 
-    def take(self, readouts: Array) -> "FactoredPaths":
-        return FactoredPaths(self.origins[readouts], self.weights[readouts], self.course_of[readouts], self.courses)
+    def take(self, readouts: Array) -> "FactoredTrajectory":
+        return FactoredTrajectory(
+            self.origins[readouts], self.weights[readouts], self.shape_index[readouts], self.shapes
+        )
 
-    def scaled(self, factors: Array) -> "FactoredPaths":
-        """By factors [axis]."""
+    def scaled(self, factors: Array) -> "FactoredTrajectory":
+        """Return the trajectory multiplied by `factors` [axis]."""
         return replace(self, origins=self.origins * factors, weights=self.weights * factors[:, None])
 
     def batches(self) -> Iterator[Batch]:
-        order = np.argsort(self.course_of, kind="stable")
-        for alike in np.split(order, np.flatnonzero(np.diff(self.course_of[order])) + 1) if len(order) else ():
-            course = self.courses[self.course_of[alike[0]]]
-            for numbers in _in_batches(alike, course.shape[1]):
-                k = self.weights[numbers] @ course
+        """Yield every readout once, in batches that share a shape."""
+        if not len(self):
+            return
+        order = np.argsort(self.shape_index, kind="stable")
+        boundaries = np.flatnonzero(np.diff(self.shape_index[order])) + 1
+        for group in np.split(order, boundaries):
+            shape = self.shapes[self.shape_index[group[0]]]
+            for numbers in _in_batches(group, shape.shape[1]):
+                k = self.weights[numbers] @ shape
                 k += self.origins[numbers, :, None]
                 yield numbers, k.astype(np.float32)
 
 
-ADC = np.dtype(
+# What a sequence says of each ADC event, apart from its k.
+ADC_INFO = np.dtype(
     [
         ("dwell", float),  # microseconds
-        ("flags", int),  # MRD's, from the labels
-        ("once", int),  # 1 or 2 if it is played only in the first or the last repetition of the sequence
-        ("phase_shape", int),  # 0 for none
-        ("shot", int),  # the number of its excitation; -1 before the first
-        ("hertz", float),  # that excitation's offset
+        ("flags", int),  # MRD's flags, from the labels
+        ("once", int),  # 1 or 2 if the ADC is played only in the first or the last pass through the sequence
+        ("phase_shape", int),  # The ID of the receiver's phase shape, or 0 for none.
+        ("shot", int),  # The number of the ADC's excitation, or -1 before the first excitation.
+        ("hertz", float),  # The frequency offset of that excitation.
         ("gradient", float, 3),  # Hz/m, during that excitation
-        ("is_half", bool),  # it was a half pulse
+        ("is_half", bool),  # Whether that excitation was a half pulse.
     ]
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Played:
+class SequenceTrajectory:
     """Every ADC that a pulse sequence plays, imaging or not."""
 
-    k: FactoredPaths  # (kx, ky, kz), cycles per metre
-    adcs: Array  # [readout], ADC
-    counters: dict[str, Array]  # [readout], by MRD's names: those that the sequence labels
-    phase_shapes: dict[int, Array]  # [sample], radians
+    k: FactoredTrajectory  # (kx, ky, kz), cycles per metre
+    adcs: Array  # [readout], ADC_INFO
+    counters: dict[str, Array]  # [readout]: the counters that the sequence labels, by MRD's names
+    phase_shapes: dict[int, Array]  # [sample], radians, by ID
     fov: tuple[float, ...]  # (x, y, z), mm; 0 where the sequence does not say
-    thickness: float  # of a slice, likewise
-    holds_noise: bool = False  # the data have the ADCs labelled NOISE, and with no flag to say so
+    thickness: float  # A slice's thickness in mm, or 0 if the sequence does not say.
+    holds_noise: bool = False  # Whether the data hold the ADCs labelled NOISE, with no flag to say so.
 
     def __len__(self) -> int:
         return len(self.adcs)
 
-    def take(self, readouts: Array) -> "Played":
+    def take(self, readouts: Array) -> "SequenceTrajectory":
         counters = {name: values[readouts] for name, values in self.counters.items()}
         return replace(self, k=self.k.take(readouts), adcs=self.adcs[readouts], counters=counters)
 
 
-Trajectory = Angles | Paths | Played
+Trajectory = SpokeAngles | ArrayTrajectory | SequenceTrajectory
 
 
-def _in_batches(numbers: Array, length: int) -> list[Array]:
-    step = max(_BATCH_SAMPLES // length, 1)
+def _in_batches(numbers: Array, n_samples: int) -> list[Array]:
+    step = max(_BATCH_SAMPLES // n_samples, 1)
     return [numbers[start : start + step] for start in range(0, len(numbers), step)]

@@ -1,18 +1,31 @@
-"""An MRD header from the protocol of a Siemens measurement."""
+"""Builds an MRD header from the protocol of a Siemens measurement."""
 
 import re
 from typing import Any
 
 from tmussels.exceptions import InputError
-from tmussels.io.raw.header_text import limit, new_header, space
-from tmussels.mrd.header import Space
+from tmussels.mrd.header import Limit, Space
+from tmussels.mrd.header_writer import (
+    N_COUNTER_VALUES,
+    Elements,
+    counter_limit,
+    epi_description_elements,
+    limits_elements,
+    parallel_imaging_elements,
+    space_elements,
+    write_header,
+)
 from tmussels.settings import read_number
 
-GRADIENT_SCALES = "pulseq_gradient_scales"  # a user parameter: the percent at which x, y and z were played
+# The user parameter that holds the percentages at which the x, y and z gradients were played.
+GRADIENT_SCALES = "pulseq_gradient_scales"
 
-_TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
-_THREE_DIMENSIONAL = 4  # of ucDimension
-_RAMPS = {
+_SECTIONS = ("MeasYaps", "Dicom", "Config", "Meas")  # They are searched in this order.
+_TRAJECTORY_TYPES = {1: "cartesian", 2: "radial", 4: "spiral"}  # The keys are values of ucTrajectory.
+_GENDERS = {1: "F", 2: "M", 3: "O"}  # The keys are values of lPatientSex.
+_DIMENSION_3D = 4  # The value of ucDimension in a 3D scan.
+# The parameters of ramp sampling: MRD's name, and Siemens' name.
+_RAMP_PARAMETERS = {
     "rampUpTime": "alRegridRampupTime",
     "rampDownTime": "alRegridRampdownTime",
     "flatTopTime": "alRegridFlattopTime",
@@ -21,28 +34,21 @@ _RAMPS = {
 }
 
 
-class Protocol:
-    """What twixtools has parsed. The scanner leaves out every value that is zero."""
+class SiemensProtocol:
+    """The protocol as twixtools has parsed it. The scanner leaves out every value that is zero."""
 
     def __init__(self, sections: dict[str, Any]) -> None:
-        self._sections = [sections.get(name, {}) for name in ("MeasYaps", "Dicom", "Config", "Meas")]
+        self._sections = [sections.get(name, {}) for name in _SECTIONS]
 
     @property
-    def dwell(self) -> float:
-        """Microseconds."""
+    def dwell_us(self) -> float:
         return self._number("sRXSPEC.alDwellTime.0") / 1000
 
-    def header(self, channels: int, centre_line: int, centre_partition: int) -> str:
-        born = re.match(r"(\d{4})(\d\d)(\d\d)", self._text("PatientBirthDay"))
-        scales = self._gradient_scales()
-        echoes = range(self._count("lContrasts"))
-        return new_header({
-            "subjectInformation": {
-                "patientName": self._text("tPatientName"),
-                "patientID": self._text("PatientID"),
-                "patientBirthdate": born and "-".join(born.groups()),
-                "patientGender": {1: "F", 2: "M", 3: "O"}.get(int(self._number("lPatientSex"))),
-            },
+    def header(self, n_channels: int, centre_line: int, centre_partition: int) -> str:
+        """Return the MRD header's XML. The arguments come from the first imaging readout."""
+        n_echoes = self._count("lContrasts")
+        elements = {
+            "subjectInformation": self._subject(),
             "measurementInformation": {
                 "patientPosition": self._text("tPatientPosition") or "HFS",
                 "protocolName": self._text("tProtocolName"),
@@ -52,81 +58,106 @@ class Protocol:
                 "systemVendor": "SIEMENS",
                 "systemModel": self._text("ManufacturersModelName"),
                 "systemFieldStrength_T": self._number("flMagneticFieldStrength") or None,
-                "receiverChannels": channels,
+                "receiverChannels": n_channels,
             },
             "experimentalConditions": {"H1resonanceFrequency_Hz": int(self._number("lFrequency"))},
             "encoding": self._encoding(centre_line, centre_partition),
             "sequenceParameters": {
                 "TR": self._number("alTR.0") / 1000 or None,
-                "TE": [self._number(f"alTE.{echo}") / 1000 or None for echo in echoes],
+                "TE": [self._number(f"alTE.{echo}") / 1000 or None for echo in range(n_echoes)],
             },
             "userParameters": {
                 "userParameterLong": {
                     "name": "MultiBandFactor",
                     "value": self._count("sSliceAcceleration.lMultiBandFactor"),
                 },
-                "userParameterString": scales and {"name": GRADIENT_SCALES, "value": scales},
+                "userParameterString": self._gradient_scales(),
             },
-        })  # fmt: skip
+        }
+        return write_header(elements)
 
-    def _gradient_scales(self) -> str:
-        """Where interpreters on VB and VE keep them. Unless some are at 100, the fields may mean something else."""
+    def _subject(self) -> Elements:
+        birth_date = re.match(r"(\d{4})(\d\d)(\d\d)", self._text("PatientBirthDay"))
+        return {
+            "patientName": self._text("tPatientName"),
+            "patientID": self._text("PatientID"),
+            "patientBirthdate": "-".join(birth_date.groups()) if birth_date else None,
+            "patientGender": _GENDERS.get(int(self._number("lPatientSex"))),
+        }
+
+    def _gradient_scales(self) -> Elements | None:
+        """Return the user parameter for a Pulseq sequence whose gradients were scaled at the scanner.
+
+        The interpreters on VB and VE keep the scales in these fields. Unless some of the fields are at 100, the fields
+        may mean something else.
+        """
         percents = [
             self._number(f"sWipMemBlock.adFree.{n}") or self._number(f"sWiPMemBlock.adFree.{n}") for n in (1, 2, 3)
         ]
-        is_scaled = "pulseq" in self._text("tSequenceFileName").lower() and 0 < percents.count(100) < 3
-        return " ".join(f"{percent:g}" for percent in percents) * is_scaled
+        is_pulseq = "pulseq" in self._text("tSequenceFileName").lower()
+        if not (is_pulseq and 0 < percents.count(100) < 3):
+            return None
+        return {"name": GRADIENT_SCALES, "value": " ".join(f"{percent:g}" for percent in percents)}
 
-    def _encoding(self, centre_line: int, centre_partition: int) -> dict[str, Any]:
-        columns = int(self._number("sKSpace.lBaseResolution"))
-        width, height, depth = (
-            self._number(f"sSliceArray.asSlice.0.{name}") for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")
-        )
-        if min(columns, width, height) <= 0:
-            raise InputError("the Siemens protocol gives no base resolution or no field of view")
-        rows, oversampling = round(columns * height / width), self._number("flReadoutOSFactor") or 2
-        is_3d = self._number("sKSpace.ucDimension") == _THREE_DIMENSIONAL
-        slices = self._count("sKSpace.lImagesPerSlab") if is_3d else 1
-        partitions = self._count("sKSpace.lPartitions") if is_3d else 1
-        slab = depth * (1 + self._number("sKSpace.dSliceOversamplingForDialog") * is_3d)
-        kind = _TRAJECTORIES.get(int(self._number("sKSpace.ucTrajectory")), "other")
-        ramps = {name: int(self._number(own)) for name, own in _RAMPS.items()}
-        is_epi = kind == "cartesian" and ramps["rampUpTime"] > 0 and ramps["rampDownTime"] > 0
-        lines, encoded_height = rows, height
-        if is_epi:
-            lines = self._count("sKSpace.lPhaseEncodingLines")
-            encoded_height *= 1 + self._number("sKSpace.dPhaseOversamplingForDialog")
-        encoded = Space(
-            (round(columns * oversampling), lines, partitions), (width * oversampling, encoded_height, slab)
-        )
-        description = {
-            "identifier": "ConventionalEPI",
-            "userParameterLong": [{"name": name, "value": value} for name, value in ramps.items()],
-            "userParameterDouble": {"name": "dwellTime", "value": self.dwell},
-        }
-        acceleration = {
-            "kspace_encoding_step_1": self._count("sPat.lAccelFactPE"),
-            "kspace_encoding_step_2": self._count("sPat.lAccelFact3D"),
-        }
+    @property
+    def _is_3d(self) -> bool:
+        return self._number("sKSpace.ucDimension") == _DIMENSION_3D
+
+    def _encoding(self, centre_line: int, centre_partition: int) -> Elements:
+        recon = self._recon_space()
+        trajectory_type = _TRAJECTORY_TYPES.get(int(self._number("sKSpace.ucTrajectory")), "other")
+        ramps = {name: int(self._number(siemens_name)) for name, siemens_name in _RAMP_PARAMETERS.items()}
+        is_epi = trajectory_type == "cartesian" and ramps["rampUpTime"] > 0 and ramps["rampDownTime"] > 0
         return {
-            "encodedSpace": space(encoded),
-            "reconSpace": space(Space((columns, rows, slices), (width, height, depth))),
-            "encodingLimits": {
-                "kspace_encoding_step_1": limit(self._count("iNoOfFourierLines"), centre_line),
-                "kspace_encoding_step_2": limit(self._count("iNoOfFourierPartitions") * is_3d, centre_partition),
-                "average": limit(self._count("lAverages")),
-                "slice": limit(self._count("sSliceArray.lSize")),
-                "contrast": limit(self._count("lContrasts")),
-                "phase": limit(self._count("sPhysioImaging.lPhases")),
-                "repetition": limit(int(self._number("lRepetitions")) + 1),
-            },
-            "trajectory": "epi" if is_epi else kind,
-            "trajectoryDescription": description if is_epi else None,
-            "parallelImaging": {"accelerationFactor": acceleration},
+            "encodedSpace": space_elements(self._encoded_space(recon, is_epi)),
+            "reconSpace": space_elements(recon),
+            "encodingLimits": limits_elements(self._limits(centre_line, centre_partition)),
+            "trajectory": "epi" if is_epi else trajectory_type,
+            "trajectoryDescription": epi_description_elements(ramps, self.dwell_us) if is_epi else None,
+            "parallelImaging": parallel_imaging_elements(
+                self._count("sPat.lAccelFactPE"), self._count("sPat.lAccelFact3D")
+            ),
+        }
+
+    def _recon_space(self) -> Space:
+        n_columns = int(self._number("sKSpace.lBaseResolution"))
+        width = self._number("sSliceArray.asSlice.0.dReadoutFOV")
+        height = self._number("sSliceArray.asSlice.0.dPhaseFOV")
+        depth = self._number("sSliceArray.asSlice.0.dThickness")
+        if min(n_columns, width, height) <= 0:
+            raise InputError("the Siemens protocol gives no base resolution or no field of view")
+        n_rows = round(n_columns * height / width)
+        n_slices = self._count("sKSpace.lImagesPerSlab") if self._is_3d else 1
+        return Space((n_columns, n_rows, n_slices), (width, height, depth))
+
+    def _encoded_space(self, recon: Space, is_epi: bool) -> Space:
+        """Widen the reconstructed space by the oversampling of each axis."""
+        n_columns, n_lines, _ = recon.matrix
+        width, height, depth = recon.fov
+        oversampling = self._number("flReadoutOSFactor") or 2
+        if is_epi:
+            n_lines = self._count("sKSpace.lPhaseEncodingLines")
+            height *= 1 + self._number("sKSpace.dPhaseOversamplingForDialog")
+        n_partitions = 1
+        if self._is_3d:
+            n_partitions = self._count("sKSpace.lPartitions")
+            depth *= 1 + self._number("sKSpace.dSliceOversamplingForDialog")
+        return Space((round(n_columns * oversampling), n_lines, n_partitions), (width * oversampling, height, depth))
+
+    def _limits(self, centre_line: int, centre_partition: int) -> dict[str, Limit]:
+        n_partitions = self._count("iNoOfFourierPartitions") if self._is_3d else 1
+        return {
+            "kspace_encoding_step_1": counter_limit(self._count("iNoOfFourierLines"), centre_line),
+            "kspace_encoding_step_2": counter_limit(n_partitions, centre_partition),
+            "average": counter_limit(self._count("lAverages")),
+            "slice": counter_limit(self._count("sSliceArray.lSize")),
+            "contrast": counter_limit(self._count("lContrasts")),
+            "phase": counter_limit(self._count("sPhysioImaging.lPhases")),
+            "repetition": counter_limit(int(self._number("lRepetitions")) + 1),
         }
 
     def _text(self, path: str) -> str:
-        """The value at a path such as `alTE.0`, from the first section that has one."""
+        """Return the value at a path such as `alTE.0`, from the first section that has one."""
         for value in self._sections:
             try:
                 for step in path.split("."):
@@ -138,7 +169,9 @@ class Protocol:
         return ""
 
     def _number(self, path: str) -> float:
-        return read_number(self._text(path).partition(" ")[0]) or 0.0
+        first_word = self._text(path).partition(" ")[0]
+        return read_number(first_word) or 0.0
 
     def _count(self, path: str) -> int:
-        return min(max(int(self._number(path)), 1), 65536)
+        """Return a loop's size, kept within what an MRD counter can hold."""
+        return min(max(int(self._number(path)), 1), N_COUNTER_VALUES)

@@ -1,4 +1,4 @@
-"""Which reader a trajectory's file needs."""
+"""Reads a trajectory file with the reader that its format needs."""
 
 import re
 from pathlib import Path
@@ -6,32 +6,48 @@ from pathlib import Path
 from tmussels.exceptions import InputError
 from tmussels.io.raw.angle_list import read_angles
 from tmussels.io.raw.angle_unit import to_angles
-from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_paths, npy_layout, npy_paths
+from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_trajectory, npy_layout, npy_trajectory
 from tmussels.io.raw.given_paths import Trajectory
 from tmussels.io.raw.pulseq.sequence import BINARY_SIGNATURE, read_sequence
 from tmussels.limits import TEXT_BYTES
 
-_SEQUENCE = re.compile(rb"\[(VERSION|BLOCKS)\]")
+_PULSEQ_SECTION = re.compile(rb"\[(VERSION|BLOCKS)\]")
+_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 
 
 def read_trajectory(name: str) -> Trajectory:
+    """Read a BART or NumPy array, a Pulseq sequence, or a list of spoke angles."""
     path = Path(name)
     try:
-        if pair := cfl_pair(name):
-            return cfl_paths(*pair)
+        pair = cfl_pair(name)
+        if pair:
+            return cfl_trajectory(*pair)
         with path.open("rb") as file:
             content = file.read(TEXT_BYTES + 1)
-            if path.suffix.lower() == ".seq" or content.startswith(BINARY_SIGNATURE) or _SEQUENCE.search(content):
+            if _is_pulseq(path, content):
                 return read_sequence(content + file.read(), name)
         if content.startswith(NPY_SIGNATURE):
-            stored = npy_layout(path, name)
-            if sum(side > 1 for side in stored.shape) == 1 and stored.dtype.kind != "c":
-                return to_angles(stored.mapped().ravel().astype(float), name)
-            return npy_paths(stored)
+            return _read_npy(path, name)
     except OSError as error:
         raise InputError(f"cannot read the trajectory {error.filename or name}: {error.strerror}") from None
-    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    if b"\0" in content.rstrip(b"\0") and not is_utf16:
+    return _read_text(content, name)
+
+
+def _is_pulseq(path: Path, start: bytes) -> bool:
+    return path.suffix.lower() == ".seq" or start.startswith(BINARY_SIGNATURE) or bool(_PULSEQ_SECTION.search(start))
+
+
+def _read_npy(path: Path, name: str) -> Trajectory:
+    """A real vector holds angles, and any other array holds k."""
+    layout = npy_layout(path, name)
+    is_vector = sum(side > 1 for side in layout.shape) == 1
+    if is_vector and layout.dtype.kind != "c":
+        return to_angles(layout.mapped().ravel().astype(float), name)
+    return npy_trajectory(layout)
+
+
+def _read_text(content: bytes, name: str) -> Trajectory:
+    if b"\0" in content.rstrip(b"\0") and not content.startswith(_UTF16_MARKS):
         raise InputError(
             f"{name} is no trajectory that can be read; give a .seq, .cfl or .npy, or angles as plain text"
         )

@@ -1,4 +1,4 @@
-"""The sections of a .seq file as tables, whatever its version."""
+"""Parses the sections of a .seq file into tables, whatever the file's version."""
 
 import io
 import re
@@ -12,12 +12,12 @@ from tmussels.mrd.markup import decode
 from tmussels.mrd.messages import Array
 from tmussels.settings import quoted, read_number
 
-MOST_SHAPE_SAMPLES = 1 << 27  # of all shapes together: 1 GiB once they are unpacked
+_MAX_SHAPE_SAMPLES = 1 << 27  # The limit for all shapes together, which is 1 GiB once they are decompressed.
 
 _HEADING = re.compile(rb"\n[ \t]*(?:\[(\w+)\]|extension[ \t]+(\w+)[ \t]+(\d+))")
 _COMMENT = re.compile(rb"#[^\n]*")
-_SHAPE = re.compile(rb"\s+(\d+)\s+num_samples\s+(\d{1,18})\b")
-# The columns after the ID, by the minor version that brought them.
+_SHAPE_HEADING = re.compile(rb"\s+(\d+)\s+num_samples\s+(\d{1,18})\b")
+# Each section's columns after the ID, by the minor version that introduced them.
 _COLUMNS = {
     "BLOCKS": {2: "delay rf gx gy gz adc", 3: "delay rf gx gy gz adc ext", 4: "duration rf gx gy gz adc ext"},
     "RF": {
@@ -35,7 +35,8 @@ _COLUMNS = {
     "DELAYS": {2: "delay"},
     "EXTENSIONS": {2: "type ref next"},
 }
-_OLDEST, _NEWEST = 2, 5  # minor versions
+_OLDEST_MINOR = 2
+_NEWEST_MINOR = 5
 
 
 @dataclass(frozen=True)
@@ -49,134 +50,183 @@ class Table:
         return len(self["id"])
 
     def __getitem__(self, column: str) -> Array:
-        """Zeros for a column that this version lacks, which is the format's own word for none."""
+        """A column that this version lacks reads as zeros, which the format itself uses for none."""
         return self.columns[column] if column in self.columns else np.zeros(len(self))
 
     def rows(self, ids: Array) -> Array:
+        """Return the row of each ID, in the shape of `ids`."""
         order = np.argsort(self["id"])
-        known = np.append(self["id"][order], np.inf)
-        places = np.searchsorted(known, ids)
-        if (missing := known[places] != ids).any():
-            raise InputError(_missing(f"entry {ids[missing].flat[0]:g} of {self.name}"))
-        return order[places]
+        sorted_ids = np.append(self["id"][order], np.inf)
+        positions = np.searchsorted(sorted_ids, ids)
+        is_missing = sorted_ids[positions] != ids
+        if is_missing.any():
+            raise _missing_error(f"entry {ids[is_missing].flat[0]:g} of {self.name}")
+        return order[positions]
 
 
 class SeqFile:
+    """The text of a .seq file, split into sections. Tables and shapes are parsed on request."""
+
     def __init__(self, content: bytes) -> None:
-        text = _COMMENT.sub(b"", b"\n" + decode(content).encode("ascii", "replace").replace(b"\r", b"\n"))
         self._sections: dict[str, bytes] = {}
-        self.extensions: dict[str, int] = {}  # by name, the type under which the file lists each
-        parts = _HEADING.split(text)[1:]
-        for section, extension, kind, body in zip(*(parts[n::4] for n in range(4)), strict=True):
-            if extension:
-                self.extensions[extension.decode()] = int(kind[:9])
-            name = section.decode().upper() if section else f"extension {extension.decode()}"
-            self._sections[name] = self._sections.get(name, b"") + body
+        self.extensions: dict[str, int] = {}  # The type number under which the file lists each extension.
+        self._split_sections(content)
         self.minor = self._minor_version()
         self._definitions = {words[0].lower(): words[1:] for words in self.lines("DEFINITIONS")}
-        self._packed, self._shapes = self._packed_shapes(), dict[float, Array]()
+        self._shape_texts = self._split_shapes()
+        self._shapes: dict[float, Array] = {}
 
     def words(self, definition: str) -> list[str]:
+        """Return the words of an entry in [DEFINITIONS]."""
         return self._definitions.get(definition.lower(), [])
 
     def numbers(self, definition: str) -> list[float]:
-        """Zero stands for a word that is no number."""
+        """Return the numbers of an entry in [DEFINITIONS]. Zero stands for a word that is no number."""
         return [read_number(word.strip("[](),")) or 0.0 for word in self.words(definition)]
 
-    def raster(self, name: str, usual: float) -> float:
-        """Microseconds. Before format 1.4 a file did not say, and all had the `usual` ones."""
+    def raster(self, name: str, default: float) -> float:
+        """Return a raster time in microseconds. Before format 1.4 no file stated one, and all had the `default`."""
         seconds = self.numbers(name)
-        if seconds and seconds[0] <= 0:
+        if not seconds:
+            return default
+        if seconds[0] <= 0:
             raise InputError(f"its definition {name} is no time")
-        return 1e6 * seconds[0] if seconds else usual
+        return 1e6 * seconds[0]
 
     def lines(self, section: str) -> list[list[str]]:
-        return [words for line in self._sections.get(section, b"").decode().splitlines() if (words := line.split())]
+        """Return the words of each line that is not empty."""
+        text = self._sections.get(section, b"").decode()
+        return [line.split() for line in text.splitlines() if line.strip()]
 
     def table(self, section: str, columns: str = "") -> Table:
-        """`columns` names those of an extension."""
+        """Parse a section of numbers. An extension's `columns` must be named by the caller."""
         if not columns:
-            columns = _COLUMNS[section][max(minor for minor in _COLUMNS[section] if minor <= self.minor)]
-        names, body = ["id", *columns.split()], self._sections.get(section, b"")
+            versions = _COLUMNS[section]
+            columns = versions[max(minor for minor in versions if minor <= self.minor)]
+        names = ["id", *columns.split()]
         shown = section if section.startswith("extension") else f"[{section}]"
-        letters: Any = {names.index("use"): ord} if "use" in names else None
-        values = np.empty((0, len(names)))
-        if body and not body.isspace():
-            try:
-                values = np.loadtxt(io.BytesIO(body), converters=letters, ndmin=2, encoding="ascii")
-            except (ValueError, IndexError):
-                values = np.empty((0, 0))
-        if values.shape[1] != len(names) or not np.isfinite(values).all():
-            rows = (words for words in self.lines(section) if not _is_row(words, names))
+        values = _parse_rows(self._sections.get(section, b""), names)
+        if values is None:
+            bad_line = next((words for words in self.lines(section) if not _is_row(words, names)), [])
             raise InputError(
-                f"{shown} has the line {quoted(' '.join(next(rows, [])))}, "
+                f"{shown} has the line {quoted(' '.join(bad_line))}, "
                 f"where format 1.{self.minor} has {len(names)} values"
             )
         return Table(shown, dict(zip(names, values.T, strict=True)))
 
     def shape(self, number: float) -> Array:
-        """[sample]."""
+        """Return the decompressed shape [sample] with this ID."""
         if number not in self._shapes:
-            if number not in self._packed:
-                raise InputError(_missing(f"shape {number:g}"))
-            count, text = self._packed.pop(number)
-            try:
-                stored = np.array(text.split(), float)
-            except ValueError:
-                stored = np.array([np.nan])
-            if not np.isfinite(stored).all():
-                raise InputError(f"shape {number:g} holds a value that is no number")
-            # Since format 1.4, a shape that has all its samples is stored as it is.
-            unpacked = None if len(stored) == count and self.minor >= 4 else _unpacked(stored, count)
-            if not count or (unpacked is None and len(stored) != count):
-                raise InputError(f"shape {number:g} does not hold the {count} samples that it announces; is it cut?")
-            self._shapes[number] = stored if unpacked is None else unpacked
+            self._shapes[number] = self._parse_shape(number)
         return self._shapes[number]
+
+    def _parse_shape(self, number: float) -> Array:
+        if number not in self._shape_texts:
+            raise _missing_error(f"shape {number:g}")
+        n_samples, text = self._shape_texts.pop(number)
+        try:
+            stored = np.array(text.split(), float)
+        except ValueError:
+            stored = np.array([np.nan])
+        if not np.isfinite(stored).all():
+            raise InputError(f"shape {number:g} holds a value that is no number")
+        is_full_length = len(stored) == n_samples
+        # Since format 1.4, a shape that has all its samples is not compressed.
+        decompressed = None if is_full_length and self.minor >= 4 else _decompress(stored, n_samples)
+        if not n_samples or (decompressed is None and not is_full_length):
+            raise InputError(f"shape {number:g} does not hold the {n_samples} samples that it announces; is it cut?")
+        return stored if decompressed is None else decompressed
+
+    def _split_sections(self, content: bytes) -> None:
+        text = decode(content).encode("ascii", "replace").replace(b"\r", b"\n")
+        text = _COMMENT.sub(b"", b"\n" + text)
+        parts = _HEADING.split(text)
+        for start in range(1, len(parts), 4):  # Each heading gives its three groups, and then the section's body.
+            section, extension, extension_type, body = parts[start : start + 4]
+            if extension:
+                self.extensions[extension.decode()] = int(extension_type[:9])
+                name = f"extension {extension.decode()}"
+            else:
+                name = section.decode().upper()
+            self._sections[name] = self._sections.get(name, b"") + body
 
     def _minor_version(self) -> int:
         stated = {words[0].lower(): read_number(words[-1]) for words in self.lines("VERSION")}
-        major, minor = stated.get("major"), stated.get("minor")
+        major = stated.get("major")
+        minor = stated.get("minor")
         if major is None or minor is None:
             raise InputError("it has no [VERSION] with a major and a minor number")
-        if major != 1 or not _OLDEST <= minor <= _NEWEST:
-            raise InputError(f"it is in format {major:g}.{minor:g}, and formats 1.{_OLDEST} to 1.{_NEWEST} are read")
+        if major != 1 or not _OLDEST_MINOR <= minor <= _NEWEST_MINOR:
+            raise InputError(
+                f"it is in format {major:g}.{minor:g}, and formats 1.{_OLDEST_MINOR} to 1.{_NEWEST_MINOR} are read"
+            )
         return int(minor)
 
-    def _packed_shapes(self) -> dict[float, tuple[int, bytes]]:
-        parts = self._sections.pop("SHAPES", b"").split(b"shape_id")
-        heads = (head for part in parts if (head := _SHAPE.match(part)))
-        shapes = {float(head[1]): (int(head[2]), head.string[head.end() :]) for head in heads}
-        if (total := sum(count for count, _ in shapes.values())) > MOST_SHAPE_SAMPLES:
-            raise InputError(f"its shapes hold {total} samples, over the limit of {MOST_SHAPE_SAMPLES}")
+    def _split_shapes(self) -> dict[float, tuple[int, bytes]]:
+        """Return each shape's announced number of samples and its text, by ID."""
+        shapes = {}
+        for part in self._sections.pop("SHAPES", b"").split(b"shape_id"):
+            heading = _SHAPE_HEADING.match(part)
+            if heading:
+                shapes[float(heading[1])] = (int(heading[2]), part[heading.end() :])
+        total = sum(n_samples for n_samples, _ in shapes.values())
+        if total > _MAX_SHAPE_SAMPLES:
+            raise InputError(f"its shapes hold {total} samples, over the limit of {_MAX_SHAPE_SAMPLES}")
         return shapes
 
 
-def distinct(*columns: Array) -> tuple[Array, Array]:
-    """The first row [kind] of each distinct kind of row in columns [row], and each row's kind [row]."""
-    kinds = np.zeros(len(columns[0]), int)
-    for column in columns:  # far quicker than np.unique along an axis
+def unique_rows(*columns: Array) -> tuple[Array, Array]:
+    """Group the rows that agree in all `columns` [row]. This is far quicker than np.unique along an axis.
+
+    Returns the first row [group] of each group, and the group [row] of each row.
+    """
+    groups = np.zeros(len(columns[0]), int)
+    for column in columns:
         values, ranks = np.unique(column, return_inverse=True)
-        _, firsts, kinds = np.unique(kinds * len(values) + ranks, return_index=True, return_inverse=True)
-    return firsts, kinds
+        _, first_rows, groups = np.unique(groups * len(values) + ranks, return_index=True, return_inverse=True)
+    return first_rows, groups
 
 
-def _unpacked(stored: Array, count: int) -> Array | None:
-    """The steps between samples are stored, and two equal ones are followed by the number of further ones."""
-    repeats, free = np.ones(len(stored)), 0
+def _parse_rows(body: bytes, names: list[str]) -> Array | None:
+    """Return values [row, column], or None if a row is malformed. An RF pulse's use becomes its letter's code."""
+    if not body.strip():
+        return np.empty((0, len(names)))
+    converters: Any = {names.index("use"): ord} if "use" in names else None
+    try:
+        values = np.loadtxt(io.BytesIO(body), converters=converters, ndmin=2, encoding="ascii")
+    except (ValueError, IndexError):
+        return None
+    return values if values.shape[1] == len(names) and np.isfinite(values).all() else None
+
+
+def _decompress(stored: Array, n_samples: int) -> Array | None:
+    """Undo Pulseq's run-length coding, or return None if that does not give `n_samples`.
+
+    The steps between samples are stored, and two equal steps are followed by the number of further ones.
+    """
+    repeats = np.ones(len(stored))
+    next_free = 0
     for start in np.flatnonzero(stored[1:-1] == stored[:-2]).tolist():
-        if start >= free:
-            repeats[start + 1 : start + 3], free = (stored[start + 2] + 1, 0), start + 3
-    if repeats.sum() != count or (repeats < 0).any() or (repeats % 1).any():
+        if start >= next_free:
+            repeats[start + 1] = stored[start + 2] + 1
+            repeats[start + 2] = 0
+            next_free = start + 3
+    if repeats.sum() != n_samples or (repeats < 0).any() or (repeats % 1).any():
         return None
     return np.cumsum(np.repeat(stored, repeats.astype(int)))
 
 
 def _is_row(words: list[str], names: list[str]) -> bool:
-    return len(words) == len(names) and all(
-        len(word) == 1 if name == "use" else "," not in word and read_number(word) is not None
-        for word, name in zip(words, names, strict=True)
-    )
+    if len(words) != len(names):
+        return False
+    return all(_is_value(word, name) for word, name in zip(words, names, strict=True))
 
 
-def _missing(what: str) -> str:
-    return f"it uses {what}, which it does not hold; is it cut?"
+def _is_value(word: str, column: str) -> bool:
+    if column == "use":
+        return len(word) == 1
+    return "," not in word and read_number(word) is not None
+
+
+def _missing_error(what: str) -> InputError:
+    return InputError(f"it uses {what}, which it does not hold; is it cut?")
