@@ -24,6 +24,7 @@ WAVEFORM = Waveform(np.zeros(1, WAVEFORM_HEAD)[0], np.ones((0, 0), np.uint32))
 
 
 def passed(scan, messages=None, **settings):
+    """The messages that leave with `output=readouts`."""
     return [item for item in scan.frames(messages, output="readouts", **settings) if type(item) is not Reconstruction]
 
 
@@ -32,8 +33,15 @@ def same(found, expected):
 
 
 def flagged(readout, flags):
-    (copy := copy_of(readout)).head["flags"] = flags
+    copy = copy_of(readout)
+    copy.head["flags"] = flags
     return copy
+
+
+def limit_memory(monkeypatch, n_bytes):
+    """Make a small scan spill to disk as a large one does."""
+    monkeypatch.setattr("tmussels.stream.readouts.relay.MESSAGES_IN_MEMORY", n_bytes)
+    monkeypatch.setattr("tmussels.stream.readouts.relay.CORRECTIONS_IN_MEMORY", n_bytes // 8)
 
 
 def counting(messages, taken):
@@ -63,8 +71,8 @@ def test_the_readouts_need_no_further_correction(scan, trajectory, settings):
 
 @pytest.mark.parametrize("in_memory", [1 << 30, 20_000])
 def test_other_messages_keep_their_place_and_their_bytes(in_memory, monkeypatch, caplog):
-    monkeypatch.setattr("tmussels.stream.readouts.waiting_room.IN_MEMORY", in_memory)
-    monkeypatch.setattr("tmussels.stream.readouts.waiting_room._FILE_BYTES", 50_000)
+    limit_memory(monkeypatch, in_memory)
+    monkeypatch.setattr("tmussels.spill.FILE_BYTES", 50_000)
     scan = stream(DELAYED, frames=2, noise_readouts=2)
     sent, first = list(scan.readouts), scan.readouts[2]
     sent[30:30] = [WAVEFORM, flagged(first, Flag.NAVIGATOR)]
@@ -147,17 +155,20 @@ def test_a_cut_stream_loses_nothing():
     assert same(back[SPOKES:], scan.readouts[SPOKES:70])
 
 
+@pytest.mark.slow
 def test_what_a_trajectory_cannot_hold_is_said_once(caplog):
     passed(stream(DELAYED, frames=2), method="lowrank")
     assert caplog.text.count("cannot hold the phase maps") == 1
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_behind_a_frame_that_never_ends(monkeypatch):
-    monkeypatch.setattr("tmussels.stream.readouts.waiting_room.IN_MEMORY", 100_000)
+    limit_memory(monkeypatch, 100_000)
     scan, used = stream(DELAYED, coils=8), []
 
     def long_scan():
-        (stray := copy_of(scan.readouts[0])).head["idx"]["slice"] = 9
+        stray = copy_of(scan.readouts[0])
+        stray.head["idx"]["slice"] = 9
         yield stray
         for repetition in range(16):
             yield from map(copy_of, scan.set(repetition=repetition).readouts)

@@ -1,37 +1,42 @@
-"""What a scan has to tell its operator, said once however many frames it concerns."""
+"""Notes and warnings for a scan's operator. Each is logged once, however many frames it concerns."""
 
 import logging
 from collections.abc import Sequence
 
 log = logging.getLogger(__name__)
 
-_MOST_LINES = 200  # of each level
-_MOST_STANDING = 20
+# Different lines that one scan may log at each level.
+_MAX_LINES = 200
+# Warnings about the whole scan that an image carries: so many of the caller's, and so many of the stream's.
+_MAX_SCAN_WARNINGS = 20
 
 
 class OperatorLog:
-    def __init__(self, door_warnings: Sequence[str] = ()) -> None:
-        self._said: dict[int, set[str]] = {}
-        self._door_warnings = door_warnings  # logged already; the door may add to them
-        self._standing: dict[str, None] = {}
+    """The log of one scan. `caller_warnings` have been logged already, and the caller may add to that list."""
+
+    def __init__(self, caller_warnings: Sequence[str] = ()) -> None:
+        self._caller_warnings = caller_warnings
+        self._scan_warnings: list[str] = []
+        self._logged_by_level: dict[int, set[str]] = {}
 
     @property
     def standing(self) -> list[str]:
         """The warnings about the whole scan so far, which every image carries."""
-        return [*self._door_warnings[:_MOST_STANDING], *self._standing]
+        return [*self._caller_warnings[:_MAX_SCAN_WARNINGS], *self._scan_warnings]
 
     def tell(self, text: str, level: int = logging.INFO) -> None:
-        said = self._said.setdefault(level, set())
-        if text not in said and len(said) < _MOST_LINES:
-            said.add(text)
+        """Log a line, unless the same line has been logged before."""
+        logged = self._logged_by_level.setdefault(level, set())
+        if text not in logged and len(logged) < _MAX_LINES:
+            logged.add(text)
             log.log(level, "%s", text)
 
     def warn(self, text: str) -> None:
-        """Of the whole scan."""
-        if len(self._standing) < _MOST_STANDING:
-            self._standing[text] = None
-        self.warn_of_frame(text)
+        """Log a warning about the whole scan. Every later image carries the warning."""
+        if text not in self._scan_warnings and len(self._scan_warnings) < _MAX_SCAN_WARNINGS:
+            self._scan_warnings.append(text)
+        self.tell(text, logging.WARNING)
 
     def warn_of_frame(self, text: str) -> None:
-        """Of one frame, so that no later image is marked by it."""
+        """Log a warning about one frame. Later images do not carry the warning."""
         self.tell(text, logging.WARNING)

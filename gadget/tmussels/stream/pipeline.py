@@ -1,41 +1,35 @@
-"""The one function behind every door."""
+"""The reconstruction of one scan, which the gadget, the server, the file tool and the Python API all call.
+
+    messages -> Sorter -> complete frames -> Pipeline -> images
+                                                      -> Relay -> corrected readouts (with output=readouts)
+
+The Sorter (sorter.py) gathers imaging readouts into frames. The Pipeline (frame_pipeline.py) corrects and reconstructs
+each frame. The Relay (readouts/relay.py) holds the messages back until their corrections are known.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
+from functools import partial
 
 from tmussels.engine.data import Girf
 from tmussels.engine.estimators.b0.given import GivenFieldMap
 from tmussels.exceptions import InputError
 from tmussels.logs import describe
 from tmussels.mrd.header import Header
-from tmussels.mrd.messages import Flag, Image, Message, Readout
+from tmussels.mrd.messages import Message
 from tmussels.settings import Settings
-from tmussels.stream.binning.held import HeldFrame, HeldReadout
-from tmussels.stream.binning.joining import Joiner
-from tmussels.stream.binning.sliding_window import make_framer
-from tmussels.stream.binning.together import Together
-from tmussels.stream.binning.trimming import trim_filler
+from tmussels.stream.binning.held import HeldFrame
 from tmussels.stream.frame_pipeline import Pipeline
 from tmussels.stream.images import for_dicom
 from tmussels.stream.images.reconstruction import Output, Reconstruction
 from tmussels.stream.operator_log import OperatorLog
-from tmussels.stream.preprocess.capacity import Capacity
-from tmussels.stream.preprocess.coil_scan_flag import CoilScanFilter
-from tmussels.stream.preprocess.slice_position import PlaneMender
 from tmussels.stream.readouts.relay import Relay
-from tmussels.stream.trajectory.third_column import Levels
+from tmussels.stream.sorter import Sorter
 
 __all__ = ["Output", "Reconstruction", "reconstruct_scan"]
 
-_IGNORED = (
-    Flag.NAVIGATOR
-    | Flag.HP_FEEDBACK
-    | Flag.RT_FEEDBACK
-    | Flag.DUMMY
-    | Flag.PHASE_STABILISATION
-    | Flag.PHASE_STABILISATION_REFERENCE
-)
-_SPECIAL = _IGNORED | Flag.NOISE | Flag.PHASE_CORRECTION | Flag.CALIBRATION
+# Builds a scan's stages, or raises InputError. The call is put off because readouts must pass even a refused scan.
+_MakeStages = Callable[[], tuple[Sorter, Pipeline]]
 
 
 def reconstruct_scan(
@@ -49,137 +43,98 @@ def reconstruct_scan(
 ) -> Iterator[Output]:
     """Yield a Reconstruction as soon as its readouts are complete; waveforms and other gadgets' images pass through.
 
-    With `compare`, frames hold the uncorrected image even if it is not to be sent.
+    With `compare`, frames hold the uncorrected image even if that image is not to be sent.
     `door_warnings` are what the caller has logged of this scan; the list may grow while the scan runs.
     Raises InputError for a scan that cannot be used. If `messages` raises, the complete frames come first.
 
     With `output=readouts` every message is yielded too, in its order, and a scan that cannot be used passes unchanged.
     """
     notes = OperatorLog(door_warnings)
-    settings = for_dicom.suited(settings, notes) if settings.downstream == "dicom" else settings
-    header = header.with_matrix(settings.matrix) if settings.matrix else header
+    if settings.downstream == "dicom":
+        settings = for_dicom.suited(settings, notes)
+    if settings.matrix:
+        header = header.with_matrix(settings.matrix)
 
-    def start() -> tuple[Pipeline, _Sorter]:
-        if header.encoding.multiband > 1:
-            raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
-        for warning in header.warnings:
-            notes.warn(warning)
-        pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
-        return pipeline, _Sorter(header, settings, pipeline, notes)
-
+    make_stages = partial(_make_stages, header, settings, notes, compare, girf, field_map)
     if settings.sends_readouts:
-        yield from _as_a_step(start, messages, notes, settings.downstream == "gridding")
-        return
-    pipeline, sorter = start()
+        yield from _stream_readouts(make_stages, messages, notes, for_gridding=settings.downstream == "gridding")
+    else:
+        yield from _stream_images(make_stages, messages)
+
+
+def _make_stages(
+    header: Header,
+    settings: Settings,
+    notes: OperatorLog,
+    compare: bool,
+    girf: Girf | None,
+    field_map: GivenFieldMap | None,
+) -> tuple[Sorter, Pipeline]:
+    if header.encoding.multiband > 1:
+        raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
+    for warning in header.warnings:
+        notes.warn(warning)
+    pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
+    sorter = Sorter(header, settings, pipeline, notes)
+    return sorter, pipeline
+
+
+def _stream_images(make_stages: _MakeStages, messages: Iterable[Message]) -> Iterator[Output]:
+    """Yield the reconstruction of each frame, and the messages that pass through."""
+    sorter, pipeline = make_stages()
     for item in sorter.sort(messages):
-        yield from pipeline.add(*item) if isinstance(item, list) else [item]
-    yield from _finish(pipeline, sorter)
+        if isinstance(item, list):
+            yield from pipeline.add(*item)
+        else:
+            yield item
+    yield from _finish(sorter, pipeline)
 
 
-def _finish(pipeline: Pipeline, sorter: "_Sorter") -> Iterator[Reconstruction]:
-    try:
-        yield from pipeline.finish()
-    finally:
-        if sorter.failure:
-            raise sorter.failure
-    if not pipeline.images and not sorter.passed_images:
-        raise InputError(sorter.why_empty())
-
-
-def _as_a_step(
-    start: Callable[[], tuple[Pipeline, "_Sorter"]], messages: Iterable[Message], notes: OperatorLog, for_gridding: bool
+def _stream_readouts(
+    make_stages: _MakeStages, messages: Iterable[Message], notes: OperatorLog, for_gridding: bool
 ) -> Iterator[Output]:
+    """Yield every message in its order. If the correction gives up, the remaining messages pass unchanged."""
     with closing(Relay(notes, for_gridding)) as relay:
-        stream, refusal = relay.keeping(messages), ""
+        incoming = relay.enqueue(messages)
+        refusal = ""
         try:
-            pipeline, sorter = start()
-            sorter.on_imaging, handed = relay.hold, list[HeldFrame]()
-            for item in sorter.sort(stream):
-                if isinstance(item, list):
-                    handed += item
-                    yield from relay.correcting(pipeline.add(*item))
-                    while handed and pipeline.is_idle:
-                        relay.settle(handed.pop())
-                yield from relay.ready()
-            yield from relay.correcting(_finish(pipeline, sorter))
+            yield from _correct_readouts(make_stages, incoming, relay)
         except Exception as error:
             if error is not relay.failure:
-                notes.warn(f"the correction cannot take this scan: {(refusal := describe(error))}")
-        yield from relay.rest()
-        for _ in stream:
-            yield from relay.rest()
+                refusal = describe(error)
+                notes.warn(f"the correction cannot take this scan: {refusal}")
+
+        yield from relay.flush()
+        for _ in incoming:
+            yield from relay.flush()
+
         if relay.failure:
             raise relay.failure
         if refusal and for_gridding:  # the operator gets no image, and does not see warnings
             raise InputError(refusal)
 
 
-class _Sorter:
-    """Sends each message where it belongs."""
+def _correct_readouts(make_stages: _MakeStages, incoming: Iterable[Message], relay: Relay) -> Iterator[Output]:
+    """Yield each frame, for the reports, and each message as soon as the relay lets the message go."""
+    sorter, pipeline = make_stages()
+    sorter.on_imaging = relay.hold
+    in_pipeline: list[HeldFrame] = []
+    for item in sorter.sort(incoming):
+        if isinstance(item, list):
+            in_pipeline += item
+            yield from relay.correct(pipeline.add(*item))
+            while in_pipeline and pipeline.is_idle:
+                relay.close_frame(in_pipeline.pop())
+        yield from relay.ready()
+    yield from relay.correct(_finish(sorter, pipeline))
 
-    def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
-        self._framer, self._pipeline = Together(make_framer(header, settings, notes)), pipeline
-        self._coil_scans, self._planes = CoilScanFilter(header, notes), PlaneMender()
-        self._joiner, self._levels, self._capacity = Joiner(header), Levels(header), Capacity(header, settings)
-        self._diffusion = header.encoding.diffusion
-        self._readouts = self._imaging = self.passed_images = 0
-        self.failure: Exception | None = None  # what ended the stream early
-        self.on_imaging: Callable[[HeldReadout], None] = lambda _: None  # sees each readout that goes to a frame
 
-    def sort(self, messages: Iterable[Message]) -> Iterator[list[HeldFrame] | Output]:
-        try:
-            for message in messages:
-                if not isinstance(message, Readout):
-                    self.passed_images += isinstance(message, Image)
-                    yield message
-                    continue
-                readout = HeldReadout(message, self._readouts)
-                self._readouts += 1
-                if self._diffusion:
-                    readout.part_by(self._diffusion)
-                if not readout.flags & _SPECIAL or not self._set_aside(readout):
-                    for imaging in self._coil_scans.add(readout):
-                        yield from self._frames(self._joiner.add(imaging))
-            for imaging in self._coil_scans.flush():
-                yield from self._frames(self._joiner.add(imaging))
-            yield from self._frames(self._joiner.flush())
-            yield from filter(None, map(self._framer.add, self._planes.flush()))
-        except Exception as error:
-            self.failure = error
-            with suppress(InputError):  # the first failure is the one to tell
-                yield from self._frames(self._joiner.flush())
-        yield self._framer.flush(broken=self.failure is not None)
-
-    def _frames(self, imaging: Iterable[HeldReadout]) -> Iterator[list[HeldFrame]]:
-        for readout in imaging:
-            self._imaging += 1
-            self.on_imaging(readout)
-            trim_filler(readout)
-            self._levels.mark(readout)
-            self._capacity.add(readout)
-            for cleared in self._planes.add(readout):
-                if ended := self._framer.add(cleared):
-                    yield ended
-
-    def _set_aside(self, readout: HeldReadout) -> bool:
-        if readout.flags & Flag.NOISE:
-            self._pipeline.noise.add(readout)
-        elif readout.flags & _IGNORED:
-            pass
-        elif readout.flags & Flag.PHASE_CORRECTION:
-            self._pipeline.references.add_navigator(readout)
-        elif readout.flags & Flag.CALIBRATION_AND_IMAGING:
-            return False
-        else:
-            self._pipeline.references.add_calibration(readout)
-        return True
-
-    def why_empty(self) -> str:
-        if not self._readouts:
-            return "the scan has no readouts"
-        if not self._imaging:
-            return f"the scan has no imaging readouts: all {self._readouts} are flagged as noise, dummy or reference"
-        return (
-            f"none of the scan's {self._imaging} imaging readouts is in a frame of 3 or more radial spokes or "
-            "EPI lines; if the counters or flags are wrong, set spokes"
-        )
+def _finish(sorter: Sorter, pipeline: Pipeline) -> Iterator[Reconstruction]:
+    """Yield the last frames. Then raise the error that ended the stream early, or say why there was no image."""
+    try:
+        yield from pipeline.finish()
+    finally:
+        if sorter.failure:
+            raise sorter.failure
+    if not pipeline.images and not sorter.n_passed_images:
+        raise InputError(sorter.why_empty())

@@ -1,1 +1,1 @@
-"""The correction as a step: readouts go on to another reconstruction, and no image does."""
+"""Corrected readouts, for another reconstruction to take in place of the measured ones."""

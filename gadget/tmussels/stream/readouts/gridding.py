@@ -5,73 +5,128 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tmussels.engine.operators.dcf import density_weights
+from tmussels.engine.operators.fourier import Planned
+from tmussels.engine.operators.grid import Grid, fast_length
 from tmussels.exceptions import InputError
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Array, Flag, Readout
 from tmussels.stream.binning.held import HeldReadout
 from tmussels.stream.readers.placement import PlacedFrame
-from tmussels.stream.readouts.readouts import own_head
-from tmussels.stream.readouts.weights import gridding_weights
+from tmussels.stream.readouts.readouts import copy_head
 
-_EDGE = 0.5
+# The edge of k-space in Gadgetron's unit, which is cycles per pixel of the encoded matrix.
+_K_EDGE = 0.5
+# The density kernel is a Gaussian, whose transform has this standard deviation in fields of view. A narrower kernel
+# amplifies the streaks of few spokes, and a wider one misses the gaps that delays leave near the centre.
+_WINDOW_SD = 0.35
+# Fields of view that the kernel's transform is computed on: three standard deviations to each side.
+_WINDOW_EXTENT = 6 * _WINDOW_SD
+# Cycles per field of view beyond the trajectory, so that the kernel does not wrap.
+_K_MARGIN = 2
+_N_DENSITY_ITERATIONS = 6
+# The floor of the weighted density, which is 1 at convergence. Below it the NUFFT's own error could outweigh it.
+_MIN_DENSITY = 0.05
 
 
 def check(placed: PlacedFrame, header: Header) -> None:
-    """Raises InputError for a frame that would crash Gadgetron's buffer, or give a wrong image in silence."""
+    """Raise InputError for a frame that would crash Gadgetron's buffer, or silently give a wrong image."""
     encoding = header.encoding_of(placed.raw.key.encoding)
     if placed.slab.slices > 1 or placed.data.k.shape[-1] > 2:
         raise InputError("Gadgetron's gridding takes single slices, not stacks or volumes")
     if encoding.trajectory in ("cartesian", "epi"):
         raise InputError(f"Gadgetron's gridding fails on a header whose trajectory is {encoding.trajectory}")
-    counts = Counter(readout.average for member, _ in placed.raw.members for readout in member.sources())
-    if (most := max(counts.values())) > (room := encoding.limit("kspace_encoding_step_1").count):
+
+    readouts_per_average: Counter[int] = Counter()
+    for member, _ in placed.raw.members:
+        readouts_per_average.update(readout.average for readout in member.sources())
+    n_readouts = max(readouts_per_average.values())
+    n_buffer_lines = encoding.limit("kspace_encoding_step_1").count
+    if n_readouts > n_buffer_lines:
         raise InputError(
-            f"a frame has {most} readouts, and the header's kspace_encoding_step_1 gives Gadgetron's buffer "
-            f"room for {room}; mend that limit"
+            f"a frame has {n_readouts} readouts, and the header's kspace_encoding_step_1 gives Gadgetron's buffer "
+            f"room for {n_buffer_lines}; mend that limit"
         )
-    if (kept := placed.raw.held.kept_from) is not None and any(one.ordinal >= kept for one in placed.raw.spokes):
+
+    first_shared = placed.raw.held.kept_from
+    if first_shared is not None and any(spoke.ordinal >= first_shared for spoke in placed.raw.spokes):
         raise InputError("Gadgetron's gridding takes each readout once, so frames cannot overlap; leave out stride")
 
 
 def trajectories(placed: PlacedFrame, k: Array, header: Header) -> dict[int, Array]:
-    """By each readout's number, its [sample, (kx, ky, weight)], from k [spoke, sample, 2] in cycles per field of view.
+    """Return each readout's [sample, (kx, ky, weight)], by the readout's number.
 
-    Gadgetron makes an image of the encoded matrix and labels it with the reconstructed field of view, so it must
-    span that. Samples beyond that matrix, and those that were not used, get no weight.
+    `k` [spoke, sample, 2] is in cycles per field of view. Gadgetron makes an image of the encoded matrix and labels
+    the image with the reconstructed field of view, so the image must span that field of view. Samples beyond the
+    encoded matrix, and samples that were not used, get no weight.
     """
-    sign = -1 if placed.raw.conjugated else 1  # it knows one Fourier sign
-    places = sign * k / np.array(header.encoding.encoded.matrix[:2], np.float32)
-    weights = gridding_weights(k) * (np.abs(places) <= _EDGE).all(-1)
-    columns = np.concatenate([places.clip(-_EDGE, _EDGE), weights[..., None]], -1)
-    repeats = Counter((spoke, member.average) for member, spoke in placed.raw.members)  # as navigators do
-    found = {}
+    sign = -1 if placed.raw.conjugated else 1  # Gadgetron knows only one Fourier sign
+    matrix = np.array(header.encoding.encoded.matrix[:2], np.float32)
+    k_per_pixel = sign * k / matrix
+    is_inside = (np.abs(k_per_pixel) <= _K_EDGE).all(-1)
+    weights = _pipe_menon_weights(k) * is_inside
+    columns = np.concatenate([k_per_pixel.clip(-_K_EDGE, _K_EDGE), weights[..., None]], -1)
+
+    # A spoke that is acquired several times in one average, as a navigator is, shares its weight among the repeats.
+    n_repeats = Counter((spoke, member.average) for member, spoke in placed.raw.members)
+    n_samples = k.shape[1]
+    by_number = {}
     for member, spoke in placed.raw.members:
-        for readout, start in _as_they_came(member, int(placed.raw.starts[spoke])):
-            taken = np.arange(readout.length) - start
-            found[readout.number] = traj = columns[spoke, taken.clip(0, k.shape[1] - 1)]
-            traj[:, 2] *= ((taken >= 0) & (taken < k.shape[1])) / repeats[spoke, member.average]
-    return found
+        for readout, start in _original_readouts(member, int(placed.raw.starts[spoke])):
+            frame_samples = np.arange(readout.length) - start
+            is_used = (frame_samples >= 0) & (frame_samples < n_samples)
+            traj = columns[spoke, frame_samples.clip(0, n_samples - 1)]
+            traj[:, 2] *= is_used / n_repeats[spoke, member.average]
+            by_number[readout.number] = traj
+    return by_number
 
 
-def _as_they_came(readout: HeldReadout, start: int) -> Iterator[tuple[HeldReadout, int]]:
-    """The stream's readouts in one that was joined or lengthened, each with the sample at which the frame's begin."""
+def set_counters(readout: Readout, line: int, repetition: int) -> None:
+    """Write the counters by which Gadgetron's buffer gathers a frame into the readout's header."""
+    counters = readout.head["idx"]
+    counters["kspace_encode_step_1"] = line
+    counters["kspace_encode_step_2"] = 0
+    counters["repetition"] = repetition
+
+
+def flagged_as_noise(readout: Readout) -> Readout:
+    """Return a copy that Gadgetron's buffer skips.
+
+    The buffer takes dummies and navigators for image data, and passes over nothing but noise.
+    """
+    head = copy_head(readout)
+    head["flags"] = int(head["flags"]) | Flag.NOISE
+    return Readout(head, readout.data, readout.traj)
+
+
+def _original_readouts(readout: HeldReadout, start: int) -> Iterator[tuple[HeldReadout, int]]:
+    """Yield the stream's readouts within a readout that was joined or lengthened.
+
+    Each comes with the index, among its own samples, of the frame's first sample. `start` is that index in `readout`.
+    """
     if not readout.parts:
         yield readout, start
     for part, offset in readout.parts:
-        yield from _as_they_came(part, start - offset)
+        yield from _original_readouts(part, start - offset)
 
 
-def count(readout: Readout, frame: int, lines: Counter[int]) -> None:
-    """Write counters by which Gadgetron's buffer gathers our frame. `lines` are those used so far, by average."""
-    counters = readout.head["idx"]
-    average = int(counters["average"])
-    counters["kspace_encode_step_1"], counters["kspace_encode_step_2"] = lines[average], 0
-    counters["repetition"] = frame
-    lines[average] += 1
+def _pipe_menon_weights(k: Array) -> Array:
+    """Return the k-space area [readout, sample] of each sample. `k` [readout, sample, 2] is in cycles per FOV.
 
+    Gridding does not iterate, and so needs exact weights. They come from the iteration w <- w / (w * kernel), where
+    * is a convolution evaluated at the samples (Pipe and Menon, Magn Reson Med 1999;41:179).
+    """
+    k_max = np.abs(k).max() + _K_MARGIN
+    n_pixels = fast_length(int(np.ceil(2 * _WINDOW_EXTENT * k_max)))
+    grid = Grid((n_pixels, n_pixels), (_WINDOW_EXTENT, _WINDOW_EXTENT))
+    radius_squared = np.sum(grid.positions() ** 2, 0)
+    gaussian = np.exp(-radius_squared / (2 * _WINDOW_SD**2))
+    window = (gaussian * grid.pixel.prod()).astype(np.float32)
 
-def set_aside(readout: Readout) -> Readout:
-    """Gadgetron's buffer takes dummies and navigators for image data, and passes over nothing but noise."""
-    head = own_head(readout)
-    head["flags"] = int(head["flags"]) | Flag.NOISE
-    return Readout(head, readout.data, readout.traj)
+    nufft = Planned(k.reshape(-1, 2), grid)
+    weights = density_weights(k).ravel()
+    for _ in range(_N_DENSITY_ITERATIONS):
+        point_spread = nufft.adjoint(weights.astype(np.complex64))
+        density = nufft.forward(window * point_spread).real
+        weights = weights / np.maximum(density, _MIN_DENSITY)
+    return weights.reshape(k.shape[:2])
