@@ -11,8 +11,8 @@ import pytest
 from support.replay import HOST, PATIENCE
 from tmussels.exceptions import InputError
 from tmussels.limits import BACKLOG_IN_MEMORY
+from tmussels.server.backlog import Backlog
 from tmussels.server.peer import Peer
-from tmussels.server.spool import Spool
 
 
 @pytest.fixture
@@ -26,7 +26,8 @@ def ends():
 
 def test_a_socket_is_drained_in_bounded_memory_while_nobody_reads(ends):
     peer, far = ends
-    block, n_blocks = np.random.default_rng(0).bytes(1 << 20), 6 * BACKLOG_IN_MEMORY >> 20
+    block = np.random.default_rng(0).bytes(1 << 20)
+    n_blocks = 6 * BACKLOG_IN_MEMORY // len(block)
     tracemalloc.start()
     try:
         for _ in range(n_blocks):
@@ -42,25 +43,26 @@ def test_a_socket_is_drained_in_bounded_memory_while_nobody_reads(ends):
 
 def test_a_peer_that_reads_nothing_times_out(ends):
     peer, _ = ends
-    peer.spool.timeout = 0.1
+    peer.backlog.timeout = 0.1
     with pytest.raises(InputError, match="read nothing"):
         peer.send(bytes(64 << 20))
 
 
 @pytest.mark.parametrize("disk", ["ample", "used up", "failing"])
 def test_bytes_keep_their_order_wherever_they_wait(monkeypatch, tmp_path, disk):
-    monkeypatch.setattr("tmussels.server.spool.SEGMENT", 3000)
+    monkeypatch.setattr("tmussels.server.backlog.SEGMENT_BYTES", 3000)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent" if disk == "failing" else tmp_path))
     random = np.random.default_rng(1)
     chunks = [random.bytes(size) for size in random.integers(1, 900, 500)]
 
     def fill():
         for chunk in chunks:
-            spool.put(chunk)
-        spool.end()
+            backlog.put(chunk)
+        backlog.end()
 
-    with Spool(PATIENCE, in_memory=1000, on_disk=5000 if disk == "used up" else 1 << 30) as spool:
-        (thread := threading.Thread(target=fill)).start()
-        taken = b"".join(iter(lambda: spool.read(int(random.integers(1, 500))), b""))
+    with Backlog(PATIENCE, in_memory=1000, on_disk=5000 if disk == "used up" else 1 << 30) as backlog:
+        thread = threading.Thread(target=fill)
+        thread.start()
+        taken = b"".join(iter(lambda: backlog.read(int(random.integers(1, 500))), b""))
         thread.join()
     assert taken == b"".join(chunks)

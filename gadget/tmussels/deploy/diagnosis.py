@@ -10,6 +10,7 @@ from tmussels.deploy.chains import config_folder, shipped_chains
 from tmussels.exceptions import InputError
 from tmussels.server.probe import ask
 
+# A program that loads all that the gadget needs, and prints the gadget's version.
 _IMPORT_THE_GADGET = (
     "import finufft, gadgetron, importlib.metadata, tmussels.server.session;"
     "print(importlib.metadata.version('gadgetron-tmussels'))"
@@ -17,7 +18,7 @@ _IMPORT_THE_GADGET = (
 
 
 def check_python() -> str:
-    """Whether the Python that Gadgetron would launch can run this release of the gadget."""
+    """Check that the Python that Gadgetron would launch can run this release of the gadget."""
     cure = f"put {Path(sys.executable).parent} first on Gadgetron's PATH"
     python = shutil.which("python") or shutil.which("python3")
     if python is None:
@@ -25,17 +26,19 @@ def check_python() -> str:
     trial = subprocess.run([python, "-c", _IMPORT_THE_GADGET], capture_output=True, text=True, errors="replace")
     if trial.returncode:
         raise InputError(f"{python}, the first on PATH, cannot load the gadget ({_last_line(trial.stderr)}); {cure}")
-    theirs, ours = _last_line(trial.stdout), version("gadgetron-tmussels")
-    if theirs != ours:
-        raise InputError(f"{python}, the first on PATH, has tmussels {theirs} and not {ours}; {cure}")
-    return f"{python} has tmussels {ours}"
+    their_version = _last_line(trial.stdout)
+    our_version = version("gadgetron-tmussels")
+    if their_version != our_version:
+        raise InputError(f"{python}, the first on PATH, has tmussels {their_version} and not {our_version}; {cure}")
+    return f"{python} has tmussels {our_version}"
 
 
 def check_chains(home: Path | None) -> str:
-    """Whether every chain is in place, and any setting or file that a site has put into one is valid."""
+    """Check that every chain is in place, and any setting or file that a site has put into one is valid."""
     folder = config_folder(home)
     chains = [folder / chain.name for chain in shipped_chains()]
-    if missing := [chain.name for chain in chains if not chain.is_file()]:
+    missing = [chain.name for chain in chains if not chain.is_file()]
+    if missing:
         raise InputError(f"{folder} lacks {', '.join(missing)}; run `tmussels install`")
     for chain in chains:
         try:
@@ -46,27 +49,33 @@ def check_chains(home: Path | None) -> str:
 
 
 def _check_settings(chain: bytes) -> None:
+    """Raise InputError for a wrong setting or an unreadable file in a chain's XML."""
     from tmussels.io.configuration import files_of_chain, from_chain, parse_assignments, split_files
     from tmussels.io.site_files import SiteFiles
     from tmussels.mrd.markup import parse_xml
 
-    if (root := parse_xml(chain, "the chain")) is None:
+    root = parse_xml(chain, "the chain")
+    if root is None:
         raise InputError("it is empty")
     from_chain(chain, files_are_read=True)
-    if (names := files_of_chain(chain)) and root.find(".//execute") is None:
-        raise InputError(f"<connect> cannot name a file; give it to `tmussels serve --gadget` as --{min(names)}")
-    SiteFiles.read(names)
-    for launch in root.iterfind(".//distributed//execute"):
-        names, settings = split_files(launch.get("name", "").split()[1:])
+
+    file_names = files_of_chain(chain)
+    if file_names and root.find(".//execute") is None:
+        raise InputError(f"<connect> cannot name a file; give it to `tmussels serve --gadget` as --{min(file_names)}")
+    SiteFiles.read(file_names)
+
+    for worker in root.iterfind(".//distributed//execute"):
+        assignments = worker.get("name", "").split()[1:]  # a worker's settings follow the module's name
+        worker_files, settings = split_files(assignments)
         parse_assignments(settings)
-        SiteFiles.read(names)
+        SiteFiles.read(worker_files)
 
 
 def check_server(host: str, port: int, config: str) -> str:
-    """Whether a scan comes back as an image. Only this sees the environment that the server really runs in."""
+    """Check that a scan comes back as an image. Only this check sees the server's real environment."""
     ask(host, port)
 
-    from tmussels.server.client import play  # slow, so only once there is a server
+    from tmussels.server.client import play  # slow imports, so they wait until a server has answered
     from tmussels.simulator.stars import RadialScan
     from tmussels.simulator.transmission import Simulation
 

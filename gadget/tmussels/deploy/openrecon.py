@@ -23,6 +23,7 @@ _DEVICE_FIELDS = (
 
 
 def description() -> dict[str, Any]:
+    """Return the label's content, in OpenRecon's JSON schema."""
     return {
         "general": {
             "id": "tmussels",
@@ -47,17 +48,19 @@ def description() -> dict[str, Any]:
             "min_count_required_cpu_cores": 2,
             "content_qualification_type": "RESEARCH",
         },
-        "parameters": [_injectable(parameter) for parameter in openrecon_parameters()],
+        "parameters": [_without_other_injectors(parameter) for parameter in openrecon_parameters()],
     }
 
 
-def _injectable(parameter: dict[str, Any]) -> dict[str, Any]:
-    """Complex pixels and phases need other injectors, and a label names only one."""
+def _without_other_injectors(parameter: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the outputs complex and phase, which need other injectors. A label names only one injector."""
     if parameter["id"] != "output":
         return parameter
-    return {**parameter, "values": [value for value in parameter["values"] if value["id"] not in ("complex", "phase")]}
+    values = [value for value in parameter["values"] if value["id"] not in ("complex", "phase")]
+    return {**parameter, "values": values}
 
 
 def label() -> str:
-    """KEY=VALUE, as `docker build --label` takes it."""
-    return f"{LABEL_KEY}={base64.b64encode(json.dumps(description()).encode()).decode()}"
+    """Return the label as KEY=VALUE, as `docker build --label` takes it."""
+    content = json.dumps(description()).encode()
+    return f"{LABEL_KEY}={base64.b64encode(content).decode()}"

@@ -20,12 +20,16 @@ from tmussels.server.probe import connect
 
 log = logging.getLogger(__name__)
 
-CONNECT_SECONDS = 10.0
-COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
-FRAME_ENDS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION
-# Gadgetron's errors begin with a place, not a level, so any text that has no milder level is an error.
-LEVELS = {"DEBUG": logging.INFO, "INFO": logging.INFO, "WARNING": logging.WARNING, "WARN": logging.WARNING}
-LABELS = re.compile(rf"^(?:({'|'.join(LEVELS)}|ERROR)\b[ :]*)?(?:tmussels: )?", re.IGNORECASE)
+# Seconds to wait for a server to accept the connection.
+_CONNECT_SECONDS = 10.0
+# The counters by which an image is matched with the last readout of its frame.
+_FRAME_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
+_FRAME_END_FLAGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION
+# The level at which a server's text is logged, by the text's label. Gadgetron's errors begin with a place and not with
+# a label, so any text that has none of these labels is an error.
+_LOG_LEVELS = {"DEBUG": logging.INFO, "INFO": logging.INFO, "WARNING": logging.WARNING, "WARN": logging.WARNING}
+# The start of a server's text: an optional label, which is captured, and an optional "tmussels: ".
+_TEXT_PREFIX = re.compile(rf"^(?:({'|'.join(_LOG_LEVELS)}|ERROR)\b[ :]*)?(?:tmussels: )?", re.IGNORECASE)
 
 
 def play(
@@ -37,7 +41,7 @@ def play(
     settings: Mapping[str, object] | None = None,
     tr_ms: float = 0.0,
 ) -> Iterator[Image]:
-    """`exchange`, for a caller that needs images."""
+    """Do as `exchange` does, but raise InputError if the server sends anything other than images."""
     for message in exchange(host, port, xml, messages, config, settings, tr_ms):
         if not isinstance(message, Image):
             raise InputError("the server sends readouts, and images are needed here; leave out output=readouts")
@@ -55,36 +59,37 @@ def exchange(
     timed: Callable[[Image, float | None], None] | None = None,
     timeout: float = SILENT_SECONDS,
 ) -> Iterator[Message]:
-    """Yield each image as it arrives or, from a server that sends readouts, those and their waveforms.
+    """Send a scan, and yield each image as it arrives. A server with `output=readouts` gives readouts and waveforms.
 
-    `config` names a chain on the server, or is the message that holds one.
+    `config` names a chain on the server, or is the message that holds a chain. One readout leaves every `tr_ms`.
     `timed` is told each image and the seconds since its frame's last readout left, where flags mark that readout.
-    Raises InputError, after the images that did come, if the server reports an error or sends neither.
+    Raises InputError, after the results that did come, if the server reports an error or sends no result.
     """
-    config = Text(Id.CONFIG_NAME, config.encode()) if isinstance(config, str) else config
-    header = header_message(with_settings(xml, settings) if settings else xml)
-    peer = Peer(connect(host, port, CONNECT_SECONDS), timeout)
-    sender = _Sender(peer, config.encode() + header.encode(), messages, tr_ms / 1000)
+    if isinstance(config, str):
+        config = Text(Id.CONFIG_NAME, config.encode())
+    if settings:
+        xml = with_settings(xml, settings)
+    opening = config.encode() + header_message(xml).encode()
+    peer = Peer(connect(host, port, _CONNECT_SECONDS), timeout)
+    sender = _Sender(peer, opening, messages, tr_ms / 1000)
     sender.start()
+
     errors: list[str] = []
     n_results = 0
     try:
-        for item in _results(_replies(peer, sender, errors)):
-            if not isinstance(item, Text):
-                n_results += 1
-                if timed and isinstance(item, Image):
-                    timed(item, sender.seconds_since_end_of(item))
-                yield item
-            elif item.id in (Id.TEXT, Id.ERROR):
-                _, label, text = LABELS.split(" ".join(decode(item.body).split()), maxsplit=1)
-                if item.id == Id.TEXT and (level := LEVELS.get((label or "").upper())):
-                    log.log(level, "%s", text)
-                else:
-                    errors.append(f"the server reports: {text}")
+        for item in _without_stray_waveforms(_replies(peer, sender, errors)):
+            if isinstance(item, Text):
+                _handle_text(item, errors)
+                continue
+            n_results += 1
+            if timed and isinstance(item, Image):
+                timed(item, sender.seconds_since_end_of(item))
+            yield item
     finally:
-        sender.stopped.set()
+        sender.stop_requested.set()
         peer.close()
         sender.join()
+
     if sender.failure:
         raise sender.failure
     if errors:
@@ -95,72 +100,102 @@ def exchange(
         raise InputError("the server closed the stream before the end of the scan; see its log")
 
 
-def _results(replies: Iterable[Item]) -> Iterator[Item]:
-    """Without the waveforms that Gadgetron returns beside images."""
-    early: list[Waveform] = []
-    first: Image | Readout | None = None
-    for item in replies:
-        if first is None and isinstance(item, Image | Readout):
-            first = item
-            yield from early if isinstance(first, Readout) else ()
-        if not isinstance(item, Waveform) or isinstance(first, Readout):
-            yield item
-        elif first is None:
-            early.append(item)
-
-
 def _replies(peer: Peer, sender: "_Sender", errors: list[str]) -> Iterator[Item]:
-    images = 0
+    """Yield all that the server sends. If the reply breaks off, add the cause to `errors`."""
+    n_images = 0
     try:
         for item in Reader(peer.stream):
-            images += isinstance(item, Image)
+            if isinstance(item, Image):
+                n_images += 1
             yield item
     except InputError as error:
         cause = "see its log" if isinstance(error, CutError) else error
         errors.append(
-            f"the server's reply broke off with {sender.readouts} readouts sent and {images} images back; {cause}"
+            f"the server's reply broke off with {sender.n_readouts} readouts sent and {n_images} images back; {cause}"
         )
 
 
+def _without_stray_waveforms(replies: Iterable[Item]) -> Iterator[Item]:
+    """Drop the waveforms that Gadgetron returns beside images, and keep those that come with readouts.
+
+    The first image or readout shows which case applies, so earlier waveforms wait until then.
+    """
+    early_waveforms: list[Waveform] = []
+    returns_readouts: bool | None = None
+    for item in replies:
+        if returns_readouts is None and isinstance(item, Image | Readout):
+            returns_readouts = isinstance(item, Readout)
+            if returns_readouts:
+                yield from early_waveforms
+        if returns_readouts or not isinstance(item, Waveform):
+            yield item
+        elif returns_readouts is None:
+            early_waveforms.append(item)
+
+
+def _handle_text(message: Text, errors: list[str]) -> None:
+    """Log a server's note or warning, or add its error to `errors`."""
+    if message.id not in (Id.TEXT, Id.ERROR):
+        return
+    one_line = " ".join(decode(message.body).split())
+    _, label, text = _TEXT_PREFIX.split(one_line, maxsplit=1)
+    level = _LOG_LEVELS.get((label or "").upper())
+    if message.id == Id.TEXT and level:
+        log.log(level, "%s", text)
+    else:
+        errors.append(f"the server reports: {text}")
+
+
 class _Sender(threading.Thread):
-    def __init__(self, peer: Peer, opening: bytes, messages: Iterable[Item], tr: float) -> None:
+    """The thread that sends a scan: the `opening` bytes, and then one readout every `tr_seconds`."""
+
+    def __init__(self, peer: Peer, opening: bytes, messages: Iterable[Item], tr_seconds: float) -> None:
         super().__init__(name="send", daemon=True)
-        self._peer, self._opening, self._messages, self._tr = peer, opening, messages, tr
-        self._frame_ends: dict[tuple[int, ...], float] = {}
-        self.stopped = threading.Event()
-        self.readouts = 0  # that have left
+        self._peer = peer
+        self._opening = opening
+        self._messages = messages
+        self._tr_seconds = tr_seconds
+        self._frame_end_times: dict[tuple[int, ...], float] = {}  # by the frame's counters
+        self.stop_requested = threading.Event()
+        self.n_readouts = 0  # that have left
         self.finished = False  # every readout has left
-        self.failure: Exception | None = None  # of the source of the messages
+        self.failure: Exception | None = None  # raised by the source of the messages
 
     def run(self) -> None:
         try:
-            for message in self._paced():
+            for message in self._paced_messages():
                 self._peer.send(message)
             self._peer.send(CLOSE)
-        except InputError:  # the receiving side learns why
+        except InputError:  # the receiving thread learns the cause
             return
 
-    def _paced(self) -> Iterator[bytes]:
+    def seconds_since_end_of(self, image: Image) -> float | None:
+        """Return the seconds since the last readout of the image's frame left, or None if no flag marked it."""
+        sent_at = self._frame_end_times.get(_frame_counters(image.head))
+        return None if sent_at is None else time.monotonic() - sent_at
+
+    def _paced_messages(self) -> Iterator[bytes]:
+        """Yield each encoded message when it is due."""
         yield self._opening
         start = None
         try:
             for message in self._messages:
-                if isinstance(message, Readout):
-                    start = start or time.monotonic()
-                    if self.stopped.wait(max(start + self.readouts * self._tr - time.monotonic(), 0)):
-                        return
-                    if int(message.head["flags"]) & FRAME_ENDS:
-                        self._frame_ends[_counters(message.head["idx"])] = time.monotonic()
+                if not isinstance(message, Readout):
+                    yield encode(message)
+                    continue
+                if start is None:
+                    start = time.monotonic()
+                due = start + self.n_readouts * self._tr_seconds
+                if self.stop_requested.wait(max(due - time.monotonic(), 0)):
+                    return
+                if int(message.head["flags"]) & _FRAME_END_FLAGS:
+                    self._frame_end_times[_frame_counters(message.head["idx"])] = time.monotonic()
                 yield encode(message)
-                self.readouts += isinstance(message, Readout)
+                self.n_readouts += 1
             self.finished = True
         except Exception as error:  # a cut file still gets the images of what was sent
             self.failure = error
 
-    def seconds_since_end_of(self, image: Image) -> float | None:
-        sent = self._frame_ends.get(_counters(image.head))
-        return None if sent is None else time.monotonic() - sent
 
-
-def _counters(record: np.void) -> tuple[int, ...]:
-    return tuple(int(record[name]) for name in COUNTERS)
+def _frame_counters(record: np.void) -> tuple[int, ...]:
+    return tuple(int(record[name]) for name in _FRAME_COUNTERS)

@@ -1,7 +1,7 @@
 """The gadget that Gadgetron launches with <execute>.
 
-The `gadgetron` package has read the configuration and the header by then. Its reading and writing go no further:
-it spins when the peer vanishes, takes an unknown message for the end, and cannot read while we reconstruct.
+By then the `gadgetron` package has read the configuration and the header. We take the socket over from there, because
+the package spins when the peer vanishes, takes an unknown message for the end, and cannot read while we reconstruct.
 """
 
 from collections.abc import Iterable, Iterator
@@ -25,31 +25,35 @@ def run_gadget(connection: Any, assignments: Iterable[str] = (), worker: bool = 
     The chain may name files: whoever wrote it has also chosen the Python module that Gadgetron runs.
     """
     name = scan_name()
-    with taken_over(connection, f"{name} from Gadgetron") as peer:
-        from tmussels.server.session import Session  # slow, and readouts are already coming in
+    with take_over_socket(connection, f"{name} from Gadgetron") as peer:
+        from tmussels.server.session import Session  # a slow import, so the socket is being read before it starts
 
-        names, settings = split_files(assignments)
-        files = SiteFiles.read(names | files_of_chain(connection.raw_bytes.config))
+        config = connection.raw_bytes.config
+        file_names, settings = split_files(assignments)
+        files = SiteFiles.read(file_names | files_of_chain(config))
         service = Service(gadget=True, settings=parse_assignments(settings), files=files, launched=True, worker=worker)
-        opening = [Text(Id.CONFIG, connection.raw_bytes.config), Text(Id.HEADER, connection.raw_bytes.header)]
-        if not Session(peer, service, name, "Gadgetron", None).run(opening):
-            peer.linger()
+        opening = [Text(Id.CONFIG, config), Text(Id.HEADER, connection.raw_bytes.header)]
+        session = Session(peer, service, name, origin="Gadgetron", recording=None)
+        stream_was_closed = session.run(opening)
+        if not stream_was_closed:
+            peer.drain()
 
 
 @contextmanager
-def taken_over(connection: Any, scan: str, timeout: float = SILENT_SECONDS) -> Iterator[Peer]:
-    """The connection's socket, to be ended with CLOSE. An exception goes to the log, and to Gadgetron as ERROR.
+def take_over_socket(connection: Any, scan: str, timeout: float = SILENT_SECONDS) -> Iterator[Peer]:
+    """Yield the connection's socket as a Peer, to which the caller must send CLOSE. `scan` names the scan in the log.
 
-    Left to the launcher, it would give the operator no image and no message.
+    An exception goes to the log, and to Gadgetron as ERROR. Left to the launcher, an exception would give the operator
+    no image and no message.
     """
     peer = Peer(connection.socket.socket, timeout)
-    connection.socket = SimpleNamespace(close=lambda: None)  # or the launcher would send a second close
+    connection.socket = SimpleNamespace(close=lambda: None)  # otherwise the launcher would send a second close
     try:
         yield peer
     except Exception as error:
         announce(f"scan {scan} failed: {describe(error)}")
         with suppress(InputError):
             peer.send(error_message(describe(error), to_gadgetron=True) + CLOSE)
-        peer.linger()
+        peer.drain()
     finally:
         peer.close()

@@ -13,23 +13,28 @@ from typing import Any
 from tmussels.exceptions import InputError
 
 HOST = "127.0.0.1"
-PATIENCE = 120.0  # seconds, to start and to stop
+# Seconds that a server may take to start, and to stop.
+PATIENCE = 120.0
+# Seconds between two looks at the log of a server that is starting.
+_POLL_SECONDS = 0.02
 
 
 @dataclass
 class LocalServer:
+    """A running server. `folder` holds the files that take its output."""
+
     process: subprocess.Popen
     folder: Path
     port: int = 0
 
     @property
     def log(self) -> str:
-        """Its standard output so far."""
+        """The server's standard output so far."""
         return (self.folder / "stdout").read_text()
 
     @property
     def notes(self) -> str:
-        """Its standard error so far."""
+        """The server's standard error so far."""
         return (self.folder / "stderr").read_text()
 
 
@@ -40,17 +45,25 @@ def local_server(*flags: object, **popen: Any) -> Iterator[LocalServer]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with (folder / "stdout").open("ab") as stdout, (folder / "stderr").open("ab") as stderr:
-            server = LocalServer(subprocess.Popen(command, stdout=stdout, stderr=stderr, **popen), folder)
+            process = subprocess.Popen(command, stdout=stdout, stderr=stderr, **popen)
         try:
-            deadline = time.monotonic() + PATIENCE
-            while "\n" not in server.log:
-                if server.process.poll() is not None or time.monotonic() > deadline:
-                    raise InputError(f"the server did not start: {server.notes.strip()}")
-                time.sleep(0.02)
-            server.port = int(server.log.splitlines()[0].rpartition(":")[2])
+            server = LocalServer(process, folder)
+            server.port = _wait_for_port(server)
             yield server
-            server.process.terminate()
-            server.process.wait(PATIENCE)
+            process.terminate()
+            process.wait(PATIENCE)
         finally:
-            server.process.kill()
-            server.process.wait()
+            process.kill()
+            process.wait()
+
+
+def _wait_for_port(server: LocalServer) -> int:
+    """Wait for the server's first line, which ends in host:port, and return the port."""
+    deadline = time.monotonic() + PATIENCE
+    while "\n" not in server.log:
+        has_ended = server.process.poll() is not None
+        if has_ended or time.monotonic() > deadline:
+            raise InputError(f"the server did not start: {server.notes.strip()}")
+        time.sleep(_POLL_SECONDS)
+    first_line = server.log.splitlines()[0]
+    return int(first_line.rpartition(":")[2])

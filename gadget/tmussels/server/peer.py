@@ -1,4 +1,4 @@
-"""The other end of a socket. What it sends is taken in at once, whatever this end is busy with."""
+"""The other end of a socket. What that end sends is taken in at once, whatever this end is busy with."""
 
 import io
 import select
@@ -10,72 +10,86 @@ from contextlib import suppress
 
 from tmussels.exceptions import InputError
 from tmussels.limits import FAREWELL_SECONDS
-from tmussels.server.spool import Spool
+from tmussels.server.backlog import Backlog
 
-CHUNK = 1 << 18
-QUIET_SECONDS = 1.0
+# The most bytes that are taken from a socket at once.
+CHUNK_BYTES = 1 << 18
+# Seconds of silence after which `drain` takes the other side to have stopped sending.
+_DRAIN_SILENCE_SECONDS = 1.0
+# The longest single wait for room in the socket, in seconds. The timeout itself may be infinite.
+_MAX_POLL_SECONDS = 60
 
 
 class Peer:
-    """`stream` gives what has come in, and `keep` sees every byte as it arrives. One thread may `send`."""
+    """A connection with a receiving thread. Read from `stream`; only one thread may `send`.
 
-    def __init__(self, connection: socket.socket, timeout: float, keep: Callable[[bytes], None] | None = None) -> None:
+    `timeout` is in seconds of silence. `on_receive` sees every byte as it arrives.
+    """
+
+    def __init__(
+        self, connection: socket.socket, timeout: float, on_receive: Callable[[bytes], None] | None = None
+    ) -> None:
         connection.settimeout(None)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket, self._keep = connection, keep
-        self._lost = ""
-        self.spool = Spool(timeout)
-        self.stream = io.BufferedReader(self.spool, CHUNK)
+        self._socket = connection
+        self._on_receive = on_receive
+        self._send_failure = ""  # why nothing more can be sent
+        self.backlog = Backlog(timeout)
+        self.stream = io.BufferedReader(self.backlog, CHUNK_BYTES)
         threading.Thread(target=self._receive, name="receive", daemon=True).start()
-
-    def _receive(self) -> None:
-        try:
-            while chunk := self._socket.recv(CHUNK):
-                if self._keep:
-                    self._keep(chunk)
-                self.spool.put(chunk)
-        except OSError:  # a reset: the reader finds the stream cut
-            pass
-        finally:
-            self.spool.end()
 
     def send(self, message: bytes) -> None:
         """Send a whole message. After one failure nothing more is sent, since part of a message may be out."""
-        rest = memoryview(message)
-        self.spool.active_at = time.monotonic()
-        while rest:
-            if self._lost:
-                raise InputError(self._lost)
+        unsent = memoryview(message)
+        self.backlog.note_activity()
+        while unsent:
+            if self._send_failure:
+                raise InputError(self._send_failure)
             try:
-                rest = rest[self._socket.send(rest, socket.MSG_DONTWAIT) :]
-                self.spool.active_at = time.monotonic()
+                n_sent = self._socket.send(unsent, socket.MSG_DONTWAIT)
             except BlockingIOError:
                 self._wait_for_room()
             except OSError as error:
-                self._lost = f"the other side went away ({error.strerror})"
-
-    def _wait_for_room(self) -> None:
-        # A client may read nothing until it has sent everything, so its sending counts as a sign of life.
-        if (patience := self.spool.patience()) <= 0:
-            self._lost = f"timed out: the other side read nothing for {self.spool.timeout:g} s"
-            return
-        room = select.poll()
-        room.register(self._socket, select.POLLOUT)
-        room.poll(1000 * min(patience, 60))
+                self._send_failure = f"the other side went away ({error.strerror})"
+            else:
+                unsent = unsent[n_sent:]
+                self.backlog.note_activity()
 
     def end_sending(self) -> None:
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
 
-    def linger(self) -> None:
-        """Take in and drop what is still being sent: closing on unread input could lose our last message."""
-        self.spool.timeout, deadline = QUIET_SECONDS, time.monotonic() + FAREWELL_SECONDS
+    def drain(self) -> None:
+        """Take in and drop what is still being sent, because closing on unread input could lose our last message."""
+        self.backlog.timeout = _DRAIN_SILENCE_SECONDS
+        deadline = time.monotonic() + FAREWELL_SECONDS
         with suppress(InputError):
-            while self.spool.read(CHUNK) and time.monotonic() < deadline:
+            while self.backlog.read(CHUNK_BYTES) and time.monotonic() < deadline:
                 pass
 
     def close(self) -> None:
         with suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)  # also wakes the threads that wait on it
-        self.spool.close()
+            self._socket.shutdown(socket.SHUT_RDWR)  # also wakes the threads that wait on the socket
+        self.backlog.close()
         self._socket.close()
+
+    def _receive(self) -> None:
+        try:
+            while chunk := self._socket.recv(CHUNK_BYTES):
+                if self._on_receive:
+                    self._on_receive(chunk)
+                self.backlog.put(chunk)
+        except OSError:  # after a reset, the reader finds the stream cut
+            pass
+        finally:
+            self.backlog.end()
+
+    def _wait_for_room(self) -> None:
+        # A client may read nothing until it has sent everything, so its sending also puts the timeout off.
+        seconds_left = self.backlog.seconds_to_timeout()
+        if seconds_left <= 0:
+            self._send_failure = f"timed out: the other side read nothing for {self.backlog.timeout:g} s"
+            return
+        poller = select.poll()
+        poller.register(self._socket, select.POLLOUT)
+        poller.poll(1000 * min(seconds_left, _MAX_POLL_SECONDS))

@@ -1,29 +1,34 @@
-"""`serve --save`: a stream's bytes on disk, as they arrive."""
+"""`serve --save`: write a stream's bytes to disk as they arrive."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
 
-PRIVATE = 0o640  # a raw stream holds patient details
+# Other users may not read the file, because a raw stream holds patient details.
+_FILE_MODE = 0o640
 
 
 class Recording:
-    """Nothing is buffered in this process, so a kill loses nothing. Trouble with the disk ends only the saving."""
+    """One stream's file. Nothing is buffered in this process, so a kill loses nothing.
+
+    A disk error ends only the saving, and not the scan.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._file: int | None = None
-        self.trouble = ""  # why the saving has stopped
+        self._descriptor: int | None = None
+        self.failure = ""  # why the saving has stopped
 
     def write(self, chunk: bytes) -> None:
-        rest = memoryview(chunk)
+        unwritten = memoryview(chunk)
         try:
-            while rest and not self.trouble:
-                if self._file is None:
-                    self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, PRIVATE)
-                rest = rest[os.write(self._file, rest) :]
+            while unwritten and not self.failure:
+                if self._descriptor is None:
+                    self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _FILE_MODE)
+                n_written = os.write(self._descriptor, unwritten)
+                unwritten = unwritten[n_written:]
         except OSError as error:
-            self.trouble = error.strerror or str(error)
+            self.failure = error.strerror or str(error)
 
     def discard(self) -> None:
         with suppress(OSError):

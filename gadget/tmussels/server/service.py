@@ -1,4 +1,4 @@
-"""How scans that come over a socket are served."""
+"""The options with which scans that come over a socket are served, and the scans' names."""
 
 import os
 from dataclasses import dataclass, field
@@ -12,16 +12,21 @@ from tmussels.settings import Values
 
 @dataclass(frozen=True)
 class Service:
+    """What the command line or the chain has set for every scan."""
+
     gadget: bool = False  # the other side is Gadgetron, not a client
-    settings: Values = field(default_factory=dict)
+    settings: Values = field(default_factory=dict)  # defaults, which a scan may override
     save: Path | None = None  # folder for raw streams
     report: Path | None = None  # folder for reports
-    timeout: float = SILENT_SECONDS
+    timeout: float = SILENT_SECONDS  # seconds of silence that end a scan
     files: SiteFiles = field(default_factory=SiteFiles)
     launched: bool = False  # by Gadgetron's <execute>, so `files` are those that the chain names
     worker: bool = False  # under <distributed>, where a connection brings only a part of the scan
 
 
 def scan_name() -> str:
-    """For a scan's log line and files. Nothing in it comes from the wire, and servers can share a folder."""
+    """Make a name for a scan's log line and files.
+
+    Nothing in the name comes from the wire. The random part lets several servers share a folder.
+    """
     return f"{datetime.now():%Y%m%d-%H%M%S}-{os.urandom(4).hex()}"

@@ -1,4 +1,4 @@
-"""One scan over one socket: readouts in, images or corrected readouts out, and a fitting end whatever happens."""
+"""One scan over one socket: readouts in, images or corrected readouts out, and a proper end whatever happens."""
 
 import logging
 import threading
@@ -14,111 +14,147 @@ from tmussels.io.files.report_files import ReportFiles
 from tmussels.io.opening import Scan, open_scan
 from tmussels.limits import OPENING_SECONDS
 from tmussels.logs import ScanWarnings, announce, describe, forwarded, labelled
-from tmussels.mrd.messages import Image
+from tmussels.mrd.messages import Image, Message
 from tmussels.mrd.protocol import CLOSE, Id, Text, error_message, log_message
 from tmussels.mrd.wire import CutError, Item, Reader, UnclosedError, encode
-from tmussels.server.later_page import LaterPage
-from tmussels.server.pace import Pace
+from tmussels.server.lag import LagMonitor
 from tmussels.server.peer import Peer
 from tmussels.server.recording import Recording
+from tmussels.server.report_page import DeferredPage
 from tmussels.server.service import Service
 from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
 
 log = logging.getLogger(__name__)
 
-ANSWERS = {b"ismrmrd::version": b"1.14.0"}  # the release of the format that is spoken
-PAGE_SECONDS = 30.0  # that a client's close waits for the page, so that a script finds it there
-MOST_NOTES = 200  # notes and warnings that one scan may log
+# The answer to each MRD query. The version is the release of the format that this server speaks.
+_ANSWERS = {b"ismrmrd::version": b"1.14.0"}
+# Seconds that a client's CLOSE waits for the HTML page, so that a script finds the page when the client ends.
+_PAGE_SECONDS = 30.0
+# Notes and warnings that one scan may log.
+_MAX_LOG_LINES = 200
 
 
 class Session:
-    """Serves one connection, with `run`."""
+    """Serves one connection, with `run`. `name` and `origin` identify the scan and its sender in the log."""
 
     def __init__(self, peer: Peer, service: Service, name: str, origin: str, recording: Recording | None) -> None:
-        self._peer, self._service, self._name, self._origin, self._recording = peer, service, name, origin, recording
+        self._peer = peer
+        self._service = service
+        self._name = name
+        self._origin = origin
+        self._recording = recording
         self._reader = Reader(peer.stream)
         self._is_scan = False  # a header has come; queries and health checks have none
         self._reports: ReportFiles | None = None
-        self._page: LaterPage | None = None
-        self._logged = ScanWarnings()
-        self._images = self._uncorrected = self._notes = self._warnings = 0
-        self._unsent: deque[str] = deque()  # warnings come from any thread, but only one may send
+        self._page: DeferredPage | None = None
+        self._lag = LagMonitor()
+        self._warnings = ScanWarnings()
+        self._unsent_warnings: deque[str] = deque()  # warnings come from any thread, but only one thread may send
+        self._n_images = 0
+        self._n_uncorrected = 0
+        self._n_log_lines = 0
+        self._n_warnings = 0
 
     def run(self, opening: Sequence[Text] = ()) -> bool:
-        """`opening` is what has been read already. Returns whether the other side has closed its stream."""
-        started, failure = time.monotonic(), ""
-        with forwarded(self._note), self._logged:
-            try:
-                if scan := self._open(opening):
-                    self._reconstruct(scan)
-            except Exception as error:
-                if self._is_scan or not isinstance(error, UnclosedError):
-                    failure = describe(error)
-                    self._fail(failure)
-                    self._logged.all += [failure] * isinstance(error, CutError)
+        """Serve the connection, and return whether the other side has closed its stream.
+
+        `opening` holds the messages that have been read from the socket already.
+        """
+        started = time.monotonic()
+        with forwarded(self._log_line), self._warnings:
+            failure = self._serve_scan(opening)
             if self._recording and not self._is_scan:
                 self._recording.discard()
             self._check_recording()
-            self._write(self._reports, failure)
+            self._write_report(self._reports, failure)
             if self._is_scan or failure:
                 announce(self._summary(failure, time.monotonic() - started))
-            page = threading.Thread(target=self._write, args=(self._page, failure), name="page")
-            page.start()
-            page.join(0 if self._service.gadget else PAGE_SECONDS)  # later gadgets may hold images until the close
-            with suppress(InputError):
-                self._send_warnings()
-                self._peer.send(CLOSE)
-            if self._page:
-                self._peer.end_sending()
-            page.join()
+            self._write_page_and_close(failure)
         return self._reader.closed
 
-    def _open(self, opening: Sequence[Text]) -> Scan | None:
-        service, trajectory = self._service, self._service.files.trajectory
+    def _serve_scan(self, opening: Sequence[Text]) -> str:
+        """Reconstruct the scan, if one comes. Return the cause of a failure, or "" if there was none."""
+        try:
+            scan = self._open_scan(opening)
+            if scan:
+                self._reconstruct(scan)
+        except Exception as error:
+            if isinstance(error, UnclosedError) and not self._is_scan:  # a connection with no scan may simply hang up
+                return ""
+            failure = describe(error)
+            self._send_failure(failure)
+            if isinstance(error, CutError):
+                self._warnings.all.append(failure)
+            return failure
+        return ""
+
+    def _open_scan(self, opening: Sequence[Text]) -> Scan | None:
+        service = self._service
+        trajectory = service.files.trajectory
+        items = placed(self._incoming(opening), trajectory, cautious=service.worker)
         return open_scan(
-            placed(self._items(opening), trajectory, cautious=service.worker),
+            items,
             server=service.settings,
             command=None if trajectory is None else UNIT,
             in_chain=service.gadget,
             files_are_read=service.launched,
         )
 
-    def _items(self, opening: Sequence[Text]) -> Iterator[Item]:
-        self._peer.spool.timeout = min(OPENING_SECONDS, self._service.timeout)
+    def _incoming(self, opening: Sequence[Text]) -> Iterator[Item]:
+        """Yield all that the other side sends. Answer queries, and allow longer silences once a header has come."""
+        self._peer.backlog.timeout = min(OPENING_SECONDS, self._service.timeout)
         for item in chain(opening, self._reader):
-            if isinstance(item, Text):
-                if item.id == Id.QUERY:
-                    answer = ANSWERS.get(item.body, b"Unknown query")
-                    self._peer.send(Text(Id.RESPONSE, answer, item.correlation).encode())
-                elif item.id == Id.HEADER:
-                    self._is_scan, self._peer.spool.timeout = True, self._service.timeout
+            if isinstance(item, Text) and item.id == Id.QUERY:
+                answer = _ANSWERS.get(item.body, b"Unknown query")
+                self._peer.send(Text(Id.RESPONSE, answer, item.correlation).encode())
+            elif isinstance(item, Text) and item.id == Id.HEADER:
+                self._is_scan = True
+                self._peer.backlog.timeout = self._service.timeout
             yield item
 
     def _reconstruct(self, scan: Scan) -> None:
-        folder, girf, messages = self._service.report, self._service.files.girf, scan.messages
-        self._reports = reports = ReportFiles([folder / f"{self._name}.json"] if folder else [], scan.settings)
+        folder = self._service.report
+        girf = self._service.files.girf
+        messages = scan.messages
+        report_paths = [folder / f"{self._name}.json"] if folder else []
+        self._reports = ReportFiles(report_paths, scan.settings)
         if folder:
-            self._page = LaterPage(folder / f"{self._name}.html", scan, girf)
-            messages = self._page.keeping(messages)
-        pace = Pace()
-        for output in reconstruct_scan(
-            scan.header, scan.settings, messages, girf=girf, door_warnings=self._logged.of_door
-        ):
-            for message in output.images if isinstance(output, Reconstruction) else [output]:
-                self._peer.send(encode(message))
-                self._images += isinstance(message, Image)
+            self._page = DeferredPage(folder / f"{self._name}.html", scan, girf)
+            messages = self._page.recording(messages)
+
+        outputs = reconstruct_scan(
+            scan.header, scan.settings, messages, girf=girf, door_warnings=self._warnings.of_door
+        )
+        for output in outputs:
             if isinstance(output, Reconstruction):
-                self._uncorrected += output.failed
-                head = output.image.head
-                pace.add(int(head["repetition"]), int(head["acquisition_time_stamp"]), time.monotonic())
-                reports.add(output)
+                self._send_frame(output)
+                self._reports.add(output)
                 if self._page:
                     self._page.add(output)
+            else:
+                self._send(output)
             self._check_recording()
             self._send_warnings()
 
-    def _fail(self, cause: str) -> None:
-        """A scan that is being saved is taken in to its end, so that it can be replayed once the cause is cured."""
+    def _send_frame(self, frame: Reconstruction) -> None:
+        for image in frame.images:
+            self._send(image)
+        if frame.failed:
+            self._n_uncorrected += 1
+        head = frame.image.head
+        self._lag.add(int(head["repetition"]), int(head["acquisition_time_stamp"]), time.monotonic())
+
+    def _send(self, message: Message) -> None:
+        self._peer.send(encode(message))
+        if isinstance(message, Image):
+            self._n_images += 1
+
+    def _send_warnings(self) -> None:
+        while self._unsent_warnings:
+            self._peer.send(log_message("WARNING", self._unsent_warnings.popleft()))
+
+    def _send_failure(self, cause: str) -> None:
+        """Send an error. A scan that is being saved is taken in to its end, so that it can be replayed after a fix."""
         if self._service.gadget:  # Gadgetron stops sending at the error, and a client only at the close
             self._save_the_rest()
         with suppress(InputError):
@@ -127,38 +163,55 @@ class Session:
         self._save_the_rest()
 
     def _save_the_rest(self) -> None:
-        if self._recording and not self._recording.trouble and self._is_scan:
+        """Wait for the end of the stream. The peer saves the bytes as they arrive."""
+        if self._recording and not self._recording.failure and self._is_scan:
             with suppress(InputError):
-                deque(self._reader, maxlen=0)
+                for _ in self._reader:
+                    pass
 
-    def _write(self, report: ReportFiles | LaterPage | None, failure: str) -> None:
+    def _check_recording(self) -> None:
+        if self._recording and self._recording.failure and self._is_scan:
+            log.warning("saving the raw stream has stopped (%s); the scan goes on", self._recording.failure)
+            self._recording = None
+
+    def _write_report(self, report: ReportFiles | DeferredPage | None, failure: str) -> None:
+        """Write a report. A report that cannot be written gives a warning, and does not fail the scan."""
+        if not report:
+            return
         try:
-            if report:
-                report.write(failure, self._logged.all)
+            report.write(failure, self._warnings.all)
         except Exception as error:
             log.warning("%s", describe(error))
 
-    def _note(self, level: int, line: str) -> None:
-        self._notes += 1
-        self._warnings += level >= logging.WARNING
-        if self._notes <= MOST_NOTES:
-            announce(f"scan {self._name}: {labelled(level, line)}", to_stderr=True)
-            if level >= logging.WARNING and not self._service.gadget:  # Gadgetron takes any text for an error
-                self._unsent.append(line)
+    def _write_page_and_close(self, failure: str) -> None:
+        """Send CLOSE while the HTML page is being made, and return when the page is written."""
+        page_writer = threading.Thread(target=self._write_report, args=(self._page, failure), name="page")
+        page_writer.start()
+        if not self._service.gadget:  # in a chain, later gadgets may hold images back until the close
+            page_writer.join(_PAGE_SECONDS)
+        with suppress(InputError):
+            self._send_warnings()
+            self._peer.send(CLOSE)
+        if self._page:
+            self._peer.end_sending()
+        page_writer.join()
 
-    def _check_recording(self) -> None:
-        if self._recording and self._recording.trouble and self._is_scan:
-            log.warning("saving the raw stream has stopped (%s); the scan goes on", self._recording.trouble)
-            self._recording = None
-
-    def _send_warnings(self) -> None:
-        while self._unsent:
-            self._peer.send(log_message("WARNING", self._unsent.popleft()))
+    def _log_line(self, level: int, line: str) -> None:
+        """Put one of the scan's log lines into the server's log, and queue a warning for the client."""
+        is_warning = level >= logging.WARNING
+        self._n_log_lines += 1
+        if is_warning:
+            self._n_warnings += 1
+        if self._n_log_lines > _MAX_LOG_LINES:
+            return
+        announce(f"scan {self._name}: {labelled(level, line)}", to_stderr=True)
+        if is_warning and not self._service.gadget:  # Gadgetron takes any text for an error
+            self._unsent_warnings.append(line)
 
     def _summary(self, failure: str, seconds: float) -> str:
         counts = (
-            f"readouts={self._reader.readouts} images={self._images} uncorrected={self._uncorrected} "
-            f"warnings={self._warnings} seconds={seconds:.2f}"
+            f"readouts={self._reader.readouts} images={self._n_images} uncorrected={self._n_uncorrected} "
+            f"warnings={self._n_warnings} seconds={seconds:.2f}"
         )
         outcome = f"failed: {failure}" if failure else "ok"
         return f"scan {self._name} from {self._origin} {counts} {outcome}"
