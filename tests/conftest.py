@@ -1,3 +1,5 @@
+"""Fixtures for all tests: a small recorded scan, running servers, and the command line."""
+
 from dataclasses import dataclass
 
 import pytest
@@ -48,6 +50,8 @@ def pixels(server):
 
 @dataclass
 class Outcome:
+    """The exit status and output of a command."""
+
     status: int
     stdout: str
     stderr: str

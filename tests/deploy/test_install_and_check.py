@@ -14,7 +14,8 @@ CHAINS = sorted(chain.name for chain in (ROOT / "config").glob("*.xml"))
 @pytest.fixture
 def config(tmp_path, monkeypatch):
     """The empty folder of chains of a Gadgetron that is found on PATH, where there is no python."""
-    (folder := tmp_path / "share/gadgetron/config").mkdir(parents=True)
+    folder = tmp_path / "share/gadgetron/config"
+    folder.mkdir(parents=True)
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/gadgetron").touch(0o755)
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
@@ -43,7 +44,8 @@ def test_install_copies_every_chain_for_anyone_to_read(config):
 
 
 def test_install_keeps_an_edited_chain_unless_forced(config, capsys):
-    (chain := config / "tmussels.xml").write_text("a site's own")
+    chain = config / "tmussels.xml"
+    chain.write_text("a site's own")
     assert main(["install"]) == 0
     assert chain.read_text() == "a site's own"
     assert "--force" in capsys.readouterr().out
@@ -68,7 +70,8 @@ def test_check_names_every_fault_at_once(config, check):
 
 
 def test_check_finds_a_python_without_the_gadget(config, check, tmp_path):
-    (python := tmp_path / "bin/python").write_text(f'#!/bin/sh\nexec "{sys.executable}" -I -S "$@"\n')
+    python = tmp_path / "bin/python"
+    python.write_text(f'#!/bin/sh\nexec "{sys.executable}" -I -S "$@"\n')
     python.chmod(0o755)
     line = check()[1]["python"]
     assert line.startswith(f"FAILED  python: {python}")

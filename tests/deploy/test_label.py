@@ -19,7 +19,8 @@ def label(capsys):
 
 
 def test_it_describes_the_container(label):
-    general, reconstruction = label["general"], label["reconstruction"]
+    general = label["general"]
+    reconstruction = label["reconstruction"]
     assert general.keys() >= {"name", "version", "vendor", "information", "id", "regulatory_information"}
     assert re.fullmatch(r"\d+\.\d+\.\d+", general["version"])
     assert reconstruction["transfer_protocol"] == {"protocol": "ISMRMRD", "version": "1.4.1"}
@@ -31,7 +32,8 @@ def test_its_parameters_keep_the_rules(label):
     assert len(label["parameters"]) <= 14
     for parameter in label["parameters"]:
         assert re.fullmatch("[A-Za-z0-9]+", parameter["id"])
-        kind, default = parameter["type"], parameter["default"]
+        kind = parameter["type"]
+        default = parameter["default"]
         assert type(default) is {"int": int, "string": str, "boolean": bool, "choice": str}[kind]
         if kind == "choice":
             assert default in [value["id"] for value in parameter["values"]]

@@ -74,6 +74,7 @@ def test_numbers_that_collide_are_set_apart_within_each_series():
 @pytest.mark.parametrize(
     ("xml", "cause"), [(XML, "the workers sent no image"), (with_settings(XML, {"metod": "none"}), "did you mean")]
 )
+@pytest.mark.slow
 def test_the_client_learns_why_nothing_came(xml, cause):
     (error,) = through_the_gadget([], xml).errors
     assert cause in error

@@ -24,7 +24,10 @@ pytestmark = [
     ),
 ]
 
-GADGETRON, WORKERS, SERVER, GADGET = 9002, (9003, 9004), 9005, 18000
+GADGETRON = 9002
+WORKERS = (9003, 9004)
+SERVER = 9005
+GADGET = 18000
 SCANS = {
     "radial": (*SMALL_SCAN, "--slices", 2, "--frames", 2),
     "stack": (*SMALL_SCAN, "--kind", "stack", "--slices", 4, "--frames", 2),
@@ -32,8 +35,11 @@ SCANS = {
     "epi": ("--kind", "epi", "--matrix", 64, "--coils", 4, "--frames", 2),
 }
 IN_ONE_SERVER = {"tmussels.xml": "radial", "tmussels_connect.xml": "radial", "tmussels_epi.xml": "epi"}
-BY_SLICE, BY_REPETITION = "tmussels_distributed_slice.xml", "tmussels_distributed_repetition.xml"
-REPLAY, DICOM, GRIDDING = "tmussels_replay.xml", "tmussels_dicom.xml", "tmussels_gridding.xml"
+BY_SLICE = "tmussels_distributed_slice.xml"
+BY_REPETITION = "tmussels_distributed_repetition.xml"
+REPLAY = "tmussels_replay.xml"
+DICOM = "tmussels_dicom.xml"
+GRIDDING = "tmussels_gridding.xml"
 DELAYED = RadialScan(matrix=64, coils=4, spokes=101, slices=2, frames=2, errors=DELAYS)
 
 
@@ -46,7 +52,8 @@ def network(tmp_path_factory):
     home = tmp_path_factory.mktemp("gadgetron")
     (home / "share/gadgetron/config").mkdir(parents=True)
     run(*TMUSSELS, "install", "--home", home)
-    (listed := home / "workers.json").write_text(json.dumps([f"127.0.0.1:{port}" for port in WORKERS]))
+    listed = home / "workers.json"
+    listed.write_text(json.dumps([f"127.0.0.1:{port}" for port in WORKERS]))
     (home / "mine.py").write_text(example("python"))
     modules = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
     with private_network(home) as network:
@@ -74,7 +81,8 @@ def replay(network, scans, tmp_path):
     """Sends a scan with the stock client, and gives the headers and pixels that it stores."""
 
     def send(*flags, kind="radial", port=GADGETRON):
-        (output := tmp_path / "images.h5").unlink(missing_ok=True)
+        output = tmp_path / "images.h5"
+        output.unlink(missing_ok=True)
         said = send_with_client(network, "-f", scans / f"{kind}.h5", "-o", output, *flags, port=port)
         assert output.exists(), said + network.log(port)
         return stored_images(output)
@@ -92,7 +100,8 @@ def send_with_client(network, *flags, port=GADGETRON):
 
 
 def edited(folder, chain, old, new):
-    (path := folder / chain).write_text((ROOT / "config" / chain).read_text().replace(old, new))
+    path = folder / chain
+    path.write_text((ROOT / "config" / chain).read_text().replace(old, new))
     return path
 
 
@@ -100,12 +109,14 @@ def with_properties(folder, chain, **settings):
     """A copy of a chain, given by its name or as its text, with more settings for our gadget."""
     text = (ROOT / "config" / chain).read_text() if chain.endswith(".xml") else chain
     added = "".join(f'<property name="{name}" value="{value}"/>' for name, value in settings.items())
-    (path := folder / "chain.xml").write_text(text.replace("</configuration>", f"{added}</configuration>", 1))
+    path = folder / "chain.xml"
+    path.write_text(text.replace("</configuration>", f"{added}</configuration>", 1))
     return path
 
 
 def saved(folder, scan):
-    write_raw(path := folder / "raw.h5", scan.xml, scan.readouts)
+    path = folder / "raw.h5"
+    write_raw(path, scan.xml, scan.readouts)
     return path
 
 
@@ -140,7 +151,8 @@ def test_a_scanner_chain_gives_the_files_images_in_12_bits_at_one_brightness(rep
 
 
 def test_the_dicom_chain_gives_files_of_256_pixels_with_their_warnings(network, tmp_path):
-    raw, direct = tmp_path / "raw.h5", tmp_path / "direct.h5"
+    raw = tmp_path / "raw.h5"
+    direct = tmp_path / "direct.h5"
     run(*TMUSSELS, "simulate", "--matrix", 256, "--coils", 2, "--spokes", 101, "--frames", 2, "-o", raw)
     with h5py.File(raw, "r+") as file:
         spiked = file["dataset/data"][-1]
@@ -173,7 +185,9 @@ def test_the_slices_of_a_volume_do_not_open_white(network, scans, tmp_path):
 
 @pytest.mark.parametrize("chain", ["tmussels.xml", DICOM])
 def test_the_phase_arrives_in_12_bits(network, scans, tmp_path, chain):
-    raw, direct, output = scans / "radial.h5", tmp_path / "direct.h5", tmp_path / "out.h5"
+    raw = scans / "radial.h5"
+    direct = tmp_path / "direct.h5"
+    output = tmp_path / "out.h5"
     run(*TMUSSELS, "recon", raw, "--set", "output=phase", "-o", direct)
     if chain == DICOM:
         files = dicom_files(network, tmp_path, raw, output="phase")
@@ -195,11 +209,13 @@ def test_the_step_improves_another_gadgets_images(network, tmp_path, behind):
     def error(method):
         scan = stream(DELAYED, noise_readouts=8)
         if behind == "gridding":  # each of which would spoil the image or crash Gadgetron
-            scan.readouts.insert(8, dummy := copy_of(scan.readouts[8]))
+            dummy = copy_of(scan.readouts[8])
+            scan.readouts.insert(8, dummy)
             dummy.head["flags"] = Flag.DUMMY
             scan.set(slice(9, None), line=0)
         raw = saved(tmp_path, scan)
-        (output := tmp_path / "images.h5").unlink(missing_ok=True)
+        output = tmp_path / "images.h5"
+        output.unlink(missing_ok=True)
         send_with_client(network, "-f", raw, "-C", with_properties(tmp_path, chain, method=method), "-o", output)
         heads, pixels = stored_images(output)
         assert heads[["repetition", "slice"]].tolist() == [(0, 0), (0, 1), (1, 0), (1, 1)]
@@ -239,7 +255,8 @@ def test_two_workers_give_the_images_of_one_server(network, replay, tmp_path, ch
 
 
 def test_settings_reach_the_workers_from_the_chain_and_from_the_header(network, replay, scans, tmp_path):
-    chain, output = BY_SLICE, tmp_path / "by-header.h5"
+    chain = BY_SLICE
+    output = tmp_path / "by-header.h5"
     _, by_chain = replay("-C", edited(tmp_path, chain, 'worker.set"', 'worker.set method=none"'))
     network.run(*TMUSSELS, "scanner", scans / "radial.h5", "--config", chain, "--set", "method=none", "-o", output)
     np.testing.assert_array_equal(stored_images(output)[1], by_chain)

@@ -30,7 +30,8 @@ def in_other_units(readout):
 
 
 def with_discards(readout):
-    readout.head["discard_pre"], readout.head["discard_post"] = 3, 2
+    readout.head["discard_pre"] = 3
+    readout.head["discard_post"] = 2
 
 
 def fading(readout):

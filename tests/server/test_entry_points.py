@@ -58,6 +58,7 @@ def test_execute(executed):
     assert not executed.texts  # Gadgetron refuses them
 
 
+@pytest.mark.slow
 def test_execute_behind_other_gadgets():
     assert_shows_the_f(execute(capture("chain", scale="fit")), 2)
 
@@ -68,6 +69,7 @@ def test_a_distributed_worker_is_launched_with_no_target_and_its_settings_in_the
     np.testing.assert_array_equal(reply.pixels, 2 * pixels[:1])
 
 
+@pytest.mark.slow
 def test_a_failure_before_the_scan_starts_still_reaches_gadgetron():
     reply = execute(capture("distributed_1"), "tmussels.worker.set scael=2")
     assert reply.closed and "did you mean scale" in reply.errors[0]
@@ -90,13 +92,13 @@ def test_the_stock_client(server):
     assert not reply.waveforms  # it would stop at one
 
 
-def test_every_door_gives_the_same_pixels(tmussels, executed, server, gadget):
+def test_every_entry_point_gives_the_same_pixels(tmussels, executed, server, gadget):
     scan = Recorded.of("client_name")
     raw = scan.save("raw.h5")
     assert tmussels("recon", raw, "-o", "file.h5").status == 0
     assert tmussels("scanner", raw, "--port", server.port, "-o", "scanner.h5").status == 0
     command = [sys.executable, "-m", "tmussels", "recon", "-", "-o", "-"]
-    doors = {
+    replies = {
         "client": exchange(server.port, scan.whole),
         "connect": exchange(gadget.port, capture("execute")),
         "file": stored_images("file.h5"),
@@ -104,7 +106,7 @@ def test_every_door_gives_the_same_pixels(tmussels, executed, server, gadget):
         "pipe": parse(subprocess.run(command, input=scan.whole, stdout=subprocess.PIPE, check=True).stdout),
         "python": Reply([item for item in reconstruct_stream(scan.xml, scan.objects()) if hasattr(item, "meta")]),
     }
-    for name, reply in doors.items():
+    for name, reply in replies.items():
         np.testing.assert_array_equal(reply.pixels, executed.pixels, err_msg=name)
 
 
@@ -140,7 +142,8 @@ def test_a_chain_passes_on_waveforms_and_other_gadgets_images(gadget):
     scan = Recorded.of("execute")
     (waveform,) = (item for item in scan.objects() if isinstance(item, ismrmrd.Waveform))
     other = ismrmrd.Image.from_array(np.arange(12, dtype=np.int16).reshape(3, 4), transpose=False)
-    other.image_series_index, other.attribute_string = 77, "<ismrmrdMeta></ismrmrdMeta>"
+    other.image_series_index = 77
+    other.attribute_string = "<ismrmrdMeta></ismrmrdMeta>"
     scan.data.insert(10, struct.pack("<H", IMAGE) + other.to_bytes())
     reply = exchange(gadget.port, scan.whole)
     assert [item.to_bytes() for item in reply.waveforms] == [waveform.to_bytes()]
@@ -154,6 +157,7 @@ def test_an_image_leaves_before_the_next_frame_comes(server, scan):
         assert len(line.finish(b"".join(scan.data[-24:]) + CLOSE).images) == 2
 
 
+@pytest.mark.slow
 def test_a_launched_gadget_delivers_and_ends_when_its_stream_is_cut():
     """The `gadgetron` package's own reading would spin here for ever."""
     with launched(stderr=subprocess.PIPE, text=True) as (line, process):
@@ -163,6 +167,7 @@ def test_a_launched_gadget_delivers_and_ends_when_its_stream_is_cut():
     assert len(reply.errors) == 1 and "cut" in reply.errors[0]
 
 
+@pytest.mark.slow
 def test_a_gadget_of_ones_own(tmp_path):
     (tmp_path / "mine.py").write_text(OWN_GADGET)
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])

@@ -173,6 +173,7 @@ def test_a_bad_header_is_refused_before_any_data_come(server, scan, change, caus
     assert cause in failure
 
 
+@pytest.mark.slow
 def test_scans_at_once_are_not_disturbed_by_one_that_stalls_or_vanishes(server, scan, pixels):
     with under_way(server, scan) as stalled, ThreadPoolExecutor() as pool:
         replies = [pool.submit(exchange, server.port, scan.whole) for _ in range(3)]
@@ -195,6 +196,7 @@ def test_a_killed_scan_gets_an_error_and_the_others_go_on(server, scan, pixels):
     assert reply.closed and "killed by signal 9" in reply.failures[0]
 
 
+@pytest.mark.slow
 def test_a_silent_peer_times_out(scan, pixels):
     with local_server("--timeout", 2) as server, dial(server.port) as mute, dial(server.port) as line:
         line.send(scan.halves[0])
@@ -204,6 +206,7 @@ def test_a_silent_peer_times_out(scan, pixels):
     assert reply.closed and "silent for 2 s" in reply.failures[0]
 
 
+@pytest.mark.slow
 def test_one_scan_too_many_is_refused_and_sigterm_finishes_the_others(scan, pixels):
     with local_server("--max-scans", 2) as server, ExitStack() as stack:
         lines = [stack.enter_context(under_way(server, scan)) for _ in range(2)]
@@ -243,8 +246,10 @@ def test_what_was_saved_before_kill_9_can_be_replayed(tmussels, tmp_path, scan, 
     np.testing.assert_array_equal(stored_images("out.h5").pixels, pixels)
 
 
+@pytest.mark.slow
 def test_a_refused_scan_is_saved_whole_and_each_scan_has_a_report(tmussels, tmp_path, scan, pixels):
-    saved, reports = tmp_path / "saved", tmp_path / "reports"
+    saved = tmp_path / "saved"
+    reports = tmp_path / "reports"
     scan.config = text(CONFIG, '<configuration><property name="method" value="ring"/></configuration>')
     with local_server("--gadget", "--save", saved, "--report", reports, "--set", "method=align") as server:
         assert exchange(server.port, scan.whole).errors
@@ -257,6 +262,7 @@ def test_a_refused_scan_is_saved_whole_and_each_scan_has_a_report(tmussels, tmp_
     assert tmussels("recon", saved / f"{name}.bin", "-o", "out.h5").status == 0
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_saving_and_not_the_scan(tmp_path, scan, pixels):
     with local_server("--save", tmp_path, "--report", tmp_path) as server:
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (10_000, 10_000))

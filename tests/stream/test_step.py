@@ -29,6 +29,7 @@ def passed(scan, messages=None, **settings):
 
 
 def same(found, expected):
+    """Whether two lists of messages have the same bytes."""
     return list(map(encode, found)) == list(map(encode, expected))
 
 
@@ -45,6 +46,7 @@ def limit_memory(monkeypatch, n_bytes):
 
 
 def counting(messages, taken):
+    """Yield the messages, and list each one in `taken` as it is read."""
     for message in messages:
         taken.append(message)
         yield message
@@ -64,7 +66,8 @@ def test_the_readouts_need_no_further_correction(scan, trajectory, settings):
         return np.array([frame.image.data for frame in of.frames(**settings, **more)])
 
     raw = stream(scan, trajectory)
-    copy, corrected = Stream(raw.xml, passed(raw, **settings)), images(raw)
+    copy = Stream(raw.xml, passed(raw, **settings))
+    corrected = images(raw)
     assert difference(images(copy, method="none"), corrected) < 0.03
     assert difference(images(raw, method="none"), corrected) > 0.15
 
@@ -74,7 +77,8 @@ def test_other_messages_keep_their_place_and_their_bytes(in_memory, monkeypatch,
     limit_memory(monkeypatch, in_memory)
     monkeypatch.setattr("tmussels.spill.FILE_BYTES", 50_000)
     scan = stream(DELAYED, frames=2, noise_readouts=2)
-    sent, first = list(scan.readouts), scan.readouts[2]
+    sent = list(scan.readouts)
+    first = scan.readouts[2]
     sent[30:30] = [WAVEFORM, flagged(first, Flag.NAVIGATOR)]
     sent += [next(stream().frames(method="none")).image, flagged(first, Flag.DUMMY)]
     back = passed(scan, sent)
@@ -86,9 +90,19 @@ def test_other_messages_keep_their_place_and_their_bytes(in_memory, monkeypatch,
     assert "WARNING" not in caplog.text
 
 
+def test_a_disk_with_no_room_loses_no_readout(monkeypatch, tmp_path):
+    scan = stream(DELAYED)
+    expected = passed(scan, method="none")
+    limit_memory(monkeypatch, 20_000)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    assert len(expected) == len(scan.readouts)
+    assert same(passed(scan, method="none"), expected)
+
+
 @pytest.mark.parametrize("obstacle", ["none", "damage", "coil scan", "gaps"])
 def test_readouts_leave_with_their_frame(obstacle):
-    scan, taken = stream(DELAYED, frames=4), []
+    scan = stream(DELAYED, frames=4)
+    taken = []
     settings = {"spokes": 40, "stride": SPOKES} if obstacle == "gaps" else {}
     if obstacle == "damage":
         scan.change(data=lambda data: data * np.nan, where=slice(3, 4))
@@ -101,7 +115,8 @@ def test_readouts_leave_with_their_frame(obstacle):
 
 
 def test_later_frames_make_no_image(monkeypatch):
-    solves, real = [], SenseModel.solve
+    solves = []
+    real = SenseModel.solve
     monkeypatch.setattr(SenseModel, "solve", lambda *given, **named: solves.append(1) or real(*given, **named))
     list(stream(DELAYED, frames=6).frames())
     with_images = len(solves)
@@ -110,7 +125,8 @@ def test_later_frames_make_no_image(monkeypatch):
 
 
 def test_a_failed_frame_goes_on_unchanged_and_the_next_is_corrected(monkeypatch, caplog):
-    real, calls = Series._step, []
+    real = Series._step
+    calls = []
 
     def fails_once(self, frame):
         calls.append(frame)
@@ -120,7 +136,8 @@ def test_a_failed_frame_goes_on_unchanged_and_the_next_is_corrected(monkeypatch,
 
     monkeypatch.setattr(Series, "_step", fails_once)
     scan = stream(DELAYED, frames=2)
-    back, truth = passed(scan), replace(DELAYED, frames=2).true_k(1)
+    back = passed(scan)
+    truth = replace(DELAYED, frames=2).true_k(1)
     assert same(back[:SPOKES], scan.readouts[:SPOKES])
     np.testing.assert_allclose([32 * one.traj for one in back[SPOKES:]], truth, atol=0.05)
     assert "the correction failed" in caplog.text
@@ -143,7 +160,8 @@ def test_a_refused_scan_goes_on_unchanged(cause, caplog):
 
 
 def test_a_cut_stream_loses_nothing():
-    scan, back = stream(DELAYED, frames=2), []
+    scan = stream(DELAYED, frames=2)
+    back = []
 
     def cut():
         yield from scan.readouts[:70]
@@ -164,7 +182,8 @@ def test_what_a_trajectory_cannot_hold_is_said_once(caplog):
 @pytest.mark.slow
 def test_memory_stays_flat_behind_a_frame_that_never_ends(monkeypatch):
     limit_memory(monkeypatch, 100_000)
-    scan, used = stream(DELAYED, coils=8), []
+    scan = stream(DELAYED, coils=8)
+    used = []
 
     def long_scan():
         stray = copy_of(scan.readouts[0])
@@ -215,7 +234,8 @@ def test_the_gridding_gets_its_columns_and_counters(sign):
     ],
 )
 def test_what_would_crash_the_gridding_is_kept_from_it(scan, settings, cause):
-    scan, back = scan(), []
+    scan = scan()
+    back = []
     with pytest.raises(InputError, match=cause):
         back.extend(scan.frames([WAVEFORM, *scan.readouts], downstream="gridding", **settings))
     assert [bool(int(one.head["flags"]) & Flag.NOISE) for one in back] == [True] * len(scan.readouts)
@@ -226,6 +246,7 @@ def test_parts_and_rewinders_are_weighted_as_the_whole_arms():
         back = passed(scan.limit("kspace_encoding_step_1", 99), downstream="gridding", method="none")
         return np.concatenate([one.traj[:, 2] for one in back]).reshape(len(ARMS), -1)
 
-    whole, parted = weights(made(ARMS)), weights(in_parts(made(led_to(ARMS, 0, 30)), [200], "segment"))
+    whole = weights(made(ARMS))
+    parted = weights(in_parts(made(led_to(ARMS, 0, 30)), [200], "segment"))
     assert not parted[:, -25:].any()
     np.testing.assert_allclose(parted[:, : ARMS.shape[1] - 20], whole[:, :-20], atol=0.05 * whole.max())

@@ -10,13 +10,19 @@ import docker
 from support.deployment import ROOT, attempt, copy_checkout, run, wait_for
 
 # The base outlives a run, because making it takes longer than the tests. Like the official image it has no pip.
-DEBIAN, PYTHON, PACKAGES = "bookworm", "3.11", ("python3", "tini")
+DEBIAN = "bookworm"
+PYTHON = "3.11"
+PACKAGES = ("python3", "tini")
 BASE = f"tmussels-test-base:{'-'.join((DEBIAN, *PACKAGES))}"
 
 
 class Site:
+    """A copy of the checkout, and the images that are built from the copy under a tag of their own."""
+
     def __init__(self, engine, folder):
-        self.engine, self.clone, self.tag = engine, copy_checkout(folder), f"test-{os.urandom(4).hex()}"
+        self.engine = engine
+        self.clone = copy_checkout(folder)
+        self.tag = f"test-{os.urandom(4).hex()}"
         self.env = {
             "TMUSSELS_TAG": self.tag,
             "TMUSSELS_PORT": "0",

@@ -24,6 +24,7 @@ def run(*command, env=None, **options):
 
 
 def attempt(*command, env=None, **options):
+    """Run a command that may fail, and return the finished process. Its stdout includes its stderr."""
     # A `make` under test must not inherit the variables of the one that runs the tests.
     env = {**os.environ, "MAKEFLAGS": "", **{name: str(value) for name, value in (env or {}).items()}}
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

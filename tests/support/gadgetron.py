@@ -18,8 +18,11 @@ HOLD = (
 
 
 class Network:
+    """Runs commands and servers in the network namespace of the process `pid`."""
+
     def __init__(self, folder, pid, stack):
-        self._folder, self._stack = folder, stack
+        self._folder = folder
+        self._stack = stack
         self._enter = ("nsenter", "--target", str(pid), "--user", "--net", "--preserve-credentials")
         self._env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
@@ -52,7 +55,8 @@ class Network:
         wait_for(answers, f"port {port}")
 
     def gadgetron(self, port, home, **env):
-        (own := self._folder / str(port)).mkdir()
+        own = self._folder / str(port)
+        own.mkdir()
         self.serve(port, "gadgetron", "--home", home, "--dir", own, "--database_dir", own, "--storage_dir", own, **env)
 
 

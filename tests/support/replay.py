@@ -17,11 +17,22 @@ import numpy as np
 CAPTURES = Path(__file__).parent.parent / "captures"
 HOST = "127.0.0.1"
 PATIENCE = 120  # seconds; only a hang takes so long
-CONFIG, HEADER, TEXT, ERROR, IMAGE, WAVEFORM = 2, 3, 5, 8, 1022, 1026
-CLOSE, READOUT = struct.pack("<H", 4), struct.pack("<H", 1008)
+
+# MRD message ids.
+CONFIG = 2
+HEADER = 3
+TEXT = 5
+ERROR = 8
+IMAGE = 1022
+WAVEFORM = 1026
+
+# The first two bytes of these messages. CLOSE has no more.
+CLOSE = struct.pack("<H", 4)
+READOUT = struct.pack("<H", 1008)
 
 
 def text(kind, body):
+    """A whole CONFIG, HEADER or TEXT message."""
     body = body.encode() if isinstance(body, str) else body
     return struct.pack("<HI", kind, len(body)) + body
 
@@ -38,11 +49,18 @@ def capture(name, **settings):
     stream = path.read_bytes()
     if name not in ("execute", "chain"):
         return stream
-    return configuration(**settings) + stream[6 + struct.unpack_from("<I", stream, 2)[0] :]
+    return configuration(**settings) + stream[_first_message_size(stream) :]
+
+
+def _first_message_size(stream):
+    """The bytes of the CONFIG message that a stream starts with: its id, its length and its text."""
+    return 6 + struct.unpack_from("<I", stream, 2)[0]
 
 
 @dataclass
 class Reply:
+    """All that a server or gadget has sent back."""
+
     images: list = field(default_factory=list)  # ismrmrd.Image
     waveforms: list = field(default_factory=list)  # ismrmrd.Waveform
     texts: list = field(default_factory=list)  # of TEXT messages
@@ -61,7 +79,10 @@ class Reply:
 
     def read(self, stream, images=None):
         """Take messages from a file object until it ends, or until there are so many images."""
-        while len(self.images) != images and (start := stream.read(2)):
+        while len(self.images) != images:
+            start = stream.read(2)
+            if not start:
+                break
             assert not self.closed, "a message came after CLOSE"
             (kind,) = struct.unpack("<H", start)
             if kind == IMAGE:
@@ -70,7 +91,11 @@ class Reply:
                 self.waveforms.append(ismrmrd.Waveform.deserialize_from(stream.read))
             elif kind in (HEADER, TEXT, ERROR):
                 size = int.from_bytes(stream.read(8 if kind == ERROR else 4), "little")
-                {HEADER: [], TEXT: self.texts, ERROR: self.errors}[kind].append(stream.read(size).decode())
+                body = stream.read(size).decode()
+                if kind == TEXT:
+                    self.texts.append(body)
+                elif kind == ERROR:
+                    self.errors.append(body)
             else:
                 assert start == CLOSE, f"unexpected message id {kind}"
                 self.closed = True
@@ -86,7 +111,9 @@ class Line:
 
     def __init__(self, connection):
         connection.settimeout(PATIENCE)
-        self.socket, self._incoming, self._reply = connection, connection.makefile("rb"), Reply()
+        self.socket = connection
+        self._incoming = connection.makefile("rb")
+        self._reply = Reply()
 
     def __enter__(self):
         return self
@@ -111,7 +138,8 @@ class Line:
                 self.send(stream)
                 self.socket.shutdown(socket.SHUT_WR)
 
-        (sender := threading.Thread(target=send)).start()
+        sender = threading.Thread(target=send)
+        sender.start()
         reply = self.read()
         sender.join()
         return reply
@@ -172,9 +200,13 @@ class Recorded:
 
     @classmethod
     def of(cls, name, **settings):
-        stream = io.BytesIO(whole := capture(name, **settings))
-        config = stream.read(1026 if name == "client_name" else 6 + struct.unpack_from("<I", whole, 2)[0])
-        xml, data = stream.read(struct.unpack("<2xI", stream.read(6))[0]).decode(), []
+        whole = capture(name, **settings)
+        stream = io.BytesIO(whole)
+        # A client names its chain in a message of fixed size: the id and 1024 characters.
+        config = stream.read(1026 if name == "client_name" else _first_message_size(whole))
+        (xml_size,) = struct.unpack("<2xI", stream.read(6))
+        xml = stream.read(xml_size).decode()
+        data = []
         while (start := stream.read(2)) != CLOSE:
             kind = ismrmrd.Acquisition if start == READOUT else ismrmrd.Waveform
             data.append(start + kind.deserialize_from(stream.read).to_bytes())
@@ -205,7 +237,10 @@ class Recorded:
         with closing(ismrmrd.Dataset(str(path), group)) as file:
             file.write_xml_header(self.xml.encode())
             for item in self.objects():
-                file.append_acquisition(item) if isinstance(item, ismrmrd.Acquisition) else file.append_waveform(item)
+                if isinstance(item, ismrmrd.Acquisition):
+                    file.append_acquisition(item)
+                else:
+                    file.append_waveform(item)
         return path
 
 
