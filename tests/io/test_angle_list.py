@@ -1,3 +1,5 @@
+"""Lists of spoke angles in the many forms in which people save them, and how their unit is found."""
+
 import logging
 from textwrap import fill
 
@@ -12,6 +14,7 @@ DEGREES = (GOLDEN % 360).round(4)
 
 
 def lines(form, values=DEGREES):
+    """Join the `form` of each value. Field 0 of the form is the value, and field 1 is its index."""
     return "".join(form.format(value, n) for n, value in enumerate(values))
 
 

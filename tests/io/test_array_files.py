@@ -13,15 +13,17 @@ from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.header import parse_header
 
 SPOKES = [item for item in Recorded.of("client_name").objects() if getattr(item, "trajectory_dimensions", 0)]
-SAMPLES = (
-    np.array([spoke.data for spoke in SPOKES]).reshape(2, 24, 4, 64).swapaxes(1, 2)
-)  # [frame, coil, spoke, sample]
+# [frame, coil, spoke, sample]
+SAMPLES = np.array([spoke.data for spoke in SPOKES]).reshape(2, 24, 4, 64).swapaxes(1, 2)
 K = 32 * np.array([spoke.traj for spoke in SPOKES]).reshape(2, 24, 64, 2)
 QUICK = ("--set", "method=none")
 
 
 def save_cfl(name, array, frames=False):
-    sides = array.shape[:0:-1] + (1,) * (11 - array.ndim) + array.shape[:1] if frames else array.shape[::-1]
+    """Save an array for BART, with its axes reversed. With `frames`, the first axis goes into BART's dimension 10."""
+    sides = array.shape[::-1]
+    if frames:
+        sides = sides[:-1] + (1,) * (11 - array.ndim) + sides[-1:]
     Path(f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, sides))} \n# Command\nphantom 7\n")
     array.astype("<c8").tofile(f"{name}.cfl")
 
@@ -83,7 +85,8 @@ def test_echoes_and_slices_keep_their_own_paths():
 
 
 def test_paths_of_any_shape_pass_unchanged_and_set_the_matrix():
-    radii, directions = np.linspace(0, 1, 64), np.random.default_rng(0).normal(size=(24, 1, 3))
+    radii = np.linspace(0, 1, 64)
+    directions = np.random.default_rng(0).normal(size=(24, 1, 3))
     ball = 31 * radii[:, None] ** 2 * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
     arms = 24 * radii * np.exp(2j * np.pi * (radii + np.arange(24)[:, None] / 24))
     stack = np.dstack([K[0], np.arange(24)[:, None] % 4 - 2 + np.zeros(64)])

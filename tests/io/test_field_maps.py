@@ -1,4 +1,4 @@
-"""Fields through the commands and the functions on arrays."""
+"""B0 field maps and concomitant fields, through the command line and through the functions on arrays."""
 
 import json
 import re
@@ -26,6 +26,7 @@ HERTZ = SHIM.hertz((np.arange(64) - 32) / 64)
 
 
 def written(path, magnet=SHIM, geometry=None, **changes):
+    """Write a simulated spiral scan with long readouts to `path`, and return the scan."""
     simulation = Simulation(PathScan(**LONG | changes, magnet=magnet), geometry or Geometry())
     write_raw(path, simulation.xml, simulation.messages())
     return simulation.scan
@@ -33,38 +34,47 @@ def written(path, magnet=SHIM, geometry=None, **changes):
 
 def recon(raw, *options):
     """The images, and the JSON report."""
-    out, report = raw.with_suffix(".out.npy"), raw.with_suffix(".json")
+    out = raw.with_suffix(".out.npy")
+    report = raw.with_suffix(".json")
     assert main(["recon", *map(str, [raw, "-o", out, "--report", report, "--set", "offcentre=shifted", *options])]) == 0
     return np.load(out).squeeze(), json.loads(report.read_text())
 
 
 def test_the_reports_tell_the_field_and_its_source(tmp_path, capsys):
-    scan = written(raw := tmp_path / "raw.h5")
-    image, report = recon(raw, "--report", page := tmp_path / "report.html")
-    found, tissue = report["frames"][0]["field_map"], HERTZ[np.abs(scan.truth()) > 0.2]
+    raw = tmp_path / "raw.h5"
+    scan = written(raw)
+    page = tmp_path / "report.html"
+    image, report = recon(raw, "--report", page)
+    found = report["frames"][0]["field_map"]
+    tissue = HERTZ[np.abs(scan.truth()) > 0.2]
     assert relative_error(image, scan.truth()) < 0.05 and not report["warnings"]
     assert (found["lowest_hz"], found["highest_hz"]) == pytest.approx((tissue.min(), tissue.max()), abs=15)
     assert re.search(r"field map: -?\d+ to \d+ Hz, from the blur of one echo", "".join(capsys.readouterr()))
     assert '"fieldMap":"data:image/png' in page.read_text()
 
 
+@pytest.mark.slow
 def test_the_header_gives_the_concomitant_fields_of_each_slice(tmp_path):
-    scan = written(raw := tmp_path / "raw.h5", Magnet(tesla=0.2), OBLIQUE, slices=2)
-    (on, report), (off, _) = recon(raw), recon(raw, "--set", "fields=off")
+    raw = tmp_path / "raw.h5"
+    scan = written(raw, Magnet(tesla=0.2), OBLIQUE, slices=2)
+    on, report = recon(raw)
+    off, _ = recon(raw, "--set", "fields=off")
     assert [frame["applied"] for frame in report["frames"]] == [["concomitant"]] * 2
     assert relative_error(on[1], scan.truth(0, 1)) < 0.3 * relative_error(off[1], scan.truth(0, 1))
 
 
-@pytest.mark.parametrize("shim", [0, 70])
+@pytest.mark.parametrize("shim", [0, pytest.param(70, marks=pytest.mark.slow)])
 def test_the_raw_copy_lacks_the_uniform_field_and_warns_of_the_rest(tmp_path, shim):
-    scan = written(raw := tmp_path / "raw.h5", Magnet(shim, offset=90, seed=3))
-    _, report = recon(raw, "--corrected-raw", copy := tmp_path / "copy.h5")
+    raw = tmp_path / "raw.h5"
+    scan = written(raw, Magnet(shim, offset=90, seed=3))
+    copy = tmp_path / "copy.h5"
+    _, report = recon(raw, "--corrected-raw", copy)
     assert ["cannot hold fields" in warning for warning in report["warnings"]] == [True] * bool(shim)
     before, after = (relative_error(recon(each, "--set", "method=none")[0], scan.truth()) for each in (raw, copy))
     assert after < (0.7 if shim else 0.15) * before
 
 
-def in_its_place(geometry):
+def as_nifti(geometry):
     """The map as a NIfTI volume whose axes run otherwise than the slice's."""
     read, phase, normal = geometry.directions
     affine = np.eye(4)
@@ -76,14 +86,16 @@ def in_its_place(geometry):
 
 
 def test_a_map_is_placed_by_its_affine_as_by_its_shape(tmp_path):
-    scan = written(raw := tmp_path / "raw.h5", geometry=OBLIQUE)
+    raw = tmp_path / "raw.h5"
+    scan = written(raw, geometry=OBLIQUE)
     np.save(tmp_path / "hertz.npy", HERTZ)
-    nibabel.save(in_its_place(OBLIQUE), tmp_path / "hertz.nii.gz")
-    (image, report), (placed, _) = (recon(raw, "--fieldmap", tmp_path / name) for name in ("hertz.npy", "hertz.nii.gz"))
+    nibabel.save(as_nifti(OBLIQUE), tmp_path / "hertz.nii.gz")
+    image, report = recon(raw, "--fieldmap", tmp_path / "hertz.npy")
+    placed, _ = recon(raw, "--fieldmap", tmp_path / "hertz.nii.gz")
     assert report["frames"][0]["field_map"]["source"] == "file" and not report["warnings"]
     assert relative_error(image, scan.truth()) < 0.03 and distance(placed, image) < 1e-3
 
-    nibabel.save(in_its_place(replace(OBLIQUE, position=(0, 0, 400))), tmp_path / "far.nii")
+    nibabel.save(as_nifti(replace(OBLIQUE, position=(0, 0, 400))), tmp_path / "far.nii")
     assert "does not reach this slice" in recon(raw, "--fieldmap", tmp_path / "far.nii")[1]["warnings"][0]
 
 
@@ -103,30 +115,37 @@ def test_a_map_is_placed_by_its_affine_as_by_its_shape(tmp_path):
 )
 def test_a_map_that_cannot_serve_gets_one_line(tmp_path, capsys, content, cause):
     simulation = Simulation(EpiScan(matrix=32, coils=2) if "EPI" in cause else PathScan(**LONG))
-    write_raw(raw := tmp_path / "raw.h5", simulation.xml, simulation.messages())
+    raw = tmp_path / "raw.h5"
+    write_raw(raw, simulation.xml, simulation.messages())
     given = tmp_path / "hertz.npy"
     if isinstance(content, bytes):
         given.write_bytes(content)
     elif content is not None:
         np.save(given, content)
-    assert main(["recon", str(raw), "-o", str(out := tmp_path / "out.npy"), "--fieldmap", str(given)]) != 0
+    out = tmp_path / "out.npy"
+    assert main(["recon", str(raw), "-o", str(out), "--fieldmap", str(given)]) != 0
     assert re.search(f"field map.*{cause}", capsys.readouterr().err.splitlines()[-1]) and not out.exists()
 
 
+@pytest.mark.slow
 def test_interleaved_echoes_give_the_map_of_both(tmp_path):
     each = [Simulation(PathScan(**LONG, magnet=replace(SHIM, echo_time=time)), noise_readouts=0) for time in (1, 4)]
     readouts = [readout for pair in zip(*(one.readouts() for one in each), strict=True) for readout in pair]
     for number, readout in enumerate(readouts):
-        readout.head["idx"]["contrast"], readout.head["scan_counter"] = number % 2, number + 1
+        readout.head["idx"]["contrast"] = number % 2
+        readout.head["scan_counter"] = number + 1
     contrasts = "<contrast><minimum>0</minimum><maximum>1</maximum><center>0</center></contrast><repetition>"
     xml = each[0].xml.replace("</TR>", "</TR><TE>1</TE><TE>4</TE>").replace("<repetition>", contrasts)
-    write_raw(raw := tmp_path / "raw.h5", xml, readouts)
+    raw = tmp_path / "raw.h5"
+    write_raw(raw, xml, readouts)
     assert [frame["field_map"]["source"] for frame in recon(raw)[1]["frames"]] == ["echoes"] * 2
 
 
+@pytest.mark.slow
 def test_the_functions_on_arrays_give_the_map_and_take_it():
     scan = PathScan(**LONG, magnet=SHIM)
-    frame, tissue = scan.acquire(), np.abs(scan.truth()) > 0.2
+    frame = scan.acquire()
+    tissue = np.abs(scan.truth()) > 0.2
     arrays = frame.samples, frame.k[..., ::-1], scan.shape
     estimate = tmussels.estimate_errors(*arrays, dwell=scan.dwell)
     assert np.std((estimate.fieldmap - HERTZ)[tissue]) < 6 and not estimate.complete

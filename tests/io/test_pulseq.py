@@ -1,4 +1,4 @@
-"""Where a sequence's samples lie, in each version of the format, and what a damaged file is told."""
+"""Where a sequence's samples lie, in each version of the format, and the errors for a damaged file."""
 
 import re
 from pathlib import Path
@@ -23,7 +23,7 @@ from support.sequences import (
     spoke,
 )
 from tmussels.exceptions import InputError
-from tmussels.io.raw.pulseq.sequence import read_sequence
+from tmussels.io.raw.trajectory_file import read_trajectory
 
 # An excitation of 90 degrees under no gradient, a prephaser of 40 and a ramp of 1e9 Hz/m/s, as format 1.3 has them.
 OLD = """[VERSION]
@@ -70,17 +70,19 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def paths(text=None):
-    """[readout, sample, axis], cycles per metre."""
-    played = read_sequence(text.encode() if text else Path("scan.seq").read_bytes(), "scan.seq")
-    return np.array([played.k[n] for n in range(len(played))])
+def read_k(text=None):
+    """The k [readout, sample, axis] in cycles per metre of scan.seq, which `text` replaces if it is given."""
+    if text:
+        Path("scan.seq").write_text(text)
+    sequence = read_trajectory("scan.seq")
+    return np.array([sequence.k[n] for n in range(len(sequence))])
 
 
 @pytest.mark.parametrize("minor", [2, 3])
 def test_the_old_formats(minor):
     text = OLD if minor == 3 else re.sub(r"(?m)^((\d+ ){6}\d+) 0$", r"\1", OLD.replace("minor 3", "minor 2"))
     ky = 1e9 * ((np.arange(5) + 0.5) * 2e-5) ** 2 / 2
-    np.testing.assert_allclose(paths(text)[0], np.column_stack([np.full(5, 40), ky, np.zeros(5)]), atol=1e-5)
+    np.testing.assert_allclose(read_k(text)[0], np.column_stack([np.full(5, 40), ky, np.zeros(5)]), atol=1e-5)
 
 
 @pytest.mark.parametrize("old", [False, True])
@@ -91,7 +93,7 @@ def test_every_kind_of_gradient_gives_what_pypulseq_computes(old):
         "z", amplitudes=np.array([0, 3e4, -1e4, 0]), times=np.array([0, 5e-5, 2e-4, 3e-4]), system=SYSTEM
     )
     sequence = save([*spoke(0.3), *excite(), [*lobes([1], 5), shaped, corners, ADC]], v141_compat=old)
-    np.testing.assert_allclose(paths().reshape(-1, 3), sequence.calculate_kspace()[0].T, atol=0.01)
+    np.testing.assert_allclose(read_k().reshape(-1, 3), sequence.calculate_kspace()[0].T, atol=0.01)
 
 
 def test_an_oversampled_gradient():
@@ -99,7 +101,7 @@ def test_an_oversampled_gradient():
     shaped = pp.make_arbitrary_grad("x", wave, first=0, last=0, oversampling=True, system=SYSTEM)
     save([*excite(), [shaped, ADC]], remove_duplicates=False)
     times = 1e-5 + (np.arange(16) + 0.5) * 2e-5
-    np.testing.assert_allclose(paths()[0, :, 0], 40 / np.pi * (1 - np.cos(np.pi * times / 4e-4)), atol=0.01)
+    np.testing.assert_allclose(read_k()[0, :, 0], 40 / np.pi * (1 - np.cos(np.pi * times / 4e-4)), atol=0.01)
 
 
 def test_rotations_turn_their_blocks():
@@ -108,7 +110,7 @@ def test_rotations_turn_their_blocks():
     table = f"1 {np.cos(0.2)} 0 0 {np.sin(0.2)}\n2 2 0 2 0\n"  # about z, and a quarter turn about y
     edit(lambda text: re.sub(r"LABELSET (\d+)\n(.+\n)+", rf"ROTATIONS \1\n{table}", text))
     ways = np.array([(*direction(0.4), 0), (0, 0, -1)])
-    np.testing.assert_allclose(FOV * paths(), ways[:, None] * RADII[:, None], atol=1e-3)
+    np.testing.assert_allclose(FOV * read_k(), ways[:, None] * RADII[:, None], atol=1e-3)
 
 
 @pytest.mark.parametrize("old", [False, True])
@@ -118,13 +120,13 @@ def test_a_spin_echo_whose_pulses_do_not_say_their_use(old, degrees):
     first, second = (pp.make_sinc_pulse(np.radians(flip), duration=1e-3) for flip in (90, degrees))
     shot = [[fat], lobes((0, 1), 50), [first], lobes([1], READ_AREA / 2), [second], read([1])]
     save(shot * 2, v141_compat=old)
-    np.testing.assert_allclose(FOV * paths()[..., :2], [np.outer(RADII, (1, 0))] * 2, atol=1e-3)
+    np.testing.assert_allclose(FOV * read_k()[..., :2], [np.outer(RADII, (1, 0))] * 2, atol=1e-3)
 
 
 def test_labels_are_set_before_they_are_raised():
     steps = [[label("SLC", 2, "INC")], [label("SLC", 1, "INC"), label("SLC", 5)], [], [label("SLC", -6, "INC")]]
     save([events for extra in steps for events in spoke(0, *extra)])
-    assert read_sequence(Path("scan.seq").read_bytes(), "").counters["slice"].tolist() == [2, 6, 6, 0]
+    assert read_trajectory("scan.seq").counters["slice"].tolist() == [2, 6, 6, 0]
 
 
 @pytest.mark.parametrize(
@@ -144,10 +146,10 @@ def test_labels_are_set_before_they_are_raised():
 )
 def test_what_cannot_be_read_is_named(old, new, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
-        paths(OLD.replace(old, new))
+        read_k(OLD.replace(old, new))
 
 
 def test_a_file_that_is_cut_anywhere_is_refused():
     for end in range(1, len(OLD) - 1):
         with pytest.raises(InputError, match=r"scan\.seq cannot be read"):
-            paths(OLD[:end])
+            read_k(OLD[:end])

@@ -28,18 +28,24 @@ sSliceArray.asSlice[0].dThickness = 5
 
 ### ASCCONV END ###
 """
-FOV, N, ARMS = 0.2, 32, 51
+FOV = 0.2  # metres
+N = 32  # pixels
+N_SPOKES = 51
 TURN = (np.cos(0.25), 0, 0, np.sin(0.25))  # half a radian about the third axis
 
 
 def block(data, *flags, line=0, vb=False):
+    """The bytes of one readout with `data` [channel, sample]."""
     mdh = layouts.VB17_header() if vb else layouts.Scan_header()
-    (mdh.UsedChannels, mdh.SamplesInScan), mdh.Counter.Lin, mdh.SliceData.SlicePos.Tra = data.shape, line, 7
+    mdh.UsedChannels, mdh.SamplesInScan = data.shape
+    mdh.Counter.Lin = line
+    mdh.SliceData.SlicePos.Tra = 7
     mdh.SliceData.Quaternion[:] = TURN
     for flag in flags:
         layouts.add_flag(mdh, flag)
-    gap = bytes(mdh if vb else layouts.Channel_header())
-    return bytes(mdh) * (not vb or not len(data)) + b"".join(gap + row.astype("<c8").tobytes() for row in data)
+    scan_header = b"" if vb and len(data) else bytes(mdh)  # VB has the header before each channel instead.
+    channel_header = bytes(mdh if vb else layouts.Channel_header())
+    return scan_header + b"".join(channel_header + row.astype("<c8").tobytes() for row in data)
 
 
 def measurement(blocks, vb=False, protocol=PROTOCOL):
@@ -76,7 +82,8 @@ def test_a_siemens_file_gives_its_noise_samples_and_geometry(vb, caplog):
         save_dat(measurement([*noise, block(data[0, :2], "NOISEADJSCAN"), block(data[1])]), measurement(scan))
         assert len(stream(group="1")) == 4
     text, *readouts = stream()
-    header, last = parse_header(text.body), readouts[-1].head
+    header = parse_header(text.body)
+    last = readouts[-1].head
     assert header.is_siemens and "Müller &amp; Co" in header.xml and header.encoding.trajectory == "radial"
     assert (header.encoding.recon.matrix, header.encoding.recon.fov) == ((128, 128, 1), (300, 300, 5))
     np.testing.assert_array_equal([readout.data for readout in readouts], data)
@@ -92,7 +99,8 @@ def test_a_siemens_file_gives_its_noise_samples_and_geometry(vb, caplog):
 
 def save_sequence(gradients, adc, fov=(FOV, FOV, 0.005), noise_first=False):
     """`gradients` holds, for each excitation, the blocks that follow it. The last has the ADC."""
-    sequence, pulse = pp.Sequence(), pp.make_block_pulse(0.1, duration=2e-5, use="excitation")
+    sequence = pp.Sequence()
+    pulse = pp.make_block_pulse(0.1, duration=2e-5, use="excitation")
     if noise_first:
         sequence.add_block(adc)
     for *before, during in gradients:
@@ -107,7 +115,8 @@ def along(direction, **shape):
 
 
 def test_spokes_sampled_in_mid_dwell_give_an_image_of_the_sequences_size(tmussels):
-    angles, amplitude = np.arange(ARMS) * 2 * np.pi / ARMS, 1 / FOV / 4e-5
+    angles = np.arange(N_SPOKES) * 2 * np.pi / N_SPOKES
+    amplitude = 1 / FOV / 4e-5
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     read = {"amplitude": amplitude, "flat_time": 128e-5, "rise_time": 1e-4}
     gradients = [[along(way, area=-amplitude * 69e-5, duration=1e-3), along(way, **read)] for way in directions]
@@ -125,7 +134,7 @@ def test_spokes_sampled_in_mid_dwell_give_an_image_of_the_sequences_size(tmussel
     assert spokes[0].head["sample_time_us"] == pytest.approx(20)
     np.testing.assert_allclose([spoke.traj for spoke in spokes], k, atol=2e-3)
     done = tmussels("recon", "scan.dat", "--trajectory", "scan.seq", "-o", "out.npy", "--corrected-raw", "copy.h5")
-    assert not done.status and len(stream("copy.h5")) == ARMS + 2
+    assert not done.status and len(stream("copy.h5")) == N_SPOKES + 2
     y, x = np.mgrid[:N, :N] - N // 2
     blurred = [np.exp(-50 * np.pi**2 * ((x - a) ** 2 + (y - b) ** 2) / N**2) for a, b in places]
     truth = np.linalg.norm(np.tensordot(weights, blurred, 1), axis=0)
@@ -137,7 +146,8 @@ def test_spokes_sampled_in_mid_dwell_give_an_image_of_the_sequences_size(tmussel
 
 
 def test_half_spokes_in_3d_are_sampled_on_the_ramp():
-    directions, times = np.array([(1, 0, 0), (0, -1, 0), (0, 0.6, 0.8), (0, 0, -1)]), (np.arange(40) + 0.5) * 1e-5
+    directions = np.array([(1, 0, 0), (0, -1, 0), (0, 0.6, 0.8), (0, 0, -1)])
+    times = (np.arange(40) + 0.5) * 1e-5
     gradients = [[along(way, amplitude=2e5, flat_time=3e-4, rise_time=2e-4)] for way in directions]
     save_sequence(gradients, pp.make_adc(40, dwell=1e-5), (FOV,) * 3)
     save_dat(measurement([block(np.ones((1, 40)))] * 4))
@@ -191,7 +201,8 @@ def test_a_damaged_file_or_a_missing_reader_gets_one_line(tmussels, raw, monkeyp
 
 @pytest.mark.skipif(not REAL_SCAN.exists(), reason="needs the real Siemens scan")
 def test_a_real_file_gives_the_readouts_that_siemens_to_ismrmrd_does():
-    (text, *ours), (their_text, *theirs) = stream(REAL_SCAN), stream(REAL_SCAN.with_suffix(".h5"))
+    text, *ours = stream(REAL_SCAN)
+    their_text, *theirs = stream(REAL_SCAN.with_suffix(".h5"))
     assert parse_header(text.body).encoding.recon == parse_header(their_text.body).encoding.recon
     for our, their in zip(ours, theirs, strict=True):
         np.testing.assert_array_equal(our.data, their.data)

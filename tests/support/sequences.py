@@ -1,4 +1,4 @@
-"""Pulseq sequences, written with pypulseq, and streams to place with them."""
+"""Pulseq sequences, written with pypulseq, and streams of readouts to attach them to."""
 
 from pathlib import Path
 
@@ -13,11 +13,14 @@ from tmussels.mrd.wire import header_message
 
 pp = pytest.importorskip("pypulseq")
 
-FOV, N, DWELL, SELECT = 0.2, 16, 2e-5, 2e5  # metres, pixels, seconds, Hz/m
+FOV = 0.2  # metres
+N = 16  # pixels
+DWELL = 2e-5  # seconds
+SLICE_GRADIENT = 2e5  # Hz/m
 SYSTEM = pp.Opts(max_grad=1e9, max_slew=1e14)
 ADC = pp.make_adc(N, dwell=DWELL, delay=1e-5)
 RADII = np.arange(N) + 0.5 - N / 2  # of a spoke's samples, in cycles per field of view
-READ_AREA = N + 0.5  # with its ramps
+READ_AREA = N + 0.5  # The readout gradient's area with its ramps, in cycles per field of view.
 
 
 def lobes(way, area, flat=1e-4):
@@ -28,11 +31,13 @@ def lobes(way, area, flat=1e-4):
 
 
 def excite(hertz=0.0):
+    """The blocks of a slice-selective pulse at this frequency offset, and of its rephaser."""
     pulse = pp.make_block_pulse(0.2, duration=1e-4, delay=1e-5, freq_offset=hertz, use="excitation")
-    return [[pulse, *lobes((0, 0, 1), SELECT * 11e-5 * FOV)], lobes((0, 0, -1), SELECT * 5.5e-5 * FOV)]
+    return [[pulse, *lobes((0, 0, 1), SLICE_GRADIENT * 11e-5 * FOV)], lobes((0, 0, -1), SLICE_GRADIENT * 5.5e-5 * FOV)]
 
 
 def read(way, *extra):
+    """One block's events: a readout gradient along `way`, the ADC, and any `extra` events."""
     return [*lobes(way, READ_AREA, N * DWELL), ADC, *extra]
 
 
@@ -41,11 +46,12 @@ def direction(angle):
 
 
 def spoke(angle, *extra, hertz=0.0):
+    """The blocks of one excitation and one full spoke."""
     return [*excite(hertz), lobes(direction(angle), -READ_AREA / 2), read(direction(angle), *extra)]
 
 
 def train(lines=N, navigators=0, hertz=0.0):
-    """EPI, whose lines rise from ky = -N / 2."""
+    """The blocks of one EPI shot, whose lines rise from ky = -N / 2."""
     blocks = [*excite(hertz), lobes([(-1) ** navigators], -READ_AREA / 2)]
     blocks += [read([(-1) ** (navigators - n)]) for n in range(navigators)]
     for n in range(lines):
@@ -58,6 +64,7 @@ def label(name, value, action="SET"):
 
 
 def save(blocks, fov=(FOV, FOV, 0.005), **options):
+    """Write the blocks to scan.seq, and return pypulseq's sequence."""
     sequence = pp.Sequence(SYSTEM)
     for events in blocks:
         sequence.add_block(*events)
@@ -68,10 +75,12 @@ def save(blocks, fov=(FOV, FOV, 0.005), **options):
 
 
 def edit(change):
+    """Pass the text of scan.seq through the function `change`."""
     Path("scan.seq").write_text(change(Path("scan.seq").read_text()))
 
 
 def header(vendor="", limits=""):
+    """The MRD header of a protocol that knows nothing of the sequence."""
     space = "<matrixSize><x>64</x><y>64</y><z>1</z></matrixSize>"
     space += "<fieldOfView_mm><x>300</x><y>300</y><z>3</z></fieldOfView_mm>"
     return (
@@ -82,11 +91,12 @@ def header(vendor="", limits=""):
 
 
 def readouts(data, flags=0):
-    """From data [readout][[channel,] sample], counted as a scanner does that knows nothing of the sequence."""
+    """Readouts from data [readout][[channel,] sample], counted as by a scanner that knows nothing of the sequence."""
     made = []
     for line, samples in enumerate(data):
         head = blank_head(READOUT_HEAD)
-        head["flags"], head["idx"]["kspace_encode_step_1"] = flags, line
+        head["flags"] = flags
+        head["idx"]["kspace_encode_step_1"] = line
         head["read_dir"], head["phase_dir"], head["slice_dir"] = np.eye(3)
         made.append(Readout(head, np.atleast_2d(samples).astype(np.complex64)))
         head["active_channels"], head["number_of_samples"] = made[-1].data.shape
@@ -98,7 +108,8 @@ def numbered(count, length=N):
     return readouts(np.arange(count)[:, None] + np.zeros(length))
 
 
-def place(given, xml=None, trajectory="scan.seq"):
+def attach(given, xml=None, trajectory="scan.seq"):
+    """Attach a trajectory file to the `given` readouts. Returns the new header and the new readouts."""
     text, *found = placed([header_message(xml or header()), *given], read_trajectory(trajectory))
     return parse_header(text.body), found
 

@@ -1,4 +1,4 @@
-"""What a sequence or a path says of its readouts reaches them: counters, flags, places and the header's limits."""
+"""Attaching a trajectory gives the readouts their counters, flags and positions, and the header its limits."""
 
 import logging
 
@@ -11,9 +11,10 @@ from support.sequences import (
     FOV,
     RADII,
     READ_AREA,
-    SELECT,
+    SLICE_GRADIENT,
     SYSTEM,
     N,
+    attach,
     counter,
     direction,
     excite,
@@ -21,7 +22,6 @@ from support.sequences import (
     label,
     lobes,
     numbered,
-    place,
     pp,
     read,
     readouts,
@@ -87,7 +87,7 @@ def test_epi_with_no_labels_gives_its_slices_repetitions_and_navigators(tmussels
     blocks = [events for hertz in (1000, -1000) * 2 for events in train(navigators=3, hertz=hertz)]
     k = FOV * save(blocks).calculate_kspace()[0].T.reshape(4, N + 3, N, 3)
     given = readouts(blob(k, np.array([1, 2, 3, 4])[:, None, None]).reshape(-1, N))
-    found = place(given)[1]
+    found = attach(given)[1]
     assert flags_of(found[: N + 3]) == [Flag.PHASE_CORRECTION] * 3 + [0] * (N - 1) + [Flag.LAST_IN_SLICE]
     assert counter(found[3 : N + 3], LINE) == list(range(N))
     assert peaks(tmussels, given) == [(2, 0), (1, 0), (4, 0), (3, 0)]
@@ -95,10 +95,11 @@ def test_epi_with_no_labels_gives_its_slices_repetitions_and_navigators(tmussels
 
 @pytest.mark.parametrize(("vendor", "way"), [("", 1), ("SIEMENS", -1)])
 def test_slices_lie_where_their_frequencies_put_them_along_the_sequences_axes(vendor, way):
-    save([events for millimetres in (6, -4, 1) for events in star(hertz=SELECT * millimetres / 1000)])
-    given, xml = numbered(15), header(vendor)
-    for _ in range(2):  # a copy of the placed data is not moved again
-        found_header, given = place(given, xml)
+    save([events for millimetres in (6, -4, 1) for events in star(hertz=SLICE_GRADIENT * millimetres / 1000)])
+    given = numbered(15)
+    xml = header(vendor)
+    for _ in range(2):  # The second round checks that a copy of the result is not moved again.
+        found_header, given = attach(given, xml)
         xml = found_header.xml
         assert counter(given[::5], "slice") == [2, 0, 1]
         np.testing.assert_allclose(
@@ -109,21 +110,22 @@ def test_slices_lie_where_their_frequencies_put_them_along_the_sequences_axes(ve
         )
     assert found_header.encoding.limit("slice").count == 3 and found_header.expected_readouts == 15
     known = header(vendor, "<encodingLimits><slice><maximum>2</maximum></slice></encodingLimits>")
-    assert not any(one.head["position"].any() for one in place(numbered(15), known)[1])
+    assert not any(one.head["position"].any() for one in attach(numbered(15), known)[1])
 
 
 def test_echoes_that_retrace_a_spoke_are_parted_and_others_get_a_warning(caplog):
     save([events for angle in ANGLES for events in (*spoke(angle), read(-direction(angle)), read(direction(angle)))])
-    assert counter(place(numbered(15))[1], "contrast") == [0, 1, 2] * 5 and "ECO" not in caplog.text
+    assert counter(attach(numbered(15))[1], "contrast") == [0, 1, 2] * 5 and "ECO" not in caplog.text
 
     def turned(angle, *extra):
-        back, out = lobes(direction(angle), -READ_AREA / 2), lobes(direction(angle + 0.3), -READ_AREA / 2)
+        back = lobes(direction(angle), -READ_AREA / 2)
+        out = lobes(direction(angle + 0.3), -READ_AREA / 2)
         return [*spoke(angle, *extra[:1]), back, out, read(direction(angle + 0.3), *extra[1:])]
 
     save([events for angle in ANGLES for events in turned(angle, label("ECO", 0), label("ECO", 1))])
-    assert counter(place(numbered(10))[1], "contrast") == [0, 1] * 5 and "ECO" not in caplog.text
+    assert counter(attach(numbered(10))[1], "contrast") == [0, 1] * 5 and "ECO" not in caplog.text
     save([events for angle in ANGLES for events in turned(angle)])
-    assert counter(place(numbered(10))[1], "contrast") == [0] * 10 and "label them with ECO" in caplog.text
+    assert counter(attach(numbered(10))[1], "contrast") == [0] * 10 and "label them with ECO" in caplog.text
 
 
 def test_counters_that_the_sequence_does_not_set_stay_the_datas_own():
@@ -132,41 +134,37 @@ def test_counters_that_the_sequence_does_not_set_stay_the_datas_own():
     for n, readout in enumerate(given):
         readout.head["idx"][LINE], readout.head["idx"]["slice"] = divmod(n, 2)
     limits = "<encodingLimits><kspace_encoding_step_1><maximum>4</maximum></kspace_encoding_step_1></encodingLimits>"
-    found = place(given, header(limits=limits))[1]
+    found = attach(given, header(limits=limits))[1]
     assert counter(found, "slice") == [0, 1] * 5
     np.testing.assert_allclose([one.traj[-1] for one in found], RADII[-1] * direction(ANGLES.repeat(2)).T, atol=1e-3)
 
 
 def test_a_stack_gets_exact_partitions():
-    save(
-        [
-            events
-            for angle in ANGLES
-            for kz in (-2, -1, 0, 1)
-            for events in (*excite(), lobes((*(-READ_AREA / 2 * direction(angle)), kz * 10), 1), read(direction(angle)))
-        ],
-        (FOV, FOV, FOV / 10),
-    )
-    found_header, found = place(numbered(20))
-    assert (
-        found_header.encoding.recon.matrix == (N, N, 4)
-        and found_header.encoding.limit("kspace_encoding_step_1").count == 5
-    )
+    blocks = []
+    for angle in ANGLES:
+        for kz in (-2, -1, 0, 1):
+            prephaser = lobes((*(-READ_AREA / 2 * direction(angle)), kz * 10), 1)
+            blocks += [*excite(), prephaser, read(direction(angle))]
+    save(blocks, (FOV, FOV, FOV / 10))
+    found_header, found = attach(numbered(20))
+    assert found_header.encoding.recon.matrix == (N, N, 4)
+    assert found_header.encoding.limit("kspace_encoding_step_1").count == 5
     assert [set(one.traj[:, 2]) for one in found[:4]] == [{-2}, {-1}, {0}, {1}]
 
 
 @pytest.mark.parametrize("rounds", [1, 2, 3])
 def test_once_plays_blocks_in_the_first_or_the_last_round_alone(rounds):
-    opening, closing = spoke(2, label("ONCE", 1), label("NAV", 1)), spoke(1, label("ONCE", 2), label("NAV", 1))
+    opening = spoke(2, label("ONCE", 1), label("NAV", 1))
+    closing = spoke(1, label("ONCE", 2), label("NAV", 1))
     save([*opening, *star(label("ONCE", 0), label("NAV", 0)), *closing])
-    first, *found, last = place(numbered(2 + 5 * rounds))[1]
+    first, *found, last = attach(numbered(2 + 5 * rounds))[1]
     assert flags_of([first, *found, last]) == [Flag.NAVIGATOR, *[0] * 5 * rounds, Flag.NAVIGATOR]
     assert counter(found, "repetition") == np.arange(rounds).repeat(5).tolist()
     np.testing.assert_allclose(
         [one.traj[-1] for one in found], RADII[-1] * direction(np.tile(ANGLES, rounds)).T, atol=1e-3
     )
     with pytest.raises(MismatchError):
-        place(numbered(5 * rounds))
+        attach(numbered(5 * rounds))
 
 
 @pytest.mark.parametrize("order", ["pairs", "halves"])
@@ -180,7 +178,7 @@ def test_half_pulses_are_added_in_pairs(order):
         select = pp.make_trapezoid("z", amplitude=sign * 4e6, rise_time=5e-5, flat_time=15e-5, system=SYSTEM)
         blocks += [[pulse, select], read(direction(angle))]
     save(blocks, v141_compat=True)
-    found_header, found = place(readouts([np.full(N, angle + 1j * sign) for angle, sign in shots]))
+    found_header, found = attach(readouts([np.full(N, angle + 1j * sign) for angle, sign in shots]))
     assert found_header.encoding.recon.matrix[2] == 1
     np.testing.assert_allclose([one.data[0, 0] for one in found], 2 * ANGLES, atol=1e-6)
 
@@ -190,7 +188,7 @@ def test_the_adcs_phase_shape_is_taken_out(vendor, sign):
     shape = np.linspace(-2, 2, N) ** 3
     adc = pp.make_adc(N, dwell=DWELL, delay=1e-5, phase_modulation=shape)
     save([[adc if event is ADC else event for event in events] for events in star()], remove_duplicates=False)
-    found = place(readouts([np.exp(sign * 1j * shape)] * 5), header(vendor))[1]
+    found = attach(readouts([np.exp(sign * 1j * shape)] * 5), header(vendor))[1]
     np.testing.assert_allclose([one.data for one in found], 1, atol=1e-4)
 
 
@@ -208,7 +206,7 @@ def test_an_array_may_hold_or_lack_the_noise_and_the_navigators(kept, caplog):
 
 def test_spectra_in_a_sequence_are_left_out(caplog):
     save([*star(), *excite(), [pp.make_adc(64, dwell=DWELL)]])
-    assert flags_of(place([*numbered(5), *numbered(1, 64)])[1]) == [0] * 5 + [Flag.DUMMY]
+    assert flags_of(attach([*numbered(5), *numbered(1, 64)])[1]) == [0] * 5 + [Flag.DUMMY]
     assert "1 readouts under no gradient, such as spectra, were left out" in caplog.text
 
 
@@ -218,10 +216,9 @@ def test_spectra_after_the_images_are_left_out(name, length, caplog):
     save(star())
     np.save("k.npy", direction(ANGLES).T[:, None] * RADII[:, None])
     np.save("angles.npy", ANGLES)
-    found = place([*numbered(5), *numbered(6, length)], trajectory=name)[1]
-    assert (
-        flags_of(found) == [0] * 5 + [Flag.DUMMY] * 6 and f"6 readouts of {length} samples were left out" in caplog.text
-    )
+    found = attach([*numbered(5), *numbered(6, length)], trajectory=name)[1]
+    assert flags_of(found) == [0] * 5 + [Flag.DUMMY] * 6
+    assert f"6 readouts of {length} samples were left out" in caplog.text
 
 
 def test_a_train_under_one_adc_is_joined_and_cut_into_its_lines(caplog):
@@ -233,16 +230,15 @@ def test_a_train_under_one_adc_is_joined_and_cut_into_its_lines(caplog):
         pp.make_extended_trapezoid(axis, amplitudes=a, times=t, system=SYSTEM)
         for axis, (t, a) in (("x", (times, x)), ("y", blips))
     ]
-    k = (
-        FOV
-        * save([*excite(), lobes((-9, -8), 1), [*gradients, pp.make_adc(20 * N, dwell=DWELL)]]).calculate_kspace()[0].T
-    )
+    sequence = save([*excite(), lobes((-9, -8), 1), [*gradients, pp.make_adc(20 * N, dwell=DWELL)]])
+    k = FOV * sequence.calculate_kspace()[0].T
     np.save("k.npy", k[None])
     parts = readouts(np.split(k[:, 0] + 1j * k[:, 1], 5))
     for n, part in enumerate(parts):
-        part.head["idx"][LINE], part.head["idx"]["set"] = 0, n
-    np.testing.assert_allclose(place(parts, trajectory="k.npy")[1][0].data[0], k[:, 0] + 1j * k[:, 1], atol=1e-5)
-    found = place(parts)[1]
+        part.head["idx"][LINE] = 0
+        part.head["idx"]["set"] = n
+    np.testing.assert_allclose(attach(parts, trajectory="k.npy")[1][0].data[0], k[:, 0] + 1j * k[:, 1], atol=1e-5)
+    found = attach(parts)[1]
     assert counter(found, LINE) == list(range(N)) and not any(counter(found, "set"))
     np.testing.assert_allclose([one.traj[:, 1] for one in found], np.arange(N)[:, None] - 8 + np.zeros(18), atol=0.05)
     np.testing.assert_allclose([one.traj @ [1, 1j] for one in found], [one.data[0] for one in found], atol=1e-3)
@@ -251,25 +247,26 @@ def test_a_train_under_one_adc_is_joined_and_cut_into_its_lines(caplog):
 
 def test_a_shot_with_no_blips_is_a_reference_for_the_others():
     save([*train(0, navigators=4), *train()])
-    assert flags_of(place(numbered(4 + N))[1]) == [Flag.PHASE_CORRECTION] * 4 + [0] * N
+    assert flags_of(attach(numbered(4 + N))[1]) == [Flag.PHASE_CORRECTION] * 4 + [0] * N
 
 
 def test_lines_with_no_phase_encoding_are_refused():
     save([*spoke(0), read([-1]), read([1]), read([-1])])
     with pytest.raises(InputError, match="no phase encoding"):
-        place(numbered(4))
+        attach(numbered(4))
 
 
-@pytest.mark.parametrize("reach", [32, 64])
-def test_a_path_that_ends_at_twice_the_headers_edge_gets_a_word(reach, tmussels):
-    np.save("k.npy", k := direction(ANGLES).T[:, None] * np.linspace(-reach, reach, 64)[:, None])
+@pytest.mark.parametrize("kmax", [32, 64])
+def test_a_trajectory_that_ends_at_twice_the_headers_edge_gets_a_warning(kmax, tmussels):
+    k = direction(ANGLES).T[:, None] * np.linspace(-kmax, kmax, 64)[:, None]
+    np.save("k.npy", k)
     write_raw("raw.h5", header(), readouts(blob(k, 0)))
     done = tmussels("recon", "raw.h5", "--trajectory", "k.npy", "-o", "out.npy", "--set", "method=none")
-    assert not done.status and ("where the header's matrix ends at 32" in done.stderr) == (reach == 64)
+    assert not done.status and ("where the header's matrix ends at 32" in done.stderr) == (kmax == 64)
 
 
 def test_angles_put_the_centre_on_the_echo(caplog):
     np.save("angles.npy", ANGLES)
-    found = place(readouts([np.exp(-((np.arange(64) - 32.0) ** 2))] * 5), trajectory="angles.npy")[1]
+    found = attach(readouts([np.exp(-((np.arange(64) - 32.0) ** 2))] * 5), trajectory="angles.npy")[1]
     np.testing.assert_allclose(found[0].traj[:, 0], np.arange(64) - 32)
     assert "center_sample is far from the echo" in caplog.text
