@@ -1,1 +1,1 @@
-"""One reader for each kind of trajectory, which places a raw frame in k-space."""
+"""One reader for each type of trajectory. A reader gives a raw frame its k-space coordinates."""

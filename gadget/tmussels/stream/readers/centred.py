@@ -1,6 +1,6 @@
-"""Where readouts that reach the centre of k-space lie: by their trajectory, or else by the spokes' angles."""
+"""Read radial, spiral and other non-Cartesian frames, by their trajectory or else by the spokes' angles."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,145 +18,217 @@ from tmussels.stream.preprocess.mending import CentredMender
 from tmussels.stream.preprocess.slice_position import vectors
 from tmussels.stream.readers.partitions import StackReader, volume_slab
 from tmussels.stream.readers.placement import PlacedFrame, Placing, Slab
-from tmussels.stream.trajectory.as_they_came import write_back_parts
 from tmussels.stream.trajectory.echo_position import EchoFinder, are_spectra, looks_cartesian, undo_negated_lines
-from tmussels.stream.trajectory.off_centre import OffCentre
-from tmussels.stream.trajectory.path_shape import CARTESIAN, NO_PATH, are_curved, dead_time_warning, kind_of
-from tmussels.stream.trajectory.single_points import with_points
+from tmussels.stream.trajectory.off_centre import OffCentreCorrection
+from tmussels.stream.trajectory.path_shape import CARTESIAN_REFUSAL, are_curved, dead_time_warning, kind_of
+from tmussels.stream.trajectory.petra import fill_gap_from_points
 from tmussels.stream.trajectory.spoke_order import SpokeOrder
-from tmussels.stream.trajectory.units import acquired_edge, path_scale, sample_spacing, spoke_scale
-from tmussels.stream.trajectory.writeback import Nominal
+from tmussels.stream.trajectory.units import acquired_edge, general_scale, sample_spacing, spoke_scale
+from tmussels.stream.trajectory.writeback import NominalTrajectory, write_back
 from tmussels.subsets import scattered
 
-_DWELLS = (0.01, 1e4)  # microseconds; a sample time outside them was not filled in
-_TURNING = 0.3  # radians from the first read direction to the usual one; motion correction turns it by less
-_PROBED = 9  # readouts that show whether a frame is curved
-_LONGER = 2  # times the samples of the scan's images: more than a whole echo has of a half one
+_DWELL_RANGE = (0.01, 1e4)  # microseconds; a sample time outside this range was not filled in
+_MIN_READ_ROTATION = 0.3  # radians from the first read direction to the median one; motion correction rotates by less
+_N_PROBED_READOUTS = 9  # show whether a frame is curved
+_MAX_LENGTH_RATIO = 2  # times the samples of the scan's imaging readouts; a full echo has at most twice a half echo's
+_NO_TRAJECTORY = (
+    "the header announces {}, but the readouts carry no trajectory; have the converter attach one, "
+    "or give the sequence or the path with --trajectory"
+)
+
+
+@dataclass(frozen=True)
+class _Coordinates:
+    """The k-space coordinates of a frame, and how they were found."""
+
+    k: Array  # [[partition,] readout, sample, axis], cycles per field of view
+    scale: Array  # [axis], cycles per field of view in one of the stream's units
+    kind: str  # the trajectory type; see `kind_of`
+    fov_shift: Array | None = None  # [axis], in fields of view, if the samples were shifted
+    radii: Array | None = None  # [spoke, sample], k along each spoke, if the readouts have no trajectory
 
 
 class PathReader:
+    """Reads the frames of one scan whose readouts reach the centre of k-space."""
+
     def __init__(self, header: Header, settings: Settings, notes: OperatorLog, girf: Girf | None) -> None:
-        self._girf, self._mender = girf, CentredMender()
-        self._header, self._settings, self._notes = header, settings, notes
-        self._echoes, self._stacks = EchoFinder(header.is_siemens), StackReader()
-        self._off_centre = OffCentre(settings.offcentre, notes)
+        self._header = header
+        self._settings = settings
+        self._notes = notes
+        self._girf = girf
+        self._repair = CentredMender()
+        self._echo_finder = EchoFinder(header.is_siemens)
+        self._stack_reader = StackReader()
+        self._off_centre = OffCentreCorrection(settings.offcentre, notes)
         self._orders: dict[int, SpokeOrder] = {}  # by encoding
-        self._lengths: dict[int, dict[int, bool]] = {}  # by encoding and readout length: placed with no trajectory?
+        # By encoding and readout length: whether the last such frame was accepted with no trajectory.
+        self._accepted_lengths: dict[int, dict[int, bool]] = {}
 
     def read(self, raw: RawFrame) -> Placing:
-        """Refuses what cannot be placed, and learns what the frame says about the order of the spokes."""
+        """Repair and check a frame, and learn what it shows of the spokes' order. Raises if it cannot be used."""
         encoding = self._header.encoding_of(raw.key.encoding)
-        self._mender.mend(raw)
+        self._repair.mend(raw)
         self._refuse_spectra(raw)
-        kind = "radial"
-        if raw.traj is not None:
-            kind = _kind(raw, raw.traj)
-            if raw.third.value:
-                self._notes.tell(f"the trajectory's third column is {raw.third.value}")
-            if self._settings.angles != "auto":
-                self._notes.tell("the readouts have a trajectory, so the setting angles is not used")
-        elif encoding.trajectory == "spiral":
-            raise InputError(NO_PATH.format("a spiral"))
-        elif self._settings.angles == "auto" and len(raw.partitions) == 1 and _announces_a_ball(encoding):
-            raise InputError(NO_PATH.format("a true 3D scan"))
-        elif looks_cartesian(raw):
-            raise InputError(CARTESIAN)
-        signs = undo_negated_lines(raw)
-        if signs.min() < 0:
-            self._notes.tell("odd lines arrive negated, as from Philips' converter; their sign is restored")
-        if raw.traj is not None:
-            return lambda _: self._placed(raw, signs, None, None, kind)
-        offsets = self._echoes.offsets(raw)
-        discarded = raw.spokes[0].length - offsets.shape[1]
-        radii = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), discarded)
-        if (turns := _turns_of_read_direction(raw)) is not None:
+        if raw.traj is None:
+            self._refuse_unless_radial(raw, encoding)
+            return self._read_without_trajectory(raw, encoding)
+        kind = _trajectory_kind(raw, raw.traj)
+        if raw.third.value:
+            self._notes.tell(f"the trajectory's third column is {raw.third.value}")
+        if self._settings.angles != "auto":
+            self._notes.tell("the readouts have a trajectory, so the setting angles is not used")
+        signs = self._restore_signs(raw)
+        return lambda _: self._build_frame(raw, encoding, signs, self._from_trajectory(raw, encoding, kind))
+
+    def _read_without_trajectory(self, raw: RawFrame, encoding: Encoding) -> Placing:
+        """Take the spokes' angles from their read directions, or else from an angle scheme."""
+        signs = self._restore_signs(raw)
+        offsets = self._echo_finder.offsets(raw)
+        n_discarded = raw.spokes[0].length - offsets.shape[1]
+        radii = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), n_discarded)
+        angles = _read_direction_angles(raw)
+        if angles is not None:
             self._notes.tell("the read direction turns with the spokes, and gives their angles")
-            return lambda _: self._placed(raw, signs, radii, turns)
+            return lambda _: self._build_frame(raw, encoding, signs, _from_angles(radii, angles, encoding))
         order = self._orders.setdefault(raw.key.encoding, SpokeOrder(self._settings.angles, encoding, self._notes))
-        counts = order.observe(raw, radii)
+        counters = order.observe(raw, radii)
 
         def place(may_wait: bool) -> PlacedFrame | None:
             if may_wait and not order.settled:
                 return None
             scheme = order.scheme()
-            if scheme.counter == "scan" and len(raw.partitions) > 1 and np.diff(counts["scan"]).min() > 1:
+            if scheme.counter == "scan" and len(raw.partitions) > 1 and np.diff(counters["scan"]).min() > 1:
                 raise InputError(TURNED)
-            return replace(self._placed(raw, signs, radii, scheme.angles(counts)), angles=f"{scheme}@{scheme.counter}")
+            coordinates = _from_angles(radii, scheme.angles(counters), encoding)
+            frame = self._build_frame(raw, encoding, signs, coordinates)
+            return replace(frame, angles=f"{scheme}@{scheme.counter}")
 
         return place
 
+    def _restore_signs(self, raw: RawFrame) -> Array:
+        """Undo negated lines, tell the operator, and return the signs [spoke] that were applied."""
+        signs = undo_negated_lines(raw)
+        if signs.min() < 0:
+            self._notes.tell("odd lines arrive negated, as from Philips' converter; their sign is restored")
+        return signs
+
+    def _refuse_unless_radial(self, raw: RawFrame, encoding: Encoding) -> None:
+        """Only 2D spokes can do without a trajectory."""
+        if encoding.trajectory == "spiral":
+            raise InputError(_NO_TRAJECTORY.format("a spiral"))
+        if self._settings.angles == "auto" and len(raw.partitions) == 1 and _announces_true_3d(encoding):
+            raise InputError(_NO_TRAJECTORY.format("a true 3D scan"))
+        if looks_cartesian(raw):
+            raise InputError(CARTESIAN_REFUSAL)
+
     def _refuse_spectra(self, raw: RawFrame) -> None:
-        """Spokes may be all alike too, if the body is round, so a scan of one length is believed if `angles` is set."""
-        lengths, length = self._lengths.setdefault(raw.key.encoding, {}), raw.spokes[0].length
-        if raw.traj is None and not lengths.get(length):
-            if length > _LONGER * max(lengths, default=length):
-                raise EmptyFrame(
-                    left_out(len(raw.spokes), "which have no trajectory and are far longer than the images'")
-                )
-            if (lengths or self._settings.angles == "auto") and are_spectra(raw):
+        """Raise EmptyFrame for spectroscopy readouts.
+
+        The spokes of a round body are all alike too, so a scan of one readout length is accepted if `angles` is set.
+        """
+        accepted = self._accepted_lengths.setdefault(raw.key.encoding, {})
+        length = raw.spokes[0].length
+        if raw.traj is None and not accepted.get(length):
+            if length > _MAX_LENGTH_RATIO * max(accepted, default=length):
+                reason = "which have no trajectory and are far longer than the images'"
+                raise EmptyFrame(left_out(len(raw.spokes), reason))
+            if (accepted or self._settings.angles == "auto") and are_spectra(raw):
                 reason = "which have no trajectory and are all alike, as spectra are; if they are spokes, set angles"
                 raise EmptyFrame(left_out(len(raw.spokes), reason))
-        lengths[length] = raw.traj is None
+        accepted[length] = raw.traj is None
 
-    def _placed(
-        self, raw: RawFrame, signs: Array, radii: Array | None, angles: Array | None, kind: str = "radial"
-    ) -> PlacedFrame:
-        """The data were multiplied by signs [spoke]. Radii [spoke, sample] and angles stand in for a trajectory."""
-        encoding, shift = self._header.encoding_of(raw.key.encoding), None
-        if radii is None or angles is None:
-            assert raw.traj is not None
-            traj = raw.traj if raw.turned is None else raw.turned
-            is_curved = kind in ("path", "volume") and are_curved(
-                raw.traj[scattered(len(raw.traj), _PROBED)].astype(float)
-            )
-            find_scale = path_scale if kind == "volume" or is_curved else spoke_scale
-            central = raw.traj if raw.turned is None else raw.turned[raw.central_partition]
-            # With the header's discards, which may hide its edge, but without what was trimmed here.
-            length = max(raw.spokes[0].length - sum(raw.spokes[0].cuts.values()), traj.shape[-2])
-            scale = find_scale(central, length, encoding, self._settings.unit, self._notes)
-            k = traj * np.tile(scale.astype(np.float32), (traj.shape[-2], 1))  # tiled, for speed
-            if is_curved:
-                shift = self._off_centre.shift(raw, k, encoding)
-            if raw.points and (filled := with_points(raw, k, scale)) is not None:
-                k, kind = filled, _kind(raw, filled)
-        else:
-            scale, along = 2 * acquired_edge(encoding), (np.cos(angles), np.sin(angles) * encoding.aspect)
-            k = np.stack([radii * part[:, None] for part in along], -1, dtype=np.float32)
-        raw.warnings += filter(None, [dead_time_warning(k, kind)])
-        repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
-        nominal = Nominal(raw.members, raw.starts, k, scale, encoding.aspect, signs, raw.conjugated, raw.partitions)
-        dwell = float(np.nan_to_num(raw.spokes[0].record()["sample_time_us"], posinf=0))
-        frame = KData(raw.samples[0], k, raw.noise, repeated, kind, dwell if _DWELLS[0] < dwell < _DWELLS[1] else 0.0)
-        frame = replace(frame, shots=np.array([readout.segment for readout in raw.spokes]))
-        if self._girf and not frame.dwell:
-            self._notes.warn("the readouts give no dwell time, so the measured gradient response is not used")
-        elif self._girf:
-            frame = replace(frame, girf=self._girf)
+    def _from_trajectory(self, raw: RawFrame, encoding: Encoding, kind: str) -> _Coordinates:
+        """Convert the readouts' own trajectory. The samples may be shifted, or extended to the centre, in place."""
+        assert raw.traj is not None
+        traj = raw.traj if raw.turned is None else raw.turned
+        central_traj = raw.traj if raw.turned is None else raw.turned[raw.central_partition]
+        n_samples = traj.shape[-2]
+        is_curved = False
+        if kind in ("path", "volume"):
+            probed = raw.traj[scattered(len(raw.traj), _N_PROBED_READOUTS)]
+            is_curved = are_curved(probed.astype(float))
+
+        # This length includes the header's discards, which may hide the edge of k-space, but not our own trimming.
+        first = raw.spokes[0]
+        raw_length = max(first.length - sum(first.cuts.values()), n_samples)
+        find_scale = general_scale if kind == "volume" or is_curved else spoke_scale
+        scale = find_scale(central_traj, raw_length, encoding, self._settings.unit, self._notes)
+        k = traj * np.tile(scale.astype(np.float32), (n_samples, 1))  # Tiling is quicker than broadcasting.
+
+        fov_shift = self._off_centre.apply(raw, k, encoding) if is_curved else None
+        extended_k = fill_gap_from_points(raw, k, scale) if raw.points else None
+        if extended_k is not None:
+            k = extended_k
+            kind = _trajectory_kind(raw, k)
+        return _Coordinates(k, scale, kind, fov_shift)
+
+    def _build_frame(self, raw: RawFrame, encoding: Encoding, signs: Array, coordinates: _Coordinates) -> PlacedFrame:
+        """Assemble the engine's input. `signs` [spoke] is what the data were multiplied by."""
+        if warning := dead_time_warning(coordinates.k, coordinates.kind):
+            raw.warnings.append(warning)
+        nominal = NominalTrajectory(
+            members=raw.members,
+            starts=raw.starts,
+            k=coordinates.k,
+            scale=coordinates.scale,
+            signs=signs,
+            conjugated=raw.conjugated,
+            partitions=raw.partitions,
+            fov_shift=coordinates.fov_shift,
+        )
+        data = self._kdata(raw, coordinates)
         if len(raw.partitions) > 1:
-            frame, slab = self._stacks.read(raw, encoding, frame, radii)
-        elif kind == "volume":
+            data, slab = self._stack_reader.read(raw, encoding, data, coordinates.radii)
+        elif coordinates.kind == "volume":
             slab = volume_slab(encoding, self._settings.matrix)
         else:
-            self._stacks.check_single(raw, encoding)
+            self._stack_reader.check_single(raw, encoding)
             slab = Slab(1, encoding.recon.fov[2])
-        return PlacedFrame(raw, frame, slab, partial(write_back_parts, nominal, shift))
+        return PlacedFrame(raw, data, slab, partial(write_back, nominal))
+
+    def _kdata(self, raw: RawFrame, coordinates: _Coordinates) -> KData:
+        """Return the data of the frame's first partition, with the measured GIRF if that can be used."""
+        n_repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
+        dwell = float(raw.spokes[0].record()["sample_time_us"])
+        if not _DWELL_RANGE[0] < dwell < _DWELL_RANGE[1]:
+            dwell = 0.0
+        shots = np.array([readout.segment for readout in raw.spokes])
+        data = KData(raw.samples[0], coordinates.k, raw.noise, n_repeated, coordinates.kind, dwell, shots=shots)
+        if not self._girf:
+            return data
+        if not dwell:
+            self._notes.warn("the readouts give no dwell time, so the measured gradient response is not used")
+            return data
+        return replace(data, girf=self._girf)
 
 
-def _kind(raw: RawFrame, traj: Array) -> str:
-    """Spokes that were lengthened stand still at one end, which only a trajectory may do."""
-    kind = kind_of(traj, raw.third)[0]
+def _from_angles(radii: Array, angles: Array, encoding: Encoding) -> _Coordinates:
+    """Lay out spokes from radii [spoke, sample] in cycles per field of view and angles [spoke] in radians."""
+    kx = radii * np.cos(angles)[:, None]
+    ky = radii * (np.sin(angles) * encoding.aspect)[:, None]
+    k = np.stack([kx, ky], -1, dtype=np.float32)
+    cycles_per_pixel_scale = 2 * acquired_edge(encoding)
+    return _Coordinates(k, cycles_per_pixel_scale, "radial", radii=radii)
+
+
+def _trajectory_kind(raw: RawFrame, traj: Array) -> str:
+    """Return the trajectory type. Padded spokes stand still at one end, which only the type "path" allows."""
+    kind, _ = kind_of(traj, raw.third)
     return "path" if kind in ("radial", "hollow") and raw.is_lengthened else kind
 
 
-def _announces_a_ball(encoding: Encoding) -> bool:
-    """A cube that has no loop over partitions."""
-    return len(set(encoding.recon.matrix)) == 1 and encoding.limit("kspace_encoding_step_2").count == 1
+def _announces_true_3d(encoding: Encoding) -> bool:
+    """Whether the header describes a cube that has no loop over partitions."""
+    is_cube = len(set(encoding.recon.matrix)) == 1
+    return is_cube and encoding.limit("kspace_encoding_step_2").count == 1
 
 
-def _turns_of_read_direction(raw: RawFrame) -> Array | None:
-    """[spoke]: the angle of each read direction in the frame's first plane, or None if they are all alike."""
-    directions = vectors(b"".join(readout.plane for readout in raw.spokes))[:, 1]
-    first = vectors(raw.held.readouts[0].plane)[0]
+def _read_direction_angles(raw: RawFrame) -> Array | None:
+    """Return the angle [spoke] of each read direction in the first readout's plane, or None if all are alike."""
+    read_directions = vectors(b"".join(readout.plane for readout in raw.spokes))[:, 1]
+    first_read, first_phase = vectors(raw.held.readouts[0].plane)[0, 1:3]
     with np.errstate(all="ignore"):
-        angles = np.arctan2(directions @ first[2], directions @ first[1])
-    return angles if np.isfinite(angles).all() and np.median(np.abs(angles)) > _TURNING else None
+        angles = np.arctan2(read_directions @ first_phase, read_directions @ first_read)
+    if np.isfinite(angles).all() and np.median(np.abs(angles)) > _MIN_READ_ROTATION:
+        return angles
+    return None

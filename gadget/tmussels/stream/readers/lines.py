@@ -1,4 +1,4 @@
-"""Where the lines of an EPI frame lie in k-space."""
+"""Read EPI frames: find kx and ky of the imaging lines, the calibration lines and the navigators."""
 
 from dataclasses import replace
 
@@ -17,20 +17,21 @@ from tmussels.stream.preprocess.mending import LineMender
 from tmussels.stream.preprocess.references import References
 from tmussels.stream.preprocess.slice_position import FARTHEST_SHIFT
 from tmussels.stream.readers.placement import PlacedFrame, Placing, Slab
-from tmussels.stream.trajectory.echo_position import looks_cartesian
-from tmussels.stream.trajectory.path_shape import CARTESIAN, are_parallel
+from tmussels.stream.trajectory.echo_position import direct_and_mirrored_distance, looks_cartesian
+from tmussels.stream.trajectory.path_shape import CARTESIAN_REFUSAL, are_parallel
 from tmussels.stream.trajectory.third_column import Third
 from tmussels.stream.trajectory.units import acquired_edge, line_scale, sample_spacing
 
-_BOTH_WAYS = 0.3  # of EPI's lines at the least run each way
-_CLEARLY = 0.25  # times the rival's squared distance
-_READING = (0.01, 1.02)  # of the gradient's duration, whose times a header rounds
-_FAR_LINES, _FAR_SHARE = 4, 0.1  # of all lines; the body's phase moves the echo by less than one of them
-_ROUNDING = 0.01  # of the step between lines
-_ALIKE = 0.9  # correlation of lines that lie at the same ky
+_MIN_SHARE_EACH_WAY = 0.3  # of an EPI frame's lines that run in each direction
+_CLEAR_RATIO = 0.25  # the better match must have less than this share of the other's squared distance
+_ADC_SHARE_RANGE = (0.01, 1.02)  # the ADC's duration over the gradient's, whose times a header rounds
+_MAX_ECHO_SHIFT_LINES = 4  # The body's phase moves the echo along ky by less than the larger of this
+_MAX_ECHO_SHIFT_SHARE = 0.1  # and this share of all lines.
+_KY_ROUNDING = 0.01  # of the step between lines
+_SAME_KY_CORRELATION = 0.9  # of lines that lie at the same ky
 
 
-def holds_lines(raw: RawFrame, encoding: Encoding) -> bool:
+def _is_epi(raw: RawFrame, encoding: Encoding) -> bool:
     """Whether a frame is EPI, whatever the header calls it. Raises InputError if it is plainly Cartesian."""
     if raw.traj is None:
         return encoding.is_epi or (_run_both_ways(raw.backwards) and looks_cartesian(raw))
@@ -38,14 +39,16 @@ def holds_lines(raw: RawFrame, encoding: Encoding) -> bool:
         return False
     if encoding.is_epi or _run_both_ways(raw.traj[:, 0, 0] > raw.traj[:, -1, 0]):
         return True
-    raise InputError(CARTESIAN)
+    raise InputError(CARTESIAN_REFUSAL)
 
 
 def _run_both_ways(backwards: Array) -> bool:
-    return bool(_BOTH_WAYS < backwards.mean() < 1 - _BOTH_WAYS)
+    return bool(_MIN_SHARE_EACH_WAY < backwards.mean() < 1 - _MIN_SHARE_EACH_WAY)
 
 
 class EpiReader:
+    """Reads the EPI frames of one scan."""
+
     def __init__(
         self,
         header: Header,
@@ -55,38 +58,46 @@ class EpiReader:
         has_girf: bool,
         has_field_map: bool,
     ) -> None:
-        self._has_girf, self._has_field_map, self._mender = has_girf, has_field_map, LineMender()
-        self._header, self._unit, self._references, self._notes = header, settings.unit, references, notes
-        self._centres: dict[int, int] = {}  # the line counter at ky = 0, by encoding
-        self._storage: str | None = None  # see `_storage`
+        self._header = header
+        self._unit = settings.unit
+        self._references = references
+        self._notes = notes
+        self._has_girf = has_girf
+        self._has_field_map = has_field_map
+        self._repair = LineMender()
+        self._centre_lines: dict[int, int] = {}  # the line counter at ky = 0, by encoding
+        self._is_flipped: bool | None = None  # see `_are_stored_flipped`
 
     def read(self, raw: RawFrame) -> Placing | None:
-        raw.holds_lines = holds_lines(raw, self._header.encoding_of(raw.key.encoding))
+        """Repair and check an EPI frame, and attach its reference lines. Returns None for any other frame."""
+        encoding = self._header.encoding_of(raw.key.encoding)
+        raw.holds_lines = _is_epi(raw, encoding)
         if not raw.holds_lines:
             return None
         if self._has_field_map:
             raise InputError("a field map cannot be used for EPI, whose distortion is not corrected; leave it out")
         if self._has_girf:
             self._notes.warn("the measured gradient response is not used for EPI, whose ghost is fitted from the data")
-        self._mender.mend(raw)
+        self._repair.mend(raw)
         if len(raw.partitions) > 1:
             raise InputError("the EPI lines have several partitions; 3D EPI is not supported")
-        encoding, last = self._header.encoding_of(raw.key.encoding), raw.spokes[-1]
-        if raw.traj is None:
-            self._storage = self._storage or _storage(raw)
-        lines = self._lines(raw, self._backwards(raw))
-        calibration = self._gather(self._references.calibration(last), raw, "calibration lines")
-        navigators = self._gather(self._references.take_navigators(last), raw, "navigators")
-        train = replace(
-            lines,
+        if raw.traj is None and self._is_flipped is None:
+            self._is_flipped = _are_stored_flipped(raw)
+        data = self._epi_data(raw, _reversed_lines(raw))
+        last = raw.spokes[-1]
+        calibration = self._gather_references(self._references.calibration(last), raw, "calibration lines")
+        navigators = self._gather_references(self._references.take_navigators(last), raw, "navigators")
+        data = replace(
+            data,
             noise=raw.noise,
             shots=np.array([readout.segment for readout in raw.spokes]),
-            calibration=self._lines(calibration, calibration.backwards) if calibration else None,
-            navigators=self._lines(navigators, self._backwards(navigators), centred=True) if navigators else None,
+            calibration=self._epi_data(calibration, calibration.backwards) if calibration else None,
+            navigators=self._epi_data(navigators, _reversed_lines(navigators), at_ky_zero=True) if navigators else None,
         )
-        return lambda _: PlacedFrame(raw, train, Slab(1, encoding.recon.fov[2]))
+        return lambda _: PlacedFrame(raw, data, Slab(1, encoding.recon.fov[2]))
 
-    def _gather(self, readouts: list[HeldReadout], imaging: RawFrame, what: str) -> RawFrame | None:
+    def _gather_references(self, readouts: list[HeldReadout], imaging: RawFrame, what: str) -> RawFrame | None:
+        """Make a frame of reference lines, with the imaging frame's channels. Warnings go to the imaging frame."""
         if not readouts:
             return None
         try:
@@ -94,140 +105,182 @@ class EpiReader:
         except EmptyFrame as error:
             imaging.warnings.append(f"the {what} were left out: {error}")
             return None
-        raw.holds_lines = raw.is_reference = True
-        known = len(raw.warnings)
+        raw.holds_lines = True
+        raw.is_reference = True
+        n_earlier_warnings = len(raw.warnings)
         LineMender().mend(raw)
-        imaging.warnings += [f"in the {what}, {warning}" for warning in raw.warnings[known:]]
+        imaging.warnings += [f"in the {what}, {warning}" for warning in raw.warnings[n_earlier_warnings:]]
         return raw
 
-    def _backwards(self, raw: RawFrame) -> Array:
-        """[line]: acquired from right to left. With no flag at all, every other line is taken to be."""
-        backwards = raw.backwards
-        return backwards if backwards.any() else np.arange(len(backwards)) % 2 == 1
-
-    def _lines(self, raw: RawFrame, backwards: Array, centred: bool = False) -> EpiData:
-        encoding, samples = self._header.encoding_of(raw.key.encoding), raw.samples[0]
+    def _epi_data(self, raw: RawFrame, is_reversed: Array, at_ky_zero: bool = False) -> EpiData:
+        """Give the lines their kx and ky. With no trajectory, samples are put in acquisition order in place."""
+        encoding = self._header.encoding_of(raw.key.encoding)
+        samples = raw.samples[0]
+        trajectory_ky = None
         if raw.traj is None:
-            if self._storage == "flipped" or (self._storage is None and not raw.backwards.any()):
-                samples[:, backwards] = samples[:, backwards, ::-1]
-            kx, ky = _kx(raw, backwards, encoding), None
-            _centre_ramps(raw, kx, encoding)
+            # Where the data are not clear, lines with no reverse flag are taken to have been flipped.
+            is_flipped = not raw.backwards.any() if self._is_flipped is None else self._is_flipped
+            if is_flipped:
+                samples[:, is_reversed] = samples[:, is_reversed, ::-1]
+            kx = _kx_from_header(raw, is_reversed, encoding)
+            _remove_ramp_phase(raw, kx, encoding)
         else:
             scale = line_scale(raw.traj, raw.spokes[0].length, encoding, self._unit, self._notes)
             k = raw.traj[..., :2] * scale[: raw.traj.shape[-1]]
-            kx, ky = k[..., 0], np.median(k[..., 1], axis=1) if k.shape[-1] > 1 and k[..., 1].any() else None
-        return EpiData.of(samples, kx, np.zeros(len(kx)) if centred else self._ky(raw, encoding, ky))
+            kx = k[..., 0]
+            if k.shape[-1] > 1 and k[..., 1].any():
+                trajectory_ky = np.median(k[..., 1], axis=1)
+        ky = np.zeros(len(kx)) if at_ky_zero else self._ky(raw, encoding, trajectory_ky)
+        return EpiData.of(samples, kx, ky)
 
-    def _ky(self, raw: RawFrame, encoding: Encoding, measured: Array | None) -> Array:
+    def _ky(self, raw: RawFrame, encoding: Encoding, trajectory_ky: Array | None) -> Array:
+        """Return ky [line] in cycles per field of view, from the trajectory or else from the line counter."""
         spacing = encoding.recon.fov[1] / encoding.encoded.fov[1]
         lines = np.array([readout.line for readout in raw.spokes])
-        is_stated = np.ptp(lines if measured is None else measured) and (measured is not None or raw.traj is None)
-        if not is_stated and _are_alike(raw.samples[0]):
+        if trajectory_ky is not None:
+            states_phase_encoding = np.ptp(trajectory_ky) != 0
+        else:
+            states_phase_encoding = raw.traj is None and np.ptp(lines) != 0
+        if not states_phase_encoding and _lines_repeat(raw.samples[0]):
             raise EmptyFrame("its EPI lines have no phase encoding, as in a reference scan")
-        if measured is not None:
-            return _regular(measured, spacing)
+        if trajectory_ky is not None:
+            return _snap_to_lines(trajectory_ky, spacing)
         if not np.ptp(lines):
             lines = np.arange(len(lines)) * encoding.acceleration[0]
             raw.warnings.append("the line counter stands still, so the lines are taken in the order of arrival")
-        if (centre := self._centres.get(raw.key.encoding)) is None:
+        centre = self._centre_lines.get(raw.key.encoding)
+        if centre is None:
             centre = _centre_line(raw, lines, encoding)
-            if looks_cartesian(raw):  # not a slice of noise alone
-                self._centres[raw.key.encoding] = centre
+            if looks_cartesian(raw):  # A slice of noise alone must not fix the centre for later slices.
+                self._centre_lines[raw.key.encoding] = centre
         return (lines - float(centre)) * spacing
 
 
-def _are_alike(samples: Array) -> bool:
-    """Whether most lines of samples [coil, line, sample] repeat the last one that ran their way."""
-    one, other = samples[:, :-2].astype(complex), samples[:, 2:].astype(complex)
-    both, first, second = (np.abs(np.sum(a.conj() * b, (0, 2))) for a, b in ((one, other), (one, one), (other, other)))
-    return bool(2 * np.sum(both > _ALIKE * np.maximum(first, second)) > len(both))
+def _reversed_lines(raw: RawFrame) -> Array:
+    """Return which lines [line] were acquired from right to left. With no flag at all, every other line was."""
+    flagged = raw.backwards
+    return flagged if flagged.any() else np.arange(len(flagged)) % 2 == 1
 
 
-def _storage(raw: RawFrame) -> str | None:
-    """Whether backward lines are stored "as acquired" or, by GE's converter, "flipped"; None if it is not clear.
+def _lines_repeat(samples: Array) -> bool:
+    """Whether most lines of samples [coil, line, sample] repeat the previous line of their direction."""
+    earlier = samples[:, :-2].astype(complex)
+    later = samples[:, 2:].astype(complex)
 
-    Lines stored as acquired project to the mirror image of their neighbours.
+    def inner_products(one: Array, other: Array) -> Array:
+        return np.abs(np.sum(one.conj() * other, (0, 2)))
+
+    energies = np.maximum(inner_products(earlier, earlier), inner_products(later, later))
+    repeats = inner_products(earlier, later) > _SAME_KY_CORRELATION * energies
+    return bool(2 * np.sum(repeats) > len(repeats))
+
+
+def _are_stored_flipped(raw: RawFrame) -> bool | None:
+    """Whether reversed lines are stored flipped, as GE's converter does. Returns None if the data are not clear.
+
+    Lines that are stored as acquired project to the mirror image of their neighbours.
     """
-    backwards = raw.backwards if raw.backwards.any() else np.arange(len(raw.spokes)) % 2 == 1
-    if backwards.all() or not backwards.any():
+    is_reversed = _reversed_lines(raw)
+    if is_reversed.all() or not is_reversed.any():
         return None
-    # All lines count the same, since the few brightest differ too much from one to the next.
+    # All lines get the same weight, since the few brightest differ too much from one to the next.
     power = np.abs(np.fft.fft(raw.samples[0].astype(complex))) ** 2
     power /= np.maximum(power.sum((0, 2), keepdims=True), np.finfo(float).tiny)
-    forth, back = (np.sqrt(power[:, way].mean(1)) for way in (~backwards, backwards))
-    same, mirrored = (np.sum((forth - other) ** 2) for other in (back, np.roll(back[:, ::-1], 1, 1)))
-    return "flipped" if same < _CLEARLY * mirrored else "as acquired" if mirrored < _CLEARLY * same else None
+    forward_projection = np.sqrt(power[:, ~is_reversed].mean(1))
+    reverse_projection = np.sqrt(power[:, is_reversed].mean(1))
+    direct, mirrored = direct_and_mirrored_distance(forward_projection, reverse_projection)
+    if direct < _CLEAR_RATIO * mirrored:
+        return True
+    if mirrored < _CLEAR_RATIO * direct:
+        return False
+    return None
 
 
-def _kx(raw: RawFrame, backwards: Array, encoding: Encoding) -> Array:
-    """[line, sample], in the order of acquisition."""
-    length, whole = raw.samples.shape[-1], raw.spokes[0].length
-    ramped = _trapezoid(encoding, whole, float(raw.spokes[0].record()["sample_time_us"]))
-    if ramped is not None:
-        kx = ramped[np.minimum(raw.starts[:, None] + np.arange(length), whole - 1)] * acquired_edge(encoding)[0]
-    else:
-        centres = raw.centres
-        unset = (centres <= 0) | (centres >= length)
-        centres = np.where(unset, whole // 2 - raw.starts, centres)
-        forward = int(np.median(centres[~backwards])) if not backwards.all() else length - 1 - int(centres[0])
-        # Both directions cover the same stretch of k-space, whichever of them center_sample was counted for.
-        kx = np.tile(np.arange(length) - forward, (len(centres), 1))
-        kx = kx * sample_spacing(encoding, float(np.abs(kx).max()), whole - length)
-        return np.where(backwards[:, None], kx[:, ::-1], kx)
-    return np.where(backwards[:, None], -kx, kx)
+def _kx_from_header(raw: RawFrame, is_reversed: Array, encoding: Encoding) -> Array:
+    """Return kx [line, sample] in cycles per field of view, in the order of acquisition."""
+    n_samples = raw.samples.shape[-1]
+    raw_length = raw.spokes[0].length
+    trapezoid = _trapezoid_kx(encoding, raw_length, float(raw.spokes[0].record()["sample_time_us"]))
+    if trapezoid is not None:
+        kept = np.minimum(raw.starts[:, None] + np.arange(n_samples), raw_length - 1)
+        kx = trapezoid[kept] * acquired_edge(encoding)[0]
+        return np.where(is_reversed[:, None], -kx, kx)
+    centres = raw.centres
+    is_unset = (centres <= 0) | (centres >= n_samples)
+    centres = np.where(is_unset, raw_length // 2 - raw.starts, centres)
+    forward_centre = n_samples - 1 - int(centres[0]) if is_reversed.all() else int(np.median(centres[~is_reversed]))
+    # Both directions cover the same stretch of k-space, whichever direction center_sample was counted for.
+    offsets = np.tile(np.arange(n_samples) - forward_centre, (len(centres), 1))
+    kx = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), raw_length - n_samples)
+    return np.where(is_reversed[:, None], kx[:, ::-1], kx)
 
 
-def _centre_ramps(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
+def _remove_ramp_phase(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
     """Take out the phase that a shift along the readout leaves on the ramps, as Gadgetron's EPI gadget does.
 
-    The receiver shifts the field of view by a steady frequency, which is right on the flat top alone.
+    The receiver shifts the field of view by a constant frequency, which is right on the flat top alone.
     """
     head = raw.spokes[0].record()
     with np.errstate(all="ignore"):
-        shift = float(head["position"].astype(float) @ head["read_dir"]) / encoding.recon.fov[0]
-    is_ramped = _trapezoid(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is not None
-    if not (is_ramped and 0 < abs(shift) < FARTHEST_SHIFT):
+        shift = float(head["position"].astype(float) @ head["read_dir"]) / encoding.recon.fov[0]  # fields of view
+    is_ramp_sampled = _trapezoid_kx(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is not None
+    if not (is_ramp_sampled and 0 < abs(shift) < FARTHEST_SHIFT):
         return
     middle = kx.shape[1] // 2
     steps = np.diff(kx, axis=1)
-    flat_top = np.take_along_axis(steps, np.abs(steps).argmax(1)[:, None], 1)
-    steady = kx[:, [middle]] + flat_top * (np.arange(kx.shape[1]) - middle)
-    raw.samples[0] *= np.exp(2j * np.pi * shift * (kx - steady)).astype(np.complex64)
+    flat_top_step = np.take_along_axis(steps, np.abs(steps).argmax(1)[:, None], 1)
+    uniform_kx = kx[:, [middle]] + flat_top_step * (np.arange(kx.shape[1]) - middle)
+    raw.samples[0] *= np.exp(2j * np.pi * shift * (kx - uniform_kx)).astype(np.complex64)
 
 
-def _trapezoid(encoding: Encoding, length: int, sample_time: float) -> Array | None:
-    """kx [sample] of a forward line, from -1 to 1, by the header's ConventionalEPI description; None without one."""
-    up, flat, down, wait, count, dwell = (
-        encoding.parameter(name) or 0.0
-        for name in ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "numSamples", "dwellTime")
-    )
-    if min(up, down, flat) <= 0:  # to Gadgetron, no flat top means that the ramps are not sampled
+def _trapezoid_kx(encoding: Encoding, n_samples: int, sample_time: float) -> Array | None:
+    """Return kx [sample] of a forward line, from -1 to 1, by the header's ConventionalEPI description.
+
+    Returns None if there is no such description. All times are in microseconds.
+    """
+    ramp_up = encoding.parameter("rampUpTime") or 0.0
+    flat_top = encoding.parameter("flatTopTime") or 0.0
+    ramp_down = encoding.parameter("rampDownTime") or 0.0
+    if min(ramp_up, ramp_down, flat_top) <= 0:  # To Gadgetron, no flat top means that the ramps are not sampled.
         return None
-    total, reading = up + flat + down, (dwell or sample_time) * (count or length)
-    if not _READING[0] * total < reading <= _READING[1] * total:
+    duration = ramp_up + flat_top + ramp_down
+    dwell = encoding.parameter("dwellTime") or sample_time
+    adc_duration = dwell * (encoding.parameter("numSamples") or n_samples)
+    if not _ADC_SHARE_RANGE[0] * duration < adc_duration <= _ADC_SHARE_RANGE[1] * duration:
         raise InputError(
-            f"the header's ConventionalEPI description reads for {reading:g} us under a gradient of {total:g} us; "
-            "check dwellTime, numSamples and the ramp times"
+            f"the header's ConventionalEPI description reads for {adc_duration:g} us under a gradient of "
+            f"{duration:g} us; check dwellTime, numSamples and the ramp times"
         )
-    if not 0 < wait <= total - reading + 1:  # converters leave it 0 for a window in the middle of the gradient
-        wait = (total - reading) / 2
-    time = np.clip(wait + np.linspace(0, reading, length + 1), 0, total)
-    area = time - up / 2 + np.maximum(up - time, 0) ** 2 / (2 * up) - np.maximum(time - up - flat, 0) ** 2 / (2 * down)
+    adc_delay = encoding.parameter("acqDelayTime") or 0.0
+    if not 0 < adc_delay <= duration - adc_duration + 1:  # Converters leave it 0 for an ADC in the gradient's middle.
+        adc_delay = (duration - adc_duration) / 2
+
+    # The area under a trapezoid of height 1 is a straight line, with a parabola added for each ramp.
+    time = np.clip(adc_delay + np.linspace(0, adc_duration, n_samples + 1), 0, duration)
+    ramp_up_term = np.maximum(ramp_up - time, 0) ** 2 / (2 * ramp_up)
+    ramp_down_term = np.maximum(time - ramp_up - flat_top, 0) ** 2 / (2 * ramp_down)
+    area = time - ramp_up / 2 + ramp_up_term - ramp_down_term
+    total_area = flat_top + (ramp_up + ramp_down) / 2
     # As in Gadgetron, a sample lies at the end of its dwell time.
-    return (area[1:] - (flat + (up + down) / 2) / 2) / (area[-1] - area[0]) * 2
+    return (area[1:] - total_area / 2) / (area[-1] - area[0]) * 2
 
 
 def _centre_line(raw: RawFrame, lines: Array, encoding: Encoding) -> int:
-    """The line counter at ky = 0: the header's, unless the echo is far from it."""
-    stated = (encoding.limit("kspace_encoding_step_1").centre, encoding.encoded.matrix[1] // 2)
+    """Return the line counter at ky = 0. That is the header's, unless the echo is far from it."""
+    stated = encoding.limit("kspace_encoding_step_1").centre
+    middle = encoding.encoded.matrix[1] // 2
     if not looks_cartesian(raw):
-        return stated[0] or stated[1]
+        return stated or middle
     brightest = int(lines[raw.energies(0).argmax()])
-    far = max(_FAR_LINES, _FAR_SHARE * np.ptp(lines))
-    return next((centre for centre in stated if abs(centre - brightest) <= far), brightest)
+    tolerance = max(_MAX_ECHO_SHIFT_LINES, _MAX_ECHO_SHIFT_SHARE * np.ptp(lines))
+    for centre in (stated, middle):
+        if abs(centre - brightest) <= tolerance:
+            return centre
+    return brightest
 
 
-def _regular(ky: Array, spacing: float) -> Array:
-    """A trajectory's ky [line], on the header's grid of lines if rounding is all that keeps it off."""
+def _snap_to_lines(ky: Array, spacing: float) -> Array:
+    """Move a trajectory's ky [line] onto the header's grid of lines, if only rounding keeps it off that grid."""
     steps = ky / spacing
-    return steps.round() * spacing if np.abs(steps - steps.round()).max() < _ROUNDING else ky
+    is_on_grid = np.abs(steps - steps.round()).max() < _KY_ROUNDING
+    return steps.round() * spacing if is_on_grid else ky

@@ -1,12 +1,12 @@
-"""What a reader makes of a raw frame."""
+"""The result of a reader: a frame with its k-space coordinates and its slices."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from tmussels.engine.data import KData
 from tmussels.engine.results import ReadoutCorrection
-from tmussels.mrd.messages import Array
 from tmussels.stream.binning.raw_frame import RawFrame
+from tmussels.stream.trajectory.writeback import CorrectedReadouts
 
 
 @dataclass(frozen=True)
@@ -19,18 +19,20 @@ class Slab:
 
 @dataclass(frozen=True)
 class PlacedFrame:
+    """A frame whose samples have k-space coordinates, ready for the engine."""
+
     raw: RawFrame
     data: KData
     slab: Slab
-    write_back: Callable[[ReadoutCorrection], Iterator[tuple[int, Array, Array]]] | None = None
-    angles: str = ""  # the scheme by which spokes with no trajectory were placed
+    write_back: Callable[[ReadoutCorrection], CorrectedReadouts] | None = None  # None for EPI
+    angles: str = ""  # the angle scheme that was used for spokes with no trajectory
 
     @property
     def kind(self) -> str:
-        """As the reports name it."""
+        """The trajectory type as the reports name it."""
         return "path" if self.data.kind == "hollow" else self.data.kind
 
 
-# A reader's `read(raw)` gives one of these, or None for a frame of another kind. It is told whether it may wait, and
-# then gives None for as long as later frames could still settle where this one lies.
+# A reader's `read(raw)` returns such a function, or None for a frame of another type. The function's argument is
+# `may_wait`. If that is true, it returns None for as long as later frames could still settle this frame's angles.
 Placing = Callable[[bool], PlacedFrame | None]

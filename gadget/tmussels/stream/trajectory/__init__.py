@@ -1,1 +1,1 @@
-"""Where samples lie: units, schemes of angles, and the order of spokes."""
+"""Where samples lie in k-space: the trajectory's type and unit, echo positions and the angles of spokes."""

@@ -1,4 +1,7 @@
-"""Rules that give each spoke its angle, for readouts with no trajectory."""
+"""Rules that give each spoke its angle, for readouts with no trajectory.
+
+The golden angle is from Winkelmann et al., IEEE TMI 2007, and the tiny ones from Wundrak et al., IEEE TMI 2015.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,80 +11,95 @@ import numpy as np
 from tmussels.mrd.messages import Array
 from tmussels.settings import ANGLES
 
-# What a spoke's number may be: its line counter, or its place in its slice, its frame or the whole scan.
-COUNTS = np.dtype([(name, int) for name in ("line", "arrival", "frame", "scan", "repetition")])
+# The ways to number a spoke: by its line counter, or by its place in its slice ("arrival"), its frame or the scan.
+SPOKE_COUNTERS = np.dtype([(name, int) for name in ("line", "arrival", "frame", "scan", "repetition")])
 
 _HALF_TURN = 180  # degrees
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_USUAL = ("uniform180", "uniform360", "golden", *(f"tiny{order}" for order in range(2, 13)))
-_FULL_CIRCLE_GOLDEN = repr(_HALF_TURN * (3 - math.sqrt(5)))
-_MOST_TURNS = 13
+_USUAL_SCHEMES = ("uniform180", "uniform360", "golden", *(f"tiny{order}" for order in range(2, 13)))
+_FULL_CIRCLE_GOLDEN = repr(_HALF_TURN * (3 - math.sqrt(5)))  # 137.5 degrees
+_MAX_TURNS = 13  # rotated copies of a uniform scheme that are tried
 
 
 @dataclass(frozen=True)
-class Cycle:
-    """One round of a uniform scheme, in terms of a counter."""
+class CounterCycle:
+    """The values that a counter runs through in one round of a uniform scheme."""
 
-    counter: str
+    counter: str  # a field of SPOKE_COUNTERS
     first: int
     period: int
 
 
 @dataclass(frozen=True)
-class Scheme:
-    name: str  # as the setting `angles` has it
+class AngleScheme:
+    """The rule: angle = start + step * (spoke number + (repetition mod turns) / turns)."""
+
+    name: str  # as in the setting `angles`
     step: float  # radians
-    counter: str
-    first: int = 0  # the count of spoke 0
-    period: int = 0  # counts after which a uniform scheme starts again
-    turns: int = 1
+    counter: str  # the field of SPOKE_COUNTERS that numbers the spokes
+    first: int = 0  # the counter's value at spoke 0
+    period: int = 0  # counts after which a uniform scheme starts again; 0 for other schemes
+    turns: int = 1  # repetitions, each rotated by a fraction of a step, after which the angles repeat
     start: float = 0.0  # radians
 
-    def numbers(self, counts: Array) -> Array:
-        """[spoke], for COUNTS [spoke]."""
-        numbers = counts[self.counter] - self.first
+    def numbers(self, counters: Array) -> Array:
+        """Return each spoke's number [spoke], from SPOKE_COUNTERS [spoke]."""
+        numbers = counters[self.counter] - self.first
         return numbers % self.period if self.period else numbers
 
-    def angles(self, counts: Array) -> Array:
-        """[spoke], in radians."""
-        return self.start + self.step * (self.numbers(counts) + counts["repetition"] % self.turns / self.turns)
+    def angles(self, counters: Array) -> Array:
+        """Return each spoke's angle [spoke] in radians, from SPOKE_COUNTERS [spoke]."""
+        fraction = counters["repetition"] % self.turns / self.turns
+        return self.start + self.step * (self.numbers(counters) + fraction)
 
     def __str__(self) -> str:
-        name = self.name if self.name[0].isalpha() else f"{float(self.name):.10g}"
-        return name + f"/{self.turns}" * (self.turns > 1) + f"{math.degrees(self.start):+g}" * bool(self.start)
+        text = self.name if self.name[0].isalpha() else f"{float(self.name):.10g}"
+        if self.turns > 1:
+            text += f"/{self.turns}"
+        if self.start:
+            text += f"{math.degrees(self.start):+g}"
+        return text
 
 
-def schemes(setting: str, counters: list[str], cycles: list[Cycle]) -> list[Scheme]:
-    """All that the setting `angles` may mean, likeliest first, as `counters` and `cycles` are."""
+def candidate_schemes(setting: str, counters: list[str], cycles: list[CounterCycle]) -> list[AngleScheme]:
+    """List all schemes that the setting `angles` may mean. Both arguments and the result have the likeliest first."""
     if setting != "auto":
         return _variants(setting, counters, cycles)
-    usual = [
-        scheme
-        for name in (*_USUAL, _FULL_CIRCLE_GOLDEN)
-        for scheme in _variants(name, counters, cycles)
-        if scheme.counter != "scan" or name == "golden"  # multiples of the others look like anything
-    ]
-    # Half a circle in which every other spoke runs backwards.
-    halves = [scheme for scheme in usual if scheme.name == "uniform180" and scheme.turns == 1]
-    alternating = [
-        replace(half, name=repr(_HALF_TURN + _HALF_TURN / half.period), step=math.pi + half.step) for half in halves
-    ]
+    usual = []
+    for name in (*_USUAL_SCHEMES, _FULL_CIRCLE_GOLDEN):
+        for scheme in _variants(name, counters, cycles):
+            # Counting through the whole scan multiplies the step, and multiples of other steps look like anything.
+            if scheme.counter != "scan" or name == "golden":
+                usual.append(scheme)
+    alternating = []  # These cover half a circle, and every other spoke runs backwards.
+    for scheme in usual:
+        if scheme.name == "uniform180" and scheme.turns == 1:
+            degrees = _HALF_TURN + _HALF_TURN / scheme.period
+            alternating.append(replace(scheme, name=repr(degrees), step=math.pi + scheme.step))
     return usual + alternating
 
 
-def _variants(setting: str, counters: list[str], cycles: list[Cycle]) -> list[Scheme]:
+def _variants(setting: str, counters: list[str], cycles: list[CounterCycle]) -> list[AngleScheme]:
+    """List one named scheme with each counter and number of turns that the setting leaves open."""
     match = ANGLES.fullmatch(setting)
     assert match, "Settings has checked it"
-    start, wanted = math.radians(float(match["start"] or 0)), match["counter"]
+    start = math.radians(float(match["start"] or 0))
+    named_counter = match["counter"]
     if name := match["uniform"]:
         span = math.radians(int(name.removeprefix("uniform")))
+        all_turns = [int(match["turns"])] if match["turns"] else range(1, _MAX_TURNS + 1)
+        named_cycles = [cycle for cycle in cycles if cycle.counter == named_counter]
         return [
-            Scheme(name, span / cycle.period, cycle.counter, cycle.first, cycle.period, turns, start)
-            for turns in ([int(match["turns"])] if match["turns"] else range(1, _MOST_TURNS + 1))
-            for cycle in [cycle for cycle in cycles if cycle.counter == wanted] or cycles
+            AngleScheme(name, span / cycle.period, cycle.counter, cycle.first, cycle.period, turns, start)
+            for turns in all_turns
+            for cycle in named_cycles or cycles
         ]
     if name := match["golden"]:
-        step = math.pi / (_GOLDEN_RATIO + (0 if name == "golden" else int(name.removeprefix("tiny")) - 1))
+        order = 1 if name == "golden" else int(name.removeprefix("tiny"))
+        step = math.pi / (_GOLDEN_RATIO + (order - 1))
     else:
-        name, step = match["degrees"], math.radians(float(match["degrees"]))
-    return [Scheme(name, step, counter, start=start) for counter in ([wanted] if wanted else counters)]
+        name = match["degrees"]
+        step = math.radians(float(name))
+    if named_counter:
+        counters = [named_counter]
+    return [AngleScheme(name, step, counter, start=start) for counter in counters]

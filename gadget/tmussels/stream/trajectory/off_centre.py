@@ -1,4 +1,4 @@
-"""The shift of a curved trajectory's samples to a field of view that was planned off the isocentre.
+"""Shift the samples of a curved trajectory to a field of view that was planned off the isocentre.
 
 A scanner shifts straight readouts by its receiver's frequency, but may leave curved ones to the reconstruction.
 MRD has no field that says which (https://github.com/ismrmrd/ismrmrd/pull/250).
@@ -15,82 +15,97 @@ from tmussels.stream.binning.raw_frame import RawFrame
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.slice_position import FARTHEST_SHIFT, vectors
 
-_UNSEEN = 0.5  # pixels; a smaller shift is not asked about
-_REACH = 8.0  # cycles per field of view, which show the body's outline
-_PIXELS = 24  # across that picture
-_BODY = 0.04  # of its peak power
-_MOVES = 6  # of the window that follows the body
-_TELLING = 0.08  # fields of view; a body may well lie this far off the middle of a view that was planned on it
-_NEARER = 0.7  # times as far from the middle, for a shift to have centred the body
-_SETTING = "set offcentre=shifted or unshifted"
+_MIN_SHIFT = 0.5  # pixels; a smaller shift is ignored
+_LOWRES_KMAX = 8.0  # cycles per field of view, which show the body's outline
+_LOWRES_PIXELS = 24  # across one field of view of that image
+_BODY_THRESHOLD = 0.04  # of that image's peak power
+_N_WINDOW_MOVES = 6  # of the window that follows the body
+_MIN_DECISIVE_SHIFT = 0.08  # fields of view; a body may well lie this far off a centre that was planned on it
+_CENTRED_RATIO = 0.7  # a shift has centred the body if less than this share of its distance remains
+_ADVICE = "set offcentre=shifted or unshifted"
 
 
-class OffCentre:
-    """Decides once for a scan, so that its images agree."""
+class OffCentreCorrection:
+    """Applies the shift if the scanner has not. It decides once for a scan, so that all images agree."""
 
     def __init__(self, setting: str, notes: OperatorLog) -> None:
         self._notes = notes
-        self._is_wanted = None if setting == "auto" else setting == "unshifted"
+        self._must_shift = None if setting == "auto" else setting == "unshifted"  # None until the data decide
 
-    def shift(self, raw: RawFrame, k: Array, encoding: Encoding) -> Array | None:
-        """Shift the samples at k [[partition,] readout, sample, axis] if they need it, and return by how much.
+    def apply(self, raw: RawFrame, k: Array, encoding: Encoding) -> Array | None:
+        """Multiply the samples by exp(2 pi i k . shift) in place, if they need it.
 
-        That is [axis], in fields of view.
+        k is [[partition,] readout, sample, axis], in cycles per field of view.
+        Returns the shift [axis] in fields of view, or None if the samples were left alone.
         """
-        if self._is_wanted is False:
+        if self._must_shift is False:
             return None
-        n_axes, (side, height, depth) = k.shape[-1], encoding.recon.fov
+        n_axes = k.shape[-1]
+        width, height, depth = encoding.recon.fov
+        if encoding.recon.matrix[2] <= 1:
+            depth = width
         position, *directions = vectors(raw.spokes[0].plane)[0]
         with np.errstate(all="ignore"):
             millimetres = np.array(directions[:n_axes]) @ position
-        shift = millimetres / (side, height, depth if encoding.recon.matrix[2] > 1 else side)[:n_axes]
-        if not _UNSEEN / encoding.recon.matrix[0] <= np.abs(shift).max() < FARTHEST_SHIFT:
+        shift = millimetres / (width, height, depth)[:n_axes]
+        if not _MIN_SHIFT / encoding.recon.matrix[0] <= np.abs(shift).max() < FARTHEST_SHIFT:
             return None
-        each = np.broadcast_to(k, (len(raw.samples), *raw.samples.shape[2:], n_axes))
-        if self._is_wanted is None and not raw.blank:
+        k_by_partition = np.broadcast_to(k, (len(raw.samples), *raw.samples.shape[2:], n_axes))
+        if self._must_shift is None and not raw.blank:
             central = raw.central_partition
-            body = _centre_of_body(raw.samples[central], each[central], shift / 2)
-            self._is_wanted = self._judged(body, shift, float(np.linalg.norm(millimetres)))
-        if not self._is_wanted:
+            body = _centre_of_body(raw.samples[central], k_by_partition[central], shift / 2)
+            self._must_shift = self._decide(body, shift, float(np.linalg.norm(millimetres)))
+        if not self._must_shift:
             return None
-        for samples, own in zip(raw.samples, each, strict=True):
-            samples *= phasor(own @ (2 * np.pi * shift))
+        for samples, partition_k in zip(raw.samples, k_by_partition, strict=True):
+            samples *= phasor(partition_k @ (2 * np.pi * shift))
         return shift
 
-    def _judged(self, body: Array, shift: Array, millimetres: float) -> bool:
+    def _decide(self, body: Array, shift: Array, millimetres: float) -> bool:
         """Whether to shift. Unshifted samples have the isocentre in their middle, and the planned centre at `shift`."""
         planned = f"the field of view lies {millimetres:.0f} mm off the isocentre"
-        as_it_is, moved, mirrored = (float(np.linalg.norm(body - times * shift)) for times in (0, 1, -1))
-        is_telling = np.linalg.norm(shift) > _TELLING
-        if is_telling and moved < _NEARER * as_it_is:
+        is_decisive = np.linalg.norm(shift) > _MIN_DECISIVE_SHIFT
+        near = _CENTRED_RATIO * np.linalg.norm(body)
+        if is_decisive and np.linalg.norm(body - shift) < near:
             self._notes.warn(
-                f"{planned}, and the body was as far off its middle, so the samples were shifted; {_SETTING}"
+                f"{planned}, and the body was as far off its middle, so the samples were shifted; {_ADVICE}"
             )
             return True
-        if is_telling and mirrored < _NEARER * as_it_is:  # else the view was planned away from the body
+        if is_decisive and np.linalg.norm(body + shift) < near:
+            # Otherwise the field of view would have been planned away from the body.
             self._notes.tell(f"{planned}, and the body shows that the scanner has shifted the samples")
-        else:  # a body in the middle of a shifted view looks the same as one at the isocentre in an unshifted view
+        else:
+            # A body in the middle of a shifted image looks the same as one at the isocentre in an unshifted image.
             self._notes.warn(
-                f"{planned}; unless the scanner has shifted the samples, the image is off by as much: {_SETTING}"
+                f"{planned}; unless the scanner has shifted the samples, the image is off by as much: {_ADVICE}"
             )
         return False
 
 
 def _centre_of_body(samples: Array, k: Array, start: Array) -> Array:
-    """[axis], in fields of view: the middle of the body's outline, from samples [coil, readout, sample].
+    """Return the middle of the body's outline [axis] in fields of view, from samples [coil, readout, sample].
 
     Curved readouts alias beyond one field of view, so a window of that size follows the body from `start`.
     """
-    columns, n_axes = near_centre(k, _REACH), k.shape[-1]
-    weights, k = density_weights(k)[:, columns], k[:, columns]
-    near, samples = lengths(k) < _REACH, samples[..., columns]
-    if not near.any() or not (unit := np.abs(samples).max()):
+    n_axes = k.shape[-1]
+    columns = near_centre(k, _LOWRES_KMAX)
+    weights = density_weights(k)[:, columns]
+    k = k[:, columns]
+    samples = samples[..., columns]
+    is_central = lengths(k) < _LOWRES_KMAX
+    peak = np.abs(samples).max(initial=0)
+    if not is_central.any() or not peak:
         return np.zeros(n_axes)
-    k, canvas = k[near], Grid((2 * _PIXELS,) * n_axes, (2.0,) * n_axes)
-    weights = weights[near] * np.cos(np.pi / 2 * lengths(k) / _REACH) ** 2 * phasor(2 * np.pi * k @ start)
-    picture = sum(power(adjoint(coil[near][None] / unit * weights, k, canvas)[0]) for coil in samples)
-    places, centre = np.moveaxis(canvas.positions(), 0, -1), np.zeros(n_axes)
-    for _ in range(_MOVES):
-        seen = picture * (lengths(places - centre) < 1 / 2)
-        centre = places[seen >= _BODY * seen.max()].mean(0)
+    k = k[is_central]
+    taper = np.cos(np.pi / 2 * lengths(k) / _LOWRES_KMAX) ** 2
+    weights = weights[is_central] * taper * phasor(2 * np.pi * k @ start)
+    grid = Grid((2 * _LOWRES_PIXELS,) * n_axes, (2.0,) * n_axes)
+    coil_images = (adjoint(coil[is_central][None] / peak * weights, k, grid)[0] for coil in samples)
+    image = sum(map(power, coil_images))
+
+    positions = np.moveaxis(grid.positions(), 0, -1)
+    centre = np.zeros(n_axes)
+    for _ in range(_N_WINDOW_MOVES):
+        windowed = image * (lengths(positions - centre) < 1 / 2)
+        centre = positions[windowed >= _BODY_THRESHOLD * windowed.max()].mean(0)
     return start + centre

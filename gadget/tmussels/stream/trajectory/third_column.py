@@ -1,6 +1,6 @@
-"""What a trajectory's third column is: nothing, a stack's kz, a volume's kz or a density weight.
+"""Decide what a trajectory's third column is: nothing, a stack's kz, a volume's kz or a density weight.
 
-Its unit is not known yet, so it is measured against the trajectory's reach in the plane.
+The column's unit is not known yet, so it is measured against kmax in the plane.
 """
 
 from bisect import bisect_left, insort
@@ -12,18 +12,18 @@ from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import COUNTER_RANGE, FEWEST_SAMPLES, HeldReadout
 
-TELLING_READOUTS = 8  # show whether a scan is true 3D
-_MEASURED = 64  # first readouts, that give the reach
-_STILL = 0.25  # of the step between partitions: a kz that moves by less encodes nothing
-_FLATTEST_BALL = 0.1  # kz's reach over the plane's, where the header gives no partitions to measure it by
-_ROUNDING = 1e-4  # of the reach; what single precision and a sum of gradients leave
-_NEGATIVE = 0.05  # of the column's largest value; a weight is never further below zero
-_TILTED = 0.05  # of the reach in the plane, by which the spokes of a hemisphere differ at the least
-_OPPOSED = -0.7  # correlation of that reach with the column's
+TELLING_READOUTS = 8  # enough to show whether a scan is true 3D
+_N_KMAX_READOUTS = 64  # the first readouts, which give kmax
+_KZ_TOLERANCE = 0.25  # of the step between partitions; a kz that moves by less encodes nothing
+_MIN_VOLUME_KZ = 0.1  # the largest kz over kmax, where the header gives no partitions to measure kz by
+_ROUNDING = 1e-4  # of kmax: the error of single precision and of a sum of gradients
+_MAX_NEGATIVE_WEIGHT = 0.05  # of the column's largest value; a weight is never further below zero
+_MIN_KMAX_SPREAD = 0.05  # share by which the spokes of a hemisphere differ in their kmax in the plane
+_HEMISPHERE_CORRELATION = -0.7  # of that kmax with the largest kz, below which the spokes fill a hemisphere
 
 
 class Third(Enum):
-    """The values say it to the operator."""
+    """The meaning of the third column. Each value completes "the trajectory's third column is" for the operator."""
 
     ABSENT = ""
     BROKEN = "not finite, and is ignored"
@@ -33,95 +33,122 @@ class Third(Enum):
 
     @property
     def axes(self) -> int:
-        """Of k-space, that the readouts travel along."""
+        """The number of k-space axes that the readouts move along."""
         return 3 if self is Third.KZ else 2
 
 
 class Levels:
-    """Gives each readout whose kz stands still its `level`, the same for all whose kz differ by too little to count."""
+    """Gives each readout of constant kz its `level`. Readouts whose kz differ negligibly get the same level."""
 
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._known: list[float] = []  # rising
-        self._reach = self._wobble = 0.0  # the most so far: in the plane, and of a kz that stands still
-        self._measured = 0
-        self._shares: dict[int, tuple[float, float]] = {}
+        self._levels: list[float] = []  # in rising order
+        self._kmax = 0.0  # in the plane, in the stream's unit
+        self._n_kmax_readouts = 0
+        self._kz_jitter = 0.0  # the largest range so far of a kz that counts as constant
+        self._tolerances: dict[int, tuple[float, float]] = {}  # `_kz_tolerances` by encoding
 
     def mark(self, readout: HeldReadout) -> None:
+        """Set the readout's `is_flat` and `level` if its kz is constant."""
         if readout.marks is None or readout.marks.shape[1] < 3 or readout.kept < FEWEST_SAMPLES:
             return
-        if self._measured < _MEASURED and 0 < (reach := float(np.abs(readout.marks[:, :2]).max())) < np.inf:
-            self._reach, self._measured = max(self._reach, reach), self._measured + 1
-        kz = readout.marks[:, 2].tolist()
-        if (shares := self._shares.get(space := readout.key.encoding)) is None:
-            shares = self._shares[space] = _negligible(self._header.encoding_of(space))
-        if (wobble := max(kz) - min(kz)) <= shares[0] * self._reach:
-            self._wobble = max(self._wobble, wobble)
-        elif not max(kz[1:-1]) - min(kz[1:-1]) <= _ROUNDING * shares[1] * self._reach:
-            return  # it moves, and not only in a lobe before or after the readout proper
-        if abs(level := kz[len(kz) // 2]) < np.inf:
-            readout.is_flat, readout.level = True, self._nearest(level, max(shares[1] * self._reach, 2 * self._wobble))
+        if self._n_kmax_readouts < _N_KMAX_READOUTS:
+            kmax = float(np.abs(readout.marks[:, :2]).max())
+            if 0 < kmax < np.inf:
+                self._kmax = max(self._kmax, kmax)
+                self._n_kmax_readouts += 1
+        encoding = readout.key.encoding
+        if encoding not in self._tolerances:
+            self._tolerances[encoding] = _kz_tolerances(self._header.encoding_of(encoding))
+        within_readout, between_readouts = self._tolerances[encoding]
 
-    def _nearest(self, level: float, tolerance: float) -> float:
-        place = bisect_left(self._known, level)
-        for known in self._known[max(place - 1, 0) : place + 1]:
+        kz = readout.marks[:, 2].tolist()
+        kz_range = max(kz) - min(kz)
+        if kz_range <= within_readout * self._kmax:
+            self._kz_jitter = max(self._kz_jitter, kz_range)
+        elif not max(kz[1:-1]) - min(kz[1:-1]) <= _ROUNDING * between_readouts * self._kmax:
+            return  # kz moves, and not only in a lobe before or after the readout proper.
+        level = kz[len(kz) // 2]
+        if abs(level) < np.inf:
+            tolerance = max(between_readouts * self._kmax, 2 * self._kz_jitter)
+            readout.is_flat = True
+            readout.level = self._match_or_add(level, tolerance)
+
+    def _match_or_add(self, level: float, tolerance: float) -> float:
+        """Return a known level within the tolerance, or else record a new one."""
+        index = bisect_left(self._levels, level)
+        for known in self._levels[max(index - 1, 0) : index + 1]:
             if abs(known - level) <= tolerance:
                 return known
-        if 2 * abs(level) <= tolerance:  # as in a ball's flat spokes, whose others have no level
+        if 2 * abs(level) <= tolerance:  # as for the equatorial spokes of a 3D radial scan, whose others have no level
             level = 0.0
-        insort(self._known, level)
+        insort(self._levels, level)
         return level
 
 
-def _negligible(encoding: Encoding) -> tuple[float, float]:
-    """Shares of the reach in the plane: by which kz may move along a readout, and differ between two readouts.
+def _kz_tolerances(encoding: Encoding) -> tuple[float, float]:
+    """Return by how much kz may move along a readout, and differ between two readouts, as shares of kmax.
 
-    The step between partitions is the least of what it is in cycles per field of view, per pixel and per metre.
+    The step between partitions is taken as the least of what it is in cycles per field of view, pixel and metre.
     """
-    (width, height, slices), (side, _, depth) = encoding.recon.matrix, encoding.recon.fov
-    step = 2 / max(width, height)
-    if slices == 1:
-        return min(_STILL * step * max(side / depth, 1), _FLATTEST_BALL), _STILL * step
-    step = min(step, step * side / max(depth, encoding.encoded.fov[2]), 2 / max(slices, encoding.encoded.matrix[2]))
-    return _STILL * step, _STILL * step
+    n_x, n_y, n_slices = encoding.recon.matrix
+    width, _, depth = encoding.recon.fov
+    one_cycle = 2 / max(n_x, n_y)
+    if n_slices == 1:
+        between_readouts = _KZ_TOLERANCE * one_cycle
+        within_readout = min(between_readouts * max(width / depth, 1), _MIN_VOLUME_KZ)
+        return within_readout, between_readouts
+    step_per_metre = one_cycle * width / max(depth, encoding.encoded.fov[2])
+    step_per_pixel = 2 / max(n_slices, encoding.encoded.matrix[2])
+    tolerance = _KZ_TOLERANCE * min(one_cycle, step_per_metre, step_per_pixel)
+    return tolerance, tolerance
 
 
 def third_of(readouts: list[HeldReadout]) -> Third:
-    """Of readouts that `Levels` has marked. Some dozens of a frame are enough."""
-    wide = [one for one in readouts if one.marks is not None and one.marks.shape[1] > 2 and one.kept >= FEWEST_SAMPLES]
-    if not wide:
+    """Classify the third column of readouts that `Levels` has marked. Some dozens of a frame's readouts are enough."""
+    has_third_column = False
+    moving = []
+    for readout in readouts:
+        marks = readout.marks
+        if marks is not None and marks.shape[1] > 2 and readout.kept >= FEWEST_SAMPLES:
+            has_third_column = True
+            if (marks != marks[0]).any():
+                moving.append(readout)
+    if not has_third_column:
         return Third.ABSENT
-    # A ball's spokes near its equator are flat too, and spectra are; a navigator along z is not.
-    moving = [one for one in wide if one.marks is not None and (one.marks != one.marks[0]).any()]
-    if 2 * sum(one.is_flat for one in moving) >= len(moving):
+    # The majority decides. Spectra and the equatorial spokes of a volume are flat too, and a navigator along z is not.
+    if 2 * sum(readout.is_flat for readout in moving) >= len(moving):
         return Third.LEVEL
-    return third_column(np.array([one.marks for one in moving]))
+    return third_column(np.array([readout.marks for readout in moving]))
 
 
 def third_column(traj: Array) -> Third:
-    """Of readouts [readout, sample, dimension], by the column's shape alone."""
+    """Classify the third column of readouts [readout, sample, dimension] by its shape alone."""
     if traj.shape[-1] < 3:
         return Third.ABSENT
-    finite = np.isfinite(traj[..., :3]).all((1, 2))
-    if 2 * finite.sum() <= len(traj):
+    is_finite = np.isfinite(traj[..., :3]).all((1, 2))
+    if 2 * is_finite.sum() <= len(traj):
         return Third.BROKEN
-    column, radius = traj[finite, :, 2].astype(float), np.linalg.norm(traj[finite, :, :2].astype(float), axis=-1)
-    heights, reaches = np.abs(column).max(1), radius.max(1)
-    if np.ptp(column, axis=1).max() <= _ROUNDING * max(heights.max(), reaches.max()):
+    column = traj[is_finite, :, 2].astype(float)
+    column_max = np.abs(column).max(1)  # [readout]
+    kmax = np.linalg.norm(traj[is_finite, :, :2].astype(float), axis=-1).max(1)  # [readout]
+    if np.ptp(column, axis=1).max() <= _ROUNDING * max(column_max.max(), kmax.max()):
         return Third.LEVEL
-    if column.min() < -_NEGATIVE * heights.max():
+    if column.min() < -_MAX_NEGATIVE_WEIGHT * column_max.max():
         return Third.KZ
-    # Spokes out from the centre into one hemisphere have a kz that grows with |k|, as a weight does,
-    # but what they gain in kz they lose in the plane.
-    varies = np.ptp(reaches) > _TILTED * reaches.max() and np.ptp(heights) > 0
-    return Third.KZ if varies and np.corrcoef(reaches, heights)[0, 1] < _OPPOSED else Third.WEIGHT
+    # Centre-out spokes in one hemisphere have a kz that grows with |k|, as a weight does.
+    # But what the spokes gain in kz they lose in the plane.
+    spokes_differ = np.ptp(kmax) > _MIN_KMAX_SPREAD * kmax.max() and np.ptp(column_max) > 0
+    if spokes_differ and np.corrcoef(kmax, column_max)[0, 1] < _HEMISPHERE_CORRELATION:
+        return Third.KZ
+    return Third.WEIGHT
 
 
 def whole_steps(levels: Array, step: float) -> Array | None:
-    """Distinct kz levels [partition] in steps from the lowest, or None if they lie between such steps."""
+    """Express distinct kz levels [partition] in steps from the lowest. Returns None if they lie between such steps."""
     order = np.argsort(levels)
     gaps = np.diff(levels[order]) / step
-    if gaps.sum() >= COUNTER_RANGE or np.abs(gaps - gaps.round()).max() > _STILL:
+    if gaps.sum() >= COUNTER_RANGE or np.abs(gaps - gaps.round()).max() > _KZ_TOLERANCE:
         return None
     steps = np.zeros(len(levels), int)
     steps[order[1:]] = np.cumsum(gaps.round())
