@@ -1,4 +1,4 @@
-"""Spirals, UTE and their stacks, through the doors. Below 24 pixels nothing is fitted, which keeps these quick."""
+"""Spirals, UTE and their stacks, from end to end. Below 24 pixels nothing is fitted, which keeps these quick."""
 
 import json
 import re
@@ -48,9 +48,15 @@ def images(tmussels, *arguments):
     return np.load("out.npy").reshape(-1, *np.load("out.npy").shape[-2:]).squeeze()
 
 
-@pytest.mark.parametrize("name", SCANS)
+SLOW_SCANS = ("turned stack of spirals", "turned stack of ute", "skipped stack of spirals")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if name in SLOW_SCANS else name for name in SCANS]
+)
 def test_a_measured_response_corrects_a_tilted_scan_and_its_raw_copy(tmussels, name):
-    raw, truth = save_scan(SCANS[name]), truths(SCANS[name])
+    raw = save_scan(SCANS[name])
+    truth = truths(SCANS[name])
     corrected = images(tmussels, raw, "--girf", save_girf(), "--corrected-raw", "copy.h5")
     plain, copy = (images(tmussels, path, "--set", "method=none") for path in (raw, "copy.h5"))
     assert relative_error(corrected, truth) < min(0.12, 0.6 * relative_error(plain, truth))
@@ -67,7 +73,7 @@ def with_navigators(scan):
     return scan.set(line=lambda n: n, flags=0)
 
 
-UNLIKE = {
+IRREGULAR_READOUTS = {
     "parts": lambda scan: in_parts(scan, [17, 40], "segment"),
     "rewinder": lambda scan: lengthened(scan, lambda k: led_to(k[None], 0, 30)[0]),
     "filler": lambda scan: lengthened(scan, lambda k: np.pad(k, [(0, 30), (0, 0)])),
@@ -94,9 +100,10 @@ def spiral_stream():
     return Stream(simulation.xml, [copy_of(readout) for readout in simulation.readouts()])
 
 
-@pytest.mark.parametrize("name", UNLIKE)
+@pytest.mark.parametrize("name", IRREGULAR_READOUTS)
 def test_the_raw_copy_corrects_readouts_as_they_came(tmussels, name):
-    (expected, whole), scan = raw_copy(tmussels, spiral_stream()), UNLIKE[name](spiral_stream())
+    expected, whole = raw_copy(tmussels, spiral_stream())
+    scan = IRREGULAR_READOUTS[name](spiral_stream())
     image, copy = raw_copy(tmussels, scan)
     assert relative_error(image, expected) < 0.02
     assert [k.shape for k, _ in copy] == [readout.traj.shape for readout in scan.readouts]
@@ -113,14 +120,14 @@ def test_the_raw_copy_corrects_readouts_as_they_came(tmussels, name):
 
 @pytest.mark.parametrize("sign", ["minus", "plus"])
 def test_the_raw_copy_has_the_shift_that_was_made_here(tmussels, sign):
-    scan, whole = spiral_stream(), raw_copy(tmussels, spiral_stream())[1]
+    _, whole = raw_copy(tmussels, spiral_stream())
+    scan = spiral_stream()
     pixels = OBLIQUE.directions[:2] @ OBLIQUE.position / OBLIQUE.fov * SPIRAL.matrix
     for readout in scan.readouts:
         readout.data *= np.exp(-2j * np.pi * readout.traj @ pixels)
     scan.change(data=np.conj if sign == "plus" else None)
-    copy = raw_copy(tmussels, in_parts(scan, [20], "segment"), "--set", "offcentre=unshifted", "--set", f"sign={sign}")[
-        1
-    ]
+    options = ("--set", "offcentre=unshifted", "--set", f"sign={sign}")
+    _, copy = raw_copy(tmussels, in_parts(scan, [20], "segment"), *options)
     found, expected = (np.concatenate([data for _, data in each], 1) for each in (copy, whole))
     np.testing.assert_allclose(found.conj() if sign == "plus" else found, expected, atol=1e-4 * abs(expected).max())
 
@@ -133,10 +140,12 @@ def test_a_patient_on_the_side_swaps_the_magnets_x_and_y(tmussels):
     assert relative_error(images(tmussels, raw, "--girf", swapped), supine) < 1e-3
 
 
-def test_a_spiral_is_fitted_alike_by_every_door_and_summed_up(tmussels, server):
+@pytest.mark.slow
+def test_a_spiral_is_fitted_alike_by_the_command_the_server_and_the_api(tmussels, server):
     scan = replace(SPIRAL, matrix=32, spokes=8, snr=np.inf)
     outcome = tmussels("recon", save_scan(scan), "-o", "out.npy", "--report", "r.html", "--corrected-raw", "copy.h5")
-    pixels, simulation = np.load("out.npy"), Simulation(scan)
+    pixels = np.load("out.npy")
+    simulation = Simulation(scan)
     assert relative_error(pixels, scan.truth()) < 0.08
     summary = r"scan: 2D non-Cartesian.*\ndelay: xx -\d.* samples; .* us\nresponse: x -\d.*\napplied: response\n"
     assert re.search(summary, outcome.stdout)
@@ -148,8 +157,8 @@ def test_a_spiral_is_fitted_alike_by_every_door_and_summed_up(tmussels, server):
 
     frame = scan.acquire()
     estimate = package.estimate_errors(frame.samples, frame.k[..., ::-1], (32, 32), dwell=scan.dwell)
-    mended = frame.samples * estimate.factors[:, None] * estimate.sample_factors
-    assert relative_error(package.reconstruct(mended, estimate.coord, (32, 32), method="none"), pixels) < 0.02
+    corrected = frame.samples * estimate.factors[:, None] * estimate.sample_factors
+    assert relative_error(package.reconstruct(corrected, estimate.coord, (32, 32), method="none"), pixels) < 0.02
 
 
 def test_a_spiral_with_no_trajectory_is_told_how_to_supply_one(tmussels):
@@ -160,7 +169,10 @@ def test_a_spiral_with_no_trajectory_is_told_how_to_supply_one(tmussels):
     assert relative_error(given, SPIRAL.truth()) < 0.12
 
 
-@pytest.mark.parametrize("change", [{"twist": 0.3, "slices": 3}, {"acceleration": 2, "slices": 8, "coils": 6}])
+@pytest.mark.parametrize(
+    "change",
+    [{"twist": 0.3, "slices": 3}, pytest.param({"acceleration": 2, "slices": 8, "coils": 6}, marks=pytest.mark.slow)],
+)
 def test_a_turned_or_skipped_stack_of_stars_and_its_raw_copy(tmussels, change):
     scan = StackScan(**{"matrix": 20, "coils": 3, "spokes": 33, "errors": DELAY, **change})
     corrected = images(tmussels, save_scan(scan), "--corrected-raw", "copy.h5")
@@ -168,8 +180,10 @@ def test_a_turned_or_skipped_stack_of_stars_and_its_raw_copy(tmussels, change):
     assert relative_error(images(tmussels, "copy.h5", "--set", "method=none"), corrected) < 0.02
 
 
-@pytest.mark.parametrize(("lost", "said"), [(2, "the gap was filled in"), (4, "too wide to fill in")])
-def test_a_dead_time_is_mended_or_pointed_out(tmussels, lost, said):
+@pytest.mark.parametrize(
+    ("lost", "said"), [pytest.param(2, "the gap was filled in", marks=pytest.mark.slow), (4, "too wide to fill in")]
+)
+def test_a_dead_time_is_filled_in_or_pointed_out(tmussels, lost, said):
     def late(readout):
         readout.data, readout.traj = readout.data[:, lost:], readout.traj[lost:]
         readout.head["number_of_samples"] -= lost

@@ -1,4 +1,4 @@
-"""True 3D through the doors. Below 24 pixels nothing is fitted, which keeps these quick."""
+"""True 3D through the command line and the server. Below 24 pixels nothing is fitted, which keeps these quick."""
 
 import json
 import re
@@ -28,14 +28,17 @@ from tmussels.simulator.stars import StackScan
 from tmussels.simulator.transmission import Simulation
 from tmussels.stream.pipeline import reconstruct_scan
 
-BALL = PathScan(matrix=16, coils=2, dimensions=3, path="spokes", ordering="golden", system=SYSTEM, geometry=OBLIQUE)
-HUGE = replace(BALL, matrix=1024, coils=64, spokes=65536)
+VOLUME = PathScan(matrix=16, coils=2, dimensions=3, path="spokes", ordering="golden", system=SYSTEM, geometry=OBLIQUE)
+HUGE = replace(VOLUME, matrix=1024, coils=64, spokes=65536)
 
 
-@pytest.mark.parametrize("path", ["spokes", "ute", "cones"])
+@pytest.mark.parametrize(
+    "path", ["spokes", pytest.param("ute", marks=pytest.mark.slow), pytest.param("cones", marks=pytest.mark.slow)]
+)
 def test_a_volume_and_its_raw_copy_are_corrected(tmussels, path):
-    scan = replace(BALL, path=path, spokes=400)
-    raw, reports = save_scan(scan), ("--report", "r.json", "--corrected-raw", "copy.h5")
+    scan = replace(VOLUME, path=path, spokes=400)
+    raw = save_scan(scan)
+    reports = ("--report", "r.json", "--corrected-raw", "copy.h5")
     outcome = tmussels("recon", raw, "-o", "out.h5", "--girf", save_girf(), *reports)
     assert "scan: 3D non-Cartesian, 1 volume of 16 x 16 x 16 from 400 readouts" in outcome.stdout
     stored = stored_images("out.h5")
@@ -50,7 +53,7 @@ def test_a_volume_and_its_raw_copy_are_corrected(tmussels, path):
 
 
 def test_every_format_puts_a_voxel_at_the_same_place(tmussels):
-    raw = save_scan(BALL)
+    raw = save_scan(VOLUME)
     for output in ("out.h5", "out.nii", "dicom/"):
         assert tmussels("recon", raw, "-o", output, "--set", "method=none").status == 0
     x, y, z = 3, 12, 5
@@ -69,23 +72,23 @@ def test_every_format_puts_a_voxel_at_the_same_place(tmussels):
 
 
 def test_a_volume_with_no_trajectory_is_told_how_to_supply_one(tmussels):
-    raw = save_scan(BALL, trajectory=False)
+    raw = save_scan(VOLUME, trajectory=False)
     assert tmussels("recon", raw, "-o", "out.npy").is_refusal("true 3D scan, but the readouts carry no trajectory")
-    np.save("path.npy", BALL.k())
+    np.save("path.npy", VOLUME.k())
     assert tmussels("recon", raw, "-o", "out.npy", "--trajectory", "path.npy", "--girf", save_girf()).status == 0
-    assert relative_error(np.load("out.npy"), BALL.truth()) < 0.12
+    assert relative_error(np.load("out.npy"), VOLUME.truth()) < 0.12
 
 
 def test_arrays_take_a_volume():
-    frame = BALL.acquire(perfect=True)
+    frame = VOLUME.acquire(perfect=True)
     image = package.reconstruct(frame.samples, frame.k[..., ::-1], dwell=2.5)
-    assert relative_error(image, BALL.truth()) < 0.12
+    assert relative_error(image, VOLUME.truth()) < 0.12
     estimate = package.estimate_errors(frame.samples, frame.k[..., ::-1], (12, 16, 16))
     assert len(estimate.delay) == 6 and estimate.coord.shape == frame.k.shape
 
 
 def test_a_worker_that_sees_one_volume_numbers_its_slices_as_one_server_does():
-    simulation = Simulation(replace(BALL, frames=2), noise_readouts=0)
+    simulation = Simulation(replace(VOLUME, frames=2), noise_readouts=0)
 
     def numbers(readouts):
         frames = reconstruct_scan(parse_header(simulation.xml), Settings(method="none"), readouts)
@@ -98,7 +101,7 @@ def test_a_worker_that_sees_one_volume_numbers_its_slices_as_one_server_does():
 def test_a_lengthy_volume_tells_its_progress(tmussels, monkeypatch):
     monkeypatch.setattr(recon, "LENGTHY_VOXELS", 16**3)
     monkeypatch.setattr(console, "LOGGED_READOUTS", 100)
-    told = re.findall(r"^after \d+ s: (.*)", tmussels("recon", save_scan(BALL), "-o", "out.h5").stderr, re.M)
+    told = re.findall(r"^after \d+ s: (.*)", tmussels("recon", save_scan(VOLUME), "-o", "out.h5").stderr, re.M)
     assert told[:2] == ["100 of 213 readouts taken in", "200 of 213 readouts taken in"]
     assert told[-2:] == ["estimating the coil maps", "solving for the image"]
 
@@ -109,7 +112,7 @@ def first_frame(xml, readouts, **settings):
 
 def test_a_volume_too_large_is_refused_at_the_header_with_its_need(monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 4 << 30)
-    xml = Simulation(replace(BALL, matrix=256, coils=16, spokes=50_000)).xml
+    xml = Simulation(replace(VOLUME, matrix=256, coils=16, spokes=50_000)).xml
     with pytest.raises(InputError, match=r"256 x 256 x 256 from 50,000 readouts .* needs 5\.5 GiB .* has 4\.0 GiB"):
         first_frame(xml, [])
     with pytest.raises(InputError, match="has no readouts"):
@@ -120,9 +123,9 @@ def test_a_volume_too_large_is_refused_at_the_header_with_its_need(monkeypatch):
 
 def test_a_header_that_hides_the_size_is_found_out_at_the_first_readouts(monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 300_000)
-    readouts = Simulation(BALL, noise_readouts=0).readouts()
+    readouts = Simulation(VOLUME, noise_readouts=0).readouts()
     with pytest.raises(InputError, match="of 2 channels needs"):
-        first_frame(Simulation(BALL).xml.replace("<z>16</z>", "<z>1</z>"), readouts)
+        first_frame(Simulation(VOLUME).xml.replace("<z>16</z>", "<z>1</z>"), readouts)
     assert next(readouts).head["scan_counter"] < 12
 
 
@@ -133,7 +136,7 @@ def test_a_cap_on_the_process_counts_as_the_machines_memory(monkeypatch):
 
 def test_a_refused_volume_is_still_saved(tmp_path):
     stream = Text(Id.HEADER, Simulation(HUGE).xml.encode()).encode()
-    stream += b"".join(map(encode, Simulation(BALL).readouts())) + CLOSE
+    stream += b"".join(map(encode, Simulation(VOLUME).readouts())) + CLOSE
     with local_server("--save", tmp_path) as server:
         assert "GiB of memory" in exchange(server.port, stream).failures[0]
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [stream]

@@ -15,7 +15,8 @@ from tmussels.simulator.echo_trains import EpiScan
 
 DELAYED = replace(SMALL, errors=DELAYS)
 PHI = (1 + np.sqrt(5)) / 2
-SPOKES, FRAMES = 45, 3
+SPOKES = 45
+FRAMES = 3
 N = np.arange(SPOKES * FRAMES)
 FRAME, IN_FRAME = np.divmod(N, SPOKES)
 GOLDEN = N * np.pi / PHI
@@ -103,7 +104,8 @@ def test_frames_that_the_cardiac_phase_counts(name):
 
 
 def test_slices_outside_the_body_leave_the_choice_to_the_others():
-    scan, rng = stream(trajectory=False, slices=3, spokes=SPOKES), np.random.default_rng(0)
+    scan = stream(trajectory=False, slices=3, spokes=SPOKES)
+    rng = np.random.default_rng(0)
     for empty in (slice(SPOKES), slice(-SPOKES, None)):
         scan.change(data=lambda data: rng.normal(size=(*data.shape, 2)) @ [1, 1j], where=empty)
     assert angle_error(scan.read(), np.tile(GOLDEN[:SPOKES], 3)) < 0.01

@@ -12,9 +12,9 @@ from tmussels.mrd.messages import Flag
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 NOISE = np.random.default_rng(0).uniform(-1, 1, (200, 500))
-WAYS = np.random.default_rng(0).normal(size=(300, 1, 3))
-BALL = WAYS / np.linalg.norm(WAYS, axis=-1, keepdims=True) * np.arange(0, 16.1, 0.5)[:, None]
-IDLE = {
+DIRECTIONS = np.random.default_rng(0).normal(size=(300, 1, 3))
+RADIAL_3D = DIRECTIONS / np.linalg.norm(DIRECTIONS, axis=-1, keepdims=True) * np.arange(0, 16.1, 0.5)[:, None]
+NEGLIGIBLE_KZ = {
     "rounding by readout": lambda k, n: 1e-9 * NOISE[n, :1] + 0 * k[:, 0],
     "rounding by sample": lambda k, n: 1e-7 * NOISE[n, : len(k)],
     "cross terms": lambda k, n: 0.02 * k[:, 0],
@@ -31,9 +31,9 @@ def with_kz(scan, kz):
 
 @pytest.mark.parametrize("unit", [1, 1 / 32, 2 * np.pi / 0.256])
 @pytest.mark.parametrize("k", [ARMS, SPOKES], ids=["spiral", "spokes"])
-@pytest.mark.parametrize("name", IDLE)
+@pytest.mark.parametrize("name", NEGLIGIBLE_KZ)
 def test_a_kz_that_encodes_nothing_is_no_axis(name, k, unit):
-    assert_same(with_kz(made(k), IDLE[name]).change(traj=lambda k: k * unit).only(), KData(signal(k), k))
+    assert_same(with_kz(made(k), NEGLIGIBLE_KZ[name]).change(traj=lambda k: k * unit).only(), KData(signal(k), k))
 
 
 @pytest.mark.parametrize("rewound", [False, True])
@@ -50,7 +50,8 @@ def test_a_measured_kz_still_tells_the_partitions_of_a_stack(rewound):
 @pytest.mark.parametrize("unit", ["own cycles", "own edge", "shared cycles", "finest edge", "largest matrix", "metre"])
 @pytest.mark.parametrize(("slices", "depth"), [(16, 256), (16, 128), (4, 64)])
 def test_the_axes_of_a_volume_may_reach_differently_far(slices, depth, unit, hemisphere):
-    k, physical = BALL * (1, 1, slices / 32), np.array([1, 1, 256 / depth])
+    k = RADIAL_3D * (1, 1, slices / 32)
+    physical = np.array([1, 1, 256 / depth])
     k[..., 2] = abs(k[..., 2]) if hemisphere else k[..., 2]
     factor = {
         "own cycles": 1,
@@ -84,24 +85,28 @@ def test_a_plane_in_the_magnets_axes_is_refused_by_name():
         made(ARMS @ [[1, 0, 0], [0, 0.6, 0.8]]).read()
 
 
-TWICE = turned(32 * ROUND * np.exp(2j * np.pi * 8 * ROUND), 4)
+ARMS_TO_TWICE_THE_EDGE = turned(32 * ROUND * np.exp(2j * np.pi * 8 * ROUND), 4)
 
 
 @pytest.mark.parametrize(
     ("k", "unit", "said"),
-    [(TWICE, "auto", "matrix ends at 16"), (2 * SPOKES, "fov", "matrix ends at 16"), (TWICE / 32, "auto", "twice")],
+    [
+        (ARMS_TO_TWICE_THE_EDGE, "auto", "matrix ends at 16"),
+        (2 * SPOKES, "fov", "matrix ends at 16"),
+        (ARMS_TO_TWICE_THE_EDGE / 32, "auto", "twice"),
+    ],
 )
-def test_a_path_that_ends_at_twice_the_edge_gets_a_word(k, unit, said):
+def test_a_path_that_ends_at_twice_the_edge_gets_a_warning(k, unit, said):
     assert said in made(k).read(unit=unit)[0].warnings
 
 
 @pytest.mark.parametrize("k", [ARMS, SPOKES], ids=["spiral", "spokes"])
-def test_a_path_that_ends_at_one_and_fits_the_header_gets_none(k):
+def test_a_path_that_ends_at_one_and_fits_the_header_gets_no_warning(k):
     assert not made(k).change(traj=lambda k: k / 16).read()[0].warnings
 
 
 def off_centre(k, body, millimetres=(40, -24), frames=1):
-    """The view is planned at `millimetres`, and the samples show the body `body` times as far from their middle."""
+    """The FOV is planned at `millimetres`, and the samples show the body `body` times as far from their middle."""
     scan = made(np.concatenate([k] * frames), len(k)).set(line=lambda n: n % len(k), repetition=lambda n: n // len(k))
     for readout in scan.readouts:
         readout.data *= np.exp(-2j * np.pi * body * readout.traj @ np.divide(millimetres, 256))

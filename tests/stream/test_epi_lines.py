@@ -112,7 +112,8 @@ def test_3d_epi_is_refused_by_name():
 
 def test_the_ramps_lose_the_phase_of_a_shift_along_the_readout():
     scan = EpiScan(matrix=32, coils=2, ramp_sampling=True)
-    centred, shifted = stream(scan, False).only(), stream(scan, False).set(position=(40, 0, 0))
+    centred = stream(scan, False).only()
+    shifted = stream(scan, False).set(position=(40, 0, 0))
     imaging = [readout for readout in shifted.readouts if not readout.head["flags"] & np.uint64(Flag.PHASE_CORRECTION)]
     for readout, kx in zip(imaging[-len(centred.kx) :], centred.kx, strict=True):
         middle = len(kx) // 2

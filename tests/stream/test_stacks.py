@@ -79,7 +79,8 @@ def test_slices_thinner_or_thicker_than_encoded(slices, kz):
 
 @loop_orders
 def test_spokes_cuts_a_run_into_volumes(inner):
-    whole, seen = STACK.acquire(), stream(STACK, partitions_first=inner).read(spokes=9, stride=6)
+    whole = STACK.acquire()
+    seen = stream(STACK, partitions_first=inner).read(spokes=9, stride=6)
     assert [item.head["repetition"] for item in seen] == [0] * 6 + [1] * 6 + [2] * 6
     for item, start in zip(seen[::6], (0, 6, 12), strict=True):
         window = slice(start, start + 9)
@@ -93,7 +94,7 @@ def test_a_spoke_that_lacks_a_partition_is_left_out():
 
 
 @pytest.mark.parametrize("partitions", [1, 3])
-def test_the_stump_of_a_last_volume_gives_no_slices(partitions, caplog):
+def test_a_last_volume_that_was_cut_short_gives_no_slices(partitions, caplog):
     assert len(stream(STACK, frames=2).pick(range(21 * (6 + partitions))).read()) == 6
     assert f"only {partitions} of its 6 partitions" in caplog.text
 

@@ -19,20 +19,25 @@ from tmussels.mrd.wire import Item, header_message
 log = logging.getLogger(__name__)
 
 GROUP = "dataset"
-# Each call into h5py costs as much as reading a hundred small readouts.
-BLOCK_BYTES = 16 << 20  # read at a time, going by the records so far
-BLOCK_RECORDS = 512
-CHUNK_RECORDS = 128  # written at a time
-CHUNK_IMAGES = 64  # whose headers are
-METADATA_BYTES = 1 << 20
+# Records are read and written in blocks, since each call into h5py costs as much as reading a hundred small readouts.
+BLOCK_BYTES = 16 << 20  # the most that is read at a time, judged by the size of the records so far
+BLOCK_RECORDS = 512  # the most records that are read at a time
+FIRST_BLOCK_RECORDS = 8  # read before the records' size is known
+CHUNK_RECORDS = 128  # readouts or waveforms that are written at a time
+CHUNK_IMAGES = 64  # images whose headers and attributes are written at a time
+METADATA_BYTES = 1 << 20  # the size of HDF5's metadata cache
+_CLAIMED_FILE_BYTES = 1 << 42  # the length that a truncated file claims to have
+_MAX_LISTED_GROUPS = 8  # in an error message
 
-_FLOATS, _WORDS, _BYTES = h5py.vlen_dtype(np.float32), h5py.vlen_dtype(np.uint32), h5py.string_dtype("ascii")
+_FLOATS = h5py.vlen_dtype(np.float32)
+_WORDS = h5py.vlen_dtype(np.uint32)
+_BYTES = h5py.string_dtype("ascii")
 _READOUT = np.dtype([("head", READOUT_HEAD), ("traj", _FLOATS), ("data", _FLOATS)])
 _WAVEFORM = np.dtype([("head", WAVEFORM_HEAD), ("data", _WORDS)])
 # Texts that python-ismrmrd-server saves beside the data, in the order in which they travel.
 _TEXTS = {"config": Id.CONFIG, "xml": Id.HEADER, "configAdditional": Id.TEXT}
-_DAMAGE = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # all that h5py makes of HDF5's errors
-_NO_MEMORY = "memory allocation failed"  # among HDF5's words
+_HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # h5py raises any of these for an HDF5 error
+_NO_MEMORY = "memory allocation failed"  # appears in HDF5's error message
 
 
 class RawGroup:
@@ -47,30 +52,35 @@ class RawGroup:
         _check_filters(group["data"])
 
     def items(self, with_waveforms: bool) -> Iterator[Item]:
+        """Yield the texts, and then the readouts. Waveforms go between the readouts by their time stamps."""
         for name, kind in _TEXTS.items():
-            if (body := self._text(name)) is not None:
+            body = self._text(name)
+            if body is not None:
                 yield Text(kind, body)
         waveforms = self._waveforms() if with_waveforms and "waveforms" in self._group else iter(())
-        waiting = next(waveforms, None)
+        waveform = next(waveforms, None)
         for readout in self._readouts():
-            while waiting is not None and waiting.head["time_stamp"] < readout.head["acquisition_time_stamp"]:
-                yield waiting
-                waiting = next(waveforms, None)
+            while waveform is not None and waveform.head["time_stamp"] < readout.head["acquisition_time_stamp"]:
+                yield waveform
+                waveform = next(waveforms, None)
             yield readout
-        if waiting is not None:
-            yield waiting
+        if waveform is not None:
+            yield waveform
             yield from waveforms
 
     def _text(self, name: str) -> bytes | None:
+        """Read a text dataset, or return None if the group has none of that name."""
         try:
             if name not in self._group:
                 return None
-            stored = np.ravel(node[()] if isinstance(node := self._group[name], h5py.Dataset) else [])
-        except _DAMAGE:
+            node = self._group[name]
+            stored = np.ravel(node[()] if isinstance(node, h5py.Dataset) else [])
+        except _HDF5_ERRORS:
             raise InputError(f"the input is cut or damaged: its {name} cannot be read") from None
-        if stored.size and stored.itemsize == 1:  # one character to an element
+        if stored.size and stored.itemsize == 1:  # Each element holds one character.
             return stored.tobytes()
-        if not stored.size or not isinstance(text := stored.tolist()[0], bytes):
+        text = stored.tolist()[0] if stored.size else None
+        if not isinstance(text, bytes):
             raise InputError(f"the input's {name} holds no text")
         return text
 
@@ -78,10 +88,10 @@ class RawGroup:
         count = 0
         for block in self._blocks("data"):
             heads = block["head"].astype(READOUT_HEAD)
-            sizes = (heads[name].tolist() for name in ("active_channels", "number_of_samples", "trajectory_dimensions"))
-            for head, data, traj, channels, samples, dimensions in zip(
-                heads, block["data"], block["traj"], *sizes, strict=True
-            ):
+            # The sizes are taken out for the whole block, since the fields of single records are slow to read.
+            sizes = heads[["active_channels", "number_of_samples", "trajectory_dimensions"]].tolist()
+            for head, data, traj, size in zip(heads, block["data"], block["traj"], sizes, strict=True):
+                channels, samples, dimensions = size
                 if not data.size and not head["version"]:
                     raise InputError(f"the input is cut or damaged: readout {count} was never written")
                 if data.size != 2 * channels * samples or (dimensions and traj.size != samples * dimensions):
@@ -98,31 +108,38 @@ class RawGroup:
                 heads[:] = block["head"]
                 for head, data in zip(heads, block["data"], strict=True):
                     yield Waveform(head, data.reshape(head["channels"], head["number_of_samples"]))
-        except _DAMAGE:
+        except _HDF5_ERRORS:
             log.warning("leaving out waveforms that cannot be read from the input")
 
     def _blocks(self, name: str) -> Iterator[Array]:
-        """Records in blocks of bounded size. Towards a damaged one the blocks shrink, to get all before it."""
+        """Yield records in blocks of bounded size. Blocks shrink near a damaged record, to get all before it."""
         dataset = self._group[name]
-        start, step, longest, total = 0, 8, BLOCK_RECORDS, len(dataset)
+        total = len(dataset)
+        start = 0
+        n_records = FIRST_BLOCK_RECORDS
+        max_records = BLOCK_RECORDS
         while start < total:
             try:
-                block = dataset[start : start + step].ravel()
-            except _DAMAGE as error:
-                if step == 1 and _NO_MEMORY in str(error):
+                block = dataset[start : start + n_records].ravel()
+            except _HDF5_ERRORS as error:
+                if n_records == 1 and _NO_MEMORY in str(error):
                     raise InputError(f"readout {start} of {total} asks for more memory than there is") from None
-                if step == 1:
+                if n_records == 1:
                     raise InputError(f"the input is cut or damaged at readout {start} of {total}") from None
-                step = longest = step // 2
+                n_records //= 2
+                max_records = n_records
                 continue
             yield block
             start += len(block)
-            step = max(min(BLOCK_BYTES // max(1, *(data.nbytes for data in block["data"])), longest), 1)
+            record_bytes = max(1, *(data.nbytes for data in block["data"]))
+            n_records = max(min(BLOCK_BYTES // record_bytes, max_records), 1)
 
 
 def _check_filters(dataset: h5py.Dataset) -> None:
-    settings = dataset.id.get_create_plist()
-    for number, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+    """Raise InputError if the dataset is compressed with a filter that is not installed."""
+    properties = dataset.id.get_create_plist()
+    for index in range(properties.get_nfilters()):
+        number = properties.get_filter(index)[0]
         if not h5py.h5z.filter_avail(number):
             raise InputError(
                 f"the readouts are packed with HDF5's filter {number}, which is not installed; "
@@ -130,11 +147,11 @@ def _check_filters(dataset: h5py.Dataset) -> None:
             )
 
 
-class _CutFile(io.FileIO):
-    """HDF5 refuses a file that is shorter than it should be. This one claims any length, and fails past its end."""
+class _TruncatedFile(io.FileIO):
+    """HDF5 refuses a truncated file. This one claims any length, and fails only past its real end."""
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return super().seek(1 << 42) if whence == os.SEEK_END else super().seek(offset, whence)
+        return super().seek(_CLAIMED_FILE_BYTES) if whence == os.SEEK_END else super().seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
         if super().readinto(buffer) != len(buffer):
@@ -151,20 +168,24 @@ def open_raw(path: Path, group: str | None = None, name: str = "") -> Iterator[R
             try:
                 file = stack.enter_context(_open(path, "r", locking=False))
             except OSError:
-                file = stack.enter_context(_open(stack.enter_context(_CutFile(path)), "r"))
+                truncated = stack.enter_context(_TruncatedFile(path))
+                file = stack.enter_context(_open(truncated, "r"))
             raw = RawGroup(_choose_group(file, group, name))
         except InputError:
             raise
-        except _DAMAGE:
+        except _HDF5_ERRORS:
             raise InputError(f"{name} is an HDF5 file, but cut or damaged") from None
         yield raw
 
 
 def _open(source: Path | io.FileIO, mode: str, **options: bool) -> h5py.File:
-    """With small caches: they would grow through a long scan, although nothing in them is used twice."""
+    """Open with small caches. Default ones grow through a long scan, although nothing in them is used twice."""
     file = h5py.File(source, mode, rdcc_nbytes=0, **options)
     config = file.id.get_mdc_config()
-    config.set_initial_size, config.initial_size, config.min_size, config.max_size = True, *[METADATA_BYTES] * 3
+    config.set_initial_size = True
+    config.initial_size = METADATA_BYTES
+    config.min_size = METADATA_BYTES
+    config.max_size = METADATA_BYTES
     file.id.set_mdc_config(config)
     return file
 
@@ -174,14 +195,16 @@ class SeveralScansError(InputError):
 
 
 def _choose_group(file: h5py.File, wanted: str | None, name: str) -> h5py.Group:
-    if isinstance(group := file.get(wanted or GROUP), h5py.Group) and _is_raw(group.get("data")):
+    """Return the wanted group, else the standard one, else the only one with readouts. `name` is for messages."""
+    group = file.get(wanted or GROUP)
+    if isinstance(group, h5py.Group) and _holds_readouts(group.get("data")):
         if not wanted and len(file) > 1:
             log.info("reading the group %r; --group chooses another", GROUP)
         return group
     groups = [file["/"]]
     file.visititems(lambda _, node: groups.append(node) if isinstance(node, h5py.Group) else None)
-    scans = [group for group in groups if _is_raw(group.get("data"))]
-    listed = ", ".join(repr(group.name) for group in scans[:8])
+    scans = [group for group in groups if _holds_readouts(group.get("data"))]
+    listed = ", ".join(repr(group.name) for group in scans[:_MAX_LISTED_GROUPS])
     if not scans:
         has_images = any("attributes" in group for group in groups)
         raise InputError(f"{name} holds no MRD readouts" + (", only images; give the raw file" if has_images else ""))
@@ -192,15 +215,18 @@ def _choose_group(file: h5py.File, wanted: str | None, name: str) -> h5py.Group:
     return scans[0]
 
 
-def _is_raw(node: object) -> bool:
-    if not isinstance(node, h5py.Dataset) or not node.ndim or node.size != len(node):  # some writers make a column
+def _holds_readouts(node: object) -> bool:
+    """Whether a node is a dataset of MRD readouts."""
+    if not isinstance(node, h5py.Dataset) or not node.ndim:
+        return False
+    if node.size != len(node):  # Some writers make a column [n, 1], which passes.
         return False
     layout = node.dtype  # h5py takes milliseconds to work it out
     return set(layout.names or ()) == {"head", "traj", "data"} and layout["head"].names == READOUT_HEAD.names
 
 
 def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
-    """A raw file with the readouts and waveforms among these messages."""
+    """Write a raw file with the readouts and waveforms among these messages."""
     with scan_file(path, xml) as file:
         for message in messages:
             if isinstance(message, Readout | Waveform):
@@ -208,59 +234,73 @@ def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
 
 
 class ScanFile:
-    """Readouts, waveforms, and images in `dataset/image_N`, N being the series, beside the scan's header."""
+    """Writes readouts, waveforms and images beside the scan's header. Series N goes into `dataset/image_N`."""
 
-    def __init__(self, file: "_NewFile") -> None:
+    def __init__(self, file: "_GrowingDatasets") -> None:
         self._file = file
-        self._groups: dict[tuple[int, tuple[int, ...], np.dtype], str] = {}
-        self._rows: dict[str, list[tuple]] = {"data": [], "waveforms": []}
-        self._labels: dict[str, list[Array]] = {}  # images' headers and attributes, which are slow to write singly
+        self._image_groups: dict[tuple[int, tuple[int, ...], np.dtype], str] = {}  # by series, shape and pixel type
+        # Rows that wait to be written, by dataset. Writing them singly is slow.
+        self._pending_records: dict[str, list[tuple]] = {"data": [], "waveforms": []}
+        self._pending_metadata: dict[str, list[Array]] = {}  # the images' headers and attributes
 
     def add(self, message: Message) -> None:
         if isinstance(message, Readout):
             traj = np.ravel([] if message.traj is None else message.traj).astype(np.float32)
             data = np.ravel(message.data).astype(np.complex64).view(np.float32)
-            self._rows["data"].append((message.head.copy(), traj, data))
+            self._pending_records["data"].append((message.head.copy(), traj, data))
         elif isinstance(message, Waveform):
-            self._rows["waveforms"].append((message.head.copy(), np.ravel(message.data).astype(np.uint32)))
+            self._pending_records["waveforms"].append((message.head.copy(), np.ravel(message.data).astype(np.uint32)))
         else:
             self._add_image(message)
         self.flush(CHUNK_RECORDS)
 
     def flush(self, at_least: int = 1) -> None:
-        for name, held in self._rows.items():
-            if len(held) >= at_least:
-                self._file.append(name, np.array(held, _READOUT if name == "data" else _WAVEFORM), CHUNK_RECORDS)
-                held.clear()
-        for name, rows in self._labels.items():
+        """Write the waiting rows of each dataset that has at least so many."""
+        for name, records in self._pending_records.items():
+            if len(records) >= at_least:
+                layout = _READOUT if name == "data" else _WAVEFORM
+                self._file.append(name, np.array(records, layout), CHUNK_RECORDS)
+                records.clear()
+        for name, rows in self._pending_metadata.items():
             if len(rows) >= min(at_least, CHUNK_IMAGES):
                 self._file.append(name, np.concatenate(rows, dtype=rows[0].dtype), CHUNK_IMAGES)
                 rows.clear()
 
     def _add_image(self, image: Image) -> None:
-        series, pixels = int(image.head["image_series_index"]), np.ascontiguousarray(image.data)
+        pixels = np.ascontiguousarray(image.data)
         if pixels.dtype.kind == "c":
             pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
-        if (key := (series, pixels.shape, pixels.dtype)) not in self._groups:
-            # A group is one array, so images of another shape or type in the same series need their own.
-            earlier = sum(other[0] == series for other in self._groups)
-            self._groups[key] = f"image_{series}" + (f"_{earlier + 1}" if earlier else "")
-        head, attributes = np.array([image.head], IMAGE_HEAD), image.attributes.encode()
+        group = self._image_group(int(image.head["image_series_index"]), pixels)
+        attributes = image.attributes.encode()
+        head = np.array([image.head], IMAGE_HEAD)
         head["attribute_string_len"] = len(attributes)
-        self._labels.setdefault(f"{self._groups[key]}/header", []).append(head)
-        self._labels.setdefault(f"{self._groups[key]}/attributes", []).append(np.array([attributes], _BYTES))
-        self._file.append(f"{self._groups[key]}/data", pixels[None], 1)
+        self._pending_metadata.setdefault(f"{group}/header", []).append(head)
+        self._pending_metadata.setdefault(f"{group}/attributes", []).append(np.array([attributes], _BYTES))
+        self._file.append(f"{group}/data", pixels[None], 1)
+
+    def _image_group(self, series: int, pixels: Array) -> str:
+        """Name an image's group. A group is one array, so each shape and pixel type of a series needs its own."""
+        key = (series, pixels.shape, pixels.dtype)
+        if key not in self._image_groups:
+            n_earlier = sum(other_series == series for other_series, _, _ in self._image_groups)
+            suffix = f"_{n_earlier + 1}" if n_earlier else ""
+            self._image_groups[key] = f"image_{series}{suffix}"
+        return self._image_groups[key]
 
 
 @contextmanager
 def scan_file(path: Path, xml: str) -> Iterator[ScanFile]:
-    with _new_file(path, xml) as file:
-        yield (scan := ScanFile(file))
-        scan.flush()
+    """Create an MRD file with this header. Rows that still wait are written on leaving, unless there was an error."""
+    with _DeferredErrorFile(path, "w+") as disk:
+        with _open(disk, "w") as file:
+            scan = ScanFile(_GrowingDatasets(file, disk, xml))
+            yield scan
+            scan.flush()
+        disk.check()
 
 
-class _Disk(io.FileIO):
-    """HDF5 can crash the process after a failed write, as on a full disk. So it is not told, and we raise later."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that hides write errors from HDF5, which can crash after one, as on a full disk. `check` raises them."""
 
     failure: OSError | None = None
 
@@ -285,29 +325,25 @@ class _Disk(io.FileIO):
             raise self.failure
 
 
-class _NewFile:
+class _GrowingDatasets:
     """A group with an MRD header, and datasets that grow."""
 
-    def __init__(self, file: h5py.File, disk: _Disk, xml: str) -> None:
-        self._group, self._disk = file.create_group(GROUP), disk
-        self._group.create_dataset("xml", data=np.array([header_message(xml).body.replace(b"\0", b"")], _BYTES))
+    def __init__(self, file: h5py.File, disk: _DeferredErrorFile, xml: str) -> None:
+        self._disk = disk
         self._datasets: dict[str, h5py.Dataset] = {}
+        self._group = file.create_group(GROUP)
+        header = header_message(xml).body.replace(b"\0", b"")
+        self._group.create_dataset("xml", data=np.array([header], _BYTES))
 
     def append(self, name: str, rows: Array, chunk: int) -> None:
-        if (dataset := self._datasets.get(name)) is None:
-            row = rows.shape[1:]
+        """Add rows to a dataset. A new dataset is stored in chunks of `chunk` rows."""
+        dataset = self._datasets.get(name)
+        if dataset is None:
+            row_shape = rows.shape[1:]
             self._datasets[name] = self._group.create_dataset(
-                name, data=rows, maxshape=(None, *row), chunks=(chunk, *row)
+                name, data=rows, maxshape=(None, *row_shape), chunks=(chunk, *row_shape)
             )
         else:
             dataset.resize(len(dataset) + len(rows), axis=0)
             dataset[-len(rows) :] = rows
         self._disk.check()
-
-
-@contextmanager
-def _new_file(path: Path, xml: str) -> Iterator[_NewFile]:
-    with _Disk(path, "w+") as disk:
-        with _open(disk, "w") as file:
-            yield _NewFile(file, disk, xml)
-        disk.check()

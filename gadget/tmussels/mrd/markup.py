@@ -1,4 +1,4 @@
-"""XML from outside, read leniently and without expanding entities."""
+"""Parse XML from other programs, leniently and without expanding entities."""
 
 import re
 from xml.etree.ElementTree import Element, TreeBuilder
@@ -7,23 +7,28 @@ from xml.parsers import expat
 from tmussels.exceptions import InputError
 
 _DECLARATION = re.compile(r"<\?xml\b.*?\?>", re.S)
+# Characters that XML forbids, and the byte-order mark.
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufeff\ufffe\uffff]")
+# A numeric reference to a character below 32, such as &#1; or &#x1f;.
 _CONTROL_REFERENCE = re.compile(r"&#(?:0*[12]?\d|0*3[01]|x0*1?[0-9a-fA-F]);")
+# An ampersand that starts no reference. Group 1 matches a CDATA section instead, which must stay as it is.
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[.*?(?:\]\]>|\Z))|&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[0-9a-fA-F]+);)", re.S)
 
 
 def decode(text: str | bytes) -> str:
-    """Text in any usual encoding, without byte-order mark, NULs and other characters that XML forbids."""
+    """Decode UTF-8, UTF-16 or Latin-1, and drop the byte-order mark, NULs and other characters that XML forbids."""
     if isinstance(text, bytes):
+        has_utf16_mark = text[:2] in (b"\xff\xfe", b"\xfe\xff")
+        encoded = text
         try:
-            return decode(text.decode("utf-16" if text[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"))
+            text = encoded.decode("utf-16" if has_utf16_mark else "utf-8")
         except UnicodeDecodeError:
-            return decode(text.decode("latin-1"))
+            text = encoded.decode("latin-1")
     return _CONTROL.sub("", text).strip()
 
 
 def parse_xml(text: str | bytes, what: str) -> Element | None:
-    """The root, with tags in lower case and without namespaces; None for a document with no element.
+    """Return the root, with tags in lower case and without namespaces. An empty document gives None.
 
     `what` names the document in errors.
     """
@@ -34,21 +39,28 @@ def parse_xml(text: str | bytes, what: str) -> Element | None:
         return None
     if "<!ENTITY" in text:
         raise InputError(f"{what} declares XML entities, which are not expanded; write their text out")
-    text = _BARE_AMPERSAND.sub(lambda match: match[1] or "&amp;", _CONTROL_REFERENCE.sub(" ", text))
-    # ElementTree's own parser refuses prefixes that are not declared, and anything after the root.
-    parser, builder = expat.ParserCreate(), TreeBuilder()
+    text = _CONTROL_REFERENCE.sub(" ", text)
+    text = _BARE_AMPERSAND.sub(lambda match: match[1] or "&amp;", text)
+    return _build_tree(text, what)
+
+
+def _build_tree(text: str, what: str) -> Element:
+    """Parse with expat. ElementTree's own parser refuses undeclared prefixes, and anything after the root."""
+    parser = expat.ParserCreate()
+    builder = TreeBuilder()
     started: list[Element] = []
     ended: list[Element] = []
-    parser.StartElementHandler = lambda tag, attributes: started.append(builder.start(_local(tag), attributes))
-    parser.EndElementHandler = lambda tag: ended.append(builder.end(_local(tag)))
+    parser.StartElementHandler = lambda tag, attributes: started.append(builder.start(_local_name(tag), attributes))
+    parser.EndElementHandler = lambda tag: ended.append(builder.end(_local_name(tag)))
     parser.CharacterDataHandler = builder.data
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
-        if not ended or ended[-1] is not started[0]:
+        is_root_closed = bool(ended) and ended[-1] is started[0]
+        if not is_root_closed:
             raise InputError(f"{what} is not XML ({error})") from None
     return started[0]
 
 
-def _local(tag: str) -> str:
+def _local_name(tag: str) -> str:
     return tag.rpartition(":")[2].lower()

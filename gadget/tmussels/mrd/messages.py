@@ -26,6 +26,7 @@ COUNTERS = np.dtype(
     ]
 )
 
+# The 3-vectors in a readout's or an image's header: positions in mm, and unit directions.
 GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 
 READOUT_HEAD = np.dtype(
@@ -53,7 +54,7 @@ READOUT_HEAD = np.dtype(
     ]
 )
 
-# The only one of the three that the C library does not pack.
+# The C library packs the other two headers, but pads this one.
 WAVEFORM_HEAD = np.dtype(
     [
         ("version", "<u2"),
@@ -96,13 +97,22 @@ IMAGE_HEAD = np.dtype(
     ]
 )
 
-# An image header's `data_type`.
+# The codes in an image header's `data_type`.
 PIXEL_TYPES: dict[int, np.dtype] = {
-    code: np.dtype(name) for code, name in enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"), 1)
+    1: np.dtype("<u2"),
+    2: np.dtype("<i2"),
+    3: np.dtype("<u4"),
+    4: np.dtype("<i4"),
+    5: np.dtype("<f4"),
+    6: np.dtype("<f8"),
+    7: np.dtype("<c8"),
+    8: np.dtype("<c16"),
 }
 
 
 class ImageType(IntEnum):
+    """The codes in an image header's `image_type`."""
+
     MAGNITUDE = 1
     PHASE = 2
     REAL = 3
@@ -133,7 +143,7 @@ class Flag:
 
 
 def blank_head(layout: np.dtype) -> np.void:
-    """A writable header of version 1 with every other field zero."""
+    """Return a writable header of version 1 with every other field zero."""
     head = np.zeros(1, layout)[0]
     head["version"] = 1
     return head
@@ -150,6 +160,8 @@ class Readout:
 
 @dataclass(slots=True, eq=False)
 class Waveform:
+    """A block of samples from outside the receiver, such as an ECG."""
+
     head: np.void  # WAVEFORM_HEAD
     data: Array  # [channel, sample], uint32
 
