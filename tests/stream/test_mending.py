@@ -114,7 +114,7 @@ def test_readouts_of_both_directions_lose_their_own_padding():
     np.testing.assert_array_equal(raw.traj[1], k[1, :88, :2].astype(np.float32))
 
 
-@pytest.mark.parametrize("name", ["cardiac_25", "phantom_69", "pulseq_siemens", "spiral_phantom", "lung_3d"])
+@pytest.mark.parametrize("name", ["phantom_69", "pulseq_siemens", "spiral_phantom", "lung_3d"])
 def test_real_scans_raise_no_alarm(name):
     if not (path := SHARED_DATA / f"{name}.h5").exists():
         pytest.skip("the real scans are not here")

@@ -1,4 +1,7 @@
-"""Averages whose phases differ, as motion makes them. Added as samples they would cancel, so each gets an image."""
+"""Handles averages that differ in phase, as after motion.
+
+Such averages would cancel if their samples were added. Each is reconstructed alone, and the magnitudes are averaged.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -9,68 +12,86 @@ import numpy as np
 from tmussels.engine.results import Result
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import HeldFrame, HeldReadout
-from tmussels.stream.binning.raw_frame import repeats
+from tmussels.stream.binning.raw_frame import repeated_pairs
 from tmussels.subsets import scattered
 
-_MOST_LOSS = 0.04  # 1 - cos of the phase between two averages; this much costs 1% of the signal
-_COMPARED = 256  # readouts
+_MAX_DECORRELATION = 0.04  # 1 - cos of the phase between two averages; this much costs 1% of the signal
+_N_COMPARED = 256  # readouts of each average that are compared with the first average
+_MIN_COMPLETENESS = 0.8  # readouts in the shortest average over readouts in the longest, for separate images
 
 
 def split_averages(held: HeldFrame) -> list[HeldFrame]:
-    """The frame itself if its averages can be added as they are; otherwise a frame for each."""
+    """Return the frame itself if its averages can be added as samples, and otherwise one frame for each average."""
     counts = Counter(readout.average for readout in held.readouts)
-    if len(counts) == 1 or not _disagree(repeats(held.readouts)):
+    if len(counts) == 1 or not _phases_differ(repeated_pairs(held.readouts)):
         return [held]
-    if min(counts.values()) < 0.8 * max(counts.values()):
+    if min(counts.values()) < _MIN_COMPLETENESS * max(counts.values()):
         warning = "the averages differ in phase and some are incomplete, so signal may be lost"
         return [replace(held, warnings=(*held.warnings, warning))]
     warnings = (*held.warnings, "the averages differ in phase, so their images were averaged in magnitude")
-    return [
-        replace(held, readouts=[readout for readout in held.readouts if readout.average == average], warnings=warnings)
-        for average in sorted(counts)
-    ]
+    frames = []
+    for average in sorted(counts):
+        readouts = [readout for readout in held.readouts if readout.average == average]
+        frames.append(replace(held, readouts=readouts, warnings=warnings))
+    return frames
 
 
-def _disagree(pairs: list[tuple[HeldReadout, HeldReadout]]) -> bool:
-    """Whether any average differs from the first by more than a gain and noise."""
+def _phases_differ(pairs: list[tuple[HeldReadout, HeldReadout]]) -> bool:
+    """Return whether any average differs from the first by more than a gain and noise."""
     for average in {later.average for _, later in pairs}:
-        own = [pair for pair in pairs if pair[1].average == average]
-        sums = np.array([_products(*own[n]) for n in scattered(len(own), _COMPARED)])
-        sums = sums[np.isfinite(sums).all(1)]
-        one, other, both, noise = sums[sums[:, 0] >= 0.1 * np.sort(sums[:, 0])[-2:].min(initial=np.inf)].sum(0)
-        if min(one, other) > 4 * noise and both < (1 - _MOST_LOSS) * np.sqrt((one - noise) * (other - noise)):
-            return True
+        own_pairs = [pair for pair in pairs if pair[1].average == average]
+        compared = scattered(len(own_pairs), _N_COMPARED)
+        products = np.array([_echo_products(*own_pairs[n]) for n in compared])
+        products = products[np.isfinite(products).all(1)]
+        second_largest = np.sort(products[:, 0])[-2:].min(initial=np.inf)
+        is_bright = products[:, 0] >= 0.1 * second_largest
+        first_energy, later_energy, cross_term, noise = products[is_bright].sum(0)
+        if min(first_energy, later_energy) > 4 * noise:
+            in_phase = np.sqrt((first_energy - noise) * (later_energy - noise))
+            if cross_term < (1 - _MAX_DECORRELATION) * in_phase:
+                return True
     return False
 
 
-def _products(first: HeldReadout, later: HeldReadout) -> Array:
-    """Around the echo: the energy of each, the real part of their product, and the energy of noise."""
-    one, other = (part.data[:, part.first : part.first + part.kept].astype(complex) for part in (first, later))
+def _echo_products(first: HeldReadout, later: HeldReadout) -> Array:
+    """Return |a|², |b|², Re(a* b) and the noise energy, each summed around the echo of two readouts a and b."""
+    a = first.kept_data().astype(complex)
+    b = later.kept_data().astype(complex)
     with np.errstate(all="ignore"):
-        powers = np.sum(np.abs(one) ** 2 + np.abs(other) ** 2, 0) / 2
-        peak = int(np.minimum(powers[1:], powers[:-1]).argmax())  # a spike is one sample alone
-        one, other = (part[:, max(peak - 4, 0) : peak + 6] for part in (one, other))
-        products = [np.vdot(a, b).real for a, b in ((one, one), (other, other), (one, other))]
-        return np.array([*products, one.shape[1] * np.sort(powers)[len(powers) // 4]])
+        powers = np.sum(np.abs(a) ** 2 + np.abs(b) ** 2, 0) / 2
+        peak = int(np.minimum(powers[1:], powers[:-1]).argmax())  # A spike is one sample alone, and is passed over.
+        echo = slice(max(peak - 4, 0), peak + 6)
+        a = a[:, echo]
+        b = b[:, echo]
+        noise = a.shape[1] * np.sort(powers)[len(powers) // 4]
+        return np.array([np.vdot(a, a).real, np.vdot(b, b).real, np.vdot(a, b).real, noise])
 
 
 def merge_averages(averages: Iterable[Iterator[tuple[Result, str]]]) -> Iterator[tuple[Result, str]]:
-    """Each slice's mean magnitude, with the first average's phase and findings, and any average's failure."""
+    """Combine the averages, each of which yields a result and a failure message ("" if none) for every slice.
+
+    A merged slice has the mean magnitude, the first average's phase and diagnostics, and the first failure.
+    """
     merged: list[tuple[Result, str]] = []
-    for count, outcomes in enumerate(averages):
-        if not count:
+    for n_merged, outcomes in enumerate(averages):
+        if not n_merged:
             merged = list(outcomes)
             continue
-        for z, ((mean, earlier), (result, failure)) in enumerate(zip(merged, outcomes, strict=False)):
-            diagnostics = replace(mean.diagnostics, warnings=(*mean.diagnostics.warnings, *result.diagnostics.warnings))
-            before = mean.uncorrected
-            if before is not None and result.uncorrected is not None:
-                before = _with(before, result.uncorrected, count)
-            image = _with(mean.image, result.image, count)
-            merged[z] = replace(mean, image=image, uncorrected=before, diagnostics=diagnostics), earlier or failure
+        for z, ((mean, earlier_failure), (result, failure)) in enumerate(zip(merged, outcomes, strict=False)):
+            merged[z] = (_add_result(mean, result, n_merged), earlier_failure or failure)
     yield from merged
 
 
-def _with(mean: Array, image: Array, count: int) -> Array:
-    magnitude = np.abs(mean) + (np.abs(image) - np.abs(mean)) / (count + 1)
+def _add_result(mean: Result, result: Result, n_merged: int) -> Result:
+    warnings = (*mean.diagnostics.warnings, *result.diagnostics.warnings)
+    uncorrected = mean.uncorrected
+    if uncorrected is not None and result.uncorrected is not None:
+        uncorrected = _add_magnitude(uncorrected, result.uncorrected, n_merged)
+    image = _add_magnitude(mean.image, result.image, n_merged)
+    return replace(mean, image=image, uncorrected=uncorrected, diagnostics=replace(mean.diagnostics, warnings=warnings))
+
+
+def _add_magnitude(mean: Array, image: Array, n_merged: int) -> Array:
+    """Update the running mean [y, x] of `n_merged` images in magnitude, and keep the mean's phase."""
+    magnitude = np.abs(mean) + (np.abs(image) - np.abs(mean)) / (n_merged + 1)
     return (magnitude * np.exp(1j * np.angle(mean))).astype(np.complex64)

@@ -1,4 +1,4 @@
-"""Where frames end.
+"""Decides where frames end, from the stream's flags, counters and encoding limits.
 
 No single sign can be trusted: flags are missing or early, limits are wrong, and counters wrap. A frame that
 ends late is only late, while one that ends early is wrong, so a frame ends at once only when two signs agree.
@@ -13,11 +13,12 @@ import numpy as np
 from tmussels.exceptions import InputError
 from tmussels.limits import MAX_OPEN_FRAMES, MIB, buffer_limit
 from tmussels.mrd.header import Header
-from tmussels.stream.binning.buffers import FEWEST_SPOKES, Buffer
+from tmussels.stream.binning.buffers import FrameBuffer
 from tmussels.stream.binning.held import (
     COUNTER_RANGE,
     END_FLAGS,
     FEWEST_SAMPLES,
+    FEWEST_SPOKES,
     START_FLAGS,
     HeldFrame,
     HeldReadout,
@@ -25,239 +26,280 @@ from tmussels.stream.binning.held import (
 )
 from tmussels.stream.operator_log import OperatorLog
 
+FrameId = tuple[Key, int]  # a key and a repetition
+
 
 @dataclass
-class _History:
-    """What earlier frames under one key leave behind."""
+class _KeyState:
+    """What is remembered of the finished frames of one key."""
 
-    spokes: int = 0
-    number: int = -1
-    partition: int | None = None  # the only one, if the last frame was 2D
-    plain: set[int] = field(default_factory=set)  # see `HeldFrame`
+    n_spokes: int = 0  # in all those frames
+    frame_number: int = -1  # of the latest frame
+    partition: int | None = None  # the only partition of the latest frame, if that frame was 2D
+    untrimmed_lengths: set[int] = field(default_factory=set)  # see `HeldFrame`
 
 
-def _loop_of(readout: HeldReadout) -> tuple:
-    """What its line counter counts within. Spectra and single points have counters of their own."""
-    form = readout.traj is None, readout.kept < FEWEST_SAMPLES
-    return readout.partition, readout.level, readout.average, readout.segment, form
+def _line_counter_scope(readout: HeldReadout) -> tuple:
+    """Return the loop within which a readout's line counter counts. Spectra and single points count separately."""
+    readout_type = (readout.traj is None, readout.kept < FEWEST_SAMPLES)
+    return readout.partition, readout.level, readout.average, readout.segment, readout_type
 
 
 class Framer:
-    """Sorts imaging readouts into frames, by the stream's own signs."""
+    """Sorts imaging readouts into frames, and learns on the way whether the flags and the limits can be trusted."""
 
-    def __init__(self, header: Header, notes: OperatorLog) -> None:
-        self._header, self._notes = header, notes
-        self._open: dict[tuple[Key, int], Buffer] = {}
-        self._latest: dict[Key, tuple[Key, int]] = {}
-        self._histories: dict[Key, _History] = {}
-        self._serials: Counter[int] = Counter()
-        self._arrivals: Counter[tuple[int, ...]] = Counter()
-        self._strays = 0  # readouts in a row that each lay in a plane of their own
-        self._previous: tuple[Key, int] | None = None
-        # Its line counter is back at the start, as a navigator's may be; the next readout's shows whether to go on.
-        self._doubtful: HeldReadout | None = None
-        self._size = 0
+    def __init__(self, header: Header, log: OperatorLog) -> None:
+        self._header = header
+        self._log = log
+        self._open: dict[FrameId, FrameBuffer] = {}
+        self._latest_opened: dict[Key, FrameId] = {}
+        self._states: dict[Key, _KeyState] = {}
+        self._serials: Counter[int] = Counter()  # the next `HeldReadout.serial`, by contrast
+        self._arrivals: Counter[tuple[int, ...]] = Counter()  # the next `HeldReadout.arrival`, by loop
+        self._n_stray_planes = 0  # planes in a row that each had too few readouts for a frame
+        self._previous_id: FrameId | None = None  # the frame of the previous readout
+        # A readout whose line counter is back at the start. It may be a navigator or the start of a new frame,
+        # and the next readout's counter decides.
+        self._undecided: HeldReadout | None = None
+        self._n_bytes = 0  # in all open frames
         self._flags_are_wrong = False
         self._flagged_length = 0  # readouts in the last frame whose end flag proved right
         self._limits_are_right = False
-        self._single_shots = False  # a frame of one readout has proved complete
+        self._is_single_shot = False  # A frame of one readout has proved complete.
 
     def add(self, readout: HeldReadout) -> Iterator[HeldFrame]:
-        """The frames that this readout completes or shows to be over."""
-        place = (readout.key, readout.repetition)
-        if (doubtful := self._doubtful) is not None:
-            self._doubtful, own = None, (doubtful.key, doubtful.repetition)
-            yield from self._take(own, doubtful, anew=place != own or readout.line <= self._open[own].highest_line)
-        buffer = self._open.get(place)
-        anew = buffer is not None and self._starts_anew(buffer, readout)
-        if (
-            anew
-            and buffer
-            and buffer.lines_vary
-            and buffer.holds_plane_of(readout)
-            and not (buffer.flagged or buffer.full)
-        ):
-            self._doubtful = readout
+        """Take a readout in, and yield the frames that it completes or shows to be over."""
+        frame_id = (readout.key, readout.repetition)
+        if self._undecided is not None:
+            undecided = self._undecided
+            self._undecided = None
+            undecided_id = (undecided.key, undecided.repetition)
+            goes_on = frame_id == undecided_id and readout.line > self._open[undecided_id].highest_line
+            yield from self._accept(undecided_id, undecided, starts_frame=not goes_on)
+        buffer = self._open.get(frame_id)
+        if buffer is None or not self._starts_new_frame(buffer, readout):
+            yield from self._accept(frame_id, readout, starts_frame=False)
+        elif buffer.lines_vary and buffer.holds_plane_of(readout) and not (buffer.has_end_flag or buffer.is_full):
+            self._undecided = readout
         else:
-            yield from self._take(place, readout, anew)
-
-    def _take(self, place: tuple[Key, int], readout: HeldReadout, anew: bool) -> Iterator[HeldFrame]:
-        buffer = self._open.get(place)
-        if anew:
-            yield from self._close(place, proven=True)
-        elif buffer is not None and buffer.spokes == 1 and buffer.flagged and not buffer.is_plausible:
-            self._flags_are_wrong = True
-        if place not in self._open:
-            for finished in self._finished_before(readout):
-                yield from self._close(finished, proven=True)
-        buffer = self._buffer(place, readout)
-        self._count(buffer, readout)
-        self._previous = place
-        if readout.flags & END_FLAGS:
-            self._flags_are_wrong |= buffer.spokes < buffer.fewest
-            if self._flags_are_wrong and not buffer.as_announced:
-                return
-            for finished in self._finished_alike(buffer):
-                yield from self._close(finished, proven=True)
-            if buffer.as_announced:  # then the limits are right for the slices and echoes that carry no flag too
-                for finished in [other for other, held in self._open.items() if held.as_announced]:
-                    yield from self._close(finished)
-            elif len(buffer.readouts) == self._flagged_length or buffer.full:
-                yield from self._close(place)
-        elif self._limits_are_right and buffer.as_announced:
-            yield from self._close(place)
+            yield from self._accept(frame_id, readout, starts_frame=True)
 
     def flush(self, broken: bool = False) -> Iterator[HeldFrame]:
-        """What is left at the end. Of a `broken` stream, only the frames that show no sign of being incomplete."""
-        if last := self._doubtful:
-            yield from self._take((last.key, last.repetition), last, anew=True)
-        for place in sorted(self._open, key=lambda place: self._open[place].readouts[-1].number):
-            buffer = self._open[place]
-            if not broken or buffer.full or (buffer.flagged and len(buffer.loops) == 1 and not self._flags_are_wrong):
-                unsure = broken and not buffer.flagged and not buffer.as_announced
-                yield from self._close(place, warning="the stream was cut, so this frame may be incomplete" * unsure)
+        """Yield the frames that are open at the end. A `broken` stream gives only frames that look complete."""
+        last = self._undecided
+        if last is not None:
+            yield from self._accept((last.key, last.repetition), last, starts_frame=True)
+        for frame_id in sorted(self._open, key=lambda frame_id: self._open[frame_id].readouts[-1].number):
+            buffer = self._open[frame_id]
+            ends_by_flag = buffer.has_end_flag and len(buffer.loop_lengths) == 1 and not self._flags_are_wrong
+            if broken and not buffer.is_full and not ends_by_flag:
+                self._warn_of_cut_frame(buffer)
+            elif broken and not buffer.has_end_flag and not buffer.matches_header:
+                yield from self._close(frame_id, warning="the stream was cut, so this frame may be incomplete")
             else:
-                self._notes.warn_of_frame(
-                    f"the stream was cut within a frame, whose {len(buffer.readouts)} readouts gave no image"
-                )
+                yield from self._close(frame_id)
 
-    def about_to_end(self, ended: HeldFrame, latest: HeldReadout) -> int:
-        """How many open frames were read in turn with one that has ended, and are as far on as it was just before."""
+    def count_about_to_end(self, ended: HeldFrame, latest: HeldReadout) -> int:
+        """Count the open frames that are interleaved with `ended`, and are as long as it was before `latest` came."""
         if len(ended.readouts) < 2:
             return 0
-        count, since = len(ended.readouts) - (ended.readouts[-1] is latest), ended.readouts[-2].number
+        length = len(ended.readouts)
+        if ended.readouts[-1] is latest:
+            length -= 1
+        since = ended.readouts[-2].number
         return sum(
-            len(other.readouts) == count and other.readouts[-1].number > since and place[0] != ended.readouts[0].key
-            for place, other in self._open.items()
+            len(other.readouts) == length and other.readouts[-1].number > since and key != ended.readouts[0].key
+            for (key, _), other in self._open.items()
         )
 
-    def _buffer(self, place: tuple[Key, int], readout: HeldReadout) -> Buffer:
-        if (buffer := self._open.get(place)) is None:
-            if len(self._open) >= MAX_OPEN_FRAMES:
-                raise InputError(
-                    f"over {MAX_OPEN_FRAMES} frames are unfinished at once; check the readouts' counters, "
-                    "or set spokes if the repetition counts spokes"
-                )
-            history = self._histories.setdefault(readout.key, _History())
-            encoding = self._header.encoding_of(readout.key.encoding)
-            buffer = self._open[place] = Buffer(readout, encoding, history.spokes, self._single_shots)
-            self._latest[readout.key] = place
+    def _accept(self, frame_id: FrameId, readout: HeldReadout, starts_frame: bool) -> Iterator[HeldFrame]:
+        """Close the frames that ended before the readout, store the readout, and close the frames that it ends."""
+        buffer = self._open.get(frame_id)
+        if starts_frame:
+            yield from self._close(frame_id, is_confirmed=True)
+        elif buffer is not None and buffer.n_spokes == 1 and buffer.has_end_flag and not buffer.is_plausible:
+            self._flags_are_wrong = True
+        if frame_id not in self._open:
+            for finished in self._finished_before(readout):
+                yield from self._close(finished, is_confirmed=True)
+        buffer = self._buffer_for(frame_id, readout)
+        self._store(buffer, readout)
+        self._previous_id = frame_id
+        if readout.flags & END_FLAGS:
+            yield from self._handle_end_flag(frame_id, buffer)
+        elif self._limits_are_right and buffer.matches_header:
+            yield from self._close(frame_id)
+
+    def _handle_end_flag(self, frame_id: FrameId, buffer: FrameBuffer) -> Iterator[HeldFrame]:
+        """Close a flagged frame if a second sign agrees: the header's limits, or the length of an earlier frame."""
+        self._flags_are_wrong |= buffer.n_spokes < buffer.min_spokes
+        if self._flags_are_wrong and not buffer.matches_header:
+            return
+        for finished in self._flagged_alike(buffer):
+            yield from self._close(finished, is_confirmed=True)
+        if buffer.matches_header:
+            # The limits are then also right for the slices and echoes that carry no flag.
+            complete = [other_id for other_id, other in self._open.items() if other.matches_header]
+            for finished in complete:
+                yield from self._close(finished)
+        elif len(buffer.readouts) == self._flagged_length or buffer.is_full:
+            yield from self._close(frame_id)
+
+    def _buffer_for(self, frame_id: FrameId, readout: HeldReadout) -> FrameBuffer:
+        """Return the frame's buffer, which is opened if `readout` is the frame's first."""
+        buffer = self._open.get(frame_id)
+        if buffer is not None:
+            return buffer
+        if len(self._open) >= MAX_OPEN_FRAMES:
+            raise InputError(
+                f"over {MAX_OPEN_FRAMES} frames are unfinished at once; check the readouts' counters, "
+                "or set spokes if the repetition counts spokes"
+            )
+        state = self._states.setdefault(readout.key, _KeyState())
+        encoding = self._header.encoding_of(readout.key.encoding)
+        buffer = FrameBuffer(readout, encoding, state.n_spokes, self._is_single_shot)
+        self._open[frame_id] = buffer
+        self._latest_opened[readout.key] = frame_id
         return buffer
 
-    def _count(self, buffer: Buffer, readout: HeldReadout, by_average: bool = True) -> int:
-        readout.serial = self._serials[readout.key.contrast]
-        self._serials[readout.key.contrast] += 1
-        loop = (
-            readout.key.encoding,
-            readout.key.slice,
-            readout.key.contrast,
-            readout.key.set,
-            readout.key.weighting,
-            readout.partition,
-            readout.average * by_average,
-        )
+    def _store(self, buffer: FrameBuffer, readout: HeldReadout, by_average: bool = True) -> int:
+        """Number the readout, add it to the buffer within the memory limit, and return the length of its loop."""
+        key = readout.key
+        readout.serial = self._serials[key.contrast]
+        self._serials[key.contrast] += 1
+        average = readout.average if by_average else 0
+        loop = (key.encoding, key.slice, key.contrast, key.set, key.weighting, readout.partition, average)
         readout.arrival = self._arrivals[loop]
         self._arrivals[loop] += 1
-        self._size -= buffer.size
-        count = buffer.add(readout, by_average)
-        self._size += buffer.size
-        if self._size > buffer_limit():
+        self._n_bytes -= buffer.n_bytes
+        loop_length = buffer.add(readout, by_average)
+        self._n_bytes += buffer.n_bytes
+        if self._n_bytes > buffer_limit():
             raise InputError(
                 f"unfinished frames hold over {buffer_limit() // MIB} MiB of readouts, the limit on this machine; "
                 "set spokes to cut the run into frames"
             )
-        return count
+        return loop_length
 
-    def _starts_anew(self, buffer: Buffer, readout: HeldReadout) -> bool:
-        """The plane has moved, the counters are back where the frame began, or only its size can tell."""
+    def _starts_new_frame(self, buffer: FrameBuffer, readout: HeldReadout) -> bool:
+        """Return whether the plane has moved, the counters are back at the start, or the frame's size is reached."""
         if not buffer.holds_plane_of(readout):
             self._refuse_mixed_planes(buffer)
             return True
         first = buffer.readouts[0]
-        if buffer.spokes < buffer.fewest:
+        if buffer.n_spokes < buffer.min_spokes:
             return False
-        back = readout.line == first.line and buffer.lines_vary
-        uncounted = buffer.plan.repeats and not buffer.lines_vary
-        counted_out = (uncounted or readout.flags & START_FLAGS) and buffer.as_announced
-        if not (back or counted_out or (buffer.spokes == 1 and self._is_next_shot(buffer, readout))):
-            return False
-        return _loop_of(readout) == _loop_of(first)
+        is_back_at_start = readout.line == first.line and buffer.lines_vary
+        has_no_counters = buffer.limits.has_repetitions and not buffer.lines_vary
+        is_size_reached = (has_no_counters or readout.flags & START_FLAGS) and buffer.matches_header
+        if is_back_at_start or is_size_reached or (buffer.n_spokes == 1 and self._is_next_shot(buffer, readout)):
+            return _line_counter_scope(readout) == _line_counter_scope(first)
+        return False
 
-    def _is_next_shot(self, buffer: Buffer, readout: HeldReadout) -> bool:
-        """Under a header of one line, the next frame's readout and not the next arm: only arms count and turn."""
+    def _is_next_shot(self, buffer: FrameBuffer, readout: HeldReadout) -> bool:
+        """Under a header of one line, tell the next single-shot frame from the next spiral arm of this frame.
+
+        Only arms advance the line counter and rotate the trajectory.
+        """
         first = buffer.readouts[0]
-        if buffer.is_plausible or buffer.plan.lines > 1 or readout.line != first.line:
+        if buffer.is_plausible or buffer.limits.n_lines > 1 or readout.line != first.line:
             return False
-        comes_round = buffer.plan.repeats or self._previous != (readout.key, readout.repetition)
-        is_flagged = buffer.flagged or bool(readout.flags & START_FLAGS)
-        return is_flagged or (comes_round and np.array_equal(np.asarray(readout.marks), np.asarray(first.marks)))
+        if buffer.has_end_flag or readout.flags & START_FLAGS:
+            return True
+        may_repeat = buffer.limits.has_repetitions or self._previous_id != (readout.key, readout.repetition)
+        return may_repeat and np.array_equal(np.asarray(readout.marks), np.asarray(first.marks))
 
-    def _refuse_mixed_planes(self, left: Buffer) -> None:
-        self._strays = self._strays + 1 if left.spokes < left.fewest else 0
-        if self._strays > FEWEST_SPOKES:
+    def _refuse_mixed_planes(self, ended: FrameBuffer) -> None:
+        """Raise InputError if the plane keeps changing before there are enough readouts for a frame."""
+        self._n_stray_planes = self._n_stray_planes + 1 if ended.n_spokes < ended.min_spokes else 0
+        if self._n_stray_planes > FEWEST_SPOKES:
             raise InputError(
                 "readouts of one slice lie in different planes; true 3D needs a trajectory of three columns, "
                 "and separate slices need separate slice counters"
             )
 
-    def _finished_before(self, readout: HeldReadout) -> list[tuple[Key, int]]:
-        """As a frame opens: its key's last repetition, and a frame of the announced size that was just left."""
-        earlier, left = self._latest.get(readout.key), self._previous
+    def _finished_before(self, readout: HeldReadout) -> list[FrameId]:
+        """Return the frames that are over because `readout` opens a new frame.
+
+        These are the previous readout's frame, if it has the announced size, and the last repetition of the same key.
+        """
+        same_key_id = self._latest_opened.get(readout.key)
+        previous_id = self._previous_id
         finished = []
-        if left in self._open and left != earlier and self._open[left].as_announced:
-            finished += [place for place, other in self._open.items() if place[0] == left[0] and other.as_announced]
-        if (
-            earlier in self._open
-            and earlier not in finished
-            and self._open[earlier].spokes >= self._open[earlier].fewest
-        ):
-            finished.append(earlier)
+        if previous_id in self._open and previous_id != same_key_id and self._open[previous_id].matches_header:
+            for frame_id, buffer in self._open.items():
+                if frame_id[0] == previous_id[0] and buffer.matches_header:
+                    finished.append(frame_id)
+        if same_key_id in self._open and same_key_id not in finished:
+            buffer = self._open[same_key_id]
+            if buffer.n_spokes >= buffer.min_spokes:
+                finished.append(same_key_id)
         return finished
 
-    def _finished_alike(self, buffer: Buffer) -> list[tuple[Key, int]]:
-        """Flagged frames of the same length, from before this one opened: the limits are wrong, not the flags."""
-        if len(buffer.loops) > 1 or buffer.plan.partitions * buffer.plan.averages > 1 or not buffer.is_plausible:
+    def _flagged_alike(self, buffer: FrameBuffer) -> list[FrameId]:
+        """Return earlier slices that were flagged at the same length, which shows that the limits are what is wrong."""
+        if len(buffer.loop_lengths) > 1 or buffer.limits.n_loops > 1 or not buffer.is_plausible:
             return []
         return [
-            place
-            for place, other in self._open.items()
+            frame_id
+            for frame_id, other in self._open.items()
             if len(other.readouts) == len(buffer.readouts)
-            and other.flagged
-            and other.readouts[-1].number < buffer.opened
-            if other.readouts[0].key.slice != buffer.readouts[0].key.slice
+            and other.has_end_flag
+            and other.readouts[-1].number < buffer.first_number
+            and other.readouts[0].key.slice != buffer.readouts[0].key.slice
         ]
 
-    def _close(self, place: tuple[Key, int], proven: bool = False, warning: str = "") -> Iterator[HeldFrame]:
-        buffer = self._open.pop(place)
-        self._size -= buffer.size
-        if buffer.spokes < buffer.fewest:
-            self._leave_out(buffer.readouts)
-            return
-        if proven:
-            if buffer.spokes == 1:
-                self._single_shots = buffer.single_shots = True
-            self._flagged_length = len(buffer.readouts) * buffer.flagged
-            self._limits_are_right = buffer.as_announced
-        self._histories[place[0]].spokes += buffer.spokes
-        buffer.packer.forget()
-        yield self._frame(buffer.readouts, buffer.start, warning)
+    def _close(self, frame_id: FrameId, is_confirmed: bool = False, warning: str = "") -> Iterator[HeldFrame]:
+        """Yield the frame, unless it is too short.
 
-    def _frame(self, readouts: list[HeldReadout], start: int, warning: str = "") -> HeldFrame:
-        history, repetition = self._histories[readouts[0].key], readouts[0].repetition
-        partitions = {readout.partition for readout in readouts}
-        if history.partition not in (None, readouts[-1].partition) and repetition == history.number % COUNTER_RANGE:
+        `is_confirmed` says that later readouts have shown the frame to be over. Such a frame teaches whether the
+        flags and the limits are right.
+        """
+        buffer = self._open.pop(frame_id)
+        self._n_bytes -= buffer.n_bytes
+        if buffer.n_spokes < buffer.min_spokes:
+            self._warn_of_short_frame(buffer)
+            return
+        if is_confirmed:
+            if buffer.n_spokes == 1:
+                self._is_single_shot = True
+                buffer.is_single_shot = True
+            self._flagged_length = len(buffer.readouts) if buffer.has_end_flag else 0
+            self._limits_are_right = buffer.matches_header
+        key, _ = frame_id
+        self._states[key].n_spokes += buffer.n_spokes
+        buffer.packer.reset()
+        yield self._make_frame(buffer.readouts, buffer.start, warning)
+
+    def _make_frame(self, readouts: list[HeldReadout], start: int, warning: str = "") -> HeldFrame:
+        """Give the frame its number, which follows the repetition counter and always rises, also when that wraps."""
+        state = self._states[readouts[0].key]
+        repetition = readouts[0].repetition
+        is_new_partition = state.partition not in (None, readouts[-1].partition)
+        if is_new_partition and repetition == state.frame_number % COUNTER_RANGE:
             raise InputError(
                 "a stack arrived partition by partition under a header that announces one partition, so "
                 "the images sent so far are not slices; give the partitions in encodedSpace or encodingLimits"
             )
-        history.partition = partitions.pop() if len(partitions) == 1 else None
-        ahead = (repetition - history.number) % COUNTER_RANGE
-        step = ahead if 0 < ahead < COUNTER_RANGE // 2 else 1
-        history.number = repetition if history.number < 0 else history.number + step
-        return HeldFrame(readouts, history.number, start, warnings=(warning,) if warning else (), plain=history.plain)
+        partitions = {readout.partition for readout in readouts}
+        state.partition = partitions.pop() if len(partitions) == 1 else None
+        if state.frame_number < 0:
+            state.frame_number = repetition
+        else:
+            advance = (repetition - state.frame_number) % COUNTER_RANGE
+            state.frame_number += advance if 0 < advance < COUNTER_RANGE // 2 else 1
+        warnings = (warning,) if warning else ()
+        return HeldFrame(
+            readouts, state.frame_number, start, warnings=warnings, untrimmed_lengths=state.untrimmed_lengths
+        )
 
-    def _leave_out(self, readouts: list[HeldReadout]) -> None:
-        self._notes.warn_of_frame(
-            f"{len(readouts)} readouts were left out, because a frame needs {FEWEST_SPOKES} spokes; "
+    def _warn_of_short_frame(self, buffer: FrameBuffer) -> None:
+        self._log.warn_of_frame(
+            f"{len(buffer.readouts)} readouts were left out, because a frame needs {FEWEST_SPOKES} spokes; "
             "if the counters or flags are wrong, set spokes"
+        )
+
+    def _warn_of_cut_frame(self, buffer: FrameBuffer) -> None:
+        self._log.warn_of_frame(
+            f"the stream was cut within a frame, whose {len(buffer.readouts)} readouts gave no image"
         )

@@ -1,4 +1,4 @@
-"""Readouts as the stream keeps them until their frame is complete."""
+"""The readouts and frames that the stream holds in memory until a frame is complete."""
 
 import copy
 import struct
@@ -14,43 +14,54 @@ from tmussels.mrd.messages import READOUT_HEAD, Array, Flag, Readout
 
 SAMPLE_BYTES = np.dtype(np.complex64).itemsize
 FEWEST_SAMPLES = 8  # of a readout that travels through k-space
+FEWEST_SPOKES = 3  # of a frame, unless its readouts are curved
 START_FLAGS = Flag.FIRST_IN_SLICE | Flag.FIRST_IN_REPETITION
 END_FLAGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
 COUNTER_RANGE = 1 << 16  # after which MRD's counters wrap
 
-# Along a readout: its ends, and three places clear of a prephaser and a rewinder, at which no usual path repeats.
-_MARKS = np.array([0, 0.31, 0.45, 0.58, 1])
-_OVERHEAD = 1024  # bytes that Python needs for a readout
+# A readout's "marks" are five points of its trajectory, by which readouts are compared cheaply. They lie at these
+# fractions of its length: the ends, and three places clear of a prephaser and a rewinder where no usual path repeats.
+_MARK_FRACTIONS = np.array([0, 0.31, 0.45, 0.58, 1])
+_OVERHEAD_BYTES = 1024  # bytes that Python needs for a readout
 _OFFSETS = {name: place[1] for name, place in (READOUT_HEAD.fields or {}).items()}
 _FLAGS = struct.Struct("<Q")
 _LAYOUT = struct.Struct("<4H")  # discard_pre, discard_post, center_sample, encoding_space_ref
 _COUNTERS = struct.Struct("<9H")
 _PLANE = slice(_OFFSETS["position"], _OFFSETS["patient_table_position"])
 
+# All readouts share these two empty values, which must never be changed in place.
+_NO_DATA = np.empty((0, 0), np.complex64)
+_NO_CUTS: dict[str, int] = {}
+
 
 class Key(NamedTuple):
-    """Readouts with different keys never share an image."""
+    """The counters that separate images: readouts with different keys never share an image."""
 
     encoding: int
     slice: int
     contrast: int
     phase: int
     set: int
-    weighting: int = 0  # of diffusion, where a counter holds it that otherwise parts no images
+    weighting: int = 0  # the diffusion weighting, if a counter holds it that otherwise separates no images
 
     @property
     def all_phases(self) -> "Key":
-        """Cardiac phases and weightings share their gradient errors, and may share one run of angles."""
+        """The key without cardiac phase and weighting, which share gradient errors and may share one run of angles."""
         return self._replace(phase=0, weighting=0)
 
 
 class Part(NamedTuple):
+    """A readout that contributes its samples to a combined readout."""
+
     readout: "HeldReadout"
-    offset: int  # the place of its sample 0 in the readout that was made of it
+    offset: int  # the index of the part's sample 0 in the combined readout
 
 
 class HeldReadout:
-    """One readout, with the header fields that framing needs as plain numbers."""
+    """One readout, with the header fields that binning needs as plain numbers.
+
+    One is made for every readout of a scan, so the header is unpacked with `struct` and the attributes are slots.
+    """
 
     __slots__ = (
         *("number", "head", "data", "traj", "channels", "length", "first", "kept", "centre", "flags"),
@@ -59,8 +70,9 @@ class HeldReadout:
     )
 
     def __init__(self, message: Readout, number: int) -> None:
-        self.number = number  # among all the scan's readouts
-        self.head = head = message.head.tobytes()
+        head = message.head.tobytes()
+        self.number = number  # among all the scan's readouts, from 0
+        self.head = head
         self.data: Array = message.data  # [channel, sample]
         self.channels, self.length = self.data.shape
         if self.channels > MAX_CHANNELS:
@@ -68,60 +80,80 @@ class HeldReadout:
         if self.length > MAX_SAMPLES:
             raise InputError(f"a readout has {self.length} samples, over the limit of {MAX_SAMPLES}")
         self.flags: int = _FLAGS.unpack_from(head, _OFFSETS["flags"])[0]
-        self.first, after, self.centre, encoding = _LAYOUT.unpack_from(head, _OFFSETS["discard_pre"])
-        self.kept: int = self.length - self.first - after
+        # The samples in use are the `kept` samples from index `first` on. `centre` is the header's index of k = 0.
+        self.first, discard_post, self.centre, encoding = _LAYOUT.unpack_from(head, _OFFSETS["discard_pre"])
+        self.kept: int = self.length - self.first - discard_post
         counters = _COUNTERS.unpack_from(head, _OFFSETS["idx"])
         self.line, self.partition, self.average, slice_, contrast, phase, self.repetition, set_, self.segment = counters
         self.key = Key(encoding, slice_, contrast, phase, set_)
-        self.plane = head[_PLANE]  # position and the three directions, as float32
-        self.ordinal = 0  # spokes before this one under its key, in its own partition
-        self.arrival = 0  # the same, with all cardiac phases counted together
-        self.serial = 0  # spokes before this one in all slices
-        self.warnings: tuple[str, ...] = ()  # for the frames that hold it
-        self.cuts = _UNCUT  # samples that were trimmed off, by the reason
-        self.parts: tuple[Part, ...] = ()  # what it was made of, unless it came as it is
-        self.is_flat, self.level = False, 0.0  # whether the third column stands still, and the kz at which it does
+        self.plane = head[_PLANE]  # the position and the three directions, as the bytes of 12 float32
+
+        # The framer sets these three counts of earlier spokes.
+        self.ordinal = 0  # under the same key, in the same partition
+        self.arrival = 0  # as `ordinal`, but with all cardiac phases counted together
+        self.serial = 0  # in all slices
+
+        self.warnings: tuple[str, ...] = ()  # for each frame that holds this readout
+        self.cuts = _NO_CUTS  # the number of samples that were trimmed off, by reason
+        self.parts: tuple[Part, ...] = ()  # empty, unless this readout was made from others
+        self.is_flat = False  # whether the trajectory's third column is constant
+        self.level = 0.0  # the kz of a constant third column
 
         traj = message.traj
-        # A copy, because a view would keep the link's whole buffer alive.
+        # The trajectory [sample, column] is copied, because a view would keep the connection's whole buffer alive.
         self.traj = np.array(traj, np.float32) if traj is not None and traj.size and len(traj) == self.length else None
-        self.marks: Array | None = None  # [mark, up to 3 columns]: a few places that stand for the trajectory
+        self.marks: Array | None = None  # [mark, up to 3 columns]; see `_MARK_FRACTIONS`
         self.mark()
 
     @classmethod
     def made_of(cls, parts: list[Part], length: int) -> "HeldReadout":
-        """With the first part's header, the samples that the parts keep, and zeros elsewhere. It is not yet marked."""
-        made = copy.copy(first := parts[0].readout)
+        """Return a readout of `length` samples with the first part's header, the parts' kept samples, and else zeros.
+
+        Its marks are still the first part's, until `mark` is called.
+        """
+        first = parts[0].readout
         assert first.traj is not None
-        made.data = np.zeros((first.channels, length), np.complex64)
-        made.traj = np.zeros((length, first.traj.shape[1]), np.float32)
-        made.first, made.kept, made.length, made.parts = 0, length, length, tuple(parts)
-        made.centre += parts[0].offset
+        combined = copy.copy(first)
+        combined.data = np.zeros((first.channels, length), np.complex64)
+        combined.traj = np.zeros((length, first.traj.shape[1]), np.float32)
+        combined.first = 0
+        combined.kept = length
+        combined.length = length
+        combined.parts = tuple(parts)
+        combined.centre += parts[0].offset
         for part, offset in parts:
             assert part.traj is not None
-            start, end = max(part.first, -offset), min(part.first + part.kept, length - offset)
-            made.data[:, start + offset : end + offset] = part.data[:, start:end]
-            made.traj[start + offset : end + offset] = part.traj[start:end]
-        return made
+            start = max(part.first, -offset)
+            end = min(part.first + part.kept, length - offset)
+            combined.data[:, start + offset : end + offset] = part.data[:, start:end]
+            combined.traj[start + offset : end + offset] = part.traj[start:end]
+        return combined
+
+    def kept_data(self) -> Array:
+        """Return a view [channel, sample] of the kept samples."""
+        return self.data[:, self.first : self.first + self.kept]
 
     def mark(self) -> None:
+        """Update `marks` from the trajectory of the kept samples."""
         if self.traj is not None and self.kept > 0:
-            marks = self.traj.take(_marked(self.first, self.kept), 0)
+            marks = self.traj.take(_mark_indices(self.first, self.kept), 0)
             self.marks = marks if marks.shape[1] <= 3 else marks[:, :3]
 
     def path(self, axes: int) -> Array:
-        """The trajectory [sample, up to `axes`] of the samples that it keeps."""
+        """Return the trajectory [sample, up to `axes`] of the kept samples, in the stream's unit."""
         assert self.traj is not None
         return self.traj[self.first : self.first + self.kept, :axes]
 
     def trim(self, before: int, after: int, reason: str) -> None:
+        """Stop using `before` samples at the start and `after` at the end, and record the reason for a warning."""
         if before or after:
-            self.first, self.kept = self.first + before, self.kept - before - after
+            self.first += before
+            self.kept -= before + after
             self.cuts = self.cuts | {reason: self.cuts.get(reason, 0) + before + after}
             self.mark()
 
     def sources(self) -> list["HeldReadout"]:
-        """The stream's readouts that it holds."""
+        """Return the incoming readouts that this readout was made from, or the readout itself."""
         return [source for part in self.parts for source in part.readout.sources()] or [self]
 
     @property
@@ -130,31 +162,33 @@ class HeldReadout:
 
     @property
     def size(self) -> int:
-        """Bytes that it holds, with Python's own."""
-        return SAMPLE_BYTES * self.channels * self.length + (0 if self.traj is None else self.traj.nbytes) + _OVERHEAD
+        """The bytes that this readout occupies, with Python's overhead."""
+        return (
+            SAMPLE_BYTES * self.channels * self.length
+            + (0 if self.traj is None else self.traj.nbytes)
+            + _OVERHEAD_BYTES
+        )
 
     def part_by(self, counter: str) -> None:
-        """Give it the diffusion weighting in `counter`: average, segment, or user_0 to user_7."""
+        """Put the diffusion weighting into the key. `counter` holds it: average, segment, or user_0 to user_7."""
         counters = self.record()["idx"]
         value = counters["user"][int(counter[-1])] if counter.startswith("user") else counters[counter]
         self.key = self.key._replace(weighting=int(value))
 
     def record(self) -> np.void:
+        """Return the whole MRD acquisition header, read-only."""
         return np.frombuffer(self.head, READOUT_HEAD)[0]
 
     def release(self) -> None:
-        self.data = _NOTHING
+        """Free the samples, once they have been copied elsewhere."""
+        self.data = _NO_DATA
         for part in self.parts:
             part.readout.release()
 
 
-_NOTHING = np.empty((0, 0), np.complex64)
-_UNCUT: dict[str, int] = {}
-
-
 @lru_cache
-def _marked(first: int, kept: int) -> Array:
-    return first + (_MARKS * (kept - 1)).round().astype(int)
+def _mark_indices(first: int, kept: int) -> Array:
+    return first + (_MARK_FRACTIONS * (kept - 1)).round().astype(int)
 
 
 @dataclass
@@ -167,11 +201,12 @@ class HeldFrame:
     repeated_below: int = 0  # ordinals below this were in the previous frame too
     kept_from: int | None = None  # ordinals from this on will be in the next frame too
     warnings: tuple[str, ...] = ()
-    plain: set[int] = field(default_factory=set)  # lengths of readouts that earlier frames found nothing to trim off
+    # Readout lengths at which earlier frames had nothing to trim. The frames of one key share this set.
+    untrimmed_lengths: set[int] = field(default_factory=set)
 
     @cached_property
     def average(self) -> int:
-        """The image's counter of that name, which also tells diffusion weightings apart."""
+        """The image's `average` counter, which also tells diffusion weightings apart."""
         return self.readouts[0].key.weighting or min(readout.average for readout in self.readouts)
 
     @cached_property

@@ -1,6 +1,6 @@
-"""Memory for large volumes, taken straight from the system so that it goes back as soon as it is released.
+"""Allocates large volumes straight from the system, so that their memory goes back as soon as it is released.
 
-The heap would keep it, and gathering a volume would then need twice its size.
+The heap would keep freed memory, and gathering a volume would then need twice the volume's size.
 """
 
 import contextlib
@@ -17,44 +17,51 @@ LARGE_BYTES = 64 << 20  # of one block
 
 
 class Packer:
-    """Moves the samples of a large frame into blocks."""
+    """Moves the samples of a large frame from the heap into blocks of `LARGE_BYTES`."""
 
     def __init__(self) -> None:
-        self._loose: list[HeldReadout] = []
-        self._bytes = 0
-        self._spare: Future[Array] | None = None
+        self._unpacked: list[HeldReadout] = []
+        self._n_bytes = 0  # of the unpacked readouts' samples
+        self._next_block: Future[Array] | None = None  # allocated in the background
 
     def add(self, readout: HeldReadout) -> None:
-        if (size := SAMPLE_BYTES * readout.data.size) > LARGE_BYTES:  # a block of its own already
+        n_bytes = SAMPLE_BYTES * readout.data.size
+        if n_bytes > LARGE_BYTES:  # The readout is a block of its own already.
             return
-        if self._bytes + size > LARGE_BYTES:
+        if self._n_bytes + n_bytes > LARGE_BYTES:
             self._pack()
-        self._loose.append(readout)
-        self._bytes += size
+        self._unpacked.append(readout)
+        self._n_bytes += n_bytes
 
-    def forget(self) -> None:
-        self._loose, self._bytes, self._spare = [], 0, None
+    def reset(self) -> None:
+        """Let go of the unpacked readouts and of the spare block."""
+        self._unpacked = []
+        self._n_bytes = 0
+        self._next_block = None
 
     def _pack(self) -> None:
-        block, at = self._spare.result() if self._spare else _block(), 0
-        for readout in self._loose:
-            place = block[at : at + readout.data.size].reshape(readout.data.shape)
-            place[...] = readout.data
-            readout.data, at = place, at + place.size
-        self._loose, self._bytes, self._spare = [], 0, ahead(_block)
+        block = self._next_block.result() if self._next_block else _new_block()
+        offset = 0
+        for readout in self._unpacked:
+            packed = block[offset : offset + readout.data.size].reshape(readout.data.shape)
+            packed[...] = readout.data
+            readout.data = packed
+            offset += packed.size
+        self.reset()
+        self._next_block = ahead(_new_block)
 
 
-def _block() -> Array:
-    """Written once, since getting fresh pages can take ten times as long as filling them."""
+def _new_block() -> Array:
+    """Return a block that has been written once, since getting fresh pages can take ten times as long as filling."""
     block = zeros((LARGE_BYTES // SAMPLE_BYTES,), in_order=True)
     block.fill(0)
     return block
 
 
 def zeros(shape: tuple[int, ...], in_order: bool) -> Array:
-    """A complex64 array. A large one takes memory as it is written.
+    """Return a complex64 array of zeros. A large array takes memory only as it is written.
 
-    Huge pages are faster, but unless the array is written `in_order` the first few readouts would touch them all.
+    Huge pages are faster, but unless the array is written `in_order` the first few readouts would touch every page.
     """
     size = SAMPLE_BYTES * int(np.prod(shape))
     if size < LARGE_BYTES:

@@ -1,84 +1,94 @@
-"""Frames of a length that the user has set."""
+"""Cuts a continuous run into frames of the length that the user has set."""
 
 from collections.abc import Iterator
 
 from tmussels.exceptions import InputError
 from tmussels.mrd.header import Header
 from tmussels.settings import Settings
-from tmussels.stream.binning.buffers import FEWEST_SPOKES, Buffer
-from tmussels.stream.binning.frame_ends import Framer
-from tmussels.stream.binning.held import HeldFrame, HeldReadout, Key
+from tmussels.stream.binning.buffers import FrameBuffer
+from tmussels.stream.binning.frame_ends import FrameId, Framer
+from tmussels.stream.binning.held import FEWEST_SPOKES, HeldFrame, HeldReadout
 from tmussels.stream.operator_log import OperatorLog
 
 
-class Cutter(Framer):
-    """Cuts a continuous run into frames of `spokes`, `stride` apart, whatever flags and repetitions say."""
+class SlidingWindowFramer(Framer):
+    """Makes frames of `width` spokes that start `stride` spokes apart, whatever flags and repetitions say."""
 
-    def __init__(self, header: Header, notes: OperatorLog, spokes: int, stride: int) -> None:
-        super().__init__(header, notes)
-        self._spokes, self._stride = spokes, stride
+    def __init__(self, header: Header, log: OperatorLog, width: int, stride: int) -> None:
+        super().__init__(header, log)
+        self._width = width
+        self._stride = stride
 
     def add(self, readout: HeldReadout) -> Iterator[HeldFrame]:
-        place = (readout.key, 0)
-        if place in self._open and not self._open[place].holds_plane_of(readout):
-            self._refuse_mixed_planes(self._open[place])
-            yield from self._finish(place)
-        buffer = self._buffer(place, readout)
-        count = self._count(buffer, readout, by_average=buffer.plan.averages > 1)
-        announced = len(buffer.loops) >= buffer.plan.partitions * buffer.plan.averages
-        if count >= buffer.cut + self._spokes and (announced or (buffer.loops_known and buffer.plan.averages == 1)):
-            yield from self._whole_frames(buffer)
-        elif len(buffer.loops) > 1 and count == 1 and buffer.sent:
-            self._frame([readout], buffer.start)  # a partition that comes after frames were cut without it is refused
+        frame_id = (readout.key, 0)
+        if frame_id in self._open and not self._open[frame_id].holds_plane_of(readout):
+            self._refuse_mixed_planes(self._open[frame_id])
+            yield from self._finish_run(frame_id)
+        buffer = self._buffer_for(frame_id, readout)
+        loop_length = self._store(buffer, readout, by_average=buffer.limits.n_averages > 1)
+        if loop_length >= buffer.n_dropped + self._width and _has_all_loops(buffer):
+            while min(buffer.loop_lengths.values()) >= buffer.n_dropped + self._width:
+                yield self._next_window(buffer)
+        elif len(buffer.loop_lengths) > 1 and loop_length == 1 and buffer.n_sent:
+            # This call refuses a partition that comes after frames were cut without it.
+            self._make_frame([readout], buffer.start)
 
     def flush(self, broken: bool = False) -> Iterator[HeldFrame]:
-        for place in list(self._open):
-            if broken and (readouts := self._open[place].readouts):
-                self._notes.warn_of_frame(
-                    f"the stream was cut within a frame, whose {len(readouts)} readouts gave no image"
-                )
+        for frame_id, buffer in list(self._open.items()):
+            if broken and buffer.readouts:
+                self._warn_of_cut_frame(buffer)
             else:
-                yield from self._finish(place)
+                yield from self._finish_run(frame_id)
 
-    def _whole_frames(self, buffer: Buffer) -> Iterator[HeldFrame]:
-        while min(buffer.loops.values()) >= buffer.cut + self._spokes:
-            yield self._window(buffer)
+    def _finish_run(self, frame_id: FrameId) -> Iterator[HeldFrame]:
+        """Yield the run's last frames. Leftover spokes make a short frame, unless the windows overlap."""
+        buffer = self._open[frame_id]
+        while buffer.n_spokes >= buffer.n_dropped + self._width:
+            yield self._next_window(buffer)
+        n_left = buffer.n_spokes - buffer.n_dropped
+        if buffer.n_sent and self._stride < self._width:
+            if buffer.n_spokes > buffer.n_sent:
+                self._log.tell(f"the last {buffer.n_spokes - buffer.n_sent} spokes are fewer than a stride")
+        elif n_left >= buffer.min_spokes:
+            yield self._next_window(buffer, f"this frame has only {n_left} of {self._width} spokes")
+        elif n_left > 0:
+            self._warn_of_short_frame(buffer)
+        self._n_bytes -= buffer.n_bytes
+        key, _ = frame_id
+        self._states[key].n_spokes += buffer.n_spokes
+        del self._open[frame_id]
 
-    def _finish(self, place: tuple[Key, int]) -> Iterator[HeldFrame]:
-        buffer = self._open[place]
-        while buffer.spokes >= buffer.cut + self._spokes:
-            yield self._window(buffer)
-        left = buffer.spokes - buffer.cut
-        if buffer.sent and self._stride < self._spokes:
-            if buffer.spokes > buffer.sent:
-                self._notes.tell(f"the last {buffer.spokes - buffer.sent} spokes are fewer than a stride")
-        elif left >= buffer.fewest:
-            yield self._window(buffer, f"this frame has only {left} of {self._spokes} spokes")
-        elif left > 0:
-            self._leave_out(buffer.readouts)
-        self._size -= buffer.size
-        self._histories[place[0]].spokes += buffer.spokes
-        del self._open[place]
+    def _next_window(self, buffer: FrameBuffer, warning: str = "") -> HeldFrame:
+        """Return the frame under the window, and move the window on by one stride."""
+        start = buffer.start + buffer.n_dropped
+        next_start = start + self._stride
+        readouts = [readout for readout in buffer.readouts if readout.ordinal < start + self._width]
+        frame = self._make_frame(readouts, start, warning)
+        frame.repeated_below = buffer.start + buffer.n_sent
+        frame.kept_from = next_start
 
-    def _window(self, buffer: Buffer, warning: str = "") -> HeldFrame:
-        start = buffer.start + buffer.cut
-        held = self._frame(
-            [readout for readout in buffer.readouts if readout.ordinal < start + self._spokes], start, warning
-        )
-        held.repeated_below, held.kept_from = buffer.start + buffer.sent, start + self._stride
-        buffer.sent, buffer.cut = buffer.cut + self._spokes, buffer.cut + self._stride
-        buffer.readouts = [readout for readout in buffer.readouts if readout.ordinal >= start + self._stride]
-        buffer.packer.forget()
-        self._size -= buffer.size
-        buffer.size = sum(readout.size for readout in buffer.readouts)
-        self._size += buffer.size
-        return held
+        buffer.n_sent = buffer.n_dropped + self._width
+        buffer.n_dropped += self._stride
+        buffer.readouts = [readout for readout in buffer.readouts if readout.ordinal >= next_start]
+        buffer.packer.reset()
+        self._n_bytes -= buffer.n_bytes
+        buffer.n_bytes = sum(readout.size for readout in buffer.readouts)
+        self._n_bytes += buffer.n_bytes
+        return frame
+
+
+def _has_all_loops(buffer: FrameBuffer) -> bool:
+    """Return whether every partition and average has begun, by the header or by the order of arrival."""
+    if len(buffer.loop_lengths) >= buffer.limits.n_loops:
+        return True
+    return buffer.all_loops_seen and buffer.limits.n_averages == 1
 
 
 def make_framer(header: Header, settings: Settings, notes: OperatorLog) -> Framer:
+    """Return a sliding window if `spokes` or `stride` is set and the scan is not EPI, and else the plain framer."""
     if header.encoding.is_epi or not (settings.spokes or settings.stride):
         return Framer(header, notes)
-    spokes = settings.spokes or header.encoding.limit("kspace_encoding_step_1").count
-    if not settings.spokes and spokes < FEWEST_SPOKES:
+    width = settings.spokes or header.encoding.limit("kspace_encoding_step_1").count
+    if not settings.spokes and width < FEWEST_SPOKES:
         raise InputError("stride needs the length of a frame, which the header does not give; set spokes")
-    return Cutter(header, notes, spokes, settings.stride or spokes)
+    return SlidingWindowFramer(header, notes, width, settings.stride or width)

@@ -1,4 +1,4 @@
-"""Each readout's place in its frame: which partition it belongs to, and which spoke."""
+"""Finds the partition and the spoke to which each readout of a frame belongs."""
 
 import itertools
 from collections import Counter, defaultdict
@@ -16,41 +16,46 @@ from tmussels.stream.trajectory.third_column import Third, whole_steps
 
 TURNED = "the spokes are turned between partitions, which needs a trajectory in the readouts or from --trajectory"
 _SAME_DIRECTION = 1e-4  # radians
-_SAME_PATH = 1e-3  # of the reach
+_SAME_PATH = 1e-3  # of kmax
 _PARALLEL = 1e-3  # travel along ky over that along kx, in the lines of EPI
-# Partitions share their spokes if the fullest has this share of all, and they have the second on average.
-_FULLEST, _AVERAGE = 0.8, 0.4
+# Partitions have one set of spokes in common only if both of these shares of all spokes are reached.
+_MIN_FULLEST_SHARE = 0.8  # in the fullest partition
+_MIN_MEAN_SHARE = 0.4  # in the mean over the partitions
 
 
 @dataclass(frozen=True)
-class Places:
+class ReadoutIndices:
+    """Where each readout goes in the frame's array [partition, coil, spoke, sample]."""
+
     partition_of: Array  # [readout]
     spoke_of: Array  # [readout]; readouts with the same partition and spoke are averages
     partitions: Array  # [partition], their counters
     levels: Array  # [partition], their kz
-    turned: bool = False  # each partition has paths of its own
+    is_rotated: bool = False  # Each partition has a trajectory of its own.
 
 
-def sort_readouts(chosen: Selection) -> Places:
-    readouts = chosen.readouts
-    partition_of, partitions, levels = _partitions(chosen)
+def sort_readouts(selection: Selection) -> ReadoutIndices:
+    readouts = selection.readouts
+    partition_of, partitions, levels = _partitions(selection)
     if len(partitions) == 1 and len({readout.average for readout in readouts}) == 1:
-        return Places(partition_of, np.arange(len(readouts)), partitions, levels)
-    spoke_of = _match_spokes(chosen, partition_of)
-    if len(partitions) == 1 or _share_spokes(chosen, partition_of, spoke_of):
-        return Places(partition_of, spoke_of, partitions, levels)
-    if chosen.marks is None or chosen.marks.shape[-1] < 2:
+        return ReadoutIndices(partition_of, np.arange(len(readouts)), partitions, levels)
+    spoke_of = _match_spokes(selection, partition_of)
+    if len(partitions) == 1 or _share_spokes(selection, partition_of, spoke_of):
+        return ReadoutIndices(partition_of, spoke_of, partitions, levels)
+    if selection.marks is None or selection.marks.shape[-1] < 2:
         raise InputError(TURNED)
-    return Places(partition_of, _in_order_of_arrival(readouts, partition_of), partitions, levels, turned=True)
+    return ReadoutIndices(
+        partition_of, _in_order_of_arrival(readouts, partition_of), partitions, levels, is_rotated=True
+    )
 
 
-def _partitions(chosen: Selection) -> tuple[Array, Array, Array]:
-    """Each readout's partition [readout], and the partitions' counters and kz levels [partition]."""
-    readouts = chosen.readouts
-    if chosen.third is Third.KZ:  # the partition counter only numbers them
+def _partitions(selection: Selection) -> tuple[Array, Array, Array]:
+    """Return each readout's partition index [readout], and the partitions' counters and kz [partition]."""
+    readouts = selection.readouts
+    if selection.third is Third.KZ:  # In true 3D, the partition counter only numbers the readouts.
         return np.zeros(len(readouts), int), np.zeros(1, int), np.zeros(1)
     counters = np.array([readout.partition for readout in readouts])
-    levels = np.array([0.0 if chosen.third is Third.WEIGHT else readout.level for readout in readouts])
+    levels = np.array([0.0 if selection.third is Third.WEIGHT else readout.level for readout in readouts])
     if not np.ptp(counters) and np.ptp(levels):
         distinct, level_of = np.unique(levels, return_inverse=True)
         steps = whole_steps(distinct, np.diff(distinct).min())
@@ -61,45 +66,62 @@ def _partitions(chosen: Selection) -> tuple[Array, Array, Array]:
     return partition_of, partitions, levels[firsts]
 
 
-def _match_spokes(chosen: Selection, partition_of: Array) -> Array:
-    """[readout]: the spoke that each is a partition or an average of. Spokes are numbered as they first arrive."""
-    readouts, marks = chosen.readouts, chosen.marks
-    names = np.array([2 * readout.line + readout.reversed for readout in readouts])
-    if marks is not None and chosen.third is Third.KZ:
-        names = np.unique(marks.reshape(len(readouts), -1), axis=0, return_inverse=True)[1].ravel()
-    elif marks is not None and marks.shape[-1] > 1:
-        with np.errstate(invalid="ignore"):  # to the middle, since a petal ends where it began
-            travel = np.nan_to_num(marks[:, marks.shape[1] // 2].astype(float) - marks[:, 0])
-        if np.abs(travel[:, 1]).max() > _PARALLEL * np.abs(travel[:, 0]).max():
-            angles = (np.arctan2(travel[:, 1], travel[:, 0]) + 1) % (2 * np.pi)  # no usual angle lies on this seam
-            order = np.argsort(angles)
-            names[order] = np.cumsum(np.diff(angles[order], prepend=0) > _SAME_DIRECTION)
-    seen: Counter[tuple[int, int, int]] = Counter()
-    spokes: dict[tuple[int, int], int] = {}
+def _match_spokes(selection: Selection, partition_of: Array) -> Array:
+    """Return each readout's spoke index [readout]. Spokes are numbered in the order in which they first arrive.
+
+    The nth readout with a label in one partition and average is matched with the nth in every other.
+    """
+    occurrences: Counter[tuple[int, int, int]] = Counter()
+    spoke_indices: dict[tuple[int, int], int] = {}
     spoke_of = []
-    for readout, name, partition in zip(readouts, names.tolist(), partition_of.tolist(), strict=True):
-        seen[name, partition, readout.average] += 1
-        spoke_of.append(spokes.setdefault((name, seen[name, partition, readout.average]), len(spokes)))
+    labels = _spoke_labels(selection).tolist()
+    for readout, label, partition in zip(selection.readouts, labels, partition_of.tolist(), strict=True):
+        occurrences[label, partition, readout.average] += 1
+        spoke = (label, occurrences[label, partition, readout.average])
+        spoke_of.append(spoke_indices.setdefault(spoke, len(spoke_indices)))
     return np.array(spoke_of)
 
 
-def _share_spokes(chosen: Selection, partition_of: Array, spoke_of: Array) -> bool:
-    """Whether one trajectory serves all partitions, of which some readouts may have been lost."""
-    spokes = spoke_of.max() + 1
-    counts = np.bincount(np.unique(partition_of * spokes + spoke_of) // spokes)
-    if counts.max() < _FULLEST * spokes or counts.mean() < _AVERAGE * spokes:
+def _spoke_labels(selection: Selection) -> Array:
+    """Return labels [readout] that are equal for one spoke: by its 3D path, its 2D direction, or its line counter."""
+    marks = selection.marks
+    if marks is not None and selection.third is Third.KZ:
+        _, labels = np.unique(marks.reshape(len(marks), -1), axis=0, return_inverse=True)
+        return labels.ravel()
+    labels = np.array([2 * readout.line + readout.reversed for readout in selection.readouts])
+    if marks is not None and marks.shape[-1] > 1:
+        # The direction is taken to the middle of the readout, since a rosette's petal ends where it began.
+        with np.errstate(invalid="ignore"):
+            travel = np.nan_to_num(marks[:, marks.shape[1] // 2].astype(float) - marks[:, 0])
+        if np.abs(travel[:, 1]).max() > _PARALLEL * np.abs(travel[:, 0]).max():
+            # Adding one radian moves the wrap to where no usual angle lies.
+            angles = (np.arctan2(travel[:, 1], travel[:, 0]) + 1) % (2 * np.pi)
+            order = np.argsort(angles)
+            labels[order] = np.cumsum(np.diff(angles[order], prepend=0) > _SAME_DIRECTION)
+    return labels
+
+
+def _share_spokes(selection: Selection, partition_of: Array, spoke_of: Array) -> bool:
+    """Return whether one trajectory serves all partitions, although some readouts may have been lost."""
+    n_spokes = spoke_of.max() + 1
+    filled = np.unique(partition_of * n_spokes + spoke_of)
+    counts = np.bincount(filled // n_spokes)  # [partition]
+    if counts.max() < _MIN_FULLEST_SHARE * n_spokes or counts.mean() < _MIN_MEAN_SHARE * n_spokes:
         return False
-    if chosen.marks is None:
+    if selection.marks is None:
         return True
-    marks = np.nan_to_num(chosen.marks, posinf=0, neginf=0).astype(float)
-    apart = np.abs(marks - marks[np.unique(spoke_of, return_index=True)[1][spoke_of]]).max((1, 2))
-    differing = np.bincount(partition_of, apart > _SAME_PATH * np.median(np.abs(marks).max((1, 2))))
-    # One sparse partition is the stump of a scan that was stopped; several are a design.
-    return bool((2 * differing < counts).all() and np.sum(counts < MOSTLY_WHOLE * spokes) < 2)
+    marks = np.nan_to_num(selection.marks, posinf=0, neginf=0).astype(float)
+    _, first_of_spoke = np.unique(spoke_of, return_index=True)
+    distances = np.abs(marks - marks[first_of_spoke[spoke_of]]).max((1, 2))
+    kmax = np.median(np.abs(marks).max((1, 2)))
+    n_differing = np.bincount(partition_of, distances > _SAME_PATH * kmax)
+    # One sparse partition is the end of a scan that was stopped. Several are sparse by design.
+    n_sparse = np.sum(counts < MOSTLY_WHOLE * n_spokes)
+    return bool((2 * n_differing < counts).all() and n_sparse < 2)
 
 
 def _in_order_of_arrival(readouts: list[HeldReadout], partition_of: Array) -> Array:
-    """[readout]: its place among those of its partition and average."""
+    """Return each readout's index [readout] among the readouts of its partition and average."""
     counters: defaultdict[tuple[int, int], Iterator[int]] = defaultdict(itertools.count)
     loops = zip(partition_of.tolist(), (readout.average for readout in readouts), strict=True)
     return np.array([next(counters[loop]) for loop in loops])

@@ -1,1 +1,1 @@
-"""Pixels as MRD images."""
+"""Turns reconstructed pixels into MRD images: bias-field correction, intensity scale, header and attributes."""

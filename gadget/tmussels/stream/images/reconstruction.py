@@ -1,4 +1,4 @@
-"""What the stream hands to the links for each reconstructed image."""
+"""The result that the stream hands to the server or the file writer for each reconstructed image."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,19 +11,19 @@ Trajectories = Callable[[], Iterator[tuple[int, Array, Array]]]
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
-    """One 2D image of a scan, with what was found on the way. A volume gives one for each slice."""
+    """One 2D image of a scan, with its diagnostics. A volume gives one for each slice."""
 
     image: Image
     diagnostics: Diagnostics
-    seconds: float = 0.0  # from its last readout being taken in to the image being ready
-    warnings: tuple[str, ...] = ()  # the stream's and the findings'; each has been logged once
+    seconds: float = 0.0  # from the arrival of the frame's last readout until the image was ready
+    warnings: tuple[str, ...] = ()  # from the stream and from the diagnostics; each has been logged once
     uncorrected: Image | None = None  # with the setting `uncorrected`, or when asked to compare
     phase: Image | None = None  # with `output=phase`
     second_series: bool = False  # `uncorrected` is to be sent too
     failed: bool = False  # the correction failed, so `image` is uncorrected
     kind: str = "radial"  # "radial", "stack", "epi", "path" (any other 2D trajectory) or "volume" (true 3D)
-    place: tuple[int, int] = (0, 1)  # its index along z among the slices of its volume, and their number
-    readouts: int = 0  # spokes or lines that went into it
+    place: tuple[int, int] = (0, 1)  # the slice's index along z, and the number of slices in its volume
+    readouts: int = 0  # the number of spokes or lines in the image
     angles: str = ""  # the scheme by which spokes with no trajectory were placed
     # Yields (n, traj, factor) for each readout of the frame. n counts all the scan's readouts from 0, noise included.
     # traj [sample, dimension] is its trajectory with the estimated shift added, in its own unit and length (two
@@ -34,9 +34,9 @@ class Reconstruction:
 
     @property
     def images(self) -> tuple[Image, ...]:
-        """What to send, in order."""
-        made = (self.image, self.phase, self.uncorrected if self.second_series else None)
-        return tuple(filter(None, made)) if self.is_sent else ()
+        """The images to send, in order."""
+        candidates = (self.image, self.phase, self.uncorrected if self.second_series else None)
+        return tuple(filter(None, candidates)) if self.is_sent else ()
 
 
 Output = Reconstruction | Message

@@ -1,1 +1,6 @@
-"""What is image data, and what is wrong with it."""
+"""Preprocessing: tells image data from other readouts, and finds and repairs faults in the samples.
+
+- As readouts arrive: `capacity`, `coil_scan_flag`, `slice_position`, `covariance` and `references`.
+- While a frame's array is built: `damage` finds the readouts and channels that cannot be used.
+- On the finished array: `mending` runs the repairs in `spikes`, `receiver` and `rf_spoiling`, which look at a `subset`.
+"""

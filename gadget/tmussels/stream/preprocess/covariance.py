@@ -1,4 +1,4 @@
-"""The channels' noise covariance, from a scan's noise readouts."""
+"""Estimates the channels' noise covariance from a scan's noise readouts, for prewhitening."""
 
 import numpy as np
 
@@ -9,8 +9,11 @@ from tmussels.stream.operator_log import OperatorLog
 
 
 class Noise:
+    """Sums n n^H over the noise samples n [channel]. A change in the number of channels starts the sum again."""
+
     def __init__(self, header: Header, notes: OperatorLog) -> None:
-        self._expected, self._notes = header.needs_noise, notes
+        self._is_expected = header.needs_noise
+        self._log = notes
         self._sum: Array | None = None  # [channel, channel]
 
     def add(self, readout: HeldReadout) -> None:
@@ -19,13 +22,19 @@ class Noise:
         if finite.any():
             samples = np.where(finite[:, None], samples, 0).astype(np.complex128)
             product = samples @ samples.conj().T
-            self._sum = product if self._sum is None or self._sum.shape != product.shape else self._sum + product
+            if self._sum is None or self._sum.shape != product.shape:
+                self._sum = product
+            else:
+                self._sum = self._sum + product
 
     def covariance(self, live: Array, conjugate: bool) -> tuple[Array | None, list[str]]:
-        """[coil, coil] over the `live` [channel] ones, with a mean variance of 1, or None; and any warning."""
+        """Return the covariance [coil, coil] of the `live` [channel] channels, or None, and any warnings.
+
+        The covariance is scaled to a mean variance of 1.
+        """
         if self._sum is None:
-            if self._expected:  # no warning, since it is the rule behind Gadgetron's noise adjustment
-                self._notes.tell("the header names a noise scan, but none arrived; the channels are not whitened here")
+            if self._is_expected:  # This is no warning, since it is normal behind Gadgetron's noise adjustment.
+                self._log.tell("the header names a noise scan, but none arrived; the channels are not whitened here")
             return None, []
         if len(self._sum) != len(live):
             return None, [f"the noise has {len(self._sum)} channels and the data {len(live)}; they are not whitened"]

@@ -1,4 +1,4 @@
-"""Ordinary faults in a frame's samples, mended in place and named in its warnings. Sound data are only read."""
+"""Repairs common faults in a frame's samples in place, and names each in a warning. Good data are not changed."""
 
 from abc import ABC, abstractmethod
 
@@ -7,131 +7,162 @@ import numpy as np
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import Key
 from tmussels.stream.binning.raw_frame import RawFrame
-from tmussels.stream.preprocess.probe import Probe, spread
-from tmussels.stream.preprocess.receiver import Outskirts, noisy_coils, padding, receiver_offset, transient
+from tmussels.stream.preprocess.receiver import (
+    OuterStatistics,
+    count_transient,
+    find_dc_offset,
+    find_noisy_coils,
+    find_zero_padding,
+)
+from tmussels.stream.preprocess.rf_spoiling import echo_peaks, fit_spoiling_phase, phases_scatter, pulse_numbers
 from tmussels.stream.preprocess.spikes import remove_spikes
-from tmussels.stream.preprocess.spoiling import echoes, phases_scatter, spoiling_law
+from tmussels.stream.preprocess.subset import ReadoutSubset, odd_stride
 from tmussels.stream.trajectory.echo_position import BipolarEchoes
 
-_SHORTEST = 24  # samples; in fewer, nothing tells a fault from the body
+_MIN_SAMPLES = 24  # in a shorter readout, nothing tells a fault from the object
+_N_REFERENCE_SPOKES = 64  # that give a frame's overall phase once the spoiling phase is gone
+# The search for RF spoiling is slow, and an inversion or a large eddy phase would ask for it in every frame.
+_N_FIRST_SEARCHES = 3  # frames that are searched in vain before the search becomes rare
+_SEARCH_INTERVAL = 32  # frames between later searches
 
 
 class Mender(ABC):
-    """Remembers what must stay the same through a series."""
+    """The repairs that suit every trajectory: spikes, a transient, a DC offset and noisy channels.
+
+    One instance serves a series, so that all frames lose the same samples to a transient.
+    """
 
     def __init__(self) -> None:
-        self._settling: dict[tuple[int, int], int] = {}  # samples to drop, by encoding and readout length
+        self._transient_lengths: dict[tuple[int, int], int] = {}  # samples, by encoding and readout length
 
     def mend(self, raw: RawFrame) -> None:
-        if _can_show(raw) and (probe := Probe.of(raw)).envelope.any():
-            self._mend(raw, probe)
+        """Repair the frame in place, unless its readouts are too short or blank."""
+        if not _is_long_enough(raw):
+            return
+        subset = ReadoutSubset.of(raw)
+        if subset.envelope.any():
+            self._repair(raw, subset)
 
     @abstractmethod
-    def _drop(self, raw: RawFrame, count: int) -> None:
-        """The first samples of each readout."""
+    def _drop_leading(self, raw: RawFrame, count: int) -> None:
+        """Take the first `count` samples of each readout out of use."""
 
-    def _mend(self, raw: RawFrame, probe: Probe) -> Probe:
-        for step in (self._spikes, self._transient):
-            if step(raw, probe):
-                probe = Probe.of(raw)
-        far = Outskirts(probe, probe.samples)
-        if (offsets := receiver_offset(raw, probe, far)) is not None:
-            for coils in raw.samples:
-                for coil, offset in zip(coils, offsets.astype(np.complex64), strict=True):
-                    np.subtract(coil, offset, out=coil, where=coil != 0)  # what was filled with zeros stays so
-            raw.warnings.append("the receiver adds a constant to the samples, which was subtracted")
-            probe = Probe.of(raw)
-        if not raw.is_reference and (noisy := noisy_coils(raw, probe, far)).any():
-            names = ", ".join(map(str, np.flatnonzero(raw.live)[noisy]))
-            raw.warnings.append(f"channels that give little but noise were left out: {names} (counted from 0)")
-            raw.keep_coils(~noisy)
-            probe = Probe.of(raw)
-        return probe
+    def _repair(self, raw: RawFrame, subset: ReadoutSubset) -> ReadoutSubset:
+        """Run the repairs, and return the subset of the repaired frame."""
+        if _repair_spikes(raw, subset):
+            subset = ReadoutSubset.of(raw)
+        if self._repair_transient(raw, subset):
+            subset = ReadoutSubset.of(raw)
+        outer = OuterStatistics(subset, subset.samples)
+        if _repair_dc_offset(raw, subset, outer):
+            subset = ReadoutSubset.of(raw)
+        if not raw.is_reference and _drop_noisy_coils(raw, subset, outer):
+            subset = ReadoutSubset.of(raw)
+        return subset
 
-    def _spikes(self, raw: RawFrame, probe: Probe) -> bool:
-        if count := remove_spikes(raw, probe):
-            raw.warnings.append(
-                f"{count} spikes were replaced by their neighbours' values; look for a source of sparks"
-            )
-        return count > 0
-
-    def _transient(self, raw: RawFrame, probe: Probe) -> bool:
-        form = (raw.key.encoding, raw.samples.shape[-1])
-        if not (count := max(transient(probe), self._settling.get(form, 0))):
+    def _repair_transient(self, raw: RawFrame, subset: ReadoutSubset) -> bool:
+        layout = (raw.key.encoding, raw.samples.shape[-1])
+        count = max(count_transient(subset), self._transient_lengths.get(layout, 0))
+        if not count:
             return False
-        self._settling[form] = count
-        self._drop(raw, count)
+        self._transient_lengths[layout] = count
+        self._drop_leading(raw, count)
         raw.warnings.append(f"the readouts start with a transient, so their first {count} samples were left out")
         return True
 
 
 class LineMender(Mender):
-    """For EPI, whose reconstruction fills a partial echo with zeros itself."""
+    """The repairs for EPI. Zero padding stays, since EPI's reconstruction fills a partial echo with zeros itself."""
 
-    def _drop(self, raw: RawFrame, count: int) -> None:
-        raw.samples[..., :count] = 0  # lines of both directions must keep one stretch of k-space
+    def _drop_leading(self, raw: RawFrame, count: int) -> None:
+        raw.samples[..., :count] = 0  # Lines of both directions must keep covering the same part of k-space.
 
 
 class CentredMender(Mender):
-    """For readouts that each reach the centre of k-space."""
+    """The repairs for readouts that each reach the centre of k-space: also padding, RF spoiling and bipolar echoes."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._echoes: dict[Key, Array] = {}  # [coil], of the first frame that lost its spoiling phase
-        self._increment: float | None = None  # of RF spoiling, radians
-        self._searches = 0  # frames in which it was wanted, and not found
+        self._reference_echoes: dict[Key, Array] = {}  # [coil], of the first frame whose spoiling phase was removed
+        self._increment: float | None = None  # of RF spoiling, in radians
+        self._n_unexplained = 0  # frames whose phases scattered, but for which no spoiling phase was found
         self._bipolar = BipolarEchoes()
 
-    def _drop(self, raw: RawFrame, count: int) -> None:
+    def _drop_leading(self, raw: RawFrame, count: int) -> None:
         raw.cut(np.full(len(raw.spokes), count), count)
 
-    def _mend(self, raw: RawFrame, probe: Probe) -> Probe:
-        if zeros := padding(raw, probe):
-            raw.cut(*zeros)
-            raw.warnings.append(f"each readout is padded with {zeros[1]} zeros, which were cut off")
-            if not _can_show(raw):
-                return probe
-            probe = Probe.of(raw)
-        self._spoiling(raw, probe := super()._mend(raw, probe))
+    def _repair(self, raw: RawFrame, subset: ReadoutSubset) -> ReadoutSubset:
+        padding = find_zero_padding(raw, subset)
+        if padding is not None:
+            leading, count = padding
+            raw.cut(leading, count)
+            raw.warnings.append(f"each readout is padded with {count} zeros, which were cut off")
+            if not _is_long_enough(raw):
+                return subset
+            subset = ReadoutSubset.of(raw)
+        subset = super()._repair(raw, subset)
+        if phases_scatter(raw, subset):
+            self._repair_spoiling_phase(raw, subset)
         self._bipolar.mark(raw)
-        return probe
+        return subset
 
-    def _spoiling(self, raw: RawFrame, probe: Probe) -> None:
-        if not phases_scatter(raw, probe):
+    def _is_search_due(self) -> bool:
+        if self._increment is not None:
+            return True
+        return self._n_unexplained < _N_FIRST_SEARCHES or self._n_unexplained % _SEARCH_INTERVAL == 0
+
+    def _repair_spoiling_phase(self, raw: RawFrame, subset: ReadoutSubset) -> None:
+        coefficients = fit_spoiling_phase(raw, subset, self._increment) if self._is_search_due() else None
+        if coefficients is None:
+            self._n_unexplained += 1
             return
-        # The search is slow, and an inversion or a large eddy phase would ask for it in every frame.
-        is_due = self._increment is not None or self._searches < 3 or self._searches % 32 == 0
-        if not is_due or (law := spoiling_law(raw, probe, self._increment)) is None:
-            self._searches += 1
-            return
-        self._increment = float(law[0])
-        found = f"the readouts carry the phase of RF spoiling (steps of {np.degrees(law[0]) % 360:.0f} degrees)"
-        if (pulses := _pulses(raw)) is None:
+        increment, slope = coefficients
+        self._increment = float(increment)
+        found = f"the readouts carry the phase of RF spoiling (steps of {np.degrees(increment) % 360:.0f} degrees)"
+        pulses = pulse_numbers(raw)
+        if pulses is None:
             raw.warnings.append(f"{found}, which cannot be followed through the partitions; let the receiver follow it")
             return
-        factors = np.exp(-1j * (law[0] * pulses**2 / 2 + law[1] * pulses))
-        chosen = spread(len(raw.spokes), 64)
-        echo = echoes(raw.samples[raw.central_partition, :, chosen], probe) @ factors[raw.central_partition, chosen]
-        first = self._echoes.setdefault(raw.key.all_phases, echo)
-        if first.shape == echo.shape:  # a series keeps one phase
-            factors *= np.exp(-1j * np.angle(np.vdot(first, echo)))
-        raw.turn(factors)
+        factors = np.exp(-1j * (increment * pulses**2 / 2 + slope * pulses))
+
+        # All frames of a series are given the overall phase of the first.
+        spokes = odd_stride(len(raw.spokes), _N_REFERENCE_SPOKES)
+        partition = raw.central_partition
+        echo = echo_peaks(raw.samples[partition, :, spokes], subset) @ factors[partition, spokes]
+        reference = self._reference_echoes.setdefault(raw.key.all_phases, echo)
+        if reference.shape == echo.shape:
+            factors *= np.exp(-1j * np.angle(np.vdot(reference, echo)))
+        raw.apply_phase(factors)
         raw.warnings.append(f"{found}, which was taken out")
 
 
-def _can_show(raw: RawFrame) -> bool:
-    return raw.samples.shape[-1] >= _SHORTEST
+def _is_long_enough(raw: RawFrame) -> bool:
+    return raw.samples.shape[-1] >= _MIN_SAMPLES
 
 
-def _pulses(raw: RawFrame) -> Array | None:
-    """[partition, spoke]: the n of `spoiling_law`; None unless the partitions were acquired one after the other."""
-    n = np.array([readout.ordinal - raw.spokes[0].ordinal for readout in raw.spokes], float)
-    if len(raw.partitions) == 1:
-        return n[None]
-    serials = np.full((len(raw.partitions), len(n)), np.nan)
-    rows = {counter: row for row, counter in enumerate(raw.partitions.tolist())}
-    for readout, spoke in reversed(raw.members):
-        if readout.partition in rows:
-            serials[rows[readout.partition], spoke] = readout.serial
-    pulses = serials - serials[raw.central_partition, 0]
-    return pulses if np.isfinite(pulses).all() and (pulses[raw.central_partition] == n).all() else None
+def _repair_spikes(raw: RawFrame, subset: ReadoutSubset) -> bool:
+    count = remove_spikes(raw, subset)
+    if count:
+        raw.warnings.append(f"{count} spikes were replaced by their neighbours' values; look for a source of sparks")
+    return count > 0
+
+
+def _repair_dc_offset(raw: RawFrame, subset: ReadoutSubset, outer: OuterStatistics) -> bool:
+    offsets = find_dc_offset(raw, subset, outer)
+    if offsets is None:
+        return False
+    for partition in raw.samples:
+        for coil, offset in zip(partition, offsets.astype(np.complex64), strict=True):
+            np.subtract(coil, offset, out=coil, where=coil != 0)  # Samples that were filled with zeros stay zero.
+    raw.warnings.append("the receiver adds a constant to the samples, which was subtracted")
+    return True
+
+
+def _drop_noisy_coils(raw: RawFrame, subset: ReadoutSubset, outer: OuterStatistics) -> bool:
+    noisy = find_noisy_coils(raw, subset, outer)
+    if not noisy.any():
+        return False
+    names = ", ".join(map(str, np.flatnonzero(raw.live)[noisy]))
+    raw.warnings.append(f"channels that give little but noise were left out: {names} (counted from 0)")
+    raw.keep_coils(~noisy)
+    return True

@@ -1,115 +1,140 @@
-"""Faults of the receiver, which every readout of a frame shares."""
+"""Detects receiver faults, which all readouts of a frame share: padding, a transient, a DC offset, noisy channels."""
 
 import numpy as np
 
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import FEWEST_SAMPLES
 from tmussels.stream.binning.raw_frame import RawFrame
-from tmussels.stream.preprocess.probe import SETTLING, Probe, power, spread, typical
+from tmussels.stream.preprocess.subset import MAX_TRANSIENT, ReadoutSubset, fast_median, odd_stride, power
 
 # A transient. Ratios are of powers.
-_CENTRAL = 0.04  # of the reach; within it the echo itself is bright
-_ONSET = 3  # first samples, in which a transient peaks
-_TOWERING = 6  # times the next samples, which no body's k-space is further out
-_RAMP = 4 * SETTLING  # samples in which a gradient that starts from rest at least doubles
-_ABRUPT, _SETTLED = 10, 3  # times the quietest change from sample to sample: at its start, and once it is over
-_RINGING = 0.25**2  # of the echo; a sound receiver's filter rings by 15% in amplitude
+_ECHO_RADIUS = 0.04  # of kmax; within this radius the echo itself is bright
+_N_ONSET = 3  # first samples, in which a transient peaks
+_MIN_TRANSIENT_RATIO = 6  # times the next samples; no object's k-space rises so much outwards
+_N_RAMP = 4 * MAX_TRANSIENT  # samples in which a gradient that starts from rest at least doubles
+_ABRUPT_CHANGE = 10  # times the smallest change from sample to sample, at a transient's start
+_SETTLED_CHANGE = 3  # times that smallest change, once the transient is over
+_MAX_RINGING = 0.25**2  # of the echo; a good receiver's filter rings by 15% in amplitude
 
-# A constant. Ratios are of its power.
-_SLIGHT = 0.1  # of the variance far out in k-space; less leaves no mark in the image
-_CERTAIN, _LIKELY = 50, 5  # times the variance of its estimate: in one coil, and then in each of the others
-_FALLING = 0.1  # its change from ring to ring, above which it is a small body
-_MEASURED = 512  # readouts, from which it is taken
-_SMALLEST_VARIANCE = 1e-20  # of the peak power
+# A DC offset. Ratios are of the offset's power.
+_MIN_OFFSET = 0.1  # of the variance far out in k-space; a smaller offset leaves no mark in the image
+_DETECTION_RATIO = 50  # times the variance of the estimate, which one coil must reach
+_INCLUSION_RATIO = 5  # times the variance of the estimate, which each corrected coil must then reach
+_MAX_RING_CHANGE = 0.1  # a larger change from ring to ring comes from a small object
+_N_OFFSET_READOUTS = 512  # readouts from which the offset is measured
+_MIN_VARIANCE = 1e-20  # of the peak power
 
 # A noisy channel. Ratios are of powers.
-_LOUD, _DEAFENING = 4, 30  # times the usual channel's noise; the second needs only as much less of an echo
-_WHITE = 1.5  # the inner ring over the outer; signal falls off by more
-_ECHO_SAMPLES = 32
-_CLEAR_ECHO, _NO_ECHO = 10, 3  # times a channel's own noise
+_NOISY = 4  # times the median channel's noise
+_VERY_NOISY = 30  # the same; such a channel is dropped if its echo is only this many times weaker than usual
+_MAX_RING_RATIO = 1.5  # the inner ring over the outer ring; signal falls off by more
+_N_ECHO_SAMPLES = 32  # the brightest samples, which stand for the echo
+_CLEAR_ECHO = 10  # times a channel's own noise
+_NO_ECHO = 3  # times a channel's own noise
 
 
-def padding(raw: RawFrame, probe: Probe) -> tuple[Array, int] | None:
-    """If every readout has zeros at an end: how many to cut from each one's start [spoke], and from each in all."""
-    if (probe.power[:, [0, -1]] > 0).all(1).any():
+def find_zero_padding(raw: RawFrame, subset: ReadoutSubset) -> tuple[Array, int] | None:
+    """If all readouts have zeros at an end, return how many to cut from each start [spoke], and how many in all."""
+    if (subset.power[:, [0, -1]] > 0).all(1).any():
         return None
-    filled = np.zeros_like(raw.samples[0, 0], bool)
+    nonzero = np.zeros_like(raw.samples[0, 0], bool)
     for coil in raw.samples[raw.central_partition]:
-        filled |= coil != 0
-    leading, trailing = filled.argmax(1), filled[:, ::-1].argmax(1)
+        nonzero |= coil != 0
+    leading = nonzero.argmax(1)
+    trailing = nonzero[:, ::-1].argmax(1)
     count = int((leading + trailing).min())
-    return (np.minimum(leading, count), count) if 0 < count <= filled.shape[1] - FEWEST_SAMPLES else None
+    if 0 < count <= nonzero.shape[1] - FEWEST_SAMPLES:
+        return np.minimum(leading, count), count
+    return None
 
 
-def transient(probe: Probe) -> int:
-    """The number of first samples that are far brighter than the next, although those lie nearer to the centre."""
-    near = probe.radius <= probe.radius.min() + _CENTRAL * probe.radius.max()
-    if (reach := min(int(near.argmax()) // 2, SETTLING)) < _ONSET:
-        return _transient_at_centre(probe)
-    start, level = probe.envelope[:reach], probe.envelope[reach : 2 * reach].max()
-    if probe.radius[0] < probe.radius[reach] or not start[:_ONSET].max() > _TOWERING * level > 0:
+def count_transient(subset: ReadoutSubset) -> int:
+    """Count the first samples that are far brighter than the next samples, which lie nearer to the centre."""
+    in_echo = subset.radius <= subset.radius.min() + _ECHO_RADIUS * subset.radius.max()
+    n_tested = min(int(in_echo.argmax()) // 2, MAX_TRANSIENT)
+    if n_tested < _N_ONSET:
+        return _count_transient_at_centre(subset)
+    start = subset.envelope[:n_tested]
+    level = subset.envelope[n_tested : 2 * n_tested].max()
+    runs_outwards = subset.radius[0] < subset.radius[n_tested]
+    if runs_outwards or not start[:_N_ONSET].max() > _MIN_TRANSIENT_RATIO * level > 0:
         return 0
-    return int(np.flatnonzero(start > 2 * level)[-1]) + 2  # and its tail, in the noise
+    n_bright = int(np.flatnonzero(start > 2 * level)[-1]) + 1
+    return n_bright + 1  # One more sample holds the transient's tail, hidden in the noise.
 
 
-def _transient_at_centre(probe: Probe) -> int:
-    """The echo is bright here, but while the gradient is still rising it cannot change quickly."""
-    steps = np.abs(np.diff(probe.radius[:_RAMP]))
+def _count_transient_at_centre(subset: ReadoutSubset) -> int:
+    """Count a transient inside the echo. The echo is bright, but cannot change quickly while the gradient ramps up."""
+    steps = np.abs(np.diff(subset.radius[:_N_RAMP]))
     if 2 * steps[:2].max() >= steps.max():
         return 0
-    changes = typical(power(np.diff(probe.samples[..., : SETTLING + 1])))
-    level = changes[SETTLING // 2 :].min()
-    if not changes[0] > max(_ABRUPT * level, _RINGING * probe.envelope[SETTLING // 2]):
+    changes = fast_median(power(np.diff(subset.samples[..., : MAX_TRANSIENT + 1])))
+    level = changes[MAX_TRANSIENT // 2 :].min()
+    if not changes[0] > max(_ABRUPT_CHANGE * level, _MAX_RINGING * subset.envelope[MAX_TRANSIENT // 2]):
         return 0
-    return int(np.argmax(changes <= _SETTLED * level))
+    return int(np.argmax(changes <= _SETTLED_CHANGE * level))
 
 
-class Outskirts:
-    """Each coil's samples far out in k-space, where a body leaves little but noise."""
+class OuterStatistics:
+    """The mean and variance of samples [coil, readout, sample] in two outer rings, which hold little but noise."""
 
-    def __init__(self, probe: Probe, samples: Array) -> None:
-        """From samples [coil, readout, sample]."""
-        self.unit = float(np.sqrt(probe.power.max()))  # so that no square overflows
-        rings = [(samples[..., ring] * np.float32(1 / self.unit)).reshape(len(samples), -1) for ring in probe.rings]
-        rings = [np.ascontiguousarray(ring) for ring in rings]
-        self.count = rings[0].shape[1]
-        self.means = np.array([ring.mean(1) for ring in rings])  # [ring, coil]
-        squares = np.array([np.einsum("cs,cs->c", part, part) for part in (ring.view(np.float32) for ring in rings)])
-        self.variances = np.maximum(squares / self.count - np.abs(self.means) ** 2, _SMALLEST_VARIANCE)  # the same
+    def __init__(self, subset: ReadoutSubset, samples: Array) -> None:
+        self.unit = float(np.sqrt(subset.power.max()))  # Samples are divided by this, so that no square overflows.
+        means = []
+        energies = []
+        for indices in subset.rings:
+            scaled = samples[..., indices] * np.float32(1 / self.unit)
+            ring = np.ascontiguousarray(scaled.reshape(len(samples), -1))
+            parts = ring.view(np.float32)
+            means.append(ring.mean(1))
+            energies.append(np.einsum("cs,cs->c", parts, parts))
+        self.count = samples.shape[1] * len(indices)  # samples of one coil in one ring
+        self.means = np.array(means)  # [ring, coil]
+        variances = np.array(energies) / self.count - np.abs(self.means) ** 2
+        self.variances = np.maximum(variances, _MIN_VARIANCE)  # [ring, coil]
 
 
-def receiver_offset(raw: RawFrame, probe: Probe, far: Outskirts) -> Array | None:
-    """[coil]: a constant in the samples. A small body at the centre gives one too, but that falls off outwards."""
-    size, change = np.abs(far.means.mean(0)) ** 2, np.abs(far.means[0] - far.means[1]) ** 2
-    variances = far.variances.mean(0)
-    clear = size > max(_SLIGHT, _CERTAIN / far.count) * variances
-    if not clear.any() or change[clear].sum() > _FALLING * size[clear].sum():
+def find_dc_offset(raw: RawFrame, subset: ReadoutSubset, outer: OuterStatistics) -> Array | None:
+    """Return the constant [coil] that the receiver adds to the samples, or None.
+
+    A small object at the centre gives a constant too, but that constant falls off outwards.
+    """
+    offset_power = np.abs(outer.means.mean(0)) ** 2
+    ring_change = np.abs(outer.means[0] - outer.means[1]) ** 2
+    detected = offset_power > max(_MIN_OFFSET, _DETECTION_RATIO / outer.count) * outer.variances.mean(0)
+    if not detected.any() or ring_change[detected].sum() > _MAX_RING_CHANGE * offset_power[detected].sum():
         return None
-    if 2 * size.sum() > probe.envelope.max() / far.unit**2 and not raw.holds_lines and _is_point(far):
+    rivals_echo = 2 * offset_power.sum() > subset.envelope.max() / outer.unit**2
+    if rivals_echo and not raw.holds_lines and _is_point_object(outer):
         return None
-    dimmest = raw.partition_energies.argsort()[np.count_nonzero(raw.partition_energies == 0)]
-    better = Outskirts(probe, raw.samples[dimmest, :, spread(len(raw.spokes), _MEASURED)])
-    offsets = np.average(better.means, 0, 1 / better.variances)
-    wanted = np.abs(offsets) ** 2 > _LIKELY * better.variances.mean(0) / better.count
-    return offsets * wanted * better.unit if wanted.any() else None
+
+    # The offset is measured again, from more readouts of the dimmest partition that is not blank.
+    n_blank = np.count_nonzero(raw.partition_energies == 0)
+    dimmest = raw.partition_energies.argsort()[n_blank]
+    spokes = odd_stride(len(raw.spokes), _N_OFFSET_READOUTS)
+    measured = OuterStatistics(subset, raw.samples[dimmest, :, spokes])
+    offsets = np.average(measured.means, axis=0, weights=1 / measured.variances)
+    significant = np.abs(offsets) ** 2 > _INCLUSION_RATIO * measured.variances.mean(0) / measured.count
+    return offsets * significant * measured.unit if significant.any() else None
 
 
-def _is_point(far: Outskirts) -> bool:
-    """Nothing but the constant is there, as from a point phantom."""
-    return bool(far.variances.sum() < np.sum(np.abs(far.means) ** 2))
+def _is_point_object(outer: OuterStatistics) -> bool:
+    """Return whether outer k-space holds little but the constant, as with a point phantom."""
+    return bool(outer.variances.sum() < np.sum(np.abs(outer.means) ** 2))
 
 
-def noisy_coils(raw: RawFrame, probe: Probe, far: Outskirts) -> Array:
-    """[coil], bool: far louder than the others and than its noise readouts, with no echo to match."""
-    inner, outer = far.variances
-    levels = outer if raw.noise is None else outer / raw.noise.diagonal().real
-    loudness = levels / np.sort(levels)[(len(levels) - 1) // 2]
-    suspect = (loudness > _LOUD) & (inner < _WHITE * outer)
+def find_noisy_coils(raw: RawFrame, subset: ReadoutSubset, outer: OuterStatistics) -> Array:
+    """Return which coils [coil] are far noisier than the others and than their noise scan, with no echo to match."""
+    inner_variance, variance = outer.variances
+    levels = variance if raw.noise is None else variance / raw.noise.diagonal().real
+    relative_noise = levels / np.sort(levels)[(len(levels) - 1) // 2]
+    suspect = (relative_noise > _NOISY) & (inner_variance < _MAX_RING_RATIO * variance)
     if not suspect.any():
         return suspect
-    others = np.abs(probe.samples[~suspect] / np.float32(far.unit)) ** 2
-    brightest = np.argsort(others.sum(0), axis=None)[-_ECHO_SAMPLES:]
-    echoes = np.mean(np.abs(probe.samples.reshape(len(outer), -1)[:, brightest] / far.unit) ** 2, 1) / outer
-    usual = typical(echoes[~suspect])
-    is_drowned = (loudness > _DEAFENING) & (echoes < usual / _DEAFENING)
-    return suspect & (usual > _CLEAR_ECHO) & ((echoes < _NO_ECHO) | is_drowned)
+    trusted_power = np.abs(subset.samples[~suspect] / np.float32(outer.unit)) ** 2
+    brightest = np.argsort(trusted_power.sum(0), axis=None)[-_N_ECHO_SAMPLES:]
+    echo_samples = subset.samples.reshape(len(variance), -1)[:, brightest]
+    echo_snr = np.mean(np.abs(echo_samples / outer.unit) ** 2, 1) / variance
+    usual_snr = fast_median(echo_snr[~suspect])
+    is_drowned = (relative_noise > _VERY_NOISY) & (echo_snr < usual_snr / _VERY_NOISY)
+    return suspect & (usual_snr > _CLEAR_ECHO) & ((echo_snr < _NO_ECHO) | is_drowned)

@@ -1,87 +1,106 @@
-"""Sparks: up to three samples that tower over their readout and over the same place in other readouts."""
+"""Removes spikes: up to three samples far above their neighbours and above the same samples of other readouts."""
 
 import numpy as np
 
 from tmussels.mrd.messages import Array
 from tmussels.parallel import parallel
 from tmussels.stream.binning.raw_frame import RawFrame
-from tmussels.stream.preprocess.probe import FEW, Probe, power, spread, typical
+from tmussels.stream.preprocess.subset import SUBSET_SIZE, ReadoutSubset, fast_median, odd_stride, power
 
-_TOWERING = 25  # times the power around it
-_WIDEST = 3  # samples
-_AROUND = 3  # samples on each side, over which it towers and within which a twin may lie
-_OPPOSITE = 0.2  # of its distance from the centre, within which a readout passes the place across the centre
-_MOST_TRIED = 2000  # in one partition
+_SPIKE_RATIO = 25  # a spike has this many times the power around it
+_MAX_WIDTH = 3  # samples
+_MARGIN = 3  # samples on each side, which a spike must exceed and within which a matching peak may lie
+_MIRROR_TOLERANCE = 0.2  # of |k|; a readout that passes so near to -k counts as sampling -k
+_MAX_CANDIDATES = 2000  # peaks that are examined in one partition
 
 
-def remove_spikes(raw: RawFrame, probe: Probe) -> int:
-    """Replace them in place by a line between their neighbours, and return their number."""
-    if len(raw.samples) == 1 and len(probe.power) == len(raw.spokes):
-        return _remove(raw, raw.samples[0], probe.power, probe.envelope)
+def remove_spikes(raw: RawFrame, subset: ReadoutSubset) -> int:
+    """Replace the spikes in place by linear interpolation, and return their number."""
+    if len(raw.samples) == 1 and len(subset.power) == len(raw.spokes):
+        return _remove_from_partition(raw, raw.samples[0], subset.power, subset.envelope)
 
     def search(samples: Array) -> int:
         powers = power(samples)
-        return _remove(raw, samples, powers, typical(powers[spread(len(powers), FEW)]))
+        envelope = fast_median(powers[odd_stride(len(powers), SUBSET_SIZE)])
+        return _remove_from_partition(raw, samples, powers, envelope)
 
     return sum(parallel(search, raw.samples))
 
 
-def _remove(raw: RawFrame, samples: Array, powers: Array, envelope: Array) -> int:
-    """Of one partition: samples [coil, readout, sample], their powers [readout, sample] and typical power [sample]."""
-    usual = envelope.copy()
-    for step in (1, 2):  # delays move the echo from readout to readout
-        usual[step:] = np.maximum(usual[step:], envelope[:-step])
-        usual[:-step] = np.maximum(usual[:-step], envelope[step:])
-    high = powers > _TOWERING * usual
-    if not high.any() or not envelope.all():
+def _remove_from_partition(raw: RawFrame, samples: Array, powers: Array, envelope: Array) -> int:
+    """Repair samples [coil, readout, sample], given their powers [readout, sample] and median power [sample]."""
+    widened = envelope.copy()
+    for shift in (1, 2):  # Gradient delays move the echo from readout to readout.
+        widened[shift:] = np.maximum(widened[shift:], envelope[:-shift])
+        widened[:-shift] = np.maximum(widened[:-shift], envelope[shift:])
+    is_high = powers > _SPIKE_RATIO * widened
+    if not is_high.any() or not envelope.all():
         return 0
-    found = 0
-    readouts, firsts, widths = _narrow_peaks(powers, *np.nonzero(high))
-    for readout, first, width in zip(readouts.tolist(), firsts.tolist(), widths.tolist(), strict=True):
-        if _has_twin(raw, powers, readout, first, width):
-            continue
-        line, end = samples[:, readout], first + width
-        before, after = line[:, first - 1 if first else end], line[:, end if end < line.shape[1] else first - 1]
-        line[:, first:end] = np.linspace(before, after, width + 2, axis=1)[:, 1:-1]
-        found += 1
-    return found
+    n_spikes = 0
+    readouts, starts, widths = _narrow_peaks(powers, *np.nonzero(is_high))
+    for readout, start, width in zip(readouts.tolist(), starts.tolist(), widths.tolist(), strict=True):
+        if not _belongs_to_object(raw, powers, readout, start, width):
+            _interpolate(samples[:, readout], start, width)
+            n_spikes += 1
+    return n_spikes
 
 
-def _narrow_peaks(powers: Array, readouts: Array, places: Array) -> tuple[Array, Array, Array]:
-    """Of the runs that begin at these samples, those that tower: their readouts, first samples and widths."""
-    columns = places[:, None] + np.arange(-_AROUND, _WIDEST + _AROUND)
+def _interpolate(data: Array, start: int, width: int) -> None:
+    """Replace samples of data [coil, sample] by a line between their neighbours. At an end, one neighbour serves."""
+    end = start + width
+    before = data[:, start - 1 if start else end]
+    after = data[:, end if end < data.shape[1] else start - 1]
+    data[:, start:end] = np.linspace(before, after, width + 2, axis=1)[:, 1:-1]
+
+
+def _narrow_peaks(powers: Array, readouts: Array, starts: Array) -> tuple[Array, Array, Array]:
+    """Return the readout, start and width of each candidate that begins a narrow peak, the highest peak first."""
+    columns = starts[:, None] + np.arange(-_MARGIN, _MAX_WIDTH + _MARGIN)
     inside = (columns >= 0) & (columns < powers.shape[1])
-    around = powers[readouts[:, None], np.where(inside, columns, 0)] * inside
-    widths = np.zeros(len(places), int)
-    for width in range(1, _WIDEST + 1):
-        before, run, after, _ = np.split(around, np.cumsum([_AROUND, width, _AROUND]), 1)
-        beside = np.maximum(before.max(1), after.max(1))
-        widths[(run.min(1) > _TOWERING * beside) & (beside > 0)] = width
-    chosen = np.flatnonzero(widths)
-    chosen = chosen[np.argsort(-around[chosen, _AROUND])[:_MOST_TRIED]]
-    return readouts[chosen], places[chosen], widths[chosen]
+    windows = powers[readouts[:, None], np.where(inside, columns, 0)] * inside
+    widths = np.zeros(len(starts), int)
+    for width in range(1, _MAX_WIDTH + 1):
+        before, peak, after, _ = np.split(windows, np.cumsum([_MARGIN, width, _MARGIN]), 1)
+        background = np.maximum(before.max(1), after.max(1))
+        widths[(peak.min(1) > _SPIKE_RATIO * background) & (background > 0)] = width
+    peaks = np.flatnonzero(widths)
+    peaks = peaks[np.argsort(-windows[peaks, _MARGIN])[:_MAX_CANDIDATES]]
+    return readouts[peaks], starts[peaks], widths[peaks]
 
 
-def _has_twin(raw: RawFrame, powers: Array, readout: int, first: int, width: int) -> bool:
-    """A body's own peaks, such as a grid phantom's, show in the next readout or across the centre of k-space too."""
-    count, length = powers.shape
+def _belongs_to_object(raw: RawFrame, powers: Array, readout: int, start: int, width: int) -> bool:
+    """Return whether the peak recurs in a neighbouring readout or at -k, as the peaks of a grid phantom do."""
+    n_readouts, n_samples = powers.shape
     if raw.traj is not None:
-        k = raw.traj[readout, first, :2]
-        misses = np.abs(raw.traj[readout, :, :2] + k).sum(1)
-        across = int(misses.argmin()) if misses.min() < _OPPOSITE * np.abs(k).sum() else -1
-        beside, opposite = (np.abs(raw.traj[:, first, :2] - sign * k).sum(1) for sign in (1, -1))
-        beside[readout] = np.inf
-        twins = [(int(beside.argmin()), first), (int(opposite.argmin()), first), (readout, across)]
+        related = _related_by_trajectory(raw.traj, readout, start)
     else:
-        across = 2 * (raw.spokes[readout].centre - int(raw.starts[readout])) - first
-        twins = [(readout, across)]
-        if raw.holds_lines:
-            centre = int(np.minimum(powers[:, 1:], powers[:, :-1]).max(1).argmax())
-            others = (readout - 1, readout + 1, 2 * centre - readout)
-            twins += [(other, place) for other in others for place in (first, length - 1 - first)]
-    level = powers[readout, first : first + width].max() / _TOWERING
-    return any(
-        powers[other, max(place - _AROUND, 0) : place + _AROUND + 1].max() > level
-        for other, place in twins
-        if 0 <= other < count and 0 <= place < length and (other != readout or abs(place - first) > _AROUND + width)
-    )
+        related = _related_by_counters(raw, powers, readout, start)
+    level = powers[readout, start : start + width].max() / _SPIKE_RATIO
+    for other, sample in related:
+        exists = 0 <= other < n_readouts and 0 <= sample < n_samples
+        is_same_peak = other == readout and abs(sample - start) <= _MARGIN + width
+        if exists and not is_same_peak and powers[other, max(sample - _MARGIN, 0) : sample + _MARGIN + 1].max() > level:
+            return True
+    return False
+
+
+def _related_by_trajectory(traj: Array, readout: int, sample: int) -> list[tuple[int, int]]:
+    """Return the (readout, sample) pairs nearest to a sample's k and to -k. A sample of -1 means that there is none."""
+    k = traj[readout, sample, :2]
+    along_readout = np.abs(traj[readout, :, :2] + k).sum(1)
+    mirrored = int(along_readout.argmin()) if along_readout.min() < _MIRROR_TOLERANCE * np.abs(k).sum() else -1
+    from_k = np.abs(traj[:, sample, :2] - k).sum(1)
+    from_k[readout] = np.inf
+    from_minus_k = np.abs(traj[:, sample, :2] + k).sum(1)
+    return [(int(from_k.argmin()), sample), (int(from_minus_k.argmin()), sample), (readout, mirrored)]
+
+
+def _related_by_counters(raw: RawFrame, powers: Array, readout: int, sample: int) -> list[tuple[int, int]]:
+    """Return such pairs without a trajectory: across the header's centre, and for EPI in adjacent and mirror lines."""
+    centre = raw.spokes[readout].centre - int(raw.starts[readout])
+    related = [(readout, 2 * centre - sample)]
+    if raw.holds_lines:
+        central_line = int(np.minimum(powers[:, 1:], powers[:, :-1]).max(1).argmax())
+        for line in (readout - 1, readout + 1, 2 * central_line - readout):
+            related += [(line, sample), (line, powers.shape[1] - 1 - sample)]
+    return related
