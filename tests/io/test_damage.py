@@ -14,19 +14,30 @@ from tmussels.mrd.wire import Reader, encode
 
 
 def damaged(scan, seed):
-    """Most bytes are samples, so the changes aim at the XML header and at the messages' own headers as well."""
-    random, stream = np.random.default_rng(seed), bytearray(scan.whole)
+    """Return the recording cut short, or with a few bytes changed.
+
+    Most bytes are samples, so the changes aim at the XML header and at the messages' own headers as well.
+    """
+    random = np.random.default_rng(seed)
+    stream = bytearray(scan.whole)
     starts = list(accumulate(map(len, scan.data), initial=len(scan.opening)))
     if seed % 5 == 0:
         return bytes(stream[: random.integers(len(stream))])
     for _ in range(random.integers(1, 6)):
         in_a_header = random.choice(starts[:-1]) + random.integers(280)
-        place = [random.integers(len(scan.opening)), in_a_header, in_a_header, random.integers(len(stream))][
-            seed % 5 - 1
-        ]
+        in_the_opening = random.integers(len(scan.opening))
+        anywhere = random.integers(len(stream))
+        offset = [in_the_opening, in_a_header, in_a_header, anywhere][seed % 5 - 1]
         new = [random.bytes(1), random.bytes(4), b"\xff" * 4, bytes(4), b"9"][random.integers(5)]
-        stream[place : place + len(new) + (random.random() < 0.1)] = new
+        n_lost = int(random.random() < 0.1)  # A lost byte shifts all that follows.
+        stream[offset : offset + len(new) + n_lost] = new
     return bytes(stream)
+
+
+def seeds(first, end, n_quick):
+    """Return the seeds of a sweep, of which all but the first `n_quick` are marked as slow."""
+    slow = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(first + n_quick, end)]
+    return [*range(first, first + n_quick), *slow]
 
 
 def test_decoding_and_encoding_gives_the_recording_back():
@@ -44,7 +55,7 @@ def test_the_reader_raises_nothing_but_input_errors(scan):
     assert 60 <= refused < 300
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", seeds(0, 20, n_quick=5))
 def test_a_server_always_answers_and_closes(server, gadget, seed):
     running, name = (server, "client_name") if seed % 2 else (gadget, "execute")
     before = len(running.notes)
@@ -55,7 +66,7 @@ def test_a_server_always_answers_and_closes(server, gadget, seed):
     assert not any(word in said for word in ("unexpected", "Traceback", "scan's process", "Warning"))
 
 
-@pytest.mark.parametrize("seed", range(20, 44))
+@pytest.mark.parametrize("seed", seeds(20, 44, n_quick=6))
 def test_recon_writes_a_whole_file_or_says_why_not(tmussels, scan, raw, seed):
     whole = raw.read_bytes()
     cut_hdf5 = whole[: np.random.default_rng(seed).integers(len(whole))]

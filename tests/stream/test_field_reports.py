@@ -25,20 +25,20 @@ def base_error():
 
 
 @pytest.mark.parametrize(
-    ("column", "said"), [(lambda k: np.hypot(*k.T), "density weight"), (lambda k: 0 * k[:, 0], "read as kz")]
+    ("column", "message"), [(lambda k: np.hypot(*k.T), "density weight"), (lambda k: 0 * k[:, 0], "read as kz")]
 )
-def test_third_column(column, said, caplog):
+def test_third_column(column, message, caplog):
     caplog.set_level(logging.INFO)
     image = stream(BASE).change(traj=lambda k: np.column_stack([k, column(k)])).image()
     assert difference(image, base_image()) < 1e-3
-    assert said in caplog.text
+    assert message in caplog.text
 
 
-@pytest.mark.parametrize(("factor", "said"), [(128, "readout samples"), (2 * np.pi, "radians per pixel")])
-def test_other_units(factor, said, caplog):
+@pytest.mark.parametrize(("factor", "message"), [(128, "readout samples"), (2 * np.pi, "radians per pixel")])
+def test_other_units(factor, message, caplog):
     caplog.set_level(logging.INFO)
     assert difference(stream(BASE).change(traj=lambda k: k * factor).image(), base_image()) < 0.005
-    assert said in caplog.text
+    assert message in caplog.text
 
 
 @pytest.mark.parametrize("angles", ["golden", "auto"])
@@ -69,7 +69,8 @@ def test_delays_are_corrected_and_a_clean_scan_is_not_made_worse():
 
 
 def test_field_of_view_shifted_with_the_nominal_trajectory():
-    scan, offset = replace(BASE, errors=DELAYS), np.array([40 / 256, 0])
+    scan = replace(BASE, errors=DELAYS)
+    offset = np.array([40 / 256, 0])  # fields of view
     delayed = stream(scan)
     for readout, left_over in zip(delayed.readouts, (scan.true_k() - scan.k()) @ offset, strict=True):
         readout.data *= np.exp(-2j * np.pi * left_over).astype(np.complex64)

@@ -20,7 +20,8 @@ RUN = KData(
 LINES = "kspace_encoding_step_1"
 
 
-def assert_cut(seen, starts, length=21):
+def assert_frames_start_at(seen, starts, length=21):
+    """Check that the frames hold the spokes of `RUN` from `starts` on, and that their image indices differ."""
     assert len(seen) == len(starts)
     for item, start in zip(seen, starts, strict=True):
         assert_same(item.data, KData(RUN.samples[:, start : start + length], RUN.k[start : start + length]))
@@ -29,7 +30,7 @@ def assert_cut(seen, starts, length=21):
 
 def test_each_image_leaves_with_its_last_readout():
     seen = stream(SERIES).read()
-    assert_cut(seen, [0, 21, 42])
+    assert_frames_start_at(seen, [0, 21, 42])
     assert [item.after for item in seen] == [21, 42, 63]
 
 
@@ -66,7 +67,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_frames_survive_wrong_flags_limits_and_counters(fault):
-    assert_cut(FAULTS[fault](stream(SERIES)).read(), [0, 21, 42])
+    assert_frames_start_at(FAULTS[fault](stream(SERIES)).read(), [0, 21, 42])
 
 
 def test_a_short_last_frame():
@@ -74,13 +75,14 @@ def test_a_short_last_frame():
 
 
 def test_a_stray_last_readout_is_left_out(caplog):
-    assert_cut(stream(SERIES).pick(range(43)).read(), [0, 21])
+    assert_frames_start_at(stream(SERIES).pick(range(43)).read(), [0, 21])
     assert "left out" in caplog.text
 
 
 def looped(order, counter):
     """Two frames under each of two values of a counter, whose data are told apart by a factor."""
-    source, readouts = stream(SERIES), []
+    source = stream(SERIES)
+    readouts = []
     sizes = {"spoke": 21, "other": 2, "frame": 2}
     for indices in itertools.product(*(range(sizes[name]) for name in order)):
         at = dict(zip(order, indices, strict=True))
@@ -124,12 +126,12 @@ def test_averages_are_merged(order, trajectory):
 
 def test_slices_that_differ_only_in_position_are_not_mixed():
     scan = stream(SERIES).set(flags=0, repetition=0, line=lambda n: n, position=lambda n: (0, 0, 10 * (n // 21)))
-    assert_cut(scan.read(), [0, 21, 42])
+    assert_frames_start_at(scan.read(), [0, 21, 42])
 
 
 @pytest.mark.parametrize("damage", [{"position": (0, 1e9, 0)}, {"slice_dir": (7, 0, 0)}])
 def test_one_damaged_plane_does_not_split_a_frame(damage):
-    assert_cut(stream(SERIES).set(slice(30, 31), **damage).read(), [0, 21, 42])
+    assert_frames_start_at(stream(SERIES).set(slice(30, 31), **damage).read(), [0, 21, 42])
     assert [len(item.data.k) for item in stream(SERIES).set(slice(1), **damage).read()] == [20, 21, 21]
 
 
@@ -148,7 +150,7 @@ def test_spokes_in_different_planes_are_refused():
 )
 def test_spokes_and_stride_cut_a_run(spokes, stride, starts):
     seen = stream(SERIES).read(spokes=spokes, stride=stride)
-    assert_cut(seen, starts, spokes)
+    assert_frames_start_at(seen, starts, spokes)
     assert [item.after for item in seen] == [start + spokes for start in starts]
     assert [item.head["repetition"] for item in seen] == list(range(len(starts)))
     assert [item.data.repeated for item in seen[:2]] == [0, max(spokes - (stride or spokes), 0)]
@@ -156,16 +158,16 @@ def test_spokes_and_stride_cut_a_run(spokes, stride, starts):
 
 def test_the_rest_of_a_run_is_a_short_frame():
     seen = stream(SERIES).read(spokes=25)
-    assert_cut(seen, [0, 25, 50], 25)
+    assert_frames_start_at(seen, [0, 25, 50], 25)
     assert "only 13 of 25" in seen[-1].warnings
 
 
 def test_a_run_shorter_than_spokes_gives_one_frame():
-    assert_cut(stream(SERIES).read(spokes=100, stride=10), [0], 63)
+    assert_frames_start_at(stream(SERIES).read(spokes=100, stride=10), [0], 63)
 
 
 def test_stride_alone_takes_the_length_from_the_header():
-    assert_cut(stream(SERIES).read(stride=14), [0, 14, 28, 42])
+    assert_frames_start_at(stream(SERIES).read(stride=14), [0, 14, 28, 42])
     with pytest.raises(InputError, match="set spokes"):
         stream(SERIES).limit(LINES, 0).read(stride=14)
 
@@ -173,7 +175,7 @@ def test_stride_alone_takes_the_length_from_the_header():
 def test_each_slice_is_cut_alone():
     seen = looped(["frame", "spoke", "other"], "slice").read(spokes=14)
     assert [item.head["slice"] for item in seen] == [0, 1] * 3
-    assert_cut(seen[::2], [0, 14, 28], 14)
+    assert_frames_start_at(seen[::2], [0, 14, 28], 14)
 
 
 def breaking(readouts):
@@ -186,10 +188,11 @@ def breaking(readouts):
     [(50, True, {}, [0, 21]), (21, False, {}, [0]), (50, False, {"spokes": 21}, [0, 21]), (10, True, {}, [])],
 )
 def test_a_cut_stream_delivers_its_complete_frames_and_then_the_cause(count, flags, settings, starts):
-    scan, seen = stream(SERIES) if flags else stream(SERIES).set(flags=0), []
+    scan = stream(SERIES) if flags else stream(SERIES).set(flags=0)
+    seen = []
     with pytest.raises(ConnectionError, match="cut"):
         scan.read(breaking(scan.readouts[:count]), into=seen, **settings)
-    assert_cut(seen, starts)
+    assert_frames_start_at(seen, starts)
 
 
 def test_buffered_data_are_limited(monkeypatch):
@@ -206,11 +209,13 @@ def test_open_frames_are_limited(monkeypatch):
         stream().set(slice=lambda n: n).read()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"spokes": 10, "stride": 5}])
 def test_memory_does_not_grow_with_the_frames(settings):
-    scan, sizes = stream(spokes=5), []
+    scan = stream(spokes=5)
+    sizes = []
 
-    class Forgetful(list):
+    class MemoryRecorder(list):
         def append(self, seen):
             if seen.head["repetition"] in (20, 60):
                 sizes.append(tracemalloc.get_traced_memory()[0])
@@ -221,7 +226,7 @@ def test_memory_does_not_grow_with_the_frames(settings):
 
     tracemalloc.start()
     try:
-        scan.read(messages(), into=Forgetful(), **settings)
+        scan.read(messages(), into=MemoryRecorder(), **settings)
     finally:
         tracemalloc.stop()
     assert sizes[1] - sizes[0] < 40 * 2000  # a frame's readouts take 13,000 bytes

@@ -56,9 +56,11 @@ def test_directions_that_a_converter_left_zero():
 def test_attributes_say_what_was_applied_and_the_second_series_has_none_of_it():
     (frame,) = stream(DELAYED).frames(uncorrected=True)
     corrected, plain = frame.images
-    said = read_attributes(corrected.attributes)
-    assert "align" in said["tmussels_applied"]
-    found = [float(said[f"tmussels_{name}"][0]) for name in ("delay_xx", "delay_yy", "delay_xy", "phase_x", "phase_y")]
+    attributes = read_attributes(corrected.attributes)
+    assert "align" in attributes["tmussels_applied"]
+    found = [
+        float(attributes[f"tmussels_{name}"][0]) for name in ("delay_xx", "delay_yy", "delay_xy", "phase_x", "phase_y")
+    ]
     assert found == pytest.approx([1.5, 1.0, -0.5, 0.4, -0.2], abs=0.1)
     assert read_attributes(plain.attributes)["tmussels_applied"] == ["none"]
     assert plain.head["image_series_index"] == corrected.head["image_series_index"] + 1
@@ -95,7 +97,9 @@ def test_any_data_scale(factor, trajectory):
 
 @pytest.mark.parametrize("shape", [(25, 31), (32, 20)])
 def test_a_smaller_field_of_view_is_the_middle_of_the_image(shape):
-    (top, left), (height, width) = (16 - side // 2 for side in shape), shape
+    height, width = shape
+    top = 16 - height // 2
+    left = 16 - width // 2
     image = stream(DELAYED).space("recon", matrix=(width, height), fov=(8 * width, 8 * height)).image()
     assert difference(image, DELAYED.truth()[top : top + height, left : left + width]) < 0.08
 
@@ -150,7 +154,9 @@ def test_state_that_is_dropped_and_missed_is_warned_of_once(monkeypatch, caplog)
 
 
 def fail_once(monkeypatch, how):
-    real, calls = Series.images, []
+    """Pass the first frame's results through `how`, which stands for a fault in the engine."""
+    real = Series.images
+    calls = []
 
     def images(self, data):
         calls.append(data)

@@ -10,14 +10,14 @@ from tmussels.mrd.messages import Flag
 
 CLEAN = SMALL.acquire()
 SIEMENS = {"acquisitionSystemInformation/systemVendor": "Siemens Healthineers"}
-either_way = pytest.mark.parametrize("trajectory", [True, False])
+with_and_without_trajectory = pytest.mark.parametrize("trajectory", [True, False])
 
 
 def without(spokes):
     return KData(np.delete(CLEAN.samples, spokes, 1), np.delete(CLEAN.k, spokes, 0))
 
 
-@either_way
+@with_and_without_trajectory
 def test_discarded_samples(trajectory):
     scan = stream(trajectory=trajectory).change(data=lambda data: np.pad(data, ((0, 0), (5, 3)), constant_values=1e9))
     if trajectory:
@@ -49,7 +49,7 @@ def test_a_supplied_trajectory_is_not_reversed_again():
     assert_same(stream().set(flags=Flag.REVERSE).only(), CLEAN)
 
 
-@either_way
+@with_and_without_trajectory
 def test_negated_odd_lines(trajectory):
     scan = stream(trajectory=trajectory).change(data=np.negative, where=slice(1, None, 2))
     assert_same(scan.only(angles="golden"), CLEAN)
@@ -64,8 +64,10 @@ def test_other_readouts_of_any_shape_are_no_image_data(flag):
     scan = stream()
     for place in (21, 10, 0):
         other = copy_of(scan.readouts[0])
-        other.data, other.traj = np.ones((2, 7), np.complex64), None
-        other.head["flags"], other.head["encoding_space_ref"] = flag | Flag.LAST_IN_SLICE, 3
+        other.data = np.ones((2, 7), np.complex64)
+        other.traj = None
+        other.head["flags"] = flag | Flag.LAST_IN_SLICE
+        other.head["encoding_space_ref"] = 3
         scan.readouts.insert(place, other)
     assert_same(scan.only(), CLEAN)
 
@@ -88,7 +90,7 @@ def test_noise_of_other_channels_is_not_used():
     assert "not whitened" in seen.warnings
 
 
-@either_way
+@with_and_without_trajectory
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_readouts_that_are_not_finite_are_left_out(value, trajectory):
     scan = stream(trajectory=trajectory)

@@ -25,7 +25,9 @@ def test_one_gain_evens_out_a_series_from_coils_on_one_side():
         frames = reconstruct_scan(parse_header(simulation.xml), Settings(method="none", shading=shading), readouts())
         return np.array([frame.image.data[0, 0] for frame in frames])
 
-    kept, removed, truth = images("keep"), images("remove"), simulation.scan.truth()
+    kept = images("keep")
+    removed = images("remove")
+    truth = simulation.scan.truth()
     assert relative_error(removed[0], truth) < 0.5 * relative_error(kept[0], truth)
     np.testing.assert_allclose(removed[1] * kept[0], removed[0] * kept[1], rtol=1e-4)
 

@@ -10,15 +10,17 @@ from tmussels.engine.series import Series
 from tmussels.stream.images.reconstruction import Reconstruction
 
 
-def in_turn(scan):
-    """Two slices, readout by readout."""
-    made, count = stream(replace(scan, slices=2)), scan.spokes
-    order = [(2 * frame + z) * count + n for frame in range(scan.frames) for n in range(count) for z in range(2)]
-    return made.pick(order)
+def interleaved(scan):
+    """Return a stream of two slices that are interleaved readout by readout."""
+    order = []
+    for frame in range(scan.frames):
+        for spoke in range(scan.spokes):
+            order += [(2 * frame + z) * scan.spokes + spoke for z in range(2)]
+    return stream(replace(scan, slices=2)).pick(order)
 
 
 def test_a_first_slice_of_noise_alone_gets_the_delay_of_the_second():
-    made = in_turn(replace(BASE, errors=DELAYS))
+    made = interleaved(replace(BASE, errors=DELAYS))
     noise = iter(1e-3 * random_complex(0, BASE.spokes, *made.readouts[0].data.shape))
     first, second = made.change(lambda _: next(noise), where=slice(0, None, 2)).frames()
     assert astuple(first.diagnostics.delay) == pytest.approx(astuple(second.diagnostics.delay), abs=0.01)
@@ -26,7 +28,7 @@ def test_a_first_slice_of_noise_alone_gets_the_delay_of_the_second():
 
 
 def test_their_images_come_with_the_last_readout_of_their_own_repetition():
-    seen = in_turn(replace(SMALL, frames=3)).read()
+    seen = interleaved(replace(SMALL, frames=3)).read()
     assert [one.after for one in seen] == [2 * SMALL.spokes * (frame + 1) for frame in range(3) for _ in range(2)]
 
 
@@ -39,7 +41,7 @@ def test_a_failed_study_is_reported_with_its_own_frame(monkeypatch, output):
             raise faults.pop()
 
     monkeypatch.setattr(Series, "study", study)
-    frames = [one for one in in_turn(SMALL).frames(**output) if isinstance(one, Reconstruction)]
+    frames = [one for one in interleaved(SMALL).frames(**output) if isinstance(one, Reconstruction)]
     (failed,) = [frame for frame in frames if frame.failed]
     assert len(frames) == 2
     assert "no study" in " ".join(failed.warnings)

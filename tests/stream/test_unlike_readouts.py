@@ -19,11 +19,11 @@ BALL = np.random.default_rng(0).normal(size=(400, 1, 3))
 BALL = BALL / np.linalg.norm(BALL, axis=-1, keepdims=True) * np.arange(0, 16, 0.5)[:, None]
 
 
-def assert_read(scan, k, said="", **settings):
-    """The one frame holds these readouts, and its warnings are just `said`."""
+def assert_read(scan, k, warning="", **settings):
+    """Check that the first frame holds the readouts along `k`, and carries `warning`, or none if that is empty."""
     seen = scan.read(**settings)[0]
     assert_same(seen.data, KData(signal(k), k))
-    assert said in seen.warnings and bool(said) == bool(seen.warnings)
+    assert warning in seen.warnings and bool(warning) == bool(seen.warnings)
 
 
 @pytest.mark.parametrize("counter", ["segment", "set", "line", None])
@@ -83,7 +83,10 @@ def test_whole_readouts_are_neither_joined_nor_cut(name):
 
 @pytest.mark.parametrize("inwards", [False, True])
 @pytest.mark.parametrize("samples", [30, 400])
-@pytest.mark.parametrize(("k", "to"), [(ARMS, 0), (ARMS, -1), (ARMS, 0.5), (ARMS, 2), (HALVES, 0), (BALL, 0)])
+@pytest.mark.parametrize(
+    ("k", "to"),
+    [(ARMS, 0), (ARMS, -1), (ARMS, 0.5), (ARMS, 2), (HALVES, 0), pytest.param(BALL, 0, marks=pytest.mark.slow)],
+)
 def test_a_rewinder_a_spoiler_or_a_prephaser_is_cut_off(k, to, samples, inwards):
     way = -1 if inwards and k is ARMS else 1
     seen = made(led_to(k, to, samples)[:, ::way]).read()[0]
@@ -130,7 +133,8 @@ def test_spokes_of_two_lengths_become_a_path_and_lose_nothing():
 
 @pytest.mark.parametrize("trajectory", [True, False])
 def test_a_slightly_longer_spoke_is_not_cut_in_silence(trajectory):
-    scan, expected = stream(trajectory=trajectory), stream().only()
+    scan = stream(trajectory=trajectory)
+    expected = stream().only()
     scan.change(lambda data: np.pad(data, [(0, 0), (0, 2)], "edge"), where=slice(4, 5))
     if trajectory:
         scan.change(traj=lambda k: np.pad(k, [(0, 2), (0, 0)], "edge"), where=slice(4, 5))
@@ -228,7 +232,8 @@ def test_too_few_single_points_are_left_out():
 @pytest.mark.parametrize("shots", [1, 2])
 @pytest.mark.parametrize("parts", [[], [300, 600]])
 def test_a_train_under_one_adc_is_parted_into_its_lines(parts, shots):
-    kx, ky = -16 * np.cos(np.linspace(0, np.pi, 81)[:-1]), np.arange(-16.0, 16).reshape(-1, shots).T
+    kx = -16 * np.cos(np.linspace(0, np.pi, 81)[:-1])
+    ky = np.arange(-16.0, 16).reshape(-1, shots).T
     blip = np.clip(np.arange(80) - 76, 0, None) / 4 * shots
     trains = [np.concatenate([np.column_stack([kx * (-1) ** n, y + blip]) for n, y in enumerate(own)]) for own in ky]
     (seen,) = in_parts(made(trains), parts, "set").read()

@@ -1,4 +1,4 @@
-"""Images and frames made by hand, for what comes after the reconstruction."""
+"""Hand-made images and frames, for testing the writers and the reports without a reconstruction."""
 
 import numpy as np
 
@@ -12,10 +12,13 @@ UNCORRECTED = {"SeriesDescriptionAdditional": ["uncorrected"]}
 
 def make_image(pixels, geometry=None, attributes=None, **fields):
     """An image of pixels [y, x], [z, y, x] or [channel, z, y, x]; `fields` go into its header."""
-    geometry, data = geometry or Geometry(), np.array(pixels, ndmin=4)
+    geometry = geometry or Geometry()
+    data = np.array(pixels, ndmin=4)
     head = blank_head(IMAGE_HEAD)
     head["data_type"] = next(code for code, dtype in PIXEL_TYPES.items() if dtype == data.dtype)
-    head["channels"], head["matrix_size"], head["image_series_index"] = len(data), data.shape[:0:-1], 1
+    head["channels"] = len(data)
+    head["matrix_size"] = data.shape[:0:-1]
+    head["image_series_index"] = 1
     head["field_of_view"] = geometry.fov, geometry.fov, geometry.thickness * data.shape[1]
     for name in ("position", "read_dir", "phase_dir", "slice_dir"):
         head[name] = getattr(geometry, name)
@@ -35,7 +38,7 @@ def disc(size=32, background=0.0):
 
 
 def full_findings(n_spokes=21, n_segments=4, **changes):
-    """Findings with every optional part."""
+    """Return the diagnostics of a radial frame, with every optional part."""
     angles = np.arange(n_spokes) * 2 * np.pi / n_spokes
     shifts = np.column_stack([np.cos(angles), np.sin(angles)]) @ [[1.5, -0.5], [-0.5, 1.0]]
     maps = np.random.default_rng(0).normal(0, 0.3, (n_segments, 24, 24))
@@ -52,7 +55,7 @@ def full_findings(n_spokes=21, n_segments=4, **changes):
 
 
 def response_findings(**changes):
-    """Findings of a path or a volume: a response, and nothing for single readouts."""
+    """Return the diagnostics of a non-radial or 3D frame: a gradient response, and nothing for single readouts."""
     times = 2.5 * np.arange(2000)
     shift = np.column_stack([-0.5 * np.minimum(times / 900, 1), 0.1 * np.sin(times / 700) ** 2])
     fields = {
@@ -68,7 +71,8 @@ def response_findings(**changes):
 
 def make_volume(after, before=None, **fields):
     """The frames of a volume [z, y, x], slice by slice."""
-    after, before = np.float32(after), [None] * len(after) if before is None else np.float32(before)
+    after = np.float32(after)
+    before = [None] * len(after) if before is None else np.float32(before)
     return [
         make_frame(*pair, slice=z, kind="volume", place=(z, len(after)), **fields)
         for z, pair in enumerate(zip(after, before, strict=True))
@@ -76,6 +80,7 @@ def make_volume(after, before=None, **fields):
 
 
 def make_frame(after=None, before=None, diagnostics=None, repetition=0, slice=0, **fields):
+    """Return a reconstruction with the corrected pixels `after` [y, x] and the uncorrected pixels `before`."""
     image = make_image(disc() if after is None else after, repetition=repetition, slice=slice)
     uncorrected = None if before is None else make_image(before, attributes=UNCORRECTED, image_series_index=2)
     return Reconstruction(
