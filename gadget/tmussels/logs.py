@@ -1,4 +1,4 @@
-"""Log lines, and errors as the one line that a user sees."""
+"""Formats log lines and errors as the one line that a user sees, and routes the package's log."""
 
 import logging
 import sys
@@ -11,17 +11,18 @@ from pathlib import Path
 
 from tmussels.exceptions import InputError
 
-LONGEST_LINE = 1000
-MOST_WARNINGS = 1000  # kept of one scan
+MAX_LINE_LENGTH = 1000  # characters, after which a line is cut
+MAX_WARNINGS = 1000  # different warnings that are kept of one scan
 
 
 def one_line(text: str) -> str:
-    """Text from a scan or a user can neither start a line of its own nor steer a terminal."""
-    line = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text[:LONGEST_LINE])
-    return line if len(text) <= LONGEST_LINE else f"{line}..."
+    """Escape and shorten text from a scan or a user, so that the text cannot start a line or steer a terminal."""
+    line = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text[:MAX_LINE_LENGTH])
+    return line if len(text) <= MAX_LINE_LENGTH else f"{line}..."
 
 
 def describe(error: BaseException) -> str:
+    """Describe an error in one line. An unexpected error also names the source line that raised it."""
     if isinstance(error, InputError):
         return one_line(str(error))
     if isinstance(error, MemoryError):
@@ -34,10 +35,11 @@ def describe(error: BaseException) -> str:
 
 
 def announce(text: str, to_stderr: bool = False) -> None:
-    """One dated line of a server's log, in one write so that scans do not mix. A lost log stops no scan."""
+    """Write one dated line of a server's log, in one write so that scans do not mix. A lost log stops no scan."""
     stream = sys.stderr if to_stderr else sys.stdout
+    timestamp = datetime.now().astimezone().isoformat(timespec="seconds")
     try:
-        stream.write(f"{datetime.now().astimezone().isoformat(timespec='seconds')} {one_line(text)}\n")
+        stream.write(f"{timestamp} {one_line(text)}\n")
         stream.flush()
     except (OSError, ValueError, AttributeError):  # full, closed, or never open
         return
@@ -53,12 +55,12 @@ class _Forwarder(logging.Handler):
 
 
 class ScanWarnings(logging.Handler):
-    """Within `with`, keeps each warning once. It needs `forwarded` around it, and a process with one scan."""
+    """Keeps each warning once, within a `with` block. Use it inside `forwarded`, in a process that runs one scan."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.all: list[str] = []
-        self.of_door: list[str] = []  # those that the reconstruction does not know of
+        self.of_door: list[str] = []  # the warnings from reading and writing, which the reconstruction does not know
 
     def __enter__(self) -> "ScanWarnings":
         logging.getLogger("tmussels").addHandler(self)
@@ -68,7 +70,8 @@ class ScanWarnings(logging.Handler):
         logging.getLogger("tmussels").removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (text := record.getMessage()) not in self.all and len(self.all) < MOST_WARNINGS:
+        text = record.getMessage()
+        if text not in self.all and len(self.all) < MAX_WARNINGS:
             self.all.append(text)
             if not record.name.startswith(("tmussels.stream", "tmussels.engine")):
                 self.of_door.append(text)
@@ -77,9 +80,11 @@ class ScanWarnings(logging.Handler):
 @contextmanager
 def forwarded(receive: Callable[[int, str], None]) -> Iterator[None]:
     """Hand the package's notes and all warnings to `receive(level, line)`, and to nothing else."""
-    logger, handler = logging.getLogger("tmussels"), _Forwarder(receive)
-    level, propagate, others = logger.level, logger.propagate, logger.handlers
-    logger.handlers = [handler]
+    logger = logging.getLogger("tmussels")
+    old_level = logger.level
+    old_propagate = logger.propagate
+    old_handlers = logger.handlers
+    logger.handlers = [_Forwarder(receive)]
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
@@ -87,10 +92,11 @@ def forwarded(receive: Callable[[int, str], None]) -> Iterator[None]:
             warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
             yield
     finally:
-        logger.handlers = others
-        logger.setLevel(level)
-        logger.propagate = propagate
+        logger.handlers = old_handlers
+        logger.setLevel(old_level)
+        logger.propagate = old_propagate
 
 
 def labelled(level: int, line: str) -> str:
-    return f"{'warning' if level >= logging.WARNING else 'note'}: {line}"
+    label = "warning" if level >= logging.WARNING else "note"
+    return f"{label}: {line}"

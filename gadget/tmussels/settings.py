@@ -1,4 +1,4 @@
-"""Every setting, once: its values, default and help. `--help`, the manual and the OpenRecon label come from here."""
+"""Defines each setting's values, default and help. `--help`, the manual and the OpenRecon label come from here."""
 
 import difflib
 import math
@@ -12,7 +12,7 @@ from typing import Any
 from tmussels.exceptions import InputError
 from tmussels.limits import MAX_MATRIX
 
-OPENRECON_PARAMETERS = 14  # the most that its schema allows, so new settings go at the end of `Settings`
+OPENRECON_PARAMETERS = 14  # the most that OpenRecon's schema allows, so new settings go at the end of `Settings`
 
 Values = dict[str, Any]  # checked values by setting name, as `Settings(**values)` takes them
 
@@ -31,37 +31,54 @@ class Definition:
 
     @property
     def allowed(self) -> str:
-        """The values, in words."""
+        """The allowed values, in words."""
         forms = list(self.words)
         if self.span:
             low, high = self.span
             forms.append(f"{low} to {high}" if isinstance(low, int) else "a positive number")
-        return ", ".join([*forms, self.pattern_help] if self.pattern_help else forms)
+        if self.pattern_help:
+            forms.append(self.pattern_help)
+        return ", ".join(forms)
 
     def read(self, name: str, typed: object) -> Any:
-        text = _tidy(typed)
+        """Return the value that was typed for the setting `name`: a word, else a number, else a pattern."""
+        text = _normalised(typed)
         known = {**self.synonyms, **self.words}
-        for word in (text, re.sub(r"(?<=[a-z])[-_]", "", text)):
+        without_hyphens = re.sub(r"(?<=[a-z])[-_]", "", text)
+        for word in (text, without_hyphens):
             if word in known:
                 return known[word]
-        if self.span and (number := read_number(text)) is not None and self.span[0] <= number <= self.span[1]:
-            if not isinstance(self.span[0], int):
-                return number
-            if re.fullmatch(r"\d+[.,]000", text) and 1000 * number <= self.span[1]:
-                raise InputError(f"setting {name}: {quoted(typed)} may be a decimal or thousands; type digits alone")
-            if number.is_integer():
-                return int(number)
-        if self.pattern and (value := self.pattern(text)) is not None:
-            return value
-        hint = suggestion(text, list(self.words))
-        raise InputError(f"setting {name} cannot be {quoted(typed)}{hint}; it takes {self.allowed}")
+        value: Any = self._read_in_span(name, typed, text)
+        if value is None and self.pattern:
+            value = self.pattern(text)
+        if value is None:
+            hint = suggestion(text, list(self.words))
+            raise InputError(f"setting {name} cannot be {quoted(typed)}{hint}; it takes {self.allowed}")
+        return value
+
+    def _read_in_span(self, name: str, typed: object, text: str) -> float | None:
+        """Return the number in the normalised `text` if the span allows that number, or else None."""
+        number = read_number(text)
+        if self.span is None or number is None:
+            return None
+        low, high = self.span
+        if not low <= number <= high:
+            return None
+        if not isinstance(low, int):
+            return number
+        if re.fullmatch(r"\d+[.,]000", text) and 1000 * number <= high:
+            raise InputError(f"setting {name}: {quoted(typed)} may be a decimal or thousands; type digits alone")
+        return int(number) if number.is_integer() else None
 
     def write(self, value: Any) -> str:
-        """The text that reads back as `value`."""
-        named = (word for word, meant in self.words.items() if meant == value and type(meant) is type(value))
-        return next(named, str(value))
+        """Return the text that reads back as `value`."""
+        for word, meaning in self.words.items():
+            if meaning == value and type(meaning) is type(value):  # in Python, 1 equals True
+                return word
+        return str(value)
 
 
+# The setting `angles`: an ordering or a step in degrees, then optionally a first angle and @ with a counter.
 ANGLES = re.compile(
     r"(?:(?P<uniform>uniform(?:180|360))(?:/(?P<turns>[1-9]\d?))?|(?P<golden>golden|tiny[1-9]\d?)"
     r"|(?P<degrees>-?(?:\d{1,3}(?:\.\d*)?|\.\d+)))(?P<start>[-+]\d{1,3}(?:\.\d*)?)?"
@@ -70,15 +87,27 @@ ANGLES = re.compile(
 
 
 def _angles(text: str) -> str | None:
-    text = re.sub(r"(?<=uniform)[-_]|(?<=tiny)[-_]?(golden)?[-_]?|(?<=golden)[-_]?angle|°|deg(rees?)?|^\+", "", text)
-    match = ANGLES.fullmatch(text := text.replace(",", "."))
-    return text if match and float(match["degrees"] or 1) % 180 else None
+    """Return the standard spelling of a spoke ordering, such as tiny7 for tiny-golden-7, or None for other text."""
+    filler = r"(?<=uniform)[-_]|(?<=tiny)[-_]?(golden)?[-_]?|(?<=golden)[-_]?angle|°|deg(rees?)?|^\+"
+    text = re.sub(filler, "", text).replace(",", ".")
+    match = ANGLES.fullmatch(text)
+    if match is None:
+        return None
+    if match["degrees"] and float(match["degrees"]) % 180 == 0:  # all spokes would lie on one line
+        return None
+    return text
 
 
-def _setting(default: Any, label: str, help: str, *words: str, **more: Any) -> Any:
-    named = {word: None if word == "auto" and default is None else word for word in words}
-    definition = Definition(label, help, more.pop("words", named), **more)
-    return field(default=default, metadata={"definition": definition})
+def _setting(default: Any, label: str, help: str, *choices: str, **more: Any) -> Any:
+    """Declare a field of `Settings`. `more` are further fields of its `Definition`.
+
+    Each of the `choices` stands for itself, except that auto stands for None where the default is None.
+    """
+    words: dict[str, Any] = {word: word for word in choices}
+    if default is None and "auto" in words:
+        words["auto"] = None
+    more.setdefault("words", words)
+    return field(default=default, metadata={"definition": Definition(label, help, **more)})
 
 
 @dataclass(frozen=True)
@@ -211,36 +240,44 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():
-            object.__setattr__(self, name, definition.read(name, definition.write(getattr(self, name))))
+            text = definition.write(getattr(self, name))
+            object.__setattr__(self, name, definition.read(name, text))
 
     @property
     def sends_readouts(self) -> bool:
         return self.output == "readouts" or self.downstream == "gridding"
 
     def as_text(self) -> dict[str, str]:
-        """Every setting as it would be typed."""
-        return {name: definition.write(getattr(self, name)) for name, definition in DEFINITIONS.items()}
+        """Return every setting as it would be typed."""
+        return values_as_text({name: getattr(self, name) for name in DEFINITIONS})
 
 
 DEFINITIONS: dict[str, Definition] = {item.name: item.metadata["definition"] for item in fields(Settings)}
 
 
 def setting_name(typed: str) -> str | None:
-    """The setting that `typed` names, in any letter case and spacing."""
-    return name if (name := _tidy(typed)) in DEFINITIONS else None
+    """Return the setting that `typed` names in any letter case and spacing, or None."""
+    name = _normalised(typed)
+    return name if name in DEFINITIONS else None
 
 
 def read_setting(typed_name: str, typed_value: object) -> Values:
     """One checked value by its proper name. Raises InputError, with a suggestion, for a wrong name or value."""
-    if (name := setting_name(typed_name)) is None:
+    name = setting_name(typed_name)
+    if name is None:
         hint = suggestion(typed_name, list(DEFINITIONS)) or f"; the settings are {', '.join(DEFINITIONS)}"
         raise InputError(f"unknown setting {quoted(typed_name)}{hint}")
     return {name: DEFINITIONS[name].read(name, typed_value)}
 
 
+def values_as_text(values: Values) -> dict[str, str]:
+    """Return checked values as they would be typed."""
+    return {name: DEFINITIONS[name].write(value) for name, value in values.items()}
+
+
 def suggestion(typed: str, words: list[str], likeness: float = 0.6) -> str:
     """A clause that offers the nearest word, or nothing."""
-    close = difflib.get_close_matches(_tidy(typed)[:40], words, 1, likeness)
+    close = difflib.get_close_matches(_normalised(typed)[:40], words, 1, likeness)
     return f" (did you mean {close[0]}?)" if close else ""
 
 
@@ -255,8 +292,10 @@ def settings_help(width: int = 79) -> str:
     lines = ["settings (--set NAME=VALUE):"]
     for name, default in Settings().as_text().items():
         definition = DEFINITIONS[name]
-        for lead, text in ((name, f"{definition.allowed} (default: {default})"), ("", definition.help)):
-            lines += textwrap.wrap(text, width, initial_indent=f"  {lead:13}", subsequent_indent=" " * 15)
+        values = f"{definition.allowed} (default: {default})"
+        indent = " " * 15
+        lines += textwrap.wrap(values, width, initial_indent=f"  {name:13}", subsequent_indent=indent)
+        lines += textwrap.wrap(definition.help, width, initial_indent=indent, subsequent_indent=indent)
     return "\n".join(lines)
 
 
@@ -280,13 +319,15 @@ def openrecon_parameters() -> list[dict[str, Any]]:
         words={word: value for word, value in output.words.items() if word != "readouts"},
     )
     offered = DEFINITIONS | {"output": images}
-    settings = [_parameter(name, definition, defaults[name]) for name, definition in offered.items()]
-    return [_parameter("config", config, "tmussels"), *settings][:OPENRECON_PARAMETERS]
+    settings = [_openrecon_parameter(name, definition, defaults[name]) for name, definition in offered.items()]
+    return [_openrecon_parameter("config", config, "tmussels"), *settings][:OPENRECON_PARAMETERS]
 
 
-def _parameter(name: str, definition: Definition, default: str) -> dict[str, Any]:
+def _openrecon_parameter(name: str, definition: Definition, default: str) -> dict[str, Any]:
+    """Describe one setting as a parameter of OpenRecon's schema."""
     entry = {"id": name, "label": {"en": definition.label}, "information": {"en": definition.help}}
-    if isinstance(value := definition.read(name, default), bool):
+    value = definition.read(name, default)
+    if isinstance(value, bool):
         return {**entry, "type": "boolean", "default": value}
     if definition.span and not definition.words:
         return {**entry, "type": "int", "minimum": definition.span[0], "maximum": definition.span[1], "default": value}
@@ -296,7 +337,7 @@ def _parameter(name: str, definition: Definition, default: str) -> dict[str, Any
     return {**entry, "type": "choice", "values": choices, "default": default}
 
 
-def _tidy(typed: object) -> str:
+def _normalised(typed: object) -> str:
     """Lower case, without the spaces, quotes and invisible marks that come with pasted text."""
     text = unicodedata.normalize("NFKC", str(typed)).replace("\u2212", "-")
     text = re.sub(r"(?<=\d)\s+(?=\d)(?!\d{3}\b)", ";", text)  # two numbers must not run together

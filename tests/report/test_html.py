@@ -17,7 +17,7 @@ from support.frames import disc, full_findings, make_frame, make_volume, respons
 from tmussels.engine.results import DataFit, Diagnostics
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.collector import Report
-from tmussels.report.thinning import Thinned
+from tmussels.report.html import EvenSubset
 from tmussels.settings import Settings
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -99,10 +99,10 @@ def test_a_volume_is_one_entry_of_three_planes_in_true_proportion(tmp_path):
 
 
 def test_thinning_is_even_and_misses_no_slice():
-    thinned = Thinned(budget=4 * 40)
+    subset = EvenSubset(budget=4 * 40)
     for index in range(5000):
-        thinned.offer(index, lambda index=index: f"{index:04}")
-    kept = np.array(thinned.texts(), int)
+        subset.offer(index, lambda index=index: f"{index:04}")
+    kept = np.array(subset.texts(), int)
     assert (len(kept), kept[0]) == (40, 0)
     assert np.diff([*kept, 5000]).max() < 2.5 * 5000 / 40
     assert all(len(set(kept % slices)) == slices for slices in (2, 3, 4, 8))

@@ -1,4 +1,4 @@
-"""The door for other people's Python: objects of the `ismrmrd` package in, and out."""
+"""The Python entry point for streams: objects of the `ismrmrd` package go in and come out."""
 
 import io
 import logging
@@ -17,11 +17,11 @@ from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import Array, Image, Message, Readout, Waveform
 from tmussels.mrd.protocol import U16, Id
 from tmussels.mrd.wire import Reader, encode
-from tmussels.settings import read_setting
+from tmussels.settings import Values, read_setting
 from tmussels.stream.pipeline import Output, Reconstruction, reconstruct_scan
 
-_IDS = {ismrmrd.Acquisition: Id.READOUT, ismrmrd.Waveform: Id.WAVEFORM, ismrmrd.Image: Id.IMAGE}
-_CLASSES: dict[type, Any] = {Readout: ismrmrd.Acquisition, Waveform: ismrmrd.Waveform, Image: ismrmrd.Image}
+_MESSAGE_IDS = {ismrmrd.Acquisition: Id.READOUT, ismrmrd.Waveform: Id.WAVEFORM, ismrmrd.Image: Id.IMAGE}
+_ISMRMRD_CLASSES: dict[type, Any] = {Readout: ismrmrd.Acquisition, Waveform: ismrmrd.Waveform, Image: ismrmrd.Image}
 
 
 def reconstruct_stream(
@@ -42,10 +42,14 @@ def reconstruct_stream(
     `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
     """
     # ismrmrd 1.14's own ToXML fails with a recent xsdata.
-    parsed = parse_header(header if isinstance(header, str | bytes) else XmlSerializer().render(header))
-    values = {name: value for typed in settings.items() for name, value in read_setting(*typed).items()}
-    response, warnings = None if girf is None else read_girf(girf), []
+    xml = header if isinstance(header, str | bytes) else XmlSerializer().render(header)
+    parsed = parse_header(xml)
+    values: Values = {}
+    for name, value in settings.items():
+        values |= read_setting(name, value)
+    response = None if girf is None else read_girf(girf)
     hertz = None if fieldmap is None else read_fieldmap(fieldmap)
+    warnings: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
         warnings.append(record.getMessage())
@@ -56,24 +60,26 @@ def reconstruct_stream(
         resolved = configuration.resolve_settings(parsed, command=values)
     finally:
         configuration.log.removeFilter(keep)
-    return _objects(
-        reconstruct_scan(parsed, resolved, _messages(items), girf=response, door_warnings=warnings, field_map=hertz)
+    return _to_ismrmrd(
+        reconstruct_scan(parsed, resolved, _from_ismrmrd(items), girf=response, door_warnings=warnings, field_map=hertz)
     )
 
 
-def _messages(items: Iterable[Any]) -> Iterator[Message]:
-    """Going by way of the wire format copies each item, so the caller may use its arrays again."""
+def _from_ismrmrd(items: Iterable[Any]) -> Iterator[Message]:
+    """Convert the items by way of the wire format. That copies each item, so the caller may reuse the arrays."""
     for item in items:
-        kind = next((kind for known, kind in _IDS.items() if isinstance(item, known)), None)
+        kind = next((kind for known, kind in _MESSAGE_IDS.items() if isinstance(item, known)), None)
         if kind is None:
             raise InputError(f"expected an ismrmrd Acquisition, Waveform or Image, not a {type(item).__name__}")
-        message = next(iter(Reader(io.BytesIO(U16.pack(kind) + item.to_bytes()))))
+        wire_bytes = U16.pack(kind) + item.to_bytes()
+        message = next(iter(Reader(io.BytesIO(wire_bytes))))
         assert isinstance(message, Message)
         yield message
 
 
-def _objects(outputs: Iterable[Output]) -> Iterator[ismrmrd.Image | ismrmrd.Waveform | ismrmrd.Acquisition]:
+def _to_ismrmrd(outputs: Iterable[Output]) -> Iterator[ismrmrd.Image | ismrmrd.Waveform | ismrmrd.Acquisition]:
     for output in outputs:
         messages: Iterable[Message] = output.images if isinstance(output, Reconstruction) else [output]
         for message in messages:
-            yield _CLASSES[type(message)].from_bytes(encode(message)[U16.size :])
+            without_id = encode(message)[U16.size :]
+            yield _ISMRMRD_CLASSES[type(message)].from_bytes(without_id)

@@ -28,15 +28,18 @@ COMMANDS = {
     "health": "ask a server or Gadgetron whether it is alive",
     "label": "print the Siemens OpenRecon label",
 }
-INTERRUPTED = 130
+INTERRUPTED = 130  # the exit status that shells use for Ctrl-C: 128 + SIGINT
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser whose errors take one line."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {one_line(message)} (see {self.prog} --help)\n")
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
+    """Build the parser. Only the `chosen` command's module is imported, so only that command gets its arguments."""
     parser = _Parser(
         prog="tmussels", description="Radial, spiral and EPI scans, corrected for gradient delays and eddy currents."
     )
@@ -57,7 +60,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    if arguments is None:  # the process is ours, and NumPy is not loaded yet
+    if arguments is None:  # run as a program: NumPy is not loaded yet, and process-wide choices are safe
         arguments = sys.argv[1:]
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the reconstruction runs its own threads
         atexit.register(gc.freeze)  # or Python's last collections take as long as a frame does

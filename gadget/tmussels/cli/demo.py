@@ -20,7 +20,7 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.protocol import DEFAULT_CONFIG
 from tmussels.server.launch import HOST, local_server
 
-EDDY_PHASE = (0.4, -0.3)
+EDDY_PHASE = (0.4, -0.3)  # radians on a readout along x and along y: the demo's default for --phase
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,36 +37,47 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.io.configuration import parse_assignments
     from tmussels.io.files.outputs import check_images_target, check_targets, image_sink, staged
     from tmussels.server.client import play
-    from tmussels.settings import DEFINITIONS
+    from tmussels.settings import values_as_text
     from tmussels.simulator.comparison import Comparison
 
-    values = {**parse_assignments(args.set), "uncorrected": True}
-    settings = {name: DEFINITIONS[name].write(value) for name, value in values.items()}
+    settings = values_as_text({**parse_assignments(args.set), "uncorrected": True})
     simulation = simulation_from(args)
-    picture, images, page = (args.output / name for name in ("before-after.png", "images.h5", "report.html"))
+    picture_path = args.output / "before-after.png"
+    images_path = args.output / "images.h5"
+    page_path = args.output / "report.html"
     _make_folder(args.output)
-    check_targets([str(picture), str(images), str(page)], None)
-    check_images_target(str(images))
+    check_targets([str(picture_path), str(images_path), str(page_path)], None)
+    check_images_target(str(images_path))
 
     with open_console(stdout_is_taken=False) as console, ExitStack() as stack:
-        reports = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        report_folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        own_server = stack.enter_context(ExitStack())
         host = args.host or HOST
-        server = stack.enter_context(ExitStack())
-        port = (args.port or CLIENT_PORT) if args.host or args.port else _own_server(server, reports)
+        port = args.port or CLIENT_PORT
+        if not (args.host or args.port):
+            port = _start_server(own_server, report_folder)
+
         console.result(f"Streaming {simulation.scan.describe()} to {host}:{port}")
-        comparison, xml, written = Comparison(simulation.scan), simulation.xml, [picture, images]
-        with image_sink(str(picture), xml) as drawn, image_sink(str(images), xml) as stored:
+        comparison = Comparison(simulation.scan)
+        xml = simulation.xml
+        with image_sink(str(picture_path), xml) as picture_sink, image_sink(str(images_path), xml) as hdf5_sink:
             for image in play(host, port, xml, simulation.messages(), args.config, settings, simulation.tr_ms):
                 console.release_notes()
-                for receiver in (comparison, drawn, stored):
-                    receiver.add(image)
-        server.close()  # it makes its page after the scan, and finishes that before it stops
-        for report in reports.glob("*.html"):
-            with staged(page) as draft:
+                comparison.add(image)
+                picture_sink.add(image)
+                hdf5_sink.add(image)
+        written = [picture_path, images_path]
+
+        own_server.close()  # the server writes the HTML report after the scan, and finishes that before stopping
+        for report in report_folder.glob("*.html"):
+            with staged(page_path) as draft:
                 shutil.copyfile(report, draft)
-            written.append(page)
-        for line in ("", *comparison.lines(), "", *(f"wrote {path}" for path in written)):
+            written.append(page_path)
+
+        for line in ("", *comparison.lines(), ""):
             console.result(line)
+        for path in written:
+            console.result(f"wrote {path}")
     return 0
 
 
@@ -77,8 +88,10 @@ def _make_folder(path: Path) -> None:
         raise InputError(f"cannot make the folder {path} ({error.strerror}); choose another with -o") from None
 
 
-def _own_server(stack: ExitStack, reports: Path) -> int:
-    """Start `tmussels serve`, and return its port."""
-    # It imports what this process does, and nothing that happens to lie in the user's folder.
-    env = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    return stack.enter_context(local_server("--report", reports, cwd=reports, env=env)).port
+def _start_server(stack: ExitStack, report_folder: Path) -> int:
+    """Start `tmussels serve` until `stack` is closed, and return the port."""
+    # The server must import what this process imports, and nothing that happens to lie in the user's folder.
+    python_path = os.pathsep.join(map(os.path.abspath, sys.path))
+    env = {**os.environ, "PYTHONPATH": python_path}
+    server = stack.enter_context(local_server("--report", report_folder, cwd=report_folder, env=env))
+    return server.port

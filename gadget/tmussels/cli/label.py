@@ -6,7 +6,7 @@ from tmussels.deploy.openrecon import label
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    """This command takes no arguments."""
 
 
 def run(args: argparse.Namespace) -> int:

@@ -30,29 +30,34 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.io.files.routine_scans import RoutineScans
     from tmussels.io.raw.girf_file import write_girf
     from tmussels.io.site_files import SiteFiles
-    from tmussels.report.girf_page import girf_page, not_shown
+    from tmussels.report.girf_page import girf_page, undetermined_bands
 
-    if not args.output.lower().endswith(".npz") or not (args.report or ".html").lower().endswith((".html", ".htm")):
+    output_is_npz = args.output.lower().endswith(".npz")
+    report_is_html = not args.report or args.report.lower().endswith((".html", ".htm"))
+    if not (output_is_npz and report_is_html):
         raise InputError("learn writes a response that ends in .npz, and a report that ends in .html")
     check_targets(filter(None, [args.output, args.report]), *args.scans, args.trajectory)
-    files, settings = SiteFiles.read(vars(args)), parse_assignments(args.set)
-    with open_console(False) as console, closing(Learning(files.girf)) as learning:
+    files = SiteFiles.read(vars(args))
+    settings = parse_assignments(args.set)
+    with open_console(stdout_is_taken=False) as console, closing(Learning(files.girf)) as learning:
         scans = RoutineScans(learning, files, settings)
         for number, name in enumerate(args.scans, 1):
-            console.result(f"scan {number} of {len(args.scans)}, {name}: {scans.add(number, name)}")
+            outcome = scans.add(number, name)
+            console.result(f"scan {number} of {len(args.scans)}, {name}: {outcome}")
         if not scans.n_used:
             raise InputError("no scan showed the gradients' response, so nothing was written")
-        posterior, outvoted = learning.conclude()
-        for number in outvoted:
-            console.result(f"scan {number}, {args.scans[number - 1]}: {scans.outvote(number)}")
+        posterior, outliers = learning.conclude()
+        for number in outliers:
+            outcome = scans.reject_outlier(number)
+            console.result(f"scan {number}, {args.scans[number - 1]}: {outcome}")
         girf = learning.girf(posterior)
         with staged(Path(args.output)) as draft:
             write_girf(draft, girf, scans.scanner)
         console.result(f"wrote {args.output}, from {scans.n_used} of {len(args.scans)} scans")
         if args.report:
             with staged(Path(args.report)) as draft:
-                draft.write_text(girf_page(girf, scans.rows()), encoding="utf-8")
+                draft.write_text(girf_page(girf, scans.delays_by_date()), encoding="utf-8")
             console.result(f"wrote {args.report}")
-        for line in not_shown(girf):
+        for line in undetermined_bands(girf):
             console.result(f"not shown: {line}")
     return 0

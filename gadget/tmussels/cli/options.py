@@ -11,6 +11,7 @@ INPUT_HELP = "an MRD file or stream, Siemens .dat, BART .cfl or NumPy .npy; - re
 
 
 def add_settings(parser: argparse.ArgumentParser, help: str) -> None:
+    """Add --set and --settings. Both append to `args.set`: --set as text, and --settings as a Path."""
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=f"{help}; may be repeated")
     parser.add_argument(
         "--settings",
@@ -56,11 +57,16 @@ def add_output(parser: argparse.ArgumentParser, required: bool = True) -> None:
 def add_timeout(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--timeout",
-        type=lambda text: duration(text) or math.inf,
+        type=_timeout,
         default=SILENT_SECONDS,
         metavar="SECONDS",
         help="end a scan whose other side is silent for so long (default: %(default)g; 0 waits for ever)",
     )
+
+
+def _timeout(text: str) -> float:
+    """Read a timeout in seconds, of which 0 means no limit."""
+    return duration(text) or math.inf
 
 
 def port(text: str) -> int:
@@ -76,6 +82,7 @@ def count(text: str) -> int:
 
 
 def duration(text: str) -> float:
+    """Read a time with a decimal point or comma. The unit is the option's own."""
     try:
         value = float(text.replace(",", "."))
     except ValueError:

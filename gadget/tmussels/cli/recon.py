@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tmussels.cli import options
-from tmussels.cli.console import Salvage, open_console
+from tmussels.cli.console import CountingSink, UntilFailure, open_console
 from tmussels.exceptions import InputError
 from tmussels.logs import ScanWarnings
+from tmussels.settings import Settings, Values
 
 if TYPE_CHECKING:
     from tmussels.io.files.inputs import Source
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from tmussels.mrd.header import Header
     from tmussels.stream.images.reconstruction import Reconstruction
 
-LENGTHY_VOXELS = 1 << 21  # an image of so many takes long enough to tell its stages
+LENGTHY_VOXELS = 1 << 21  # an image of this many voxels takes long enough for progress to be logged
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,80 +42,103 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.cli.tally import Tally
     from tmussels.engine.stopwatch import watching
-    from tmussels.io.attach import with_own_unit
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.inputs import check_match, is_pipe, open_source
-    from tmussels.io.files.outputs import STDOUT, check_takes_readouts, image_sink
+    from tmussels.io.files.outputs import STDOUT, image_sink
     from tmussels.io.files.report_files import ReportFiles
-    from tmussels.io.opening import open_scan
     from tmussels.io.site_files import SiteFiles
     from tmussels.report.summary import Summary
-    from tmussels.settings import Settings
     from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
 
     _check_outputs(args)
-    with open_console(args.output == STDOUT) as console, ScanWarnings() as logged, ExitStack() as stack:
-        typed, files = parse_assignments(args.set), SiteFiles.read(vars(args))
-        settings = with_own_unit(typed, files.trajectory)
-        check_match(args.input, args.group, files.trajectory)
-
-        def opened(with_waveforms: bool) -> "tuple[Source, Scan]":
-            source = stack.enter_context(open_source(args.input, args.group, with_waveforms, files.trajectory))
-            if (scan := open_scan(source.items, command=settings)) is None:
-                raise InputError(f"{args.input} holds no MRD header and no readouts")
-            return source, scan
-
-        source, scan = opened(is_typed := Settings(**typed).sends_readouts)
-        if scan.settings.sends_readouts:
-            if args.corrected_raw:
-                raise InputError("with output=readouts, -o takes the corrected readouts; leave out --corrected-raw")
-            check_takes_readouts(args.output or STDOUT)
-            if not is_typed and not is_pipe(args.input):  # the file itself asks for them, so its waveforms count
-                source, scan = opened(True)
+    with open_console(args.output == STDOUT) as console, ScanWarnings() as warnings, ExitStack() as stack:
+        typed_settings = parse_assignments(args.set)
+        files = SiteFiles.read(vars(args))
+        source, scan = _open_input(stack, args, typed_settings, files.trajectory)
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
+        summary = Summary()
+
         lengthy = math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS
         if lengthy or console.has_bar:
             stack.enter_context(watching(console.stage))
-        summary = Summary()
-        readouts = console.progress(scan.messages, source.readouts or scan.header.expected_readouts, lengthy)
-        outputs = reconstruct_scan(
-            scan.header, scan.settings, readouts, reports.compares, files.girf, logged.of_door, files.fieldmap
+        n_readouts = source.readouts or scan.header.expected_readouts
+        readouts = console.progress(scan.messages, n_readouts, lengthy)
+        pipeline = reconstruct_scan(
+            scan.header, scan.settings, readouts, reports.compares, files.girf, warnings.of_door, files.fieldmap
         )
-        frames = Salvage(outputs)
-        with ExitStack() as last, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
+        outputs = UntilFailure(pipeline)
+
+        with ExitStack() as after_copy, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
             with image_sink(args.output, scan.header.xml) as sink:
-                written = Tally(sink)
-                for output in frames:
-                    for message in output.images if isinstance(output, Reconstruction) else [output]:
-                        written.add(message)
+                written = CountingSink(sink)
+                for output in outputs:
                     if isinstance(output, Reconstruction):
+                        for image in output.images:
+                            written.add(image)
                         reports.add(output)
                         summary.add(output)
                         add_to_copy(output)
+                    else:
+                        written.add(output)
                     console.release_notes()
-            last.callback(reports.write, frames.failure, logged.all)  # after the copy, which may warn too
-            written.conclude(frames, console, args.output)
+            # The reports are written last, because writing the copy may add warnings.
+            after_copy.callback(reports.write, outputs.failure, warnings.all)
+            written.conclude(outputs, console, args.output)
+
         for name in filter(None, [*args.report, args.corrected_raw]):
             console.result(f"wrote {name}")
-        for warning in logged.all:
+        for warning in warnings.all:
             summary.warn(warning)
         for line in summary.lines():
             console.result(line)
     return 0
 
 
+def _open_input(
+    stack: ExitStack, args: argparse.Namespace, typed_settings: Values, trajectory: "Trajectory | None"
+) -> "tuple[Source, Scan]":
+    """Open IN until `stack` is closed, and read the header and the settings.
+
+    Waveforms are read only if the output is corrected readouts, beside which the waveforms are stored.
+    """
+    from tmussels.io.attach import with_own_unit
+    from tmussels.io.files.inputs import check_match, is_pipe, open_source
+    from tmussels.io.files.outputs import STDOUT, check_takes_readouts
+    from tmussels.io.opening import open_scan
+
+    settings = with_own_unit(typed_settings, trajectory)
+    check_match(args.input, args.group, trajectory)
+
+    def open_file(with_waveforms: bool) -> "tuple[Source, Scan]":
+        source = stack.enter_context(open_source(args.input, args.group, with_waveforms, trajectory))
+        scan = open_scan(source.items, command=settings)
+        if scan is None:
+            raise InputError(f"{args.input} holds no MRD header and no readouts")
+        return source, scan
+
+    user_wants_readouts = Settings(**typed_settings).sends_readouts
+    source, scan = open_file(with_waveforms=user_wants_readouts)
+    if scan.settings.sends_readouts:
+        if args.corrected_raw:
+            raise InputError("with output=readouts, -o takes the corrected readouts; leave out --corrected-raw")
+        check_takes_readouts(args.output or STDOUT)
+        if not user_wants_readouts and not is_pipe(args.input):  # the file's own settings ask for readouts
+            return open_file(with_waveforms=True)
+    return source, scan
+
+
 def _check_outputs(args: argparse.Namespace) -> None:
+    """Refuse outputs that cannot be written, before any work is done."""
     from tmussels.io.files.inputs import is_pipe
     from tmussels.io.files.outputs import HDF5_ENDINGS, check_images_target, check_targets
-    from tmussels.io.files.report_files import is_page
+    from tmussels.io.files.report_files import is_html_report
 
-    images, copies = ([] if name is None else [name] for name in (args.output, args.corrected_raw))
+    images = [] if args.output is None else [args.output]
+    copies = [] if args.corrected_raw is None else [args.corrected_raw]
     if not (images or copies or args.report):
         args.usage_error("there is nothing to write; give -o/--output, --report or --corrected-raw")
     for name in args.report:
-        is_page(Path(name))
+        is_html_report(Path(name))  # raises for an unknown ending
     for name in copies:
         if not name.lower().endswith(HDF5_ENDINGS):
             raise InputError(f"--corrected-raw writes HDF5; end {name} in .h5")
@@ -129,7 +153,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _raw_copy(
     args: argparse.Namespace, header: "Header", trajectory: "Trajectory | None"
 ) -> Iterator[Callable[["Reconstruction"], None]]:
-    """Yield where to put each frame, and write --corrected-raw if the block ends well."""
+    """Yield a function that takes each frame's corrections, and write --corrected-raw if the block ends well."""
     if args.corrected_raw is None:
         yield lambda _: None
         return
@@ -143,7 +167,7 @@ def _raw_copy(
     with closing(Corrections()) as corrections:
         yield corrections.add
         with (
-            open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as again,
+            open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source,
             staged(Path(args.corrected_raw)) as draft,
         ):
-            write_raw(draft, header.xml, corrections.applied_to(again.items))
+            write_raw(draft, header.xml, corrections.applied_to(source.items))

@@ -9,13 +9,13 @@ import argparse
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tmussels.cli import options
-from tmussels.cli.console import Salvage, open_console
+from tmussels.cli.console import CountingSink, UntilFailure, open_console
 from tmussels.cli.serve import CLIENT_PORT
 from tmussels.cli.simulate import add_scan_arguments, simulation_from
 from tmussels.exceptions import InputError
@@ -25,7 +25,16 @@ if TYPE_CHECKING:
     from tmussels.io.raw.given_paths import Trajectory
     from tmussels.mrd.wire import Item
 
-SIMULATED_TR_MS = 3.0
+SIMULATED_TR_MS = 3.0  # the default of --tr for a simulated scan
+
+
+@dataclass(frozen=True)
+class _Playback:
+    """A scan that is ready to be sent."""
+
+    xml: str  # the MRD header
+    stored_config: Text | None  # the configuration that a saved stream was first sent with
+    items: Iterator["Item"]  # everything that follows the header
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,37 +60,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.cli.tally import Tally
     from tmussels.io.attach import with_own_unit
     from tmussels.io.configuration import parse_assignments
     from tmussels.io.files.outputs import STDOUT, check_images_target, check_targets, image_sink
     from tmussels.io.site_files import SiteFiles
     from tmussels.mrd.messages import Image
     from tmussels.server.client import exchange
-    from tmussels.settings import DEFINITIONS
+    from tmussels.settings import values_as_text
 
     if args.trajectory and not args.input:
         raise InputError("--trajectory goes with a raw file; give IN")
-    chosen = _config(args.config) if args.config else None
+    chosen_config = _read_config(args.config) if args.config else None
     trajectory = SiteFiles.read(vars(args)).trajectory
-    values = with_own_unit(parse_assignments(args.set), trajectory)
-    settings = {name: DEFINITIONS[name].write(value) for name, value in values.items()}
-    tr_ms = args.tr if args.tr is not None else 0.0 if args.input else SIMULATED_TR_MS
+    settings = values_as_text(with_own_unit(parse_assignments(args.set), trajectory))
+    tr_ms = args.tr
+    if tr_ms is None:
+        tr_ms = 0.0 if args.input else SIMULATED_TR_MS
     check_images_target(args.output)
     check_targets([args.output], args.input, args.trajectory)
-    with open_console(args.output == STDOUT) as console, _scan(args, tr_ms, trajectory) as (xml, stored_config, items):
-        numbers = count(1)
 
-        def timed(image: Image, seconds: float | None) -> None:
+    with open_console(args.output == STDOUT) as console, _open_playback(args, tr_ms, trajectory) as scan:
+        image_numbers = count(1)
+
+        def print_arrival(image: Image, latency: float | None) -> None:
             console.release_notes()
-            place = ", ".join(f"{name} {image.head[name]}" for name in ("slice", "repetition"))
-            wait = "" if seconds is None else f", {seconds:.3f} s after its last readout"
-            console.result(f"image {next(numbers)}: series {image.head['image_series_index']}, {place}{wait}")
+            head = image.head
+            counters = f"series {head['image_series_index']}, slice {head['slice']}, repetition {head['repetition']}"
+            wait = "" if latency is None else f", {latency:.3f} s after its last readout"
+            console.result(f"image {next(image_numbers)}: {counters}{wait}")
 
-        config = chosen or stored_config or DEFAULT_CONFIG
-        replies = Salvage(exchange(args.host, args.port, xml, items, config, settings, tr_ms, timed, args.timeout))
-        with image_sink(args.output, xml) as sink:
-            written = Tally(sink)
+        config = chosen_config or scan.stored_config or DEFAULT_CONFIG
+        replies = UntilFailure(
+            exchange(args.host, args.port, scan.xml, scan.items, config, settings, tr_ms, print_arrival, args.timeout)
+        )
+        with image_sink(args.output, scan.xml) as sink:
+            written = CountingSink(sink)
             for message in replies:
                 console.release_notes()
                 written.add(message)
@@ -89,45 +102,55 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _config(name: str) -> str | Text:
+def _read_config(name: str) -> str | Text:
+    """Return the text of the chain if `name` is a local file, or else the name, for the server to look up."""
     from tmussels.mrd.markup import decode
 
     if os.path.isfile(name):
         return Text(Id.CONFIG, decode(Path(name).read_bytes()).encode())
-    if os.path.isabs(name) or name.startswith((".", "~")) or os.path.isdir(os.path.dirname(name) or name):
+    looks_local = os.path.isabs(name) or name.startswith((".", "~")) or os.path.isdir(os.path.dirname(name) or name)
+    if looks_local:
         raise InputError(f"there is no chain file {name} here; to name one on the server, leave out the folder")
     return name
 
 
 @contextmanager
-def _scan(
-    args: argparse.Namespace, tr_ms: float, trajectory: "Trajectory | None"
-) -> Iterator[tuple[str, Text | None, Iterator["Item"]]]:
-    """The header, the configuration that a saved stream was sent with, and all that follows the header."""
+def _open_playback(args: argparse.Namespace, tr_ms: float, trajectory: "Trajectory | None") -> Iterator[_Playback]:
+    """Open the raw file IN or, without IN, simulate the scan that the options describe."""
     from tmussels.io.files.inputs import check_match, open_source
-    from tmussels.mrd.markup import decode
 
     if not args.input:
         simulation = replace(simulation_from(args), tr_ms=tr_ms or SIMULATED_TR_MS)
-        yield simulation.xml, None, simulation.messages()
+        yield _Playback(simulation.xml, None, simulation.messages())
         return
     _refuse_simulation_options(args)
     check_match(args.input, args.group, trajectory)
     with open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source:
-        before: list[Text] = []
-        for item in source.items:
-            if not isinstance(item, Text):
-                break
-            if item.id == Id.HEADER:
-                config = next((text for text in before if text.id == Id.CONFIG), None)
-                yield decode(item.body), config, chain([text for text in before if text.id == Id.TEXT], source.items)
-                return
-            before.append(item)
-        raise InputError(f"{args.input} holds no MRD header")
+        yield _read_to_header(source.items, args.input)
+
+
+def _read_to_header(items: Iterator["Item"], name: str) -> _Playback:
+    """Read a stored stream up to the header. Text messages that precede the header are sent after the header."""
+    from tmussels.mrd.markup import decode
+
+    config = None
+    texts: list[Text] = []
+    for item in items:
+        if not isinstance(item, Text):
+            break
+        if item.id == Id.HEADER:
+            return _Playback(decode(item.body), config, chain(texts, items))
+        if item.id == Id.CONFIG and config is None:
+            config = item
+        elif item.id == Id.TEXT:
+            texts.append(item)
+    raise InputError(f"{name} holds no MRD header")
 
 
 def _refuse_simulation_options(args: argparse.Namespace) -> None:
-    add_scan_arguments(parser := argparse.ArgumentParser())
-    for name, default in vars(parser.parse_args([])).items():
+    parser = argparse.ArgumentParser()
+    add_scan_arguments(parser)
+    defaults = vars(parser.parse_args([]))
+    for name, default in defaults.items():
         if getattr(args, name) != default:
             raise InputError(f"--{name.replace('_', '-')} describes a simulated scan; leave it out, or leave out IN")

@@ -13,7 +13,8 @@ from tmussels import limits
 from tmussels.cli import options
 from tmussels.exceptions import InputError
 
-CLIENT_PORT, GADGET_PORT = 9002, 18000
+CLIENT_PORT = 9002  # the default for MRD clients, as in Gadgetron
+GADGET_PORT = 18000  # the default for Gadgetron's <connect>
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,20 +41,24 @@ def run(args: argparse.Namespace) -> int:
 
     files = SiteFiles.read(vars(args))
     settings = with_own_unit(parse_assignments(args.set), files.trajectory)
-    service = Service(args.gadget, settings, _folder(args.save), _folder(args.report), args.timeout, files)
-    port = args.port if args.port is not None else GADGET_PORT if args.gadget else CLIENT_PORT
+    _make_writable_folder(args.save)
+    _make_writable_folder(args.report)
+    service = Service(args.gadget, settings, args.save, args.report, args.timeout, files)
+    port = args.port
+    if port is None:
+        port = GADGET_PORT if args.gadget else CLIENT_PORT
     server = Server(args.host, port, service, args.max_scans)
     if not ipaddress.ip_address(server.host).is_loopback:
         announce("warning: MRD has no authentication; let only the scanner reach this port", to_stderr=True)
     return 0 if server.serve() else 1
 
 
-def _folder(path: Path | None) -> Path | None:
-    if path is not None:
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
-        if not os.access(path, os.W_OK | os.X_OK):
-            raise InputError(f"cannot write to the folder {path}: permission denied")
-    return path
+def _make_writable_folder(path: Path | None) -> None:
+    if path is None:
+        return
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+    if not os.access(path, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write to the folder {path}: permission denied")

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,23 +18,38 @@ from tmussels.exceptions import InputError
 from tmussels.limits import MAX_CHANNELS, MAX_MATRIX, MAX_PARTITIONS
 
 if TYPE_CHECKING:
+    from tmussels.simulator.description import AnyScan
+    from tmussels.simulator.gradients import Errors
     from tmussels.simulator.transmission import Simulation
 
-RADIAL_DELAY = (1.5, 1.0, -0.5)
-EPI_DELAY = (0.6, 0.6, 0.1)  # smaller, as it acts on neighbouring lines with opposite signs
-# By kind: its path, whether that fills a plane, a stack or a volume, and the options that only some kinds take.
+RADIAL_DELAY = (1.5, 1.0, -0.5)  # samples: the default xx, yy and xy
+EPI_DELAY = (0.6, 0.6, 0.1)  # smaller, because the delay acts on neighbouring lines with opposite signs
+SHOT_PHASE = 0.5  # radians, root mean square, in a scan of several shots
+
+
+@dataclass(frozen=True)
+class ScanKind:
+    """One value of --kind."""
+
+    path: str  # the shape of a readout: lines for EPI, or else as in `PathScan.path`
+    coverage: str  # what the readouts fill: a plane, a stack or a volume
+    options: tuple[str, ...]  # the options of `_OPTIONS_BY_KIND` that apply
+
+
+_OPTIONS_BY_KIND = ("spokes", "ordering", "echo", "gradients", "dwell", "twist", "skip")
+_NON_CARTESIAN = ("spokes", "ordering", "gradients", "dwell")
 KINDS = {
-    "radial": ("spokes", "plane", "spokes ordering echo gradients dwell"),
-    "ute": ("ute", "plane", "spokes ordering gradients dwell"),
-    "spiral": ("spiral", "plane", "spokes ordering gradients dwell"),
-    "epi": ("lines", "plane", ""),
-    "stack": ("spokes", "stack", "spokes ordering echo gradients dwell twist skip"),
-    "spiral-stack": ("spiral", "stack", "spokes ordering gradients dwell twist skip"),
-    "radial3d": ("spokes", "volume", "spokes ordering echo gradients dwell"),
-    "ute3d": ("ute", "volume", "spokes ordering gradients dwell"),
-    "cones": ("cones", "volume", "spokes ordering gradients dwell"),
+    "radial": ScanKind("spokes", "plane", (*_NON_CARTESIAN, "echo")),
+    "ute": ScanKind("ute", "plane", _NON_CARTESIAN),
+    "spiral": ScanKind("spiral", "plane", _NON_CARTESIAN),
+    "epi": ScanKind("lines", "plane", ()),
+    "stack": ScanKind("spokes", "stack", _OPTIONS_BY_KIND),
+    "spiral-stack": ScanKind("spiral", "stack", (*_NON_CARTESIAN, "twist", "skip")),
+    "radial3d": ScanKind("spokes", "volume", (*_NON_CARTESIAN, "echo")),
+    "ute3d": ScanKind("ute", "volume", _NON_CARTESIAN),
+    "cones": ScanKind("cones", "volume", _NON_CARTESIAN),
 }
-SHOT_PHASE = 0.5  # radians
+_MAGNET_OPTIONS = ("offresonance", "fat", "tesla")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,8 +58,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, float] = (0, 0)) -> None:
-    """The options that `simulation_from` reads."""
+    """Add the options that `simulation_from` reads. `phase` is the command's default for --phase, in radians."""
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -0,5 and -1e-2 for flags
+    _add_protocol_arguments(parser)
+    _add_error_arguments(parser, phase)
+
+
+def _add_protocol_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the scan").add_argument
     add("--kind", choices=KINDS, default="radial", metavar="KIND", help=f"{', '.join(KINDS)} (default: radial)")
     add("--matrix", type=_between(16, MAX_MATRIX), metavar="N", help="side of the image (default: 128, or 48 in 3D)")
@@ -75,6 +96,8 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
     add("--no-trajectory", action="store_true", help="attach none, as vendors' converters do")
     add("--oblique", action="store_true", help="tilt the slices, and move them off the isocentre")
 
+
+def _add_error_arguments(parser: argparse.ArgumentParser, phase: tuple[float, float]) -> None:
     add = parser.add_argument_group("its errors").add_argument
     amount = _between(-100.0, 100.0)
     defaults = "(default: {} {} {}; for EPI {} {} {})".format(*RADIAL_DELAY, *EPI_DELAY)
@@ -83,7 +106,7 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
     add("--delay", type=amount, nargs=3, metavar=("XX", "YY", "XY"), help=f"in samples {defaults}")
     phase_help = "B0 eddy current, in radians on a readout along each axis (default: {} {})".format(*phase)
     add("--phase", type=amount, nargs=2, metavar=("X", "Y"), help=phase_help)
-    parser.set_defaults(usual_phase=phase)
+    parser.set_defaults(default_phase=phase)
     add("--field", type=_between(-10.0, 10.0), default=0, metavar="RAD", help="second-order eddy field at the edge")
     add("--jitter", type=_between(0.0, 10.0), default=0, metavar="SAMPLES", help="random shift of each readout")
     add("--drift", type=amount, default=0, metavar="SAMPLES", help="delay gained from the first frame to the last")
@@ -99,56 +122,89 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
 
 
 def simulation_from(args: argparse.Namespace) -> "Simulation":
-    """The scan that the options describe."""
-    from tmussels.engine.results import Delay
-    from tmussels.simulator.description import AnyScan
+    """Build the scan that the options of `add_scan_arguments` describe."""
     from tmussels.simulator.echo_trains import EpiScan
     from tmussels.simulator.geometry import OBLIQUE, Geometry
+    from tmussels.simulator.transmission import Simulation
+
+    kind = KINDS[args.kind]
+    _check_options(args, kind)
+    protocol = _given(args, "matrix", "coils", "frames", "slices", "snr", "seed", "shots")
+    protocol |= _given(args, "spokes", "ordering", "echo", "dwell")
+    protocol.setdefault("matrix", 48 if kind.coverage == "volume" else 128)
+    protocol["errors"] = _gradient_errors(args, kind)
+    protocol["shot_phase"] = SHOT_PHASE if protocol.get("shots", 1) > 1 else 0
+    protocol["moving"] = True
+    geometry = OBLIQUE if args.oblique else Geometry()
+    if kind.path == "lines":
+        return Simulation(EpiScan(**protocol, ramp_sampling=True, navigators=3), geometry)
+    return Simulation(_non_cartesian_scan(args, kind, protocol), geometry, trajectory=not args.no_trajectory)
+
+
+def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return the named options that have a value."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _check_options(args: argparse.Namespace, kind: ScanKind) -> None:
+    """Refuse options that would have no effect on this kind of scan."""
+    unsupported = [name for name in _given(args, *_OPTIONS_BY_KIND) if name not in kind.options]
+    if kind.path == "lines":
+        unsupported.extend(_given(args, *_MAGNET_OPTIONS))
+    if unsupported:
+        raise InputError(f"--{unsupported[0]} does not apply to --kind {args.kind}; leave it out")
+    if args.drift and args.frames == 1:
+        raise InputError("--drift acts from frame to frame; give --frames too")
+
+
+def _gradient_errors(args: argparse.Namespace, kind: ScanKind) -> "Errors":
+    """Return the errors to put in. With --gradients, the delay and the phase default to zero."""
+    from tmussels.engine.results import Delay
     from tmussels.simulator.gradients import Errors
+
+    if args.gradients is None:
+        default_delay = EPI_DELAY if kind.path == "lines" else RADIAL_DELAY
+        default_phase = args.default_phase
+    else:
+        default_delay = (0, 0, 0)
+        default_phase = (0, 0)
+    xx, yy, xy = args.delay or default_delay
+    zz = (xx + yy) / 2 if kind.coverage == "volume" else 0.0
+    phase_x, phase_y = args.phase or default_phase
+    delay = Delay(xx=xx, yy=yy, xy=xy, zz=zz)
+    return Errors(delay, phase=(phase_x, phase_y), **_given(args, "field", "jitter", "drift"))
+
+
+def _non_cartesian_scan(args: argparse.Namespace, kind: ScanKind, common: dict[str, Any]) -> "AnyScan":
+    """Build a scan from the fields that every kind has in `common`, and the options of its own kind."""
     from tmussels.simulator.hardware import random_system
     from tmussels.simulator.magnet import Magnet
     from tmussels.simulator.played import PathScan, PathStack
     from tmussels.simulator.stars import RadialScan, StackScan
-    from tmussels.simulator.transmission import Simulation
 
-    def given(*names: str) -> dict[str, Any]:
-        return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    is_stack = kind.coverage == "stack"
+    is_volume = kind.coverage == "volume"
+    has_system = args.gradients is not None
+    has_magnet = bool(_given(args, *_MAGNET_OPTIONS))
+    protocol = dict(common)
+    if is_stack:
+        protocol["twist"] = math.radians(args.twist or 0)
+        protocol["acceleration"] = args.skip or 1
+    if kind.path == "spokes":
+        protocol.setdefault("ordering", "golden")
+        protocol.setdefault("spokes", 0 if is_volume else 201)
+        if not (is_volume or has_system or has_magnet):  # plain spokes need no gradient waveform
+            return StackScan(**protocol) if is_stack else RadialScan(**protocol)
 
-    path, filled, own_options = KINDS[args.kind]
-    for name in given(*KINDS["stack"][2].split()):
-        if name not in own_options.split():
-            raise InputError(f"--{name} does not apply to --kind {args.kind}; leave it out")
-    if (fields := given("offresonance", "fat", "tesla")) and path == "lines":
-        raise InputError(f"--{next(iter(fields))} does not apply to --kind epi; leave it out")
-    if args.drift and args.frames == 1:
-        raise InputError("--drift acts from frame to frame; give --frames too")
-    has_system, is_volume = args.gradients is not None, filled == "volume"
-    xx, yy, xy = args.delay or ((0, 0, 0) if has_system else EPI_DELAY if path == "lines" else RADIAL_DELAY)
-    delay = Delay(xx=xx, yy=yy, xy=xy, zz=(xx + yy) / 2 * is_volume)
-    phase = args.phase or ((0, 0) if has_system else args.usual_phase)
-    protocol = {
-        "matrix": 48 if is_volume else 128,
-        **given("matrix", "coils", "frames", "slices", "snr", "seed", "shots", "spokes", "ordering", "echo", "dwell"),
-        "errors": Errors(delay, phase=(phase[0], phase[1]), **given("field", "jitter", "drift")),
-        "shot_phase": SHOT_PHASE if (args.shots or 1) > 1 else 0,
-        "moving": True,
-    }
-    geometry = OBLIQUE if args.oblique else Geometry()
-    if path == "lines":
-        return Simulation(EpiScan(**protocol, ramp_sampling=True, navigators=3), geometry)
-    if filled == "stack":
-        protocol |= {"twist": math.radians(args.twist or 0), "acceleration": args.skip or 1}
-    if path == "spokes":
-        protocol = {"ordering": "golden", "spokes": 0 if is_volume else 201, **protocol}
-    kinds: tuple[type[AnyScan], type[AnyScan]] = (RadialScan, StackScan)
-    if path != "spokes" or is_volume or has_system or fields:
-        kinds = (PathScan, PathStack)
-        protocol |= {"path": path, "dimensions": 2 + is_volume, "turning": path == "spiral"}
-        protocol |= {"system": random_system(args.gradients)} if has_system else {}
-        if fields:
-            offset, shim = args.offresonance or (0, 0)
-            protocol["magnet"] = Magnet(abs(shim), offset, seed=args.seed, **given("fat", "tesla"))
-    return Simulation(kinds[filled == "stack"](**protocol), geometry, trajectory=not args.no_trajectory)
+    protocol["path"] = kind.path
+    protocol["dimensions"] = 3 if is_volume else 2
+    protocol["turning"] = kind.path == "spiral"
+    if has_system:
+        protocol["system"] = random_system(args.gradients)
+    if has_magnet:
+        mean_hz, rms_hz = args.offresonance or (0, 0)
+        protocol["magnet"] = Magnet(abs(rms_hz), mean_hz, seed=args.seed, **_given(args, "fat", "tesla"))
+    return PathStack(**protocol) if is_stack else PathScan(**protocol)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -159,7 +215,8 @@ def run(args: argparse.Namespace) -> int:
     if not args.output.lower().endswith(HDF5_ENDINGS):
         raise InputError(f"the raw file is HDF5, so end its name in .h5: {args.output}")
     check_targets([args.output], None)
-    if _holds_a_real_scan(path := Path(args.output)):
+    path = Path(args.output)
+    if _holds_a_real_scan(path):
         raise InputError(f"{path} holds raw data that were not simulated here; choose another name")
     with open_console(stdout_is_taken=False) as console:
         with staged(path) as draft:
@@ -169,6 +226,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _holds_a_real_scan(path: Path) -> bool:
+    """Tell whether the file holds raw data whose header does not name the simulator as the vendor."""
     from tmussels.io.files.inputs import holds_raw_data, open_source
     from tmussels.mrd.protocol import Text
     from tmussels.simulator.description import VENDOR
@@ -182,7 +240,7 @@ def _holds_a_real_scan(path: Path) -> bool:
 
 
 def _between(low: float, high: float) -> Callable[[str], Any]:
-    """An argparse type for numbers in a range; whole ones if `low` is an int."""
+    """Return an argparse type for numbers from `low` to `high`. The numbers must be whole if `low` is an int."""
 
     def read(text: str) -> float:
         try:

@@ -1,4 +1,4 @@
-"""The start of every stream, from a socket or a file: configuration, header and settings, and then the data."""
+"""Reads the start of a stream from a socket or a file: the configuration, the header and the settings."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Scan:
+    """An opened scan, whose data messages are still to be read."""
+
     header: Header
     settings: Settings
     messages: Iterator[Message]
@@ -38,11 +40,12 @@ def open_scan(
     """
     items = iter(items)
     header: Header | None = None
-    config = client = b""
-    first: list[Item] = []
+    config = b""
+    client = b""
+    first_data: list[Item] = []
     for item in items:
         if not isinstance(item, Text):
-            first.append(item)
+            first_data.append(item)
             break
         if item.id == Id.HEADER:
             header = parse_header(item.body)
@@ -51,26 +54,28 @@ def open_scan(
         elif _holds_settings(item):
             client = item.body
         elif item.id == Id.TEXT:
-            from_client(item.body)  # which warns of JSON that it cannot use
+            from_client(item.body)  # called only to warn of JSON that cannot be used
     if header is None:
-        if first:
+        if first_data:
             raise InputError("the data come with no MRD header before them")
         return None
     settings = resolve_settings(
         header, server=server, chain=config, client=client, command=command, files_are_read=files_are_read
     )
-    return Scan(header, settings, _data(chain(first, items), in_chain or settings.sends_readouts))
+    readouts_only = not (in_chain or settings.sends_readouts)
+    return Scan(header, settings, _data_messages(chain(first_data, items), readouts_only))
 
 
 def _holds_settings(text: Text) -> bool:
     return text.id == Id.TEXT and bool(json_in(text.body))
 
 
-def _data(items: Iterable[Item], in_chain: bool) -> Iterator[Message]:
+def _data_messages(items: Iterable[Item], readouts_only: bool) -> Iterator[Message]:
+    """Yield the data messages, and drop the text messages among them."""
     warned = False
     for item in items:
         if not isinstance(item, Text):
-            if in_chain or isinstance(item, Readout):
+            if isinstance(item, Readout) or not readouts_only:
                 yield item
         elif item.id == Id.HEADER:
             raise InputError("a second MRD header came among the data; a stream holds one scan")

@@ -1,4 +1,4 @@
-"""The files that a site gives with its scans. A name that came from a client never gets here."""
+"""The trajectory, GIRF and field map that a site gives with its scans. A client can never name these files."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,18 +18,25 @@ class SiteFiles:
 
     @classmethod
     def read(cls, names: Mapping[str, str | None]) -> "SiteFiles":
-        """From the names under `trajectory`, `girf` and `fieldmap`."""
-        trajectory = girf = fieldmap = None
-        if (name := names.get("girf")) is not None:
+        """Read the files named under `trajectory`, `girf` and `fieldmap`. Each reader is imported only if needed."""
+        girf = None
+        girf_name = names.get("girf")
+        if girf_name is not None:
             from tmussels.io.raw.girf_file import read_girf
 
-            girf = read_girf(name)
-        if (name := names.get("trajectory")) is not None:
+            girf = read_girf(girf_name)
+
+        trajectory = None
+        trajectory_name = names.get("trajectory")
+        if trajectory_name is not None:
             from tmussels.io.raw.trajectory_file import read_trajectory
 
-            trajectory = read_trajectory(name)
-        if (name := names.get("fieldmap")) is not None:
+            trajectory = read_trajectory(trajectory_name)
+
+        fieldmap = None
+        fieldmap_name = names.get("fieldmap")
+        if fieldmap_name is not None:
             from tmussels.io.raw.fieldmap_file import read_fieldmap
 
-            fieldmap = read_fieldmap(name)
+            fieldmap = read_fieldmap(fieldmap_name)
         return cls(trajectory, girf, fieldmap)

@@ -1,4 +1,4 @@
-"""The report of one scan: fed frame by frame, and written as JSON or HTML."""
+"""The report of one scan, which is collected frame by frame and written as JSON or HTML."""
 
 import json
 import time
@@ -15,16 +15,17 @@ FORMAT_VERSION = 1
 
 
 class Report:
-    """It reads nothing of the MRD header, and so holds no patient details.
+    """Collects a scan's results. The report reads nothing of the MRD header, and so holds no patient details.
 
-    `html` makes it keep pictures of some frames. They show before and after if the frames carry `uncorrected`.
+    With `html`, pictures of some frames are kept. The pictures show before and after if frames carry `uncorrected`.
     """
 
     def __init__(self, settings: Settings, html: bool = False) -> None:
         self._settings = settings.as_text()
         self._frames: list[str] = []  # as JSON text, which is a fifth of the size of the dictionaries
         self._summary = Summary()
-        self._started, self._seconds = time.perf_counter(), 0.0
+        self._started = time.perf_counter()
+        self._seconds = 0.0  # until the latest frame
         self.error: str | None = None  # set this if the scan ended early
         self._page = None
         if html:
@@ -45,9 +46,11 @@ class Report:
         self._summary.warn(text)
 
     def write_json(self, path: Path) -> None:
+        """Write one line for each field of the overview, and one line for each frame."""
         fields = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in self._overview().items()]
         frames = ",\n  ".join(self._frames)
-        path.write_text("{\n " + ",\n ".join([*fields, f'"frames": [\n  {frames}\n ]']) + "\n}\n", encoding="ascii")
+        fields.append(f'"frames": [\n  {frames}\n ]')
+        path.write_text("{\n " + ",\n ".join(fields) + "\n}\n", encoding="ascii")
 
     def write_html(self, path: Path) -> None:
         if self._page is None:

@@ -1,4 +1,4 @@
-"""One image's part of the JSON report, which the HTML page shows too."""
+"""Makes one image's entry in the JSON report. The HTML page shows the same entry."""
 
 import math
 from typing import Any
@@ -9,14 +9,6 @@ from tmussels.engine.results import FieldMap
 from tmussels.stream.images.reconstruction import Reconstruction
 
 COUNTERS = ("slice", "repetition", "contrast", "phase", "set")
-# What to call each kind of scan, its readouts and its images.
-KINDS = {
-    "radial": ("2D radial", "spoke", "image"),
-    "stack": ("stack", "readout", "image"),
-    "epi": ("EPI", "line", "image"),
-    "path": ("2D non-Cartesian", "readout", "image"),
-    "volume": ("3D non-Cartesian", "readout", "volume"),
-}
 
 
 def counted(count: int, noun: str) -> str:
@@ -24,7 +16,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def rounded(value: float | None, digits: int = 5) -> float | None:
-    """A number as JSON allows it: None in place of NaN and infinity."""
+    """Round a number for JSON. NaN and infinity become None, and adding 0.0 turns -0.0 into 0.0."""
     return round(float(value), digits) + 0.0 if value is not None and math.isfinite(value) else None
 
 
@@ -33,34 +25,33 @@ def delay_entries(frame: Reconstruction) -> dict[str, Any]:
     diagnostics = frame.diagnostics
     terms = ("xx", "yy", "zz", "xy", "xz", "yz") if frame.kind == "volume" else ("xx", "yy", "xy")
     samples = {term: getattr(diagnostics.delay, term) for term in terms}
-    return {
-        "delay": {term: rounded(value) for term, value in samples.items()},
-        "delay_us": {term: rounded(value * diagnostics.dwell) for term, value in samples.items()}
-        if diagnostics.dwell
-        else None,
-    }
+    microseconds = None
+    if diagnostics.dwell:
+        microseconds = {term: rounded(value * diagnostics.dwell) for term, value in samples.items()}
+    return {"delay": {term: rounded(value) for term, value in samples.items()}, "delay_us": microseconds}
 
 
 def has_spokes(frame: Reconstruction) -> bool:
-    """Whether its readouts are spokes in a plane; a stack may be of spirals."""
+    """Tell whether the frame's readouts are spokes in a plane. A stack may also be a stack of spirals."""
     return frame.kind == "radial" or (frame.kind == "stack" and frame.diagnostics.spokes is not None)
 
 
-def bart_delays(of_spokes: bool, delay: dict[str, float | None]) -> str | None:
-    """What `bart traj -O -q` takes, which knows spokes in a plane alone. Its first number acts on ky."""
+def bart_delays(is_radial: bool, delay: dict[str, float | None]) -> str | None:
+    """Format a delay in samples for `bart traj -O -q`, which knows only spokes in a plane, and takes yy first."""
     terms = [rounded(delay.get(term), 4) for term in ("yy", "xx", "xy")]
-    return ":".join(f"{term:.4f}" for term in terms) if of_spokes and None not in terms else None
+    return ":".join(f"{term:.4f}" for term in terms) if is_radial and None not in terms else None
 
 
-def field_entry(found: FieldMap) -> dict[str, Any]:
+def field_entry(field: FieldMap) -> dict[str, Any]:
     """Where a field map came from, and its range in the body."""
-    hertz = found.hertz[found.body] if found.body.any() else found.hertz
+    hertz = field.hertz[field.body] if field.body.any() else field.hertz
     low, high = np.quantile(hertz, [0.02, 0.98])  # the body's blurred outline holds some air
-    return {"source": found.source, "lowest_hz": rounded(low, 1), "highest_hz": rounded(high, 1)}
+    return {"source": field.source, "lowest_hz": rounded(low, 1), "highest_hz": rounded(high, 1)}
 
 
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
-    diagnostics, delays = frame.diagnostics, delay_entries(frame)
+    diagnostics = frame.diagnostics
+    delays = delay_entries(frame)
     phase = diagnostics.spokes.eddy_phase if diagnostics.spokes else None
     return {
         **{name: int(frame.image.head[name]) for name in COUNTERS},

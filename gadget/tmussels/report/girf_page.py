@@ -1,55 +1,75 @@
-"""The report of `tmussels learn`: a page with no script, and its plots, which `recon`'s report also shows."""
+"""The report of `tmussels learn`: an HTML page with no script. The report of `recon` shows the same GIRF plots."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 
 from tmussels.engine.data import Array, Girf
 
-HIGHEST = 10_000.0  # hertz that are plotted; a readout's waveform has little beyond
-SHOWN = 0.5  # of the uncertainty before any scan, below which a frequency counts as shown
-BAND = 500.0  # hertz, in which that is told
-_COLOURS = ("#0072b2", "#d55e00", "#009e73")
-_WIDTH, _HEIGHT, _LEFT, _BELOW = 300, 170, 52, 34  # pixels of one plot, and of the room for its labels
+MAX_PLOTTED_HZ = 10_000.0  # a readout's waveform has little power beyond this frequency
+DETERMINED_BELOW = 0.5  # share of the prior uncertainty, below which the scans have determined a frequency
+BAND_HZ = 500.0  # width of the bands in which undetermined frequencies are listed
+_COLOURS = ("#0072b2", "#d55e00", "#009e73")  # of x, y and z
+# One plot, in pixels. The margins hold the labels.
+_WIDTH = 300
+_HEIGHT = 170
+_LEFT = 52
+_RIGHT = _WIDTH - 14
+_TOP = 20
+_BOTTOM = _HEIGHT - 34
 
 
-def not_shown(girf: Girf) -> list[str]:
-    """For each axis, the frequencies of which the scans have told little, in words."""
+@dataclass(frozen=True)
+class ScanDelays:
+    """One row of the page's table of scans."""
+
+    number: int  # in the order in which the scans were given, from 1
+    date: str = ""
+    microseconds: tuple[float, ...] = ()  # the delays of x, y and z
+    errors: tuple[float, ...] = ()  # of the delays, in microseconds
+    skipped: str = ""  # why the scan was not used
+
+
+def undetermined_bands(girf: Girf) -> list[str]:
+    """List in words, for each axis, the frequencies at which the scans have hardly reduced the uncertainty."""
     assert girf.learnt
-    lines, starts = [], np.arange(0, min(HIGHEST, girf.hertz[-1]), BAND)
-    for axis, after, before in zip("xyz", girf.learnt.uncertainty, girf.learnt.prior_uncertainty, strict=True):
-        shares = np.interp(starts + BAND / 2, girf.hertz, after / (before + 1e-30))
-        edges = np.flatnonzero(np.diff(np.pad(shares > SHOWN, 1))).reshape(-1, 2) * BAND / 1000
-        if len(edges):
-            lines.append(f"{axis} at {', '.join(f'{low:g} to {high:g}' for low, high in edges)} kHz")
+    band_centres = np.arange(0, min(MAX_PLOTTED_HZ, girf.hertz[-1]), BAND_HZ) + BAND_HZ / 2
+    lines = []
+    for axis, posterior, prior in zip("xyz", girf.learnt.uncertainty, girf.learnt.prior_uncertainty, strict=True):
+        remaining = np.interp(band_centres, girf.hertz, posterior / (prior + 1e-30))
+        is_undetermined = np.pad(remaining > DETERMINED_BELOW, 1)
+        runs_khz = np.flatnonzero(np.diff(is_undetermined)).reshape(-1, 2) * BAND_HZ / 1000  # [run, (start, end)]
+        if len(runs_khz):
+            ranges = ", ".join(f"{low:g} to {high:g}" for low, high in runs_khz)
+            lines.append(f"{axis} at {ranges} kHz")
     return lines
 
 
 def girf_plots(girf: Girf) -> str:
-    """An SVG of the magnitude and the phase of each axis against frequency, in a band of two standard errors."""
+    """Return an SVG of each axis's magnitude and phase against frequency, in a band of two standard errors."""
     assert girf.learnt
-    kept, plots = (girf.hertz <= HIGHEST) & (np.arange(len(girf.hertz)) % max(len(girf.hertz) // 1000, 1) == 0), []
+    stride = max(len(girf.hertz) // 1000, 1)
+    kept = (girf.hertz <= MAX_PLOTTED_HZ) & (np.arange(len(girf.hertz)) % stride == 0)
+    plots = []
     for column, (response, errors) in enumerate(zip(girf.response, girf.learnt.uncertainty, strict=True)):
         curves = {"magnitude": np.abs(response), "phase (rad)": np.unwrap(np.angle(response))}
+        band = 2**0.5 * errors[kept]  # the magnitude and the phase each have half of the complex error's variance
         for row, (name, values) in enumerate(curves.items()):
-            # Half of the complex error's variance falls to each.
-            plot = _plot(girf.hertz[kept] / 1000, values[kept], 2**0.5 * errors[kept], _COLOURS[column])
+            plot = _plot(girf.hertz[kept] / 1000, values[kept], band, _COLOURS[column])
             title = f'<text x="{_LEFT}" y="12" font-weight="bold">{"xyz"[column]}: {name}</text>'
             plots.append(f'<g transform="translate({column * _WIDTH} {row * _HEIGHT})">{title}{plot}</g>')
     size = f'viewBox="0 0 {3 * _WIDTH} {2 * _HEIGHT}" font-family="sans-serif" font-size="11"'
-    back = '<rect width="100%" height="100%" fill="white"/>'
-    return f'<svg xmlns="http://www.w3.org/2000/svg" {size}>{back}{"".join(plots)}</svg>'
+    background = '<rect width="100%" height="100%" fill="white"/>'
+    return f'<svg xmlns="http://www.w3.org/2000/svg" {size}>{background}{"".join(plots)}</svg>'
 
 
-def girf_page(girf: Girf, scans: Sequence[tuple[int, str, Sequence[float], Sequence[float], str]]) -> str:
-    """Each of `scans` has its number, its date, the delays of x, y and z and their errors, and why it was skipped."""
-    rows = []
-    for number, date, delays, errors, skipped in scans:
-        terms = [f"{us:.2f} ± {error:.2f}" if np.isfinite(us) else "" for us, error in zip(delays, errors, strict=True)]
-        cells = [date or "unknown", str(number), *(terms or [""] * 3), skipped and f"skipped: {skipped}"]
-        rows.append(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>")
-    unknown = "".join(f"<li>{escape(line)}</li>" for line in not_shown(girf)) or "<li>Nothing below 10 kHz.</li>"
+def girf_page(girf: Girf, scans: Sequence[ScanDelays]) -> str:
+    """Return the whole HTML page: the plots, the undetermined frequencies, and a table of the scans."""
+    rows = [_table_row(scan) for scan in scans]
+    bands = undetermined_bands(girf) or ["Nothing below 10 kHz."]
+    unknown = "".join(f"<li>{escape(line)}</li>" for line in bands)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>tmussels: learnt GIRF</title>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
@@ -64,23 +84,40 @@ currents, so compare scans of one protocol. Scans are numbered as they were give
 """
 
 
+def _table_row(scan: ScanDelays) -> str:
+    delays = ["", "", ""]
+    for axis, (delay, error) in enumerate(zip(scan.microseconds, scan.errors, strict=True)):
+        if np.isfinite(delay):
+            delays[axis] = f"{delay:.2f} ± {error:.2f}"
+    remark = f"skipped: {scan.skipped}" if scan.skipped else ""
+    cells = [scan.date or "unknown", str(scan.number), *delays, remark]
+    return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>"
+
+
 def _plot(kilohertz: Array, values: Array, band: Array, colour: str) -> str:
-    low, high = float((values - band).min()), float((values + band).max()) + 1e-9
-    right, top, bottom = _WIDTH - 14, 20, _HEIGHT - _BELOW
+    """Return the SVG elements of one curve, shaded from values - band to values + band. All arrays are [frequency]."""
+    lower = values - band
+    upper = values + band
+    low = float(lower.min())
+    high = float(upper.max()) + 1e-9
 
-    def points(xs: Array, ys: Array) -> str:
-        across, down = np.interp(xs, (0, kilohertz[-1]), (_LEFT, right)), np.interp(ys, (low, high), (bottom, top))
-        return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, down, strict=True))
+    def points(frequencies: Array, heights: Array) -> str:
+        xs = np.interp(frequencies, (0, kilohertz[-1]), (_LEFT, _RIGHT))
+        ys = np.interp(heights, (low, high), (_BOTTOM, _TOP))
+        return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
 
-    outline = points(np.r_[kilohertz, kilohertz[::-1]], np.r_[values + band, (values - band)[::-1]])
-    labels = [(_LEFT - 4.0, y, "end", f"{value:.3f}") for y, value in ((top + 8, high), (bottom, low))]
-    labels += [
-        (x, bottom + 13, "middle", f"{value:g}")
-        for x, value in zip(np.linspace(_LEFT, right, 6), np.linspace(0, kilohertz[-1], 6), strict=True)
+    def label(x: float, y: int, anchor: str, text: str) -> str:
+        return f'<text x="{x:.0f}" y="{y}" text-anchor="{anchor}">{text}</text>'
+
+    outline = points(np.r_[kilohertz, kilohertz[::-1]], np.r_[upper, lower[::-1]])
+    elements = [
+        f'<rect x="{_LEFT}" y="{_TOP}" width="{_RIGHT - _LEFT}" height="{_BOTTOM - _TOP}" fill="none" stroke="#999"/>',
+        f'<polygon points="{outline}" fill="{colour}" opacity="0.2"/>',
+        f'<polyline points="{points(kilohertz, values)}" fill="none" stroke="{colour}"/>',
+        label(_LEFT - 4, _TOP + 8, "end", f"{high:.3f}"),
+        label(_LEFT - 4, _BOTTOM, "end", f"{low:.3f}"),
     ]
-    labels += [((_LEFT + right) / 2, bottom + 26, "middle", "kHz")]
-    return (
-        f'<rect x="{_LEFT}" y="{top}" width="{right - _LEFT}" height="{bottom - top}" fill="none" stroke="#999"/>'
-        f'<polygon points="{outline}" fill="{colour}" opacity="0.2"/>'
-        f'<polyline points="{points(kilohertz, values)}" fill="none" stroke="{colour}"/>'
-    ) + "".join(f'<text x="{x:.0f}" y="{y}" text-anchor="{anchor}">{text}</text>' for x, y, anchor, text in labels)
+    for x, tick in zip(np.linspace(_LEFT, _RIGHT, 6), np.linspace(0, kilohertz[-1], 6), strict=True):
+        elements.append(label(x, _BOTTOM + 13, "middle", f"{tick:g}"))
+    elements.append(label((_LEFT + _RIGHT) / 2, _BOTTOM + 26, "middle", "kHz"))
+    return "".join(elements)

@@ -1,13 +1,13 @@
-"""What a scan came to, in a few lines. Its size does not grow with the scan."""
+"""Summarises a scan's results in a few lines. The summary's size does not grow with the scan."""
 
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 from tmussels.engine.results import ScanGradients
 from tmussels.logs import one_line
 from tmussels.report.entries import (
     COUNTERS,
-    KINDS,
     bart_delays,
     counted,
     delay_entries,
@@ -17,23 +17,45 @@ from tmussels.report.entries import (
 )
 from tmussels.stream.images.reconstruction import Reconstruction
 
-SHOWN_WARNINGS = 3
-NAMED_IMAGES = 6  # of those that depart from the scan's response
-NOTABLE_SPREAD = 0.1  # samples, between the images' delays
-SOURCES = {"file": "from the given map", "echoes": "from the scan's echoes", "blind": "from the blur of one echo"}
+MAX_PRINTED_WARNINGS = 3  # at a terminal; a report lists all warnings
+MAX_NAMED_IMAGES = 6  # of the images that depart from the scan's GIRF
+NOTABLE_SPREAD = 0.1  # samples; a smaller difference between the images' delays is not mentioned
+FIELD_MAP_SOURCES = {
+    "file": "from the given map",
+    "echoes": "from the scan's echoes",
+    "blind": "from the blur of one echo",
+}
+
+
+@dataclass(frozen=True)
+class _Nouns:
+    """What to call a kind of scan, its readouts and its images."""
+
+    scan: str
+    readout: str = "readout"
+    image: str = "image"
+
+
+_NOUNS = {
+    "radial": _Nouns("2D radial", readout="spoke"),
+    "stack": _Nouns("stack"),
+    "epi": _Nouns("EPI", readout="line"),
+    "path": _Nouns("2D non-Cartesian"),
+    "volume": _Nouns("3D non-Cartesian", image="volume"),
+}
 
 
 class Summary:
-    """Fed each image, it gives the closing lines of a run, and the same facts for the reports."""
+    """Takes each image, and gives the closing lines of a run and the same facts for the reports."""
 
     def __init__(self) -> None:
-        self._kinds: dict[str, _Tally] = {}
+        self._kinds: dict[str, _KindSummary] = {}
         self.warnings: dict[str, None] = {}  # each once, in order
 
     def add(self, frame: Reconstruction) -> None:
         self.warnings.update(dict.fromkeys(frame.warnings))
         if frame.kind != "volume" or frame.place[0] == 0:  # the slices of a volume are one image
-            self._kinds.setdefault(frame.kind, _Tally(frame)).add(frame)
+            self._kinds.setdefault(frame.kind, _KindSummary(frame)).add(frame)
 
     def warn(self, text: str) -> None:
         """A warning about the scan as a whole."""
@@ -41,135 +63,196 @@ class Summary:
 
     def facts(self) -> list[dict[str, Any]]:
         """One entry for each kind of image in the scan, which nearly always has one."""
-        return [tally.facts() for tally in self._kinds.values()]
+        return [summary.facts() for summary in self._kinds.values()]
 
     def rows(self) -> list[tuple[str, str]]:
-        """The facts in words, each under a name."""
-        return [row for facts in self.facts() for row in _in_words(facts)]
+        """Return the facts in words, as (name, text)."""
+        rows = []
+        for facts in self.facts():
+            rows += _in_words(facts)
+        return rows
 
     def lines(self) -> list[str]:
         """The rows and the first warnings, fit for a terminal."""
         warnings = list(self.warnings)
-        rows = [*self.rows(), *(("warning", text) for text in warnings[:SHOWN_WARNINGS])]
-        if len(warnings) > SHOWN_WARNINGS:
-            rows.append(("warnings", f"{len(warnings) - SHOWN_WARNINGS:,} more; a report lists them all"))
+        rows = [*self.rows(), *(("warning", text) for text in warnings[:MAX_PRINTED_WARNINGS])]
+        if len(warnings) > MAX_PRINTED_WARNINGS:
+            rows.append(("warnings", f"{len(warnings) - MAX_PRINTED_WARNINGS:,} more; a report lists them all"))
         return [one_line(f"{name}: {text}") for name, text in rows]
 
 
-class _Tally:
-    """The images of one kind."""
+@dataclass
+class _RunningStatistics:
+    """The mean and the range of numbers that arrive one by one."""
+
+    count: int = 0
+    total: float = 0.0
+    lowest: float = float("inf")
+    highest: float = float("-inf")
+
+    def add(self, value: float) -> None:
+        self.count += 1
+        self.total += value
+        self.lowest = min(self.lowest, value)
+        self.highest = max(self.highest, value)
+
+
+class _KindSummary:
+    """Accumulates the results of all images of one kind."""
 
     def __init__(self, first: Reconstruction) -> None:
-        rows, columns = first.image.data.shape[-2:]
-        self._kind, self._readouts = first.kind, int(first.readouts)
-        self._of_spokes = has_spokes(first)
-        self._matrix = [columns, rows, *([first.place[1]] if first.kind == "volume" else [])]
-        self._images = self._failed = self._departing = 0
-        self._named: list[dict[str, int]] = []  # the counters of the first that depart
+        n_rows, n_columns = first.image.data.shape[-2:]
+        self._kind = first.kind
+        self._n_readouts = int(first.readouts)
+        self._is_radial = has_spokes(first)
+        self._matrix = [n_columns, n_rows]
+        if first.kind == "volume":
+            self._matrix.append(first.place[1])
+        self._n_images = 0
+        self._n_failed = 0
+        self._n_departing = 0
+        self._first_departing: list[dict[str, int]] = []  # the counters of each image
         self._gradients: ScanGradients | None = None
-        self._fields: dict[str, tuple[float, float]] = {}  # the lowest and highest hertz, by source
+        self._field_ranges: dict[str, tuple[float, float]] = {}  # the lowest and highest hertz, by source
         self._applied: Counter[str] = Counter()
-        self._angles: dict[str, None] = {}
-        self._undetermined: dict[str, None] = {}
-        self._delays: dict[tuple[str, str], tuple[int, float, float, float]] = {}  # count, sum, least and most
+        self._angles: dict[str, None] = {}  # each once, in order
+        self._undetermined: dict[str, None] = {}  # each once, in order
+        # By the keys of `delay_entries`, and then by term.
+        self._delays: dict[str, dict[str, _RunningStatistics]] = {"delay": {}, "delay_us": {}}
 
     def add(self, frame: Reconstruction) -> None:
-        self._images += 1
-        self._failed += bool(frame.failed)
-        self._applied.update(frame.diagnostics.applied)
-        self._undetermined.update(dict.fromkeys(frame.diagnostics.undetermined))
-        self._gradients = frame.diagnostics.gradients
-        self._departing += frame.diagnostics.departs
-        if frame.diagnostics.departs and len(self._named) < NAMED_IMAGES:
-            self._named.append({name: int(frame.image.head[name]) for name in COUNTERS})
-        if frame.diagnostics.field_map:
-            source, low, high = field_entry(frame.diagnostics.field_map).values()
-            lowest, highest = self._fields.get(source, (low, high))
-            self._fields[source] = min(low, lowest), max(high, highest)
+        diagnostics = frame.diagnostics
+        self._n_images += 1
+        self._applied.update(diagnostics.applied)
+        self._undetermined.update(dict.fromkeys(diagnostics.undetermined))
+        self._gradients = diagnostics.gradients
+        if frame.failed:
+            self._n_failed += 1
+        if diagnostics.departs:
+            self._n_departing += 1
+            if len(self._first_departing) < MAX_NAMED_IMAGES:
+                self._first_departing.append({name: int(frame.image.head[name]) for name in COUNTERS})
+        if diagnostics.field_map:
+            source, low, high = field_entry(diagnostics.field_map).values()
+            lowest, highest = self._field_ranges.get(source, (low, high))
+            self._field_ranges[source] = (min(low, lowest), max(high, highest))
         if frame.angles:
             self._angles[frame.angles] = None
-        if not frame.diagnostics.applied:  # its delay of zero is no estimate
-            return
-        for unit, terms in delay_entries(frame).items():
+        if diagnostics.applied:  # an uncorrected image's delay of zero is no estimate
+            self._add_delays(frame)
+
+    def _add_delays(self, frame: Reconstruction) -> None:
+        for key, terms in delay_entries(frame).items():
             for term, value in (terms or {}).items():
                 if value is not None:
-                    count, total, least, most = self._delays.get((unit, term), (0, 0.0, value, value))
-                    self._delays[unit, term] = (count + 1, total + value, min(least, value), max(most, value))
+                    self._delays[key].setdefault(term, _RunningStatistics()).add(value)
+
+    def _mean_delays(self, key: str) -> dict[str, float | None]:
+        return {term: rounded(values.total / values.count) for term, values in self._delays[key].items()}
 
     def facts(self) -> dict[str, Any]:
-        means: dict[str, Any] = {"delay": {}, "delay_us": {}}
-        for (unit, term), (count, total, _, _) in self._delays.items():
-            means[unit][term] = rounded(total / count)
-        spreads = [most - least for (unit, _), (_, _, least, most) in self._delays.items() if unit == "delay"]
+        """Return this kind's entry in the JSON report's `summary`."""
+        delay = self._mean_delays("delay")
+        spreads = [values.highest - values.lowest for values in self._delays["delay"].values()]
         return {
             "kind": self._kind,
             "matrix": self._matrix,
-            "readouts": self._readouts,
-            "images": self._images,
-            "failed": self._failed,
+            "readouts": self._n_readouts,
+            "images": self._n_images,
+            "failed": self._n_failed,
             "angles": ", ".join(self._angles) or None,
             "applied": dict(self._applied),
-            **{unit: terms or None for unit, terms in means.items()},
+            "delay": delay or None,
+            "delay_us": self._mean_delays("delay_us") or None,
             "delay_spread": rounded(max(spreads, default=None)),
-            "bart_q": bart_delays(self._of_spokes, means["delay"]),
-            "response": _by_axis(self._gradients) if self._gradients else None,
-            "field_maps_hz": {source: list(ends) for source, ends in self._fields.items()},
-            "departing": self._departing,
-            "first_departing": self._named,
+            "bart_q": bart_delays(self._is_radial, delay),
+            "response": _delays_by_axis(self._gradients) if self._gradients else None,
+            "field_maps_hz": {source: list(ends) for source, ends in self._field_ranges.items()},
+            "departing": self._n_departing,
+            "first_departing": self._first_departing,
             "undetermined": list(self._undetermined),
         }
 
 
-def _by_axis(delays: ScanGradients) -> dict[str, dict[str, float | None]]:
-    parts = {"delay_us": delays.microseconds, "error_us": delays.errors}
-    return {name: dict(zip("xyz", map(rounded, values), strict=True)) for name, values in parts.items()}
-
-
-def _response_rows(facts: dict[str, Any], image: str) -> list[tuple[str, str]]:
-    rows = []
-    if response := facts["response"]:
-        known = {axis: value for axis, value in response["delay_us"].items() if value is not None}
-        terms = (f"{axis} {round(us, 2) + 0.0:.2f} +- {response['error_us'][axis]:.2f}" for axis, us in known.items())
-        notes = ", beyond the given GIRF" * ("girf" in facts["applied"])
-        notes += ", if a sample takes 2.5 us" * (not facts["delay_us"])
-        rows.append(("response", f"{', '.join(terms)} us of delay in the magnet's axes{notes}"))
-    if count := facts["departing"]:
-        names = [
-            " ".join(f"{name} {value}" for name, value in counters.items() if value) or "the first"
-            for counters in facts["first_departing"]
-        ]
-        rows.append(
-            (
-                "departing",
-                f"{counted(count, image)} with own errors: {', '.join(names)}{', ...' * (count > len(names))}",
-            )
-        )
-    return rows
+def _delays_by_axis(gradients: ScanGradients) -> dict[str, dict[str, float | None]]:
+    return {
+        "delay_us": dict(zip("xyz", map(rounded, gradients.microseconds), strict=True)),
+        "error_us": dict(zip("xyz", map(rounded, gradients.errors), strict=True)),
+    }
 
 
 def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    def listed(terms: dict[str, float]) -> str:
-        shown = ["xx"] if facts["kind"] == "epi" else terms  # EPI lines run along x alone
-        return ", ".join(f"{term} {round(terms[term], 2) + 0.0:.2f}" for term in shown if term in terms)
-
-    (name, readout, image), images = KINDS.get(facts["kind"], (facts["kind"], "readout", "image")), facts["images"]
+    """Turn the result of `_KindSummary.facts` into rows of (name, text)."""
+    nouns = _NOUNS.get(facts["kind"], _Nouns(facts["kind"]))
+    images = counted(facts["images"], nouns.image)
+    readouts = counted(facts["readouts"], nouns.readout)
     size = " x ".join(map(str, facts["matrix"]))
-    rows = [("scan", f"{name}, {counted(images, image)} of {size} from {counted(facts['readouts'], readout)}")]
+    rows = [("scan", f"{nouns.scan}, {images} of {size} from {readouts}")]
     if facts["angles"]:
         rows.append(("angles", facts["angles"]))
     if facts["delay"]:
-        text = f"{listed(facts['delay'])} samples" + (f"; {listed(facts['delay_us'])} us" if facts["delay_us"] else "")
-        if facts["delay_spread"] >= NOTABLE_SPREAD:
-            text += f" (the mean; {image}s differ by up to {facts['delay_spread']:.2f} samples)"
-        rows.append(("delay", text))
-    rows += _response_rows(facts, image)
+        rows.append(("delay", _delay_text(facts, nouns)))
+    if facts["response"]:
+        rows.append(("response", _response_text(facts)))
+    if facts["departing"]:
+        rows.append(("departing", _departing_text(facts, nouns)))
     for source, (low, high) in facts["field_maps_hz"].items():
-        rows.append(("field map", f"{round(low)} to {round(high)} Hz, {SOURCES[source]}"))
+        rows.append(("field map", f"{round(low)} to {round(high)} Hz, {FIELD_MAP_SOURCES[source]}"))
     if facts["bart_q"]:
         rows.append(("for BART", f"traj -O -q {facts['bart_q']}"))
-    stages = [stage if n == images else f"{stage} on {n:,} of {images:,}" for stage, n in facts["applied"].items()]
-    failures = f"; the correction failed on {counted(facts['failed'], image)}" if facts["failed"] else ""
-    rows.append(("applied", (", ".join(stages) or "no correction") + failures))
+    rows.append(("applied", _applied_text(facts, nouns)))
     if facts["undetermined"]:
         rows.append(("undetermined", f"{'; '.join(facts['undetermined'])} (left at zero)"))
     return rows
+
+
+def _two_decimals(value: float) -> str:
+    return f"{round(value, 2) + 0.0:.2f}"  # adding 0.0 turns -0.0 into 0.0
+
+
+def _delay_text(facts: dict[str, Any], nouns: _Nouns) -> str:
+    def listed(terms: dict[str, float]) -> str:
+        shown = ["xx"] if facts["kind"] == "epi" else terms  # EPI lines run along x alone
+        return ", ".join(f"{term} {_two_decimals(terms[term])}" for term in shown if term in terms)
+
+    text = f"{listed(facts['delay'])} samples"
+    if facts["delay_us"]:
+        text += f"; {listed(facts['delay_us'])} us"
+    if facts["delay_spread"] >= NOTABLE_SPREAD:
+        text += f" (the mean; {nouns.image}s differ by up to {facts['delay_spread']:.2f} samples)"
+    return text
+
+
+def _response_text(facts: dict[str, Any]) -> str:
+    response = facts["response"]
+    terms = []
+    for axis, delay in response["delay_us"].items():
+        if delay is not None:
+            terms.append(f"{axis} {_two_decimals(delay)} +- {response['error_us'][axis]:.2f}")
+    text = f"{', '.join(terms)} us of delay in the magnet's axes"
+    if "girf" in facts["applied"]:
+        text += ", beyond the given GIRF"
+    if not facts["delay_us"]:
+        text += ", if a sample takes 2.5 us"
+    return text
+
+
+def _departing_text(facts: dict[str, Any], nouns: _Nouns) -> str:
+    names = []
+    for counters in facts["first_departing"]:
+        nonzero = [f"{name} {value}" for name, value in counters.items() if value]
+        names.append(" ".join(nonzero) or "the first")
+    if facts["departing"] > len(names):
+        names.append("...")
+    return f"{counted(facts['departing'], nouns.image)} with own errors: {', '.join(names)}"
+
+
+def _applied_text(facts: dict[str, Any], nouns: _Nouns) -> str:
+    n_images = facts["images"]
+    stages = []
+    for stage, count in facts["applied"].items():
+        stages.append(stage if count == n_images else f"{stage} on {count:,} of {n_images:,}")
+    text = ", ".join(stages) or "no correction"
+    if facts["failed"]:
+        text += f"; the correction failed on {counted(facts['failed'], nouns.image)}"
+    return text

@@ -15,7 +15,8 @@ from tmussels.mrd.messages import Image, Message
 from tmussels.mrd.protocol import CLOSE
 from tmussels.mrd.wire import encode, header_message
 
-STDOUT, FOLDER = "-", "/"
+STDOUT = "-"  # the output name that stands for an MRD stream on standard output
+FOLDER = "/"  # the ending of an output name that asks for a folder of DICOM files
 HDF5_ENDINGS = (".h5", ".hdf5", ".mrd")
 
 
@@ -24,7 +25,7 @@ class Sink(Protocol):
 
 
 def image_ending(name: str) -> str:
-    """The kind of output that a name asks for."""
+    """Return the ending that decides the format of the output `name`, or STDOUT."""
     if name == STDOUT:
         return STDOUT
     for ending in (*HDF5_ENDINGS, *FORMATS, *ARRAYS):
@@ -36,11 +37,17 @@ def image_ending(name: str) -> str:
 
 
 def check_targets(names: Iterable[str], *sources: str | None) -> None:
-    """Refuse, before any work, what cannot be written and what must not be replaced."""
+    """Refuse, before any work, outputs that cannot be written or that would replace one of the input `sources`."""
+    input_files: list[str] = []
+    for source in filter(None, sources):
+        input_files.extend(map(str, cfl_pair(source) or [source]))
+    output_files: list[str] = []
+    for name in names:
+        output_files.extend(_files_of(name))
+
     taken: set[Path] = set()
-    new_folders: set[Path] = set()  # later outputs may lie in them
-    inputs = [file for source in sources if source for file in map(str, cfl_pair(source) or [source])]
-    for name in (file for given in names for file in _files_of(given)):
+    new_folders: set[Path] = set()  # later outputs may lie in these folders
+    for name in output_files:
         if name == STDOUT:
             if sys.stdout.isatty():
                 raise InputError("-o - writes a binary MRD stream; send it to a pipe or a file")
@@ -49,7 +56,7 @@ def check_targets(names: Iterable[str], *sources: str | None) -> None:
         if path in taken:
             raise InputError(f"{name} is named for two outputs; give each its own name")
         taken.add(path)
-        if any(_is_input(path, source) for source in inputs):
+        if any(_is_input(path, source) for source in input_files):
             raise InputError(f"{name} is the input; choose another name for the output")
         if name.endswith(FOLDER):
             if path.exists() and (not path.is_dir() or any(path.iterdir())):
@@ -59,11 +66,16 @@ def check_targets(names: Iterable[str], *sources: str | None) -> None:
             raise InputError(f"cannot write {name}: it exists and is not a file")
         elif path.parent in new_folders:
             continue
-        folder = path if path.is_dir() else path.parent
-        if not folder.is_dir():
-            raise InputError(f"cannot write {name}: there is no folder {folder}")
-        if not os.access(folder, os.W_OK) or (path.is_file() and not os.access(path, os.W_OK)):
-            raise InputError(f"cannot write {name}: permission denied")
+        _check_writable(name, path)
+
+
+def _check_writable(name: str, path: Path) -> None:
+    folder = path if path.is_dir() else path.parent
+    if not folder.is_dir():
+        raise InputError(f"cannot write {name}: there is no folder {folder}")
+    is_read_only_file = path.is_file() and not os.access(path, os.W_OK)
+    if is_read_only_file or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {name}: permission denied")
 
 
 def check_images_target(name: str) -> None:
@@ -81,6 +93,7 @@ def check_takes_readouts(name: str) -> None:
 
 
 def _files_of(name: str) -> list[str]:
+    """Return the files that make up one output. A BART .cfl has a .hdr beside it."""
     return [name, f"{name[:-4]}.hdr"] if name.lower().endswith(".cfl") else [name]
 
 
@@ -92,12 +105,15 @@ def _is_input(path: Path, source: str) -> bool:
 
 @contextmanager
 def staged(path: Path, folder: bool = False) -> Iterator[Path]:
-    """A temporary path to write to. It takes the place of `path` if the block ends well, and is removed if not."""
+    """Yield a temporary file or folder, which replaces `path` if the block ends well, and is removed if not."""
     final = Path(os.path.realpath(path))
     into_folder = folder and final.is_dir()  # it may be a mount point, which cannot be replaced
     draft = (final if into_folder else final.parent) / f".tmussels-{os.urandom(4).hex()}.part"
     try:
-        draft.mkdir() if folder else draft.touch()
+        if folder:
+            draft.mkdir()
+        else:
+            draft.touch()
         yield draft
         if into_folder:
             for file in sorted(draft.iterdir()):
@@ -108,11 +124,14 @@ def staged(path: Path, folder: bool = False) -> Iterator[Path]:
         raise InputError(f"cannot write {path}: {_reason(error)}") from error
     finally:
         with suppress(OSError):
-            shutil.rmtree(draft) if folder else draft.unlink()
+            if folder:
+                shutil.rmtree(draft)
+            else:
+                draft.unlink()
 
 
 def _reason(error: OSError) -> str:
-    """pydicom raises a new error, with a traceback for its text, from the one that has the reason."""
+    """Return the system's reason for an error. pydicom wraps that error in a new one, whose text is a traceback."""
     if error.errno:
         return os.strerror(error.errno)
     return _reason(error.__cause__) if isinstance(error.__cause__, OSError) else str(error)
@@ -120,11 +139,13 @@ def _reason(error: OSError) -> str:
 
 @contextmanager
 def image_sink(name: str | None, xml: str) -> Iterator[Sink]:
-    """Where to `add` a scan's images, or its readouts and waveforms. `xml` is its MRD header."""
+    """Yield the sink for a scan's images, or for its readouts and waveforms. `xml` is the scan's MRD header."""
     if name is None:
-        yield _Nowhere()
-    elif (ending := image_ending(name)) == STDOUT:
-        stream = _Pipe(xml)
+        yield _NullSink()
+        return
+    ending = image_ending(name)
+    if ending == STDOUT:
+        stream = _StdoutSink(xml)
         yield stream
         stream.write(CLOSE)
     elif ending in HDF5_ENDINGS:
@@ -134,20 +155,22 @@ def image_sink(name: str | None, xml: str) -> Iterator[Sink]:
             yield file
     else:
         with ExitStack() as stack:
-            draft, *beside = (stack.enter_context(staged(Path(file), ending == FOLDER)) for file in _files_of(name))
-            writer = ImageWriter(draft, ending, xml, *beside)
+            drafts = [stack.enter_context(staged(Path(file), ending == FOLDER)) for file in _files_of(name)]
+            hdr_draft = drafts[1] if len(drafts) > 1 else None
+            writer = ImageWriter(drafts[0], ending, xml, hdr_draft)
             try:
-                yield _Images(writer, name)
+                yield _ImageOnlySink(writer, name)
                 writer.close()
             finally:
                 writer.discard()
 
 
-class _Images:
-    """A format that holds nothing else."""
+class _ImageOnlySink:
+    """The sink for a format that holds only images. Any other message is an error."""
 
     def __init__(self, writer: ImageWriter, name: str) -> None:
-        self._writer, self._name = writer, name
+        self._writer = writer
+        self._name = name
 
     def add(self, message: Message) -> None:
         if isinstance(message, Image):
@@ -156,12 +179,12 @@ class _Images:
             check_takes_readouts(self._name)
 
 
-class _Nowhere:
+class _NullSink:
     def add(self, message: Message) -> None:
         """Only the reports are wanted."""
 
 
-class _Pipe:
+class _StdoutSink:
     """An MRD stream on standard output."""
 
     def __init__(self, xml: str) -> None:

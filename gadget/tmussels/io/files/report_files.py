@@ -1,4 +1,4 @@
-"""A scan's report files."""
+"""Writes a scan's JSON and HTML reports to the files that were asked for."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,7 +11,8 @@ from tmussels.settings import Settings
 from tmussels.stream.images.reconstruction import Reconstruction
 
 
-def is_page(path: Path) -> bool:
+def is_html_report(path: Path) -> bool:
+    """Tell an HTML report's name from a JSON report's. Raises InputError for any other ending."""
     ending = path.suffix.lower()
     if ending not in (".json", ".html", ".htm"):
         raise InputError(f"cannot tell what report to write to {path}; end it in .json or .html")
@@ -19,27 +20,35 @@ def is_page(path: Path) -> bool:
 
 
 class ReportFiles:
-    """Any number of reports, none included. Trouble with them waits until `write`, so that it costs no image."""
+    """Collects a scan's frames for zero or more report files.
+
+    An error in making the report is held back until `write`, so that the error costs no image.
+    """
 
     def __init__(self, paths: Sequence[Path], settings: Settings) -> None:
-        self._paths, self._trouble = paths, ""
-        self.compares = any(is_page(path) for path in paths)  # a page needs the uncorrected images too
+        self.compares = any(is_html_report(path) for path in paths)  # HTML needs the uncorrected images too
+        self._paths = paths
         self._report = Report(settings, html=self.compares)
+        self._report_error = ""
 
     def add(self, frame: Reconstruction) -> None:
+        if not self._paths or self._report_error:
+            return
         try:
-            if self._paths and not self._trouble:
-                self._report.add(frame)
+            self._report.add(frame)
         except Exception as error:
-            self._trouble = describe(error)
+            self._report_error = describe(error)
 
     def write(self, failure: str, warnings: Iterable[str]) -> None:
-        """`failure` is why the scan ended early, if it did. `warnings` are all that were logged during it."""
-        if self._trouble:
-            raise InputError(f"cannot make the report: {self._trouble}")
+        """Write every file. `failure` is why the scan ended early, or "". `warnings` were logged during the scan."""
+        if self._report_error:
+            raise InputError(f"cannot make the report: {self._report_error}")
         for warning in warnings:
             self._report.warn(warning)
         self._report.error = failure or None
         for path in self._paths:
             with staged(path) as draft:
-                (self._report.write_html if is_page(path) else self._report.write_json)(draft)
+                if is_html_report(path):
+                    self._report.write_html(draft)
+                else:
+                    self._report.write_json(draft)

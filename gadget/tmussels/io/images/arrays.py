@@ -1,4 +1,4 @@
-"""The corrected series as one array, in NumPy's .npy or BART's .cfl."""
+"""Writes the corrected series as one array, in NumPy's .npy or BART's .cfl format."""
 
 import logging
 import math
@@ -17,51 +17,70 @@ log = logging.getLogger(__name__)
 
 
 def write_npy(path: Path, planes: Sequence[Plane]) -> None:
-    """[..., y, x], with an axis for each counter that varies: those of time, then the slice, then z."""
+    """Write [..., y, x], with a leading axis for each counter that varies: the time counters, the slice, then z."""
     layout = _Layout(planes, (*TIME_COUNTERS, "slice", "z"))
     dtype = "<c8" if np.iscomplexobj(layout.planes[0].pixels()) else "<f4"
-    shape = (*(side for side in layout.sides if side > 1), *layout.shape)
+    varying_sizes = [size for size in layout.sizes if size > 1]
+    shape = (*varying_sizes, *layout.plane_shape)
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
         layout.write(file, dtype)
 
 
 def write_cfl(path: Path, planes: Sequence[Plane], header: Path) -> None:
-    axes = {**BART_AXES, "z": 2}
-    layout = _Layout(planes, tuple(axes))
-    sides = {0: layout.shape[1], 1: layout.shape[0], **dict(zip(axes.values(), layout.sides, strict=True))}
+    """Write complex64 values to `path`, and the sizes of BART's 16 dimensions to `header`."""
+    dimension_of_counter = {**BART_AXES, "z": 2}
+    layout = _Layout(planes, tuple(dimension_of_counter))
+    dimensions = [1] * 16
+    dimensions[1], dimensions[0] = layout.plane_shape
+    for dimension, size in zip(dimension_of_counter.values(), layout.sizes, strict=True):
+        dimensions[dimension] = size
     with path.open("wb") as file:
         layout.write(file, "<c8")
-    header.write_text(f"# Dimensions\n{' '.join(str(sides.get(axis, 1)) for axis in range(16))}\n")
+    header.write_text(f"# Dimensions\n{' '.join(map(str, dimensions))}\n")
 
 
 class _Layout:
-    """Each plane's place along the axes that are named, slowest first."""
+    """Where each plane of the first series lies in an array whose leading axes are `counter_names`, slowest first."""
 
-    def __init__(self, planes: Sequence[Plane], names: tuple[str, ...]) -> None:
-        self.planes, *others = by_series(planes)
-        self.shape = self.planes[0].shape
-        if any(plane.shape != self.shape for plane in self.planes):
+    def __init__(self, planes: Sequence[Plane], counter_names: tuple[str, ...]) -> None:
+        self.planes, *other_series = by_series(planes)
+        self.plane_shape = self.planes[0].shape
+        if any(plane.shape != self.plane_shape for plane in self.planes):
             raise InputError("an array holds only images of one size, and these differ; write .h5 or a DICOM folder")
-        if others:
+        if other_series:
             log.warning("the array holds series %d alone; .h5 and DICOM hold every series", self.planes[0].series)
-        seen: Counter[tuple[int, ...]] = Counter()
-        rows = []
-        for plane in self.planes:
-            key = (*plane.time, *plane.slice)
-            counters = dict(zip((*TIME_COUNTERS, "slice", "z"), key, strict=True))
-            counters["repetition"] += seen[key] << 16  # another server's counters need not tell its frames apart
-            seen[key] += 1
-            rows.append([counters[name] for name in names])
-        indices = [np.unique(column, return_inverse=True)[1] for column in np.transpose(rows)]
-        self.sides = [int(index.max()) + 1 for index in indices]
-        self._places = np.ravel_multi_index(indices, self.sides).tolist()
-        if missing := math.prod(self.sides) - len(rows):
-            log.warning("%d images are missing from the array, which has zeros there", missing)
+
+        counters = _counters(self.planes, counter_names)
+        indices = [np.unique(column, return_inverse=True)[1] for column in np.transpose(counters)]  # without gaps
+        self.sizes = [int(index.max()) + 1 for index in indices]
+        self._flat_indices = np.ravel_multi_index(indices, self.sizes).tolist()
+        n_missing = math.prod(self.sizes) - len(self.planes)
+        if n_missing:
+            log.warning("%d images are missing from the array, which has zeros there", n_missing)
 
     def write(self, file: BinaryIO, dtype: str) -> None:
-        start, size = file.tell(), math.prod(self.shape) * np.dtype(dtype).itemsize
-        file.truncate(start + size * math.prod(self.sides))
-        for plane, place in zip(self.planes, self._places, strict=True):
-            file.seek(start + size * place)
+        """Write the array from the file's current position on, one plane at a time."""
+        start = file.tell()
+        plane_bytes = math.prod(self.plane_shape) * np.dtype(dtype).itemsize
+        file.truncate(start + plane_bytes * math.prod(self.sizes))
+        for plane, index in zip(self.planes, self._flat_indices, strict=True):
+            file.seek(start + plane_bytes * index)
             file.write(plane.pixels().astype(dtype).tobytes())
+
+
+def _counters(planes: Sequence[Plane], names: tuple[str, ...]) -> list[list[int]]:
+    """Return the named counters, [plane, counter].
+
+    Another server's counters need not tell its frames apart, so a plane whose counters have come before is
+    numbered as a later repetition, beyond MRD's 16 bits.
+    """
+    n_seen: Counter[tuple[int, ...]] = Counter()
+    rows = []
+    for plane in planes:
+        key = (*plane.time, *plane.slice)
+        counters = dict(zip((*TIME_COUNTERS, "slice", "z"), key, strict=True))
+        counters["repetition"] += n_seen[key] << 16
+        n_seen[key] += 1
+        rows.append([counters[name] for name in names])
+    return rows

@@ -1,4 +1,4 @@
-"""DICOM: one MR image file for each plane, marked as research."""
+"""Writes a folder of DICOM files: one MR image for each plane, marked as research."""
 
 import logging
 import re
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -23,17 +24,28 @@ from tmussels.settings import read_number
 log = logging.getLogger(__name__)
 
 WARNING = "RESEARCH ONLY"
-LARGEST = 32767  # stored value; some viewers take the 16th bit for a sign
+MAX_STORED = 32767  # the largest stored value, because some viewers take the 16th bit for a sign
 PHASE_SERIES = 1000  # added to the series number of a complex image's phase
-_LONGEST_BEAT = 60_000  # ms; with no trigger, the clock just runs on
+_MAX_TRIGGER_MS = 60_000  # a longer trigger time means that there was no trigger, and the clock ran on
 
-_LINE, _TEXT, _SHORT_TEXT = r".{1,1024}", r".{1,64}", r".{1,16}"
-_DATE, _TIME, _NUMBER, _NAME = "date", "time", "number", "name"
-_ZONE = r"(?:Z|[-+]\d\d:\d\d)?"
-_CALENDAR = {_DATE: (rf"(\d{{4}})-?(\d\d)-?(\d\d)(?:T.*|{_ZONE})", "%Y%m%d")}
-_CALENDAR[_TIME] = (rf"(\d\d):?(\d\d):?(\d\d)(?:\.\d*)?{_ZONE}", "%H%M%S")
+# The forms of DICOM values. These four are converted by `_dicom_value`.
+_DATE = "date"
+_TIME = "time"
+_NUMBER = "number"
+_NAME = "name"
+# Any other form is a regular expression, to which the text is cut.
+_LINE = r".{1,1024}"
+_TEXT = r".{1,64}"
+_SHORT_TEXT = r".{1,16}"
 _UID = r"(?=.{1,64}$)(0|[1-9]\d*)(\.(0|[1-9]\d*))+$"
-# What is copied from the MRD header: its path there, and its form in DICOM.
+
+# For a date and a time: the pattern in the MRD header, and the layout of the digits in DICOM.
+_ZONE = r"(?:Z|[-+]\d\d:\d\d)?"
+_CALENDAR = {
+    _DATE: (rf"(\d{{4}})-?(\d\d)-?(\d\d)(?:T.*|{_ZONE})", "%Y%m%d"),
+    _TIME: (rf"(\d\d):?(\d\d):?(\d\d)(?:\.\d*)?{_ZONE}", "%H%M%S"),
+}
+# The attributes that are copied from the MRD header, each with its path there and its form in DICOM.
 COPIED = {
     "PatientName": ("subjectinformation/patientname", _NAME),
     "PatientID": ("subjectinformation/patientid", _TEXT),
@@ -62,8 +74,8 @@ REQUIRED_BUT_UNKNOWN = (
 
 
 @dataclass(frozen=True)
-class Part:
-    """The magnitude or the phase of a series, and how it is stored: value = slope * integer + intercept."""
+class PixelScale:
+    """How the magnitude or the phase of a series is stored: value = slope * integer + intercept."""
 
     is_phase: bool
     slope: float
@@ -73,59 +85,93 @@ class Part:
     def stored(self, pixels: Array) -> Array:
         if np.iscomplexobj(pixels):
             pixels = np.angle(pixels) if self.is_phase else abs(pixels)
-        return np.rint((pixels.astype(float) - self.intercept) / self.slope).clip(0, LARGEST).astype("<u2")
+        integers = np.rint((pixels.astype(float) - self.intercept) / self.slope)
+        return integers.clip(0, MAX_STORED).astype("<u2")
 
 
 def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
+    """Write every series. A complex series becomes two: its magnitude and its phase. `xml` is the MRD header."""
     folder.mkdir(exist_ok=True)
     root = parse_xml(xml, "the MRD header")
-    root = Element("none") if root is None else root
+    if root is None:
+        root = Element("none")
     losses: list[str] = []
-    shared = _shared(root, losses)
-    echo_times = [_copied("EchoTime", te.text or "", _NUMBER, losses) for te in root.iterfind("sequenceparameters/te")]
+    scan_attributes = _scan_attributes(root, losses)
+    echo_elements = root.iterfind("sequenceparameters/te")
+    echo_times = [_dicom_value("EchoTime", element.text or "", _NUMBER, losses) for element in echo_elements]
     for loss in losses:
         log.warning("%s", loss)
-    lost = f" WARNING: {'; '.join(losses)}" * bool(losses)
-    main, *others = by_series(planes)
-    before = [series for series in others if _is_uncorrected(series)]
-    compared = _parts([plane for series in (main, *before) for plane in series])
-    for series in (main, *others):
-        for n, part in enumerate(compared if series is main or series in before else _parts(series)):
-            dataset = Dataset()
-            dataset.update(shared)
-            dataset.SeriesInstanceUID, dataset.SeriesNumber = generate_uid(None), series[0].series + n * PHASE_SERIES
-            words = ["tmussels", *["uncorrected"] * _is_uncorrected(series), *["phase"] * part.is_phase, WARNING]
-            dataset.SeriesDescription = " ".join(words)
-            _describe_values(dataset, part)
-            is_gated = 0 < max(plane.trigger_time for plane in series) < _LONGEST_BEAT
-            for number, plane in enumerate(series, 1):
-                echo = plane.time[TIME_COUNTERS.index("contrast")]
-                dataset.InstanceNumber, dataset.AcquisitionNumber = number, plane.time[0] + 1
-                dataset.EchoNumbers, dataset.EchoTime = echo + 1, echo_times[echo] if echo < len(echo_times) else ""
-                dataset.ImageComments = (
-                    f"{WARNING}, not for diagnostic use. {_fitting(plane.comment, _LINE)}".strip() + lost
-                )
-                if is_gated:
-                    dataset.ScanOptions, dataset.TriggerTime = "CG", _decimals(plane.trigger_time)[0]
-                _place(dataset, plane)
-                dataset.set_pixel_data(part.stored(plane.pixels()), "MONOCHROME2", 16)  # and a new SOPInstanceUID
-                _save(dataset, folder / f"{dataset.SeriesNumber:03d}_{number:05d}.dcm")
+    comment_suffix = f" WARNING: {'; '.join(losses)}" if losses else ""
+
+    # The corrected and the uncorrected series share one scale, so that they can be compared.
+    corrected, *others = by_series(planes)
+    uncorrected = [series for series in others if _is_uncorrected(series)]
+    common_scales = _pixel_scales(list(chain(corrected, *uncorrected)))
+    for series in (corrected, *others):
+        scales = common_scales if series is corrected or series in uncorrected else _pixel_scales(series)
+        for n, scale in enumerate(scales):
+            dataset = _series_dataset(scan_attributes, series, scale)
+            dataset.SeriesNumber = series[0].series + n * PHASE_SERIES
+            _write_series(folder, dataset, series, scale, echo_times, comment_suffix)
+
+
+def _series_dataset(scan_attributes: Dataset, series: Sequence[Plane], scale: PixelScale) -> Dataset:
+    """Return the attributes that all files of one series have in common."""
+    words = ["tmussels"]
+    if _is_uncorrected(series):
+        words.append("uncorrected")
+    if scale.is_phase:
+        words.append("phase")
+    dataset = Dataset()
+    dataset.update(scan_attributes)
+    dataset.SeriesInstanceUID = generate_uid(None)
+    dataset.SeriesDescription = " ".join([*words, WARNING])
+    _set_pixel_scale(dataset, scale)
+    return dataset
+
+
+def _write_series(
+    folder: Path,
+    dataset: Dataset,
+    series: Sequence[Plane],
+    scale: PixelScale,
+    echo_times: list[str],
+    comment_suffix: str,
+) -> None:
+    """Write one file for each plane, by setting the plane's own attributes in the series' `dataset`."""
+    is_gated = 0 < max(plane.trigger_time for plane in series) < _MAX_TRIGGER_MS
+    for number, plane in enumerate(series, 1):
+        echo = plane.time[TIME_COUNTERS.index("contrast")]
+        comment = f"{WARNING}, not for diagnostic use. {_valid_prefix(plane.comment, _LINE)}"
+        dataset.InstanceNumber = number
+        dataset.AcquisitionNumber = plane.time[0] + 1
+        dataset.EchoNumbers = echo + 1
+        dataset.EchoTime = echo_times[echo] if echo < len(echo_times) else ""
+        dataset.ImageComments = comment.strip() + comment_suffix
+        if is_gated:
+            dataset.ScanOptions = "CG"  # cardiac gating
+            dataset.TriggerTime = _decimal_strings(plane.trigger_time)[0]
+        _set_geometry(dataset, plane)
+        dataset.set_pixel_data(scale.stored(plane.pixels()), "MONOCHROME2", 16)  # also sets a new SOPInstanceUID
+        _save(dataset, folder / f"{dataset.SeriesNumber:03d}_{number:05d}.dcm")
 
 
 def _is_uncorrected(series: Sequence[Plane]) -> bool:
     return all(plane.uncorrected for plane in series)
 
 
-def _shared(root: Element, losses: list[str]) -> Dataset:
-    """What all files of the scan have in common."""
+def _scan_attributes(root: Element, losses: list[str]) -> Dataset:
+    """Return the attributes that all files of the scan have in common. `losses` is as in `_dicom_value`."""
     dataset = Dataset()
     dataset.SpecificCharacterSet = "ISO_IR 192"
     for keyword, (path, form) in COPIED.items():
-        setattr(dataset, keyword, _copied(keyword, root.findtext(path, ""), form, losses))
+        setattr(dataset, keyword, _dicom_value(keyword, root.findtext(path, ""), form, losses))
     dataset.StudyInstanceUID = dataset.StudyInstanceUID or generate_uid(None)
     dataset.FrameOfReferenceUID = dataset.FrameOfReferenceUID or generate_uid(None)
-    dataset.SOPClassUID, dataset.Modality = MRImageStorage, "MR"
-    dataset.ScanningSequence, dataset.SequenceVariant = "RM", "NONE"  # research mode
+    dataset.SOPClassUID = MRImageStorage
+    dataset.Modality = "MR"
+    dataset.ScanningSequence = "RM"  # research mode
+    dataset.SequenceVariant = "NONE"
     dataset.ContentQualification = "RESEARCH"
     dataset.SoftwareVersions = f"tmussels {version('gadgetron-tmussels')}"
     for keyword in REQUIRED_BUT_UNKNOWN:
@@ -133,17 +179,21 @@ def _shared(root: Element, losses: list[str]) -> Dataset:
     return dataset
 
 
-def _copied(keyword: str, text: str, form: str, losses: list[str]) -> str:
-    """A header's text as DICOM's value. What is lost is named in `losses`, never quoted: it may be the patient's."""
+def _dicom_value(keyword: str, text: str, form: str, losses: list[str]) -> str:
+    """Convert a text of the MRD header to a DICOM value of the given form.
+
+    A text that had to be changed is noted in `losses` by its keyword alone, because the text may identify the patient.
+    """
     text = " ".join(text.split())
     if form == _NUMBER:
-        value = "" if (number := read_number(text)) is None else _decimals(number)[0]
+        number = read_number(text)
+        value = "" if number is None else _decimal_strings(number)[0]
     elif form in _CALENDAR:
-        value = _calendar(text, *_CALENDAR[form])
-    elif form == _NAME:  # in up to three scripts, which equals signs part
-        value = "=".join(_fitting(group, _TEXT) for group in text.split("=")[:3])
+        value = _date_or_time(text, *_CALENDAR[form])
+    elif form == _NAME:  # a name may be written in up to three scripts, separated by equals signs
+        value = "=".join(_valid_prefix(group, _TEXT) for group in text.split("=")[:3])
     else:
-        value = _fitting(text, form)
+        value = _valid_prefix(text, form)
     if text and not value:
         losses.append(f"the header's {keyword} is not valid in DICOM, and was left out")
     elif form not in (_NUMBER, _DATE, _TIME) and value != text:
@@ -151,8 +201,10 @@ def _copied(keyword: str, text: str, form: str, losses: list[str]) -> str:
     return value
 
 
-def _calendar(text: str, pattern: str, layout: str) -> str:
-    digits = "".join(match.groups()) if (match := re.fullmatch(pattern, text, re.ASCII)) else ""
+def _date_or_time(text: str, pattern: str, layout: str) -> str:
+    """Return the digits of a valid date or time, or else ""."""
+    match = re.fullmatch(pattern, text, re.ASCII)
+    digits = "".join(match.groups()) if match else ""
     try:
         datetime.strptime(digits, layout)
     except ValueError:
@@ -160,45 +212,66 @@ def _calendar(text: str, pattern: str, layout: str) -> str:
     return digits
 
 
-def _fitting(text: str | None, form: str) -> str:
-    """As much of the text as has the form. A backslash would split a DICOM value."""
+def _valid_prefix(text: str | None, form: str) -> str:
+    """Return the start of the text that matches `form`. Backslashes become spaces: they would split a DICOM value."""
     match = re.match(form, re.sub(r"[\\\s]+", " ", text or "").strip())
     return match[0] if match else ""
 
 
-def _parts(planes: Sequence[Plane]) -> list[Part]:
-    """One scale serves all these planes, so that brightness does not jump."""
-    kind = planes[0].pixels().dtype.kind
-    low, high, white = 0.0, 0.0, 0.0
+def _pixel_scales(planes: Sequence[Plane]) -> list[PixelScale]:
+    """Return one scale for all the planes, so that brightness does not jump. Complex planes get a second, for phase."""
+    low = 0.0
+    high = 0.0
+    white = 0.0
     for plane in planes:
-        values = abs(pixels) if np.iscomplexobj(pixels := plane.pixels()) else pixels
-        low, high = min(low, float(values.min())), max(high, float(values.max()))
+        pixels = plane.pixels()
+        values = abs(pixels) if np.iscomplexobj(pixels) else pixels
+        low = min(low, float(values.min()))
+        high = max(high, float(values.max()))
         white = max(white, window_top(values))
-    slope = 1.0 if kind in "iu" and high - low <= LARGEST else (high - low) / LARGEST or 1.0
-    main = Part(planes[0].is_phase, slope, low, white)
-    return [main, Part(True, 2 * np.pi / LARGEST, -np.pi, np.pi)] if kind == "c" else [main]
+
+    dtype_kind = planes[0].pixels().dtype.kind
+    integers_fit = dtype_kind in "iu" and high - low <= MAX_STORED
+    slope = 1.0 if integers_fit or high == low else (high - low) / MAX_STORED
+    scales = [PixelScale(planes[0].is_phase, slope, low, white)]
+    if dtype_kind == "c":
+        scales.append(PixelScale(is_phase=True, slope=2 * np.pi / MAX_STORED, intercept=-np.pi, white=np.pi))
+    return scales
 
 
-def _describe_values(dataset: Dataset, part: Part) -> None:
-    """An MR image has no RescaleSlope, and a window narrower than 1 is not valid. So the scale goes in a mapping."""
-    width = max(round((part.white - part.intercept) / part.slope), 1)
-    dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER", "P" if part.is_phase else "M"]
-    dataset.WindowCenter, dataset.WindowWidth = width // 2, width
-    unit, mapping = Dataset(), Dataset()
+def _set_pixel_scale(dataset: Dataset, scale: PixelScale) -> None:
+    """Set the display window, in stored integers, and the mapping from those integers to real values.
+
+    An MR image has no RescaleSlope, and a window narrower than 1 is not valid. So the scale goes in a mapping.
+    """
+    width = max(round((scale.white - scale.intercept) / scale.slope), 1)
+    dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER", "P" if scale.is_phase else "M"]
+    dataset.WindowCenter = width // 2
+    dataset.WindowWidth = width
+
+    unit = Dataset()
     unit.CodingSchemeDesignator = "UCUM"
-    unit.CodeValue, unit.CodeMeaning = ("rad", "radian") if part.is_phase else ("1", "no units")
+    unit.CodeValue = "rad" if scale.is_phase else "1"
+    unit.CodeMeaning = "radian" if scale.is_phase else "no units"
+
+    mapping = Dataset()
     mapping.MeasurementUnitsCodeSequence = [unit]
-    mapping.LUTLabel = mapping.LUTExplanation = "PHASE" if part.is_phase else "SIGNAL"
-    mapping.RealWorldValueFirstValueMapped, mapping.RealWorldValueLastValueMapped = 0, LARGEST
-    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = part.slope, part.intercept
+    mapping.LUTLabel = "PHASE" if scale.is_phase else "SIGNAL"
+    mapping.LUTExplanation = mapping.LUTLabel
+    mapping.RealWorldValueFirstValueMapped = 0
+    mapping.RealWorldValueLastValueMapped = MAX_STORED
+    mapping.RealWorldValueSlope = scale.slope
+    mapping.RealWorldValueIntercept = scale.intercept
     dataset.RealWorldValueMappingSequence = [mapping]
 
 
-def _place(dataset: Dataset, plane: Plane) -> None:
-    axes = plane.steps / plane.spacing[:, None]
-    dataset.ImagePositionPatient, dataset.ImageOrientationPatient = _decimals(*plane.corner), _decimals(*axes[:2].flat)
-    dataset.PixelSpacing = _decimals(plane.spacing[1], plane.spacing[0])  # between rows, then between columns
-    dataset.SliceThickness, dataset.SliceLocation = _decimals(plane.spacing[2], plane.corner @ axes[2])
+def _set_geometry(dataset: Dataset, plane: Plane) -> None:
+    directions = plane.steps / plane.spacing[:, None]  # [(x, y, slice), patient axis], unit vectors
+    dataset.ImagePositionPatient = _decimal_strings(*plane.corner)
+    dataset.ImageOrientationPatient = _decimal_strings(*directions[:2].flat)
+    dataset.PixelSpacing = _decimal_strings(plane.spacing[1], plane.spacing[0])  # between rows, then between columns
+    dataset.SliceThickness = _decimal_strings(plane.spacing[2])[0]
+    dataset.SliceLocation = _decimal_strings(plane.corner @ directions[2])[0]
 
 
 def _save(dataset: Dataset, path: Path) -> None:
@@ -207,5 +280,5 @@ def _save(dataset: Dataset, path: Path) -> None:
     dcmwrite(path, dataset, enforce_file_format=True)
 
 
-def _decimals(*numbers: float) -> list[str]:
+def _decimal_strings(*numbers: float) -> list[str]:
     return [format_number_as_ds(float(f"{number:.9g}")) for number in numbers]

@@ -1,68 +1,91 @@
-"""PNG and GIF: 8-bit pictures under one window, with the uncorrected series beside the corrected one."""
+"""Writes PNG and GIF: 8-bit pictures under one window, with the uncorrected series beside the corrected series."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from tmussels.io.images.series import Plane, by_moment, by_series, by_slice
-from tmussels.report.drawing import grey, magnitude, montage, side_by_side, window_top
+from tmussels.report.drawing import evenly_spaced, grey, magnitude, montage, side_by_side, window_top
 
 log = logging.getLogger(__name__)
 
-MOST_TILES = 100  # on one sheet
-FRAME_MS = 100
+MAX_TILES = 100  # images in one montage
+MAX_STRETCH = 16  # the most that an image is enlarged along one axis to make its pixels square
+FRAME_MS = 100  # how long a GIF shows each frame
 
 
 def write_png(path: Path, planes: Sequence[Plane]) -> None:
-    """One sheet of the images, by time and then by slice."""
-    series, draw = _prepare(planes)
-    if (count := len(series[-1])) > MOST_TILES:
-        log.warning("the picture shows %d of the %d images; a .gif shows a whole series", MOST_TILES, count)
-    draw(series).save(path, "PNG")
+    """Write one montage of the images, ordered by time and then by slice."""
+    shown = _series_to_show(planes)
+    corrected = shown[-1]
+    white = _white_level(corrected)
+    if len(corrected) > MAX_TILES:
+        log.warning("the picture shows %d of the %d images; a .gif shows a whole series", MAX_TILES, len(corrected))
+    _draw(shown, white).save(path, "PNG")
 
 
 def write_gif(path: Path, planes: Sequence[Plane]) -> None:
-    """A loop through time with the slices side by side or, if there is only one moment, through the slices."""
-    series, draw = _prepare(planes)
-    courses = [_courses(one) for one in series]
-    if len(courses[-1][0]) == 1:
-        courses = [[one] for one in series]
-    moments = range(max(len(course) for course in courses[-1]))
-    # A slice that has ended keeps its last image.
-    frames = (draw([[course[min(n, len(course) - 1)] for course in one] for one in courses]) for n in moments)
+    """Write a loop through time with the slices side by side or, if there is one time point, through the slices."""
+    shown = _series_to_show(planes)
+    white = _white_level(shown[-1])
+    loops = [_slices_through_time(series) for series in shown]  # [series][tile][frame]
+    if len(loops[-1][0]) == 1:
+        loops = [[series] for series in shown]
+    n_frames = max(len(loop) for loop in loops[-1])
+
+    def draw_frame(n: int) -> Image.Image:
+        panels = []
+        for tiles in loops:
+            panels.append([loop[min(n, len(loop) - 1)] for loop in tiles])  # a loop that has ended keeps its last image
+        return _draw(panels, white)
+
+    frames = map(draw_frame, range(n_frames))
     next(frames).save(path, "GIF", save_all=True, append_images=frames, duration=FRAME_MS, loop=0, optimize=False)
 
 
-def _courses(series: Sequence[Plane]) -> list[list[Plane]]:
-    """Each slice through time. Where it has lost a frame it shows its last one, and so keeps in step."""
-    courses = [course[:1] for course in by_slice(series)]
-    for moment in by_moment(series):
-        for course, plane in zip(courses, moment, strict=True):
-            course.append(plane or course[-1])
-    return [course[1:] for course in courses]
+def _slices_through_time(series: Sequence[Plane]) -> list[list[Plane]]:
+    """Return planes [slice][time]. A slice that has lost a frame repeats its last image, and so keeps in step."""
+    latest = [planes[0] for planes in by_slice(series)]
+    loops: list[list[Plane]] = [[] for _ in latest]
+    for frame in by_moment(series):
+        for n, plane in enumerate(frame):
+            latest[n] = plane or latest[n]
+            loops[n].append(latest[n])
+    return loops
 
 
-def _prepare(planes: Sequence[Plane]) -> tuple[list[list[Plane]], Callable[[list[list[Plane]]], Image.Image]]:
-    """The series to show, the corrected one last, and a function that draws some planes of each."""
-    main, *others = by_series(planes)
-    before = [series for series in others if series[0].uncorrected][:1]
-    if len(others) > len(before):
-        log.warning("the picture shows series %d alone; .h5 and DICOM hold every series", main[0].series)
-    top = max(window_top(magnitude(plane.pixels()[None])) for plane in main)
+def _series_to_show(planes: Sequence[Plane]) -> list[list[Plane]]:
+    """Return the uncorrected series, if there is one, and then the corrected series."""
+    corrected, *others = by_series(planes)
+    uncorrected = [series for series in others if series[0].uncorrected][:1]
+    if len(others) > len(uncorrected):
+        log.warning("the picture shows series %d alone; .h5 and DICOM hold every series", corrected[0].series)
+    return [*uncorrected, corrected]
 
-    def tile(plane: Plane) -> Image.Image:
-        square = np.rint(plane.shape[::-1] * np.minimum(plane.spacing[:2] / plane.spacing[:2].min(), 16)).astype(int)
-        return grey(magnitude(plane.pixels()[None]), top).resize((square[0], square[1]), Image.Resampling.BICUBIC)
 
-    def sheet(shown: list[Plane]) -> Image.Image:
-        spread = np.linspace(0, len(shown) - 1, min(len(shown), MOST_TILES)).round().astype(int)
-        return montage([tile(shown[n]) for n in spread])
+def _white_level(series: Sequence[Plane]) -> float:
+    return max(window_top(magnitude(plane.pixels()[None])) for plane in series)
 
-    def draw(shown: list[list[Plane]]) -> Image.Image:
-        sheets = [sheet(one) for one in shown]
-        return side_by_side(list(zip(("Before", "After"), sheets, strict=True))) if before else sheets[0]
 
-    return [*before, main], draw
+def _draw(panels: list[list[Plane]], white: float) -> Image.Image:
+    """Draw a montage of each panel's planes. Two panels stand side by side, as before and after."""
+    montages = []
+    for planes in panels:
+        kept = evenly_spaced(len(planes), MAX_TILES)
+        montages.append(montage([_tile(planes[n], white) for n in kept]))
+    if len(montages) == 1:
+        return montages[0]
+    before, after = montages
+    return side_by_side([("Before", before), ("After", after)])
+
+
+def _tile(plane: Plane, white: float) -> Image.Image:
+    """Draw one plane with square pixels."""
+    pixel_size = plane.spacing[:2]
+    stretch = np.minimum(pixel_size / pixel_size.min(), MAX_STRETCH)
+    width, height = np.rint(plane.shape[::-1] * stretch).astype(int)
+    picture = grey(magnitude(plane.pixels()[None]), white)
+    return picture.resize((width, height), Image.Resampling.BICUBIC)

@@ -1,4 +1,4 @@
-"""Images in the formats that other programs read: PNG, GIF, NIfTI, DICOM and arrays."""
+"""Chooses the writer for the image formats that other programs read: PNG, GIF, NIfTI, DICOM and arrays."""
 
 import importlib
 from pathlib import Path
@@ -28,20 +28,25 @@ class ImageWriter:
     def __init__(self, path: Path, ending: str, xml: str = "", hdr: Path | None = None) -> None:
         module, function = (FORMATS | ARRAYS)[ending]
         self._write = getattr(importlib.import_module(f"tmussels.io.images.{module}"), function)
-        self._options = {"xml": xml} if ending == "/" else {"header": hdr} if ending == ".cfl" else {}
-        self._path, self._album = path, Album()
+        self._options: dict[str, object] = {}
+        if ending == "/":
+            self._options["xml"] = xml
+        elif ending == ".cfl":
+            self._options["header"] = hdr
+        self._path = path
+        self._images = Album()
 
     def add(self, image: Image) -> None:
-        self._album.add(image)
+        self._images.add(image)
 
     def close(self) -> None:
         try:
-            if not self._album.planes:
+            if not self._images.planes:
                 raise InputError("there is no image to write")
-            self._write(self._path, self._album.planes, **self._options)
+            self._write(self._path, self._images.planes, **self._options)
         finally:
             self.discard()
 
     def discard(self) -> None:
         """Let go of the images without writing them."""
-        self._album.close()
+        self._images.close()
