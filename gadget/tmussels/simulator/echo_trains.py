@@ -5,6 +5,7 @@ the usual one-dimensional ghost, and `delay.xy` and `field` a two-dimensional on
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,8 +14,11 @@ from tmussels.engine.data import Array, EpiData
 from tmussels.simulator.experiment import JITTER, THERMAL, Scan
 from tmussels.simulator.gradients import Errors, record
 
-DWELL_US = 5.0
-IMAGING, CALIBRATION, NAVIGATORS = range(3)
+DWELL_US = 5.0  # from sample to sample
+# The kinds of line. Each kind draws its own random numbers.
+IMAGING = 0
+CALIBRATION = 1
+NAVIGATORS = 2
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,10 @@ class EpiScan(Scan):
     @property
     def ky(self) -> Array:
         """The imaging lines [line] in the order of acquisition, in cycles per field of view."""
-        ky = np.arange(self.matrix - round(self.partial_fourier * self.matrix), self.matrix) - self.matrix // 2
-        return np.concatenate([ky[ky % self.acceleration == 0][shot :: self.shots] for shot in range(self.shots)])
+        first_line = self.matrix - round(self.partial_fourier * self.matrix)
+        ky = np.arange(first_line, self.matrix) - self.matrix // 2
+        acquired = ky[ky % self.acceleration == 0]
+        return np.concatenate([acquired[shot :: self.shots] for shot in range(self.shots)])
 
     def shot_of(self, n_readouts: int) -> Array:
         return np.sort(np.arange(n_readouts) % self.shots)
@@ -66,37 +72,49 @@ class EpiScan(Scan):
     @property
     def trapezoid(self) -> Trapezoid:
         """The gradient under a ramp-sampled line."""
-        reading = round(self.n_samples * DWELL_US)
-        ramp, wait = round(0.2 * reading), round(0.05 * reading)
-        return Trapezoid(ramp, reading + 2 * wait - 2 * ramp, wait)
+        duration = round(self.n_samples * DWELL_US)
+        ramp = round(0.2 * duration)
+        wait = round(0.05 * duration)
+        return Trapezoid(ramp, duration + 2 * wait - 2 * ramp, wait)
 
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> EpiData:
-        """One frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
-        image, errors = self.magnetisation(frame, slice), Errors() if perfect else self.errors
+        """Acquire one frame of one slice. With `perfect`, the gradients have no error and the noise is the same."""
+        acquire_lines = partial(self._acquire_lines, self.magnetisation(frame, slice), frame, slice, perfect)
+        imaging = acquire_lines(IMAGING, self.ky)
+        calibration = None
+        if self.calibration and frame == 0:
+            calibration = acquire_lines(CALIBRATION, np.arange(self.calibration) - self.calibration // 2)
+        navigators = None
+        if self.navigators:
+            navigators = acquire_lines(NAVIGATORS, np.zeros(self.navigators * self.shots))
+        noise = self.noise_covariance if self.coupling else None
+        return replace(imaging, calibration=calibration, navigators=navigators, noise=noise)
 
-        def lines(kind: int, ky: Array) -> EpiData:
-            shots = self.shot_of(len(ky)) * (kind != CALIBRATION)
-            backwards = ((np.arange(len(ky)) - np.searchsorted(shots, shots)) % 2 == 1) & (kind != CALIBRATION)
-            kx, speed = self._line(backwards)
-            angles = np.pi * backwards
-            shifts = errors.shifts(angles, self.progress(frame), self.random(JITTER, frame, kind))
-            k = np.stack(np.broadcast_arrays(kx, ky[:, None]), axis=-1) + shifts[:, None] * speed[:, None]
-            samples = self.noise(kx.shape, THERMAL, frame, slice, kind)
-            for shot in np.unique(shots).tolist():
-                seen = self.in_shot(image, frame, slice, None if perfect or kind == CALIBRATION else shot)
-                samples[:, shots == shot] += record(self.subject, seen, k[shots == shot], angles[shots == shot], errors)
-            return EpiData.of(samples, kx, ky.astype(float))
+    def _acquire_lines(self, image: Array, frame: int, slice: int, perfect: bool, kind: int, ky: Array) -> EpiData:
+        """Acquire the lines of one `kind` at ky [line], from an image [y, x] on the fine grid."""
+        errors = Errors() if perfect else self.errors
+        if kind == CALIBRATION:
+            shots = np.zeros(len(ky), int)
+            backwards = np.zeros(len(ky), bool)
+        else:
+            shots = self.shot_of(len(ky))
+            echo_in_train = np.arange(len(ky)) - np.searchsorted(shots, shots)
+            backwards = echo_in_train % 2 == 1
 
-        central = np.arange(self.calibration) - self.calibration // 2
-        return replace(
-            lines(IMAGING, self.ky),
-            calibration=lines(CALIBRATION, central) if self.calibration and frame == 0 else None,
-            navigators=lines(NAVIGATORS, np.zeros(self.navigators * self.shots)) if self.navigators else None,
-            noise=self.noise_covariance if self.coupling else None,
-        )
+        kx, speed = self._kx(backwards)
+        angles = np.pi * backwards
+        shifts = errors.shifts(angles, self.progress(frame), self.random(JITTER, frame, kind))
+        nominal_k = np.stack(np.broadcast_arrays(kx, ky[:, None]), axis=-1)
+        true_k = nominal_k + shifts[:, None] * speed[:, None]
+        samples = self.noise(kx.shape, THERMAL, frame, slice, kind)
+        for shot in np.unique(shots).tolist():
+            rows = shots == shot
+            shot_image = self.in_shot(image, frame, slice, None if perfect or kind == CALIBRATION else shot)
+            samples[:, rows] += record(self.subject, shot_image, true_k[rows], angles[rows], errors)
+        return EpiData.of(samples, kx, ky.astype(float))
 
-    def _line(self, backwards: Array) -> tuple[Array, Array]:
-        """Nominal kx [line, sample], and how far k moves in one dwell time [sample]; cycles per field of view."""
+    def _kx(self, backwards: Array) -> tuple[Array, Array]:
+        """Return the nominal kx [line, sample] and its step per dwell time [sample], in cycles per field of view."""
         if not self.ramp_sampling:
             kx = (np.arange(self.n_samples) - self.n_samples // 2) / self.oversampling
             return np.where(backwards[:, None], kx[::-1], kx), np.full(len(kx), 1 / self.oversampling)

@@ -1,4 +1,4 @@
-"""What every simulated scan has: a subject, errors and noise."""
+"""The base classes of all simulated scans, which hold a protocol, a subject, gradient errors and noise."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -13,7 +13,10 @@ from tmussels.simulator.phantoms import N_STATIONS, Phantom, default_phantom, ra
 from tmussels.simulator.subject import Subject
 
 # Each use of random numbers has a stream of its own, so that frames can be made in any order.
-JITTER, THERMAL, NOISE_SCAN, SHOT = range(4)
+JITTER = 0
+THERMAL = 1
+NOISE_SCAN = 2
+SHOT = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +38,7 @@ class Scan:
     shot_phase: float = 0.0  # root mean square of a smooth phase that is drawn anew for each shot, radians
 
     name: ClassVar[str] = "a scan"
-    fills_corners: ClassVar[bool] = False  # of k-space
+    fills_corners: ClassVar[bool] = False  # whether the scan samples a square of k-space, rather than a disc
 
     @cached_property
     def subject(self) -> Subject:
@@ -47,19 +50,22 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one image, ([z,] y, x)."""
+        """The shape of one image, ([z,] y, x)."""
         return self.matrix, self.matrix
 
     def describe(self) -> str:
-        """The protocol in a few words."""
-        counts = {"coil": self.coils, "slice": self.slices, "shot": self.shots, "frame": self.frames}
-        sizes = (f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count > 1 or name == "coil")
-        return f"{self.title} ({' x '.join(map(str, self.shape))}, {', '.join(sizes)})"
+        """Describe the protocol in a few words."""
+        parts = [" x ".join(map(str, self.shape))]
+        parts.append(f"{self.coils} coils" if self.coils > 1 else f"{self.coils} coil")
+        for name, count in (("slices", self.slices), ("shots", self.shots), ("frames", self.frames)):
+            if count > 1:
+                parts.append(f"{count} {name}")
+        return f"{self.title} ({', '.join(parts)})"
 
     def truth(self, frame: int = 0, slice: int = 0, wide: bool = False) -> Array:
         """The true image [y, x], complex64, on the scale of the signal equation.
 
-        With `wide` it has the same pixels, but as many more as hold the whole body.
+        With `wide`, the pixels keep their size, and the grid grows to hold the whole body.
         """
         return self.subject.resolved(self.magnetisation(frame, slice), not self.fills_corners, wide)
 
@@ -76,15 +82,16 @@ class Scan:
         return np.arange(n_readouts) * self.shots // n_readouts
 
     def in_shot(self, image: Array, frame: int, slice: int, shot: int | None) -> Array:
-        """An image [y, x] on the fine grid under that shot's phase; None stands for a perfect shot."""
+        """Apply a shot's random phase to an image [y, x] on the fine grid. None stands for a shot with no phase."""
         if shot is None or not self.shot_phase:
             return image
         phase = random_phase(self.random(SHOT, frame, slice, shot), self.subject.positions, self.shot_phase)
         return image * np.exp(1j * phase).astype(np.complex64)
 
     def station(self, frame: int, slice: int) -> int:
-        """Where the marker lies."""
-        return (slice + frame * self.moving) % N_STATIONS
+        """Return which of its N_STATIONS positions the phantom's marker takes."""
+        steps = slice + frame if self.moving else slice
+        return steps % N_STATIONS
 
     def progress(self, frame: int) -> float:
         """How much of the drift has happened, from 0 to 1."""
@@ -101,16 +108,19 @@ class Scan:
         return self.noise_level**2 * self._correlation()
 
     def noise(self, shape: tuple[int, ...], *key: int) -> Array:
-        """Noise [coil, *shape], complex64, the same for the same key."""
-        white = self.random(*key).standard_normal((self.coils, *shape, 2), np.float32).view(np.complex64)[..., 0]
+        """Draw noise [coil, *shape], complex64. The same key gives the same noise."""
+        real_and_imaginary = self.random(*key).standard_normal((self.coils, *shape, 2), np.float32)
+        noise = real_and_imaginary.view(np.complex64)[..., 0]
         if self.coupling:
-            white = np.tensordot(np.linalg.cholesky(self._correlation()).astype(np.complex64), white, 1)
-        return white * np.float32(self.noise_level / np.sqrt(2))
+            mixing = np.linalg.cholesky(self._correlation()).astype(np.complex64)
+            noise = np.tensordot(mixing, noise, 1)
+        return noise * np.float32(self.noise_level / np.sqrt(2))
 
     def random(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
     def _correlation(self) -> Array:
+        """Return the noise correlation [coil, coil], which falls off with the difference of the coils' numbers."""
         apart = np.subtract.outer(np.arange(self.coils), np.arange(self.coils))
         return self.coupling ** abs(apart) * np.exp(0.7j * apart)
 
@@ -123,18 +133,18 @@ class PlaneScan(Scan, ABC):
 
     @property
     def kind(self) -> str:
-        """The engine's name for one plane or volume of it."""
+        """The engine's name for the trajectory type of one plane or volume."""
         return "radial"
 
     @property
     @abstractmethod
     def n_readouts(self) -> int:
-        """In each frame."""
+        """The number of readouts in each frame."""
 
     @property
     @abstractmethod
     def centre_sample(self) -> int:
-        """The one that lies nearest to the centre of k-space."""
+        """The index of the sample that lies nearest to the centre of k-space."""
 
     @abstractmethod
     def k(self, frame: int = 0, twist: float = 0.0) -> Array:
@@ -145,6 +155,6 @@ class PlaneScan(Scan, ABC):
         """Noise-free samples [coil, readout, sample] of an image [y, x] on the fine grid."""
 
     def runs(self) -> list[tuple[int, Array]]:
-        """Each shot and its readouts."""
+        """Return each shot's number, and the indices of the shot's readouts."""
         shots = self.shot_of(self.n_readouts)
         return [(shot, np.flatnonzero(shots == shot)) for shot in np.unique(shots).tolist()]

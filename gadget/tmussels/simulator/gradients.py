@@ -32,11 +32,17 @@ class Errors:
         return replace(self.delay, xx=self.delay.xx + gained, yy=self.delay.yy + gained)
 
     def shifts(self, angles: Array, progress: float, rng: np.random.Generator) -> Array:
-        """True minus nominal position [readout, (x, y)], in samples."""
-        delay, cos, sin = self.delay_at(progress), np.cos(angles), np.sin(angles)
+        """Return the true minus the nominal position [readout, (x, y)] in samples, for `angles` [readout] in radians.
+
+        A readout along the unit vector n is shifted by D n, where D is the symmetric matrix of delays.
+        """
+        delay = self.delay_at(progress)
+        cos = np.cos(angles)
+        sin = np.sin(angles)
         shift = (delay.xx * cos + delay.xy * sin) + 1j * (delay.xy * cos + delay.yy * sin)
         shift = shift + complex(*self.third) * np.exp(3j * angles)
-        shifts = np.stack([shift.real, shift.imag], axis=-1) + rng.normal(0, self.jitter, (len(angles), 2))
+        jitter = rng.normal(0, self.jitter, (len(angles), 2))
+        shifts = np.stack([shift.real, shift.imag], axis=-1) + jitter
         if self.sectors:
             # Without the nudge, rounding would decide the sector of a spoke that lies on a border.
             sector = np.floor(angles / np.pi * len(self.sectors) + 1e-9).astype(int) % len(self.sectors)
@@ -61,15 +67,18 @@ def record(subject: Subject, image: Array, k: Array, angles: Array, errors: Erro
 
     from scipy.special import jv
 
-    # Jacobi-Anger: exp(i s cos(a - b)) = sum over n of i^n J_n(s) exp(i n (a - b)), which parts angle from place.
+    # Jacobi-Anger: exp(i s cos(a - b)) = sum over n of i^n J_n(s) exp(i n (a - b)), which separates the readout's
+    # angle a from the pixel's field, of strength s and direction b. So each term of the sum needs one NUFFT.
     along_x, along_y = errors.field_maps(subject.positions)
     inside = image != 0
-    strength, bearing = np.hypot(along_x, along_y)[inside], np.arctan2(along_y, along_x)[inside]
+    strength = np.hypot(along_x, along_y)[inside]
+    direction = np.arctan2(along_y, along_x)[inside]
+    n_orders = int(1.5 * strength.max(initial=0)) + 5
     samples = np.zeros((subject.coils, *k.shape[:-1]), np.complex64)
     term = np.zeros_like(image)
-    for order in range(int(1.5 * strength.max(initial=0)) + 5):
+    for order in range(n_orders):
         weighted = image[inside] * 1j**order * jv(order, strength)
         for n in {order, -order}:
-            term[inside] = weighted * np.exp(-1j * n * bearing)
+            term[inside] = weighted * np.exp(-1j * n * direction)
             samples += subject.signal(term, k) * np.exp(1j * n * angles).astype(np.complex64)[:, None]
     return samples * phasors

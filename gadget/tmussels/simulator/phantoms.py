@@ -6,7 +6,7 @@ import numpy as np
 
 from tmussels.engine.data import Array
 
-N_STATIONS = 6  # places at which the marker can lie
+N_STATIONS = 6  # positions around the body that the marker can take
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,17 @@ class Shape:
     box: bool = False
 
     def cover(self, x: Array, y: Array, pixel: float) -> Array:
-        """The share of each pixel that lies inside, so that edges are not stepped."""
-        local = ((x - self.centre[0]) + 1j * (y - self.centre[1])) * np.exp(-1j * self.turn)
+        """Return the share of each pixel, of side `pixel`, that lies inside the shape. This smooths the edges."""
+        offset = (x - self.centre[0]) + 1j * (y - self.centre[1])
+        local = offset * np.exp(-1j * self.turn)  # x + iy in the shape's own axes
         a, b = self.half_axes
         if self.box:
-            outside = np.maximum(abs(local.real) - a, abs(local.imag) - b)
+            distance_outside = np.maximum(abs(local.real) - a, abs(local.imag) - b)
         else:
             radius = np.hypot(local.real / a, local.imag / b) + 1e-9
-            outside = (radius - 1) * radius / (np.hypot(local.real / a**2, local.imag / b**2) + 1e-9)
-        return np.clip(0.5 - outside / pixel, 0, 1)
+            steepness = np.hypot(local.real / a**2, local.imag / b**2) + 1e-9
+            distance_outside = (radius - 1) * radius / steepness
+        return np.clip(0.5 - distance_outside / pixel, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -51,32 +53,44 @@ class Phantom:
 
     @property
     def extent(self) -> float:
-        """Side of the centred square that holds both the body and the field of view."""
+        """The side of the centred square that holds both the body and the field of view."""
         body = self.shapes[0]
-        (a, b), cos, sin = body.half_axes, abs(np.cos(body.turn)), abs(np.sin(body.turn))
-        span = np.add if body.box else np.hypot
-        reach = max(abs(body.centre[0]) + span(a * cos, b * sin), abs(body.centre[1]) + span(a * sin, b * cos))
-        return max(1.0, 2 * float(reach))
+        a, b = body.half_axes
+        cos = abs(np.cos(body.turn))
+        sin = abs(np.sin(body.turn))
+        combine = np.add if body.box else np.hypot
+        max_x = abs(body.centre[0]) + combine(a * cos, b * sin)
+        max_y = abs(body.centre[1]) + combine(a * sin, b * cos)
+        return max(1.0, 2 * float(max(max_x, max_y)))
 
     def draw(self, positions: Array) -> Array:
-        """The magnetisation [y, x], complex64, on the square grid with these evenly spaced `positions`."""
-        x, y, pixel = positions[None, :], positions[:, None], positions[1] - positions[0]
-        image = np.zeros((len(positions),) * 2)
+        """Return the magnetisation [y, x], complex64, on the square grid with these evenly spaced `positions`."""
+        pixel = positions[1] - positions[0]
+        image = np.zeros((len(positions), len(positions)))
         for shape in self.shapes:
-            reach = np.hypot(*shape.half_axes) + pixel
-            columns, rows = (slice(*np.searchsorted(positions, (c - reach, c + reach))) for c in shape.centre)
-            image[rows, columns] += shape.cover(x[:, columns], y[rows], pixel) * (shape.value - image[rows, columns])
+            radius = np.hypot(*shape.half_axes) + pixel  # only the shape's bounding box is painted
+            centre_x, centre_y = shape.centre
+            columns = slice(*np.searchsorted(positions, (centre_x - radius, centre_x + radius)))
+            rows = slice(*np.searchsorted(positions, (centre_y - radius, centre_y + radius)))
+            cover = shape.cover(positions[None, columns], positions[rows, None], pixel)
+            image[rows, columns] += cover * (shape.value - image[rows, columns])
         gain = np.exp(_sum_of_waves(self.texture, positions) + 1j * _sum_of_waves(self.phase, positions))
         return (image * gain).astype(np.complex64)
 
     def marker(self, positions: Array, station: int) -> Array:
-        """A soft spot [y, x] of height 1 inside the body. Where it lies tells frames and slices apart."""
+        """Return a Gaussian spot [y, x] of height 1 inside the body. Its position tells frames and slices apart."""
         body = self.shapes[0]
-        around = 2 * np.pi * station / N_STATIONS + 0.3
-        place = 0.7 * complex(body.half_axes[0] * np.cos(around), body.half_axes[1] * np.sin(around))
-        place = place * np.exp(1j * body.turn) + complex(*body.centre)
-        along_y, along_x = (np.exp(-(((positions - c) / 0.035) ** 2)) for c in (place.imag, place.real))
+        angle = marker_angle(station)
+        local = 0.7 * complex(body.half_axes[0] * np.cos(angle), body.half_axes[1] * np.sin(angle))
+        centre = local * np.exp(1j * body.turn) + complex(*body.centre)
+        along_y = np.exp(-(((positions - centre.imag) / 0.035) ** 2))
+        along_x = np.exp(-(((positions - centre.real) / 0.035) ** 2))
         return np.outer(along_y, along_x).astype(np.float32)
+
+
+def marker_angle(station: int) -> float:
+    """Return the direction of the marker from the body's centre, in radians."""
+    return 2 * np.pi * station / N_STATIONS + 0.3
 
 
 def _sum_of_waves(waves: tuple[Wave, ...], positions: Array) -> Array:
@@ -112,21 +126,26 @@ def random_phantom(
     `phase` (radians) and `texture` (relative brightness) are root-mean-square values.
     """
     rng = np.random.default_rng(seed)
-    a, b, turn = size / 2, size / 2 * rng.uniform(0.65, 1), rng.uniform(0, np.pi)
-    inner = rng.uniform(0.88, 0.95)
+    a = size / 2
+    b = size / 2 * rng.uniform(0.65, 1)
+    turn = rng.uniform(0, np.pi)
+    inner = rng.uniform(0.88, 0.95)  # the size of the tissue inside the rim, relative to the body
     shapes = [
         Shape(offset, (a, b), rng.uniform(0.4, 1), turn),
         Shape(offset, (a * inner, b * inner), rng.uniform(0.25, 0.6), turn),
     ]
     n_organs = int(rng.integers(12, 28))
-    for radius in np.sort(b * np.exp(rng.uniform(np.log(0.03), np.log(0.5), n_organs)))[::-1]:
-        room = (inner - radius / b) * np.sqrt(rng.uniform()) * np.exp(2j * np.pi * rng.uniform())
-        place = complex(a * room.real, b * room.imag) * np.exp(1j * turn) + complex(*offset)
+    radii = b * np.exp(rng.uniform(np.log(0.03), np.log(0.5), n_organs))
+    for radius in np.sort(radii)[::-1]:  # small organs are painted over large organs
+        in_unit_disc = (inner - radius / b) * np.sqrt(rng.uniform()) * np.exp(2j * np.pi * rng.uniform())
+        place = complex(a * in_unit_disc.real, b * in_unit_disc.imag) * np.exp(1j * turn) + complex(*offset)
         box = bool(rng.uniform() < 0.2)
         half = radius * (0.7 if box else 1)
         axes = (half, half * rng.uniform(0.25, 1))
         shapes.append(Shape((place.real, place.imag), axes, rng.uniform(0, 1), rng.uniform(0, np.pi), box))
-    return Phantom(tuple(shapes), _random_waves(rng, 60, 2, 40, texture), _random_waves(rng, 6, 0.3, 1.2, phase))
+    texture_waves = _random_waves(rng, count=60, lowest=2, highest=40, rms=texture)
+    phase_waves = _random_waves(rng, count=6, lowest=0.3, highest=1.2, rms=phase)
+    return Phantom(tuple(shapes), texture_waves, phase_waves)
 
 
 def random_phase(rng: np.random.Generator, positions: Array, rms: float) -> Array:
@@ -135,6 +154,7 @@ def random_phase(rng: np.random.Generator, positions: Array, rms: float) -> Arra
 
 
 def _random_waves(rng: np.random.Generator, count: int, lowest: float, highest: float, rms: float) -> tuple[Wave, ...]:
+    """Draw waves in random directions, from `lowest` to `highest` cycles per field of view, whose sum has this rms."""
     frequencies = np.exp(rng.uniform(np.log(lowest), np.log(highest), count) + 2j * np.pi * rng.uniform(size=count))
     amplitudes = abs(frequencies) ** -0.5
     amplitudes *= rms * np.sqrt(2) / np.linalg.norm(amplitudes)

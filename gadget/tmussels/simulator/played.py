@@ -1,5 +1,6 @@
 """Simulated scans whose readouts are waveforms played by a gradient system: spokes, UTE, spirals and cones."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -15,13 +16,14 @@ from tmussels.simulator.magnet import FAT_SHIFT, GAMMA, Magnet, fatty, separated
 from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.solids import Solid, SolidSubject, default_solid
 from tmussels.simulator.stars import GOLDEN_RATIO, UNIFORM_SPANS, check_ordering, ordered_angles
-from tmussels.simulator.waveforms import Designer, Waveform
+from tmussels.simulator.waveforms import Waveform, WaveformDesigner
 
 PLANE_PATHS = {"spokes": "a radial scan", "ute": "a UTE scan", "spiral": "a spiral", "spiral-in": "an inward spiral"}
 VOLUME_PATHS = {"spokes": "a 3D radial scan", "ute": "a 3D UTE scan", "cones": "a 3D scan of cones"}
 GOLDEN_MEANS = (0.465571231876768, 0.682327803828019)  # Chan et al., Magn Reson Med 2009
+DEFAULT_SPIRAL_ARMS = 16
 BATCH = 256  # readouts of a volume that are made at once
-EVERY = slice(None)
+ALL_READOUTS = slice(None)
 
 Signal = Callable[[Array], Array]  # from k [readout, sample, axis] to samples [coil, readout, sample]
 
@@ -51,15 +53,14 @@ class PathScan(PlaneScan):
 
     def __post_init__(self) -> None:
         check_ordering(self.ordering)
-        if self.path not in self._paths:
-            raise InputError(f"no path {self.path!r} in {self.dimensions}D: use {', '.join(self._paths)}")
+        if self.path not in self._path_titles:
+            raise InputError(f"no path {self.path!r} in {self.dimensions}D: use {', '.join(self._path_titles)}")
         if self.is_volume and self.slices > 1:
             raise InputError("a volume is a cube of the matrix's size; leave the slices out")
         if self.errors.field or self.errors.sectors or any(self.errors.third):
             raise InputError("a second-order field, or a shift by angle, needs plain 2D spokes or EPI; leave it out")
-        if (self.magnet.tesla and (self.is_volume or isinstance(self, SlabScan))) or (
-            self.magnet.fat and self.is_volume
-        ):
+        is_3d_encoded = self.is_volume or isinstance(self, SlabScan)
+        if (self.magnet.tesla and is_3d_encoded) or (self.magnet.fat and self.is_volume):
             raise InputError("concomitant fields are simulated in 2D slices alone, and fat in slices and stacks")
 
     @property
@@ -68,11 +69,13 @@ class PathScan(PlaneScan):
 
     @property
     def title(self) -> str:
-        return self._paths[self.path]
+        return self._path_titles[self.path]
 
     @property
     def kind(self) -> str:
-        return "volume" if self.is_volume else "radial" if self.path == "spokes" else "path"
+        if self.is_volume:
+            return "volume"
+        return "radial" if self.path == "spokes" else "path"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,17 +83,22 @@ class PathScan(PlaneScan):
 
     @property
     def n_readouts(self) -> int:
-        """In each frame. By default a plane is fully sampled, and a volume about by half."""
+        """The number of readouts in each frame. By default a plane is fully sampled, and a volume about by half."""
+        if self.spokes:
+            return self.spokes
         if self.is_volume:
-            return self.spokes or round(self.matrix**2 * (1.6 if self.path == "ute" else 0.8))
-        return self.spokes or {"spokes": round(self.matrix * np.pi / 2) | 1, "ute": round(self.matrix * np.pi)}.get(
-            self.path, 16
-        )
+            return round(self.matrix**2 * (1.6 if self.path == "ute" else 0.8))
+        if self.path == "spokes":
+            return round(self.matrix * np.pi / 2) | 1  # an odd number
+        if self.path == "ute":
+            return round(self.matrix * np.pi)
+        return DEFAULT_SPIRAL_ARMS
 
     @cached_property
     def waveform(self) -> Waveform:
         half = round(self.matrix * self.oversampling / 2)
-        designer = Designer(half / self.oversampling, 1 / self.oversampling, self.dwell, self.ramp, self.dead_time)
+        kmax = half / self.oversampling
+        designer = WaveformDesigner(kmax, 1 / self.oversampling, self.dwell, self.ramp, self.dead_time)
         if self.path == "spokes":
             return designer.spoke(round(self.echo * half))
         if self.path.startswith("spiral"):
@@ -99,7 +107,7 @@ class PathScan(PlaneScan):
 
     @property
     def centre_sample(self) -> int:
-        return int(np.linalg.norm(self._nominal, axis=1).argmin())
+        return int(np.linalg.norm(self._nominal_waveform, axis=1).argmin())
 
     @cached_property
     def solid_subject(self) -> SolidSubject:
@@ -120,15 +128,15 @@ class PathScan(PlaneScan):
         return self.solid_subject.maps() if self.is_volume else super().maps(wide)
 
     def k(self, frame: int = 0, twist: float = 0.0) -> Array:
-        return self._wanted(self.rotations(frame, twist))
+        return self._nominal_k(self.rotations(frame, twist))
 
     def true_k(self, frame: int = 0, twist: float = 0.0) -> Array:
         """Where the samples really lie, [readout, sample, (x, y[, z])]."""
-        return self._played(self.rotations(frame, twist), frame)[0]
+        return self._true_k_and_phase(self.rotations(frame, twist), frame)[0]
 
     def true_phase(self, frame: int = 0, twist: float = 0.0) -> Array:
         """What B0 eddy currents add to the samples' phase, [readout, sample], in radians."""
-        return self._played(self.rotations(frame, twist), frame)[1]
+        return self._true_k_and_phase(self.rotations(frame, twist), frame)[1]
 
     def acquire(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> KData:
         """One frame of one slice, or one volume. With `perfect`, nothing is in error and the noise is the same."""
@@ -137,124 +145,179 @@ class PathScan(PlaneScan):
         return KData(np.concatenate(samples, 1), np.concatenate(k), noise, kind=self.kind, dwell=self.dwell)
 
     def batches(self, frame: int = 0, slice: int = 0, perfect: bool = False) -> Iterator[tuple[Array, Array]]:
-        """Samples [coil, readout, sample] and their nominal k, in runs of readouts, with no volume in memory."""
+        """Yield samples [coil, readout, sample] and their nominal k in batches, so that no volume is in memory."""
         rotations = self.rotations(frame)
-        for shot, run in self.runs():
-            for rows in np.array_split(run, -(-len(run) // BATCH) if self.is_volume else 1):
-                if self.is_volume:
-                    signal: Signal = partial(self._of_solid, frame, None if perfect else shot)
-                else:
-                    signal = self._of_plane(self.magnetisation(frame, slice), frame, slice, None if perfect else shot)
+        for shot, readouts in self.runs():
+            shot_or_perfect = None if perfect else shot
+            if self.is_volume:
+                signal: Signal = partial(self._solid_signal, frame, shot_or_perfect)
+                n_batches = math.ceil(len(readouts) / BATCH)
+            else:
+                signal = self._plane_signal(self.magnetisation(frame, slice), frame, slice, shot_or_perfect)
+                n_batches = 1
+            for rows in np.array_split(readouts, n_batches):
                 samples = self._samples(signal, rotations, frame, rows, perfect)
                 samples += self.noise(samples.shape[1:], THERMAL, frame, slice, int(rows[0]))
-                yield samples, self._wanted(rotations[rows])
+                yield samples, self._nominal_k(rotations[rows])
 
     def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
-        rotations, runs = self.rotations(frame, twist), []
+        rotations = self.rotations(frame, twist)
+        shots = []
         for shot, rows in self.runs():
-            signal = self._of_plane(image, frame, slice, None if perfect else shot)
-            runs.append(self._samples(signal, rotations, frame, rows, perfect))
-        return np.concatenate(runs, axis=1)
+            signal = self._plane_signal(image, frame, slice, None if perfect else shot)
+            shots.append(self._samples(signal, rotations, frame, rows, perfect))
+        return np.concatenate(shots, axis=1)
 
     def rotations(self, frame: int = 0, twist: float = 0.0) -> Array:
-        """Each readout's weights of the waveform's components, [readout, axis, component]; `twist` is about z."""
-        count, whole = self.n_readouts, self.path == "spokes"
-        index, is_uniform = np.arange(count), self.ordering in UNIFORM_SPANS
-        if self.is_volume:
-            means = np.outer(GOLDEN_MEANS, frame * count + index) % 1
-            down, around = ((index + 0.5) / count, index / GOLDEN_RATIO**2) if is_uniform else means
-            half_sphere = whole and self.ordering != "uniform360"
-            height, angles = 1 - down * (1 if half_sphere else 2), 2 * np.pi * around
-        else:
-            # A readout that ends at the centre needs the golden angle of the whole circle.
-            height, angles = (
-                0.0 * index,
-                ordered_angles(self.ordering, count, frame) * (1 if whole or is_uniform else 2),
-            )
-        angles = angles + twist + (frame * 2 * np.pi / GOLDEN_RATIO**2 if self.turning and is_uniform else 0)
-        cos, sin = np.sqrt(1 - height**2) * [np.cos(angles), np.sin(angles)]
-        zero = np.zeros(count)
-        if self._nominal.shape[1] == 1:
-            return np.stack([cos, sin, height], 1)[:, : self.dimensions, None]
-        rotations = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, height]])
+        """Return each readout's weights of the waveform's components, [readout, axis, component].
+
+        `twist` turns all readouts about z, in radians.
+        """
+        z, azimuth = self._directions(frame)
+        azimuth = azimuth + twist
+        if self.turning and self.ordering in UNIFORM_SPANS:
+            azimuth = azimuth + frame * 2 * np.pi / GOLDEN_RATIO**2
+        x, y = np.sqrt(1 - z**2) * [np.cos(azimuth), np.sin(azimuth)]
+        if self._nominal_waveform.shape[1] == 1:  # a straight readout
+            return np.stack([x, y, z], 1)[:, : self.dimensions, None]
+        zero = np.zeros(self.n_readouts)
+        rotations = np.array([[x, -y, zero], [y, x, zero], [zero, zero, z]])
         return np.moveaxis(rotations, -1, 0)[:, : self.dimensions, : self.dimensions]
 
-    def _wanted(self, rotations: Array) -> Array:
-        """The nominal k [readout, sample, axis] of readouts with these `rotations`."""
-        return self._nominal @ rotations.swapaxes(1, 2)
+    def _directions(self, frame: int) -> tuple[Array, Array]:
+        """Return the z of each readout's unit direction, and the azimuth in radians. Both are [readout]."""
+        count = self.n_readouts
+        is_full_spoke = self.path == "spokes"
+        is_uniform = self.ordering in UNIFORM_SPANS
+        if not self.is_volume:
+            azimuth = ordered_angles(self.ordering, count, frame)
+            if not (is_full_spoke or is_uniform):
+                azimuth = azimuth * 2  # a readout that ends at the centre needs the golden angle of the whole circle
+            return np.zeros(count), azimuth
 
-    def _played(self, rotations: Array, frame: int, rows: Array | slice = EVERY) -> tuple[Array, Array]:
-        """Their true k [readout, sample, axis] and phase [readout, sample]; `rows` are their places in the frame."""
-        k, phase = (np.tensordot(rotations, response, 2) for response in self._responses)
+        index = np.arange(count)
+        if is_uniform:
+            from_pole = (index + 0.5) / count
+            turns = index / GOLDEN_RATIO**2
+        else:
+            from_pole, turns = np.outer(GOLDEN_MEANS, frame * count + index) % 1
+        is_half_sphere = is_full_spoke and self.ordering != "uniform360"
+        z_range = 1 if is_half_sphere else 2
+        return 1 - from_pole * z_range, 2 * np.pi * turns
+
+    def _nominal_k(self, rotations: Array) -> Array:
+        """Return the nominal k [readout, sample, axis] of readouts with these `rotations`."""
+        return self._nominal_waveform @ rotations.swapaxes(1, 2)
+
+    def _true_k_and_phase(
+        self, rotations: Array, frame: int, rows: Array | slice = ALL_READOUTS
+    ) -> tuple[Array, Array]:
+        """Return the true k [readout, sample, axis] and the B0 phase [readout, sample] of readouts with `rotations`.
+
+        `rows` are the readouts' indices in the frame.
+        """
+        k_response, phase_response = self._responses
+        k = np.tensordot(rotations, k_response, 2)
+        phase = np.tensordot(rotations, phase_response, 2)
+
+        # A matrix of delays is a plain shift in time along each of its eigenvectors.
         delay = self.errors.delay_at(self.progress(frame))
         matrix = np.array(
             [[delay.xx, delay.xy, delay.xz], [delay.xy, delay.yy, delay.yz], [delay.xz, delay.yz, delay.zz]]
         )
-        # A matrix of delays is a plain shift in time along each of its eigenvectors.
-        leads, ways = np.linalg.eigh(matrix[: self.dimensions, : self.dimensions])
-        for lead, way in zip(leads, ways.T, strict=True):
-            gained = self.waveform.sampled(self.waveform.k, -lead * self.dwell) - self._nominal
-            k += (way @ rotations @ gained.T)[..., None] * way
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix[: self.dimensions, : self.dimensions])
+        for samples_early, direction in zip(eigenvalues, eigenvectors.T, strict=True):
+            shift = self.waveform.sampled(self.waveform.k, -samples_early * self.dwell) - self._nominal_waveform
+            k += (direction @ rotations @ shift.T)[..., None] * direction
+
         if any(self.errors.phase):
-            strength = np.gradient(self._nominal, axis=0) * self.oversampling
-            phase += np.asarray(self.errors.phase) @ rotations[:, :2] @ strength.T
+            gradient = np.gradient(self._nominal_waveform, axis=0) * self.oversampling  # 1 at full strength
+            phase += np.asarray(self.errors.phase) @ rotations[:, :2] @ gradient.T
         if self.errors.jitter:
             jitter = self.random(JITTER, frame).normal(0, self.errors.jitter, (self.n_readouts, 1, self.dimensions))
             k += jitter[rows] / self.oversampling
         return k, phase
 
     def _samples(self, signal: Signal, rotations: Array, frame: int, rows: Array, perfect: bool) -> Array:
+        """Return the noise-free samples [coil, readout, sample] of the frame's readouts `rows`."""
         if perfect:
-            return signal(self._wanted(rotations[rows]))
-        k, phase = self._played(rotations[rows], frame, rows)
+            return signal(self._nominal_k(rotations[rows]))
+        k, phase = self._true_k_and_phase(rotations[rows], frame, rows)
         return signal(k) * np.exp(1j * phase).astype(np.complex64)
 
-    def _of_plane(self, image: Array, frame: int, slice: int, shot: int | None) -> Signal:
+    def _plane_signal(self, image: Array, frame: int, slice: int, shot: int | None) -> Signal:
+        """Return the signal equation of an image [y, x] on the fine grid. None stands for a perfect shot."""
+        shot_image = self.in_shot(image, frame, slice, shot)
         if shot is None or self.magnet == Magnet():
-            return partial(self.subject.signal, self.in_shot(image, frame, slice, shot))
-        return partial(self._in_fields, self.in_shot(image, frame, slice, shot), frame, slice)
+            return partial(self.subject.signal, shot_image)
+        return partial(self._off_resonant_signal, shot_image, frame, slice)
 
-    def _in_fields(self, image: Array, frame: int, slice: int, k: Array) -> Array:
-        magnet, positions, seconds = self.magnet, self.subject.positions, self._seconds
-        maps, courses = magnet.hertz(positions).reshape(1, -1), np.broadcast_to(seconds, (1, *k.shape[:2]))
+    def _off_resonant_signal(self, image: Array, frame: int, slice: int, k: Array) -> Array:
+        """Return samples [coil, readout, sample] under the shim, the concomitant fields, fat's shift and the drift."""
+        magnet = self.magnet
+        seconds = self._sample_seconds
+        # The phase in cycles is the sum over terms of maps [term, pixel] times courses [term, readout, sample].
+        maps = magnet.hertz(self.subject.positions).reshape(1, -1)
+        courses = np.broadcast_to(seconds, (1, *k.shape[:2]))
         if magnet.tesla:
-            metres, axes = self.geometry.fov / 1000, self.geometry.directions[:2].T
-            places = axes @ np.reshape(np.meshgrid(positions, positions), (2, -1)) * metres
-            places += self.geometry.slice_position(slice, self.slices)[:, None] / 1000
-            gradients = np.tensordot(axes, np.gradient(k, self.dwell * 1e-6, axis=1), (1, 2)) / (metres * GAMMA)
-            shapes, phases = magnet.concomitant(places, gradients, self.dwell * 1e-6)
-            maps, courses = np.vstack([maps, shapes]), np.vstack([courses, phases - phases[..., [self.centre_sample]]])
-        fat = fatty(self.phantom, positions) if magnet.fat else 0
-        tissues = [(image * (1 - fat), 0.0), (image * fat, FAT_SHIFT * magnet.resonance)][: 1 + magnet.fat]
+            concomitant_maps, concomitant_courses = self._concomitant_terms(slice, k)
+            maps = np.vstack([maps, concomitant_maps])
+            courses = np.vstack([courses, concomitant_courses])
+
+        fat_fraction = fatty(self.phantom, self.subject.positions) if magnet.fat else 0
+        tissues = [(image * (1 - fat_fraction), 0.0)]  # each with its chemical shift in hertz
+        if magnet.fat:
+            tissues.append((image * fat_fraction, FAT_SHIFT * magnet.resonance))
+
+        drift_hz = magnet.drift * self.progress(frame)
         samples = np.zeros((self.coils, *k.shape[:2]), np.complex64)
-        for in_space, in_time in separated(maps, courses.reshape(len(maps), -1)):
-            for tissue, shift in tissues:
-                turn = np.exp(-2j * np.pi * (shift + magnet.drift * self.progress(frame)) * seconds)
-                seen = self.subject.signal(tissue * in_space.reshape(image.shape), k)
-                samples += seen * (in_time.reshape(k.shape[:2]) * turn)
+        for spatial, temporal in separated(maps, courses.reshape(len(maps), -1)):
+            for tissue, shift_hz in tissues:
+                precession = np.exp(-2j * np.pi * (shift_hz + drift_hz) * seconds)
+                term = self.subject.signal(tissue * spatial.reshape(image.shape), k)
+                samples += term * (temporal.reshape(k.shape[:2]) * precession)
         return samples
 
-    def _of_solid(self, frame: int, shot: int | None, k: Array) -> Array:
-        # As from rigid motion under a gradient: a constant phase, and a linear one, which is a shift of k.
-        offset, *slope = self.random(SHOT, frame, shot or 0).normal(size=4) * self.shot_phase * (shot is not None)
-        shifted = k - np.divide(slope, np.pi)
-        seconds = self._seconds * (shot is not None)
-        shifted = shifted + np.outer(seconds, self.magnet.slope())
-        phase = 0.7 * offset - 2 * np.pi * (self.magnet.offset + self.magnet.drift * self.progress(frame)) * seconds
-        return self.solid_subject.signal(self.station(frame, 0), shifted) * np.exp(1j * phase).astype(np.complex64)
+    def _concomitant_terms(self, slice: int, k: Array) -> tuple[Array, Array]:
+        """Return `Magnet.concomitant` for one slice, with a phase of zero at the centre of k-space."""
+        positions = self.subject.positions
+        fov_metres = self.geometry.fov / 1000
+        dwell_seconds = self.dwell * 1e-6
+        to_magnet_axes = self.geometry.directions[:2].T
+        places = to_magnet_axes @ np.reshape(np.meshgrid(positions, positions), (2, -1)) * fov_metres
+        places += self.geometry.slice_position(slice, self.slices)[:, None] / 1000
+        k_velocity = np.gradient(k, dwell_seconds, axis=1)
+        gradients = np.tensordot(to_magnet_axes, k_velocity, (1, 2)) / (fov_metres * GAMMA)
+        maps, courses = self.magnet.concomitant(places, gradients, dwell_seconds)
+        return maps, courses - courses[..., [self.centre_sample]]
+
+    def _solid_signal(self, frame: int, shot: int | None, k: Array) -> Array:
+        """Return samples [coil, readout, sample] of the volume. A perfect shot, None, has no phase and no field."""
+        error_scale = 0 if shot is None else 1
+        # As from rigid motion under a gradient: a constant phase, and a linear phase, which is a shift of k.
+        constant, *linear = self.random(SHOT, frame, shot or 0).normal(size=4) * self.shot_phase * error_scale
+        shifted_k = k - np.divide(linear, np.pi)
+        # A linear shim shifts k too, in proportion to time.
+        seconds = self._sample_seconds * error_scale
+        shifted_k = shifted_k + np.outer(seconds, self.magnet.slope())
+        hertz = self.magnet.offset + self.magnet.drift * self.progress(frame)
+        phase = 0.7 * constant - 2 * np.pi * hertz * seconds
+        samples = self.solid_subject.signal(self.station(frame, 0), shifted_k)
+        return samples * np.exp(1j * phase).astype(np.complex64)
 
     @property
-    def _seconds(self) -> Array:
-        """[sample], since the excitation."""
-        return (self.waveform.times - self.waveform.times[self.centre_sample]) * 1e-6 + self.magnet.echo_time * 1e-3
+    def _sample_seconds(self) -> Array:
+        """The time [sample] since the excitation."""
+        since_centre_us = self.waveform.times - self.waveform.times[self.centre_sample]
+        return since_centre_us * 1e-6 + self.magnet.echo_time * 1e-3
 
     @property
-    def _paths(self) -> dict[str, str]:
+    def _path_titles(self) -> dict[str, str]:
         return VOLUME_PATHS if self.is_volume else PLANE_PATHS
 
     @cached_property
-    def _nominal(self) -> Array:
-        # Rounding takes out what summing the gradient left at the centre.
+    def _nominal_waveform(self) -> Array:
+        """The nominal k [sample, component]. Rounding removes the error that summing leaves at the centre."""
         return self.waveform.sampled(self.waveform.k).round(9)
 
     @cached_property

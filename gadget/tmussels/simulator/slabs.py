@@ -1,8 +1,9 @@
-"""What turns a scan of one plane into a stack: partitions along kz."""
+"""Turns a scan of one plane into a stack, by adding partitions along kz."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tmussels.simulator.experiment import THERMAL, PlaneScan
 
 @dataclass(frozen=True, kw_only=True)
 class SlabScan(PlaneScan):
-    """`slices` counts those that are kept, and `snr` is that of one slice when no partition is skipped."""
+    """A stack. `slices` counts the slices that are kept, and `snr` is one slice's when no partition is skipped."""
 
     slices: int = 8
     extra_slices: int = 0  # slice oversampling: encoded, holding signal, and to be cropped
@@ -30,8 +31,10 @@ class SlabScan(PlaneScan):
     @property
     def kz(self) -> Array:
         """The acquired partitions [partition], in cycles per encoded slab."""
-        kz = np.arange(self.encoded - round(self.partial_fourier * self.encoded), self.encoded) - self.encoded // 2
-        return kz[(kz % self.acceleration == 0) | ((-self.calibration <= 2 * kz) & (2 * kz < self.calibration))]
+        first_partition = self.encoded - round(self.partial_fourier * self.encoded)
+        kz = np.arange(first_partition, self.encoded) - self.encoded // 2
+        is_calibration = (-self.calibration <= 2 * kz) & (2 * kz < self.calibration)
+        return kz[(kz % self.acceleration == 0) | is_calibration]
 
     @property
     def twists(self) -> Array:
@@ -43,15 +46,20 @@ class SlabScan(PlaneScan):
         return super().noise_level * self.encoded**0.5
 
     def magnetisation(self, frame: int, slice: int) -> Array:
-        return super().magnetisation(frame, slice) * np.float32(self._profile(np.array(slice - self.slices // 2)))
+        brightness = self._slab_profile(np.array(slice - self.slices // 2))
+        return super().magnetisation(frame, slice) * np.float32(brightness)
 
     def truth(self, frame: int = 0, slice: int = 0, wide: bool = False) -> Array:
         image = super().truth(frame, slice, wide)
-        return image if self.acceleration == 1 else image * np.linalg.norm(self._seen(wide, slice), axis=0)
+        if self.acceleration == 1:
+            return image
+        return image * np.linalg.norm(self._slice_maps(wide, slice), axis=0)
 
     def maps(self, wide: bool = False, slice: int = 0) -> Array:
-        seen = self._seen(wide, slice)
-        return seen if self.acceleration == 1 else seen / np.linalg.norm(seen, axis=0)
+        maps = self._slice_maps(wide, slice)
+        if self.acceleration == 1:
+            return maps
+        return maps / np.linalg.norm(maps, axis=0)
 
     def acquire(self, frame: int = 0, perfect: bool = False) -> StackData:
         """One whole volume. With a twist, its k is [partition, readout, sample, 2]."""
@@ -65,43 +73,69 @@ class SlabScan(PlaneScan):
         )
 
     def readouts(self, frame: int = 0, perfect: bool = False) -> Iterator[tuple[int, int, Array]]:
-        """(index into `kz`, spoke, samples [coil, sample]) in the order of acquisition.
+        """Yield (index into `kz`, spoke, samples [coil, sample]) in the order of acquisition.
 
-        No volume is held in memory, unless the partitions are both twisted and first.
+        No volume is held in memory, unless the partitions are both twisted and the inner loop.
         """
-        # Each slice is the body plus one of a few markers, so a few 2D transforms give every partition.
-        z, twists = np.arange(self.encoded) - self.encoded // 2, self.twists
-        stations = np.array([self.station(frame, position + self.slices // 2) for position in z.tolist()])
-        used = np.unique(stations)
-        parts = [self.subject.body, *(self.subject.marker(station) for station in used)]
-        in_slice = np.column_stack([np.ones(self.encoded), stations[:, None] == used]) * self._profile(z)[:, None]
-        encoding = np.exp(-2j * np.pi * np.outer(self.kz, z) / self.encoded)
-        weights = ((encoding[:, None] * self._reach(z)) @ in_slice).astype(np.complex64)  # [partition, coil, part]
+        twists = self.twists
+        images, weights = self._partition_model(frame)
 
         @lru_cache(maxsize=1)
-        def signals(twist: float) -> Array:
-            return np.stack([self.record(part, frame, 0, perfect, twist) for part in parts], axis=2)
+        def image_signals(twist: float) -> Array:
+            """Return samples [coil, spoke, image, sample]."""
+            return np.stack([self.record(image, frame, 0, perfect, twist) for image in images], axis=2)
 
-        def plane(partition: int, spokes: slice) -> Array:
-            return (weights[partition][:, None, None] @ signals(twists[partition])[:, spokes])[:, :, 0]
+        def encode(partition: int, spokes: slice) -> Array:
+            """Return one partition's samples [coil, spoke, sample]."""
+            signals = image_signals(twists[partition])[:, spokes]
+            return (weights[partition][:, None, None] @ signals)[:, :, 0]
 
-        # A twisted partition needs transforms of its own, so it is made whole.
-        whole = lru_cache(None if self.partitions_first else 1)(lambda partition: plane(partition, np.s_[:]))
-        for first, second in np.ndindex(*(self.n_readouts, len(twists))[:: 1 if self.partitions_first else -1]):
-            spoke, partition = (first, second) if self.partitions_first else (second, first)
-            clean = whole(partition)[:, spoke] if self.twist else plane(partition, np.s_[spoke : spoke + 1])[:, 0]
-            yield partition, spoke, clean + self.noise(clean.shape[-1:], THERMAL, frame, partition, spoke)
+        @lru_cache(maxsize=None if self.partitions_first else 1)
+        def whole_partition(partition: int) -> Array:
+            return encode(partition, slice(None))
 
-    def _profile(self, z: Array) -> Array:
+        for partition, spoke in self._loop_order():
+            if self.twist:  # a twisted partition needs transforms of its own, so it is made whole
+                samples = whole_partition(partition)[:, spoke]
+            else:
+                samples = encode(partition, slice(spoke, spoke + 1))[:, 0]
+            yield partition, spoke, samples + self.noise(samples.shape[-1:], THERMAL, frame, partition, spoke)
+
+    def _loop_order(self) -> Iterator[tuple[int, int]]:
+        """Yield (index into `kz`, spoke)."""
+        partitions = range(len(self.kz))
+        spokes = range(self.n_readouts)
+        if self.partitions_first:
+            return ((partition, spoke) for spoke, partition in product(spokes, partitions))
+        return product(partitions, spokes)
+
+    def _partition_model(self, frame: int) -> tuple[list[Array], Array]:
+        """Return a few images [y, x], and the weights [partition, coil, image] by which they sum to each partition.
+
+        Each slice is the body plus one of a few markers, so a few 2D transforms give every partition.
+        """
+        z = np.arange(self.encoded) - self.encoded // 2
+        stations = np.array([self.station(frame, position + self.slices // 2) for position in z.tolist()])
+        used_stations = np.unique(stations)
+        images = [self.subject.body, *(self.subject.marker(station) for station in used_stations)]
+        is_in_slice = np.column_stack([np.ones(self.encoded), stations[:, None] == used_stations])  # [z, image]
+        amplitudes = is_in_slice * self._slab_profile(z)[:, None]
+        fourier = np.exp(-2j * np.pi * np.outer(self.kz, z) / self.encoded)  # [partition, z]
+        weights = (fourier[:, None] * self._z_sensitivity(z)) @ amplitudes
+        return images, weights.astype(np.complex64)
+
+    def _slab_profile(self, z: Array) -> Array:
         """Brightness across the slab; it is lopsided so that a reversed stack shows."""
         return 0.8 + 0.2 * np.cos(2 * np.pi * z / self.encoded - 0.8)
 
-    def _reach(self, z: Array) -> Array:
+    def _z_sensitivity(self, z: Array) -> Array:
         """Each coil's sensitivity along the slab, [coil, z]. The coils lie in three rings."""
         if self.acceleration == 1:
             return np.ones((self.coils, len(z)))
         ring = np.array([-0.4, 0.4, 0])[np.arange(self.coils) % 3, None]
         return 1.5 * np.exp(4j * ring * z / self.encoded) / (1 + ((z / self.encoded - ring) / 0.35) ** 2)
 
-    def _seen(self, wide: bool, slice: int) -> Array:
-        return super().maps(wide) * self._reach(np.array([slice - self.slices // 2]))[..., None].astype(np.complex64)
+    def _slice_maps(self, wide: bool, slice: int) -> Array:
+        """Return one slice's coil sensitivities [coil, y, x], which are not normalised."""
+        along_z = self._z_sensitivity(np.array([slice - self.slices // 2]))
+        return super().maps(wide) * along_z[..., None].astype(np.complex64)

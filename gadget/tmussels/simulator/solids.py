@@ -12,7 +12,7 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.simulator.geometry import Vector
-from tmussels.simulator.phantoms import N_STATIONS
+from tmussels.simulator.phantoms import marker_angle
 
 # The waves in the coils' maps [wave, (x, y, z)], in cycles per field of view.
 WAVES = 0.5 * np.array([wave for wave in product((-1, 0, 1), repeat=3) if not all(wave)])
@@ -21,7 +21,7 @@ BLOCK = 2048  # samples computed at once, to stay in the cache
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """It adds its value to whatever else lies there."""
+    """An ellipsoid, whose value adds to whatever else lies there."""
 
     centre: Vector
     half_axes: Vector
@@ -37,16 +37,20 @@ class Ellipsoid:
         return (rotation * self.half_axes).T
 
     def spectrum(self, k: Array, waves: Array) -> Array:
-        """Its Fourier transform at k [sample, 3] less each of `waves` [wave, 3]: [wave, sample], complex64."""
-        scaled, offsets = ((2 * np.pi * self.axes @ points.T).astype(np.float32) for points in (k, waves))
-        squared = sum((row - offset[:, None]) ** 2 for row, offset in zip(scaled, offsets, strict=True))
+        """Return the Fourier transform [wave, sample], complex64, at k [sample, 3] minus each of `waves` [wave, 3].
+
+        An ellipsoid is a stretched unit ball, whose transform is 4 pi (sin x - x cos x) / x^3 at x = 2 pi |k|.
+        """
+        scaled_k = (2 * np.pi * self.axes @ k.T).astype(np.float32)
+        scaled_waves = (2 * np.pi * self.axes @ waves.T).astype(np.float32)
+        squared = sum((row - offset[:, None]) ** 2 for row, offset in zip(scaled_k, scaled_waves, strict=True))
         x = np.sqrt(squared) + np.float32(1e-6)
         ball = (np.sin(x) / x - np.cos(x)) / (x * x)
-        near = x < 0.5  # where that difference loses its digits
-        ball[near] = (1 - x[near] ** 2 / 10 + x[near] ** 4 / 280) / 3
-        height = 4 * np.pi * np.prod(self.half_axes) * self.value * np.exp(2j * np.pi * waves @ self.centre)
-        moved = np.exp(-2j * np.pi * (k @ self.centre)).astype(np.complex64)
-        return np.outer(height.astype(np.complex64), moved) * ball
+        small = x < 0.5  # here the difference loses its digits, so the Taylor series is used
+        ball[small] = (1 - x[small] ** 2 / 10 + x[small] ** 4 / 280) / 3
+        amplitude = 4 * np.pi * np.prod(self.half_axes) * self.value * np.exp(2j * np.pi * waves @ self.centre)
+        translation = np.exp(-2j * np.pi * (k @ self.centre)).astype(np.complex64)
+        return np.outer(amplitude.astype(np.complex64), translation) * ball
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,15 @@ class Solid:
     slope: Vector = (0.0, 0.0, 0.0)  # of the phase, in cycles per field of view
 
     def marked(self, station: int) -> "Solid":
-        """With a bright ball, whose place tells frames apart."""
-        body, around = self.parts[0], 2 * np.pi * station / N_STATIONS + 0.3
-        x, y, z = body.centre + 0.7 * np.array([np.cos(around), np.sin(around), 0]) @ body.axes
-        return Solid((*self.parts, Ellipsoid((x, y, z), (0.04, 0.04, 0.04), 0.4)), self.slope)
+        """Return the solid with a bright ball, whose position tells frames apart."""
+        body = self.parts[0]
+        angle = marker_angle(station)
+        x, y, z = body.centre + 0.7 * np.array([np.cos(angle), np.sin(angle), 0]) @ body.axes
+        marker = Ellipsoid((x, y, z), (0.04, 0.04, 0.04), 0.4)
+        return Solid((*self.parts, marker), self.slope)
 
     def spectrum(self, k: Array, waves: Array, weights: Array) -> Array:
-        """[coil, ...] at k [..., 3], under maps that are `weights` [coil, wave] of `waves` [wave, 3]."""
+        """Return samples [coil, ...] at k [..., 3]. The coil maps sum `waves` [wave, 3] by `weights` [coil, wave]."""
         points = k.reshape(-1, 3) - self.slope
         samples = np.empty((len(weights), len(points)), np.complex64)
         for start in range(0, len(points), BLOCK):
@@ -73,13 +79,14 @@ class Solid:
 
 
 class SolidSubject:
-    """What the coils see of a solid, and what a perfect scan of it would show."""
+    """A solid inside a coil array. Gives the coils' signal, the true image and the true coil maps."""
 
     def __init__(self, solid: Solid, matrix: int, coils: int) -> None:
-        self.solid, self.matrix = solid, matrix
+        self.solid = solid
+        self.matrix = matrix
         self.weights = _coil_weights(coils)
         content = sum(part.value * np.prod(part.half_axes) for part in solid.parts)
-        self.tissue = float(content / np.prod(solid.parts[0].half_axes))
+        self.tissue = float(content / np.prod(solid.parts[0].half_axes))  # the body's mean value
 
     def signal(self, station: int, k: Array) -> Array:
         """Samples [coil, ...] at k [..., (x, y, z)] in cycles per field of view."""
@@ -93,13 +100,13 @@ class SolidSubject:
         k = steps[np.argwhere(inside)[:, ::-1]]
         spectrum[inside] = self.solid.marked(station).spectrum(k, np.zeros((1, 3)), np.ones((1, 1)))[0]
         image = np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(spectrum), norm="forward"))
-        return (image * self._brightness()).astype(np.complex64)
+        return (image * self._root_sum_of_squares()).astype(np.complex64)
 
     def maps(self) -> Array:
         """Coil sensitivities [coil, z, y, x], complex64, whose squares sum to 1."""
-        return np.array([self._map(weights) for weights in self.weights]) / self._brightness()
+        return np.array([self._map(weights) for weights in self.weights]) / self._root_sum_of_squares()
 
-    def _brightness(self) -> Array:
+    def _root_sum_of_squares(self) -> Array:
         return np.sqrt(sum(abs(self._map(weights)) ** 2 for weights in self.weights))
 
     def _map(self, weights: Array) -> Array:
@@ -109,16 +116,17 @@ class SolidSubject:
 
 
 def _coil_weights(coils: int) -> Array:
-    """[coil, wave], complex64, for loops that lie around z, above and below the middle in turn."""
+    """Fit the weights [coil, wave] of WAVES to loop coils that lie around z, above and below the middle in turn."""
     grid = np.array(list(product(np.linspace(-0.5, 0.5, 9), repeat=3)))
     grid = grid[np.linalg.norm(grid, axis=1) < 0.55]
-    around = 2 * np.pi * np.arange(coils) / coils
-    places = np.column_stack([0.7 * np.cos(around), 0.7 * np.sin(around), 0.35 * (-1.0) ** np.arange(coils)])
+    angles = 2 * np.pi * np.arange(coils) / coils
+    places = np.column_stack([0.7 * np.cos(angles), 0.7 * np.sin(angles), 0.35 * (-1.0) ** np.arange(coils)])
     x, y, z = np.moveaxis(grid[:, None] - places, -1, 0)
-    loops = np.exp(1j * (np.arctan2(y, x) - around + z * np.sign(places[:, 2]))) / (x * x + y * y + z * z + 0.1)
+    loops = np.exp(1j * (np.arctan2(y, x) - angles + z * np.sign(places[:, 2]))) / (x * x + y * y + z * z + 0.1)
     loops /= np.linalg.norm(loops, axis=1, keepdims=True)
     basis = np.exp(2j * np.pi * grid @ WAVES.T)
-    weights = np.linalg.solve(basis.conj().T @ basis + 0.1 * np.eye(len(WAVES)), basis.conj().T @ loops)
+    regularised_gram = basis.conj().T @ basis + 0.1 * np.eye(len(WAVES))
+    weights = np.linalg.solve(regularised_gram, basis.conj().T @ loops)
     return weights.T.astype(np.complex64)
 
 
@@ -147,16 +155,20 @@ def random_solid(seed: int, size: float = 0.85) -> Solid:
         return float(values[0]), float(values[1]), float(values[2])
 
     half_axes = size / 2 * np.append(1, rng.uniform(0.7, 1, 2))
-    inner, rim, tissue = rng.uniform(0.85, 0.93), rng.uniform(0.4, 1), rng.uniform(0.3, 0.6)
+    inner = rng.uniform(0.85, 0.93)  # the size of the tissue inside the rim, relative to the body
+    rim = rng.uniform(0.4, 1)
+    tissue = rng.uniform(0.3, 0.6)
     body = Ellipsoid(vector(rng.uniform(-0.02, 0.02, 3)), vector(half_axes), rim, vector(rng.normal(size=3)))
     parts = [body, Ellipsoid(body.centre, vector(inner * half_axes), tissue - rim, body.turn)]
-    for radius in np.sort(half_axes.min() * np.exp(rng.uniform(np.log(0.12), np.log(0.5), 16)))[::-1]:
-        ways = rng.normal(size=(20, 3))
-        rooms = (inner - radius / half_axes.min()) * rng.uniform(size=(20, 1)) ** (1 / 3)
-        places = body.centre + rooms * ways / np.linalg.norm(ways, axis=1, keepdims=True) @ body.axes
+    radii = half_axes.min() * np.exp(rng.uniform(np.log(0.12), np.log(0.5), 16))
+    for radius in np.sort(radii)[::-1]:
+        # Try 20 random places, and take the first at which the organ overlaps no other.
+        directions = rng.normal(size=(20, 3))
+        distances = (inner - radius / half_axes.min()) * rng.uniform(size=(20, 1)) ** (1 / 3)
+        places = body.centre + distances * directions / np.linalg.norm(directions, axis=1, keepdims=True) @ body.axes
         for other in parts[2:]:
             places = places[np.linalg.norm(places - other.centre, axis=1) > radius + other.half_axes[0]]
-        for place in places[:1]:
+        if len(places):
             axes = vector(radius * np.append(1, rng.uniform(0.4, 1, 2)))
-            parts.append(Ellipsoid(vector(place), axes, rng.uniform() - tissue, vector(rng.normal(size=3))))
+            parts.append(Ellipsoid(vector(places[0]), axes, rng.uniform() - tissue, vector(rng.normal(size=3))))
     return Solid(tuple(parts), vector(rng.uniform(-0.3, 0.3, 3)))

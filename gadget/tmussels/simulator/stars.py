@@ -13,7 +13,7 @@ from tmussels.simulator.gradients import Errors, record
 from tmussels.simulator.slabs import SlabScan
 
 GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
-UNIFORM_SPANS = {"uniform180": np.pi, "uniform360": 2 * np.pi}
+UNIFORM_SPANS = {"uniform180": np.pi, "uniform360": 2 * np.pi}  # radians that one frame's spokes cover
 
 
 def check_ordering(ordering: str) -> None:
@@ -22,11 +22,15 @@ def check_ordering(ordering: str) -> None:
 
 
 def ordered_angles(ordering: str, count: int, frame: int) -> Array:
-    """The angles [spoke] of one frame, in radians. Golden angles run on from frame to frame."""
+    """Return the angles [spoke] of one frame, in radians. Golden angles run on from frame to frame.
+
+    The golden angle of order N is pi / (golden ratio + N - 1): Wundrak et al., IEEE Trans Med Imaging 2015.
+    """
     if ordering in UNIFORM_SPANS:
         return np.arange(count) * UNIFORM_SPANS[ordering] / count
     order = 1 if ordering == "golden" else int(ordering.removeprefix("tiny"))
-    return (frame * count + np.arange(count)) * np.pi / (GOLDEN_RATIO + order - 1) % (2 * np.pi)
+    spoke_numbers = frame * count + np.arange(count)
+    return spoke_numbers * np.pi / (GOLDEN_RATIO + order - 1) % (2 * np.pi)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,15 +54,17 @@ class SpokeScan(PlaneScan):
 
     @property
     def centre_sample(self) -> int:
-        return round(self.echo * self._half)
+        return round(self.echo * self._samples_per_half)
 
     @property
-    def _half(self) -> int:
+    def _samples_per_half(self) -> int:
         return round(self.matrix * self.oversampling / 2)
 
     def k(self, frame: int = 0, twist: float = 0.0) -> Array:
-        radii, angles = np.arange(-self.centre_sample, self._half) / self.oversampling, self.angles(frame) + twist
-        return radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], axis=-1)[:, None]
+        radii = np.arange(-self.centre_sample, self._samples_per_half) / self.oversampling
+        angles = self.angles(frame) + twist
+        directions = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+        return radii[:, None] * directions[:, None]
 
     def shifts(self, frame: int = 0, twist: float = 0.0) -> Array:
         """True minus nominal position [spoke, (x, y)], in samples."""
@@ -69,12 +75,14 @@ class SpokeScan(PlaneScan):
         return self.k(frame, twist) + self.shifts(frame, twist)[:, None] / self.oversampling
 
     def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
-        k, errors = (self.k(frame, twist), Errors()) if perfect else (self.true_k(frame, twist), self.errors)
-        angles, runs = self.angles(frame) + twist, []
+        k = self.k(frame, twist) if perfect else self.true_k(frame, twist)
+        errors = Errors() if perfect else self.errors
+        angles = self.angles(frame) + twist
+        shots = []
         for shot, rows in self.runs():
-            seen = self.in_shot(image, frame, slice, None if perfect else shot)
-            runs.append(record(self.subject, seen, k[rows], angles[rows], errors))
-        return np.concatenate(runs, axis=1)
+            shot_image = self.in_shot(image, frame, slice, None if perfect else shot)
+            shots.append(record(self.subject, shot_image, k[rows], angles[rows], errors))
+        return np.concatenate(shots, axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,10 +17,12 @@ from tmussels.simulator.played import PathScan
 from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.stars import RadialScan, StackScan
 
-TICK_MS = 2.5  # of time stamps, and between ECG samples
+TICK_MS = 2.5  # the unit of time stamps, and the time between ECG samples
 ECG_BLOCK = 40  # samples in one waveform message
-HEARTBEAT = 320  # ticks
-NOISE_SAMPLES = 256
+HEARTBEAT = 320  # ticks from one R wave to the next
+# The P, R, S and T waves as Gaussians: the height, the time after the R wave in ticks, and the width in ticks.
+ECG_WAVES = ((150, -64, 12), (1500, 0, 4), (-300, 10, 4), (350, 110, 22))
+NOISE_SAMPLES = 256  # in one noise readout
 
 
 @dataclass(frozen=True)
@@ -57,52 +59,60 @@ class Simulation:
 
     def readouts(self) -> Iterator[Readout]:
         """Noise, then frame after frame, and within a frame slice after slice."""
-        for count, readout in enumerate(self._unstamped()):
+        for count, readout in enumerate(self._readouts_without_times()):
             ticks = int(count * self.tr_ms / TICK_MS)
             readout.head["scan_counter"] = count + 1
             readout.head["acquisition_time_stamp"] = ticks
             readout.head["physiology_time_stamp"][0] = ticks % HEARTBEAT
             yield readout
 
-    def _unstamped(self) -> Iterator[Readout]:
+    def _readouts_without_times(self) -> Iterator[Readout]:
         scan = self.scan
         for n in range(self.noise_readouts if scan.noise_level else 0):
             noise = self._readout(self._head(0, 0), scan.noise((NOISE_SAMPLES,), NOISE_SCAN, n), None)
             noise.head["flags"] = Flag.NOISE
             yield noise
+
         n_slices = 1 if isinstance(scan, SlabScan) else scan.slices
         for frame, slice in np.ndindex(scan.frames, n_slices):
-            opening, closing = Flag.FIRST_IN_SLICE, Flag.LAST_IN_SLICE
+            first_flags = Flag.FIRST_IN_SLICE
+            last_flags = Flag.LAST_IN_SLICE
             if slice == 0:
-                opening |= Flag.FIRST_IN_REPETITION
+                first_flags |= Flag.FIRST_IN_REPETITION
             if slice == n_slices - 1:
-                closing |= Flag.LAST_IN_REPETITION | (Flag.LAST_IN_MEASUREMENT if frame == scan.frames - 1 else 0)
+                last_flags |= Flag.LAST_IN_REPETITION
+                if frame == scan.frames - 1:
+                    last_flags |= Flag.LAST_IN_MEASUREMENT
             head = self._head(frame, slice)
             head["position"] = self.geometry.slice_position(slice, n_slices)
             if isinstance(scan, EpiScan):
-                readouts = self._lines(scan, head, frame, slice)
+                readouts = self._epi_readouts(scan, head, frame, slice)
             else:
-                readouts = self._spokes(scan, head, frame, slice)
-            yield from _flag_ends(readouts, opening, closing)
+                readouts = self._non_cartesian_readouts(scan, head, frame, slice)
+            yield from _flag_ends(readouts, first_flags, last_flags)
 
-    def _spokes(
+    def _non_cartesian_readouts(
         self, scan: RadialScan | StackScan | PathScan, head: np.void, frame: int, slice: int
     ) -> Iterator[Readout]:
         head["center_sample"] = scan.centre_sample
-        shots = scan.shot_of(scan.n_readouts) * self.segments
-        for partition, spoke, samples, k in _in_order(scan, frame, slice):
-            head["idx"]["kspace_encode_step_1"] = spoke & 0xFFFF
-            head["idx"]["kspace_encode_step_2"], head["idx"]["segment"] = partition, shots[spoke]
-            yield self._readout(head, samples, None if self.trajectory is False else k)
+        shots = scan.shot_of(scan.n_readouts)
+        for acquired in _in_acquisition_order(scan, frame, slice):
+            head["idx"]["kspace_encode_step_1"] = acquired.spoke & 0xFFFF
+            head["idx"]["kspace_encode_step_2"] = acquired.partition
+            head["idx"]["segment"] = shots[acquired.spoke] if self.segments else 0
+            yield self._readout(head, acquired.samples, None if self.trajectory is False else acquired.k)
 
-    def _lines(self, scan: EpiScan, head: np.void, frame: int, slice: int) -> Iterator[Readout]:
-        train = scan.acquire(frame, slice)
-        kinds = ((train.calibration, Flag.CALIBRATION), (train.navigators, Flag.PHASE_CORRECTION), (train, 0))
+    def _epi_readouts(self, scan: EpiScan, head: np.void, frame: int, slice: int) -> Iterator[Readout]:
+        """Yield each shot's navigators and then its imaging lines. Calibration lines lead the first shot."""
+        data = scan.acquire(frame, slice)
+        kinds = ((data.calibration, Flag.CALIBRATION), (data.navigators, Flag.PHASE_CORRECTION), (data, 0))
         for shot, (lines, flag) in product(range(scan.shots), kinds):
             if lines is None:
                 continue
-            head["idx"]["segment"] = shot * self.segments
-            for line in np.flatnonzero(scan.shot_of(len(lines.ky)) * (flag != Flag.CALIBRATION) == shot):
+            head["idx"]["segment"] = shot if self.segments else 0
+            n_lines = len(lines.ky)
+            shots = np.zeros(n_lines, int) if flag == Flag.CALIBRATION else scan.shot_of(n_lines)
+            for line in np.flatnonzero(shots == shot):
                 kx = lines.kx[line]
                 head["flags"] = flag | (Flag.REVERSE if kx[0] > kx[-1] else 0)
                 head["center_sample"] = np.argmin(abs(kx))
@@ -110,63 +120,85 @@ class Simulation:
                 yield self._readout(head, lines.samples[:, line], lines.k[line] if self.trajectory else None)
 
     def _head(self, frame: int, slice: int) -> np.void:
-        head, coils = blank_head(READOUT_HEAD), self.scan.coils
-        head["measurement_uid"], head["sample_time_us"] = (
-            1,
-            getattr(self.scan, "dwell", 0) or DWELL_US,
-        )
-        head["available_channels"] = head["active_channels"] = coils
-        head["channel_mask"] = np.packbits(np.arange(1024) < coils, bitorder="little").view("<u8")
-        head["idx"]["repetition"], head["idx"]["slice"] = frame & 0xFFFF, slice
+        """Return the header fields that all readouts of one frame and slice share."""
+        n_coils = self.scan.coils
+        head = blank_head(READOUT_HEAD)
+        head["measurement_uid"] = 1
+        head["sample_time_us"] = getattr(self.scan, "dwell", 0) or DWELL_US
+        head["available_channels"] = n_coils
+        head["active_channels"] = n_coils
+        head["channel_mask"] = np.packbits(np.arange(1024) < n_coils, bitorder="little").view("<u8")
+        head["idx"]["repetition"] = frame & 0xFFFF
+        head["idx"]["slice"] = slice
         for name in ("read_dir", "phase_dir", "slice_dir"):
             head[name] = getattr(self.geometry, name)
         return head
 
     def _readout(self, template: np.void, samples: Array, k: Array | None) -> Readout:
+        """Make a readout with a copy of the header `template`. k is converted to cycles per pixel."""
         head = np.frombuffer(bytearray(template.tobytes()), READOUT_HEAD)[0]
-        head["number_of_samples"], head["trajectory_dimensions"] = samples.shape[-1], 0 if k is None else k.shape[-1]
+        head["number_of_samples"] = samples.shape[-1]
+        head["trajectory_dimensions"] = 0 if k is None else k.shape[-1]
         traj = None if k is None else (k / self.scan.matrix).astype(np.float32)
         return Readout(head, np.ascontiguousarray(samples), traj)
 
 
-def _in_order(
-    scan: RadialScan | StackScan | PathScan, frame: int, slice: int
-) -> Iterator[tuple[int, int, Array, Array]]:
-    """Each readout's partition and number, its samples [coil, sample] and its nominal k [sample, axis]."""
+@dataclass(frozen=True)
+class _Acquired:
+    """One non-Cartesian readout, before it has a header."""
+
+    partition: int
+    spoke: int
+    samples: Array  # [coil, sample]
+    k: Array  # [sample, axis], nominal, in cycles per field of view
+
+
+def _in_acquisition_order(scan: RadialScan | StackScan | PathScan, frame: int, slice: int) -> Iterator[_Acquired]:
     if isinstance(scan, SlabScan):
-        k, twists = lru_cache(None if scan.partitions_first else 1)(partial(scan.k, frame)), scan.twists
+        k_of_twist = lru_cache(None if scan.partitions_first else 1)(partial(scan.k, frame))
+        twists = scan.twists
         partitions = scan.kz + scan.encoded // 2
-        return ((partitions[n], spoke, samples, k(twists[n])[spoke]) for n, spoke, samples in scan.readouts(frame))
-    batches = (
-        scan.batches(frame, slice)
-        if isinstance(scan, PathScan)
-        else [(scan.acquire(frame, slice).samples, scan.k(frame))]
-    )
-    readouts = (pair for samples, k in batches for pair in zip(samples.swapaxes(0, 1), k, strict=True))
-    return ((0, spoke, samples, k) for spoke, (samples, k) in enumerate(readouts))
+        for n, spoke, samples in scan.readouts(frame):
+            yield _Acquired(partitions[n], spoke, samples, k_of_twist(twists[n])[spoke])
+        return
+
+    if isinstance(scan, PathScan):
+        batches = scan.batches(frame, slice)
+    else:
+        batches = iter([(scan.acquire(frame, slice).samples, scan.k(frame))])
+    spoke = 0
+    for batch_samples, batch_k in batches:
+        for samples, k in zip(batch_samples.swapaxes(0, 1), batch_k, strict=True):
+            yield _Acquired(0, spoke, samples, k)
+            spoke += 1
 
 
-def _flag_ends(readouts: Iterator[Readout], opening: int, closing: int) -> Iterator[Readout]:
+def _flag_ends(readouts: Iterator[Readout], first_flags: int, last_flags: int) -> Iterator[Readout]:
     """Set flags on the first imaging readout and on the last."""
-    held = None
+    previous = None
     for readout in readouts:
-        if opening and not int(readout.head["flags"]) & (Flag.CALIBRATION | Flag.PHASE_CORRECTION):
-            readout.head["flags"] |= np.uint64(opening)
-            opening = 0
-        if held:
-            yield held
-        held = readout
-    if held:
-        held.head["flags"] |= np.uint64(closing)
-        yield held
+        if first_flags and not int(readout.head["flags"]) & (Flag.CALIBRATION | Flag.PHASE_CORRECTION):
+            readout.head["flags"] |= np.uint64(first_flags)
+            first_flags = 0
+        if previous:
+            yield previous
+        previous = readout
+    if previous:
+        previous.head["flags"] |= np.uint64(last_flags)
+        yield previous
 
 
 def _ecg(start: int, scan_counter: int) -> Waveform:
-    """One block of a lead and its trigger channel, from tick `start` on."""
-    beat = (start + np.arange(ECG_BLOCK) + HEARTBEAT // 4) % HEARTBEAT - HEARTBEAT // 4  # ticks since the R wave
-    waves = ((150, -64, 12), (1500, 0, 4), (-300, 10, 4), (350, 110, 22))  # P, R, S and T: height, time, width
-    lead = 2048 + sum(height * np.exp(-(((beat - time) / width) ** 2)) for height, time, width in waves)
+    """Make one block of an ECG lead and its trigger channel, from tick `start` on."""
+    ticks = start + np.arange(ECG_BLOCK)
+    since_r_wave = (ticks + HEARTBEAT // 4) % HEARTBEAT - HEARTBEAT // 4  # negative in the last quarter of a beat
+    lead = 2048 + sum(height * np.exp(-(((since_r_wave - time) / width) ** 2)) for height, time, width in ECG_WAVES)
+    trigger = since_r_wave == 0
     head = blank_head(WAVEFORM_HEAD)
-    head["measurement_uid"], head["scan_counter"], head["time_stamp"] = 1, scan_counter, start
-    head["channels"], head["number_of_samples"], head["sample_time_us"] = 2, ECG_BLOCK, 1000 * TICK_MS
-    return Waveform(head, np.array([lead, beat == 0]).astype(np.uint32))
+    head["measurement_uid"] = 1
+    head["scan_counter"] = scan_counter
+    head["time_stamp"] = start
+    head["channels"] = 2
+    head["number_of_samples"] = ECG_BLOCK
+    head["sample_time_us"] = 1000 * TICK_MS
+    return Waveform(head, np.array([lead, trigger]).astype(np.uint32))

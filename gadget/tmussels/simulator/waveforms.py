@@ -1,6 +1,6 @@
-"""What a sequence asks of the gradients, from the excitation on. k is in cycles per field of view, time in us.
+"""Designs the nominal gradient waveforms, as k from the excitation on, in cycles per field of view and microseconds.
 
-A waveform has one to three components, which each readout spreads over the image's axes in its own way.
+A waveform has one to three components, which each readout spreads over the image's axes by its own rotation.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 
 from tmussels.engine.data import Array
 
-STEPS = 16  # of the raster in one dwell time
+STEPS = 16  # raster steps in one dwell time
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,66 +17,71 @@ class Waveform:
     """k on a fine raster, and when the receiver samples it."""
 
     k: Array  # [time, component], from 0
-    raster: float
-    times: Array  # [sample]
+    raster: float  # microseconds between the points of k
+    times: Array  # [sample], microseconds
 
     def sampled(self, values: Array, late: float = 0.0) -> Array:
-        """`values` [time, component] at the samples, [sample, component], if they came `late`."""
+        """Interpolate `values` [time, component], delayed by `late` microseconds, to [sample, component]."""
         clock = np.arange(len(values)) * self.raster
         return np.stack([np.interp(self.times - late, clock, column) for column in values.T], axis=-1)
 
 
 @dataclass(frozen=True)
-class Designer:
+class WaveformDesigner:
     """Makes waveforms within the limits of a protocol."""
 
-    edge: float  # the largest |k|
-    step: float  # of k in one dwell time, at full strength
+    kmax: float
+    step: float  # how far k moves in one dwell time, at full gradient strength
     dwell: float
     ramp: float  # from zero to full strength
     dead_time: float = 0.0  # from the start of a centre-out gradient to the first sample
 
     def spoke(self, before: int) -> Waveform:
         """A flat top after a prephaser, with `before` samples ahead of the centre."""
-        count, settling = before + round(self.edge / self.step), 2
+        count = before + round(self.kmax / self.step)
+        settling = 2  # dwell times of flat top before and after the samples
         k = (np.arange(STEPS * (count + 2 * settling)) / STEPS - before - settling) * self.step
-        return self._played(k[:, None], settling * self.dwell, count)
+        return self._with_ramps(k[:, None], settling * self.dwell, count)
 
     def half_spoke(self) -> Waveform:
         """From the centre outwards, sampled on the ramp."""
         strength = self.step / self.dwell
-        time = np.arange(0, self.edge / strength + self.ramp, self.dwell / STEPS)
+        time = np.arange(0, self.kmax / strength + self.ramp, self.dwell / STEPS)
         on_ramp = np.minimum(time, self.ramp)
         k = strength * (on_ramp**2 / (2 * self.ramp) + time - on_ramp)
-        return self._outwards(k[k < self.edge, None])
+        return self._centre_out(k[k < self.kmax, None])
 
     def spiral(self, arms: int, thinning: float, inwards: bool) -> Waveform:
-        """One of `arms`, whose turns together lie 1 apart at the centre and `thinning` apart at the edge."""
+        """Design one of `arms` interleaves, whose turns lie 1 apart at the centre and `thinning` apart at the edge."""
         radius = self._radii()
-        angle = 2 * np.pi / arms * np.cumsum(np.diff(radius, prepend=0) / (1 + (thinning - 1) * radius / self.edge))
-        k = self._travelled(radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
+        spacing = 1 + (thinning - 1) * radius / self.kmax
+        angle = 2 * np.pi / arms * np.cumsum(np.diff(radius, prepend=0) / spacing)
+        k = self._time_optimal(radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
         if not inwards:
-            return self._outwards(k)
+            return self._centre_out(k)
         count, spare = divmod(len(k) - 1, STEPS)
-        return self._played(k[::-1], spare * self.dwell / STEPS, count + 1)
+        return self._with_ramps(k[::-1], spare * self.dwell / STEPS, count + 1)
 
     def cone(self) -> Waveform:
-        """One turn of a spiral, and its radius as a third component. Their weights open the cone."""
+        """Design one turn of a spiral, with the radius as a third component. A readout's weights open the cone."""
         radius = self._radii()
-        angle = 2 * np.pi * radius / self.edge
-        flat = self._travelled(radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
-        return self._outwards(np.column_stack([flat, np.linalg.norm(flat, axis=1)]))
+        angle = 2 * np.pi * radius / self.kmax
+        flat = self._time_optimal(radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
+        return self._centre_out(np.column_stack([flat, np.linalg.norm(flat, axis=1)]))
 
     def _radii(self) -> Array:
-        return self.edge * np.linspace(0, 1, 50_000) ** 1.5
+        return self.kmax * np.linspace(0, 1, 50_000) ** 1.5
 
-    def _travelled(self, curve: Array) -> Array:
-        """A curve [point, component] on the raster, from rest and nearly as fast as strength and slew rate allow."""
+    def _time_optimal(self, curve: Array) -> Array:
+        """Follow a curve [point, component] from rest, nearly as fast as the gradient strength and slew rate allow.
+
+        Returns k [time, component] on the raster.
+        """
         strength = self.step / self.dwell
         slew = strength / self.ramp
         length = np.cumsum(np.linalg.norm(np.diff(curve, axis=0, prepend=curve[:1]), axis=1))
-        bend = np.linalg.norm(np.gradient(np.gradient(curve, length, axis=0), length, axis=0), axis=1)
-        squared_limit = np.minimum(strength**2, 0.85 * slew / (bend + 1e-12))
+        curvature = np.linalg.norm(np.gradient(np.gradient(curve, length, axis=0), length, axis=0), axis=1)
+        squared_limit = np.minimum(strength**2, 0.85 * slew / (curvature + 1e-12))
         squared_limit[0] = 0
         # Speeding up takes half the slew rate, and the bends the rest.
         speed = np.sqrt(np.minimum.accumulate(squared_limit - slew * length) + slew * length)
@@ -84,21 +89,26 @@ class Designer:
         clock = np.arange(0, time[-1], self.dwell / STEPS)
         return np.stack([np.interp(clock, time, column) for column in curve.T], axis=-1)
 
-    def _outwards(self, k: Array) -> Waveform:
-        return self._played(k, self.dead_time, int((len(k) - 1) / STEPS - self.dead_time / self.dwell) + 1)
+    def _centre_out(self, k: Array) -> Waveform:
+        n_samples = int((len(k) - 1) / STEPS - self.dead_time / self.dwell) + 1
+        return self._with_ramps(k, self.dead_time, n_samples)
 
-    def _played(self, k: Array, opening: float, count: int) -> Waveform:
-        """k [time, component] with its ramps and its prephaser; the receiver opens `opening` after its start."""
+    def _with_ramps(self, k: Array, adc_start: float, n_samples: int) -> Waveform:
+        """Add the ramps and any prephaser to k [time, component]. Sampling begins `adc_start` after k begins."""
         raster = self.dwell / STEPS
         n_ramp = max(round(self.ramp / raster), 1)
         rising = (np.arange(n_ramp) + 0.5) / n_ramp
-        moves = np.diff(k, axis=0)
-        lead = np.zeros((0, k.shape[1]))
+        # Gradients are in units of the change of k in one raster step.
+        readout = np.diff(k, axis=0)
+        ramp_down = np.outer(rising[::-1], readout[-1])
+        lead_in = np.zeros((0, k.shape[1]))
         if k[0].any():
-            lead = np.outer(rising, moves[0])
-            area = k[0] - lead.sum(0)
-            flat_top = np.ones(max(int(np.linalg.norm(area) * STEPS / self.step) + 1 - n_ramp, 0))
-            lobe = np.concatenate([rising, flat_top, rising[::-1]])
-            lead = np.concatenate([np.outer(lobe / lobe.sum(), area), lead])
-        whole = np.cumsum(np.concatenate([0 * k[:1], lead, moves, np.outer(rising[::-1], moves[-1])]), axis=0)
-        return Waveform(whole, raster, len(lead) * raster + opening + self.dwell * np.arange(count))
+            ramp_up = np.outer(rising, readout[0])
+            prephaser_area = k[0] - ramp_up.sum(0)
+            n_flat = max(int(np.linalg.norm(prephaser_area) * STEPS / self.step) + 1 - n_ramp, 0)
+            trapezoid = np.concatenate([rising, np.ones(n_flat), rising[::-1]])
+            prephaser = np.outer(trapezoid / trapezoid.sum(), prephaser_area)
+            lead_in = np.concatenate([prephaser, ramp_up])
+        gradient = np.concatenate([0 * k[:1], lead_in, readout, ramp_down])
+        times = len(lead_in) * raster + adc_start + self.dwell * np.arange(n_samples)
+        return Waveform(np.cumsum(gradient, axis=0), raster, times)
