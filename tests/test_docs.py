@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Examples with other programs need Gadgetron or Docker; the tests marked so cover those.
 SELF_CONTAINED = {("tmussels", command) for command in ("simulate", "recon", "learn", "serve", "scanner")}
+QUICK_PAGES = ("README", "outputs", "step")  # the shell examples of other pages take seconds each
 
 
 def blocks(page, language):
@@ -30,7 +31,8 @@ def shell_examples():
             lines = [shlex.split(line, comments=True) for line in block.splitlines()]
             starts_empty = lines[0][1] in ("simulate", "serve")
             if starts_empty and all(tuple(words[:2]) in SELF_CONTAINED for words in lines):
-                yield pytest.param(lines, id=f"{page.stem}-{number}")
+                marks = [] if page.stem in QUICK_PAGES else [pytest.mark.slow]
+                yield pytest.param(lines, id=f"{page.stem}-{number}", marks=marks)
 
 
 @pytest.mark.parametrize("lines", list(shell_examples()))
@@ -54,18 +56,22 @@ def python_examples():
     return SimpleNamespace(**names)
 
 
+@pytest.mark.slow
 def test_the_array_examples_do_what_they_say(python_examples):
     ran = python_examples
     assert ran.estimate.delay == pytest.approx({"xx": -1, "yy": -0.5, "xy": 0}, abs=0.02)
     assert error(ran.sparse, ran.truth) < error(ran.image, ran.truth) < 0.7 * error(ran.before, ran.truth)
 
 
+@pytest.mark.slow
 def test_the_gadget_example_sends_an_image(python_examples, tmp_path):
     assert main(["simulate", "-o", str(tmp_path / "raw.h5"), "--matrix", "32", "--spokes", "51"]) == 0
-    dataset, sent = ismrmrd.Dataset(str(tmp_path / "raw.h5"), create_if_needed=False), []
+    dataset = ismrmrd.Dataset(str(tmp_path / "raw.h5"), create_if_needed=False)
+    sent = []
 
     class Connection(list):
-        raw_bytes, send = SimpleNamespace(header=dataset.read_xml_header()), sent.append
+        raw_bytes = SimpleNamespace(header=dataset.read_xml_header())
+        send = sent.append
 
     python_examples.recon(Connection(map(dataset.read_acquisition, range(dataset.number_of_acquisitions()))))
     dataset.close()

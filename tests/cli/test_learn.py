@@ -62,6 +62,7 @@ def test_it_learns_each_axis_and_skips_by_name_what_does_not_belong(tmussels, sc
         assert not any(word in str(file[name]).lower() for name in file for word in ("jane", "mr1"))
 
 
+@pytest.mark.slow
 def test_it_adds_to_what_was_learnt_and_says_which_axis_is_missing(tmussels, scans):
     assert "not shown: z at 0 to 10 kHz" in tmussels("learn", *scans["good"][:3], "-o", "scanner.npz").stdout
     before = read_girf("scanner.npz").learnt.uncertainty[2, 200]
@@ -74,7 +75,7 @@ def test_it_adds_to_what_was_learnt_and_says_which_axis_is_missing(tmussels, sca
     assert "applied: girf" in tmussels("recon", scans["good"][2], "--girf", "scanner.npz", "-o", "out.h5").stdout
 
 
-def test_it_mends_a_measured_response(tmussels, scans):
+def test_it_corrects_a_measured_response(tmussels, scans):
     np.savez(
         "measured.npz",
         **{name: getattr(replace(SYSTEM, x=Axis(2.0)).girf(2e4), name) for name in ("hertz", "response")},
@@ -95,7 +96,8 @@ def test_a_file_whose_evidence_is_not_whole_is_refused(tmussels, scans):
 @pytest.mark.parametrize("family", ["bandwidth", "eddy", "resonance"])
 def test_the_filters_do_in_frequency_what_they_do_in_time(family):
     k = PathScan(path="spiral", matrix=64, dwell=1.0).k()[:1].astype(np.float32)
-    strengths, hertz = np.random.default_rng(0).normal(size=len(FAMILIES)) * (family == FAMILIES), np.arange(0, 4e4, 10)
+    strengths = np.random.default_rng(0).normal(size=len(FAMILIES)) * (family == FAMILIES)
+    hertz = np.arange(0, 4e4, 10)
     in_time = np.moveaxis(FilterBank(k.shape[1], 1.0, np.eye(2, 3)).outputs(k, 0.01 * strengths[None])[0], 0, -1)
     girf = Girf(hertz, np.tile(1 + 0.01 * strengths @ transfer_functions(hertz), (3, 1)))
     inner = np.s_[:, 150:-50]  # away from the corners, whose highest frequencies a file lacks

@@ -87,6 +87,7 @@ def test_the_same_command_twice_replaces_the_images(tmussels, raw, pixels):
     np.testing.assert_array_equal(stored_images("out.h5").pixels, pixels)
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_on_a_read_only_file_that_another_program_has_locked(tmp_path, raw, pixels):
     copy = Path(shutil.copy(raw, tmp_path))
     copy.chmod(0o444)
@@ -204,6 +205,7 @@ def test_commands_that_are_refused(tmussels, raw, arguments, cause):
     assert Path("in.h5").read_bytes() == Path("other.h5").read_bytes() == raw.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_no_output(tmp_path, raw):
     with subprocess.Popen([*RECON, raw, "-o", tmp_path / "out.h5"], stderr=subprocess.PIPE, text=True) as run:
         resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (12_000, 12_000))

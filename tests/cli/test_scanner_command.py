@@ -116,6 +116,7 @@ def test_a_warning_is_shown_and_is_no_error(tmussels, raw):
     assert (outcome.status, outcome.stderr) == (0, "warning: a dead channel\n")
 
 
+@pytest.mark.slow
 def test_a_silent_server_times_out(tmussels, raw):
     with scripted(b"", stays=True) as seen:
         assert tmussels("scanner", raw, "--port", seen.port, "--timeout", 1, "-o", "out.h5").is_refusal("timed out")

@@ -82,10 +82,12 @@ def test_a_server_uses_its_own_files(turned, girf, scan, pixels):
     assert "has 48 readouts, and the data have 29" in short.failures[0]
 
 
+@pytest.mark.slow
 def test_a_launched_chain_names_files(turned, girf, pixels):
     assert is_turned(execute(capture("execute", method="none", trajectory=turned, girf=girf)).pixels, pixels)
 
 
+@pytest.mark.slow
 def test_a_worker_makes_no_image_with_the_whole_scans_trajectory(turned, girf):
     reply = execute(capture("distributed_1"), f"tmussels.worker.set girf={girf} trajectory={turned}")
     assert not reply.images and "has 48 readouts, and the data have 24" in reply.errors[0]

@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import ismrmrd
 import numpy as np
+import pytest
 
 from support.replay import CLOSE, TEXT, dial, eventually, exchange, stored_images, text
 from tmussels import reconstruct_stream
@@ -17,7 +18,7 @@ from tmussels.server.launch import local_server
 MISSPELT = text(TEXT, '// by hand\n{"metod": "align", "output": "complex"}')
 
 
-def test_a_report_alone_holds_the_doors_warnings(tmussels, scan):
+def test_a_report_alone_holds_the_warnings_from_reading(tmussels, scan):
     Path("cut.bin").write_bytes(scan.opening + MISSPELT + scan.halves[0][len(scan.opening) : -9])
     assert not tmussels("recon", "cut.bin", "--report", "r.json", "--report", "r.html").status
     assert sorted(os.listdir()) == ["cut.bin", "r.html", "r.json"]
@@ -28,6 +29,7 @@ def test_a_report_alone_holds_the_doors_warnings(tmussels, scan):
     assert "the stream was cut" in last.attribute_string and np.iscomplexobj(last.data)
 
 
+@pytest.mark.slow
 def test_a_servers_reports_hold_them_too(tmp_path, scan):
     with local_server("--report", tmp_path) as server:
         reply = exchange(server.port, scan.opening + MISSPELT + scan.halves[0][len(scan.opening) : -9])
@@ -46,6 +48,7 @@ def test_python_callers_get_them_on_the_images(scan):
     assert "ignoring girf" in image.attribute_string
 
 
+@pytest.mark.slow
 def test_neither_images_nor_gadgetrons_close_wait_for_the_page(tmp_path, scan, pixels):
     with local_server("--gadget", "--report", tmp_path) as server:
         fcntl.flock(folder := os.open(tmp_path, os.O_RDONLY), fcntl.LOCK_EX)  # as while another page is being made

@@ -38,7 +38,8 @@ def read_dicom(folder):
 
 def place(image, row, column):
     """Where MRD puts a pixel, in patient axes."""
-    head, (rows, columns) = image.head, image.data.shape[-2:]
+    head = image.head
+    (rows, columns) = image.data.shape[-2:]
     along_x, along_y = head["field_of_view"][:2] * ((column - columns // 2) / columns, (row - rows // 2) / rows)
     return head["position"] + along_x * head["read_dir"] + along_y * head["phase_dir"]
 

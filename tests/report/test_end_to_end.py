@@ -36,7 +36,9 @@ RIGHT = 0.1  # the phantom flipped, transposed or moved by a pixel is more than 
 @pytest.fixture
 def recon(tmp_path):
     def recon(scan, ending, *options, edit=lambda xml: xml):
-        simulation, raw, output = Simulation(scan, OBLIQUE), tmp_path / "raw.h5", f"{tmp_path}/out{ending}"
+        simulation = Simulation(scan, OBLIQUE)
+        raw = tmp_path / "raw.h5"
+        output = f"{tmp_path}/out{ending}"
         write_raw(raw, edit(simulation.xml), simulation.messages())
         assert main(["recon", str(raw), "-o", output, *options]) == 0
         return tmp_path / f"out{ending}"
@@ -87,7 +89,8 @@ def test_a_misplaced_phantom_would_show():
 @pytest.mark.parametrize("name", SCANS)
 @pytest.mark.parametrize(("ending", "read"), [(".nii.gz", read_nifti), ("/", read_dicom)])
 def test_the_phantom_lies_where_it_was_scanned(recon, name, ending, read):
-    scan, seen = SCANS[name], []
+    scan = SCANS[name]
+    seen = []
     for frame, pixels, places in read(recon(scan, ending, "--set", "method=none")):
         slice, rows, columns = in_phantom(scan, places)
         assert_shows(scan, pixels, frame, slice, (rows, columns))
@@ -104,6 +107,7 @@ def test_png_and_gif_show_it_upright_with_slices_across_and_frames_in_turn(recon
         assert_shows(SLICES, np.hsplit(rows[frame], 2)[slice], frame, slice)
 
 
+@pytest.mark.slow
 def test_complex_output_and_the_second_series(recon, capsys):
     settings = ("--set", "output=complex", "--set", "uncorrected=true")
     ((_, pixels, places),) = read_nifti(recon(DELAYED, ".nii.gz", *settings))

@@ -98,7 +98,7 @@ def test_a_volume_is_one_entry_of_three_planes_in_true_proportion(tmp_path):
     assert corners == [[[4, 12], [19, 29]], [[11, 12], [15, 29]], [[11, 4], [15, 19]]]
 
 
-def test_thinning_is_even_and_misses_no_slice():
+def test_the_kept_images_are_evenly_spread_and_miss_no_slice():
     subset = EvenSubset(budget=4 * 40)
     for index in range(5000):
         subset.offer(index, lambda index=index: f"{index:04}")
@@ -108,6 +108,7 @@ def test_thinning_is_even_and_misses_no_slice():
     assert all(len(set(kept % slices)) == slices for slices in (2, 3, 4, 8))
 
 
+@pytest.mark.slow
 def test_a_thousand_frames_stay_small_on_disk_and_in_memory(tmp_path):
     rng = np.random.default_rng(0)
     after, before = rng.random((2, 128, 128), np.float32)  # noise is the hardest to compress

@@ -75,7 +75,8 @@ def test_bart_makes_the_true_trajectory_from_the_reported_delays(centre, tmp_pat
         subprocess.run(["bart", "traj", "-x64", "-y55", "-r", "-G", *centre, *options, tmp_path / "k"], check=True)
         return np.fromfile(tmp_path / "k.cfl", np.complex64).real.reshape(55, 64, 3)[..., :2].astype(float) / 2
 
-    scan, nominal = RadialScan(matrix=32), traj()
+    scan = RadialScan(matrix=32)
+    nominal = traj()
     true = nominal + (nominal[:, 1:2] - nominal[:, :1]) @ [[1.2, 0.3], [0.3, -0.5]]
     frame = KData(scan.subject.signal(scan.magnetisation(0, 0), true) + scan.noise((55, 64), 0), nominal)
     diagnostics = Series("radial", ImageSize((32, 32)), Settings(method="align")).reconstruct(frame).diagnostics

@@ -39,6 +39,7 @@ def test_it_finds_the_errors_and_draws_before_and_after_in_any_folder(tmp_path, 
     assert left > 2 * right, "streaks in the corner"
 
 
+@pytest.mark.slow
 def test_it_plays_to_a_running_server_and_follows_drift(tmp_path, capsys):
     with local_server() as server:
         assert main([*SMALL, "--port", str(server.port), "--frames", "3", "--drift", "0.3", "-o", str(tmp_path)]) == 0
@@ -47,6 +48,7 @@ def test_it_plays_to_a_running_server_and_follows_drift(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("kind", [("radial3d", "--spokes", "150"), ("spiral-stack", "--slices", "3", "--twist", "9")])
+@pytest.mark.slow
 def test_other_kinds_come_back_whole_with_their_page(kind, tmp_path, capsys):
     perfect = ["--delay", "0", "0", "0", "--phase", "0", "0"]
     assert main(["demo", "--matrix", "16", "--coils", "2", *perfect, "-o", str(tmp_path), "--kind", *kind]) == 0
@@ -56,7 +58,8 @@ def test_other_kinds_come_back_whole_with_their_page(kind, tmp_path, capsys):
 
 def test_a_volume_is_compared_whole_with_the_delay_of_its_gradients():
     scan = PathScan(matrix=16, dimensions=3, path="spokes", system=GradientSystem(Axis(2.5), Axis(-1), Axis(5)))
-    comparison, truth = Comparison(scan), abs(scan.truth())
+    comparison = Comparison(scan)
+    truth = abs(scan.truth())
     found = {f"tmussels_delay_{term}": [0.5] for term in ("xx", "yy", "zz", "xy", "xz", "yz")}
     for z in range(16):
         comparison.add(make_image(truth[z], attributes=found, slice=z))

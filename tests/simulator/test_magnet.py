@@ -15,7 +15,9 @@ SMALL = {"matrix": 16, "coils": 1, "snr": np.inf, "spokes": 2}
 def test_a_slice_sees_the_shim_fat_and_concomitant_fields(path):
     magnet = Magnet(shim=150, offset=80, fat=True, tesla=0.1, echo_time=2)
     scan = PathScan(**SMALL, path=path, magnet=magnet, geometry=OBLIQUE, dwell=4)
-    positions, k, step = scan.subject.positions, scan.k(), scan.dwell * 1e-6
+    positions = scan.subject.positions
+    k = scan.k()
+    step = scan.dwell * 1e-6
     u, v = np.meshgrid(positions, positions)
     x, y, z = np.tensordot(OBLIQUE.directions[:2].T, [u, v], 1) * 0.256 + np.reshape(OBLIQUE.position, (3, 1, 1)) / 1e3
     gx, gy, gz = np.moveaxis(np.gradient(k, step, axis=1) @ OBLIQUE.directions[:2], -1, 0)[..., None, None]
@@ -26,7 +28,7 @@ def test_a_slice_sees_the_shim_fat_and_concomitant_fields(path):
     cycles = np.tensordot(k, [u, v], 1) + magnet.hertz(positions) * seconds + gained - gained[:, [scan.centre_sample]]
     fat = fatty(scan.phantom, positions)
     body = scan.magnetisation(0, 0) * (1 - fat + fat * np.exp(2j * np.pi * 3.4e-6 * 0.1 * GAMMA * seconds))
-    expected = (body * scan.subject._fine_maps[0] * np.exp(-2j * np.pi * cycles)).sum((-2, -1)) / 4
+    expected = (body * scan.subject.fine_maps[0] * np.exp(-2j * np.pi * cycles)).sum((-2, -1)) / 4
 
     assert distance(scan.acquire().samples[0], expected) < 1e-3
     assert distance(scan.acquire(perfect=True).samples[0], expected) > 0.3

@@ -48,7 +48,8 @@ def test_spokes_follow_the_signal_equation_with_every_error(oversampling):
 @pytest.mark.parametrize(("matrix", "size"), [(32, 0.8), (33, 0.8), (32, 1.5)])
 def test_truth_and_maps_explain_the_perfect_samples(matrix, size):
     scan = RadialScan(matrix=matrix, coils=3, spokes=9, snr=np.inf, phantom=random_phantom(2, size, (0.05, -0.04)))
-    frame, seen = scan.acquire(perfect=True), scan.maps(wide=True) * scan.truth(wide=True)
+    frame = scan.acquire(perfect=True)
+    seen = scan.maps(wide=True) * scan.truth(wide=True)
     r = (np.arange(seen.shape[-1]) - seen.shape[-1] // 2) / matrix
     along_x, along_y = np.exp(-2j * np.pi * frame.k.reshape(-1, 2).T[:, :, None] * r)
     assert distance(np.einsum("cyx,sy,sx->cs", seen, along_y, along_x), frame.samples.reshape(3, -1)) < 0.01
@@ -111,7 +112,8 @@ def test_partitions_are_the_transform_of_the_slices(partitions_first):
     scan = StackScan(
         **SMALL, spokes=3, slices=5, extra_slices=3, partial_fourier=0.75, partitions_first=partitions_first
     )
-    stack, z = scan.acquire(), np.arange(-4, 4)
+    stack = scan.acquire()
+    z = np.arange(-4, 4)
     slices = np.array([direct_sum(scan, stack.k[2], slice=position + 2) for position in z])
     assert list(stack.kz) == [-2, -1, 0, 1, 2, 3]
     expected = np.tensordot(np.exp(-2j * np.pi * np.outer(stack.kz, z) / 8), slices, 1)
@@ -139,7 +141,8 @@ def test_epi_lines_alternate_in_direction_and_in_error():
 
 def test_on_the_ramps_a_delay_is_a_shift_in_time():
     scan = EpiScan(**SMALL, ramp_sampling=True, errors=Errors(Delay(xx=-1)))
-    late, perfect = scan.acquire(), scan.acquire(perfect=True)
+    late = scan.acquire()
+    perfect = scan.acquire(perfect=True)
     steps = np.diff(late.kx[0])
     assert steps[0] < steps.max() / 2
     np.testing.assert_allclose(late.samples[..., 1:], perfect.samples[..., :-1], atol=1e-4 * abs(late.samples).max())

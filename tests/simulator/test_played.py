@@ -35,7 +35,8 @@ def test_truth_maps_and_the_true_path_explain_the_samples(dimensions, path):
     scan = PathScan(
         **{**SMALL, "matrix": 32}, dimensions=dimensions, path=path, system=random_system(1), geometry=OBLIQUE
     )
-    frame, seen = scan.acquire(), scan.maps() * scan.truth()
+    frame = scan.acquire()
+    seen = scan.maps() * scan.truth()
     expected = summed(seen, scan.true_k(), 32) * np.exp(1j * scan.true_phase())
     inside = np.linalg.norm(scan.true_k(), axis=-1) < 14
     assert distance(frame.samples[:, inside], expected[:, inside]) < 0.01
@@ -58,7 +59,9 @@ def test_waveforms_keep_to_the_strength_and_the_slew_rate(dimensions, path):
 @pytest.mark.parametrize("path", ["spokes", "ute", "spiral-in"])
 def test_the_girf_predicts_what_is_played_on_a_tilted_slice(path):
     scan = PathScan(matrix=32, spokes=3, path=path, system=random_system(3, wear=2), geometry=OBLIQUE)
-    girf, waveform, directions = scan.system.girf(highest=3.2e6, step=25), scan.waveform, OBLIQUE.directions[:2]
+    girf = scan.system.girf(highest=3.2e6, step=25)
+    waveform = scan.waveform
+    directions = OBLIQUE.directions[:2]
     size = round(1e6 / 25 / waveform.raster)
     wanted = np.diff(waveform.k, axis=0, prepend=0) @ scan.rotations()[1].T @ directions
     reached = np.fft.irfft(np.fft.rfft(wanted.T, size) * girf.response, size)
@@ -104,7 +107,8 @@ def test_a_solid_is_its_ellipsoids_and_the_coils_vary_along_z():
 def test_a_volume_is_sent_with_three_columns_and_its_dwell_time():
     scan = PathScan(**{**SMALL, "spokes": 300}, dimensions=3, dwell=4, system=random_system(0))
     simulation = Simulation(scan, OBLIQUE)
-    readouts, frame = list(simulation.readouts()), replace(scan, geometry=OBLIQUE).acquire()
+    readouts = list(simulation.readouts())
+    frame = replace(scan, geometry=OBLIQUE).acquire()
     assert np.array_equal(np.stack([readout.data for readout in readouts], 1), frame.samples)
     np.testing.assert_allclose([readout.traj for readout in readouts], frame.k / 16, atol=1e-7)
     assert (readouts[0].head["trajectory_dimensions"], readouts[0].head["sample_time_us"]) == (3, 4)

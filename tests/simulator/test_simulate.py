@@ -137,7 +137,8 @@ def test_a_number_out_of_range_is_named(options, tmp_path, capsys):
 
 def test_a_simulation_is_replaced_and_a_real_scan_is_not(simulate, tmp_path, capsys):
     assert [len(simulate(f"--spokes {count}")[1]) for count in (3, 2)] == [3, 2]
-    scan, path = Simulation(RadialScan(matrix=16, spokes=2)), tmp_path / "patient.h5"
+    scan = Simulation(RadialScan(matrix=16, spokes=2))
+    path = tmp_path / "patient.h5"
     write_raw(path, scan.xml.replace("tmussels simulator", "SIEMENS"), scan.messages())
     before = path.read_bytes()
     assert main(["simulate", "-o", str(path), *TINY]) == 1

@@ -39,7 +39,8 @@ def summed(seen, k, positions):
     ids=["twisted", "skipping", "spirals", "all"],
 )
 def test_a_partition_is_the_sum_of_the_slices_on_its_own_path(scan):
-    stack, twist = scan.acquire(), scan.twist * (1 + 4)
+    stack = scan.acquire()
+    twist = scan.twist * (1 + 4)
     assert list(stack.kz) == ([-4, -2, -1, 0, 1, 2] if scan.acceleration > 1 else list(range(-4, 4)))
     partition = list(stack.kz).index(1)
     seen = sum(scan.maps(slice=z) * scan.truth(0, z) * np.exp(-2j * np.pi * (z - 4) / 8) for z in range(8))
@@ -67,12 +68,15 @@ def test_a_partition_is_the_sum_of_the_slices_on_its_own_path(scan):
 )
 def test_each_shot_sees_the_object_under_its_own_smooth_phase(scan, last_shot):
     scan = replace(scan, shots=3, shot_phase=0.6)
-    frame, perfect = scan.acquire(), scan.acquire(perfect=True)
+    frame = scan.acquire()
+    perfect = scan.acquire(perfect=True)
     flat = np.ones_like(scan.subject.body)
     first, last = (scan.in_shot(flat, 0, 0, shot)[::2, ::2] for shot in (0, 2))
     assert 0.1 < np.angle(first / last).std() < 2
     assert abs(np.angle(last[1:] / last[:-1])).max() < 0.3
-    seen, k, positions = scan.maps() * scan.truth(), frame.k[last_shot], np.arange(-16, 16) / 32
+    seen = scan.maps() * scan.truth()
+    k = frame.k[last_shot]
+    positions = np.arange(-16, 16) / 32
     resolved = np.linalg.norm(k, axis=-1) < 12
     for acquired, phase in ((frame, last), (perfect, 1)):
         assert (

@@ -30,7 +30,7 @@ class Subject:
         self.body = phantom.draw(self.positions)
         magnitude = abs(self.body)
         self.tissue = float(magnitude[magnitude > 0.15 * magnitude.max()].mean())  # the mean magnitude of tissue
-        self._fine_maps = _birdcage(coils, fine)
+        self.fine_maps = _birdcage(coils, fine)  # [coil, y, x]
 
     def marker(self, station: int) -> Array:
         """What the marker adds to the body, [y, x] on the fine grid."""
@@ -40,7 +40,7 @@ class Subject:
         """Samples [coil, ...] of an image on the fine grid, at k [..., (x, y)] in cycles per field of view."""
         radians_per_pixel = k.reshape(-1, 2).T * (2 * np.pi / (GRID_OVERSAMPLING * self.matrix))
         x, y = radians_per_pixel.astype(float, order="C")
-        coil_images = self._fine_maps * (image / GRID_OVERSAMPLING**2).astype(complex)
+        coil_images = self.fine_maps * (image / GRID_OVERSAMPLING**2).astype(complex)
         samples = finufft.nufft2d2(y, x, coil_images, isign=-1, eps=1e-5, nthreads=1)
         return samples.astype(np.complex64).reshape(self.coils, *k.shape[:-1])
 
@@ -57,7 +57,7 @@ class Subject:
         """Coil sensitivities [coil, y, x], complex64, whose squares sum to 1."""
         first = len(self.positions) // 2 % GRID_OVERSAMPLING
         return _crop_centre(
-            self._fine_maps[:, first::GRID_OVERSAMPLING, first::GRID_OVERSAMPLING], self.wide if wide else self.matrix
+            self.fine_maps[:, first::GRID_OVERSAMPLING, first::GRID_OVERSAMPLING], self.wide if wide else self.matrix
         ).copy()
 
 
