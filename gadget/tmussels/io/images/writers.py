@@ -4,7 +4,6 @@ import importlib
 from pathlib import Path
 
 from tmussels.exceptions import InputError
-from tmussels.io.images.series import Album
 from tmussels.mrd.messages import Image
 
 # By the ending of the output's name: the module, imported only when it is used, and its function.
@@ -26,6 +25,8 @@ class ImageWriter:
     """
 
     def __init__(self, path: Path, ending: str, xml: str = "", hdr: Path | None = None) -> None:
+        from tmussels.io.images.series import Album  # loads Pillow, which HDF5 output must not wait for
+
         module, function = (FORMATS | ARRAYS)[ending]
         self._write = getattr(importlib.import_module(f"tmussels.io.images.{module}"), function)
         self._options: dict[str, object] = {}
