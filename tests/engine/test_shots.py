@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, error, perfect_error, series
+from tmussels.engine.algorithms.partial_fourier import restored
 from tmussels.engine.data import EpiData
 from tmussels.engine.estimators.shot_phase import interleaves
 from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres, shots_of_lines
-from tmussels.engine.imaging.partial_fourier import restored
 from tmussels.engine.kinds import path
 from tmussels.engine.results import Delay
 from tmussels.simulator.echo_trains import EpiScan

@@ -125,7 +125,7 @@ def test_later_frames_make_no_image(monkeypatch):
 
 
 def test_a_failed_frame_goes_on_unchanged_and_the_next_is_corrected(monkeypatch, caplog):
-    real = Series._step
+    real = Series.corrected
     calls = []
 
     def fails_once(self, frame):
@@ -134,7 +134,7 @@ def test_a_failed_frame_goes_on_unchanged_and_the_next_is_corrected(monkeypatch,
             raise np.linalg.LinAlgError("singular")
         return real(self, frame)
 
-    monkeypatch.setattr(Series, "_step", fails_once)
+    monkeypatch.setattr(Series, "corrected", fails_once)
     scan = stream(DELAYED, frames=2)
     back = passed(scan)
     truth = replace(DELAYED, frames=2).true_k(1)

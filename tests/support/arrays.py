@@ -7,6 +7,7 @@ import numpy as np
 from tmussels.engine.data import ImageSize
 from tmussels.engine.results import Delay
 from tmussels.engine.series import Series
+from tmussels.engine.stack import StackSeries
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
 
@@ -28,6 +29,8 @@ def error(image, truth):
 
 
 def series(scan, kind="radial", **settings):
+    if kind == "stack":
+        return StackSeries(scan.acquire().plane, ImageSize((scan.matrix, scan.matrix)), Settings(**settings))
     return Series(kind, ImageSize((scan.matrix, scan.matrix)), Settings(**settings))
 
 

@@ -95,7 +95,7 @@ class Stream:
         seen, handed, taken = [] if into is None else into, [], 0
 
         class StandIn:
-            def __init__(self, kind, grid, settings, shared):
+            def __init__(self, kdata, grid, settings, scan, origin):
                 self.grid = grid
 
             def study(self, data):
@@ -113,7 +113,7 @@ class Stream:
                 yield message
             taken += 1
 
-        with mock.patch("tmussels.stream.series_cache.Series", StandIn):
+        with mock.patch("tmussels.stream.series_cache.new_series", StandIn):
             for frame in self.frames(counted(), **settings):
                 seen.append(Seen(frame, *handed, taken))
         return seen

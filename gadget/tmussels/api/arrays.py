@@ -8,19 +8,18 @@ Keywords are the settings that bear on one frame: `method`, `segments`, `filter`
 [[z,] y, x] across the image at any size.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, ImageSize, KData
 from tmussels.engine.estimators.b0.given import GivenFieldMap
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.grid import lengths
-from tmussels.engine.series import Series
+from tmussels.engine.series import CalibratedFrame, Series
 from tmussels.exceptions import InputError
 from tmussels.settings import Settings, quoted, read_setting
 from tmussels.stream.trajectory.path_shape import are_parallel, kind_of
@@ -29,6 +28,9 @@ if TYPE_CHECKING:
     from sigpy.linop import Linop
 
 FRAME_SETTINGS = ("method", "segments", "filter", "penalty", "fields")
+LEAST_KMAX = 4  # cycles; a trajectory that reaches less far is in another unit
+FEWEST_SAMPLES = 8  # in a readout, and pixels along a side
+LONGEST_DWELL = 1e4  # microseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,29 +49,37 @@ class Estimate:
 
 def reconstruct(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> Array:
     """The corrected image [[z,] y, x], complex64, on the scale of `sigpy.nufft`."""
-    frame, image_size = _frame(ksp, coord, shape, settings.pop("dwell", 0), settings.pop("fieldmap", None))
+    kdata, size, chosen = _read_arguments(ksp, coord, shape, settings)
     with threadpool_limits(1, user_api="blas"):
-        image = Series(frame.kind, image_size, _settings(settings)).reconstruct(frame).image
+        image = Series(kdata.kind, size, chosen).reconstruct(kdata).image
     return image * np.float32(np.sqrt(image.size))
 
 
 def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> Estimate:
     """The trajectory's errors alone, for use in another reconstruction."""
-    correction, imager = _learn(ksp, coord, shape, settings)
-    found, written = correction.diagnostics, correction.written(imager.fov, imager.maps)
-    both = np.broadcast_to(written.factors, written.k.shape[:2])
-    # An alignment gives each spoke's factor at the centre of k-space.
-    factors = (
-        both[:, lengths(np.asarray(coord)[0]).argmin()].copy() if found.spokes else np.ones(len(both), np.complex64)
+    frame, model = _calibrate(ksp, coord, shape, settings)
+    diagnostics = frame.diagnostics
+    correction = frame.calibration.for_readouts(model.fov, model.maps)
+    all_factors = np.broadcast_to(correction.factors, correction.k.shape[:2])
+    if diagnostics.spokes:  # an alignment gives each spoke's factor at the centre of k-space
+        spoke_factors = all_factors[:, lengths(np.asarray(coord)[0]).argmin()].copy()
+    else:
+        spoke_factors = np.ones(len(all_factors), np.complex64)
+    n_delay_terms = 3 if correction.k.shape[-1] == 2 else 6
+    estimate = Estimate(
+        delay=dict(list(asdict(diagnostics.delay).items())[:n_delay_terms]),
+        coord=correction.k[..., ::-1].astype(np.float32),
+        factors=spoke_factors,
+        applied=diagnostics.applied,
+        complete=not (diagnostics.has_phase_maps or diagnostics.has_fields),
+        sample_factors=all_factors / spoke_factors[:, None],
     )
-    delay = dict(list(vars(found.delay).items())[: 3 if written.k.shape[-1] == 2 else 6])
-    true_k = written.k[..., ::-1].astype(np.float32)
-    is_complete = not (found.has_phase_maps or found.has_fields)
-    estimate = Estimate(delay, true_k, factors, found.applied, is_complete, both / factors[:, None])
-    if not (correction.fields and found.field_map):
+    fields = frame.calibration.fields
+    if not (fields and diagnostics.field_map):
         return estimate
-    hertz = correction.fields.grid.resample(correction.fields.maps[0], imager.fov)
-    return replace(estimate, fieldmap=hertz + np.float32(found.field_map.mean), offset=found.field_map.mean)
+    mean_hertz = diagnostics.field_map.mean
+    hertz = fields.grid.resample(fields.maps[0], model.fov) + np.float32(mean_hertz)
+    return replace(estimate, fieldmap=hertz, offset=mean_hertz)
 
 
 def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None, **settings: Any) -> "Linop":
@@ -79,66 +89,91 @@ def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None
     """
     from tmussels.engine.operators.linop import Forward
 
-    correction, imager = _learn(ksp, coord, shape, settings)
-    grid, coils = imager.grid, imager.coils
-    encoding = replace(correction, weights=np.full(correction.weights.shape, 1 / grid.pixel.prod())).encoding(grid)
-    maps = np.tensordot(np.linalg.pinv(coils.matrix) / coils.scale, imager.maps.on(grid), 1)
-    return Forward(encoding, maps, 1 / (correction.factors * np.sqrt(np.prod(imager.fov.shape))))
+    frame, model = _calibrate(ksp, coord, shape, settings)
+    calibration = frame.calibration
+    unit_weights = np.full(calibration.weights.shape, 1 / model.grid.pixel.prod())
+    encoding = replace(calibration, weights=unit_weights).encoding(model.grid)
+    to_channels = np.linalg.pinv(model.coils.matrix) / model.coils.scale
+    channel_maps = np.tensordot(to_channels, model.maps.on(model.grid), 1)
+    return Forward(encoding, channel_maps, 1 / (calibration.factors * np.sqrt(np.prod(model.fov.shape))))
 
 
-def _learn(
-    ksp: Array, coord: Array, shape: tuple[int, ...] | None, typed: dict[str, Any]
-) -> tuple[Calibration, SenseModel]:
-    frame, image_size = _frame(ksp, coord, shape, typed.pop("dwell", 0), typed.pop("fieldmap", None))
+def _calibrate(
+    ksp: Array, coord: Array, shape: tuple[int, ...] | None, keywords: dict[str, Any]
+) -> tuple[CalibratedFrame, SenseModel]:
+    kdata, size, settings = _read_arguments(ksp, coord, shape, keywords)
     with threadpool_limits(1, user_api="blas"):
-        series = Series(frame.kind, image_size, _settings(typed))
-        return series.correction(frame), series.kind.imager
+        series = Series(kdata.kind, size, settings)
+        return series.calibrated(kdata), series.state.model
 
 
-def _settings(typed: dict[str, Any]) -> Settings:
-    values = {name: value for item in typed.items() for name, value in read_setting(*item).items()}
-    if unused := [name for name in values if name not in FRAME_SETTINGS]:
-        raise InputError(f"setting {unused[0]} has no meaning for arrays; they take {', '.join(FRAME_SETTINGS)}")
-    return Settings(**values)
+def _read_arguments(
+    ksp: Array, coord: Array, shape: tuple[int, ...] | None, keywords: dict[str, Any]
+) -> tuple[KData, ImageSize, Settings]:
+    dwell = keywords.pop("dwell", 0)
+    fieldmap = keywords.pop("fieldmap", None)
+    ksp = np.asarray(ksp)
+    coord = np.asarray(coord)
+    _check_arrays(ksp, coord)
+    k = coord[..., ::-1].astype(np.float32)
+    kind = _trajectory_kind(k)
+    size = _image_size(shape, coord)
+    if not isinstance(dwell, Real) or not 0 <= float(dwell) < LONGEST_DWELL:
+        raise InputError(f"dwell must be the microseconds from sample to sample, not {quoted(dwell)}")
+    if fieldmap is not None:
+        fieldmap = GivenFieldMap.checked(np.asarray(fieldmap), "fieldmap").part(k.shape[-1])
+        if not dwell:
+            raise InputError("fieldmap needs dwell, the microseconds from sample to sample")
+    kdata = KData(ksp.astype(np.complex64, copy=False), k, kind=kind, dwell=float(dwell), field_map=fieldmap)
+    return kdata, size, _settings(keywords)
 
 
-def _frame(
-    ksp: Array, coord: Array, shape: tuple[int, ...] | None, dwell: object, fieldmap: Array | None
-) -> tuple[KData, ImageSize]:
-    ksp, coord = np.asarray(ksp), np.asarray(coord)
-    if (
-        ksp.ndim != 3
-        or not ksp.size
-        or coord.shape not in [(*ksp.shape[1:], axes) for axes in (2, 3)]
-        or np.iscomplexobj(coord)
-    ):
+def _check_arrays(ksp: Array, coord: Array) -> None:
+    fitting_shapes = [(*ksp.shape[1:], n_axes) for n_axes in (2, 3)]
+    if ksp.ndim != 3 or not ksp.size or coord.shape not in fitting_shapes or np.iscomplexobj(coord):
         raise InputError(
             f"ksp must be [coil, spoke, sample] and coord real [spoke, sample, 2 or 3], "
             f"not {ksp.shape} and {coord.shape}"
         )
     if not (np.isfinite(ksp).all() and np.isfinite(coord).all()):
         raise InputError("ksp or coord holds NaN or infinity; leave those spokes out")
-    reach = float(np.linalg.norm(coord, axis=-1).max())
-    if reach < 4:
+    kmax = _kmax(coord)
+    if kmax < LEAST_KMAX:
         raise InputError(
-            f"coord reaches only {reach:.3g}; it must be in cycles per field of view, up to half the matrix"
+            f"coord reaches only {kmax:.3g}; it must be in cycles per field of view, up to half the matrix"
         )
-    k = coord[..., ::-1].astype(np.float32)
-    if k.shape[1] < 8:
-        raise InputError("a readout must have at least 8 samples")
+
+
+def _kmax(coord: Array) -> float:
+    return float(np.linalg.norm(coord, axis=-1).max())
+
+
+def _trajectory_kind(k: Array) -> str:
+    if k.shape[1] < FEWEST_SAMPLES:
+        raise InputError(f"a readout must have at least {FEWEST_SAMPLES} samples")
     if are_parallel(k):
         raise InputError("the readouts are parallel, not radial")
-    kind, n_axes = kind_of(k)[0], k.shape[-1]
-    if n_axes == 3 and kind != "volume":
+    kind = kind_of(k)[0]
+    if k.shape[-1] == 3 and kind != "volume":
         raise InputError("coord's kz does not move along the readouts; give the slices of a stack one by one, in 2D")
-    sides = (2 * int(np.ceil(reach - 0.01)),) * n_axes if shape is None else shape
-    if np.shape(sides) != (n_axes,) or not all(isinstance(side, int | np.integer) and side >= 8 for side in sides):
-        raise InputError(f"shape must be ({'nz, ' * (n_axes == 3)}ny, nx), whole numbers of at least 8, not {shape}")
-    if not isinstance(dwell, Real) or not 0 <= float(dwell) < 1e4:
-        raise InputError(f"dwell must be the microseconds from sample to sample, not {quoted(dwell)}")
-    image_size = ImageSize(tuple(map(int, sides)), float(sides[-2] / sides[-1]), float(sides[0] / sides[-1]))
-    if fieldmap is not None:
-        fieldmap = GivenFieldMap.checked(np.asarray(fieldmap), "fieldmap").part(n_axes)
-        if not dwell:
-            raise InputError("fieldmap needs dwell, the microseconds from sample to sample")
-    return KData(ksp.astype(np.complex64, copy=False), k, kind=kind, dwell=float(dwell), field_map=fieldmap), image_size
+    return kind
+
+
+def _image_size(shape: tuple[int, ...] | None, coord: Array) -> ImageSize:
+    n_axes = coord.shape[-1]
+    sides = (2 * int(np.ceil(_kmax(coord) - 0.01)),) * n_axes if shape is None else shape
+    has_all_axes = np.shape(sides) == (n_axes,)
+    if not has_all_axes or not all(isinstance(side, int | np.integer) and side >= FEWEST_SAMPLES for side in sides):
+        names = "nz, ny, nx" if n_axes == 3 else "ny, nx"
+        raise InputError(f"shape must be ({names}), whole numbers of at least {FEWEST_SAMPLES}, not {shape}")
+    return ImageSize(tuple(map(int, sides)), float(sides[-2] / sides[-1]), float(sides[0] / sides[-1]))
+
+
+def _settings(keywords: dict[str, Any]) -> Settings:
+    values: dict[str, Any] = {}
+    for name, value in keywords.items():
+        values |= read_setting(name, value)
+    unused = [name for name in values if name not in FRAME_SETTINGS]
+    if unused:
+        raise InputError(f"setting {unused[0]} has no meaning for arrays; they take {', '.join(FRAME_SETTINGS)}")
+    return Settings(**values)

@@ -9,6 +9,7 @@ from tmussels.engine.data import KData
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
+from tmussels.engine.quality import JOLTED
 from tmussels.engine.results import Diagnostics
 
 FEWEST_SPOKES = 50
@@ -18,6 +19,11 @@ LEAST_STEP = 0.1  # of a projection's norm
 PER_CYCLE = 0.8  # what a step of one cycle in the spokes' shifts may add to that
 UNUSUAL = 4.0  # times the step that a twentieth of the spokes exceed
 EXPLAINED = 0.06  # an excess below which the phase maps have accounted for a step between their segments
+
+
+def sudden_movement(kdata: KData, diagnostics: Diagnostics) -> str | None:
+    """A check, as in `quality`."""
+    return JOLTED if has_jolt(kdata, diagnostics) else None
 
 
 def has_jolt(frame: KData, diagnostics: Diagnostics) -> bool:

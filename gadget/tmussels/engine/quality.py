@@ -1,26 +1,27 @@
-"""Whether an image can be trusted: it must explain its data, as far as their noise allows."""
+"""Whether an image can be trusted: it must explain its data, as far as their noise allows.
 
-from collections.abc import Callable
-from dataclasses import replace
+A check takes a frame and the diagnostics of its image, and returns a warning or None.
+"""
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from tmussels.engine.algorithms.fading import unfading
-from tmussels.engine.data import Array, KData, every_nth
-from tmussels.engine.imaging.sense_model import SenseModel
+from tmussels.engine.data import KData, StackData, every_nth
 from tmussels.engine.operators.dcf import gaps
-from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
 from tmussels.engine.results import DataFit, Diagnostics
+
+Check = Callable[[KData, Diagnostics], str | None]
 
 # Pairs of the share of the data left unexplained beyond their noise, and the residual over the noise; either warns.
 # A beating heart leaves 0.16 at 1.7 times the noise.
 TOO_POOR = ((0.2, 1.3), (0.13, 2.5))
 ALL_NOISE = 0.9  # of the data's norm; tissue at a signal-to-noise ratio of 3 gives 0.5
 MOST_UNFOLDED = 4  # times fewer readouts than the middle of k-space needs
-FAR_OFF = 2.0  # cycles
-STEADY = 0.15  # the centre of k-space varies by less than this share from readout to readout
+FARTHEST_ECHO = 2.0  # cycles from the centre of k-space
+STEADY_CENTRE = 0.15  # the centre of k-space varies by less than this share from readout to readout
 
 LINES = "the lines differ in phase, as after movement, or their counters or flags are wrong; check those and the shots"
 MISPLACED = "the readouts do not lie where the trajectory says; check it, its order and the setting angles"
@@ -33,56 +34,70 @@ JOLTED = f"the image may be wrong, as one spoke sees another body than the spoke
 ONLY_NOISE = "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice"
 
 
-def reviewed(
-    fit: DataFit, imager: SenseModel, encoding: Encoding, channels: Array, factors: Array, effort: int
-) -> DataFit:
-    """A poor fit gets a second look, as the solver's residual also holds its penalties and any fading of the signal."""
-    if fit.temporal or not _is_poor(fit):
-        return fit
-    samples = imager.corrected(encoding, channels, factors)
-    samples *= unfading(samples[0], encoding.k)
-    image = imager.solve_after(None, encoding, samples, effort)[0].image
-    missed = sum(
-        encoding.misfit(maps[None] * image, own[None]) for maps, own in zip(imager.full_maps, samples, strict=True)
-    )
-    energy = sum(float((power(own) * encoding.weights).sum()) for own in samples)
-    return replace(fit, residual=min(fit.residual, (missed / energy) ** 0.5))
+def doubts(checks: Iterable[Check], kdata: KData, diagnostics: Diagnostics, is_corrected: bool) -> tuple[str, ...]:
+    """The warning of the first check that fails, if any does."""
+    if not is_corrected and is_poor(diagnostics.fit):
+        return (_unexplained(diagnostics.fit, OFF),)
+    for check in checks:
+        warning = check(kdata, diagnostics)
+        if warning:
+            return (warning,)
+    return ()
 
 
-def _is_poor(fit: DataFit) -> bool:
+def is_poor(fit: DataFit) -> bool:
     return any(fit.excess > share and fit.residual > times * fit.noise for share, times in TOO_POOR)
 
 
-def unexplained(fit: DataFit, cause: Callable[[], str]) -> str | None:
-    """Each of these gives a warning, or None."""
-    if not _is_poor(fit):
-        return None
-    return f"the image may be wrong, as it leaves about {round(10 * fit.excess)}0% of the signal unexplained: {cause()}"
+def unexplained_spokes(kdata: KData, diagnostics: Diagnostics) -> str | None:
+    """For readouts of any shape that reach the centre of k-space."""
+    return _unexplained(diagnostics.fit, _cause_at_centre(kdata)) if is_poor(diagnostics.fit) else None
 
 
-def only_noise(fit: DataFit) -> str | None:
+def unexplained_lines(kdata: KData, diagnostics: Diagnostics) -> str | None:
+    return _unexplained(diagnostics.fit, LINES) if is_poor(diagnostics.fit) else None
+
+
+def unexplained_stack(kdata: KData, diagnostics: Diagnostics) -> str | None:
+    return _unexplained(diagnostics.fit, UNKNOWN) if is_poor(diagnostics.fit) else None
+
+
+def only_noise(kdata: KData, diagnostics: Diagnostics) -> str | None:
+    fit = diagnostics.fit
     return ONLY_NOISE if fit.noise > ALL_NOISE and fit.residual > 0.7 else None
 
 
-def aliased(k: Array, n_coils: int, diagnostics: Diagnostics) -> str | None:
+def aliased(kdata: KData, diagnostics: Diagnostics) -> str | None:
     """So few readouts fit any image. Gaps far out give faint streaks, but gaps near the centre fold the body itself."""
     if diagnostics.fit.temporal:
         return None
-    lacking = gaps(k, np.array([4.0]))[0] ** (k.shape[-1] - 1)
-    # Coil maps that were learnt from the same gaps are folded too, and unfold nothing.
-    return ALIASED if lacking > 0.7 + (1 if diagnostics.learnt else min(n_coils, MOST_UNFOLDED)) else None
+    undersampling = gaps(kdata.k, np.array([4.0]))[0] ** (kdata.k.shape[-1] - 1)
+    # Coil maps that were found from the same gaps are folded too, and unfold nothing.
+    unfolded = 1 if diagnostics.learnt else min(len(kdata.samples), MOST_UNFOLDED)
+    return ALIASED if undersampling > 0.7 + unfolded else None
 
 
-def cause_at_centre(frame: KData) -> str:
+def aliased_stack(kdata: KData, diagnostics: Diagnostics) -> str | None:
+    assert isinstance(kdata, StackData)
+    return aliased(kdata.partition(0), diagnostics)
+
+
+def _unexplained(fit: DataFit, cause: str) -> str:
+    return f"the image may be wrong, as it leaves about {round(10 * fit.excess)}0% of the signal unexplained: {cause}"
+
+
+def _cause_at_centre(kdata: KData) -> str:
     """Every readout should peak at the centre of k-space and see the same there, wherever else it goes."""
-    some = every_nth(len(frame.k), 512)
-    samples, k = frame.samples[:, some], frame.k[some]
-    rows, peaks, radius = np.arange(len(k)), power(samples).sum(0).argmax(1), lengths(k)
-    if np.mean(radius[rows, peaks] - radius.min(1)) > FAR_OFF:
+    some = every_nth(kdata.n_readouts, 512)
+    samples = kdata.samples[:, some]
+    radius = lengths(kdata.k[some])
+    rows = np.arange(len(radius))
+    peaks = power(samples).sum(0).argmax(1)
+    if np.mean(radius[rows, peaks] - radius.min(1)) > FARTHEST_ECHO:
         return DELAYED
     centres = np.abs(samples[:, rows, peaks])
-    spread = power(centres - centres.mean(1, keepdims=True)).mean()
-    if spread <= STEADY**2 * power(centres).mean():
+    variance = power(centres - centres.mean(1, keepdims=True)).mean()
+    if variance <= STEADY_CENTRE**2 * power(centres).mean():
         return MISPLACED
-    # Unrelated neighbours would differ by twice the spread.
-    return MOVED if power(np.diff(centres)).mean() < 0.5 * spread else UNKNOWN
+    # Unrelated neighbours would differ by twice the variance.
+    return MOVED if power(np.diff(centres)).mean() < 0.5 * variance else UNKNOWN

@@ -1,159 +1,186 @@
-"""Learn, follow, and learn again: the one loop for every kind of scan."""
+"""One frame's way through the engine: calibrate, image, check."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
-import numpy as np
-
+from tmussels.engine import calibrate, quality
 from tmussels.engine.calibration import Calibration
-from tmussels.engine.data import Array, ImageSize, KData
-from tmussels.engine.estimators.girf.diagnostics import with_shifts
-from tmussels.engine.estimators.girf.measured import measured_shifts
-from tmussels.engine.history import History
-from tmussels.engine.kinds.base import FULL_ENOUGH, Shared, new_kind
+from tmussels.engine.data import EpiData, ImageSize, KData
+from tmussels.engine.estimators.coregistration import Coregistration
+from tmussels.engine.estimators.girf.given import GivenGirf
+from tmussels.engine.estimators.girf.scan_girf import Origin
+from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
 from tmussels.engine.operators.grid import Grid
-from tmussels.engine.overlaid import Overlaid
+from tmussels.engine.recipes import RECIPES
 from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
+from tmussels.engine.sampling.base import is_sparse
+from tmussels.engine.state import ScanState, SeriesState
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.parallel import limit_blas
 from tmussels.settings import Settings
 
-WORSE = 1.3  # times the residual of the frame that was learnt from
-WORSE_IN_TIME = 2.0  # where frames draw on their past, whose residual rises and falls with any movement
-CHANGED = 0.3  # of its blurred magnitude
-
 
 @dataclass(frozen=True)
-class _Step:
-    """A frame that has been studied."""
-
-    given: KData
-    frame: KData  # on the trajectory of a measured GIRF
-    note_girf: Callable[[Diagnostics], Diagnostics]  # adds that to the findings
-    guide: KData
-    pool: KData
-    learns: bool
+class CalibratedFrame:
+    kdata: KData  # on the trajectory of a given GIRF, with k in the frame's own unit
+    calibration: Calibration
+    diagnostics: Diagnostics
+    is_fresh: bool  # the series was calibrated on this frame
     stopwatch: Stopwatch
 
 
+@dataclass(frozen=True)
+class BegunFrame:
+    """A frame that has added to the scan's GIRF, and has not yet taken from it."""
+
+    nominal: KData
+    kdata: KData  # on the trajectory of a given GIRF
+    given_girf: GivenGirf | None
+    pending: calibrate.PendingFrame
+
+
 class Series:
-    """The frames of one slice or volume and one echo, one after another."""
+    """The frames of one slice or volume and one echo, one after another. `kind` is a key of `RECIPES`."""
 
-    def __init__(self, kind: str, image_size: ImageSize, settings: Settings, shared: Shared | None = None) -> None:
+    is_stack = False
+
+    def __init__(
+        self,
+        kind: str,
+        size: ImageSize,
+        settings: Settings,
+        scan: ScanState | None = None,
+        origin: Origin | None = None,
+    ) -> None:
         limit_blas()
-        shared = shared or Shared()
-        self.kind, self._history = new_kind(kind, Grid.of(image_size), settings, shared), History()
-        self._studied: _Step | None = None
-        self._overlaid = Overlaid(self.kind.fov, shared.slice) if settings.method != "none" else None
-        self._adaptive = settings.learn == "auto"
-        self._period = 1 if settings.learn == "each" else settings.learn if isinstance(settings.learn, int) else 0
-        self._frames = 0
-        self._taught = (0, 0)  # the channels and readouts that were last learnt from
-        self._standard: tuple[Array, float] | None = None  # that frame's blurred image and residual
-        plain, apart = replace(settings, method="none", uncorrected=False), Shared(slice=shared.slice.uncorrected)
-        self._baseline = Series(kind, image_size, plain, apart) if settings.uncorrected else None
+        scan = scan or ScanState()
+        origin = origin or Origin()
+        recipe = RECIPES[kind]
+        estimators = recipe.estimators[settings.method]
+        self.state = SeriesState(recipe.sampling, estimators, Grid.of(size), settings, scan, origin, self.is_stack)
+        self._slice = scan.slice(origin.slice)
+        self._checks = recipe.checks
+        self._corrects = estimators != recipe.estimators["none"]
+        self._coregistration = Coregistration(self.state.fov, self._slice)
+        self._begun: BegunFrame | None = None
+        self._uncorrected: Series | None = None
+        if settings.uncorrected:
+            no_correction = replace(settings, method="none", uncorrected=False)
+            self._uncorrected = type(self)(kind, size, no_correction, scan.uncorrected, origin)
 
-    def reconstruct(self, frame: KData) -> Result:
+    def study(self, kdata: KData) -> None:
+        """Let the next frame add to the scan's GIRF now, so that all frames that came with it can use the result."""
+        self._begun = self._begin(kdata)
+
+    def images(self, kdata: KData) -> Iterator[Result]:
+        """One result or, for a stack, one for each slice in order of position."""
+        begun = self._begin(kdata)
+        uncorrected = self._uncorrected.images(kdata) if self._uncorrected else None
+        results = self._imaged(begun)
+        if self._corrects:
+            results = self._coregistration.registered(
+                results, begun.pending.window.kdata.k, begun.pending.is_calibrated
+            )
+        for result in results:
+            diagnostics = self._with_scan(begun, result.diagnostics)
+            doubts = quality.doubts(self._checks, begun.kdata, diagnostics, self._corrects)
+            warnings = (*self.state.coils.warnings, *diagnostics.warnings, *doubts)
+            result = replace(result, diagnostics=replace(diagnostics, warnings=warnings))
+            yield replace(result, uncorrected=next(uncorrected).image) if uncorrected else result
+
+    def reconstruct(self, kdata: KData) -> Result:
         """For a frame that gives one image."""
-        (result,) = self.images(frame)
+        (result,) = self.images(kdata)
         return result
 
-    def study(self, frame: KData) -> None:
-        """Let the next frame add to the scan's GIRF now, so that the frames that came with it can all use that."""
-        self._studied = self._step(frame)
+    def calibrated(self, kdata: KData) -> CalibratedFrame:
+        """The errors alone. With no image, nothing shows when the calibration has gone stale."""
+        begun = self._begin(kdata)
+        frame = self._finish(begun)
+        diagnostics = replace(frame.diagnostics, timings=frame.stopwatch.seconds)
+        return replace(frame, diagnostics=self._with_scan(begun, diagnostics))
 
-    def images(self, frame: KData) -> Iterator[Result]:
-        """One result or, for a stack, one for each slice in order of position."""
-        step, plain = self._step(frame), self._baseline.images(frame) if self._baseline else None
-        results = self._solved(step)
-        for result in self._overlaid(results, step.guide.k, step.learns) if self._overlaid else results:
-            diagnostics, shared = step.note_girf(result.diagnostics), self.kind.shared.scan.conclusion
-            doubts = filter(None, [self.kind.doubt(step.frame, diagnostics)])
-            warnings = (*self.kind.imager.coils.warnings, *diagnostics.warnings, *doubts)
-            diagnostics = replace(diagnostics, warnings=warnings, gradients=shared.delays if shared else None)
-            yield replace(result, diagnostics=diagnostics, uncorrected=next(plain).image if plain else None)
+    def corrected(self, kdata: KData) -> tuple[Diagnostics, ReadoutCorrection]:
+        """The errors alone, as far as the frame's readouts can hold them."""
+        frame = self.calibrated(kdata)
+        return frame.diagnostics, self._for_readouts(frame)
 
-    def correction(self, frame: KData) -> Calibration:
-        """The errors alone, of a frame that gives one image."""
-        found = self._estimate(step := self._step(frame))
-        return replace(found, diagnostics=step.note_girf(found.diagnostics))
+    def _begin(self, nominal: KData) -> BegunFrame:
+        begun = self._begun
+        self._begun = None
+        if begun and begun.nominal is nominal:
+            return begun
+        kdata = nominal
+        given_girf = None
+        if nominal.girf and self._corrects:
+            given_girf = GivenGirf(nominal, self.state.fov)
+            kdata = given_girf.moved
+        pending = calibrate.begin(self.state, self._guide(kdata), Stopwatch())
+        return BegunFrame(nominal, kdata, given_girf, pending)
 
-    def corrected(self, frame: KData) -> tuple[Diagnostics, ReadoutCorrection]:
-        """The same for any frame, as its readouts can hold them. With no image, nothing shows when to learn anew."""
-        found = self._estimate(step := self._step(frame))
-        shared = self.kind.shared.scan.conclusion
-        diagnostics = replace(
-            found.diagnostics, timings=step.stopwatch.seconds, gradients=shared.delays if shared else None
-        )
-        return step.note_girf(diagnostics), self.kind.written(step.frame, found)
+    def _guide(self, kdata: KData) -> KData:
+        """The readouts to calibrate on, with k in the unit of the grids."""
+        if isinstance(kdata, EpiData):
+            self.state.reference_lines = kdata.calibration or self.state.reference_lines
+            kdata = replace(kdata, calibration=self.state.reference_lines)
+        return replace(kdata, k=self.state.fov.own_units(kdata.k))
 
-    def _solved(self, step: _Step) -> Iterator[Result]:
-        for result in self.kind.images(step.frame, self._estimate(step), step.stopwatch):
-            if self.kind.one_image and self._stale(result):
-                (result,) = self.kind.images(step.frame, self._start_over(step.guide, step.stopwatch), step.stopwatch)
-                self._stale(result)
-            yield result
+    def _finish(self, begun: BegunFrame) -> CalibratedFrame:
+        return self._as_calibrated(begun, is_fresh=calibrate.finish(self.state, begun.pending))
 
-    def _step(self, given: KData) -> _Step:
-        """Study a frame if the setting or the data call for learning anew, unless that has been done."""
-        studied, self._studied = self._studied, None
-        if studied and studied.given is given:
-            return studied
-        (frame, note_girf), stopwatch = self._apply_girf(given), Stopwatch()
-        guide = self.kind.guide(frame)
-        size = self.kind.pool_size(guide)
-        pool, due = self._history.add(guide, size), bool(self._period) and self._frames % self._period == 0
-        if due and self._frames:
-            self.kind.series_girf.forget()
-        self._frames += 1
-        channels, readouts = self._taught
-        # A short first frame had few readouts to learn from, so it learns again whenever they have doubled.
-        outgrown = readouts < FULL_ENOUGH * size and len(pool.k) >= min(2 * readouts, size)
-        if learns := due or outgrown or len(pool.samples) != channels:
-            self.kind.study(pool, len(guide.k), stopwatch)
-        return _Step(given, frame, note_girf, guide, pool, learns, stopwatch)
+    def _as_calibrated(self, begun: BegunFrame, is_fresh: bool) -> CalibratedFrame:
+        window = begun.pending.window
+        current = window.current
+        calibration = self.state.calibration(current)
+        diagnostics = replace(self.state.diagnostics(current), learnt=is_fresh)
+        return CalibratedFrame(begun.kdata, calibration, diagnostics, is_fresh, window.stopwatch)
 
-    def _apply_girf(self, frame: KData) -> tuple[KData, Callable[[Diagnostics], Diagnostics]]:
-        """The frame on the trajectory of a measured GIRF, and how that adds to the findings."""
-        if not frame.girf or self.kind.settings.method == "none":
-            return frame, lambda diagnostics: replace(diagnostics, dwell=frame.dwell)
-        k = self.kind.fov.own_units(frame.k)
-        shifts = measured_shifts(k.reshape(-1, *k.shape[-2:]), frame.dwell, frame.girf, frame.axes).reshape(k.shape)
-        moved = replace(frame, k=(k + shifts) * np.array(self.kind.fov.extent[::-1], np.float32))
-        return moved, lambda diagnostics: with_shifts(replace(diagnostics, dwell=frame.dwell), "girf", k, shifts)
+    def _imaged(self, begun: BegunFrame) -> Iterator[Result]:
+        """The frame's image. If that shows the calibration to be stale, both are made again."""
+        result = self._image(self._finish(begun))
+        if calibrate.is_stale(self.state, result.image, result.diagnostics.fit):
+            window = begun.pending.window
+            calibrate.start_again(self.state, window.current, window.stopwatch)
+            result = self._image(self._as_calibrated(begun, is_fresh=True))
+            calibrate.is_stale(self.state, result.image, result.diagnostics.fit)  # sets the new standard
+        yield result
 
-    def _estimate(self, step: _Step) -> Calibration:
-        """Finish learning, or carry the last frame's errors forward."""
-        if step.learns:
-            found = self._learn(step.pool, len(step.guide.k), step.stopwatch)
-        else:
-            with step.stopwatch("track"):
-                found = self.kind.follow(step.pool, len(step.guide.k))
-        return found or self._start_over(step.guide, step.stopwatch)
+    def _image(self, frame: CalibratedFrame) -> Result:
+        state = self.state
+        calibration = frame.calibration
+        with frame.stopwatch("sense"):
+            task = ImagingTask(
+                frame.kdata.samples,
+                calibration.factors,
+                calibration.encoding(state.model.grid),
+                state.model,
+                state.sampling.effort,
+                self._use_of_past(calibration),
+                state.previous.get(None),
+            )
+            imaged = image_frame(task)
+            image = state.sampling.complete_image(imaged.image, frame.kdata)
+        state.previous[None] = imaged.for_next_frame
+        diagnostics = replace(frame.diagnostics, fit=imaged.fit, timings=frame.stopwatch.seconds)
+        return Result(image, diagnostics, corrected=partial(calibration.for_readouts, state.fov, state.maps))
 
-    def _learn(self, pool: KData, own: int, stopwatch: Stopwatch) -> Calibration | None:
-        self._taught, self._standard = (len(pool.samples), len(pool.k)), None
-        found = self.kind.learn(pool, own, stopwatch)
-        return found and replace(found, diagnostics=replace(found.diagnostics, learnt=True))
+    def _use_of_past(self, calibration: Calibration) -> UseOfPast:
+        state = self.state
+        if state.settings.temporal != "auto":
+            return UseOfPast.NONE
+        if state.sampling.gains_from_past and is_sparse(calibration.k, state.fov):
+            return UseOfPast.PRIOR
+        if state.sampling.keeps_phase_maps and calibration.phase_maps:
+            return UseOfPast.PHASE_MAPS
+        return UseOfPast.NONE
 
-    def _start_over(self, guide: KData, stopwatch: Stopwatch) -> Calibration:
-        """Something has moved, so earlier readouts would mislead."""
-        self._history = History()
-        self.kind.forget_readouts()
-        self.kind.study(pool := self._history.add(guide, self.kind.pool_size(guide)), len(guide.k), stopwatch)
-        found = self._learn(pool, len(guide.k), stopwatch)
-        assert found, "nothing was borrowed"
-        return found
+    def _for_readouts(self, frame: CalibratedFrame) -> ReadoutCorrection:
+        return frame.calibration.for_readouts(self.state.fov, self.state.maps)
 
-    def _stale(self, result: Result) -> bool:
-        """Whether an image shows that what was learnt has stopped fitting. The first one sets the standard.
-
-        Maps that were learnt from little signal fit no worse when it returns, so the picture is compared too.
-        """
-        blurred, residual = np.abs(result.image), result.diagnostics.fit.residual
-        for axis, count in enumerate(blurred.shape):
-            blurred = np.add.reduceat(blurred, np.arange(0, count, max(count // 12, 1)), axis, float)
-        self._standard = first_blurred, first_residual = self._standard or (blurred, residual)
-        changed = np.linalg.norm(blurred - first_blurred) > CHANGED * np.linalg.norm(first_blurred)
-        worse = WORSE_IN_TIME if result.diagnostics.fit.temporal else WORSE
-        return self._adaptive and bool(changed or residual > worse * first_residual + 0.005)
+    def _with_scan(self, begun: BegunFrame, diagnostics: Diagnostics) -> Diagnostics:
+        """With the given GIRF, and with the delays that the whole scan has shown so far."""
+        if begun.given_girf:
+            diagnostics = begun.given_girf.describe(diagnostics)
+        conclusion = self.state.scan.girf.conclusion
+        return replace(diagnostics, gradients=conclusion.delays if conclusion else None)

@@ -2,111 +2,152 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tmussels.engine.algorithms.coil_compression import most_coils
+from tmussels.engine.algorithms.coil_compression import VirtualCoils, most_coils
 from tmussels.engine.algorithms.espirit import CoilMaps, coil_images, espirit
 from tmussels.engine.algorithms.noise import readout_noise
 from tmussels.engine.algorithms.rovir import rovir_coils
 from tmussels.engine.algorithms.survey import coarse_grid
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData, StackData
+from tmussels.engine.estimators.b0.tracker import FieldTracker
 from tmussels.engine.imaging.sense_model import SenseModel
-from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import Grid, near_centre
-from tmussels.engine.results import Diagnostics, Result
-from tmussels.engine.slices import Slice
-from tmussels.engine.stopwatch import Stopwatch
+from tmussels.engine.results import Result
+from tmussels.engine.series import CalibratedFrame
+from tmussels.engine.slice_state import SliceState
 from tmussels.exceptions import InputError
 from tmussels.parallel import parallel
 
-if TYPE_CHECKING:
-    from tmussels.engine.estimators.b0.tracker import Tracker
-
-UNFOLDING_EFFORT = 3
+UNFOLDING_EFFORT = 3  # times the usual steps of SENSE, where partitions are skipped
 FEWEST_CENTRAL = 3  # neighbouring partitions around kz = 0, from which coil maps can be had
+COILS_KMAX = 12  # cycles; the virtual coils come from the samples within this
+MAPS_KMAX = 30  # cycles; the same for the coil maps
+EXTRA_COILS = 4  # beyond those of a volume, since they must also unfold along z
+PHASE_MAPS_LEFT = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
 
 
-def solve_slab(
-    volume: StackData,
-    each: list[Calibration],
-    diagnostics: Diagnostics,
-    plane: Grid,
-    support: tuple[float, ...],
-    shared: Slice,
-    tracker_for: Callable[[KData, Grid], "Tracker | None"],
-    stopwatch: Stopwatch,
-) -> Iterator[Result]:
-    """`each` corrects one partition, and `support` hold the object in the `plane`. The slices come in order."""
-    depth = float(
-        volume.encoded * plane.pixel.max() * 2
-    )  # any will do; thick slices keep kz from counting as fine detail
-    flat = plane.widened(support)
-    grid = Grid((volume.encoded, *flat.shape), (depth, *flat.extent))
-    fov = Grid((volume.slices, *plane.shape), (depth * volume.slices / volume.encoded, *plane.extent))
-    central, near = _central(volume.kz), near_centre(each[0].k, 30)
-    with stopwatch("maps"):
-        middle = volume.samples[central, :, :, near_centre(each[0].k, 12)].swapaxes(0, 1)
-        zero = int(np.abs(volume.kz).argmin())
-        coils = rovir_coils(
-            KData(volume.samples[zero], each[zero].k, volume.noise), middle, plane, most_coils(grid.shape) + 4
-        )
-        coils, coarse = shared.coils(volume, coils), coarse_grid(plane, support)
-        maps = _slice_maps(
-            [each[n].cut(near).readouts(coils(volume.samples[n, ..., near])) for n in central],
-            volume.kz[central],
-            volume.encoded,
-            coarse,
-            depth,
-        )
-        edge = int(np.abs(volume.kz).argmax())
-        noise = readout_noise(coils(volume.samples[edge, :, :64]), each[edge].k[:64])
-    with stopwatch("sense"):
-        k = np.concatenate(
-            [np.insert(one.k, 2, kz / depth, -1) for one, kz in zip(each, volume.kz.tolist(), strict=True)]
-        )
-        samples = np.empty((len(coils.matrix), len(each), *each[0].weights.shape), np.complex64)
-        for index, one in enumerate(each):
-            samples[:, index] = coils(volume.samples[index]) * one.factors
-        weights = np.concatenate([one.weights for one in each]) / np.float32(depth)
-        found = Calibration(k, weights, np.ones((len(k), 1), np.complex64), None, diagnostics)
-        frame, seen = _as_volume(volume, samples.reshape(len(samples), *k.shape[:2]), k, grid, plane)
-        if tracker := tracker_for(frame, seen):
-            if diagnostics.learnt:
-                alike = replace(
-                    coils, matrix=np.eye(len(samples), dtype=np.complex64)
-                )  # the samples are theirs already
-                tracker.study(frame, found, alike, (depth, *support))
-                tracker.settle(frame, found, alike, (depth, *support), has_moved=False)
-            found = tracker.corrected(frame, found, not diagnostics.learnt)
-            diagnostics = replace(found.diagnostics, has_fields=found.diagnostics.applied != diagnostics.applied)
-            np.multiply(frame.samples, found.factors, out=frame.samples)
-        effort = 1 if len(central) == len(each) else UNFOLDING_EFFORT
-        imager = shared.referenced(volume, SenseModel(fov, grid, coils, maps, noise))
-        image, fit = imager.solve_virtual(found.encoding(grid), frame.samples, effort)
-    if each[0].phases:
-        left = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
-        diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, left))
-    for z, pixels in enumerate(image):
-        own = diagnostics.field_map and diagnostics.field_map.plane(
-            (z - len(image) // 2) / fov.shape[0] * fov.extent[0] / seen.extent[0]
-        )
-        yield Result(pixels, replace(diagnostics, field_map=own, fit=fit, timings={} if z else stopwatch.seconds))
+class WholeSlab:
+    def __init__(
+        self,
+        stack: StackData,
+        calibrations: list[Calibration],
+        plane: Grid,
+        support: tuple[float, ...],
+        shared: SliceState,
+    ) -> None:
+        """There is one calibration for each partition. `support` holds the object within the `plane`."""
+        self._stack = stack
+        self._calibrations = calibrations
+        self._plane = plane
+        self._support = support
+        self._shared = shared
+        self._central = _central_partitions(stack.kz)
+        # Any depth will do. Thick slices keep kz from counting as fine detail.
+        self._depth = float(stack.encoded * plane.pixel.max() * 2)
+        widened = plane.widened(support)
+        self._grid = Grid((stack.encoded, *widened.shape), (self._depth, *widened.extent))
+        self._fov = Grid((stack.slices, *plane.shape), (self._depth * stack.slices / stack.encoded, *plane.extent))
+
+    def images(
+        self, frame: CalibratedFrame, new_tracker: Callable[[KData, Grid], FieldTracker | None]
+    ) -> Iterator[Result]:
+        """The slices, in order of position."""
+        diagnostics = frame.diagnostics
+        field_fov = self._field_fov()
+        with frame.stopwatch("maps"):
+            model = self._sense_model()
+        with frame.stopwatch("sense"):
+            volume, calibration = self._as_volume(model.coils)
+            tracker = new_tracker(volume, field_fov)
+            if tracker:
+                calibration = self._with_fields(tracker, volume, calibration, model.coils, frame.is_fresh)
+                diagnostics = tracker.describe_in_stack(diagnostics)
+            effort = 1 if len(self._central) == len(self._stack.kz) else UNFOLDING_EFFORT
+            model = self._shared.with_shared_phase(self._stack, model)
+            image, fit = model.solve_virtual(calibration.encoding(self._grid), volume.samples, effort)
+        if self._calibrations[0].phase_maps:
+            diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, PHASE_MAPS_LEFT))
+        for z, pixels in enumerate(image):
+            place = (z - len(image) // 2) / self._fov.shape[0] * self._fov.extent[0] / field_fov.extent[0]
+            field_map = diagnostics.field_map.plane(place) if diagnostics.field_map else None
+            timings = {} if z else frame.stopwatch.seconds
+            yield Result(pixels, replace(diagnostics, field_map=field_map, fit=fit, timings=timings))
+
+    def _sense_model(self) -> SenseModel:
+        stack = self._stack
+        calibrations = self._calibrations
+        middle = stack.samples[self._central, :, :, near_centre(calibrations[0].k, COILS_KMAX)].swapaxes(0, 1)
+        slab = KData(stack.samples[stack.central_partition], calibrations[stack.central_partition].k, stack.noise)
+        own_coils = rovir_coils(slab, middle, self._plane, most_coils(self._grid.shape) + EXTRA_COILS)
+        coils = self._shared.shared_coils(stack, own_coils)
+        outermost = int(np.abs(stack.kz).argmax())
+        noise = readout_noise(coils(stack.samples[outermost, :, :64]), calibrations[outermost].k[:64])
+        return SenseModel(self._fov, self._grid, coils, self._coil_maps(coils), noise)
+
+    def _coil_maps(self, coils: VirtualCoils) -> CoilMaps:
+        """Each slice's own maps, from the central partitions. If those are few, the maps are blurred along z."""
+        stack = self._stack
+        coarse = coarse_grid(self._plane, self._support)
+        near = near_centre(self._calibrations[0].k, MAPS_KMAX)
+
+        def partition_images(index: int) -> Array:
+            corrected = self._calibrations[index].cut(near).corrected(coils(stack.samples[index, ..., near]))
+            return coil_images(corrected, coarse)
+
+        spectra = np.array(parallel(partition_images, self._central))  # [partition, coil, y, x]
+        kz = stack.kz[self._central]
+        window = 1 if len(kz) > 0.6 * stack.encoded else np.cos(np.pi / 2 * kz / (np.abs(kz).max() + 1.5))
+        z = np.arange(stack.encoded) - stack.encoded // 2
+        slices = np.tensordot(window * np.exp(2j * np.pi * np.outer(z, kz) / stack.encoded), spectra, 1)
+        peaks = np.abs(slices).max((1, 2, 3))
+        brightness = (peaks / (peaks.max() + 1e-30)).astype(np.float32)
+        maps = parallel(lambda images: espirit(images.astype(np.complex64), coarse).blurred, slices)
+        grid = Grid((stack.encoded, *coarse.shape), (self._depth, *coarse.extent))
+        return CoilMaps(np.stack(maps, 1) * brightness[:, None, None], grid)
+
+    def _as_volume(self, coils: VirtualCoils) -> tuple[KData, Calibration]:
+        """All partitions as corrected readouts of the virtual coils in 3D, with what is left to calibrate."""
+        stack = self._stack
+        calibrations = self._calibrations
+        levels = (stack.kz / self._depth).tolist()
+        k = np.concatenate([np.insert(each.k, 2, kz, -1) for each, kz in zip(calibrations, levels, strict=True)])
+        samples = np.empty((len(coils.matrix), len(calibrations), *calibrations[0].weights.shape), np.complex64)
+        for index, calibration in enumerate(calibrations):
+            samples[:, index] = coils(stack.samples[index]) * calibration.factors
+        bore = stack.bore
+        if bore:  # the grid has a depth of its own
+            stretch = bore.thickness / (bore.metres * self._grid.pixel[0])
+            bore = replace(bore, directions=bore.directions * [[1], [1], [stretch]])
+        samples = samples.reshape(len(samples), *k.shape[:2])
+        volume = KData(samples, k, dwell=stack.dwell, field_map=stack.field_map, bore=bore)
+        weights = np.concatenate([each.weights for each in calibrations]) / np.float32(self._depth)
+        return volume, replace(Calibration.nominal(volume), weights=weights)
+
+    def _field_fov(self) -> Grid:
+        """The field of view that a field map spans."""
+        field_map = self._stack.field_map
+        n_slices = self._stack.slices if field_map is None else len(field_map)
+        return Grid((n_slices, *self._plane.shape), (n_slices * float(self._grid.pixel[0]), *self._plane.extent))
+
+    def _with_fields(
+        self, tracker: FieldTracker, volume: KData, calibration: Calibration, coils: VirtualCoils, is_fresh: bool
+    ) -> Calibration:
+        """The calibration with the slab's fields. Their uniform part is taken off the volume's samples in place."""
+        if is_fresh:
+            identity = replace(coils, matrix=np.eye(len(volume.samples), dtype=np.complex64))  # already compressed
+            support = (self._depth, *self._support)
+            tracker.fit(volume, calibration, identity, support)
+            tracker.refit(volume, calibration, identity, support, has_moved=False)
+        tracker.track(volume, calibration, follows_drift=not is_fresh)
+        calibration = tracker.apply(calibration)
+        np.multiply(volume.samples, calibration.factors, out=volume.samples)
+        return calibration
 
 
-def _as_volume(volume: StackData, samples: Array, k: Array, grid: Grid, plane: Grid) -> tuple[KData, Grid]:
-    """A frame in 3D for the search of fields, and the view that its field map spans."""
-    bore, count = volume.bore, volume.slices if volume.field_map is None else len(volume.field_map)
-    if bore:  # the canvas has a depth of its own
-        stretch = bore.thickness / (bore.metres * grid.pixel[0])
-        bore = replace(bore, directions=bore.directions * [[1], [1], [stretch]])
-    frame = KData(samples, k, dwell=volume.dwell, field_map=volume.field_map, bore=bore)
-    return frame, Grid((count, *plane.shape), (count * float(grid.pixel[0]), *plane.extent))
-
-
-def _central(kz: Array) -> Array:
+def _central_partitions(kz: Array) -> Array:
     """The indices of the unbroken run of partitions around kz = 0."""
     order = np.argsort(kz)
     runs = np.cumsum(np.diff(kz[order], prepend=0) > 1)
@@ -114,16 +155,3 @@ def _central(kz: Array) -> Array:
     if len(central) < min(FEWEST_CENTRAL, len(kz)):
         raise InputError("the stack skips partitions at the centre of kz too, so there is nothing to unfold it with")
     return central
-
-
-def _slice_maps(partitions: list[WeightedData], kz: Array, encoded: int, coarse: Grid, depth: float) -> CoilMaps:
-    """Each slice's own maps, from the partitions [partition] at kz, which are blurred along z if they are few."""
-    spectra = np.array(parallel(lambda readouts: coil_images(readouts, coarse), partitions))
-    window = 1 if len(kz) > 0.6 * encoded else np.cos(np.pi / 2 * kz / (np.abs(kz).max() + 1.5))
-    slices = np.tensordot(
-        window * np.exp(2j * np.pi * np.outer(np.arange(encoded) - encoded // 2, kz) / encoded), spectra, 1
-    )
-    sizes = np.abs(slices).max((1, 2, 3))
-    found = parallel(lambda images: espirit(images.astype(np.complex64), coarse).blurred, slices)
-    blurred = np.stack(found, 1) * (sizes / (sizes.max() + 1e-30)).astype(np.float32)[:, None, None]
-    return CoilMaps(blurred, Grid((encoded, *coarse.shape), (depth, *coarse.extent)))

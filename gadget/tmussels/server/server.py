@@ -28,7 +28,7 @@ from tmussels.server.service import Service, scan_name
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 # Modules that the server imports once, so that no scan waits for them.
-PRELOADED = ("tmussels.server.session", "tmussels.engine.kinds.radial", "numpy.fft", "numpy.ma")
+PRELOADED = ("tmussels.server.session", "tmussels.engine.series", "numpy.fft", "numpy.ma")
 # Connections that the kernel queues until the server accepts them.
 _LISTEN_BACKLOG = 128
 # Seconds to pause after a failed accept, so that the server does not spin.

@@ -1,19 +1,20 @@
-"""The reconstructions' memory from frame to frame, and the way out when a correction fails."""
+"""Gives each frame to its series in the engine, and an uncorrected image if that fails."""
 
 import logging
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from tmussels.engine.data import ImageSize, KData
 from tmussels.engine.estimators.b0.given import GivenFieldMap
-from tmussels.engine.estimators.girf.scan_girf import Origin, ScanGirf
-from tmussels.engine.kinds.base import Shared
+from tmussels.engine.estimators.girf.scan_girf import Origin
 from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
 from tmussels.engine.series import Series
-from tmussels.engine.slices import Slice
+from tmussels.engine.stack import new_series
+from tmussels.engine.state import ScanState
 from tmussels.exceptions import InputError
 from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
@@ -28,6 +29,7 @@ from tmussels.stream.readers.placement import PlacedFrame
 log = logging.getLogger(__name__)
 
 _BYTES_PER_PIXEL = 400  # that a series keeps, roughly: coil maps and kernels on a widened grid
+_MOST_TILT = 0.5  # degrees by which a series' plane may turn before the series starts anew
 _FORGOTTEN = (
     "the memory cannot hold what was learnt of every slice and echo, so some start anew in each frame, which is "
     "slower and may be less exact; give tmussels more memory, set a smaller matrix, or send fewer slices in one scan"
@@ -42,136 +44,154 @@ class _Entry:
 
 
 class SeriesCache:
-    """The scan's one response, what each slice shares, and a series for each slice, echo and set.
-
-    Cardiac phases share their series, so that short ones can borrow spokes.
-    """
+    """One series for each slice, echo and set. Cardiac phases share theirs, so that short ones can borrow spokes."""
 
     def __init__(
         self, header: Header, settings: Settings, notes: OperatorLog, field_map: GivenFieldMap | None = None
     ) -> None:
+        self._header = header
+        self._settings = settings
         self._notes = notes
-        self._header, self._settings, self._field_map = header, settings, field_map
-        self._response = ScanGirf()
-        self._slices: dict[tuple[int, int], tuple[bytes, Slice]] = {}  # by encoding and counter, with their plane
+        self._field_map = field_map
+        self._scan = ScanState()
+        self._slice_planes: dict[Hashable, bytes] = {}
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
-        self._studied: dict[int, KData] = {}  # by the identity of their placed frames
-        self._failures: dict[int, str] = {}  # why a study failed, by the same
         self._evicted: set[Key] = set()
+        # Of the frames that were last studied, by the identity of their placed frames.
+        self._studied: dict[int, KData] = {}
+        self._failures: dict[int, str] = {}
 
     def study(self, together: Iterable[PlacedFrame]) -> None:
-        """Let frames that arrived together add to the response before any gives an image, the strongest first."""
+        """Let frames that arrived together add to the scan's GIRF before any gives an image, the strongest first."""
         firsts: dict[Key, PlacedFrame] = {}
         for placed in together:
             firsts.setdefault(placed.raw.key.all_phases, placed)
         self._studied = {}
         self._failures = {}
-        for key, placed in sorted(firsts.items(), key=lambda item: -item[1].data.energy) if len(firsts) > 1 else ():
+        if len(firsts) < 2:
+            return
+        for placed in sorted(firsts.values(), key=lambda each: -each.data.energy):
+            if placed.raw.blank:
+                continue
             try:
-                if not placed.raw.blank:
-                    self._studied[id(placed)] = frame = self._frame(placed)
-                    self._series(key, placed).study(frame)
+                self._studied[id(placed)] = kdata = self._in_scanner(placed)
+                self._series(placed).study(kdata)
             except Exception as error:  # reported with the frame's image
-                self._failures[id(placed)] = self._failed(key, error)
+                self._failures[id(placed)] = self._drop_series(placed, error)
 
     def reconstruct(self, placed: PlacedFrame) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
-        key, image_size = placed.raw.key.all_phases, self._image_size(placed)
-        frame = self._studied.pop(id(placed), None) or self._frame(placed)
+        kdata = self._studied.pop(id(placed), None) or self._in_scanner(placed)
         if placed.raw.blank:
-            yield from [(Result(np.zeros(image_size.shape[-2:], np.complex64), Diagnostics()), "")] * placed.slab.slices
+            black = np.zeros(self._image_size(placed).shape[-2:], np.complex64)
+            yield from [(Result(black, Diagnostics()), "")] * placed.slab.slices
             return
-        done = 0
+        n_done = 0
         cause = self._failures.pop(id(placed), "")
         if not cause:
             try:
-                for result in _run(self._series(key, placed), frame):
+                for result in _slices(self._series(placed), kdata):
                     yield result, ""
-                    done += 1
+                    n_done += 1
                 return
             except Exception as error:
-                cause = self._failed(key, error)
+                cause = self._drop_series(placed, error)
         try:
-            shared = Shared(slice=self._slice(key, placed).uncorrected)
-            plain = Series(frame.kind, image_size, replace(self._settings, method="none"), shared)
-            for z, result in enumerate(_run(plain, frame)):
-                if z >= done:
-                    yield result, cause
+            no_correction = replace(self._settings, method="none")
+            series = new_series(
+                kdata, self._image_size(placed), no_correction, self._scan.uncorrected, self._origin(placed)
+            )
+            for result in islice(_slices(series, kdata), n_done, None):
+                yield result, cause
         except Exception as error:
             raise EmptyFrame(f"it cannot be reconstructed ({_cause(error)})") from error
 
     def correct(self, placed: PlacedFrame) -> tuple[Diagnostics, ReadoutCorrection | None, str]:
         """A frame's correction without its image, unless it is blank or that fails; and why it failed if it did."""
-        key, frame = placed.raw.key.all_phases, self._studied.pop(id(placed), None) or self._frame(placed)
-        if placed.raw.blank:
-            return Diagnostics(), None, ""
-        if cause := self._failures.pop(id(placed), ""):
+        kdata = self._studied.pop(id(placed), None) or self._in_scanner(placed)
+        cause = self._failures.pop(id(placed), "")
+        if placed.raw.blank or cause:
             return Diagnostics(), None, cause
         try:
-            diagnostics, corrected = self._series(key, placed).corrected(frame)
-            if not (np.isfinite(corrected.k).all() and np.isfinite(corrected.factors).all()):
+            diagnostics, correction = self._series(placed).corrected(kdata)
+            if not (np.isfinite(correction.k).all() and np.isfinite(correction.factors).all()):
                 raise FloatingPointError("the correction is not finite")
         except Exception as error:
-            return Diagnostics(), None, self._failed(key, error)
-        return diagnostics, corrected, ""
+            return Diagnostics(), None, self._drop_series(placed, error)
+        return diagnostics, correction, ""
 
-    def _failed(self, key: Key, error: Exception) -> str:
+    def _drop_series(self, placed: PlacedFrame, error: Exception) -> str:
+        """A failure may have left the series in any state, so the next frame starts anew. Returns the cause."""
         log.debug("the correction failed", exc_info=True)
-        self._entries.pop(key, None)
+        self._entries.pop(placed.raw.key.all_phases, None)
         return _cause(error)
 
-    def _frame(self, placed: PlacedFrame) -> KData:
-        """With its place in the scanner, by which it shares in the scan's response and its slice's coils."""
-        directions = magnet_axes(placed.raw.held.readouts[0].plane, self._header.lying)
-        frame = with_fields(placed, self._header, self._field_map)
-        return replace(frame, directions=directions, channels=np.flatnonzero(placed.raw.live))
+    def _in_scanner(self, placed: PlacedFrame) -> KData:
+        """The frame with its place in the scanner, by which it shares in the scan's GIRF and its slice's coils."""
+        kdata = with_fields(placed, self._header, self._field_map)
+        directions = magnet_axes(_plane(placed), self._header.lying)
+        return replace(kdata, directions=directions, channels=np.flatnonzero(placed.raw.live))
 
     def _image_size(self, placed: PlacedFrame) -> ImageSize:
         encoding = self._header.encoding_of(placed.raw.key.encoding)
-        shape = (placed.slab.slices, *encoding.recon.matrix[1::-1])[-placed.data.k.shape[-1] :]
-        return ImageSize(shape, encoding.aspect, placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0])
+        n_axes = placed.data.k.shape[-1]
+        shape = (placed.slab.slices, *encoding.recon.matrix[1::-1])[-n_axes:]
+        depth = placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0]
+        return ImageSize(shape, encoding.aspect, depth)
 
-    def _slice(self, key: Key, placed: PlacedFrame) -> Slice:
-        plane, place = placed.raw.held.readouts[0].plane, (key.encoding, key.slice)
-        if place not in self._slices or not same_plane(self._slices[place][0], plane, any_turn=placed.raw.traj is None):
-            self._slices[place] = plane, Slice()
-        return self._slices[place][1]
+    def _origin(self, placed: PlacedFrame) -> Origin:
+        """Which slice and echo a frame is of. A slice that has moved to another plane loses its state."""
+        key = placed.raw.key
+        origin = Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
+        known_plane = self._slice_planes.get(origin.slice)
+        if known_plane is None or not same_plane(known_plane, _plane(placed), any_turn=placed.raw.traj is None):
+            self._slice_planes[origin.slice] = _plane(placed)
+            self._scan.reset_slice(origin.slice)
+        return origin
 
-    def _series(self, key: Key, placed: PlacedFrame) -> Series:
-        plane, image_size = placed.raw.held.readouts[0].plane, self._image_size(placed)
+    def _series(self, placed: PlacedFrame) -> Series:
+        key = placed.raw.key.all_phases
+        size = self._image_size(placed)
         form = (placed.data.kind, placed.slab, placed.raw.live.tobytes(), placed.raw.samples.shape[-1])
         if key in self._evicted:  # a series that is never needed again is no loss
             self._notes.warn(_FORGOTTEN)
         entry = self._entries.pop(key, None)
-        if entry is None or entry.form != form or not same_plane(entry.plane, plane, degrees=0.5):
-            origin = Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
-            shared = Shared(self._response, self._slice(key, placed), origin)
-            entry = _Entry(Series(placed.data.kind, image_size, self._settings, shared), plane, form)
-        size = _BYTES_PER_PIXEL * image_size.shape[-2] * image_size.shape[-1] * placed.slab.slices
-        while len(self._entries) * size > buffer_limit() // 4:
+        if entry is None or entry.form != form or not same_plane(entry.plane, _plane(placed), degrees=_MOST_TILT):
+            series = new_series(placed.data, size, self._settings, self._scan, self._origin(placed))
+            entry = _Entry(series, _plane(placed), form)
+        series_bytes = _BYTES_PER_PIXEL * size.shape[-2] * size.shape[-1] * placed.slab.slices
+        while len(self._entries) * series_bytes > buffer_limit() // 4:
             newest, _ = self._entries.popitem()  # slices come round in turn, so the oldest is needed next
             self._evicted.add(newest)
         self._entries[key] = entry
         return entry.series
 
 
-def _run(series: Series, frame: KData) -> Iterator[Result]:
-    for result in series.images(frame):
+def _plane(placed: PlacedFrame) -> bytes:
+    return placed.raw.held.readouts[0].plane
+
+
+def _slices(series: Series, kdata: KData) -> Iterator[Result]:
+    """A frame's results, with a volume cut into its slices."""
+    for result in series.images(kdata):
         if not np.isfinite(result.image).all():
             raise FloatingPointError("the image is not finite")
         if result.image.ndim == 2:
             yield result
             continue
-        rest = replace(result.diagnostics, timings={})  # the volume's time is counted with its first slice
+        untimed = replace(result.diagnostics, timings={})  # the volume's time is counted with its first slice
         for z, pixels in enumerate(result.image):
-            plain = None if result.uncorrected is None else result.uncorrected[z]
-            yield replace(result, image=pixels, diagnostics=rest if z else result.diagnostics, uncorrected=plain)
+            uncorrected = None if result.uncorrected is None else result.uncorrected[z]
+            yield replace(
+                result, image=pixels, diagnostics=untimed if z else result.diagnostics, uncorrected=uncorrected
+            )
 
 
 def _cause(error: Exception) -> str:
+    """In one line, for the operator."""
     text = " ".join(str(error).split())[:200]
     if isinstance(error, InputError):
         return text
-    return (
-        "the memory ran out" if isinstance(error, MemoryError) else f"a fault in tmussels: {text or 'no cause given'}"
-    )
+    if isinstance(error, MemoryError):
+        return "the memory ran out"
+    return f"a fault in tmussels: {text or 'no cause given'}"

@@ -1,1 +1,1 @@
-"""The sources of error, the correction that they add up to, and their judge."""
+"""One estimator for each source of error. `base.py` has their interface, and `mussels/` is the paper's method."""

@@ -3,17 +3,22 @@
 No image shows it alone. But the echoes of a slice show one body, so each is laid over the first by its edges.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.significance import is_significant
 from tmussels.engine.operators import fourier
-from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, tile_sums
-from tmussels.engine.results import ReadoutCorrection
+from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, lengths, tile_sums
+from tmussels.engine.results import ReadoutCorrection, Result
 
+if TYPE_CHECKING:
+    from tmussels.engine.slice_state import SliceState
+
+SAME_WAVEFORM = 2.0  # cycles, within which readouts of one waveform start and end as far from the centre
 PIXELS = {2: 128, 3: 64}  # at most, along each side, by the number of axes
 SHADING = 3.0  # pixels. What varies more slowly is contrast, in which echoes differ
 ROUNDS, TILES = 5, 8
@@ -39,6 +44,52 @@ class Warp:
         k = fov.own_units(corrected.k) @ np.linalg.inv(self.matrix).astype(np.float32)
         factors = corrected.factors * fourier.phasor(-2 * np.pi * k @ self.shift)
         return ReadoutCorrection(k * np.array(fov.extent[::-1], np.float32), factors)
+
+
+@dataclass(frozen=True)
+class ReferenceImages:
+    """The images of the waveform that a slice was first read with, from its last calibration."""
+
+    waveform: Array  # its samples, and |k| at either end
+    outlines: list[Array]  # one for each image of the frame
+
+
+class Coregistration:
+    """Lays one series' images over the slice's reference. Readouts of one waveform share their linear error."""
+
+    def __init__(self, fov: Grid, shared: "SliceState") -> None:
+        self._fov = fov
+        self._slice = shared
+        self._warp: Warp | None = None
+
+    def registered(self, results: Iterable[Result], k: Array, is_calibrated: bool) -> Iterator[Result]:
+        """A frame's results, from k [readout, sample, axis]. The warp is sought if the frame `is_calibrated`."""
+        waveform = np.array([k.shape[1], *lengths(k[0, [0, -1]])])
+        reference = self._slice.reference_images
+        is_reference = not reference or bool(np.abs(waveform - reference.waveform).max() < SAME_WAVEFORM)
+        if is_calibrated and reference and not is_reference and not self._warp:
+            results = list(results)
+            own = [outline(result.image) for result in results]
+            if np.shape(own) == np.shape(reference.outlines):
+                self._warp = overlay(own, reference.outlines, self._fov.extent)
+        outlines = []
+        for result in results:
+            if is_calibrated and is_reference:
+                outlines.append(outline(result.image))
+            yield self._warped(result, self._warp) if self._warp else result
+        if outlines:
+            self._slice.reference_images = ReferenceImages(waveform, outlines)
+
+    def _warped(self, result: Result, warp: Warp) -> Result:
+        def warped_readouts(unwarped: Callable[[], ReadoutCorrection]) -> Callable[[], ReadoutCorrection]:
+            return lambda: warp.of_readouts(unwarped(), self._fov)
+
+        return replace(
+            result,
+            image=warp.of_image(result.image, self._fov),
+            diagnostics=replace(result.diagnostics, applied=(*result.diagnostics.applied, "overlay")),
+            corrected=warped_readouts(result.corrected) if result.corrected else None,
+        )
 
 
 def outline(image: Array) -> Array:

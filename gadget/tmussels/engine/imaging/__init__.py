@@ -1,1 +1,1 @@
-"""From corrected readouts to an image: noise, coil maps and SENSE."""
+"""From samples and a calibration to an image. Nothing here keeps state; `frame.py` is the entry."""

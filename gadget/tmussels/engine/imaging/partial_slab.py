@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from tmussels.engine.algorithms.partial_fourier import pocs
 from tmussels.engine.data import Array, StackData
-from tmussels.engine.imaging.partial_fourier import pocs
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.results import Result
 from tmussels.parallel import parallel

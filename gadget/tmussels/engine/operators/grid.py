@@ -41,6 +41,10 @@ class Grid:
         """k [..., axis] from cycles per side of this canvas to cycles per field of view."""
         return k if set(self.extent) == {1} else k / np.array(self.extent[::-1], np.float32)
 
+    def frame_units(self, k: Array) -> Array:
+        """The inverse of `own_units`."""
+        return k * np.array(self.extent[::-1], np.float32)
+
     def axis(self, axis: int) -> Array:
         """Positions of the pixels along one axis."""
         return (np.arange(self.shape[axis]) - self.shape[axis] // 2) * self.pixel[axis]

@@ -1,73 +1,78 @@
-"""The fields of one slice or volume, as a source of error."""
+"""The fields of one slice or volume, and the phase that they give a frame's readouts."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData, every_nth
 from tmussels.engine.estimators.b0.concomitant import Concomitant
-from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.readout_phase import ReadoutPhase
-from tmussels.engine.results import FieldMap
+from tmussels.engine.results import Diagnostics, FieldMap
 
 NEGLIGIBLE = 0.1  # radians at the end of the readout, as a root mean square over the body
 SHOWN_PIXELS = {2: 64, 3: 32}  # along a side of the map that is handed out, by the number of axes
 
 
-def readout_seconds(frame: KData) -> Array:
-    """[sample], since the readouts passed the centre of k-space."""
-    radius = lengths(frame.k[every_nth(len(frame.k), 16)]).mean(0)
-    return ((np.arange(len(radius)) - radius.argmin()) * frame.dwell * 1e-6).astype(np.float32)
+def readout_seconds(kdata: KData) -> Array:
+    """The time [sample] since the readouts passed the centre of k-space."""
+    radius = lengths(kdata.k[every_nth(len(kdata.k), 16)]).mean(0)
+    return ((np.arange(len(radius)) - radius.argmin()) * kdata.dwell * 1e-6).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class FrameFields:
+    """The fields' phase in one frame, in two parts."""
+
+    uniform_cycles: Array  # [1 or readout, sample], the mean over the body
+    varying: ReadoutPhase  # the rest
 
 
 @dataclass(frozen=True, eq=False)
 class Fields:
     grid: Grid
     body: Array  # [*shape], bool
-    hertz: Array | None = None  # [*shape]
+    hertz: Array | None = None  # [*shape], off-resonance
     source: str = ""  # of that map, as in FieldMap
     concomitant: Concomitant | None = None
-    _last: list[ReadoutPhase] = field(default_factory=list, init=False)  # which holds the encoding's terms
+    # The last frame's phase, if there was one. It holds the encoding's terms, which take long to work out.
+    _last: list[ReadoutPhase] = field(default_factory=list, init=False)
 
-    def phase(self, frame: KData) -> ReadoutPhase | None:
-        """On a frame whose k is in the unit of the canvas."""
-        seconds, parts = readout_seconds(frame), []
+    def phase(self, kdata: KData) -> ReadoutPhase | None:
+        """The whole phase, on a frame whose k is in the unit of the grid."""
+        seconds = readout_seconds(kdata)
+        parts = []
         if self.hertz is not None:
             parts.append(ReadoutPhase(self.hertz[None], seconds[None, None], self.grid))
-        if self.concomitant and frame.bore:
+        if self.concomitant and kdata.bore:
             centre = int(np.abs(seconds).argmin())
-            parts.append(self.concomitant.phase(frame.k, frame.dwell, frame.bore, self.grid, centre))
+            parts.append(self.concomitant.phase(kdata.k, kdata.dwell, kdata.bore, self.grid, centre))
         return sum(parts[1:], parts[0]) if parts else None
 
-    def added_to(self, correction: Calibration, frame: KData, fov: Grid) -> Calibration:
-        """What is uniform across the body goes into the samples' factors, and the rest into the encoding."""
-        if (phase := self.phase(frame)) is None:
-            return correction
+    def in_frame(self, kdata: KData) -> FrameFields | None:
+        phase = self.phase(kdata)
+        if phase is None:
+            return None
         means = phase.maps[:, self.body].mean(1)
         varying = replace(phase, maps=phase.maps - means.reshape(-1, *(1,) * self.body.ndim))
-        varying = next(filter(varying.equals, self._last), varying)
-        self._last[:] = [varying]
-        found = with_uniform(correction, np.tensordot(means, phase.courses, 1))
-        spread = varying.maps[:, self.body].std(1) @ np.abs(phase.courses).max((1, 2))
-        stages = ("fieldmap",) * (self.hertz is not None) + ("concomitant",) * bool(self.concomitant)
-        diagnostics = replace(
-            found.diagnostics,
-            applied=found.diagnostics.applied + stages,
-            field_map=self._shown(fov),
-            has_fields=bool(2 * np.pi * spread > NEGLIGIBLE),
-        )
-        return replace(found, fields=varying, diagnostics=diagnostics)
+        if not (self._last and varying.equals(self._last[0])):
+            self._last[:] = [varying]
+        return FrameFields(np.tensordot(means, phase.courses, 1), self._last[0])
+
+    def describe(self, diagnostics: Diagnostics, in_frame: FrameFields, fov: Grid) -> Diagnostics:
+        applied = diagnostics.applied
+        if self.hertz is not None:
+            applied += ("fieldmap",)
+        if self.concomitant:
+            applied += ("concomitant",)
+        varying = in_frame.varying
+        spread_cycles = varying.maps[:, self.body].std(1) @ np.abs(varying.courses).max((1, 2))
+        has_fields = bool(2 * np.pi * spread_cycles > NEGLIGIBLE)
+        return replace(diagnostics, applied=applied, field_map=self._shown(fov), has_fields=has_fields)
 
     def _shown(self, fov: Grid) -> FieldMap | None:
         if self.hertz is None:
             return None
-        coarse = Grid(tuple(min(side, SHOWN_PIXELS[self.hertz.ndim]) for side in fov.shape), fov.extent)
-        hertz, body = self.grid.resample(np.stack([self.hertz, self.body]), coarse)
+        shape = tuple(min(side, SHOWN_PIXELS[self.hertz.ndim]) for side in fov.shape)
+        hertz, body = self.grid.resample(np.stack([self.hertz, self.body]), Grid(shape, fov.extent))
         return FieldMap(hertz, body > 0.5, float(self.hertz[self.body].mean()), self.source)
-
-
-def with_uniform(correction: Calibration, cycles: Array) -> Calibration:
-    """With the phase [1 or readout, sample] of a uniform field taken off the samples."""
-    return replace(correction, factors=correction.factors * phasor(2 * np.pi * cycles))

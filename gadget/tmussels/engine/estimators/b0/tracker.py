@@ -1,87 +1,133 @@
 """One series' part in the fields of its slice: it finds them or takes them over, and follows their drift."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.b0.drift import Drift
 from tmussels.engine.estimators.b0.echoes import REACH, Echo
-from tmussels.engine.estimators.b0.fields import readout_seconds, with_uniform
+from tmussels.engine.estimators.b0.fields import Fields, FrameFields, readout_seconds
 from tmussels.engine.estimators.b0.removal import fields_removed
 from tmussels.engine.estimators.b0.search import Search
-from tmussels.engine.estimators.b0.shared import SliceFields
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import Grid, near_centre
+from tmussels.engine.results import Diagnostics
 
 FITTED_COILS = 4
 
 
-class Tracker:
-    """Frames have k in the unit of the view, and their corrections hold the gradients' errors alone."""
+@dataclass
+class SliceFields:
+    """The fields that the echoes, sets and frames of a slice or volume share."""
+
+    found: Fields | None = None
+    warnings: tuple[str, ...] = ()
+    n_searches: int = 0
+    is_final: bool = False  # an image has been made with these fields
+    echoes: dict[float, tuple[VirtualCoils, Echo]] = field(default_factory=dict)  # by echo time, until then
+
+
+class FieldTracker:
+    """Its frames have k in the unit of the grids, and the calibrations that it is given hold no fields."""
 
     def __init__(self, shared: SliceFields, fov: Grid) -> None:
-        self._shared, self._fov = shared, fov
-        self._seen = 0  # the search that it last took the fields from
+        self._shared = shared
+        self._fov = fov
+        self._last_search = 0  # the one that this series last took the fields from
         self._drift: Drift | None = None
+        # Of the latest frame.
+        self._frame_fields: FrameFields | None = None
+        self._drift_hertz = 0.0
+        self._seconds: Array = np.zeros(0, np.float32)  # [sample], since the centre of k-space
 
-    def study(self, frame: KData, correction: Calibration, coils: VirtualCoils, support: tuple[float, ...]) -> None:
-        """Search, unless another series of the slice has done so since this one last learnt."""
+    @property
+    def fields(self) -> Fields | None:
+        return self._shared.found
+
+    def fit(self, kdata: KData, calibration: Calibration, coils: VirtualCoils, support: tuple[float, ...]) -> None:
+        """Search, unless another series of the slice has done so since this one last did. Keep the echo for `refit`."""
         shared = self._shared
-        if self._seen == shared.searches:
+        if self._last_search == shared.n_searches:
             shared.echoes.clear()
-            shared.searches, shared.is_settled = shared.searches + 1, False
-            self._search(frame, correction, coils, support)
-        self._seen = shared.searches
-        if frame.echo_time and not shared.is_settled:
-            near = near_centre(frame.k, REACH[frame.k.shape[-1]])
-            centre = WeightedData(
-                coils(frame.samples[..., near], FITTED_COILS), frame.k[:, near], density_weights(frame.k[:, near])
-            )
-            shared.echoes[frame.echo_time] = coils, Echo(frame.echo_time / 1000, centre, readout_seconds(frame)[near])
+            shared.n_searches += 1
+            shared.is_final = False
+            self._search(kdata, calibration, coils, support)
+        self._last_search = shared.n_searches
+        if kdata.echo_time and not shared.is_final:
+            shared.echoes[kdata.echo_time] = coils, _echo(kdata, coils)
 
-    def settle(
-        self, frame: KData, correction: Calibration, coils: VirtualCoils, support: tuple[float, ...], has_moved: bool
+    def refit(
+        self, kdata: KData, calibration: Calibration, coils: VirtualCoils, support: tuple[float, ...], has_moved: bool
     ) -> None:
-        """Search again if other echoes have come, or if there are fields and the readouts' trajectory `has_moved`."""
+        """Search again if other echoes have come, or if there is any blur and the trajectory `has_moved`."""
         shared = self._shared
-        if not shared.is_settled and (len(shared.echoes) > 1 or (has_moved and (shared.found or shared.warnings))):
-            self._search(frame, correction, coils, support)
-        shared.is_settled, self._seen = True, shared.searches
+        has_news = len(shared.echoes) > 1 or (has_moved and (shared.found or shared.warnings))
+        if has_news and not shared.is_final:
+            self._search(kdata, calibration, coils, support)
+        shared.is_final = True
         shared.echoes.clear()
-        found = self._added_to(correction, frame)
-        self._drift = Drift(found.readouts(coils(frame.samples, 1)), found.fields, self._fov.widened(support), coils)
+        self._last_search = shared.n_searches
+        self.track(kdata, calibration, follows_drift=False)
+        calibration = self.apply(calibration)
+        first_coil = calibration.corrected(coils(kdata.samples, 1))
+        self._drift = Drift(first_coil, calibration.fields, self._fov.widened(support), coils)
 
-    def removed(self, readouts: WeightedData, frame: KData, support: tuple[float, ...]) -> Array:
-        """The samples [coil, readout, sample] as they would be without the fields. The frame has their nominal k."""
-        phase = self._shared.found and self._shared.found.phase(frame)
-        return fields_removed(readouts, phase, support) if phase else readouts.samples
+    def track(self, kdata: KData, calibration: Calibration, follows_drift: bool) -> None:
+        """Work out the fields' phase in a frame and, in one that was not calibrated on, their drift."""
+        self._frame_fields = self.fields.in_frame(kdata) if self.fields else None
+        self._seconds = readout_seconds(kdata)
+        self._drift_hertz = 0.0
+        if follows_drift and self._drift and self._last_search == self._shared.n_searches:
+            calibration = self.apply(calibration)
+            first_coil = calibration.corrected(self._drift.coils(kdata.samples, 1))
+            self._drift_hertz = self._drift.follow(first_coil, calibration.fields, self._seconds)
 
-    def corrected(self, frame: KData, correction: Calibration, is_later: bool) -> Calibration:
-        """With the fields and, in a frame that `is_later` than the one learnt from, their drift."""
-        found, seconds = self._added_to(correction, frame), readout_seconds(frame)
-        if not (is_later and self._drift and self._seen == self._shared.searches):
-            return found
-        readouts = found.readouts(self._drift.coils(frame.samples, 1))
-        if not (hertz := self._drift.follow(readouts, found.fields, seconds)):
-            return found
-        diagnostics = replace(found.diagnostics, applied=(*found.diagnostics.applied, "drift"), drift=hertz)
-        return replace(with_uniform(found, hertz * seconds[None]), diagnostics=diagnostics)
+    def apply(self, calibration: Calibration) -> Calibration:
+        """What is uniform across the body goes into the samples' factors, and the rest into the encoding."""
+        if self._frame_fields:
+            calibration = calibration.without_phase(-2 * np.pi * self._frame_fields.uniform_cycles)
+            calibration = replace(calibration, fields=self._frame_fields.varying)
+        if self._drift_hertz:
+            calibration = calibration.without_phase(-2 * np.pi * (self._drift_hertz * self._seconds[None]))
+        return calibration
 
-    def _added_to(self, correction: Calibration, frame: KData) -> Calibration:
+    def describe(self, diagnostics: Diagnostics) -> Diagnostics:
+        if self.fields and self._frame_fields:
+            diagnostics = self.fields.describe(diagnostics, self._frame_fields, self._fov)
+        if self._drift_hertz:
+            diagnostics = replace(diagnostics, applied=(*diagnostics.applied, "drift"), drift=self._drift_hertz)
+        return replace(diagnostics, warnings=diagnostics.warnings + self._shared.warnings)
+
+    def describe_in_stack(self, diagnostics: Diagnostics) -> Diagnostics:
+        """All slices share their readouts, so not even a uniform field of one slice can be taken off those."""
+        return replace(self.describe(diagnostics), has_fields=bool(self._frame_fields or self._drift_hertz))
+
+    def without_fields(self, data: WeightedData, kdata: KData, support: tuple[float, ...]) -> WeightedData:
+        """The data as they would be without the fields. `kdata` has their nominal k."""
+        phase = self.fields.phase(kdata) if self.fields else None
+        return replace(data, samples=fields_removed(data, phase, support)) if phase else data
+
+    def _search(self, kdata: KData, calibration: Calibration, coils: VirtualCoils, support: tuple[float, ...]) -> None:
         shared = self._shared
-        found = shared.found.added_to(correction, frame, self._fov) if shared.found else correction
-        return replace(
-            found, diagnostics=replace(found.diagnostics, warnings=found.diagnostics.warnings + shared.warnings)
-        )
+        shared.found = None
+        shared.warnings = ()
+        samples = coils(kdata.samples, FITTED_COILS)
+        if not samples.any():
+            return
+        given = None
+        if kdata.field_map is not None:
+            given = kdata.field_map, Grid(kdata.field_map.shape, self._fov.extent)
+        echoes = [echo for _, (seen_by, echo) in sorted(shared.echoes.items()) if seen_by is coils]
+        shared.found, shared.warnings = Search(calibration.corrected(samples), kdata, support).best(given, echoes)
 
-    def _search(self, frame: KData, correction: Calibration, coils: VirtualCoils, support: tuple[float, ...]) -> None:
-        shared, samples = self._shared, coils(frame.samples, FITTED_COILS)
-        times = sorted(time for time, (seen_by, _) in shared.echoes.items() if seen_by is coils)
-        given = None if frame.field_map is None else (frame.field_map, Grid(frame.field_map.shape, self._fov.extent))
-        shared.found, shared.warnings = None, ()
-        if samples.any():
-            search = Search(correction.readouts(samples), frame, support)
-            echoes = [shared.echoes[time][1] for time in times]
-            shared.found, shared.warnings = search.best(given, echoes)
+
+def _echo(kdata: KData, coils: VirtualCoils) -> Echo:
+    """The middle of a frame's k-space, which is all that a field map from several echoes needs."""
+    near = near_centre(kdata.k, REACH[kdata.k.shape[-1]])
+    k = kdata.k[:, near]
+    centre = WeightedData(coils(kdata.samples[..., near], FITTED_COILS), k, density_weights(k))
+    return Echo(kdata.echo_time / 1000, centre, readout_seconds(kdata)[near])

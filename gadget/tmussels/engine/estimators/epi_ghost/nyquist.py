@@ -1,7 +1,7 @@
 """The one-dimensional part of the Nyquist ghost: a delay and a phase that change sign with the line's direction."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,16 +46,21 @@ class Ghost:
         """The ghost under which the data fit as well, with the image moved by half a field of view."""
         return Ghost(self.delay, self.phase - math.copysign(np.pi / 2, self.phase))
 
-    def correction(self, frame: KData) -> Calibration:
+    def calibration(self, frame: KData) -> Calibration:
         lines = EpiData(frame.samples, frame.k)
         steps, signs = np.gradient(lines.kx, axis=1), directions(lines)
         k = (lines.k + steps[..., None] * (self.delay, 0)).astype(np.float32)
         rows, which, repeats = np.unique(np.round(lines.ky, 3), return_inverse=True, return_counts=True)
         heights = np.gradient(rows) if len(rows) > 1 else np.ones(1)
         areas = np.abs(steps) * (np.minimum(heights, line_pitch(lines)) / repeats)[which, None]
+        return Calibration(k, areas.astype(np.float32), phasor(-self.phase * signs)[:, None])
+
+    def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
+        """The report shows lines as spokes at the angles 0 and pi."""
+        signs = directions(EpiData(kdata.samples, kdata.k))
         spokes = SpokeErrors(np.pi * (signs < 0), np.outer(signs, [self.delay, 0]), self.phase * signs)
-        diagnostics = Diagnostics(("align",) * (self != Ghost()), Delay(xx=self.delay), spokes=spokes)
-        return Calibration(k, areas.astype(np.float32), phasor(-self.phase * signs)[:, None], None, diagnostics)
+        applied = () if self == Ghost() else ("align",)
+        return replace(diagnostics, applied=applied, delay=Delay(xx=self.delay), spokes=spokes)
 
 
 def from_navigators(navigators: EpiData, width: float) -> Ghost | None:

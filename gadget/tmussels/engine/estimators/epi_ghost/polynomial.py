@@ -29,7 +29,7 @@ class Columns:
         reach_y, reach_x = (0.5 / grid.pixel).tolist()
         central = np.abs(lines.ky) < reach_y * (0.99 if maps is None else 0.85)
         lines = EpiData(lines.samples[:, central], lines.k[central])
-        readouts, self._signs = ghost.correction(lines).readouts(lines.samples), directions(lines)
+        readouts, self._signs = ghost.calibration(lines).corrected(lines.samples), directions(lines)
         kx, ky = readouts.k[..., 0], readouts.k[:, 0, 1]
         weights = _taper(kx / reach_x) * np.abs(np.gradient(kx, axis=1))
         if maps is None:

@@ -17,13 +17,21 @@ from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.phase_maps import PhaseMaps
+from tmussels.engine.results import Diagnostics
 from tmussels.settings import Settings
 
 PASSES = 4  # of the low-rank solve, at most
-ROUNDS = {"auto": 5, "lowrank": 14}  # of reweighting; after the fit, a solve need only show whether more is to be had
 MOST_COILS = 6
 LEAST_EVIDENCE = 50  # for phases beyond the one-dimensional ghost, in variances of noise
 LEAST_GAIN = 0.1  # of the SENSE misfit, which a low-rank pass must remove to be kept
+
+
+@dataclass(frozen=True)
+class GhostModel:
+    """What is fitted beyond the ghost's delay and constant phase."""
+
+    has_polynomial: bool  # a phase of up to third order in x and y
+    mussels_rounds: int  # of reweighting in each low-rank solve; 0 for no such solve
 
 
 @dataclass(frozen=True)
@@ -33,12 +41,20 @@ class LineErrors:
     found: LowRank | None = None  # by the last low-rank solve, for the report
     low_rank: bool = False  # whether that shaped `rest`
 
-    def correction(self, frame: KData) -> Calibration:
-        linear, index = self.ghost.correction(frame), segments(EpiData(frame.samples, frame.k))
-        applied = linear.diagnostics.applied + ("lowrank",) * self.low_rank
-        diagnostics = replace(linear.diagnostics, applied=applied, has_phase_maps=bool(self.rest))
-        phases = self.rest and PhaseMaps.of_segments(index, self.rest.maps, self.rest.grid)
-        return replace(linear, phases=phases, diagnostics=diagnostics)
+    def calibration(self, kdata: KData) -> Calibration:
+        calibration = self.ghost.calibration(kdata)
+        if not self.rest:
+            return calibration
+        index = segments(EpiData(kdata.samples, kdata.k))
+        return replace(calibration, phase_maps=PhaseMaps.of_segments(index, self.rest.maps, self.rest.grid))
+
+    def describe(self, kdata: KData, diagnostics: Diagnostics, fov: Grid) -> Diagnostics:
+        diagnostics = replace(self.ghost.describe(kdata, diagnostics), has_phase_maps=bool(self.rest))
+        if self.low_rank:
+            diagnostics = replace(diagnostics, applied=(*diagnostics.applied, "lowrank"))
+        if self.found:
+            diagnostics = self.found.described(diagnostics, segments(EpiData(kdata.samples, kdata.k)), fov)
+        return diagnostics
 
 
 def segments(lines: EpiData) -> Array:
@@ -47,15 +63,20 @@ def segments(lines: EpiData) -> Array:
 
 
 def learn_train(
-    lines: EpiData, hint: Ghost | None, maps: CoilMaps | None, coarse: Grid, settings: Settings
+    lines: EpiData,
+    hint: Ghost | None,
+    maps: CoilMaps | None,
+    coarse: Grid,
+    model: GhostModel | None,
+    settings: Settings,
 ) -> tuple[LineErrors, CoilMaps]:
     """`hint` comes from navigators and `maps` from calibration lines. Without those, the lines give their own."""
     errors = LineErrors(Ghost())
-    if settings.method != "none" and _shows_a_ghost(lines):
+    if model and _shows_a_ghost(lines):
         few, few_maps = replace(lines, samples=lines.samples[:MOST_COILS]), maps and maps.strongest(MOST_COILS)
-        errors = _fitted(few, hint, few_maps, coarse, two_dimensional=settings.method != "lowrank")
-        if len(few.samples) > 1 and settings.method in ("auto", "lowrank"):
-            errors = _low_rank(few, errors, few_maps, coarse, settings)
+        errors = _fitted(few, hint, few_maps, coarse, two_dimensional=model.has_polynomial)
+        if len(few.samples) > 1 and model.mussels_rounds:
+            errors = _low_rank(few, errors, few_maps, coarse, model.mussels_rounds, settings)
     return errors, maps or _own_maps(lines, errors, coarse)
 
 
@@ -67,8 +88,8 @@ def _shows_a_ghost(lines: EpiData) -> bool:
 
 
 def _own_maps(lines: EpiData, errors: LineErrors, coarse: Grid, rough: bool = False) -> CoilMaps:
-    known = errors.correction(lines)
-    return estimate_maps(known.readouts(lines.samples), coarse, known.phases, rough)
+    known = errors.calibration(lines)
+    return estimate_maps(known.corrected(lines.samples), coarse, known.phase_maps, rough)
 
 
 def _fitted(
@@ -99,7 +120,7 @@ def _true_twin(lines: EpiData, ghost: Ghost, hint: Ghost | None, maps: CoilMaps 
     ghost = Ghost(ghost.delay, (ghost.phase + np.pi / 4) % (np.pi / 2) - np.pi / 4)
     if hint:
         return ghost if np.cos(2 * (ghost.phase - hint.phase)) >= 0 else ghost.twin
-    rows = _row_energies(ghost.correction(lines).readouts(lines.samples), coarse)
+    rows = _row_energies(ghost.calibration(lines).corrected(lines.samples), coarse)
     if maps:
         expected = power(maps.blurred).sum((0, 2))
         return ghost if rows @ expected >= np.roll(rows, len(rows) // 2) @ expected else ghost.twin
@@ -109,13 +130,13 @@ def _true_twin(lines: EpiData, ghost: Ghost, hint: Ghost | None, maps: CoilMaps 
 
 
 def _low_rank(
-    lines: EpiData, errors: LineErrors, maps: CoilMaps | None, coarse: Grid, settings: Settings
+    lines: EpiData, errors: LineErrors, maps: CoilMaps | None, coarse: Grid, rounds: int, settings: Settings
 ) -> LineErrors:
     """Low-rank solves for as long as each pays. Maps from the scan itself improve along with the phases."""
     grid = coarse.coarsened(2 / 3)
     for _ in range(PASSES):
         current = maps or _own_maps(lines, errors, coarse, rough=True)
-        trial = _improved(lines, errors, current, grid, settings)
+        trial = _improved(lines, errors, current, grid, rounds, settings)
         before, after = (_residual(lines, each, current.on(grid), grid) for each in (errors, trial))
         if not lowers_error(before, after, LEAST_GAIN):
             return replace(errors, found=errors.found or trial.found)
@@ -124,9 +145,9 @@ def _low_rank(
 
 
 def _residual(lines: EpiData, errors: LineErrors, maps: Array, grid: Grid) -> float:
-    known = errors.correction(lines)
-    inner = known.readouts(lines.samples).inner(grid, 0.8)
-    encoding = Encoding(inner.k, inner.weights, grid, known.phases)
+    known = errors.calibration(lines)
+    inner = known.corrected(lines.samples).inner(grid, 0.8)
+    encoding = Encoding(inner.k, inner.weights, grid, known.phase_maps)
     image = sense(encoding, inner.samples, maps, Solver(lambda image: 1e-3 * image, tolerance=3e-4))[0]
     return encoding.misfit(maps * image, inner.samples)
 
@@ -136,11 +157,16 @@ def _row_energies(readouts: WeightedData, coarse: Grid) -> Array:
     return power(Encoding(inner.k, inner.weights, coarse).adjoint(inner.samples)).sum((0, 2))
 
 
-def _improved(lines: EpiData, errors: LineErrors, maps: CoilMaps, grid: Grid, settings: Settings) -> LineErrors:
+def _improved(
+    lines: EpiData, errors: LineErrors, maps: CoilMaps, grid: Grid, rounds: int, settings: Settings
+) -> LineErrors:
     """One low-rank solve. The phases' linear part goes into the ghost, where it also follows the ramps."""
     step, flat = nyquist.spacing(lines), np.ones((2, *grid.shape), np.complex64)
-    known, rounds = errors.correction(lines), ROUNDS[settings.method]
-    start, readouts = known.phases or PhaseMaps.of_segments(segments(lines), flat, grid), known.readouts(lines.samples)
+    known = errors.calibration(lines)
+    start, readouts = (
+        known.phase_maps or PhaseMaps.of_segments(segments(lines), flat, grid),
+        known.corrected(lines.samples),
+    )
     found = segment_phases(readouts, maps.on(grid), start, settings.filter, settings.penalty, rounds)
     linear = nyquist.from_phases(found.phases, maps.brightness(grid), step)
     rest = replace(found.phases, maps=found.phases.maps * nyquist.as_phases(linear, grid, step).conj())

@@ -1,4 +1,4 @@
-"""Errors that vary along the readouts, as the findings tell them."""
+"""What the report says of errors that vary along the readouts."""
 
 from dataclasses import astuple, replace
 
@@ -12,32 +12,28 @@ from tmussels.engine.results import Delay, Diagnostics, ReadoutErrors
 TERMS = ((0, 0), (1, 1), (0, 1), (2, 2), (0, 2), (1, 2))  # in the order of `Delay`
 
 
-def with_shifts(
-    diagnostics: Diagnostics, stage: str, k: Array, shifts: Array, phases: Array | None = None
-) -> Diagnostics:
-    """`diagnostics` with a stage that moved k [..., readout, sample, axis], in the canvases' unit, and its phase."""
-    k, shifts = (each.reshape(-1, *k.shape[-2:]) for each in (k, shifts))
-    matrix = _nearest_delay(k[_some(k)], shifts[_some(k)])
-    found = Delay(*(float(matrix[i, j] + matrix[j, i]) / 2 for i, j in TERMS if j < len(matrix)))
-    travel, shift, phase = (
-        np.gradient(k[0], axis=0),
-        shifts[0],
-        np.zeros(k.shape[1]) + (0 if phases is None else phases[0]),
-    )
+def described_readouts(k: Array) -> slice:
+    """The few readouts of k [readout, sample, axis], the first among them, that stand for all in the report."""
+    return every_nth(len(k), 24)
+
+
+def with_shifts(diagnostics: Diagnostics, k: Array, shifts: Array, phases: Array | None = None) -> Diagnostics:
+    """With further shifts of k [readout, sample, axis], in the grids' unit, and phases [readout, sample]."""
+    matrix = _nearest_delay(k, shifts)
+    delay = Delay(*(float(matrix[i, j] + matrix[j, i]) / 2 for i, j in TERMS if j < len(matrix)))
+    total_delay = Delay(*np.add(astuple(diagnostics.delay), astuple(delay)).tolist())
+    travel = np.gradient(k[0], axis=0)
+    steps = lengths(travel)[:, None]
+    shift = shifts[0]
+    phase = np.zeros(k.shape[1]) + (0 if phases is None else phases[0])
     if diagnostics.course:
-        shift, phase = shift + diagnostics.course.shift, phase + diagnostics.course.phase
+        shift = shift + diagnostics.course.shift
+        phase = phase + diagnostics.course.phase
     elif diagnostics.spokes:
-        shift, phase = (
-            shift + lengths(travel)[:, None] * diagnostics.spokes.shifts[0],
-            phase + diagnostics.spokes.phases[0],
-        )
-    times, directions = np.arange(len(shift)) * (diagnostics.dwell or 1), travel / (lengths(travel)[:, None] + 1e-12)
-    return replace(
-        diagnostics,
-        applied=(stage, *diagnostics.applied) if stage == "girf" else (*diagnostics.applied, stage),
-        delay=Delay(*np.add(astuple(diagnostics.delay), astuple(found)).tolist()),
-        course=ReadoutErrors(times, directions, shift, phase),
-    )
+        shift = shift + steps * diagnostics.spokes.shifts[0]
+        phase = phase + diagnostics.spokes.phases[0]
+    times = np.arange(len(shift)) * (diagnostics.dwell or 1)
+    return replace(diagnostics, delay=total_delay, course=ReadoutErrors(times, travel / (steps + 1e-12), shift, phase))
 
 
 def filter_delays(bank: FilterBank, k: Array) -> Array:
@@ -45,10 +41,6 @@ def filter_delays(bank: FilterBank, k: Array) -> Array:
     k = k[every_nth(len(k), 4)]
     outputs = bank.outputs(k, np.eye(len(FAMILIES)), anchored=False)
     return np.trace(_nearest_delay(k, np.moveaxis(outputs, 1, -1)), 0, 1, 2) / k.shape[-1] * bank.dwell
-
-
-def _some(k: Array) -> slice:
-    return every_nth(len(k), 24)
 
 
 def _nearest_delay(k: Array, shifts: Array) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.girf.diagnostics import with_shifts
+from tmussels.engine.estimators.girf.diagnostics import described_readouts, with_shifts
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.operators.fourier import phasor
+from tmussels.engine.results import Diagnostics
 from tmussels.parallel import parallel, shares
 
 BATCH_SAMPLES = 200_000
@@ -25,12 +25,15 @@ class FittedGirf:
         """From strengths in the magnet's axes."""
         return cls(bank, bank.projection @ strengths, decay)
 
-    def added_to(self, correction: Calibration, k: Array) -> Calibration:
-        """A correction of the nominal k, and this beyond it. The weights are left as they were."""
+    def apply(self, calibration: Calibration, k: Array) -> Calibration:
+        """A calibration of the nominal k, with this GIRF beyond it. The weights are left as they were."""
         shifts, phases = self.errors(k)
-        true_k, factors = correction.k + shifts, correction.factors * phasor(-phases)
-        diagnostics = with_shifts(correction.diagnostics, "response", k, shifts, phases)
-        return replace(correction, k=true_k, factors=factors, diagnostics=diagnostics)
+        return replace(calibration, k=calibration.k + shifts).without_phase(phases)
+
+    def describe(self, diagnostics: Diagnostics, k: Array) -> Diagnostics:
+        some = k[described_readouts(k)]
+        diagnostics = with_shifts(diagnostics, some, *self.errors(some))
+        return replace(diagnostics, applied=(*diagnostics.applied, "response"))
 
     def by_axis(self) -> Array:
         """The strengths of the shifts, [to, from, filter]."""

@@ -13,8 +13,7 @@ from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior
 from tmussels.engine.estimators.girf.scan_girf import STRONGER, Contribution, Origin, ScanGirf, determined_part
 from tmussels.engine.likelihood import GaussianLikelihood
-
-NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
+from tmussels.engine.results import Diagnostics
 
 
 @dataclass(frozen=True)
@@ -77,12 +76,22 @@ class SeriesGirf:
         shared = self.scan.conclusion
         return self._own or (shared.posterior if shared and shared.along_readouts else None)
 
-    def added_to(self, correction: Calibration, bank: FilterBank, k: Array) -> Calibration:
-        """A correction of the nominal k, with the GIRF beyond it."""
-        if not (posterior := self.posterior):
-            return correction
+    def apply(self, calibration: Calibration, bank: FilterBank, k: Array) -> Calibration:
+        """A calibration of the nominal k, with the GIRF beyond it."""
+        if not self.posterior:
+            return calibration
+        strengths, _ = self._determined(self.posterior)
+        return FittedGirf.seen(bank, strengths).apply(calibration, k)
+
+    def describe(self, diagnostics: Diagnostics, bank: FilterBank, k: Array) -> Diagnostics:
+        if not self.posterior:
+            return diagnostics
+        strengths, undetermined = self._determined(self.posterior)
+        diagnostics = FittedGirf.seen(bank, strengths).describe(diagnostics, k)
+        return replace(diagnostics, undetermined=undetermined, departs=diagnostics.departs or bool(self._own))
+
+    def _determined(self, posterior: Posterior) -> tuple[Array, tuple[str, ...]]:
+        """`determined_part`, worked out once for each posterior."""
         if not self._taken or self._taken[0] is not posterior:
             self._taken = posterior, *determined_part(posterior)
-        found = FittedGirf.seen(bank, self._taken[1]).added_to(correction, k)
-        departs = found.diagnostics.departs or bool(self._own)
-        return replace(found, diagnostics=replace(found.diagnostics, undetermined=self._taken[2], departs=departs))
+        return self._taken[1:]

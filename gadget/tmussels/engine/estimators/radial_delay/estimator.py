@@ -1,82 +1,187 @@
-"""What is known about a radial frame's errors, and how it is applied."""
+"""Errors that are constant along a spoke: a shift, a phase, a gain, and eddy fields of higher order in space."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from tmussels.engine.algorithms.espirit import CoilMaps
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
-from tmussels.engine.estimators.mussels.lowrank import LowRank
-from tmussels.engine.estimators.mussels.sectors import Sectors
-from tmussels.engine.estimators.radial_delay.align import Alignment
+from tmussels.engine.estimators.base import CalibrationWindow, Estimator
+from tmussels.engine.estimators.girf.at_centre import CentreGirf
+from tmussels.engine.estimators.girf.filters import FilterBank
+from tmussels.engine.estimators.radial_delay.align import MOST_CHANNELS, Alignment, align, track
 from tmussels.engine.estimators.radial_delay.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
-from tmussels.engine.estimators.radial_delay.error_model import nearest_delay
-from tmussels.engine.operators.grid import Grid
+from tmussels.engine.estimators.radial_delay.error_model import PER_SPOKE
+from tmussels.engine.estimators.radial_delay.tracr import tracr
+from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.radial import RadialTrajectory
 from tmussels.engine.results import Diagnostics, SpokeErrors
+from tmussels.engine.sampling.radial import centre_of
+from tmussels.engine.state import SeriesState
+
+TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
+BORROWED_JITTER = 0.05  # samples or radians; less is what movement makes of borrowed spokes
+INCONSISTENT = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
+WORTH_A_FURTHER_STAGE = 0.01  # of the signal, left unexplained by the alignment
 
 
-@dataclass(frozen=True)
-class SegmentPhases:
-    segments: Sectors
-    found: LowRank
-    blended: bool = False  # phases pass smoothly from one segment's middle to the next
+class NominalSpokes(Estimator):
+    """Spokes with no error. Subclasses find an `Alignment`, which this class carries forward and applies."""
 
-    def seen_by(self, angles: Array) -> PhaseMaps:
-        maps, grid = self.found.phases.maps, self.found.phases.grid
-        if self.blended:
-            return PhaseMaps(self.segments.blend(angles).astype(np.float32), maps, grid)
-        return PhaseMaps.of_segments(self.segments.index(angles), maps, grid)
+    stage = "align"  # the report's word for it
+    fitted: Alignment  # of the last calibration window
+    tracked: Alignment  # of the latest spokes
+
+    def fit(self, window: CalibrationWindow) -> None:
+        self.fitted = self.tracked = Alignment.none(window.kdata.n_readouts)
+
+    def track(self, window: CalibrationWindow) -> bool:
+        angles = RadialTrajectory.of(window.kdata.k[_recent_spokes(window)]).angles
+        self.tracked = replace(self.tracked, errors=self.tracked.model.errors(angles))
+        return True
+
+    def apply_gradients(self, kdata: KData, calibration: Calibration) -> Calibration:
+        model = self.tracked.model.without(PER_SPOKE)
+        smooth = replace(self.tracked, model=model, errors=model.errors(RadialTrajectory.of(kdata.k).angles))
+        return aligned_calibration(kdata, self._with_scan(smooth, kdata)[0], self.state.coarse, self.state.maps)
+
+    def apply(self, kdata: KData, calibration: Calibration) -> Calibration:
+        return aligned_calibration(kdata, self.alignment(kdata)[0], self.state.coarse, self.state.maps)
+
+    def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
+        alignment, departs = self.alignment(kdata)
+        return describe_alignment(kdata, alignment, replace(diagnostics, departs=departs), self.stage)
+
+    def alignment(self, kdata: KData) -> tuple[Alignment, bool]:
+        """The errors of the latest spokes, and whether they depart from those of the rest of the scan."""
+        is_tracked = len(kdata.k) <= len(self.tracked.errors)
+        return self._with_scan(self.tracked if is_tracked else self.fitted, kdata)
+
+    def _with_scan(self, alignment: Alignment, kdata: KData) -> tuple[Alignment, bool]:
+        return alignment, False
 
 
-@dataclass(frozen=True)
-class RadialErrors:
-    """The alignment, and any phase maps that the low-rank correction found beyond it."""
+class RadialDelay(NominalSpokes):
+    """Makes the spokes agree where they overlap, near the centre of k-space. It needs no coil maps."""
 
-    fov: Grid
-    coarse: Grid
-    alignment: Alignment
-    stage: str = "align"  # that found the alignment
-    segment_phases: SegmentPhases | None = None  # these replace the alignment's eddy fields
-    rejected: SegmentPhases | None = None  # tried and dropped; kept for the report
+    _scan_delay: CentreGirf
+
+    def __init__(self, state: SeriesState) -> None:
+        super().__init__(state)
+        self._n_untracked = 0  # spokes since the errors were last fitted
+        self._uses_scan = False  # other estimators are fitted on top of the window's own alignment
+
+    def fit(self, window: CalibrationWindow) -> None:
+        state = self.state
+        kdata = window.kdata
+        super().fit(window)
+        self._scan_delay = CentreGirf(state.scan.girf, state.origin, spoke_filters(kdata), RadialTrajectory.of(kdata.k))
+        self._n_untracked = TRACKED_SPOKES
+        self._uses_scan = False
+        centre = centre_of(kdata, state.coils, state.coarse)
+        if not centre.samples.any():
+            return
+        least_jitter = BORROWED_JITTER if window.borrows else 0
+        with window.stopwatch("align"):
+            spokes = RadialTrajectory.of(centre.k)
+            self.fitted = align(centre.samples, spokes, state.survey, least_jitter, self._scan_delay.expected())
+        self.tracked = self.fitted
+        window.is_consistent = not (window.borrows and self.fitted.unexplained > INCONSISTENT)
+
+    def accumulate(self, window: CalibrationWindow) -> None:
+        if not window.has_shots:  # their phases have misled the alignment
+            self._scan_delay.contribute(self.fitted, window.kdata.energy)
+
+    def refit(self, window: CalibrationWindow) -> None:
+        """A long window gives the mean errors, so a drift is followed up to its latest spokes."""
+        self._uses_scan = True
+        is_long = window.kdata.n_readouts > max(window.n_current, TRACKED_SPOKES)
+        if is_long and not self.fitted.model.per_spoke:
+            with window.stopwatch("track"):
+                self.track(window)
+
+    def track(self, window: CalibrationWindow) -> bool:
+        state = self.state
+        is_adaptive = state.settings.learn == "auto"
+        self._n_untracked += window.n_current
+        is_due = is_adaptive and self._n_untracked >= TRACKED_SPOKES
+        if is_due or self.tracked.model.per_spoke:
+            self._n_untracked = 0
+            recent = _recent_spokes(window)
+            spokes = RadialTrajectory.of(window.kdata.k[recent])
+            near = spokes.near_centre(state.coarse.kmax)
+            samples = state.coils(window.kdata.samples[:, recent, near], MOST_CHANNELS)
+            self.tracked = track(samples, spokes.cut(near), state.survey, self.tracked, self._scan_delay.has_others)
+        else:
+            super().track(window)
+        return not (is_adaptive and self.tracked.worse_than(self.fitted))
 
     @property
-    def has_phase_maps(self) -> bool:
-        return bool(self.segment_phases) or self.alignment.errors.shape[1] > N_RIGID
+    def is_moved_by_scan(self) -> bool:
+        """An alignment that found an error of its own is moved too little to spoil the coil maps."""
+        return not self.fitted.model.values and self._scan_delay.has_others
 
-    def correction(self, frame: KData, importance: Array | None = None) -> Calibration:
-        """For the last spokes of those that were aligned. `importance` [y, x] lies on the coarse canvas."""
-        rays, errors = RadialTrajectory.of(frame.k), self.alignment.errors[-len(frame.k) :].copy()
-        errors[:, GAIN] -= np.log(np.exp(errors[:, GAIN]).mean())  # borrowed spokes must not set a frame's brightness
-        if importance is None:
-            importance = (np.hypot(*self.coarse.positions()) < 0.5).astype(np.float32)
-        k, factors = rays.shifted(errors[:, SHIFT]), np.exp(-errors[:, GAIN] - 1j * errors[:, PHASE])
-        phases, diagnostics = self._phases(rays.angles, errors, importance), self._findings(rays, errors, importance)
-        return Calibration(
-            k, rays.areas(k), factors[:, None].astype(np.complex64), phases, replace(diagnostics, dwell=frame.dwell)
-        )
+    def _with_scan(self, alignment: Alignment, kdata: KData) -> tuple[Alignment, bool]:
+        return self._scan_delay.settled(alignment, kdata.k) if self._uses_scan else (alignment, False)
 
-    def _phases(self, angles: Array, errors: Array, importance: Array) -> PhaseMaps | None:
-        # Each term costs a transform per coil, so the terms need not be truer than the model that they stand for.
-        tolerance = float(np.clip(0.7 * self.alignment.unexplained, 0.004, 0.03))
-        if self.segment_phases:
-            return self.segment_phases.seen_by(angles).condensed(importance, min(tolerance, 0.008))
-        if errors.shape[1] == N_RIGID:
-            return None
-        shapes = field_shapes(*self.coarse.positions())
-        return PhaseMaps.of_fields(errors[:, N_RIGID:], shapes, self.coarse, importance, tolerance)
 
-    def _findings(self, rays: RadialTrajectory, errors: Array, importance: Array) -> Diagnostics:
-        """Shifts and phases include as much of the segments' phase maps as a shift and a phase can stand for."""
-        model = self.alignment.model
-        applied = (self.stage,) * bool(model.values) + ("lowrank",) * bool(self.segment_phases)
-        delay, shifts, phases = model.delay, errors[:, SHIFT], errors[:, PHASE]
-        if self.segment_phases:
-            more_phases, more_shifts = self.segment_phases.seen_by(rays.angles).rigid_part(importance)
-            shifts, phases = shifts + more_shifts / rays.spacing, phases + more_phases
-            delay = delay if model.values else nearest_delay(rays.angles, shifts)
-        spokes = SpokeErrors(rays.angles, shifts, phases)
-        diagnostics = Diagnostics(applied, delay, spokes=spokes, has_phase_maps=self.has_phase_maps)
-        tried = self.segment_phases or self.rejected
-        return tried.found.described(diagnostics, tried.segments.index(rays.angles), self.fov) if tried else diagnostics
+class Tracr(NominalSpokes):
+    """TrACR, the method that the paper compares itself with."""
+
+    stage = "tracr"
+
+    def fit(self, window: CalibrationWindow) -> None:
+        super().fit(window)
+        centre = centre_of(window.kdata, self.state.coils, self.state.coarse)
+        if not centre.samples.any():
+            return
+        spokes = RadialTrajectory.of(centre.k)
+        with window.stopwatch("tracr"):
+            model = tracr(centre.samples[:MOST_CHANNELS], spokes, self.state.coarse)
+        self.fitted = self.tracked = replace(self.fitted, model=model, errors=model.errors(spokes.angles))
+
+
+def aligned_calibration(kdata: KData, alignment: Alignment, coarse: Grid, maps: CoilMaps | None = None) -> Calibration:
+    """The calibration of the last spokes of an alignment. Its eddy fields are truest where the `maps` are bright."""
+    spokes = RadialTrajectory.of(kdata.k)
+    errors = alignment.errors[-len(kdata.k) :]
+    log_gains = errors[:, GAIN] - np.log(np.exp(errors[:, GAIN]).mean())  # borrowed spokes must not set the brightness
+    factors = np.exp(-log_gains - 1j * errors[:, PHASE])[:, None].astype(np.complex64)
+    k = spokes.shifted(errors[:, SHIFT])
+    calibration = Calibration(k, spokes.areas(k), factors)
+    if errors.shape[1] == N_RIGID:
+        return calibration
+    importance = maps.brightness(coarse) if maps else (np.hypot(*coarse.positions()) < 0.5).astype(np.float32)
+    shapes = field_shapes(*coarse.positions())
+    eddy_fields = PhaseMaps.of_fields(errors[:, N_RIGID:], shapes, coarse, importance, phase_tolerance(alignment))
+    return replace(calibration, phase_maps=eddy_fields)
+
+
+def phase_tolerance(alignment: Alignment) -> float:
+    """The RMS error to which phase maps are kept. Each term costs a transform, so they are no truer than the fit."""
+    return float(np.clip(0.7 * alignment.unexplained, 0.004, 0.03))
+
+
+def describe_alignment(
+    kdata: KData, alignment: Alignment, diagnostics: Diagnostics, stage: str = "align"
+) -> Diagnostics:
+    errors: Array = alignment.errors[-len(kdata.k) :]
+    return replace(
+        diagnostics,
+        applied=(stage,) if alignment.model.values else (),
+        delay=alignment.model.delay,
+        spokes=SpokeErrors(RadialTrajectory.of(kdata.k).angles, errors[:, SHIFT], errors[:, PHASE]),
+        has_phase_maps=errors.shape[1] > N_RIGID,
+    )
+
+
+def spoke_filters(kdata: KData) -> FilterBank:
+    """The GIRF's filters on spokes. Their errors count from the centre of k-space, where the alignment knows them."""
+    centre_sample = int(lengths(kdata.k[0]).argmin())
+    return FilterBank(kdata.k.shape[1], kdata.dwell, kdata.axes, centre_sample)
+
+
+def _recent_spokes(window: CalibrationWindow) -> slice:
+    return slice(-max(window.n_current, TRACKED_SPOKES), None)

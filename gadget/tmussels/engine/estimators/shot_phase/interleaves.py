@@ -5,6 +5,7 @@ field of view. Only coil maps from other data settle that.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,10 +15,9 @@ from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, EpiData
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost, directions
 from tmussels.engine.estimators.shot_phase.search import Shots, ShotSearch
-from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid
-from tmussels.settings import Settings
+from tmussels.engine.state import SeriesState
 
 POOR, WRONG = 0.001, 0.004  # of `Shots.excess`: the first is worth another start, and the second a warning
 ON_EDGE = 0.015  # of the brightest row's energy, in both the first and the last row
@@ -32,61 +32,72 @@ UNPLACED = (
 )
 
 
+@dataclass(frozen=True)
+class TrainShots:
+    shots: Shots | None = None  # None unless they beat their rival
+    start: Ghost = field(default_factory=Ghost)  # that their fit started from
+    warnings: tuple[str, ...] = ()
+
+
 def shots_of_trains(
     lines: EpiData,
     shots: Array,
     rival: Calibration,
-    ghosts: Sequence[Ghost],
-    held: CoilMaps | None,
-    imager: SenseModel,
-    settings: Settings,
-) -> tuple[Shots | None, tuple[str, ...]]:
-    """The phases of shots [line], from the first of the `ghosts` that fits; None unless they beat the `rival`.
-
-    Warnings come with them. `held` are coil maps from other data.
-    """
+    starts: Sequence[Ghost],
+    known_maps: CoilMaps | None,
+    state: SeriesState,
+) -> TrainShots:
+    """The phases of shots [line], from the first of the `starts` that fits. `known_maps` come from other data."""
+    noise = state.survey.noise
 
     def search_from(ghost: Ghost) -> ShotSearch:
-        base, coarse = ghost.correction(lines), imager.maps.grid
-        return ShotSearch(lines, base, shots, imager.fov, coarse, settings, held, directions(lines))
+        base = ghost.calibration(lines)
+        return ShotSearch(lines, base, shots, state.maps.grid, state.settings, known_maps, directions(lines))
 
-    search = search_from(ghosts[0])
-    if not search.promises(imager.maps):
-        return None, ()
-    found, is_placed = search.fit(), True
-    for ghost in ghosts[1:]:
-        if found.excess(imager.noise) > POOR and (again := (other := search_from(ghost)).fit()).misfit < found.misfit:
-            search, found = other, again
-    if not held:
-        found, is_placed = _off_the_edge(search, found, lines, shots, imager)
-    kept = found if search.beats(found, rival, imager.maps) else None
+    start = starts[0]
+    search = search_from(start)
+    if not search.promises(state.maps):
+        return TrainShots()
+    found = search.fit()
+    for other_start in starts[1:]:
+        if found.excess(noise) > POOR:
+            other_search = search_from(other_start)
+            other = other_search.fit()
+            if other.misfit < found.misfit:
+                start, search, found = other_start, other_search, other
+    is_placed = True
+    if not known_maps:
+        found, is_placed = _off_the_edge(search, found, lines, shots, state.grid, noise)
+    kept = found if search.beats(found, rival, state.maps) else None
     if not is_placed:
-        return kept, (UNPLACED,)
-    return kept, (UNFITTED,) * bool(kept and kept.excess(imager.noise) > WRONG)
+        return TrainShots(kept, start, (UNPLACED,))
+    if kept and kept.excess(noise) > WRONG:
+        return TrainShots(kept, start, (UNFITTED,))
+    return TrainShots(kept, start)
 
 
 def _off_the_edge(
-    search: ShotSearch, found: Shots, lines: EpiData, shots: Array, imager: SenseModel
+    search: ShotSearch, found: Shots, lines: EpiData, shots: Array, grid: Grid, noise: Array
 ) -> tuple[Shots, bool]:
     """A body seldom lies across the edge, so it is fitted again from the place where it does so least.
 
     Also whether the result can be believed.
     """
-    rows, count = _row_energies(found, lines, imager), shots.max() + 1
+    rows, count = _row_energies(found, lines, grid), shots.max() + 1
     edges = [_on_edge(np.roll(rows, round(step * len(rows) / count))) for step in range(count)]
     edge, step = edges[0], int(np.argmin(edges))
     if edge > ON_EDGE and step:
-        ky = lines.ky[np.unique(shots, return_index=True)[1]] * imager.grid.extent[0]
+        ky = lines.ky[np.unique(shots, return_index=True)[1]] * grid.extent[0]
         moved = search.fit(np.angle(found.mean_factors * phasor(2 * np.pi * ky * step / count)))
-        moved_edge = _on_edge(_row_energies(moved, lines, imager))
+        moved_edge = _on_edge(_row_energies(moved, lines, grid))
         if moved_edge < edge / 2 and moved.misfit < found.misfit + POOR:
             found, edge = moved, moved_edge
-    return found, edge < ON_EDGE and found.agreement > LEAST_AGREEMENT and found.excess(imager.noise) < POOR
+    return found, edge < ON_EDGE and found.agreement > LEAST_AGREEMENT and found.excess(noise) < POOR
 
 
-def _row_energies(found: Shots, lines: EpiData, imager: SenseModel) -> Array:
+def _row_energies(found: Shots, lines: EpiData, full: Grid) -> Array:
     """[y] of an image that is sharp along y alone."""
-    grid, known = Grid((imager.grid.shape[0], 24), imager.grid.extent), found.correction
+    grid, known = Grid((full.shape[0], 24), full.extent), found.calibration
     solver = Solver(lambda image: 1e-3 * image, steps=20)
     return power(sense(known.encoding(grid), lines.samples * known.factors, found.maps.on(grid), solver)[0]).sum(1)
 

@@ -1,9 +1,5 @@
-"""A smooth phase for each shot, on any trajectory in a plane. It is kept if it predicts held-out readouts better.
+"""The fit of a smooth phase for each shot, on any trajectory in a plane."""
 
-The search for shots among readouts that all reach the centre of k-space, whatever their trajectory.
-"""
-
-from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
@@ -20,7 +16,7 @@ from tmussels.engine.estimators.significance import held_out_error, lowers_error
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid, lengths, near_centre
-from tmussels.engine.results import Delay, SpokeErrors
+from tmussels.engine.results import Delay, Diagnostics, SpokeErrors
 from tmussels.settings import Settings
 
 FITTED_COILS = 5
@@ -30,6 +26,7 @@ CONVINCING = 1e-3  # a misfit below which no other start is tried
 LEAST_GAIN = 0.1  # of the held-out error
 GATHERED = 0.93  # of the object's area, once its ghosts have gone
 FAINT = 0.1  # of the brightest pixel
+MERGED = 1e-4  # of `Shots.excess`, above which each readout is also tried as a shot of its own
 GHOST_SHARE = 0.2  # the size of the field that changes sign with a line's direction, beside a shot's
 
 
@@ -37,12 +34,27 @@ GHOST_SHARE = 0.2  # the size of the field that changes sign with a line's direc
 class Shots:
     """One frame's correction, and the coil maps that go with it."""
 
-    correction: Calibration
+    calibration: Calibration
     maps: CoilMaps
     fields: Array  # [shot, shape]
     misfit: float  # these two as in `Fitted`
     noise_gain: float
-    singular_values: Array
+    low_rank: LowRank  # each shot's phase map, and the singular values of the solve that the fit started from
+    numbers: Array  # [readout], the shot of each
+    # What the fit has added to the gradients' errors in its base.
+    delay_change: Delay
+    shift_change: Array  # [readout, (x, y)], samples, in the middle of each readout
+    phase_change: Array  # [readout], radians, likewise
+
+    def describe(self, base: Diagnostics, fov: Grid) -> Diagnostics:
+        """The diagnostics of the fit's base, with the shots."""
+        diagnostics = replace(base, applied=(*base.applied, "lowrank"), has_phase_maps=True)
+        if base.spokes:
+            delay = Delay(*np.add(astuple(base.delay), astuple(self.delay_change)).tolist())
+            shifts = base.spokes.shifts + self.shift_change
+            phases = base.spokes.phases + self.phase_change
+            diagnostics = replace(diagnostics, delay=delay, spokes=SpokeErrors(base.spokes.angles, shifts, phases))
+        return self.low_rank.described(diagnostics, self.numbers, fov)
 
     def excess(self, noise: Array) -> float:
         """The misfit beyond that of noise with variances [coil]."""
@@ -64,8 +76,8 @@ class Shots:
 
     def phase_part(self, samples: Array, grid: Grid) -> Array:
         """What the shots' phases have added to samples [coil, readout, sample], as far out as the canvas reaches."""
-        known, maps = self.correction, self.maps.on(grid)
-        shaken, still = known.encoding(grid), replace(known, phases=None).encoding(grid)
+        known, maps = self.calibration, self.maps.on(grid)
+        shaken, still = known.encoding(grid), replace(known, phase_maps=None).encoding(grid)
         images = maps * sense(shaken, samples * known.factors, maps, Solver(lambda image: 1e-3 * image, steps=20))[0]
         return (shaken.forward(images) - still.forward(images)) * grid.holds(known.k) / known.factors
 
@@ -81,17 +93,16 @@ class ShotSearch:
         frame: KData,
         base: Calibration,
         shots: Array,
-        fov: Grid,
         coarse: Grid,
         settings: Settings,
         held: CoilMaps | None = None,
         directions: Array | None = None,
     ) -> None:
         self._base, self.shots, self._coarse, self._settings = base, shots, coarse, settings
-        self._held, self._directions, self._frame, self._fov = held, directions, frame, fov
+        self._held, self._directions, self._frame = held, directions, frame
         self._steps = np.gradient(frame.k, axis=1).astype(np.float32)
         self._near = slice(None) if directions is not None else near_centre(frame.k, coarse.kmax + 2)
-        self._readouts = base.cut(self._near).readouts(frame.samples[..., self._near])
+        self._readouts = base.cut(self._near).corrected(frame.samples[..., self._near])
         self._layout = self._laid_out(self._steps[:, self._near])
         self._small, self._middling = Grid((PIXELS, PIXELS), coarse.extent), coarse.coarsened(2 / 3)
         self._few, self._held_out = self._readouts.strongest(FITTED_COILS), np.arange(len(shots)) % 7 == 3
@@ -103,9 +114,7 @@ class ShotSearch:
     def but(self, base: Calibration | None = None, shots: Array | None = None) -> "ShotSearch":
         """The same search under another base, or with other shots."""
         base, shots = base or self._base, self.shots if shots is None else shots
-        return ShotSearch(
-            self._frame, base, shots, self._fov, self._coarse, self._settings, self._held, self._directions
-        )
+        return ShotSearch(self._frame, base, shots, self._coarse, self._settings, self._held, self._directions)
 
     def promises(self, maps: CoilMaps) -> bool:
         """A quick look, for shots that nothing else shows to differ."""
@@ -138,7 +147,7 @@ class ShotSearch:
         layout = replace(self._layout, k_errors=self._layout.k_errors[:0], b0_phases=self._layout.b0_phases[:0])
         fit = self._fit(self._training, layout, self._small, earlier.maps)
         found = fit.run(earlier.fields, np.zeros(0), 2 * earlier.misfit, 3)
-        return self._concluded(self._layout, replace(found, terms=self._no_terms), earlier.singular_values)
+        return self._concluded(self._layout, replace(found, terms=self._no_terms), earlier.low_rank.singular_values)
 
     def beats(self, found: Shots, rival: Calibration, rival_maps: CoilMaps) -> bool:
         # Coil maps take a ghost that lies in the air for a second body, and then predict better than the true ones.
@@ -148,13 +157,13 @@ class ShotSearch:
         samples, grid = self._frame.samples[:FITTED_COILS, :, self._near], self._middling
         before, after = (
             held_out_error(
-                known.cut(self._near).readouts(samples),
+                known.cut(self._near).corrected(samples),
                 self._held_out,
                 maps.strongest(FITTED_COILS).on(grid),
                 grid,
-                known.phases,
+                known.phase_maps,
             )
-            for known, maps in ((rival, rival_maps), (found.correction, found.maps))
+            for known, maps in ((rival, rival_maps), (found.calibration, found.maps))
         )
         return lowers_error(before, after, LEAST_GAIN)
 
@@ -209,24 +218,20 @@ class ShotSearch:
         k_errors, b0_phases = (
             np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.k_errors, whole.b0_phases)
         )
-        diagnostics = base.diagnostics
-        if spokes := diagnostics.spokes:
-            middle = k_errors.shape[1] // 2
-            shifts = spokes.shifts + k_errors[:, middle] / lengths(self._steps[:, middle, None])
-            diagnostics = replace(
-                diagnostics,
-                delay=Delay(*np.add(astuple(diagnostics.delay)[:3], terms[:3]).tolist()),
-                spokes=SpokeErrors(spokes.angles, shifts, spokes.phases + b0_phases[:, middle]),
-            )
-        diagnostics = replace(diagnostics, applied=(*diagnostics.applied, "lowrank"), has_phase_maps=True)
-        diagnostics = LowRank(self._layout.phases(own, coarse), singular_values).described(
-            diagnostics, self.shots, self._fov
-        )
+        middle = k_errors.shape[1] // 2
         phases = phases.condensed(maps.brightness(coarse), 0.004)
-        correction = Calibration(
-            base.k + k_errors, base.weights, base.factors * phasor(-b0_phases), phases, diagnostics
+        return Shots(
+            Calibration(base.k + k_errors, base.weights, base.factors * phasor(-b0_phases), phases),
+            maps,
+            own,
+            fitted.misfit,
+            fitted.noise_gain,
+            LowRank(self._layout.phases(own, coarse), singular_values),
+            self.shots,
+            delay_change=Delay(*terms[:3].tolist()),
+            shift_change=k_errors[:, middle] / (lengths(self._steps[:, middle, None]) + 1e-30),
+            phase_change=b0_phases[:, middle],
         )
-        return Shots(correction, maps, own, fitted.misfit, fitted.noise_gain, singular_values)
 
 
 def _area(maps: CoilMaps) -> float:
@@ -235,27 +240,18 @@ def _area(maps: CoilMaps) -> float:
     return float(brightness.sum() ** 2 / (brightness**2).sum())
 
 
-MERGED = 1e-4  # of `Shots.excess`, above which each readout is also tried as a shot of its own
+def fit_shots(search: ShotSearch, offsets: Array, noise: Array) -> tuple[ShotSearch, Shots]:
+    """The phases of shots that all reach the centre of k-space, and the search that gave them.
 
-
-def find_shots(
-    search: ShotSearch,
-    offsets: Array,
-    noise: Array,
-    rival: tuple[Calibration, CoilMaps],
-    realigned: Callable[[Shots], Calibration] | None = None,
-) -> tuple[ShotSearch, Shots] | None:
-    """The shots' phases and the search that gave them, if they predict held-out readouts better than the `rival`.
-
-    `offsets` [shot] are their phases at the centre, and `noise` [coil] a sample's variance. `realigned` finds the
-    gradients' errors again, once the shots' phases are known.
+    `offsets` [shot] are their phases at the centre, and `noise` [coil] is a sample's variance.
     """
-    found, shots = search.fit(offsets), search.shots
-    if shots.max() + 1 < len(shots) <= MOST_SHOTS and found.excess(noise) > MERGED:
-        # Shots that happen to agree at the centre have passed for one.
-        alone = (finer := search.but(shots=np.arange(len(shots)))).fit(offsets[shots])
-        if alone.misfit < found.misfit / 3:
-            search, found = finer, alone
-    if realigned:
-        found = (search := search.but(base=realigned(found))).refit(found)
-    return (search, found) if search.beats(found, *rival) else None
+    found = search.fit(offsets)
+    n_readouts = len(search.shots)
+    n_shots = search.shots.max() + 1
+    if n_shots < n_readouts <= MOST_SHOTS and found.excess(noise) > MERGED:
+        # Shots that happen to agree at the centre may have passed for one.
+        finer_search = search.but(shots=np.arange(n_readouts))
+        finer = finer_search.fit(offsets[search.shots])
+        if finer.misfit < found.misfit / 3:
+            return finer_search, finer
+    return search, found
