@@ -5,6 +5,7 @@ Each spoke's projection is then nearly that of the spoke before, so the movement
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import KData
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
@@ -36,7 +37,7 @@ def has_jolt(frame: KData, diagnostics: Diagnostics) -> bool:
     near = rays.near_centre(REACH + 2)
     radius = np.abs(rays.along[:, near] + (shifts * directions).sum(1, keepdims=True))
     # Magnitudes hardly change with a spoke's phase or a small shift. The window favours edges.
-    window = np.cos(np.pi / 2 * np.minimum(radius / REACH, 1)) ** 2 * np.sqrt(radius)
+    window = cosine_window(radius, REACH) ** 2 * np.sqrt(radius)
     tapered = frame.samples[..., near] * window.astype(np.float32)
     projections = np.sqrt(power(np.fft.fft(tapered, max(64, tapered.shape[-1]))).sum(0, float))
     projections /= np.linalg.norm(projections, axis=1, keepdims=True) + 1e-300

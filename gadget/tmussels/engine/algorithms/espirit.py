@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from tmussels.engine.algorithms.sense import conjugate_gradients
+from tmussels.engine.algorithms.lowres import solve_coil_images
 from tmussels.engine.data import Array
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import Encoding, WeightedData
@@ -55,8 +55,7 @@ def coil_images(readouts: WeightedData, grid: Grid, phases: PhaseMaps | None = N
     encoding.prepare()
 
     def solve(coils: slice) -> Array:
-        target = encoding.adjoint(inner.samples[coils])
-        return conjugate_gradients(lambda images: encoding.normal(images) + 1e-3 * images, target, 10)[0]
+        return solve_coil_images(encoding, inner.samples[coils], 10, ridge=1e-3)
 
     n_coils = len(inner.samples)
     halves = [slice(0, n_coils // 2), slice(n_coils // 2, None)] if n_coils > 3 else [slice(None)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array
 
 ROUNDS = 8
@@ -29,7 +30,7 @@ def restored(image: Array, lowest: float, highest: float) -> Array:
 
 def pocs(spectrum: Array, k: Array, edge: float, missing: Array) -> Array:
     """A spectrum [line, x] whose `missing` [line] fit an image with the phase of the lines `k` up to `edge`."""
-    window = np.cos(np.pi / 2 * np.minimum(np.abs(k) / (edge + 1), 1))[:, None]
+    window = cosine_window(np.abs(k), edge + 1)[:, None]
     phase = np.exp(1j * np.angle(np.fft.ifft(spectrum * window, axis=0)))
     filled = spectrum
     for _ in range(ROUNDS):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.engine.algorithms.coil_compression import MOST_COILS, VirtualCoils, virtual_coils, whitener
-from tmussels.engine.data import Array, KData
+from tmussels.engine.data import Array, KData, evenly_spaced
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.fourier import adjoint, power
 from tmussels.engine.operators.grid import Grid, lengths, near_centre
@@ -44,7 +44,7 @@ class _Surroundings:
         n_axes = len(fov.shape)
         kmax, count = min(REACH[n_axes], fov.kmax), min(len(frame.k), READOUTS[n_axes])
         # A run of readouts in any order may cover few directions, so they are drawn from all of the frame.
-        rows = np.unique(np.linspace(0, len(frame.k) - 1, count).astype(int))
+        rows = evenly_spaced(len(frame.k), count)
         columns = near_centre(frame.k, kmax)
         k = frame.k[rows, columns]
         near = lengths(k) < kmax

@@ -15,12 +15,17 @@ LARGE = 1 << 23  # voxels. Each core that works on such a volume takes up to a G
 SKETCHED = 0.6  # of the coil maps' energy, and two coils at least, since one unfolds nothing
 
 
+def unchanged(image: Array) -> Array:
+    """The identity operator."""
+    return image
+
+
 @dataclass(frozen=True)
 class Solver:
-    regulariser: Operator = lambda image: 0.01 * image
-    precondition: Operator = lambda residual: residual  # roughly the inverse of the whole normal operator
-    steps: int = 10
-    tolerance: float = 3e-3
+    regulariser: Operator
+    precondition: Operator  # roughly the inverse of the whole normal operator
+    steps: int
+    tolerance: float
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def conjugate_gradients(
     target: Array,
     steps: int,
     start: Array | None = None,
-    precondition: Operator = lambda residual: residual,
+    precondition: Operator = unchanged,
     tolerance: float = 1e-6,
 ) -> tuple[Array, Array]:
     """x with normal(x) = target, and what is left of the target. Stops once that would move x by under `tolerance`."""
@@ -138,6 +143,15 @@ class NormalEquations:
         return images.sum(0) if len(images) > 1 else images[0]
 
 
-def sense(encoding: Encoding, samples: Array, maps: Array, solver: Solver | None = None) -> tuple[Array, float]:
-    """The image behind samples [coil, readout, sample], and the share of their weighted norm that it misses."""
-    return NormalEquations(encoding, samples, maps).solve(solver or Solver())
+def sense(
+    encoding: Encoding,
+    samples: Array,
+    maps: Array,
+    ridge: Array | float = 0.01,
+    steps: int = 10,
+    tolerance: float = 3e-3,
+    precondition: Operator = unchanged,
+) -> Array:
+    """The image x that minimises |A (maps x) - samples|^2 + ridge |x|^2, for samples [coil, readout, sample]."""
+    solver = Solver(lambda image: ridge * image, precondition, steps, tolerance)
+    return NormalEquations(encoding, samples, maps).solve(solver)[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.algorithms.noise import noise_variance, readout_noise
-from tmussels.engine.data import Array, KData
+from tmussels.engine.data import Array, KData, evenly_spaced
 from tmussels.engine.operators.dcf import density_weights, gaps
 from tmussels.engine.operators.fourier import adjoint, power
 from tmussels.engine.operators.grid import Grid, fast_length, lengths, near_centre
@@ -60,7 +60,7 @@ def survey(samples: Array, rays: RadialTrajectory) -> Survey:
 
 def survey_trajectory(frame: KData, coils: VirtualCoils, fov: Grid) -> Survey:
     """From the middle of k-space. The object is sought as far out as that is sampled without aliasing."""
-    some, columns = np.unique(np.linspace(0, len(frame.k) - 1, 64).astype(int)), near_centre(frame.k, SURVEY_REACH + 4)
+    some, columns = evenly_spaced(len(frame.k), 64), near_centre(frame.k, SURVEY_REACH + 4)
     noise, k = readout_noise(coils(frame.samples[:, some]), frame.k[some]), frame.k[:, columns]
     radius = lengths(k)
     near = radius < SURVEY_REACH

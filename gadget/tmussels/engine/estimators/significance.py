@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.grid import Grid
@@ -34,8 +34,10 @@ def lowers_error(before: float, after: float, least_gain: float, count: float = 
 
 def held_out_error(readouts: WeightedData, held_out: Array, maps: Array, grid: Grid, phases: PhaseMaps | None) -> float:
     """How badly the image from the other readouts predicts those that held_out [readout] marks."""
-    inner, solver = readouts.inner(grid, 0.7), Solver(lambda image: 1e-3 * image, steps=8, tolerance=2e-4)
+    inner = readouts.inner(grid, 0.7)
     known, unknown = inner.subset(~held_out), inner.subset(held_out)
     seen, unseen = (None if phases is None else phases.subset(rows) for rows in (~held_out, held_out))
-    image = sense(Encoding(known.k, known.weights, grid, seen), known.samples, maps, solver)[0]
+    image = sense(
+        Encoding(known.k, known.weights, grid, seen), known.samples, maps, ridge=1e-3, steps=8, tolerance=2e-4
+    )
     return Encoding(unknown.k, unknown.weights, grid, unseen).misfit(maps * image, unknown.samples)

@@ -22,6 +22,11 @@ class Grid:
         sides = (image_size.depth, image_size.aspect, 1.0)[-len(image_size.shape) :]
         return cls(image_size.shape, tuple(side / max(sides) for side in sides))
 
+    @classmethod
+    def for_kmax(cls, kmax: float, extent: tuple[float, ...], fewest_pixels: int = 0) -> "Grid":
+        """About the coarsest grid of this extent that holds the frequencies within `kmax` cycles."""
+        return cls(tuple(fast_length(max(int(2 * kmax * side), fewest_pixels)) for side in extent), extent)
+
     @property
     def axes(self) -> tuple[int, ...]:
         """Its own among those of images [..., *shape]."""

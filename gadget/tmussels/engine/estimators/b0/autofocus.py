@@ -10,10 +10,11 @@ import math
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array, every_nth
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import WeightedData
-from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, fast_length, lengths, tile_sums
+from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, lengths, tile_sums
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.parallel import parallel
 
@@ -36,7 +37,7 @@ class Focus:
         """Seconds [sample] count from the centre of k-space, and `support` hold the body."""
         radius = lengths(readouts.k)
         self.kmax = kmax = min(float(radius.max()), FARTHEST[len(support)] / max(support))
-        self.grid = Grid(tuple(fast_length(max(int(2 * kmax * side), 16)) for side in support), support)
+        self.grid = Grid.for_kmax(kmax, support, fewest_pixels=16)
         weighted = readouts.samples * (readouts.weights * self.taper(radius)).astype(np.float32)
         used = seconds[(radius <= kmax).any(0)]
         count = max(math.ceil(np.ptp(used) / SEGMENT), 4) + 1
@@ -112,7 +113,7 @@ class Focus:
 
         Only what was read within `duration` of the centre counts.
         """
-        window = np.cos(np.pi / 2 * np.minimum(np.abs(self.moments) / duration, 1)).round(3)
+        window = cosine_window(np.abs(self.moments), duration).round(3)
         used, turn = np.flatnonzero(window), fourier.phasor(2 * np.pi * self._step * np.asarray(hertz))
         both = np.zeros((2, *self.grid.shape), np.complex64)
         for index in used[::-1]:  # Horner's rule, for the sum and for its derivative

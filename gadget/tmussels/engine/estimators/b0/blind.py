@@ -6,7 +6,7 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.b0.autofocus import Focus, roughness
-from tmussels.engine.estimators.b0.smooth_map import Cosines
+from tmussels.engine.operators.basis import CosineBasis
 
 FARTHEST = 200.0  # hertz by which the centre frequency may be off. A fit that goes farther has found the fat
 LONGEST_SEARCHED = 0.02  # seconds, which set the finest step of the search for it
@@ -27,7 +27,7 @@ def blind_map(focus: Focus) -> Array:
     So a fit from no field that leaves any blur is held against fits from either side, and from the uniform field that
     the whole readout favours. A part that is still blurred may lie in another minimum, which the rest leads it out of.
     """
-    cosines = [Cosines(focus.grid, count) for count in N_COSINES[len(focus.grid.shape)]]
+    cosines = [CosineBasis(focus.grid, count) for count in N_COSINES[len(focus.grid.shape)]]
     best = _descended(focus, 0.0, FIRST_DURATION, cosines)
     if focus.blurred_share(best) <= IN_FOCUS:
         return _likeliest(focus, [best])
@@ -58,11 +58,11 @@ def _trend(focus: Focus, hertz: Array) -> Array:
 
 def refined_map(focus: Focus, hertz: Array) -> Array:
     """From a map [*shape] that is nearly right."""
-    cosines = Cosines(focus.grid, N_COSINES[hertz.ndim][-1])
+    cosines = CosineBasis(focus.grid, N_COSINES[hertz.ndim][-1])
     return focus.bounded(_stepped(focus, hertz, SPREAD, math.inf, cosines)[0])
 
 
-def _descended(focus: Focus, start: Array | float, first: float, cosines: list[Cosines]) -> Array:
+def _descended(focus: Focus, start: Array | float, first: float, cosines: list[CosineBasis]) -> Array:
     """Gauss-Newton steps on ever more of the readout, from the `first` seconds on, so that no phase has wrapped."""
     durations = [first]
     while durations[-1] < 1.3 * focus.duration:
@@ -74,7 +74,7 @@ def _descended(focus: Focus, start: Array | float, first: float, cosines: list[C
     return focus.bounded(hertz)
 
 
-def _stepped(focus: Focus, hertz: Array, spread: float, duration: float, cosines: Cosines) -> tuple[Array, float]:
+def _stepped(focus: Focus, hertz: Array, spread: float, duration: float, cosines: CosineBasis) -> tuple[Array, float]:
     """The map [*shape] and the prior's width, fitted to what was read within `duration`."""
     is_whole = duration == math.inf
     for _ in range(LAST_STEPS if is_whole else STEPS):

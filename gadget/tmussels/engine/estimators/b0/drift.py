@@ -3,7 +3,7 @@
 import numpy as np
 
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
-from tmussels.engine.algorithms.sense import conjugate_gradients
+from tmussels.engine.algorithms.lowres import solve_coil_images
 from tmussels.engine.data import Array, every_nth
 from tmussels.engine.estimators.significance import is_significant
 from tmussels.engine.operators.encoding import Encoding, WeightedData
@@ -28,7 +28,7 @@ class Drift:
     @lazy
     def _image(self) -> Array:
         encoding = Encoding(self._readouts.k, self._readouts.weights, self._grid, None, self._fields)
-        return conjugate_gradients(encoding.normal, encoding.adjoint(self._readouts.samples), 3)[0]
+        return solve_coil_images(encoding, self._readouts.samples, 3)
 
     def follow(self, readouts: WeightedData, fields: ReadoutPhase | None, seconds: Array) -> float:
         """Hertz, from that coil's corrected readouts in a later frame, whose samples lie at seconds [sample]."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.algorithms.sense import conjugate_gradients
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.b0.autofocus import Focus
 from tmussels.engine.estimators.b0.blind import FARTHEST
 from tmussels.engine.operators.encoding import Encoding, WeightedData
-from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, fast_length, lengths
+from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, lengths
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 
 REACH = {2: 32.0, 3: 16.0}  # cycles, by the number of axes
@@ -28,7 +29,7 @@ def echo_map(echoes: Sequence[Echo], focus: Focus) -> Array:
     """Hertz [*shape] on the focus's canvas, from echoes at distinct, rising times."""
     support, steps = focus.grid.extent, np.diff([echo.time for echo in echoes])
     kmax = min(REACH[len(support)] / max(support), focus.grid.kmax)
-    grid = Grid(tuple(fast_length(max(int(2 * kmax * side), 8)) for side in support), support)
+    grid = Grid.for_kmax(kmax, support, fewest_pixels=8)
     closest = steps < 1.02 * steps.min()
     period = 1 / float(steps[closest].mean())
     hertz = np.zeros(focus.grid.shape, np.float32)
@@ -47,7 +48,7 @@ def echo_map(echoes: Sequence[Echo], focus: Focus) -> Array:
 def _coil_images(echo: Echo, hertz: Array, of_hertz: Grid, grid: Grid, kmax: float) -> Array:
     """[coil, *shape] on `grid`, by conjugate phase."""
     readouts, fields = echo.readouts, ReadoutPhase(hertz[None], echo.seconds[None, None], of_hertz)
-    window = np.cos(np.pi / 2 * np.minimum(lengths(readouts.k) / kmax, 1))
+    window = cosine_window(lengths(readouts.k), kmax)
     return Encoding(readouts.k, readouts.weights * window, grid, None, fields).adjoint(readouts.samples)
 
 

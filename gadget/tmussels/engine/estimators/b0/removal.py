@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tmussels.engine.algorithms.sense import conjugate_gradients
+from tmussels.engine.algorithms.lowres import solve_coil_images
 from tmussels.engine.data import Array
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import Encoding, WeightedData
-from tmussels.engine.operators.grid import Grid, fast_length, lengths
+from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.parallel import parallel, shares
 
@@ -22,7 +22,7 @@ def soft_support(power: Array) -> Array:
 def fields_removed(readouts: WeightedData, fields: ReadoutPhase, support: tuple[float, ...]) -> Array:
     """Samples [coil, readout, sample]: each coil's image is solved for with the fields, and sampled without."""
     radius = lengths(readouts.k)
-    grid = Grid(tuple(fast_length(int(2 * (radius.max() + 4) * side)) for side in support), support)
+    grid = Grid.for_kmax(radius.max() + 4, support)
     plain, blurring = (Encoding(readouts.k, readouts.weights, grid, None, each) for each in (None, fields))
     coarse = plain.adjoint(readouts.samples * np.exp(-((radius / 10) ** 2)))
     power = fourier.power(coarse).sum(0)
@@ -34,7 +34,7 @@ def fields_removed(readouts: WeightedData, fields: ReadoutPhase, support: tuple[
 
     def remove(coils: slice) -> Array:
         samples = readouts.samples[coils]
-        images = conjugate_gradients(blurring.normal, blurring.adjoint(samples), STEPS, None, soft_mask.__mul__)[0]
+        images = solve_coil_images(blurring, samples, STEPS, precondition=soft_mask.__mul__)
         return plain.forward(images) + (samples - blurring.forward(images)) * turn
 
     return np.concatenate(parallel(remove, shares(len(readouts.samples))))

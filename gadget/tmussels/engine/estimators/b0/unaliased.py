@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.b0.autofocus import Focus
 from tmussels.engine.estimators.b0.removal import soft_support
@@ -40,5 +40,4 @@ class Unaliased:
         return self._encoding.misfit(self._maps * image, self._samples)
 
     def _solved(self, precondition: Callable[[Array], Array]) -> Array:
-        solver = Solver(lambda image: RIDGE * image, precondition, STEPS, 0)
-        return sense(self._encoding, self._samples, self._maps, solver)[0]
+        return sense(self._encoding, self._samples, self._maps, RIDGE, STEPS, 0, precondition)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, EpiData, KData
 from tmussels.engine.operators.fourier import phasor, power
@@ -114,7 +115,7 @@ def projections(lines: EpiData, width: float) -> tuple[Array, Array]:
     profiles = np.zeros((*lines.samples.shape[:2], count), np.complex64)
     layouts, which = np.unique(np.round(lines.kx, 3), axis=0, return_inverse=True)
     for index, kx in enumerate(layouts):
-        window = np.cos(np.pi / 2 * np.minimum(np.abs(kx) / min(40, np.abs(kx).max()), 1)) * np.abs(np.gradient(kx))
+        window = cosine_window(np.abs(kx), min(40, np.abs(kx).max())) * np.abs(np.gradient(kx))
         waves = phasor(2 * np.pi * np.outer(kx, x)) * window[:, None].astype(np.float32)
         profiles[:, which.ravel() == index] = lines.samples[:, which.ravel() == index] @ waves
     return x, profiles

@@ -12,6 +12,7 @@ import numpy as np
 from tmussels.engine.data import Array, EpiData
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost, directions, spacing
 from tmussels.engine.estimators.mussels import hankel
+from tmussels.engine.operators.basis import polynomials
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
 
@@ -40,8 +41,8 @@ class Columns:
         self._data = (data / (np.abs(data).max() + 1e-30)).astype(complex)
         self._waves = np.exp(-2j * np.pi * np.outer(ky, grid.axis(0))) / np.sqrt(grid.shape[0])  # [line, y]
         self._maps = None if maps is None else maps.transpose(2, 1, 0).astype(complex)  # [x, y, coil]
-        x, y = 2 * grid.positions()
-        self.shapes = np.array([x**i * y**j for i, j in POWERS])  # [term, y, x]
+        x, y = grid.positions()
+        self.shapes = polynomials(x, y, POWERS)  # [term, y, x]
         self._ghost, self._spacing = ghost, spacing(lines)
 
     def ghost(self, terms: Array) -> Ghost:

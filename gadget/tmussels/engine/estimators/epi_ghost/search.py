@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps, estimate_maps
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, EpiData, KData
 from tmussels.engine.estimators.epi_ghost import nyquist
@@ -148,7 +148,7 @@ def _residual(lines: EpiData, errors: LineErrors, maps: Array, grid: Grid) -> fl
     known = errors.calibration(lines)
     inner = known.corrected(lines.samples).inner(grid, 0.8)
     encoding = Encoding(inner.k, inner.weights, grid, known.phase_maps)
-    image = sense(encoding, inner.samples, maps, Solver(lambda image: 1e-3 * image, tolerance=3e-4))[0]
+    image = sense(encoding, inner.samples, maps, ridge=1e-3, tolerance=3e-4)
     return encoding.misfit(maps * image, inner.samples)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmussels.engine.data import Array
+from tmussels.engine.data import Array, evenly_spaced
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.estimators.girf.fitted import FittedGirf, in_magnet
 from tmussels.engine.estimators.girf.prior import blocks, first_widths
@@ -59,7 +59,7 @@ def _effects(bank: FilterBank, window: Window) -> tuple[Array, Array]:
     """What the filters add [filter, axis, sample] to a few readouts [axis, sample], both weighted by importance."""
     k, importance = window.nominal, np.zeros(window.nominal.shape[:2])
     importance.put(window.kept, window.importance)
-    some, scales = np.unique(np.linspace(0, len(k) - 1, 5).astype(int)), np.sqrt(importance.mean(0) / importance.max())
+    some, scales = evenly_spaced(len(k), 5), np.sqrt(importance.mean(0) / importance.max())
     effects, path = bank.outputs(k[some], np.eye(len(FAMILIES))) * scales, np.moveaxis(k[some], -1, 0) * scales
     return effects.reshape(*effects.shape[:2], -1), path.reshape(len(path), -1)
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
@@ -19,9 +19,9 @@ from tmussels.engine.estimators.girf.hermitian import Mirror
 from tmussels.engine.estimators.girf.prior import Posterior
 from tmussels.engine.estimators.girf.series_girf import FitOutcome
 from tmussels.engine.estimators.girf.validation import Validation
-from tmussels.engine.estimators.girf.window import grid_within
 from tmussels.engine.estimators.girf.windows import Windows
 from tmussels.engine.likelihood import GaussianLikelihood
+from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory
 
 IMAGED_COILS, STEPS = 4, 4  # gridding alone would do, but for the uneven density of shifted spokes
@@ -61,7 +61,7 @@ class OneWaySpokes:
         frame, bank, windows, rays = self._frame, self._bank, self._windows, RadialTrajectory.of(self._frame.k)
         if not windows.can_show:
             return FitOutcome()
-        grid, near = grid_within(windows.kmax, windows.support), rays.near_centre(windows.kmax + 2)
+        grid, near = Grid.for_kmax(windows.kmax + 1, windows.support), rays.near_centre(windows.kmax + 2)
         sensitivities = self._maps.strongest(len(frame.samples)).on(grid)
         shared, strengths = _shared_shifts(bank, rays.along[0], int(windows.kmax) + 2), start
         for share in shares:
@@ -69,7 +69,7 @@ class OneWaySpokes:
             if strengths.any():
                 moved = replace(moved, k=moved.k + FittedGirf.seen(bank, strengths).errors(frame.k)[0])
             encoding = moved.cut(near).encoding(grid)
-            image = sense(encoding, frame.samples[..., near], sensitivities, Solver(steps=STEPS))[0]
+            image = sense(encoding, frame.samples[..., near], sensitivities, steps=STEPS)
             mirror = Mirror(image, grid, windows.kmax, rays.heading)
             sums = np.linalg.svd(shared * mirror.importance(shared.shape[1]), full_matrices=False)[0][:, :SHAPES]
             seen = in_magnet(bank, np.kron(np.eye(len(bank.projection), len(mixes(2))), sums))

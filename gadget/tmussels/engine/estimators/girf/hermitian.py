@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.filters import mixes
 from tmussels.engine.operators.fourier import phasor, power
@@ -37,7 +38,7 @@ class Mirror:
         self._radius = radius = np.hypot(*k)
         self._time = np.sign(np.tensordot(ahead, k, 1)).astype(np.float32) * radius / kmax
         self._travel = k * np.sign(self._time) / (radius + 1e-9)
-        taper = np.sqrt(np.cos(np.pi / 2 * np.minimum(radius / kmax, 1)).clip(0))
+        taper = np.sqrt(cosine_window(radius, kmax).clip(0))
         self._band, self._smooth = taper * radius / np.hypot(radius, LOWEST), np.exp(-0.5 * (radius / SMOOTH) ** 2)
 
         real, imaginary = self._images(np.fft.rfft2([image.real, image.imag]) * self._smooth)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.fourier import Planned, phasor, power
-from tmussels.engine.operators.grid import Grid, fast_length, lengths
+from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.parallel import lazy
 
 CELL, ARC = 0.9, 0.6  # cycles between the readouts and between the samples that are kept, for an object of one view
@@ -14,11 +15,6 @@ GAP, GAP_EFFORT = 0.6, 8  # cycles left out at the centre, as after a dead time,
 NEIGHBOURHOOD, EVENINGS = 0.3, 3  # of the canvas: the inverse of the distance over which density is measured; rounds
 TAPER = 1.5  # power of a cosine. Under a sharper edge, the image's own ringing passes for errors
 STRAY = 1.2  # times as far out as nearly all others go: such a readout's trajectory is wrong
-
-
-def grid_within(kmax: float, support: tuple[float, ...]) -> Grid:
-    """The coarsest that holds the frequencies within `kmax`."""
-    return Grid(tuple(fast_length(int(2 * (kmax + 1) * side)) for side in support), support)
 
 
 class Window:
@@ -39,7 +35,7 @@ class Window:
     ) -> None:
         """Samples are [coil, readout, sample]. Errors follow from the `nominal` k, and are added to `start`."""
         self.kmax, self._taper_power = kmax, taper
-        self.grid = grid_within(kmax, support)
+        self.grid = Grid.for_kmax(kmax + 1, support)
         rows = _spread(nominal, kmax, CELL / max(support))
         radius = lengths(nominal[rows])
         self.effort = GAP_EFFORT if radius.min() > GAP else 1  # times the usual steps of conjugate gradients
@@ -112,7 +108,7 @@ class Window:
         return weights / (first + 1e-30)
 
     def _taper(self, radius: Array) -> Array:
-        return np.abs(np.cos(np.pi / 2 * np.minimum(radius / self.kmax, 1))) ** self._taper_power
+        return np.abs(cosine_window(radius, self.kmax)) ** self._taper_power
 
 
 def _spread(k: Array, kmax: float, cell: float) -> Array:

@@ -57,7 +57,7 @@ def segment_phases(
     grid, count = start.grid, len(start.maps)
     inner = readouts.inner(grid, 0.96)
     # From zero, the penalty would keep each segment's image inside its own wedge of k-space.
-    images = start.maps * sense(Encoding(inner.k, inner.weights, grid, start), inner.samples, maps)[0]
+    images = start.maps * sense(Encoding(inner.k, inner.weights, grid, start), inner.samples, maps)
     encoding = Encoding(inner.k, inner.evenly_weighted().weights, grid, start)
     conjugate, batches = maps.conj(), encoding.batches(len(maps))
     target = (conjugate * encoding.adjoint_terms(inner.samples)).sum(1)

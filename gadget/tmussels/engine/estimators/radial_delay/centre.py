@@ -13,6 +13,7 @@ import numpy as np
 
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array
+from tmussels.engine.operators.basis import polynomials
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
@@ -24,7 +25,7 @@ N_KINDS = N_RIGID + len(FIELD_POWERS)
 
 def field_shapes(x: Array, y: Array) -> Array:
     """The higher-order eddy fields [kind, ...] at positions in fields of view."""
-    return np.array([(2 * x) ** i * (2 * y) ** j for i, j in FIELD_POWERS])
+    return polynomials(x, y, FIELD_POWERS)
 
 
 @dataclass(frozen=True)

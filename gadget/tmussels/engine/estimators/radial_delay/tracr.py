@@ -32,7 +32,7 @@ def tracr(samples: Array, rays: RadialTrajectory, grid: Grid) -> ErrorModel:
         if alternation % 2 == 0:  # the errors spoil the first maps, so these improve along with the trajectory
             maps = estimate_maps(readouts, grid, rough=True).on(grid)
         encoding = Encoding(k, readouts.weights, grid)
-        coil_images = maps * sense(encoding, samples, maps)[0]
+        coil_images = maps * sense(encoding, samples, maps)
         root = np.sqrt(encoding.weights)
         residual = ((samples - encoding.forward(coil_images)) * root).transpose(1, 2, 0)
         change = np.stack([encoding.forward(coil_images * ramp) * root * rays.steps for ramp in ramps])

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, EpiData
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost, directions
@@ -98,8 +98,9 @@ def _off_the_edge(
 def _row_energies(found: Shots, lines: EpiData, full: Grid) -> Array:
     """[y] of an image that is sharp along y alone."""
     grid, known = Grid((full.shape[0], 24), full.extent), found.calibration
-    solver = Solver(lambda image: 1e-3 * image, steps=20)
-    return power(sense(known.encoding(grid), lines.samples * known.factors, found.maps.on(grid), solver)[0]).sum(1)
+    return power(
+        sense(known.encoding(grid), lines.samples * known.factors, found.maps.on(grid), ridge=1e-3, steps=20)
+    ).sum(1)
 
 
 def _on_edge(rows: Array) -> float:

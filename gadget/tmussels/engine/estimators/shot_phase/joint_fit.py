@@ -5,37 +5,21 @@ matrix can be written out, so the image is solved for exactly and projected out.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps
 from tmussels.engine.data import Array
+from tmussels.engine.operators.basis import N_GAUSSIAN_SHAPES, gaussian_process_basis
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.phase_maps import PhaseMaps
 
 WINDOW = 0.8  # of the canvas's k-space
-N_SHAPES = 32
-SMOOTHNESS = 0.32  # the prior's correlation length, as a share of the canvas
 RIDGE = 0.1
 WORTH_A_FIT = 0.12  # of the misfit
 DOUBT = 5  # misfit is shared by neighbouring samples, so the priors weigh more than noise alone would ask
-
-
-@cache
-def smooth_shapes(grid: Grid) -> Array:
-    """Fields [shape, y, x] whose sum under unit Gaussian weights is smooth, with a variance near 1."""
-    fine = np.linspace(-0.5, 0.5, 65)
-    values, vectors = np.linalg.eigh(np.exp(-0.5 * (np.subtract.outer(fine, fine) / SMOOTHNESS) ** 2))
-    values, vectors = values[:-10:-1], vectors[:, :-10:-1]
-    along_y, along_x = (
-        (np.exp(-0.5 * (np.subtract.outer(grid.axis(axis) / side, fine) / SMOOTHNESS) ** 2) @ vectors / values**0.5).T
-        for axis, side in enumerate(grid.extent)
-    )
-    rows, columns = np.divmod(np.argsort(-np.outer(values, values).ravel(), kind="stable")[:N_SHAPES], len(values))
-    return (along_y[rows, :, None] * along_x[columns, None]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -49,7 +33,7 @@ class Layout:
 
     def phases(self, fields: Array, grid: Grid) -> PhaseMaps:
         """Under fields [field, shape]."""
-        angles = np.tensordot(self.design @ fields, smooth_shapes(grid), 1)
+        angles = np.tensordot(self.design @ fields, gaussian_process_basis(grid), 1)
         return PhaseMaps.of_segments(self.groups, phasor(angles), grid)
 
     def moved(self, readouts: WeightedData, terms: Array) -> WeightedData:
@@ -94,8 +78,8 @@ class JointFit:
         b0_phases = np.broadcast_to(layout.b0_phases, layout.k_errors.shape[:3])[..., used]
         self._layout = Layout(layout.groups, layout.design, layout.k_errors[:, :, used].astype(np.float32), b0_phases)
         self._grid, self._maps, self._count = grid, maps.reshape(len(maps), -1), weights.sum() / weights.max()
-        self._shapes = smooth_shapes(grid).reshape(N_SHAPES, -1)
-        self._map_shapes = self._shapes[: N_SHAPES * free_maps]
+        self._shapes = gaussian_process_basis(grid).reshape(N_GAUSSIAN_SHAPES, -1)
+        self._map_shapes = self._shapes[: N_GAUSSIAN_SHAPES * free_maps]
         self._emptiness = RIDGE / (brightness.ravel() ** 2 + 0.01)
         y, x = np.indices(grid.shape).reshape(2, -1)
         rows, columns = grid.shape
@@ -137,7 +121,7 @@ class JointFit:
     def _state(self, parameters: Array, ends: Array, ridge: Array) -> _State:
         fields, terms, changes = np.split(parameters, ends)
         readouts, grid = self._layout.moved(self._readouts, terms), self._grid
-        phases = self._layout.phases(fields.reshape(-1, N_SHAPES), grid)
+        phases = self._layout.phases(fields.reshape(-1, N_GAUSSIAN_SHAPES), grid)
         real, imaginary = changes.reshape(2, len(self._maps), len(self._map_shapes)) @ self._map_shapes
         maps = (self._maps + real + 1j * imaginary).astype(np.complex64)
         encoding = Encoding(readouts.k, readouts.weights, grid, phases)
@@ -181,7 +165,7 @@ class JointFit:
         overlap = maps.conj().T @ maps
         by_phase = np.array([(normal * overlap) @ turned.T for normal in state.normals])  # [group, pixel, shape]
         by_map = state.normals @ scaled.T
-        n_phases, n_maps = n_groups * N_SHAPES, len(maps) * len(scaled)
+        n_phases, n_maps = n_groups * N_GAUSSIAN_SHAPES, len(maps) * len(scaled)
         phase, term, coil = (
             slice(n_phases),
             slice(n_phases, n_phases + len(changes)),
@@ -189,7 +173,7 @@ class JointFit:
         )
         gram = np.zeros((n_phases + len(changes) + n_maps,) * 2, complex)  # its upper triangle
         for group in range(n_groups):
-            own = slice(group * N_SHAPES, (group + 1) * N_SHAPES)
+            own = slice(group * N_GAUSSIAN_SHAPES, (group + 1) * N_GAUSSIAN_SHAPES)
             gram[own, own], gram[own, term] = turned.conj() @ by_phase[group], turned.conj() @ combined[group].T
             gram[own, coil] = np.hstack(list((maps[:, None] * turned).conj() @ by_map[group]))
         flat = changes.reshape(len(changes), -1)
@@ -201,6 +185,6 @@ class JointFit:
         reduced = gram - with_image.conj().T @ np.linalg.solve(state.matrix, with_image)
 
         unit = np.eye(len(gram))
-        fields = unit[:, phase] @ np.kron(layout.design, np.eye(N_SHAPES))
+        fields = unit[:, phase] @ np.kron(layout.design, np.eye(N_GAUSSIAN_SHAPES))
         basis = np.hstack([fields, unit[:, term][:, :-1], unit[:, coil], 1j * unit[:, coil]])
         return (basis.conj().T @ gram[:, term][:, -1]).real, (basis.conj().T @ reduced @ basis).real

@@ -5,14 +5,16 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps, espirit, estimate_maps
-from tmussels.engine.algorithms.sense import Solver, conjugate_gradients, sense
+from tmussels.engine.algorithms.lowres import solve_coil_images
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.mussels.lowrank import LowRank, segment_phases
 from tmussels.engine.estimators.shot_phase.grouping import MOST_SHOTS
-from tmussels.engine.estimators.shot_phase.joint_fit import N_SHAPES, Fitted, JointFit, Layout, smooth_shapes
+from tmussels.engine.estimators.shot_phase.joint_fit import Fitted, JointFit, Layout
 from tmussels.engine.estimators.shot_phase.starts import fields_one_by_one, nearest_fields
 from tmussels.engine.estimators.significance import held_out_error, lowers_error
+from tmussels.engine.operators.basis import N_GAUSSIAN_SHAPES, gaussian_process_basis
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid, lengths, near_centre
@@ -72,13 +74,13 @@ class Shots:
 
     def _weighted_factors(self) -> Array:
         weights = self.maps.brightness(grid := self.maps.grid) ** 2
-        return phasor(np.tensordot(self.fields, smooth_shapes(grid), 1)) * (weights / weights.sum())
+        return phasor(np.tensordot(self.fields, gaussian_process_basis(grid), 1)) * (weights / weights.sum())
 
     def phase_part(self, samples: Array, grid: Grid) -> Array:
         """What the shots' phases have added to samples [coil, readout, sample], as far out as the canvas reaches."""
         known, maps = self.calibration, self.maps.on(grid)
         shaken, still = known.encoding(grid), replace(known, phase_maps=None).encoding(grid)
-        images = maps * sense(shaken, samples * known.factors, maps, Solver(lambda image: 1e-3 * image, steps=20))[0]
+        images = maps * sense(shaken, samples * known.factors, maps, ridge=1e-3, steps=20)
         return (shaken.forward(images) - still.forward(images)) * grid.holds(known.k) / known.factors
 
 
@@ -109,7 +111,10 @@ class ShotSearch:
         # A shot of few readouts cannot spare one, so there only the image is made without them.
         spared = self._held_out & (np.bincount(shots)[shots] >= 16) & (directions is None)
         self._training = replace(self._few, weights=self._few.weights * ~spared[:, None])
-        self._no_fields, self._no_terms = np.zeros((shots.max() + 1, N_SHAPES)), np.zeros(len(self._layout.k_errors))
+        self._no_fields, self._no_terms = (
+            np.zeros((shots.max() + 1, N_GAUSSIAN_SHAPES)),
+            np.zeros(len(self._layout.k_errors)),
+        )
 
     def but(self, base: Calibration | None = None, shots: Array | None = None) -> "ShotSearch":
         """The same search under another base, or with other shots."""
@@ -171,10 +176,10 @@ class ShotSearch:
         """Maps from the shots themselves hold their artefacts, so the fit starts from their smooth part."""
         own, brightness = maps.strongest(FITTED_COILS).on(grid), maps.brightness(grid)
         if free := free and not self._held:
-            shapes = smooth_shapes(grid).reshape(N_SHAPES, -1)
+            shapes = gaussian_process_basis(grid).reshape(N_GAUSSIAN_SHAPES, -1)
             weighted = shapes * brightness.ravel() ** 2
             weights = np.linalg.solve(
-                weighted @ shapes.T + 0.01 * np.eye(N_SHAPES), weighted @ own.reshape(len(own), -1).T
+                weighted @ shapes.T + 0.01 * np.eye(N_GAUSSIAN_SHAPES), weighted @ own.reshape(len(own), -1).T
             )
             own = (weights.T @ shapes).reshape(own.shape)
         return JointFit(readouts, layout, grid, own, brightness, free)
@@ -199,8 +204,7 @@ class ShotSearch:
         encoding = Encoding(inner.k, inner.weights, coarse, layout.phases(fitted.fields, coarse))
         brightness = fitted.picture.brightness(coarse)
         ridge = (1e-3 + 0.3 / (1 + (brightness / (FAINT * brightness.max() + 1e-30)) ** 4)).astype(np.float32)
-        target = encoding.adjoint(inner.samples)
-        return espirit(conjugate_gradients(lambda x: encoding.normal(x) + ridge * x, target, 16)[0], coarse)
+        return espirit(solve_coil_images(encoding, inner.samples, 16, ridge), coarse)
 
     def _laid_out(self, steps: Array) -> Layout:
         """The terms are the delays xx, yy and xy, and the eddy phases along x and y."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.shot_phase.joint_fit import N_SHAPES, smooth_shapes
+from tmussels.engine.operators.basis import N_GAUSSIAN_SHAPES, gaussian_process_basis
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
@@ -20,9 +20,11 @@ def fields_one_by_one(readouts: WeightedData, shots: Array, maps: CoilMaps, grid
     """
     inner, own, brightness = readouts.inner(grid, 0.9), maps.on(grid), maps.brightness(grid)
     ridge = (3e-4 / (brightness**2 + 0.01)).astype(np.float32)
-    solver = Solver(lambda image: ridge * image, steps=30, tolerance=1e-4)
     parts = (inner.subset(shots == shot) for shot in range(shots.max() + 1))
-    images = [sense(Encoding(part.k, part.weights, grid), part.samples, own, solver)[0] for part in parts]
+    images = [
+        sense(Encoding(part.k, part.weights, grid), part.samples, own, ridge, steps=30, tolerance=1e-4)
+        for part in parts
+    ]
     y, x = map(np.fft.fftfreq, grid.shape, grid.pixel)
     blurred = np.fft.ifft2(np.fft.fft2(images) * np.exp(-np.add.outer(y**2, x**2) / (2 * BLUR**2)))
     return nearest_fields(phasor(np.angle(blurred)), grid, brightness)
@@ -30,7 +32,7 @@ def fields_one_by_one(readouts: WeightedData, shots: Array, maps: CoilMaps, grid
 
 def nearest_fields(maps: Array, grid: Grid, importance: Array) -> Array:
     """The smooth fields [shot, shape] behind unit maps [shot, y, x]. Their slopes need no unwrapping."""
-    shapes, relative = smooth_shapes(grid), maps * maps[0].conj()
+    shapes, relative = gaussian_process_basis(grid), maps * maps[0].conj()
 
     def slopes(along_y: Array, along_x: Array) -> Array:
         return np.hstack(
@@ -41,8 +43,8 @@ def nearest_fields(maps: Array, grid: Grid, importance: Array) -> Array:
     seen = slopes(
         np.angle(relative[:, 1:] * relative[:, :-1].conj()), np.angle(relative[..., 1:] * relative[..., :-1].conj())
     )
-    fields = np.linalg.solve(causes @ causes.T + 0.01 * np.eye(N_SHAPES), causes @ seen.T).T
+    fields = np.linalg.solve(causes @ causes.T + 0.01 * np.eye(N_GAUSSIAN_SHAPES), causes @ seen.T).T
     offsets = np.angle((relative * phasor(-np.tensordot(fields, shapes, 1)) * importance**2).sum((1, 2)))
-    flat = shapes.reshape(N_SHAPES, -1)
-    fields += np.outer(offsets, np.linalg.solve(flat @ flat.T + 0.1 * np.eye(N_SHAPES), flat.sum(1)))
+    flat = shapes.reshape(N_GAUSSIAN_SHAPES, -1)
+    fields += np.outer(offsets, np.linalg.solve(flat @ flat.T + 0.1 * np.eye(N_GAUSSIAN_SHAPES), flat.sum(1)))
     return np.asarray(fields - fields.mean(0))

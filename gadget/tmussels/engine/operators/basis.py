@@ -1,16 +1,40 @@
-"""Smooth maps as sums of cosines, fitted by weighted least squares under a prior whose width the data set."""
+"""Bases of smooth maps: polynomials, the eigenfunctions of a Gaussian process, and cosines."""
 
-from functools import reduce
+from collections.abc import Iterable
+from functools import cache, reduce
 
 import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.operators.grid import Grid, along_each_axis
 
+N_GAUSSIAN_SHAPES = 32
+SMOOTHNESS = 0.32  # the prior's correlation length, as a share of the canvas
 FALL = 2.0  # the power of the order with which the prior's deviation falls
 
 
-class Cosines:
+def polynomials(x: Array, y: Array, powers: Iterable[tuple[int, int]]) -> Array:
+    """The terms x^i y^j [term, ...] at positions in fields of view, scaled to be 1 at the edge."""
+    return np.array([(2 * x) ** i * (2 * y) ** j for i, j in powers])
+
+
+@cache
+def gaussian_process_basis(grid: Grid) -> Array:
+    """Fields [shape, y, x] whose sum under unit Gaussian weights is smooth, with a variance near 1."""
+    fine = np.linspace(-0.5, 0.5, 65)
+    values, vectors = np.linalg.eigh(np.exp(-0.5 * (np.subtract.outer(fine, fine) / SMOOTHNESS) ** 2))
+    values, vectors = values[:-10:-1], vectors[:, :-10:-1]
+    along_y, along_x = (
+        (np.exp(-0.5 * (np.subtract.outer(grid.axis(axis) / side, fine) / SMOOTHNESS) ** 2) @ vectors / values**0.5).T
+        for axis, side in enumerate(grid.extent)
+    )
+    rows, columns = np.divmod(
+        np.argsort(-np.outer(values, values).ravel(), kind="stable")[:N_GAUSSIAN_SHAPES], len(values)
+    )
+    return (along_y[rows, :, None] * along_x[columns, None]).astype(np.float32)
+
+
+class CosineBasis:
     """`count` along each axis of a canvas."""
 
     def __init__(self, grid: Grid, count: int) -> None:
