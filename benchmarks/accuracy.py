@@ -17,7 +17,7 @@ from tqdm import tqdm
 from tmussels.engine.data import Array, ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 METHODS = ("auto", "align", "lowrank", "tracr", "none", *(["BART"] if bart.INSTALLED else []))
 Ratios = dict[str, dict[str, list[float]]]  # by method and kind of scan

@@ -17,9 +17,9 @@ from tmussels.mrd.hdf5 import write_raw
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import GradientSystem, random_system
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.transmission import Simulation
 
 COUNTS = (1, 3, 10, 30)
 SYSTEM = unlike_ours(random_system(7), np.random.default_rng(7))

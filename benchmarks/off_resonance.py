@@ -13,7 +13,7 @@ from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.hardware import GradientSystem, random_system
 from tmussels.simulator.magnet import Magnet
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.noncartesian import PathScan
 
 PATHS = ("spiral", "spiral-in")
 BODIES = ("no field", "a field", "fat alone", "a field and fat", "a weak field")

@@ -17,7 +17,7 @@ from tmussels.engine.data import Array, ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 BEYOND_RING = ("eddy currents", "centre-out", "jitter", "steps", "eddy field")
 COLUMNS = ("uncorrected", "tmussels", "RING, our SENSE", "RING, BART's pics")

@@ -8,11 +8,11 @@ from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.results import Delay
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom, random_phase
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 KINDS = (
     *("no error", "delay", "large delay", "eddy currents", "34 spokes", "1 or 3 coils", "partial echo"),

@@ -15,10 +15,10 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.protocol import CLOSE, Id, Text
 from tmussels.mrd.wire import Reader, encode
 from tmussels.server.client import play
-from tmussels.server.launch import HOST, PATIENCE, local_server
+from tmussels.server.launch import HOST, TIMEOUT_SECONDS, local_server
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import RadialScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import RadialScan
 
 SCANS, AT_ONCE, ROUND = 200, 4, 40
 FRAMES = 3
@@ -53,7 +53,7 @@ class Sender:
             "header": Text(Id.HEADER, b"<ismrmrdHeader>").encode() + b"".join(data) + CLOSE,
             "setting": header + Text(Id.TEXT, b'{"method": "ring"}').encode() + b"".join(data) + CLOSE,
         }.get(fault, start)
-        with socket.create_connection((HOST, self._port), PATIENCE) as connection:
+        with socket.create_connection((HOST, self._port), TIMEOUT_SECONDS) as connection:
             connection.sendall(stream)
             if fault == "reset":
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

@@ -7,7 +7,7 @@ from pathlib import Path
 import bart
 from processes import simulate, tmussels
 
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SIZES = ({"spokes": 253, "coils": 3}, {"spokes": 201, "coils": 14}, {"spokes": 256, "coils": 32})
 MATRIX = 256

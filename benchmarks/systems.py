@@ -16,10 +16,10 @@ from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.hardware import Axis, GradientSystem, random_system
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom, random_phase
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.waveforms import Waveform
-from tmussels.stream.trajectory.path_shape import kind_of
+from tmussels.simulator.waveforms import GradientWaveform
+from tmussels.stream.trajectory.classify import trajectory_type
 
 PATHS = ("spokes", "ute", "spiral", "spiral-in")
 SYSTEMS = ("perfect", "usual", "worn", "perfect, off resonance", "usual, off resonance")
@@ -52,7 +52,7 @@ class LivingScan(PathScan):
             / np.geomspace(1, 1 - self.fading, len(k)).mean()
         )
         samples = samples * np.exp(-times / self.decay) + self.noise(k.shape[:2])
-        return KData(samples.astype(np.complex64), k, kind=kind_of(k)[0], dwell=self.dwell)
+        return KData(samples.astype(np.complex64), k, kind=trajectory_type(k)[0], dwell=self.dwell)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Amplified(Axis):
     cutoff: float = np.inf  # hertz
     skin: float = 0.0  # share of the gradient that is lost at 1 kHz; it grows with the root of the frequency
 
-    def play(self, waveform: Waveform) -> tuple[Array, Array]:
+    def play(self, waveform: GradientWaveform) -> tuple[Array, Array]:
         size = 8 * len(waveform.k) + round(3e4 / waveform.raster)
         hertz = np.fft.rfftfreq(size, waveform.raster * 1e-6)
         lag = 2 / self.cutoff  # which a scanner's calibration takes out

@@ -10,7 +10,7 @@ from random_scans import MATRIX, ideal_error, nrmse, random_scan
 from tmussels.engine.data import ImageSize, KData
 from tmussels.engine.series import Series
 from tmussels.settings import Settings
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 FAULTS = ("order", "movement", "turn", "wild shifts", "stretch")
 GOOD, WRONG, VISIBLE = 1.5, 2.5, 0.1  # the first two times the ideal error; a wrong image's is also above the third

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tmussels
 from support.arrays import DELAY, distance, error, random_complex
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SHAPE = (40, 48)
 

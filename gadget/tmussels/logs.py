@@ -60,7 +60,7 @@ class ScanWarnings(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.all: list[str] = []
-        self.of_door: list[str] = []  # the warnings from reading and writing, which the reconstruction does not know
+        self.of_caller: list[str] = []  # the warnings from reading and writing, which the reconstruction does not know
 
     def __enter__(self) -> "ScanWarnings":
         logging.getLogger("tmussels").addHandler(self)
@@ -74,7 +74,7 @@ class ScanWarnings(logging.Handler):
         if text not in self.all and len(self.all) < MAX_WARNINGS:
             self.all.append(text)
             if not record.name.startswith(("tmussels.stream", "tmussels.engine")):
-                self.of_door.append(text)
+                self.of_caller.append(text)
 
 
 @contextmanager

@@ -13,9 +13,9 @@ from tmussels.io.raw.girf_file import read_girf
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import Axis, GradientSystem
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.transmission import Simulation
 
 SYSTEM = GradientSystem(Axis(4.0), Axis(-2.0), Axis(1.0))
 SPOKES = PathScan(path="spokes", ordering="golden", spokes=55, matrix=48, coils=2, system=SYSTEM)

@@ -8,7 +8,7 @@ import pytest
 from support.arrays import error, perfect_error, series
 from tmussels.engine.results import Delay
 from tmussels.exceptions import InputError
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
 

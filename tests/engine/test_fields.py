@@ -15,9 +15,9 @@ from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import random_system
-from tmussels.simulator.magnet import GAMMA, Magnet, separated
+from tmussels.simulator.magnet import GAMMA, Magnet, separable_factors
+from tmussels.simulator.noncartesian import PathScan, PathStack
 from tmussels.simulator.phantoms import Phantom, Shape, default_phantom, random_phantom
-from tmussels.simulator.played import PathScan, PathStack
 
 SHIM = Magnet(shim=45, offset=30, echo_time=1, seed=3)
 LONG = {"path": "spiral", "matrix": 64, "coils": 2, "spokes": 4, "dwell": 5, "ramp": 200, "phantom": random_phantom(1)}
@@ -197,7 +197,7 @@ def test_a_volumes_concomitant_fields_are_corrected():
     samples = sum(
         forward(scan.maps() * scan.truth() * in_space.reshape(scan.shape), frame.k, grid)
         * in_time.reshape(frame.k.shape[:2]).astype(np.complex64)
-        for in_space, in_time in separated(maps, courses.reshape(len(maps), -1))
+        for in_space, in_time in separable_factors(maps, courses.reshape(len(maps), -1))
     )
     frame = replace(frame, samples=samples + scan.noise(frame.k.shape[:2]), bore=bore)
     on, off = (series(scan, "volume", fields=each).reconstruct(frame) for each in ("auto", "off"))

@@ -24,9 +24,9 @@ from tmussels.simulator.comparison import relative_error
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem, random_system
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 LATE = GradientSystem(Axis(3.0), Axis(-2.0), Axis(1.0))
 SCANS = {

@@ -15,9 +15,9 @@ from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SCAN = PathScan(path="spokes", ordering="uniform180", matrix=96, spokes=151, coils=4, phantom=random_phantom(3))
 WORN = GradientSystem(Axis(1.0, eddies=((-0.04, 90),)), Axis(2.0, eddies=((0.06, 120),)))

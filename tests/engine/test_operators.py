@@ -17,7 +17,7 @@ from tmussels.engine.operators.grid import Grid, fast_length
 from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.radial import RadialTrajectory
 from tmussels.parallel import quota_cores
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 NUFFT_ERROR = 3e-3
 

@@ -9,7 +9,7 @@ from scipy.special import j1
 from support.arrays import DELAY, error, series
 from tmussels.engine.algorithms.rovir import DIMMED, GLARES
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SCAN = RadialScan(matrix=48, coils=8, spokes=75, snr=40, errors=DELAY, phantom=random_phantom(1))
 

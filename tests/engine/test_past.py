@@ -13,7 +13,7 @@ from tmussels.engine.stopwatch import Stopwatch
 from tmussels.simulator.experiment import THERMAL
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 EVENT, FRAMES = 8, 16
 SCANS = [RadialScan(matrix=64, coils=6, spokes=11, snr=40, errors=DELAY, phantom=random_phantom(n)) for n in (1, 2)]

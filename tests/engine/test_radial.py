@@ -12,7 +12,7 @@ from tmussels.engine.series import Series
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors, record
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=EDDY)
 STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))

@@ -12,7 +12,7 @@ from tmussels.engine.kinds.radial import POOL
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SCAN = RadialScan(matrix=48, coils=4, spokes=55, frames=6, snr=40, moving=True, errors=replace(DELAY, drift=0.6))
 

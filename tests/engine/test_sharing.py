@@ -20,9 +20,9 @@ from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan, StackScan
+from tmussels.simulator.radial import RadialScan, StackScan
 
 LATE = GradientSystem(Axis(3.0), Axis(-2.0), Axis(1.0))
 UTE = PathScan(path="ute", matrix=64, coils=2, phantom=random_phantom(3), system=LATE)

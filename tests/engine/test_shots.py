@@ -12,11 +12,11 @@ from tmussels.engine.estimators.shot_phase import interleaves
 from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres, shots_of_lines
 from tmussels.engine.kinds import path
 from tmussels.engine.results import Delay
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 COMMON = {"matrix": 48, "coils": 6, "snr": 30, "shot_phase": 0.6}
 EPI = EpiScan(**COMMON, shots=2, errors=Errors(Delay(1.2), phase=(0.4, 0)))

@@ -8,9 +8,9 @@ import pytest
 from support.arrays import EDDY, error, series
 from tmussels.engine.data import StackData
 from tmussels.engine.operators import partitions as slices
+from tmussels.simulator.noncartesian import PathScan, PathStack
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan, PathStack
-from tmussels.simulator.stars import RadialScan, StackScan
+from tmussels.simulator.radial import RadialScan, StackScan
 
 SCAN = StackScan(matrix=48, coils=4, spokes=75, slices=5, snr=40, errors=EDDY)
 

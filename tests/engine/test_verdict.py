@@ -10,9 +10,9 @@ from tmussels.engine import quality as verdict
 from tmussels.engine.motion_check import has_jolt
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
+from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=DELAY, phantom=random_phantom(0, 0.6, (0.15, -0.1)))
 STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))

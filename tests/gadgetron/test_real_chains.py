@@ -15,7 +15,7 @@ from support.gadgetron import private_network
 from support.streams import DELAYS, Stream, copy_of, stream
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Flag
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 pytestmark = [
     pytest.mark.gadgetron,

@@ -15,10 +15,10 @@ from tmussels.io.files.corrected_raw import Corrections
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Flag, Readout
 from tmussels.simulator.comparison import relative_error
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import RadialScan, StackScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import RadialScan, StackScan
 
 SMALL = {"matrix": 32, "coils": 3, "spokes": 55, "errors": Errors(Delay(1.5, 1.0, -0.5), phase=(0.4, -0.3))}
 BASE = Simulation(RadialScan(**SMALL))
@@ -49,7 +49,6 @@ CASES = {
     "no trajectory": (replace(BASE, trajectory=False), None, ()),
     "radians and weights": (BASE, in_other_units, ()),
     "discards": (BASE, with_discards, ()),
-    "no steady state": (BASE, fading, ()),
     "other sign": (BASE, conjugated, ("--set", "sign=plus")),
     "sliding window": (BASE, None, ("--set", "spokes=45", "--set", "stride=10")),
 }
@@ -80,6 +79,17 @@ def test_the_copy_needs_no_correction(name):
     corrected = images("raw.h5", "--corrected-raw", "copy.h5", *settings)
     raw, copy = (images(path, "--set", "method=none", *settings) for path in ("raw.h5", "copy.h5"))
     assert relative_error(copy, corrected) < 0.02 < 0.15 < relative_error(raw, corrected)
+
+
+def test_the_copy_of_a_scan_with_no_steady_state_keeps_its_course_and_gets_the_true_trajectory():
+    write("raw.h5", BASE, fading)
+    images("raw.h5", "--corrected-raw", "copy.h5")
+    with closing(ismrmrd.Dataset("raw.h5")) as raw, closing(ismrmrd.Dataset("copy.h5")) as copy:
+        old, new = ([file.read_acquisition(n) for n in range(8, file.number_of_acquisitions())] for file in (raw, copy))
+    np.testing.assert_allclose(
+        [abs(readout.data) for readout in new], [abs(readout.data) for readout in old], rtol=1e-5
+    )
+    np.testing.assert_allclose([32 * readout.traj for readout in new], BASE.scan.true_k(), atol=0.03)
 
 
 def test_the_copy_has_the_true_trajectory_and_all_else_as_it_was(tmp_path):

@@ -14,11 +14,11 @@ from support.arrays import distance
 from tmussels.cli import main
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.simulator.comparison import relative_error
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.geometry import OBLIQUE, Geometry
 from tmussels.simulator.magnet import Magnet
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan
 
 LONG = {"path": "spiral", "matrix": 64, "coils": 2, "spokes": 4, "dwell": 5, "ramp": 200}
 SHIM = Magnet(shim=70, offset=30, seed=3)

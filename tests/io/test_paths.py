@@ -20,9 +20,9 @@ from tmussels.mrd.protocol import CLOSE, Id, Text
 from tmussels.mrd.wire import encode
 from tmussels.simulator.comparison import relative_error
 from tmussels.simulator.geometry import OBLIQUE
-from tmussels.simulator.played import PathScan, PathStack
-from tmussels.simulator.stars import RadialScan, StackScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan, PathStack
+from tmussels.simulator.radial import RadialScan, StackScan
 
 SMALL = {"matrix": 20, "coils": 3, "system": SYSTEM, "geometry": OBLIQUE}
 SPIRAL = PathScan(**SMALL, path="spiral", spokes=6)

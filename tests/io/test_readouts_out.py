@@ -17,8 +17,8 @@ from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Message, Readout, Waveform
 from tmussels.mrd.wire import Reader, encode
 from tmussels.settings import openrecon_parameters
-from tmussels.simulator.stars import RadialScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import RadialScan
 
 SCAN = Simulation(RadialScan(matrix=32, coils=3, spokes=55, errors=DELAYS))
 SENT = list(SCAN.messages())

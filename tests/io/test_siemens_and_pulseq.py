@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from support.real_scan import REAL_SCAN
-from tmussels.io.attach import placed
+from tmussels.io.attach import attach_trajectory
 from tmussels.io.files.inputs import open_source
 from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.header import parse_header
@@ -171,7 +171,7 @@ def test_a_spiral_that_the_scanner_delivers_in_parts_is_joined():
     Path("scan.seq").write_text(unsigned, "utf-8-sig", newline="\r\n")
     data = np.arange(400.0)[None]
     save_dat(measurement([block(part) for part in np.split(data, 4, 1)]))
-    _, readout = placed(stream(), read_trajectory("scan.seq"))
+    _, readout = attach_trajectory(stream(), read_trajectory("scan.seq"))
     np.testing.assert_array_equal(readout.data, data)
     np.testing.assert_allclose(readout.traj @ [1, 1j], arm(np.arange(400) * 10 + 5), atol=0.02)
 

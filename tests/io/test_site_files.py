@@ -37,7 +37,7 @@ def is_turned(found, pixels):
 def test_the_response_reaches_the_reconstruction(tmussels, raw, scan, girf, monkeypatch):
     given = []
 
-    def refuse(header, settings, messages, compare=False, girf=None, door_warnings=(), field_map=None):
+    def refuse(header, settings, messages, compare=False, girf=None, caller_warnings=(), field_map=None):
         given.append(girf.response)
         raise InputError("seen")
 

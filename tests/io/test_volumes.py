@@ -23,9 +23,9 @@ from tmussels.server.launch import local_server
 from tmussels.settings import Settings
 from tmussels.simulator.comparison import relative_error
 from tmussels.simulator.geometry import OBLIQUE
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import StackScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.radial import StackScan
 from tmussels.stream.pipeline import reconstruct_scan
 
 VOLUME = PathScan(matrix=16, coils=2, dimensions=3, path="spokes", ordering="golden", system=SYSTEM, geometry=OBLIQUE)

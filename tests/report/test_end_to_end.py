@@ -15,11 +15,11 @@ from tmussels.cli import main
 from tmussels.engine.results import Delay
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.simulator.comparison import relative_error
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import RadialScan, StackScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import RadialScan, StackScan
 
 SMALL = {"matrix": 32, "coils": 3, "snr": 200, "moving": True}
 SLICES = RadialScan(**SMALL, spokes=55, slices=2, frames=2)

@@ -68,7 +68,7 @@ def test_a_scan_without_frames_has_a_report(tmp_path):
 
 
 def test_the_json_report_loads_no_slow_library():
-    modules = "tmussels.report.collector, tmussels.io.images.writers, tmussels.simulator.transmission"
+    modules = "tmussels.report.collector, tmussels.io.images.writers, tmussels.simulator.mrd_stream"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"PIL", "nibabel", "pydicom", "sigpy", "ismrmrd"} & set(loaded)

@@ -16,7 +16,7 @@ from tmussels.engine.series import Series
 from tmussels.report.collector import Report
 from tmussels.report.summary import Summary
 from tmussels.settings import Settings
-from tmussels.simulator.stars import RadialScan
+from tmussels.simulator.radial import RadialScan
 
 
 def summary_of(*frames):

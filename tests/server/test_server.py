@@ -33,7 +33,7 @@ from support.replay import (
 )
 from tmussels.exceptions import InputError
 from tmussels.server.launch import local_server
-from tmussels.server.probe import ask
+from tmussels.server.probe import query_version
 
 ENTITIES = '<!DOCTYPE h [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;&a;">]><ismrmrdHeader>&b;</ismrmrdHeader>'
 
@@ -80,7 +80,7 @@ def test_a_wrong_default_setting_stops_it_at_once(tmussels):
 
 def test_the_log_has_one_line_for_a_scan_and_none_for_a_probe(server, scan):
     before = len(server.log)
-    assert ask(HOST, server.port, PATIENCE) == "1.14.0"
+    assert query_version(HOST, server.port, PATIENCE) == "1.14.0"
     dial(server.port).close()
     assert not exchange(server.port, scan.config + CLOSE).failures
     scan.xml = scan.xml.replace(
@@ -104,7 +104,7 @@ def test_a_probe_fails_where_nothing_answers():
     with socket.create_server((HOST, 0)) as mute:
         port = mute.getsockname()[1]
         with pytest.raises(InputError, match="does not answer"):
-            ask(HOST, port, 0.1)
+            query_version(HOST, port, 0.1)
 
 
 def test_a_client_gets_errors_as_text(server, scan):
@@ -234,7 +234,7 @@ def test_what_was_saved_before_kill_9_can_be_replayed(tmussels, tmp_path, scan, 
     scan.config = struct.pack("<H1024s", 1, b"../../elsewhere")
     sent = scan.whole[: -len(CLOSE)] + READOUT + bytes(100)
     with local_server("--save", tmp_path / "saved") as server, dial(server.port) as line:
-        ask(HOST, server.port, PATIENCE)
+        query_version(HOST, server.port, PATIENCE)
         line.send(sent)
         eventually(lambda: [path.read_bytes() for path in tmp_path.rglob("*.bin")] == [sent])
         server.process.kill()
@@ -278,7 +278,7 @@ def test_a_full_disk_stops_the_saving_and_not_the_scan(tmp_path, scan, pixels):
 ENDS_MEANWHILE = """
 import os, signal
 from tmussels.server.server import Server
-from tmussels.server.service import Service
+from tmussels.server.service import ServiceOptions
 reap = Server._reap
 def slowly(self):
     reap(self)
@@ -286,7 +286,7 @@ def slowly(self):
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)
 start = Server._start
 Server._reap, Server._start = slowly, lambda *given: (start(*given), signal.raise_signal(signal.SIGCHLD))
-Server("127.0.0.1", 0, Service()).serve()
+Server("127.0.0.1", 0, ServiceOptions()).serve()
 """
 
 

@@ -11,7 +11,7 @@ from tmussels.cli import main
 from tmussels.server.launch import local_server
 from tmussels.simulator.comparison import Comparison
 from tmussels.simulator.hardware import Axis, GradientSystem
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.noncartesian import PathScan
 
 SMALL = ["demo", "--matrix", "32", "--coils", "3", "--spokes", "55"]
 

@@ -5,8 +5,8 @@ import pytest
 
 from support.arrays import distance
 from tmussels.simulator.geometry import OBLIQUE
-from tmussels.simulator.magnet import GAMMA, Magnet, fatty
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.magnet import GAMMA, Magnet, fat_fraction_map
+from tmussels.simulator.noncartesian import PathScan
 
 SMALL = {"matrix": 16, "coils": 1, "snr": np.inf, "spokes": 2}
 
@@ -26,7 +26,7 @@ def test_a_slice_sees_the_shim_fat_and_concomitant_fields(path):
     gained = (np.cumsum(rates, 1) - rates / 2) * step
     seconds = ((np.arange(k.shape[1]) - scan.centre_sample) * step + 2e-3)[:, None, None]
     cycles = np.tensordot(k, [u, v], 1) + magnet.hertz(positions) * seconds + gained - gained[:, [scan.centre_sample]]
-    fat = fatty(scan.phantom, positions)
+    fat = fat_fraction_map(scan.phantom, positions)
     body = scan.magnetisation(0, 0) * (1 - fat + fat * np.exp(2j * np.pi * 3.4e-6 * 0.1 * GAMMA * seconds))
     expected = (body * scan.subject.fine_maps[0] * np.exp(-2j * np.pi * cycles)).sum((-2, -1)) / 4
 

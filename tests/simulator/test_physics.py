@@ -7,10 +7,10 @@ import pytest
 
 from tmussels.engine.results import Delay
 from tmussels.exceptions import InputError
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.stars import RadialScan, StackScan
+from tmussels.simulator.radial import RadialScan, StackScan
 
 SMALL = {"matrix": 24, "coils": 2, "snr": np.inf}
 

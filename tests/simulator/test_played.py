@@ -9,10 +9,10 @@ from tmussels.engine.results import Delay
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem, random_system
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.radial import RadialScan
 from tmussels.simulator.solids import random_solid
-from tmussels.simulator.stars import RadialScan
-from tmussels.simulator.transmission import Simulation
 
 SMALL = {"matrix": 16, "coils": 2, "snr": np.inf, "spokes": 5}
 PATHS = [(2, "spokes"), (2, "ute"), (2, "spiral"), (2, "spiral-in"), (3, "spokes"), (3, "ute"), (3, "cones")]

@@ -12,8 +12,8 @@ from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Readout, Waveform
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import RadialScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import RadialScan
 
 TINY = ("--matrix", "16", "--coils", "2")
 

@@ -7,12 +7,12 @@ import pytest
 
 from tmussels.engine.results import Delay
 from tmussels.mrd.messages import Flag
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import random_system
-from tmussels.simulator.played import PathScan, PathStack
-from tmussels.simulator.stars import RadialScan, StackScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan, PathStack
+from tmussels.simulator.radial import RadialScan, StackScan
 
 SMALL = {"matrix": 32, "coils": 3, "snr": np.inf}
 SKIPPING = {"acceleration": 2, "calibration": 3}

@@ -11,7 +11,7 @@ from tmussels.exceptions import InputError
 from tmussels.io.files.inputs import open_source
 from tmussels.io.opening import open_scan
 from tmussels.mrd.messages import Flag
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 
 DELAYED = replace(SMALL, errors=DELAYS)
 PHI = (1 + np.sqrt(5)) / 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support.streams import copy_of, stream
-from tmussels.stream.trajectory.path_shape import kind_of
+from tmussels.stream.trajectory.classify import trajectory_type
 from tmussels.subsets import scattered
 
 
@@ -31,7 +31,7 @@ def test_a_ball_is_a_volume_though_a_stride_meets_only_its_equator():
 def test_the_kind_of_a_ball_does_not_hang_on_every_tenth_spoke():
     heights = np.linspace(-0.99, 0.99, 471)
     heights[::10] = 0
-    assert kind_of(ball(heights))[0] == "volume"
+    assert trajectory_type(ball(heights))[0] == "volume"
 
 
 @pytest.mark.parametrize("period", [2, 3, 5, 16, 125])

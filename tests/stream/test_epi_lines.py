@@ -9,7 +9,7 @@ import pytest
 from support.streams import DELAYS, assert_same, stream
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Flag
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 
 EPI = EpiScan(matrix=32, coils=3, errors=DELAYS)
 ODD = slice(1, None, 2)

@@ -12,7 +12,7 @@ from tmussels.engine.results import Delay
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Flag
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import StackScan
+from tmussels.simulator.radial import StackScan
 
 
 @cache

@@ -5,7 +5,7 @@ import pytest
 
 from support.streams import stream
 from tmussels.mrd.attributes import read_attributes
-from tmussels.simulator.stars import StackScan
+from tmussels.simulator.radial import StackScan
 
 
 def widths(frames):

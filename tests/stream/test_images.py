@@ -12,8 +12,8 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.attributes import read_attributes, write_attributes
 from tmussels.mrd.messages import GEOMETRY, IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, ImageType, Waveform
 from tmussels.simulator.geometry import OBLIQUE
-from tmussels.simulator.stars import StackScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import StackScan
 from tmussels.stream.images.reconstruction import Reconstruction
 
 DELAYED = replace(SMALL, spokes=55, errors=replace(DELAYS, phase=(0.4, -0.2)))

@@ -10,8 +10,8 @@ from support.streams import SMALL, stream
 from tmussels.engine.data import EpiData
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import COUNTERS, GEOMETRY
-from tmussels.simulator.echo_trains import EpiScan
-from tmussels.simulator.stars import StackScan
+from tmussels.simulator.epi import EpiScan
+from tmussels.simulator.radial import StackScan
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -6,9 +6,9 @@ import pytest
 from tmussels.mrd.header import parse_header
 from tmussels.settings import Settings
 from tmussels.simulator.comparison import relative_error
-from tmussels.simulator.played import PathScan
-from tmussels.simulator.stars import RadialScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.radial import RadialScan
 from tmussels.stream.images.shading import find_shading
 from tmussels.stream.pipeline import reconstruct_scan
 

@@ -8,7 +8,7 @@ import pytest
 from support.streams import assert_same, stream
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Flag
-from tmussels.simulator.stars import StackScan
+from tmussels.simulator.radial import StackScan
 
 STACK = StackScan(matrix=32, coils=3, spokes=21, slices=6)
 loop_orders = pytest.mark.parametrize("inner", [False, True])

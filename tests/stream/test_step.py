@@ -12,9 +12,9 @@ from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.series import Series
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import WAVEFORM_HEAD, Flag, Readout, Waveform
-from tmussels.mrd.wire import CutError, encode
-from tmussels.simulator.echo_trains import EpiScan
-from tmussels.simulator.stars import StackScan
+from tmussels.mrd.wire import TruncatedStreamError, encode
+from tmussels.simulator.epi import EpiScan
+from tmussels.simulator.radial import StackScan
 from tmussels.stream.images.reconstruction import Reconstruction
 
 SPOKES = 55
@@ -165,9 +165,9 @@ def test_a_cut_stream_loses_nothing():
 
     def cut():
         yield from scan.readouts[:70]
-        raise CutError("cut")
+        raise TruncatedStreamError("cut")
 
-    with pytest.raises(CutError):
+    with pytest.raises(TruncatedStreamError):
         back.extend(item for item in scan.frames(cut(), output="readouts") if isinstance(item, Readout))
     np.testing.assert_allclose([32 * one.traj for one in back[:SPOKES]], DELAYED.true_k(), atol=0.05)
     assert same(back[SPOKES:], scan.readouts[SPOKES:70])

@@ -10,7 +10,7 @@ from support.streams import assert_same, copy_of, stream
 from tmussels.engine.data import KData
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Flag
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -13,7 +13,7 @@ from tmussels.stream.pipeline import reconstruct_scan
 def test_the_warnings_of_scan_and_door_reach_every_image_and_its_comments():
     scan = stream(frames=2).space("encoded", fov=(0.5, 0.25))
     settings = Settings(uncorrected=True, method="none")
-    frames = list(reconstruct_scan(parse_header(scan.xml), settings, scan.readouts, door_warnings=["at the <door>"]))
+    frames = list(reconstruct_scan(parse_header(scan.xml), settings, scan.readouts, caller_warnings=["at the <door>"]))
     assert len(frames) == 2
     for frame in frames:
         assert frame.warnings[0] == "at the <door>"

@@ -4,7 +4,7 @@ import numpy as np
 
 from tmussels.mrd.hdf5 import write_raw
 from tmussels.simulator.hardware import Axis, GradientSystem
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
 
 SYSTEM = GradientSystem(Axis(5.0, eddies=((0.02, 60.0),)), Axis(-1.5), Axis(3.0))
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tmussels.io.attach import placed
+from tmussels.io.attach import attach_trajectory
 from tmussels.io.raw.trajectory_file import read_trajectory
 from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import READOUT_HEAD, Readout, blank_head
@@ -110,7 +110,7 @@ def numbered(count, length=N):
 
 def attach(given, xml=None, trajectory="scan.seq"):
     """Attach a trajectory file to the `given` readouts. Returns the new header and the new readouts."""
-    text, *found = placed([header_message(xml or header()), *given], read_trajectory(trajectory))
+    text, *found = attach_trajectory([header_message(xml or header()), *given], read_trajectory(trajectory))
     return parse_header(text.body), found
 
 

@@ -13,8 +13,8 @@ from tmussels.mrd.header import parse_header
 from tmussels.mrd.messages import COUNTERS, READOUT_HEAD, Readout
 from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
-from tmussels.simulator.stars import RadialScan
-from tmussels.simulator.transmission import Simulation
+from tmussels.simulator.mrd_stream import Simulation
+from tmussels.simulator.radial import RadialScan
 from tmussels.stream.images.reconstruction import Reconstruction
 from tmussels.stream.pipeline import reconstruct_scan
 

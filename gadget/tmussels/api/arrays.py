@@ -22,7 +22,7 @@ from tmussels.engine.operators.grid import lengths
 from tmussels.engine.series import CalibratedFrame, Series
 from tmussels.exceptions import InputError
 from tmussels.settings import Settings, quoted, read_setting
-from tmussels.stream.trajectory.path_shape import are_parallel, kind_of
+from tmussels.stream.trajectory.classify import are_parallel, trajectory_type
 
 if TYPE_CHECKING:
     from sigpy.linop import Linop
@@ -153,7 +153,7 @@ def _trajectory_kind(k: Array) -> str:
         raise InputError(f"a readout must have at least {FEWEST_SAMPLES} samples")
     if are_parallel(k):
         raise InputError("the readouts are parallel, not radial")
-    kind = kind_of(k)[0]
+    kind = trajectory_type(k)[0]
     if k.shape[-1] == 3 and kind != "volume":
         raise InputError("coord's kz does not move along the readouts; give the slices of a stack one by one, in 2D")
     return kind

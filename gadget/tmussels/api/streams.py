@@ -61,7 +61,9 @@ def reconstruct_stream(
     finally:
         configuration.log.removeFilter(keep)
     return _to_ismrmrd(
-        reconstruct_scan(parsed, resolved, _from_ismrmrd(items), girf=response, door_warnings=warnings, field_map=hertz)
+        reconstruct_scan(
+            parsed, resolved, _from_ismrmrd(items), girf=response, caller_warnings=warnings, field_map=hertz
+        )
     )
 
 

@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.outputs import check_images_target, check_targets, image_sink, staged
+    from tmussels.io.files.outputs import atomic_write, check_images_target, check_targets, image_sink
     from tmussels.server.client import play
     from tmussels.settings import values_as_text
     from tmussels.simulator.comparison import Comparison
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
 
         own_server.close()  # the server writes the HTML report after the scan, and finishes that before stopping
         for report in report_folder.glob("*.html"):
-            with staged(page_path) as draft:
+            with atomic_write(page_path) as draft:
                 shutil.copyfile(report, draft)
             written.append(page_path)
 

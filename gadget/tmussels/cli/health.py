@@ -4,7 +4,7 @@ import argparse
 
 from tmussels.cli import options
 from tmussels.cli.serve import CLIENT_PORT
-from tmussels.server.probe import ask
+from tmussels.server.probe import query_version
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,6 +13,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    ask(args.host, args.port)
+    query_version(args.host, args.port)
     print(f"{args.host}:{args.port} answers")
     return 0

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tmussels.engine.estimators.girf.learning import Learning
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.outputs import check_targets, staged
+    from tmussels.io.files.outputs import atomic_write, check_targets
     from tmussels.io.files.routine_scans import RoutineScans
     from tmussels.io.raw.girf_file import write_girf
     from tmussels.io.site_files import SiteFiles
@@ -51,11 +51,11 @@ def run(args: argparse.Namespace) -> int:
             outcome = scans.reject_outlier(number)
             console.result(f"scan {number}, {args.scans[number - 1]}: {outcome}")
         girf = learning.girf(posterior)
-        with staged(Path(args.output)) as draft:
+        with atomic_write(Path(args.output)) as draft:
             write_girf(draft, girf, scans.scanner)
         console.result(f"wrote {args.output}, from {scans.n_used} of {len(args.scans)} scans")
         if args.report:
-            with staged(Path(args.report)) as draft:
+            with atomic_write(Path(args.report)) as draft:
                 draft.write_text(girf_page(girf, scans.delays_by_date()), encoding="utf-8")
             console.result(f"wrote {args.report}")
         for line in undetermined_bands(girf):

@@ -19,8 +19,8 @@ from tmussels.settings import Settings, Values
 
 if TYPE_CHECKING:
     from tmussels.io.files.inputs import Source
-    from tmussels.io.opening import Scan
-    from tmussels.io.raw.given_paths import Trajectory
+    from tmussels.io.opening import OpenedScan
+    from tmussels.io.raw.trajectories import Trajectory
     from tmussels.mrd.header import Header
     from tmussels.stream.images.reconstruction import Reconstruction
 
@@ -64,7 +64,13 @@ def run(args: argparse.Namespace) -> int:
         n_readouts = source.readouts or scan.header.expected_readouts
         readouts = console.progress(scan.messages, n_readouts, lengthy)
         pipeline = reconstruct_scan(
-            scan.header, scan.settings, readouts, reports.compares, files.girf, warnings.of_door, files.fieldmap
+            scan.header,
+            scan.settings,
+            readouts,
+            reports.needs_uncorrected,
+            files.girf,
+            warnings.of_caller,
+            files.fieldmap,
         )
         outputs = UntilFailure(pipeline)
 
@@ -96,20 +102,20 @@ def run(args: argparse.Namespace) -> int:
 
 def _open_input(
     stack: ExitStack, args: argparse.Namespace, typed_settings: Values, trajectory: "Trajectory | None"
-) -> "tuple[Source, Scan]":
+) -> "tuple[Source, OpenedScan]":
     """Open IN until `stack` is closed, and read the header and the settings.
 
     Waveforms are read only if the output is corrected readouts, beside which the waveforms are stored.
     """
-    from tmussels.io.attach import with_own_unit
-    from tmussels.io.files.inputs import check_match, is_pipe, open_source
+    from tmussels.io.attach import with_trajectory_unit
+    from tmussels.io.files.inputs import check_trajectory_matches, is_pipe, open_source
     from tmussels.io.files.outputs import STDOUT, check_takes_readouts
     from tmussels.io.opening import open_scan
 
-    settings = with_own_unit(typed_settings, trajectory)
-    check_match(args.input, args.group, trajectory)
+    settings = with_trajectory_unit(typed_settings, trajectory)
+    check_trajectory_matches(args.input, args.group, trajectory)
 
-    def open_file(with_waveforms: bool) -> "tuple[Source, Scan]":
+    def open_file(with_waveforms: bool) -> "tuple[Source, OpenedScan]":
         source = stack.enter_context(open_source(args.input, args.group, with_waveforms, trajectory))
         scan = open_scan(source.items, command=settings)
         if scan is None:
@@ -159,7 +165,7 @@ def _raw_copy(
         return
     from tmussels.io.files.corrected_raw import Corrections
     from tmussels.io.files.inputs import open_source
-    from tmussels.io.files.outputs import staged
+    from tmussels.io.files.outputs import atomic_write
     from tmussels.mrd.hdf5 import write_raw
 
     if header.encoding.is_epi:
@@ -168,6 +174,6 @@ def _raw_copy(
         yield corrections.add
         with (
             open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source,
-            staged(Path(args.corrected_raw)) as draft,
+            atomic_write(Path(args.corrected_raw)) as draft,
         ):
             write_raw(draft, header.xml, corrections.applied_to(source.items))

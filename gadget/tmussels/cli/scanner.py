@@ -22,7 +22,7 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.protocol import DEFAULT_CONFIG, Id, Text
 
 if TYPE_CHECKING:
-    from tmussels.io.raw.given_paths import Trajectory
+    from tmussels.io.raw.trajectories import Trajectory
     from tmussels.mrd.wire import Item
 
 SIMULATED_TR_MS = 3.0  # the default of --tr for a simulated scan
@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.io.attach import with_own_unit
+    from tmussels.io.attach import with_trajectory_unit
     from tmussels.io.configuration import parse_assignments
     from tmussels.io.files.outputs import STDOUT, check_images_target, check_targets, image_sink
     from tmussels.io.site_files import SiteFiles
@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--trajectory goes with a raw file; give IN")
     chosen_config = _read_config(args.config) if args.config else None
     trajectory = SiteFiles.read(vars(args)).trajectory
-    settings = values_as_text(with_own_unit(parse_assignments(args.set), trajectory))
+    settings = values_as_text(with_trajectory_unit(parse_assignments(args.set), trajectory))
     tr_ms = args.tr
     if tr_ms is None:
         tr_ms = 0.0 if args.input else SIMULATED_TR_MS
@@ -117,14 +117,14 @@ def _read_config(name: str) -> str | Text:
 @contextmanager
 def _open_playback(args: argparse.Namespace, tr_ms: float, trajectory: "Trajectory | None") -> Iterator[_Playback]:
     """Open the raw file IN or, without IN, simulate the scan that the options describe."""
-    from tmussels.io.files.inputs import check_match, open_source
+    from tmussels.io.files.inputs import check_trajectory_matches, open_source
 
     if not args.input:
         simulation = replace(simulation_from(args), tr_ms=tr_ms or SIMULATED_TR_MS)
         yield _Playback(simulation.xml, None, simulation.messages())
         return
     _refuse_simulation_options(args)
-    check_match(args.input, args.group, trajectory)
+    check_trajectory_matches(args.input, args.group, trajectory)
     with open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source:
         yield _read_to_header(source.items, args.input)
 

@@ -32,18 +32,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.io.attach import with_own_unit
+    from tmussels.io.attach import with_trajectory_unit
     from tmussels.io.configuration import parse_assignments
     from tmussels.io.site_files import SiteFiles
     from tmussels.logs import announce
     from tmussels.server.server import Server
-    from tmussels.server.service import Service
+    from tmussels.server.service import ServiceOptions
 
     files = SiteFiles.read(vars(args))
-    settings = with_own_unit(parse_assignments(args.set), files.trajectory)
+    settings = with_trajectory_unit(parse_assignments(args.set), files.trajectory)
     _make_writable_folder(args.save)
     _make_writable_folder(args.report)
-    service = Service(args.gadget, settings, args.save, args.report, args.timeout, files)
+    service = ServiceOptions(args.gadget, settings, args.save, args.report, args.timeout, files)
     port = args.port
     if port is None:
         port = GADGET_PORT if args.gadget else CLIENT_PORT

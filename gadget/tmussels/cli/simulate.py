@@ -18,9 +18,9 @@ from tmussels.exceptions import InputError
 from tmussels.limits import MAX_CHANNELS, MAX_MATRIX, MAX_PARTITIONS
 
 if TYPE_CHECKING:
-    from tmussels.simulator.description import AnyScan
     from tmussels.simulator.gradients import Errors
-    from tmussels.simulator.transmission import Simulation
+    from tmussels.simulator.header import AnyScan
+    from tmussels.simulator.mrd_stream import Simulation
 
 RADIAL_DELAY = (1.5, 1.0, -0.5)  # samples: the default xx, yy and xy
 EPI_DELAY = (0.6, 0.6, 0.1)  # smaller, because the delay acts on neighbouring lines with opposite signs
@@ -123,9 +123,9 @@ def _add_error_arguments(parser: argparse.ArgumentParser, phase: tuple[float, fl
 
 def simulation_from(args: argparse.Namespace) -> "Simulation":
     """Build the scan that the options of `add_scan_arguments` describe."""
-    from tmussels.simulator.echo_trains import EpiScan
+    from tmussels.simulator.epi import EpiScan
     from tmussels.simulator.geometry import OBLIQUE, Geometry
-    from tmussels.simulator.transmission import Simulation
+    from tmussels.simulator.mrd_stream import Simulation
 
     kind = KINDS[args.kind]
     _check_options(args, kind)
@@ -179,8 +179,8 @@ def _non_cartesian_scan(args: argparse.Namespace, kind: ScanKind, common: dict[s
     """Build a scan from the fields that every kind has in `common`, and the options of its own kind."""
     from tmussels.simulator.hardware import random_system
     from tmussels.simulator.magnet import Magnet
-    from tmussels.simulator.played import PathScan, PathStack
-    from tmussels.simulator.stars import RadialScan, StackScan
+    from tmussels.simulator.noncartesian import PathScan, PathStack
+    from tmussels.simulator.radial import RadialScan, StackScan
 
     is_stack = kind.coverage == "stack"
     is_volume = kind.coverage == "volume"
@@ -208,7 +208,7 @@ def _non_cartesian_scan(args: argparse.Namespace, kind: ScanKind, common: dict[s
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.io.files.outputs import HDF5_ENDINGS, check_targets, staged
+    from tmussels.io.files.outputs import HDF5_ENDINGS, atomic_write, check_targets
     from tmussels.mrd.hdf5 import write_raw
 
     simulation = simulation_from(args)
@@ -219,7 +219,7 @@ def run(args: argparse.Namespace) -> int:
     if _holds_a_real_scan(path):
         raise InputError(f"{path} holds raw data that were not simulated here; choose another name")
     with open_console(stdout_is_taken=False) as console:
-        with staged(path) as draft:
+        with atomic_write(path) as draft:
             write_raw(draft, simulation.xml, simulation.messages())
         console.result(f"wrote {simulation.scan.describe()} to {path}")
     return 0
@@ -229,7 +229,7 @@ def _holds_a_real_scan(path: Path) -> bool:
     """Tell whether the file holds raw data whose header does not name the simulator as the vendor."""
     from tmussels.io.files.inputs import holds_raw_data, open_source
     from tmussels.mrd.protocol import Text
-    from tmussels.simulator.description import VENDOR
+    from tmussels.simulator.header import VENDOR
 
     if not holds_raw_data(path):
         return False

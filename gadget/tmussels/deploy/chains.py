@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tmussels.exceptions import InputError
-from tmussels.io.files.outputs import staged
+from tmussels.io.files.outputs import atomic_write
 
 # The folder of the chains within the installed package.
 _SHIPPED_FOLDER = Path(__file__).parent.parent / "config"
@@ -53,7 +53,7 @@ def copy_chains(folder: Path, replace: bool) -> Iterator[str]:
         elif target.exists() and not replace:
             yield f"kept        {target} (it differs from this version's; --force replaces it)"
         else:
-            with staged(target) as draft:
+            with atomic_write(target) as draft:
                 draft.write_bytes(text)
                 draft.chmod(0o644)  # Gadgetron often runs as another user
             yield f"copied      {target}"

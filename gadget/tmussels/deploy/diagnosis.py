@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tmussels.deploy.chains import config_folder, shipped_chains
 from tmussels.exceptions import InputError
-from tmussels.server.probe import ask
+from tmussels.server.probe import query_version
 
 # A program that loads all that the gadget needs, and prints the gadget's version.
 _IMPORT_THE_GADGET = (
@@ -73,11 +73,11 @@ def _check_settings(chain: bytes) -> None:
 
 def check_server(host: str, port: int, config: str) -> str:
     """Check that a scan comes back as an image. Only this check sees the server's real environment."""
-    ask(host, port)
+    query_version(host, port)
 
     from tmussels.server.client import play  # slow imports, so they wait until a server has answered
-    from tmussels.simulator.stars import RadialScan
-    from tmussels.simulator.transmission import Simulation
+    from tmussels.simulator.mrd_stream import Simulation
+    from tmussels.simulator.radial import RadialScan
 
     simulation = Simulation(RadialScan(matrix=32, coils=2, spokes=51))
     try:

@@ -14,7 +14,7 @@ from tmussels.mrd.messages import Image, ImageType
 from tmussels.mrd.protocol import CLOSE
 from tmussels.mrd.wire import Reader, encode
 from tmussels.server.gadget import take_over_socket
-from tmussels.stream.images.brightness import Window, fit_factor, window_attributes
+from tmussels.stream.images.brightness import DisplayWindow, fit_factor, window_attributes
 
 # The header fields by which the images are sorted, the slowest first.
 _SORT_FIELDS = ("repetition", "set", "phase", "contrast", "slice", "image_index", "image_series_index")
@@ -92,7 +92,7 @@ def _display_window(ordered: list[Image], scale: float) -> tuple[float, float] |
     for image in ordered:
         if not _is_phase(image):
             frames.setdefault(_frame_key(image), []).append(image)
-    window = Window()
+    window = DisplayWindow()
     for frame in frames.values():
         slice_index = int(frame[0].head["slice"])
         if not window.has_seen(slice_index):

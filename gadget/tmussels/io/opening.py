@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Scan:
+class OpenedScan:
     """An opened scan, whose data messages are still to be read."""
 
     header: Header
@@ -32,7 +32,7 @@ def open_scan(
     command: Values | None = None,
     in_chain: bool = False,
     files_are_read: bool = False,
-) -> Scan | None:
+) -> OpenedScan | None:
     """Read up to the first data message, since a client's settings follow the header.
 
     Waveforms and images are kept only where a later gadget may want them: `in_chain`, and beside corrected readouts.
@@ -63,7 +63,7 @@ def open_scan(
         header, server=server, chain=config, client=client, command=command, files_are_read=files_are_read
     )
     readouts_only = not (in_chain or settings.sends_readouts)
-    return Scan(header, settings, _data_messages(chain(first_data, items), readouts_only))
+    return OpenedScan(header, settings, _data_messages(chain(first_data, items), readouts_only))
 
 
 def _holds_settings(text: Text) -> bool:

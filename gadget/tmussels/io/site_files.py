@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tmussels.engine.data import Girf
     from tmussels.engine.estimators.b0.given import GivenFieldMap
-    from tmussels.io.raw.given_paths import Trajectory
+    from tmussels.io.raw.trajectories import Trajectory
 
 
 @dataclass(frozen=True)

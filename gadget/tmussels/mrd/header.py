@@ -96,7 +96,7 @@ class Header:
     vendor: str = ""
     parameters: dict[str, str] = field(default_factory=dict)  # userParameters; names in lower case
     channels: int = 0  # 0 if the header does not say
-    lying: str = ""  # the patient's position, such as HFS
+    patient_position: str = ""  # the patient's position, such as HFS
     tesla: float = 0.0  # 0 if the header does not say
     echo_times: tuple[float, ...] = ()  # milliseconds, by contrast; 0 for an invalid value
     needs_noise: bool = False  # the header names a separate noise measurement
@@ -154,7 +154,7 @@ def parse_header(xml: str | bytes) -> Header:
         vendor=_text(root, "acquisitionsysteminformation/systemvendor"),
         parameters=parameters,
         channels=_count(root, "acquisitionsysteminformation/receiverchannels"),
-        lying=_text(root, "measurementinformation/patientposition"),
+        patient_position=_text(root, "measurementinformation/patientposition"),
         tesla=_number_in_range(_text(root, "acquisitionsysteminformation/systemfieldstrength_t"), *_TESLA_RANGE),
         echo_times=tuple(
             _number_in_range(_text(time, "."), *_ECHO_TIME_RANGE) for time in root.iterfind("sequenceparameters/te")

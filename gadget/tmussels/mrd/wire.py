@@ -28,7 +28,7 @@ Item = Text | Message
 # Picks flags, samples, channels and trajectory dimensions from a READOUT_HEAD, far quicker than a NumPy record does.
 _READOUT_SIZES = struct.Struct("<2xQ24xH2xH136xH")
 _COMPRESSED_FLAGS = 0b11 << 52  # the two flags that gadgetron_ismrmrd_client sets
-SALVAGED = "using all that came before"  # ends the warning of a file that is cut
+PARTIAL_FILE_NOTE = "using all that came before"  # ends the warning of a file that is cut
 VERSION_TWO = b"yardl"  # starts a binary stream of MRD 2
 NOT_VERSION_ONE = "is MRD version 2 (Yardl), and only version 1 (ISMRMRD) is read; convert it"
 _BUFFERED_IDS = (1023, 1024, 1050)  # Gadgetron's own ReconData, ImageArray and AcquisitionBucket
@@ -36,11 +36,11 @@ _MAX_ARRAY_DIMENSIONS = 7  # MRD's own limit
 _SKIP_BYTES = 1 << 20  # read at a time from an array that is skipped
 
 
-class CutError(InputError):
+class TruncatedStreamError(InputError):
     """The stream ends before its close message."""
 
 
-class UnclosedError(CutError):
+class UnclosedError(TruncatedStreamError):
     """The stream ends between two messages."""
 
 
@@ -157,7 +157,7 @@ class Reader:
     def _read_exactly(self, count: int) -> bytes:
         raw = self._stream.read(count)
         if len(raw) < count:
-            raise CutError(f"the stream was cut in the middle of a message, after {self.readouts} readouts")
+            raise TruncatedStreamError(f"the stream was cut in the middle of a message, after {self.readouts} readouts")
         return raw
 
 

@@ -14,7 +14,7 @@ from tmussels.limits import SILENT_SECONDS
 from tmussels.mrd.markup import decode
 from tmussels.mrd.messages import Flag, Image, Message, Readout, Waveform
 from tmussels.mrd.protocol import CLOSE, DEFAULT_CONFIG, Id, Text
-from tmussels.mrd.wire import CutError, Item, Reader, encode, header_message
+from tmussels.mrd.wire import Item, Reader, TruncatedStreamError, encode, header_message
 from tmussels.server.peer import Peer
 from tmussels.server.probe import connect
 
@@ -109,7 +109,7 @@ def _replies(peer: Peer, sender: "_Sender", errors: list[str]) -> Iterator[Item]
                 n_images += 1
             yield item
     except InputError as error:
-        cause = "see its log" if isinstance(error, CutError) else error
+        cause = "see its log" if isinstance(error, TruncatedStreamError) else error
         errors.append(
             f"the server's reply broke off with {sender.n_readouts} readouts sent and {n_images} images back; {cause}"
         )

@@ -16,7 +16,7 @@ from tmussels.limits import SILENT_SECONDS
 from tmussels.logs import announce, describe
 from tmussels.mrd.protocol import CLOSE, Id, Text, error_message
 from tmussels.server.peer import Peer
-from tmussels.server.service import Service, scan_name
+from tmussels.server.service import ServiceOptions, scan_name
 
 
 def run_gadget(connection: Any, assignments: Iterable[str] = (), worker: bool = False) -> None:
@@ -31,7 +31,9 @@ def run_gadget(connection: Any, assignments: Iterable[str] = (), worker: bool = 
         config = connection.raw_bytes.config
         file_names, settings = split_files(assignments)
         files = SiteFiles.read(file_names | files_of_chain(config))
-        service = Service(gadget=True, settings=parse_assignments(settings), files=files, launched=True, worker=worker)
+        service = ServiceOptions(
+            gadget=True, settings=parse_assignments(settings), files=files, launched=True, worker=worker
+        )
         opening = [Text(Id.CONFIG, config), Text(Id.HEADER, connection.raw_bytes.header)]
         session = Session(peer, service, name, origin="Gadgetron", recording=None)
         stream_was_closed = session.run(opening)

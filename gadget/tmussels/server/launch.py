@@ -14,7 +14,7 @@ from tmussels.exceptions import InputError
 
 HOST = "127.0.0.1"
 # Seconds that a server may take to start, and to stop.
-PATIENCE = 120.0
+TIMEOUT_SECONDS = 120.0
 # Seconds between two looks at the log of a server that is starting.
 _POLL_SECONDS = 0.02
 
@@ -51,7 +51,7 @@ def local_server(*flags: object, **popen: Any) -> Iterator[LocalServer]:
             server.port = _wait_for_port(server)
             yield server
             process.terminate()
-            process.wait(PATIENCE)
+            process.wait(TIMEOUT_SECONDS)
         finally:
             process.kill()
             process.wait()
@@ -59,7 +59,7 @@ def local_server(*flags: object, **popen: Any) -> Iterator[LocalServer]:
 
 def _wait_for_port(server: LocalServer) -> int:
     """Wait for the server's first line, which ends in host:port, and return the port."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while "\n" not in server.log:
         has_ended = server.process.poll() is not None
         if has_ended or time.monotonic() > deadline:

@@ -23,7 +23,7 @@ def connect(host: str, port: int, timeout: float) -> socket.socket:
         raise InputError(f"cannot connect to {host}:{port} ({cause}); is the server running?") from None
 
 
-def ask(host: str, port: int, timeout: float = 5) -> str:
+def query_version(host: str, port: int, timeout: float = 5) -> str:
     """Return the MRD version that a server names. Our servers and Gadgetron both answer."""
     with connect(host, port, timeout) as connection, connection.makefile("rb") as stream:
         try:

@@ -15,7 +15,7 @@ from pathlib import Path
 from tmussels.engine.data import Girf
 from tmussels.exceptions import InputError
 from tmussels.io.files.report_files import ReportFiles
-from tmussels.io.opening import Scan
+from tmussels.io.opening import OpenedScan
 from tmussels.limits import BACKLOG_ON_DISK
 from tmussels.logs import describe, forwarded
 from tmussels.mrd.messages import Message, Readout
@@ -31,7 +31,7 @@ _LOWEST_PRIORITY = 19
 class DeferredPage:
     """The page of one scan. Pass the scan through `recording`, `add` each frame that is sent, and then `write`."""
 
-    def __init__(self, path: Path, scan: Scan, girf: Girf | None) -> None:
+    def __init__(self, path: Path, scan: OpenedScan, girf: Girf | None) -> None:
         self._path = path
         self._scan = scan
         self._girf = girf

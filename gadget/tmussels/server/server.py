@@ -24,7 +24,7 @@ from tmussels.logs import announce, describe
 from tmussels.mrd.protocol import CLOSE, error_message
 from tmussels.server.peer import CHUNK_BYTES, Peer
 from tmussels.server.recording import Recording
-from tmussels.server.service import Service, scan_name
+from tmussels.server.service import ServiceOptions, scan_name
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 # Modules that the server imports once, so that no scan waits for them.
@@ -88,7 +88,7 @@ class _WatchedPeer(Peer):
 class Server:
     """Listens on a port from the moment it is made, and serves up to `max_scans` scans at once with `serve`."""
 
-    def __init__(self, host: str, port: int, service: Service, max_scans: int = limits.SCANS) -> None:
+    def __init__(self, host: str, port: int, service: ServiceOptions, max_scans: int = limits.SCANS) -> None:
         self._service = service
         self._max_scans = max_scans
         self._listener = _listen(host, port)

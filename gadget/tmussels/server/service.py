@@ -11,7 +11,7 @@ from tmussels.settings import Values
 
 
 @dataclass(frozen=True)
-class Service:
+class ServiceOptions:
     """What the command line or the chain has set for every scan."""
 
     gadget: bool = False  # the other side is Gadgetron, not a client

@@ -9,19 +9,19 @@ from contextlib import suppress
 from itertools import chain
 
 from tmussels.exceptions import InputError
-from tmussels.io.attach import UNIT, placed
+from tmussels.io.attach import UNIT, attach_trajectory
 from tmussels.io.files.report_files import ReportFiles
-from tmussels.io.opening import Scan, open_scan
+from tmussels.io.opening import OpenedScan, open_scan
 from tmussels.limits import OPENING_SECONDS
 from tmussels.logs import ScanWarnings, announce, describe, forwarded, labelled
 from tmussels.mrd.messages import Image, Message
 from tmussels.mrd.protocol import CLOSE, Id, Text, error_message, log_message
-from tmussels.mrd.wire import CutError, Item, Reader, UnclosedError, encode
+from tmussels.mrd.wire import Item, Reader, TruncatedStreamError, UnclosedError, encode
 from tmussels.server.lag import LagMonitor
 from tmussels.server.peer import Peer
 from tmussels.server.recording import Recording
 from tmussels.server.report_page import DeferredPage
-from tmussels.server.service import Service
+from tmussels.server.service import ServiceOptions
 from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,9 @@ _MAX_LOG_LINES = 200
 class Session:
     """Serves one connection, with `run`. `name` and `origin` identify the scan and its sender in the log."""
 
-    def __init__(self, peer: Peer, service: Service, name: str, origin: str, recording: Recording | None) -> None:
+    def __init__(
+        self, peer: Peer, service: ServiceOptions, name: str, origin: str, recording: Recording | None
+    ) -> None:
         self._peer = peer
         self._service = service
         self._name = name
@@ -83,15 +85,15 @@ class Session:
                 return ""
             failure = describe(error)
             self._send_failure(failure)
-            if isinstance(error, CutError):
+            if isinstance(error, TruncatedStreamError):
                 self._warnings.all.append(failure)
             return failure
         return ""
 
-    def _open_scan(self, opening: Sequence[Text]) -> Scan | None:
+    def _open_scan(self, opening: Sequence[Text]) -> OpenedScan | None:
         service = self._service
         trajectory = service.files.trajectory
-        items = placed(self._incoming(opening), trajectory, cautious=service.worker)
+        items = attach_trajectory(self._incoming(opening), trajectory, hold_first_pass=service.worker)
         return open_scan(
             items,
             server=service.settings,
@@ -112,7 +114,7 @@ class Session:
                 self._peer.backlog.timeout = self._service.timeout
             yield item
 
-    def _reconstruct(self, scan: Scan) -> None:
+    def _reconstruct(self, scan: OpenedScan) -> None:
         folder = self._service.report
         girf = self._service.files.girf
         messages = scan.messages
@@ -123,7 +125,7 @@ class Session:
             messages = self._page.recording(messages)
 
         outputs = reconstruct_scan(
-            scan.header, scan.settings, messages, girf=girf, door_warnings=self._warnings.of_door
+            scan.header, scan.settings, messages, girf=girf, caller_warnings=self._warnings.of_caller
         )
         for output in outputs:
             if isinstance(output, Reconstruction):

@@ -7,10 +7,10 @@ import numpy as np
 from tmussels.engine.results import Delay
 from tmussels.mrd.attributes import read_attributes
 from tmussels.mrd.messages import Array, Image
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.experiment import Scan
 from tmussels.simulator.hardware import GradientSystem
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.noncartesian import PathScan
 
 
 class Comparison:

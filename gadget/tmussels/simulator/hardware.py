@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.engine.data import Array, Girf
-from tmussels.simulator.waveforms import Waveform
+from tmussels.simulator.waveforms import GradientWaveform
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Axis:
         """The time constant of the low pass, in microseconds."""
         return 1e6 / (2 * np.pi * self.bandwidth)
 
-    def play(self, waveform: Waveform) -> tuple[Array, Array]:
+    def play(self, waveform: GradientWaveform) -> tuple[Array, Array]:
         """Return the k that this axis really plays, and its B0 phase in radians. Both are [sample, component]."""
         k = waveform.k
         raster = waveform.raster
@@ -66,7 +66,7 @@ class GradientSystem:
     y: Axis = Axis()
     z: Axis = Axis()
 
-    def play(self, waveform: Waveform, directions: Array) -> tuple[Array, Array]:
+    def play(self, waveform: GradientWaveform, directions: Array) -> tuple[Array, Array]:
         """Play a waveform along each image axis. `directions` is [image axis, magnet axis].
 
         Returns k [requested axis, component, sample, played axis] and the phase [requested axis, component, sample].

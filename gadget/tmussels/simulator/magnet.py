@@ -11,7 +11,7 @@ from tmussels.simulator.phantoms import Phantom, random_phase
 GAMMA = 42.577e6  # hertz per tesla
 FAT_SHIFT = -3.4e-6  # the chemical shift of fat, as a share of the resonance frequency
 DEFAULT_RESONANCE_HZ = 123.2e6  # if no field strength is given
-MAX_PROBES = 500  # pixels, and samples, on which the error of `separated` is measured
+MAX_PROBES = 500  # pixels, and samples, on which the error of `separable_factors` is measured
 SEPARATION_TOLERANCE = 2e-4  # the largest error there, of a factor whose magnitude is 1
 
 
@@ -55,12 +55,12 @@ class Magnet:
         return maps, integrals * seconds * GAMMA / (2 * self.tesla)
 
 
-def fatty(phantom: Phantom, positions: Array) -> Array:
+def fat_fraction_map(phantom: Phantom, positions: Array) -> Array:
     """The share of fat [y, x]: all that lies outside the phantom's second shape."""
     return 1 - phantom.shapes[1].cover(positions[None], positions[:, None], positions[1] - positions[0])
 
 
-def separated(maps: Array, courses: Array) -> Iterator[tuple[Array, Array]]:
+def separable_factors(maps: Array, courses: Array) -> Iterator[tuple[Array, Array]]:
     """Yield factors [pixel] and [sample] whose outer products sum to exp(-2 pi i maps^T courses).
 
     `maps` are [term, pixel] and the time `courses` [term, sample]. This is a cross approximation: Gaussian

@@ -13,7 +13,7 @@ STEPS = 16  # raster steps in one dwell time
 
 
 @dataclass(frozen=True, eq=False)
-class Waveform:
+class GradientWaveform:
     """k on a fine raster, and when the receiver samples it."""
 
     k: Array  # [time, component], from 0
@@ -36,14 +36,14 @@ class WaveformDesigner:
     ramp: float  # from zero to full strength
     dead_time: float = 0.0  # from the start of a centre-out gradient to the first sample
 
-    def spoke(self, before: int) -> Waveform:
+    def spoke(self, before: int) -> GradientWaveform:
         """A flat top after a prephaser, with `before` samples ahead of the centre."""
         count = before + round(self.kmax / self.step)
         settling = 2  # dwell times of flat top before and after the samples
         k = (np.arange(STEPS * (count + 2 * settling)) / STEPS - before - settling) * self.step
         return self._with_ramps(k[:, None], settling * self.dwell, count)
 
-    def half_spoke(self) -> Waveform:
+    def half_spoke(self) -> GradientWaveform:
         """From the centre outwards, sampled on the ramp."""
         strength = self.step / self.dwell
         time = np.arange(0, self.kmax / strength + self.ramp, self.dwell / STEPS)
@@ -51,7 +51,7 @@ class WaveformDesigner:
         k = strength * (on_ramp**2 / (2 * self.ramp) + time - on_ramp)
         return self._centre_out(k[k < self.kmax, None])
 
-    def spiral(self, arms: int, thinning: float, inwards: bool) -> Waveform:
+    def spiral(self, arms: int, thinning: float, inwards: bool) -> GradientWaveform:
         """Design one of `arms` interleaves, whose turns lie 1 apart at the centre and `thinning` apart at the edge."""
         radius = self._radii()
         spacing = 1 + (thinning - 1) * radius / self.kmax
@@ -62,7 +62,7 @@ class WaveformDesigner:
         count, spare = divmod(len(k) - 1, STEPS)
         return self._with_ramps(k[::-1], spare * self.dwell / STEPS, count + 1)
 
-    def cone(self) -> Waveform:
+    def cone(self) -> GradientWaveform:
         """Design one turn of a spiral, with the radius as a third component. A readout's weights open the cone."""
         radius = self._radii()
         angle = 2 * np.pi * radius / self.kmax
@@ -89,11 +89,11 @@ class WaveformDesigner:
         clock = np.arange(0, time[-1], self.dwell / STEPS)
         return np.stack([np.interp(clock, time, column) for column in curve.T], axis=-1)
 
-    def _centre_out(self, k: Array) -> Waveform:
+    def _centre_out(self, k: Array) -> GradientWaveform:
         n_samples = int((len(k) - 1) / STEPS - self.dead_time / self.dwell) + 1
         return self._with_ramps(k, self.dead_time, n_samples)
 
-    def _with_ramps(self, k: Array, adc_start: float, n_samples: int) -> Waveform:
+    def _with_ramps(self, k: Array, adc_start: float, n_samples: int) -> GradientWaveform:
         """Add the ramps and any prephaser to k [time, component]. Sampling begins `adc_start` after k begins."""
         raster = self.dwell / STEPS
         n_ramp = max(round(self.ramp / raster), 1)
@@ -111,4 +111,4 @@ class WaveformDesigner:
             lead_in = np.concatenate([prephaser, ramp_up])
         gradient = np.concatenate([0 * k[:1], lead_in, readout, ramp_down])
         times = len(lead_in) * raster + adc_start + self.dwell * np.arange(n_samples)
-        return Waveform(np.cumsum(gradient, axis=0), raster, times)
+        return GradientWaveform(np.cumsum(gradient, axis=0), raster, times)

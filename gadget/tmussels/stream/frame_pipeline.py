@@ -22,22 +22,22 @@ from tmussels.stream.binning.held import HeldFrame
 from tmussels.stream.binning.raw_frame import RawFrame, gather
 from tmussels.stream.images.image_maker import ImageMaker
 from tmussels.stream.images.reconstruction import Reconstruction
-from tmussels.stream.images.shading import Evener
+from tmussels.stream.images.shading import BiasFieldCorrector
 from tmussels.stream.operator_log import OperatorLog
-from tmussels.stream.preprocess.covariance import Noise
+from tmussels.stream.preprocess.covariance import NoiseCovariance
 from tmussels.stream.preprocess.damage import EmptyFrame
 from tmussels.stream.preprocess.references import References
-from tmussels.stream.readers.centred import PathReader
-from tmussels.stream.readers.lines import EpiReader
-from tmussels.stream.readers.placement import PlacedFrame, Placing
+from tmussels.stream.readers.epi import EpiReader
+from tmussels.stream.readers.frame import KSpaceFrame, UnplacedFrame
+from tmussels.stream.readers.noncartesian import NonCartesianReader
 from tmussels.stream.readouts import gridding
-from tmussels.stream.readouts.readouts import NO_TRAJECTORY
+from tmussels.stream.readouts.corrections import NO_TRAJECTORY
 from tmussels.stream.series_cache import SeriesCache
 
 _MOST_WAITING_SPOKES = 4096
 
 
-class Pipeline:
+class FramePipeline:
     def __init__(
         self,
         header: Header,
@@ -54,14 +54,14 @@ class Pipeline:
         self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
-        self.noise, self.references = Noise(header, notes), References()
+        self.noise, self.references = NoiseCovariance(header, notes), References()
         # The first that takes a frame reads it.
         self._readers = (
             EpiReader(header, settings, self.references, notes, bool(girf), bool(field_map)).read,
-            PathReader(header, settings, notes, girf).read,
+            NonCartesianReader(header, settings, notes, girf).read,
         )
-        self._evener = Evener()
-        self._waiting: deque[list[tuple[RawFrame, Placing]]] = deque()  # each frame, whole or as its averages
+        self._evener = BiasFieldCorrector()
+        self._waiting: deque[list[tuple[RawFrame, UnplacedFrame]]] = deque()  # each frame, whole or as its averages
         self._series = SeriesCache(header, settings, notes, field_map)
         self._maker = ImageMaker(header, settings)
         self._lost = ""  # why the first frame that gave no image gave none
@@ -90,14 +90,14 @@ class Pipeline:
         if self._has_field_map and not self._used_field_map:
             self._notes.tell("the field map was not used; it serves long curved readouts that it makes sharper")
 
-    def _read(self, held: HeldFrame) -> tuple[RawFrame, Placing]:
+    def _read(self, held: HeldFrame) -> tuple[RawFrame, UnplacedFrame]:
         raw = gather(held, self._conjugate)
         raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
         raw.warnings += warnings
         return raw, next(placing for read in self._readers if (placing := read(raw)))
 
     def _release(self, may_wait: bool) -> Iterator[Reconstruction]:
-        ready: deque[list[PlacedFrame]] = deque()
+        ready: deque[list[KSpaceFrame]] = deque()
         while self._waiting:
             parts = self._waiting.popleft()
             with self._sparing_the_scan():
@@ -124,13 +124,13 @@ class Pipeline:
             self._notes.warn_of_frame(f"a frame gave no image: {error}")
             self._lost = self._lost or f"no frame gave an image: {error}"
 
-    def _check_for_step(self, placed: PlacedFrame) -> None:
+    def _check_for_step(self, placed: KSpaceFrame) -> None:
         if self._settings.sends_readouts and not placed.write_back:
             raise InputError(NO_TRAJECTORY)
         if self._settings.downstream == "gridding":
             gridding.check(placed, self._header)
 
-    def _frames(self, parts: list[PlacedFrame]) -> Iterator[Reconstruction]:
+    def _frames(self, parts: list[KSpaceFrame]) -> Iterator[Reconstruction]:
         placed = parts[0]
         outcomes = self._images(parts) if self._makes_images else self._correction_alone(placed)
         subject = "the readouts are" if self._settings.sends_readouts else "the image is"
@@ -171,7 +171,7 @@ class Pipeline:
             )
             self._started = time.perf_counter()
 
-    def _images(self, parts: list[PlacedFrame]) -> Iterator[tuple[Result, str]]:
+    def _images(self, parts: list[KSpaceFrame]) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
         placed, found = parts[0], [self._series.reconstruct(part) for part in parts]
         outcomes = merge_averages(found) if len(parts) > 1 else found[0]
@@ -182,7 +182,7 @@ class Pipeline:
             self._maker.calibrate(placed, [result for result, _ in kept])
         return outcomes
 
-    def _correction_alone(self, placed: PlacedFrame) -> Iterator[tuple[Result, str]]:
+    def _correction_alone(self, placed: KSpaceFrame) -> Iterator[tuple[Result, str]]:
         """The same with no pixels."""
         diagnostics, corrected, failure = self._series.correct(placed)
         result = Result(
@@ -191,7 +191,7 @@ class Pipeline:
         yield result, failure
         yield from [(replace(result, diagnostics=replace(diagnostics, timings={})), failure)] * (placed.slab.slices - 1)
 
-    def _write_back(self, parts: list[PlacedFrame], result: Result) -> Iterator[tuple[int, Array, Array]]:
+    def _write_back(self, parts: list[KSpaceFrame], result: Result) -> Iterator[tuple[int, Array, Array]]:
         """See `Reconstruction.trajectories`. The correction is the first average's, and serves those like it."""
         k = parts[0].data.k
         found = (

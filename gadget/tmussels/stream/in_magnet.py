@@ -8,14 +8,14 @@ from tmussels.engine.data import KData, MagnetGeometry
 from tmussels.engine.estimators.b0.given import GivenFieldMap
 from tmussels.mrd.header import Header
 from tmussels.stream.preprocess.slice_position import magnet_axes
-from tmussels.stream.readers.placement import PlacedFrame
+from tmussels.stream.readers.frame import KSpaceFrame
 
 _GAMMA = 42.577e6  # hertz per tesla, of protons
 _FARTHEST = 1000.0  # mm from the isocentre
 _ELSEWHERE = "the field map does not reach this slice, and is not used for it"
 
 
-def with_fields(placed: PlacedFrame, header: Header, given: GivenFieldMap | None) -> KData:
+def with_fields(placed: KSpaceFrame, header: Header, given: GivenFieldMap | None) -> KData:
     """The frame with its echo time, its place in the magnet and its part of the map."""
     frame, key, held, slab = placed.data, placed.raw.key, placed.raw.held, placed.slab
     encoding, plane = header.encoding_of(key.encoding), held.readouts[0].plane

@@ -19,7 +19,7 @@ from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Message
 from tmussels.settings import Settings
 from tmussels.stream.binning.held import HeldFrame
-from tmussels.stream.frame_pipeline import Pipeline
+from tmussels.stream.frame_pipeline import FramePipeline
 from tmussels.stream.images import for_dicom
 from tmussels.stream.images.reconstruction import Output, Reconstruction
 from tmussels.stream.operator_log import OperatorLog
@@ -29,7 +29,7 @@ from tmussels.stream.sorter import Sorter
 __all__ = ["Output", "Reconstruction", "reconstruct_scan"]
 
 # Builds a scan's stages, or raises InputError. The call is put off because readouts must pass even a refused scan.
-_MakeStages = Callable[[], tuple[Sorter, Pipeline]]
+_MakeStages = Callable[[], tuple[Sorter, FramePipeline]]
 
 
 def reconstruct_scan(
@@ -38,20 +38,20 @@ def reconstruct_scan(
     messages: Iterable[Message],
     compare: bool = False,
     girf: Girf | None = None,
-    door_warnings: Sequence[str] = (),
+    caller_warnings: Sequence[str] = (),
     field_map: GivenFieldMap | None = None,
 ) -> Iterator[Output]:
     """Yield a Reconstruction as soon as its readouts are complete; waveforms and other gadgets' images pass through.
 
     With `compare`, frames hold the uncorrected image even if that image is not to be sent.
-    `door_warnings` are what the caller has logged of this scan; the list may grow while the scan runs.
+    `caller_warnings` are what the caller has logged of this scan; the list may grow while the scan runs.
     Raises InputError for a scan that cannot be used. If `messages` raises, the complete frames come first.
 
     With `output=readouts` every message is yielded too, in its order, and a scan that cannot be used passes unchanged.
     """
-    notes = OperatorLog(door_warnings)
+    notes = OperatorLog(caller_warnings)
     if settings.downstream == "dicom":
-        settings = for_dicom.suited(settings, notes)
+        settings = for_dicom.adapt_settings(settings, notes)
     if settings.matrix:
         header = header.with_matrix(settings.matrix)
 
@@ -69,12 +69,12 @@ def _make_stages(
     compare: bool,
     girf: Girf | None,
     field_map: GivenFieldMap | None,
-) -> tuple[Sorter, Pipeline]:
+) -> tuple[Sorter, FramePipeline]:
     if header.encoding.multiband > 1:
         raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
     for warning in header.warnings:
         notes.warn(warning)
-    pipeline = Pipeline(header, settings, notes, compare, girf, field_map)
+    pipeline = FramePipeline(header, settings, notes, compare, girf, field_map)
     sorter = Sorter(header, settings, pipeline, notes)
     return sorter, pipeline
 
@@ -129,7 +129,7 @@ def _correct_readouts(make_stages: _MakeStages, incoming: Iterable[Message], rel
     yield from relay.correct(_finish(sorter, pipeline))
 
 
-def _finish(sorter: Sorter, pipeline: Pipeline) -> Iterator[Reconstruction]:
+def _finish(sorter: Sorter, pipeline: FramePipeline) -> Iterator[Reconstruction]:
     """Yield the last frames. Then raise the error that ended the stream early, or say why there was no image."""
     try:
         yield from pipeline.finish()

@@ -24,7 +24,7 @@ from tmussels.stream.in_magnet import with_fields
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.damage import EmptyFrame
 from tmussels.stream.preprocess.slice_position import magnet_axes, same_plane
-from tmussels.stream.readers.placement import PlacedFrame
+from tmussels.stream.readers.frame import KSpaceFrame
 
 log = logging.getLogger(__name__)
 
@@ -61,9 +61,9 @@ class SeriesCache:
         self._studied: dict[int, KData] = {}
         self._failures: dict[int, str] = {}
 
-    def study(self, together: Iterable[PlacedFrame]) -> None:
+    def study(self, together: Iterable[KSpaceFrame]) -> None:
         """Let frames that arrived together add to the scan's GIRF before any gives an image, the strongest first."""
-        firsts: dict[Key, PlacedFrame] = {}
+        firsts: dict[Key, KSpaceFrame] = {}
         for placed in together:
             firsts.setdefault(placed.raw.key.all_phases, placed)
         self._studied = {}
@@ -79,7 +79,7 @@ class SeriesCache:
             except Exception as error:  # reported with the frame's image
                 self._failures[id(placed)] = self._drop_series(placed, error)
 
-    def reconstruct(self, placed: PlacedFrame) -> Iterator[tuple[Result, str]]:
+    def reconstruct(self, placed: KSpaceFrame) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
         kdata = self._studied.pop(id(placed), None) or self._in_scanner(placed)
         if placed.raw.blank:
@@ -106,7 +106,7 @@ class SeriesCache:
         except Exception as error:
             raise EmptyFrame(f"it cannot be reconstructed ({_cause(error)})") from error
 
-    def correct(self, placed: PlacedFrame) -> tuple[Diagnostics, ReadoutCorrection | None, str]:
+    def correct(self, placed: KSpaceFrame) -> tuple[Diagnostics, ReadoutCorrection | None, str]:
         """A frame's correction without its image, unless it is blank or that fails; and why it failed if it did."""
         kdata = self._studied.pop(id(placed), None) or self._in_scanner(placed)
         cause = self._failures.pop(id(placed), "")
@@ -120,26 +120,26 @@ class SeriesCache:
             return Diagnostics(), None, self._drop_series(placed, error)
         return diagnostics, correction, ""
 
-    def _drop_series(self, placed: PlacedFrame, error: Exception) -> str:
+    def _drop_series(self, placed: KSpaceFrame, error: Exception) -> str:
         """A failure may have left the series in any state, so the next frame starts anew. Returns the cause."""
         log.debug("the correction failed", exc_info=True)
         self._entries.pop(placed.raw.key.all_phases, None)
         return _cause(error)
 
-    def _in_scanner(self, placed: PlacedFrame) -> KData:
+    def _in_scanner(self, placed: KSpaceFrame) -> KData:
         """The frame with its place in the scanner, by which it shares in the scan's GIRF and its slice's coils."""
         kdata = with_fields(placed, self._header, self._field_map)
-        directions = magnet_axes(_plane(placed), self._header.lying)
+        directions = magnet_axes(_plane(placed), self._header.patient_position)
         return replace(kdata, directions=directions, channels=np.flatnonzero(placed.raw.live))
 
-    def _image_size(self, placed: PlacedFrame) -> ImageSize:
+    def _image_size(self, placed: KSpaceFrame) -> ImageSize:
         encoding = self._header.encoding_of(placed.raw.key.encoding)
         n_axes = placed.data.k.shape[-1]
         shape = (placed.slab.slices, *encoding.recon.matrix[1::-1])[-n_axes:]
         depth = placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0]
         return ImageSize(shape, encoding.aspect, depth)
 
-    def _origin(self, placed: PlacedFrame) -> Origin:
+    def _origin(self, placed: KSpaceFrame) -> Origin:
         """Which slice and echo a frame is of. A slice that has moved to another plane loses its state."""
         key = placed.raw.key
         origin = Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
@@ -149,7 +149,7 @@ class SeriesCache:
             self._scan.reset_slice(origin.slice)
         return origin
 
-    def _series(self, placed: PlacedFrame) -> Series:
+    def _series(self, placed: KSpaceFrame) -> Series:
         key = placed.raw.key.all_phases
         size = self._image_size(placed)
         form = (placed.data.kind, placed.slab, placed.raw.live.tobytes(), placed.raw.samples.shape[-1])
@@ -167,7 +167,7 @@ class SeriesCache:
         return entry.series
 
 
-def _plane(placed: PlacedFrame) -> bytes:
+def _plane(placed: KSpaceFrame) -> bytes:
     return placed.raw.held.readouts[0].plane
 
 

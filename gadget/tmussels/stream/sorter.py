@@ -10,14 +10,14 @@ from tmussels.settings import Settings
 from tmussels.stream.binning.held import HeldFrame, HeldReadout
 from tmussels.stream.binning.joining import Joiner
 from tmussels.stream.binning.sliding_window import make_framer
-from tmussels.stream.binning.together import Together
+from tmussels.stream.binning.together import FrameGrouper
 from tmussels.stream.binning.trimming import trim_filler
-from tmussels.stream.frame_pipeline import Pipeline
+from tmussels.stream.frame_pipeline import FramePipeline
 from tmussels.stream.operator_log import OperatorLog
-from tmussels.stream.preprocess.capacity import Capacity
+from tmussels.stream.preprocess.capacity import MemoryCheck
 from tmussels.stream.preprocess.coil_scan_flag import CoilScanFilter
-from tmussels.stream.preprocess.slice_position import PlaneMender
-from tmussels.stream.trajectory.third_column import Levels
+from tmussels.stream.preprocess.slice_position import PlaneRepair
+from tmussels.stream.trajectory.third_column import KzLevels
 
 # Readouts with any of these flags are not used at all.
 _IGNORED_FLAGS = (
@@ -35,14 +35,14 @@ _SPECIAL_FLAGS = _IGNORED_FLAGS | Flag.NOISE | Flag.PHASE_CORRECTION | Flag.CALI
 class Sorter:
     """Sends each message of one scan where the message belongs."""
 
-    def __init__(self, header: Header, settings: Settings, pipeline: Pipeline, notes: OperatorLog) -> None:
+    def __init__(self, header: Header, settings: Settings, pipeline: FramePipeline, notes: OperatorLog) -> None:
         self._pipeline = pipeline
-        self._framer = Together(make_framer(header, settings, notes))
+        self._framer = FrameGrouper(make_framer(header, settings, notes))
         self._coil_scan_filter = CoilScanFilter(header, notes)
-        self._slice_positions = PlaneMender()
+        self._slice_positions = PlaneRepair()
         self._joiner = Joiner(header)
-        self._kz_levels = Levels(header)
-        self._capacity = Capacity(header, settings)
+        self._kz_levels = KzLevels(header)
+        self._capacity = MemoryCheck(header, settings)
         self._diffusion = header.encoding.diffusion
         self._n_readouts = 0
         self._n_imaging_readouts = 0

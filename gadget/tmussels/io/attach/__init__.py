@@ -6,18 +6,18 @@ from tmussels.exceptions import InputError
 from tmussels.io.attach.lookahead import Lookahead
 from tmussels.io.attach.matching import Attacher, Match, MismatchError
 from tmussels.io.configuration import with_settings
-from tmussels.io.raw.given_paths import ArrayTrajectory, SpokeAngles, Trajectory
+from tmussels.io.raw.trajectories import ArrayTrajectory, SpokeAngles, Trajectory
 from tmussels.mrd.header import Header, parse_header
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item, header_message
 from tmussels.settings import Values
 
-__all__ = ["UNIT", "MismatchError", "placed", "with_own_unit"]
+__all__ = ["UNIT", "MismatchError", "attach_trajectory", "with_trajectory_unit"]
 
 UNIT: Values = {"unit": "fov"}  # An attached trajectory is always in cycles per field of view.
 
 
-def with_own_unit(settings: Values, trajectory: Trajectory | None) -> Values:
+def with_trajectory_unit(settings: Values, trajectory: Trajectory | None) -> Values:
     """Add the unit of a trajectory file to the settings, and refuse any other unit."""
     if trajectory is None:
         return settings
@@ -26,30 +26,32 @@ def with_own_unit(settings: Values, trajectory: Trajectory | None) -> Values:
     return settings | UNIT
 
 
-def placed(items: Iterable[Item], trajectory: Trajectory | None, cautious: bool = False) -> Iterator[Item]:
+def attach_trajectory(
+    items: Iterable[Item], trajectory: Trajectory | None, hold_first_pass: bool = False
+) -> Iterator[Item]:
     """Yield the stream with the trajectory in its readouts, in cycles per field of view, and a header that says so.
 
-    Raises MismatchError, with both counts, as soon as the data and the trajectory are seen not to match. A `cautious`
-    stream holds its readouts back until the first pass through the trajectory is complete.
+    Raises MismatchError, with both counts, as soon as the data and the trajectory are seen not to match.
+    With `hold_first_pass`, the readouts are held back until the first pass through the trajectory is complete.
     """
     items = iter(items)
     for item in items:
         if trajectory is not None and isinstance(item, Text) and item.id == Id.HEADER:
             attacher = _choose_attacher(parse_header(item.body), trajectory, Lookahead(items))
             yield header_message(with_settings(attacher.xml, UNIT))
-            yield from _attached_items(attacher, cautious)
+            yield from _attached_items(attacher, hold_first_pass)
         else:
             yield item
 
 
-def _attached_items(attacher: Attacher, cautious: bool) -> Iterator[Item]:
+def _attached_items(attacher: Attacher, hold_first_pass: bool) -> Iterator[Item]:
     held: list[Item] = []
     for item in attacher.matcher:
         if isinstance(item, Match):
             held.extend(attacher.attach(item))
         else:
             held.append(item)
-        if attacher.matcher.first_pass_done or not cautious:
+        if attacher.matcher.first_pass_done or not hold_first_pass:
             yield from held
             held.clear()
     yield from held

@@ -11,7 +11,7 @@ import numpy as np
 
 from tmussels.io.attach.lookahead import Lookahead
 from tmussels.io.attach.matching import Match, Matcher, is_imaging, with_trajectory
-from tmussels.io.raw.given_paths import SpokeAngles
+from tmussels.io.raw.trajectories import SpokeAngles
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Flag, Readout
 from tmussels.stream.binning.held import HeldFrame, HeldReadout

@@ -4,7 +4,7 @@ from tmussels.io.attach.geometry import with_image_size
 from tmussels.io.attach.lookahead import Lookahead
 from tmussels.io.attach.matching import Match, Matcher, pad_over_discards, with_trajectory
 from tmussels.io.raw.extent import KSpaceExtent
-from tmussels.io.raw.given_paths import ArrayTrajectory
+from tmussels.io.raw.trajectories import ArrayTrajectory
 from tmussels.mrd.header import Header, Space
 from tmussels.mrd.messages import Readout
 

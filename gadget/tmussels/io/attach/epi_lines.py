@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.io.attach.matching import pad_over_discards
-from tmussels.io.raw.given_paths import Batch, FactoredTrajectory
+from tmussels.io.raw.trajectories import Batch, FactoredTrajectory
 from tmussels.mrd.messages import Array, Readout
 from tmussels.stream.binning.held import END_FLAGS, START_FLAGS
 from tmussels.stream.trajectory.echo_train import train_lines

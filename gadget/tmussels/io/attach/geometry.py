@@ -5,8 +5,8 @@ import logging
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.io.raw.given_paths import SequenceTrajectory
 from tmussels.io.raw.siemens_protocol import GRADIENT_SCALES
+from tmussels.io.raw.trajectories import SequenceTrajectory
 from tmussels.mrd.header import Header, Space
 from tmussels.mrd.header_writer import with_space
 from tmussels.mrd.messages import Array

@@ -14,8 +14,8 @@ from tmussels.io.attach.lookahead import Lookahead
 from tmussels.io.attach.matching import IMAGE_COUNTERS, Match, Matcher, with_trajectory
 from tmussels.io.configuration import with_parameter
 from tmussels.io.raw.extent import KSpaceExtent
-from tmussels.io.raw.given_paths import FactoredTrajectory, SequenceTrajectory
 from tmussels.io.raw.pulseq.tables import unique_rows
+from tmussels.io.raw.trajectories import FactoredTrajectory, SequenceTrajectory
 from tmussels.mrd.header import Header, Limit
 from tmussels.mrd.header_writer import N_COUNTER_VALUES, with_limits
 from tmussels.mrd.messages import Array, Flag, Readout

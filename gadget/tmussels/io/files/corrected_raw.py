@@ -7,7 +7,7 @@ from typing import TypeVar
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Readout
 from tmussels.stream.images.reconstruction import Reconstruction
-from tmussels.stream.readouts.readouts import NO_TRAJECTORY, CorrectionStore, omission_warnings
+from tmussels.stream.readouts.corrections import NO_TRAJECTORY, CorrectionStore, omission_warnings
 
 log = logging.getLogger(__name__)
 

@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 from tmussels.exceptions import InputError
-from tmussels.io.attach import MismatchError, placed
+from tmussels.io.attach import MismatchError, attach_trajectory
 from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_samples, npy_samples
-from tmussels.io.raw.given_paths import SequenceTrajectory, Trajectory
 from tmussels.io.raw.pulseq.for_arrays import adapt_to_array
 from tmussels.io.raw.siemens import START_BYTES, SiemensFile, is_siemens
+from tmussels.io.raw.trajectories import SequenceTrajectory, Trajectory
 from tmussels.logs import forwarded
 from tmussels.mrd.messages import Readout
 from tmussels.mrd.protocol import U16, Id
-from tmussels.mrd.wire import NOT_VERSION_ONE, SALVAGED, VERSION_TWO, CutError, Item, Reader
+from tmussels.mrd.wire import NOT_VERSION_ONE, PARTIAL_FILE_NOTE, VERSION_TWO, Item, Reader, TruncatedStreamError
 
 log = logging.getLogger(__name__)
 
@@ -46,10 +46,10 @@ def open_source(
         source = _open(stack, name, group, with_waveforms, trajectory)
         if source.is_array and isinstance(trajectory, SequenceTrajectory):
             trajectory = adapt_to_array(trajectory, source.readouts or 0)
-        yield Source(placed(source.items, trajectory), source.readouts)
+        yield Source(attach_trajectory(source.items, trajectory), source.readouts)
 
 
-def check_match(name: str, group: str | None, trajectory: Trajectory | None) -> None:
+def check_trajectory_matches(name: str, group: str | None, trajectory: Trajectory | None) -> None:
     """Refuse a trajectory that does not fit a file, before any image is made with it. A pipe cannot be read twice."""
     if trajectory is None or is_pipe(name):
         return
@@ -60,7 +60,7 @@ def check_match(name: str, group: str | None, trajectory: Trajectory | None) -> 
                 pass
         except InputError as error:
             # A cut or damaged file is not refused, because it still gives its first frames.
-            is_cut = any(line.endswith(SALVAGED) for line in log_lines)
+            is_cut = any(line.endswith(PARTIAL_FILE_NOTE) for line in log_lines)
             if isinstance(error, MismatchError) and not is_cut:
                 raise
 
@@ -138,5 +138,5 @@ def _stream_items(file: BinaryIO) -> Iterator[Item]:
     """A stream that a killed server saved may end anywhere, and is still good to its last whole readout."""
     try:
         yield from Reader(file)
-    except CutError as error:
-        log.warning("%s; %s", error, SALVAGED)
+    except TruncatedStreamError as error:
+        log.warning("%s; %s", error, PARTIAL_FILE_NOTE)

@@ -104,7 +104,7 @@ def _is_input(path: Path, source: str) -> bool:
 
 
 @contextmanager
-def staged(path: Path, folder: bool = False) -> Iterator[Path]:
+def atomic_write(path: Path, folder: bool = False) -> Iterator[Path]:
     """Yield a temporary file or folder, which replaces `path` if the block ends well, and is removed if not."""
     final = Path(os.path.realpath(path))
     into_folder = folder and final.is_dir()  # it may be a mount point, which cannot be replaced
@@ -151,11 +151,11 @@ def image_sink(name: str | None, xml: str) -> Iterator[Sink]:
     elif ending in HDF5_ENDINGS:
         from tmussels.mrd.hdf5 import scan_file
 
-        with staged(Path(name)) as draft, scan_file(draft, xml) as file:
+        with atomic_write(Path(name)) as draft, scan_file(draft, xml) as file:
             yield file
     else:
         with ExitStack() as stack:
-            drafts = [stack.enter_context(staged(Path(file), ending == FOLDER)) for file in _files_of(name)]
+            drafts = [stack.enter_context(atomic_write(Path(file), ending == FOLDER)) for file in _files_of(name)]
             hdr_draft = drafts[1] if len(drafts) > 1 else None
             writer = ImageWriter(drafts[0], ending, xml, hdr_draft)
             try:

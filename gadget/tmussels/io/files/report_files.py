@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from tmussels.exceptions import InputError
-from tmussels.io.files.outputs import staged
+from tmussels.io.files.outputs import atomic_write
 from tmussels.logs import describe
 from tmussels.report.collector import Report
 from tmussels.settings import Settings
@@ -26,9 +26,9 @@ class ReportFiles:
     """
 
     def __init__(self, paths: Sequence[Path], settings: Settings) -> None:
-        self.compares = any(is_html_report(path) for path in paths)  # HTML needs the uncorrected images too
+        self.needs_uncorrected = any(is_html_report(path) for path in paths)  # HTML needs the uncorrected images too
         self._paths = paths
-        self._report = Report(settings, html=self.compares)
+        self._report = Report(settings, html=self.needs_uncorrected)
         self._report_error = ""
 
     def add(self, frame: Reconstruction) -> None:
@@ -47,7 +47,7 @@ class ReportFiles:
             self._report.warn(warning)
         self._report.error = failure or None
         for path in self._paths:
-            with staged(path) as draft:
+            with atomic_write(path) as draft:
                 if is_html_report(path):
                     self._report.write_html(draft)
                 else:

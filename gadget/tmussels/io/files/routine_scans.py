@@ -10,9 +10,9 @@ from xml.etree.ElementTree import Element
 from tmussels.engine.estimators.girf.learning import Learning
 from tmussels.engine.results import ScanGradients
 from tmussels.exceptions import InputError
-from tmussels.io.attach import with_own_unit
-from tmussels.io.files.inputs import check_match, open_source
-from tmussels.io.opening import Scan, open_scan
+from tmussels.io.attach import with_trajectory_unit
+from tmussels.io.files.inputs import check_trajectory_matches, open_source
+from tmussels.io.opening import OpenedScan, open_scan
 from tmussels.io.site_files import SiteFiles
 from tmussels.logs import describe, forwarded
 from tmussels.mrd.markup import parse_xml
@@ -32,7 +32,7 @@ class RoutineScans:
     def __init__(self, learning: Learning, files: SiteFiles, settings: Values) -> None:
         self._learning = learning
         self._trajectory = files.trajectory
-        self._settings = with_own_unit(settings, files.trajectory)
+        self._settings = with_trajectory_unit(settings, files.trajectory)
         self._scans: dict[int, ScanDelays] = {}
         # A digest of each field of `_IDENTITY`, or "" where no header has given that field.
         self.scanner = files.girf.learnt.scanner if files.girf and files.girf.learnt else ()
@@ -45,7 +45,7 @@ class RoutineScans:
         """Add the raw file `name`, and return in words either its delays or why it was skipped."""
         try:
             with forwarded(lambda *_: None):  # the scan's own notes and warnings are dropped
-                check_match(name, None, self._trajectory)
+                check_trajectory_matches(name, None, self._trajectory)
                 with open_source(name, trajectory=self._trajectory) as source:
                     scan = open_scan(source.items, command=self._settings)
                     if scan is None:
@@ -73,7 +73,7 @@ class RoutineScans:
     def delays_by_date(self) -> list[ScanDelays]:
         return sorted(self._scans.values(), key=lambda scan: scan.date)
 
-    def _fit_gradients(self, scan: Scan) -> ScanGradients:
+    def _fit_gradients(self, scan: OpenedScan) -> ScanGradients:
         """Reconstruct the scan's first images, and return the latest fit of the gradients."""
         outputs = reconstruct_scan(scan.header, scan.settings, scan.messages, girf=self._learning.base)
         frames = (output for output in outputs if isinstance(output, Reconstruction))

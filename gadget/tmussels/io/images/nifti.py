@@ -10,7 +10,7 @@ import nibabel
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.io.images.series import Plane, by_moment, by_series, by_slice
+from tmussels.io.images.series import Plane, by_series, by_slice, by_time
 from tmussels.mrd.messages import Array
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ def _write(file: BufferedIOBase, planes: Sequence[Plane]) -> None:
     if other_series:
         log.warning("the NIfTI file holds series %d alone; .h5 and DICOM hold every series", series[0].series)
     slices = by_slice(series)  # [slice][time]
-    frames = by_moment(series)  # [time][slice], with None for a missing image
+    frames = by_time(series)  # [time][slice], with None for a missing image
     normal = series[0].steps[2]
     spatial_order = sorted(range(len(slices)), key=lambda n: slices[n][0].corner @ normal)
     slices = [slices[n] for n in spatial_order]

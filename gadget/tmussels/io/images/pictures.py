@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tmussels.io.images.series import Plane, by_moment, by_series, by_slice
+from tmussels.io.images.series import Plane, by_series, by_slice, by_time
 from tmussels.report.drawing import evenly_spaced, grey, magnitude, montage, side_by_side, window_top
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ def _slices_through_time(series: Sequence[Plane]) -> list[list[Plane]]:
     """Return planes [slice][time]. A slice that has lost a frame repeats its last image, and so keeps in step."""
     latest = [planes[0] for planes in by_slice(series)]
     loops: list[list[Plane]] = [[] for _ in latest]
-    for frame in by_moment(series):
+    for frame in by_time(series):
         for n, plane in enumerate(frame):
             latest[n] = plane or latest[n]
             loops[n].append(latest[n])

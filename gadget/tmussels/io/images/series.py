@@ -46,7 +46,7 @@ class Plane:
         return np.linalg.norm(self.steps, axis=1)
 
 
-class Album:
+class ImageSeries:
     """A scan's planes. The pixels wait on disk, as a long series may not fit in memory. Close it after use."""
 
     def __init__(self) -> None:
@@ -118,7 +118,7 @@ def by_slice(series: Sequence[Plane]) -> list[list[Plane]]:
     return _grouped(in_time_order, lambda plane: plane.slice)
 
 
-def by_moment(series: Sequence[Plane]) -> list[list[Plane | None]]:
+def by_time(series: Sequence[Plane]) -> list[list[Plane | None]]:
     """Return the planes as [frame][slice], with None where a slice has lost that frame."""
     slices = by_slice(series)
     frames_of_slices = [_by_frame_key(planes) for planes in slices]
@@ -139,7 +139,7 @@ def _by_frame_key(planes: Sequence[Plane]) -> dict[tuple[int, ...], Plane]:
 
 
 def _in_order(series: Sequence[Plane]) -> list[Plane]:
-    return [plane for frame in by_moment(series) for plane in frame if plane]
+    return [plane for frame in by_time(series) for plane in frame if plane]
 
 
 def _grouped(planes: Sequence[Plane], key: Callable[[Plane], int | tuple[int, int]]) -> list[list[Plane]]:

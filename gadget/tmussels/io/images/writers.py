@@ -25,7 +25,7 @@ class ImageWriter:
     """
 
     def __init__(self, path: Path, ending: str, xml: str = "", hdr: Path | None = None) -> None:
-        from tmussels.io.images.series import Album  # loads Pillow, which HDF5 output must not wait for
+        from tmussels.io.images.series import ImageSeries  # loads Pillow, which HDF5 output must not wait for
 
         module, function = (FORMATS | ARRAYS)[ending]
         self._write = getattr(importlib.import_module(f"tmussels.io.images.{module}"), function)
@@ -35,7 +35,7 @@ class ImageWriter:
         elif ending == ".cfl":
             self._options["header"] = hdr
         self._path = path
-        self._images = Album()
+        self._images = ImageSeries()
 
     def add(self, image: Image) -> None:
         self._images.add(image)

@@ -10,7 +10,7 @@ import numpy as np
 
 from tmussels.exceptions import InputError
 from tmussels.io.raw.angle_unit import MIN_ANGLES, OTHER_ANGLE, has_even_steps, is_unit, to_angles, without_unit
-from tmussels.io.raw.given_paths import SpokeAngles
+from tmussels.io.raw.trajectories import SpokeAngles
 from tmussels.mrd.markup import decode
 from tmussels.settings import quoted, read_number
 

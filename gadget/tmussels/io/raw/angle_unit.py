@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.io.raw.given_paths import SpokeAngles
+from tmussels.io.raw.trajectories import SpokeAngles
 from tmussels.mrd.messages import Array
 
 log = logging.getLogger(__name__)

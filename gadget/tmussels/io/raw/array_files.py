@@ -13,7 +13,7 @@ import numpy as np
 
 from tmussels.exceptions import InputError
 from tmussels.io.raw.extent import KSpaceExtent
-from tmussels.io.raw.given_paths import ArrayTrajectory, SequenceTrajectory, Trajectory
+from tmussels.io.raw.trajectories import ArrayTrajectory, SequenceTrajectory, Trajectory
 from tmussels.limits import MAX_CHANNELS, MAX_MATRIX, MAX_SAMPLES
 from tmussels.mrd.header import Space
 from tmussels.mrd.header_writer import N_COUNTER_VALUES, counter_limit, limits_elements, space_elements, write_header

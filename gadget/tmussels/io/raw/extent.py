@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.io.raw.given_paths import Batch
+from tmussels.io.raw.trajectories import Batch
 from tmussels.mrd.messages import Array
 
 _MIN_KMAX = 3.5  # This lies above pi, so that radians per pixel are refused too.

@@ -27,7 +27,7 @@ from tmussels.io.raw.siemens_protocol import SiemensProtocol
 from tmussels.limits import MAX_CHANNELS
 from tmussels.mrd.messages import READOUT_HEAD, Array, Flag, Readout, blank_head
 from tmussels.mrd.protocol import Id, Text
-from tmussels.mrd.wire import SALVAGED, Item
+from tmussels.mrd.wire import PARTIAL_FILE_NOTE, Item
 
 log = logging.getLogger(__name__)
 
@@ -252,7 +252,7 @@ def _import_twixtools() -> ModuleType:
 
 
 def _warn_of_cut(count: int) -> None:
-    log.warning("the Siemens file is cut or damaged after %d readouts; %s", count, SALVAGED)
+    log.warning("the Siemens file is cut or damaged after %d readouts; %s", count, PARTIAL_FILE_NOTE)
 
 
 def _refuse_as_cut(count: int) -> None:

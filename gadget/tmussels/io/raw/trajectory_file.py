@@ -7,8 +7,8 @@ from tmussels.exceptions import InputError
 from tmussels.io.raw.angle_list import read_angles
 from tmussels.io.raw.angle_unit import to_angles
 from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_trajectory, npy_layout, npy_trajectory
-from tmussels.io.raw.given_paths import Trajectory
 from tmussels.io.raw.pulseq.sequence import BINARY_SIGNATURE, read_sequence
+from tmussels.io.raw.trajectories import Trajectory
 from tmussels.limits import TEXT_BYTES
 
 _PULSEQ_SECTION = re.compile(rb"\[(VERSION|BLOCKS)\]")

@@ -8,8 +8,8 @@ from tmussels.mrd.header import Encoding
 from tmussels.stream.binning.held import END_FLAGS, FEWEST_SPOKES, HeldReadout
 from tmussels.stream.binning.memory import Packer
 from tmussels.stream.preprocess.slice_position import same_plane
-from tmussels.stream.trajectory.path_shape import are_curved
-from tmussels.stream.trajectory.third_column import TELLING_READOUTS, Third, third_of
+from tmussels.stream.trajectory.classify import are_curved
+from tmussels.stream.trajectory.third_column import MIN_READOUTS_FOR_3D, ThirdColumn, third_column_of_readouts
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class FrameBuffer:
         """Store the readout, set its ordinal, and return the length of its loop."""
         if (
             self.limits.n_partitions > 1
-            and len(self.readouts) == TELLING_READOUTS
-            and third_of(self.readouts) is Third.KZ
+            and len(self.readouts) == MIN_READOUTS_FOR_3D
+            and third_column_of_readouts(self.readouts) is ThirdColumn.KZ
         ):
             # In a true 3D scan, the header's matrix along z does not count partitions.
             self.limits = replace(self.limits, n_partitions=1)

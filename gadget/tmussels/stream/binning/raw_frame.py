@@ -11,7 +11,7 @@ from tmussels.stream.binning.memory import zeros
 from tmussels.stream.binning.selection import Selection, common_length, select, window_start
 from tmussels.stream.binning.sorting import ReadoutIndices, sort_readouts
 from tmussels.stream.preprocess.damage import choose_usable, compact, find_good_data, find_good_trajectories
-from tmussels.stream.trajectory.third_column import Third
+from tmussels.stream.trajectory.third_column import ThirdColumn
 
 _N_ENERGY_SPOKES = 16  # spokes that show how bright a partition is
 
@@ -33,7 +33,7 @@ class RawFrame:
     conjugated: bool
     # [partition, spoke, sample, axis], if each partition has its own trajectory. `traj` is then the first partition's.
     turned: Array | None = None
-    third: Third = Third.ABSENT  # what the trajectory's third column is
+    third: ThirdColumn = ThirdColumn.ABSENT  # what the trajectory's third column is
     points: list[HeldReadout] = field(default_factory=list)  # readouts that stay at one place in k-space
     is_lengthened: bool = False  # some readouts repeat a sample at one end
     noise: Array | None = None  # [coil, coil]

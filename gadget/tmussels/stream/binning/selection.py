@@ -13,8 +13,8 @@ from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import FEWEST_SAMPLES, FEWEST_SPOKES, HeldReadout, Part
 from tmussels.stream.binning.trimming import trim_readouts
 from tmussels.stream.preprocess.damage import EmptyFrame, left_out
-from tmussels.stream.trajectory.path_shape import are_curved, are_parallel
-from tmussels.stream.trajectory.third_column import Third, third_of
+from tmussels.stream.trajectory.classify import are_curved, are_parallel
+from tmussels.stream.trajectory.third_column import ThirdColumn, third_column_of_readouts
 from tmussels.subsets import scattered
 
 _N_FOR_THIRD_COLUMN = 64  # readouts, spread over the frame, that show what the trajectory's third column is
@@ -31,7 +31,7 @@ class Selection:
     """The readouts that make the image, and the readouts that were set aside."""
 
     readouts: list[HeldReadout]
-    third: Third = Third.ABSENT  # the meaning of the trajectory's third column
+    third: ThirdColumn = ThirdColumn.ABSENT  # the meaning of the trajectory's third column
     marks: Array | None = None  # [readout, mark, axis], if the readouts have a trajectory
     points: list[HeldReadout] = field(default_factory=list)  # readouts that each stay at one place in k-space
     # Each navigator, with the index in `readouts` of the readout whose path it repeats.
@@ -58,14 +58,14 @@ def select(readouts: list[HeldReadout], untrimmed_lengths: set[int], warnings: l
     long = [readout for readout in readouts if readout.kept >= FEWEST_SAMPLES]
     if not long:
         raise EmptyFrame(f"its readouts have under {FEWEST_SAMPLES} samples once the discards are gone")
-    third = third_of([long[n] for n in scattered(len(long), _N_FOR_THIRD_COLUMN)])
+    third = third_column_of_readouts([long[n] for n in scattered(len(long), _N_FOR_THIRD_COLUMN)])
     moving, marks = _moving_readouts(long, third.axes)
     if marks is None:
         if len(long) < len(readouts):
             warnings.append(left_out(len(readouts) - len(long), f"which have under {FEWEST_SAMPLES} samples"))
         return Selection(long)
     if marks.shape[-1] != third.axes:
-        third = Third.ABSENT
+        third = ThirdColumn.ABSENT
     points = _single_points(readouts, moving, third.axes, warnings)
     moving = trim_readouts(moving, third.axes, untrimmed_lengths)
     if not moving:
@@ -202,7 +202,7 @@ def _should_pad(selection: Selection, loss: float) -> bool:
         return False
     marks = selection.marks[scattered(len(selection.marks), _N_FOR_SHAPE)]
     marks = np.nan_to_num(marks, posinf=0, neginf=0).astype(float)
-    return not are_parallel(marks) and (loss > _ACCEPTED_LOSS or selection.third is Third.KZ or are_curved(marks))
+    return not are_parallel(marks) and (loss > _ACCEPTED_LOSS or selection.third is ThirdColumn.KZ or are_curved(marks))
 
 
 def _is_spoke(readout: HeldReadout, usual_length: int) -> bool:

@@ -12,7 +12,7 @@ from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import HeldReadout
 from tmussels.stream.binning.selection import Selection
 from tmussels.stream.preprocess.damage import MOSTLY_WHOLE
-from tmussels.stream.trajectory.third_column import Third, whole_steps
+from tmussels.stream.trajectory.third_column import ThirdColumn, whole_steps
 
 TURNED = "the spokes are turned between partitions, which needs a trajectory in the readouts or from --trajectory"
 _SAME_DIRECTION = 1e-4  # radians
@@ -52,10 +52,10 @@ def sort_readouts(selection: Selection) -> ReadoutIndices:
 def _partitions(selection: Selection) -> tuple[Array, Array, Array]:
     """Return each readout's partition index [readout], and the partitions' counters and kz [partition]."""
     readouts = selection.readouts
-    if selection.third is Third.KZ:  # In true 3D, the partition counter only numbers the readouts.
+    if selection.third is ThirdColumn.KZ:  # In true 3D, the partition counter only numbers the readouts.
         return np.zeros(len(readouts), int), np.zeros(1, int), np.zeros(1)
     counters = np.array([readout.partition for readout in readouts])
-    levels = np.array([0.0 if selection.third is Third.WEIGHT else readout.level for readout in readouts])
+    levels = np.array([0.0 if selection.third is ThirdColumn.WEIGHT else readout.level for readout in readouts])
     if not np.ptp(counters) and np.ptp(levels):
         distinct, level_of = np.unique(levels, return_inverse=True)
         steps = whole_steps(distinct, np.diff(distinct).min())
@@ -85,7 +85,7 @@ def _match_spokes(selection: Selection, partition_of: Array) -> Array:
 def _spoke_labels(selection: Selection) -> Array:
     """Return labels [readout] that are equal for one spoke: by its 3D path, its 2D direction, or its line counter."""
     marks = selection.marks
-    if marks is not None and selection.third is Third.KZ:
+    if marks is not None and selection.third is ThirdColumn.KZ:
         _, labels = np.unique(marks.reshape(len(marks), -1), axis=0, return_inverse=True)
         return labels.ravel()
     labels = np.array([2 * readout.line + readout.reversed for readout in selection.readouts])

@@ -4,7 +4,7 @@ from tmussels.stream.binning.frame_ends import Framer
 from tmussels.stream.binning.held import HeldFrame, HeldReadout
 
 
-class Together:
+class FrameGrouper:
     """Holds a finished frame back for one more readout of each frame that is interleaved with it, and never longer."""
 
     def __init__(self, framer: Framer) -> None:

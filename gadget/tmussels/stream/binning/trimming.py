@@ -5,7 +5,7 @@ import numpy as np
 from tmussels.mrd.messages import Flag
 from tmussels.stream.binning.held import FEWEST_SAMPLES, HeldReadout, Part
 from tmussels.stream.trajectory.echo_train import train_lines
-from tmussels.stream.trajectory.excursions import filler, lobes
+from tmussels.stream.trajectory.gradient_lobes import count_lobe_samples, count_padding
 
 # The reasons for trimming, as warnings give them.
 FILLER = "whose trajectory is only filler"
@@ -20,7 +20,7 @@ def trim_filler(readout: HeldReadout) -> None:
     if readout.marks is None or 0 < abs(readout.marks.item(-1, 0)) < np.inf:
         return
     path = readout.path(3)
-    count = filler(path[:, :2] if readout.marks[:, :2].any() else path)
+    count = count_padding(path[:, :2] if readout.marks[:, :2].any() else path)
     if 0 < count <= readout.kept - FEWEST_SAMPLES:
         readout.trim(0, count, FILLER)
 
@@ -53,10 +53,10 @@ def trim_readouts(readouts: list[HeldReadout], n_axes: int, untrimmed_lengths: s
 def _count_excess(readout: HeldReadout, axes: int) -> tuple[int, int, int]:
     """Count the samples of filler at the start, on gradient lobes at the start, and on gradient lobes at the end."""
     path = readout.path(axes)
-    leading = filler(path[::-1]) if not 0 < abs(path.item(0)) < np.inf else 0
+    leading = count_padding(path[::-1]) if not 0 < abs(path.item(0)) < np.inf else 0
     if LOBES in readout.cuts or not np.isfinite(path[leading:]).all():
         return leading, 0, 0
-    return leading, *lobes(path[leading:])
+    return leading, *count_lobe_samples(path[leading:])
 
 
 def _trim_group(readouts: list[HeldReadout], axes: int) -> None:

@@ -31,7 +31,7 @@ def fit_factor(pixels: Array) -> float | None:
     return 1 / max(peak / _FITTED_PEAK, noise / _FITTED_NOISE)
 
 
-class Window:
+class DisplayWindow:
     """The display window of a scan's scaled images. The first frame sets the window, with all its slices.
 
     That frame may lie outside the body, so a later slice that is far brighter widens the window. A later frame of a

@@ -16,7 +16,7 @@ PHASE_ATTRIBUTES = window_attributes((_ZERO_PHASE, 2 * _ZERO_PHASE)) | {"tmussel
 _REPLACED_OUTPUTS = {"integer": "magnitude", "complex": "phase"}
 
 
-def suited(settings: Settings, notes: OperatorLog) -> Settings:
+def adapt_settings(settings: Settings, notes: OperatorLog) -> Settings:
     """Return the settings with a matrix and an output that the DICOM gadget can store."""
     if settings.matrix:
         notes.warn(

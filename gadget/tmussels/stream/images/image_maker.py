@@ -10,8 +10,8 @@ from tmussels.release import VERSION
 from tmussels.settings import Settings
 from tmussels.stream.binning.held import COUNTER_RANGE, HeldFrame
 from tmussels.stream.images import for_dicom
-from tmussels.stream.images.brightness import Window, fit_factor, fixed_factor, window_attributes
-from tmussels.stream.readers.placement import PlacedFrame, Slab
+from tmussels.stream.images.brightness import DisplayWindow, fit_factor, fixed_factor, window_attributes
+from tmussels.stream.readers.frame import KSpaceFrame, Slab
 
 # The fields that an image's header takes from its first readout.
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float", *GEOMETRY)
@@ -34,28 +34,28 @@ class ImageMaker:
         if settings.scale != "fit":
             gain = 1.0 if isinstance(settings.scale, str) else settings.scale
             self._factor = gain * fixed_factor(header.encoding.recon.matrix[:2])
-        self._window = Window()
+        self._window = DisplayWindow()
         self._largest = for_dicom.LARGEST if settings.downstream == "dicom" else _LARGEST
         self._used_indices = bytearray(COUNTER_RANGE)  # 1 at each image index that is taken
 
-    def is_calibrated(self, placed: PlacedFrame) -> bool:
+    def is_calibrated(self, placed: KSpaceFrame) -> bool:
         """Return whether the scale and window cover this slab. If not, call `calibrate` with all its slices first."""
         return self._window.has_seen(_slab_id(placed))
 
-    def calibrate(self, placed: PlacedFrame, results: list[Result]) -> None:
+    def calibrate(self, placed: KSpaceFrame, results: list[Result]) -> None:
         """Set the intensity scale, unless it is set already, and update the window from all slices of a frame."""
         if self._factor is None:
             self._factor = fit_factor(np.stack([result.image for result in results]))
         self._window.see(_slab_id(placed), np.stack([self._pixels(result.image) for result in results]))
 
-    def outline(self, placed: PlacedFrame, z: int) -> Image:
+    def outline(self, placed: KSpaceFrame, z: int) -> Image:
         """Return a placeholder for an image that is not reconstructed: its header, and zeros that take no memory."""
         head = self._head(placed.raw.held, placed.slab, z)
         shape = (1, *head["matrix_size"][::-1].tolist())
         return Image(head, np.broadcast_to(np.float32(0), shape))
 
     def make(
-        self, placed: PlacedFrame, z: int, result: Result, warnings: tuple[str, ...], failed: bool
+        self, placed: KSpaceFrame, z: int, result: Result, warnings: tuple[str, ...], failed: bool
     ) -> tuple[Image, Image | None, Image | None]:
         """Return slice `z` as an image, its uncorrected image if the result has one, and its phase if that is set."""
         held = placed.raw.held
@@ -162,7 +162,7 @@ class ImageMaker:
         return attributes | _series_name() | window_attributes(self._window.shown)
 
 
-def _slab_id(placed: PlacedFrame) -> tuple[int, int]:
+def _slab_id(placed: KSpaceFrame) -> tuple[int, int]:
     return placed.raw.key.encoding, placed.raw.key.slice
 
 

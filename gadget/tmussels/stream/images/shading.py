@@ -104,7 +104,7 @@ def _robust_fit(regressors: Array, slopes: Array) -> Array:
     return fitted
 
 
-class Evener:
+class BiasFieldCorrector:
     """Applies one bias field to all frames and echoes of a slice or volume, so that their ratios are kept."""
 
     def __init__(self) -> None:

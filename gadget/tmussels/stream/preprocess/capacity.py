@@ -5,8 +5,8 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.header import Encoding, Header
 from tmussels.settings import Settings
 from tmussels.stream.binning.held import SAMPLE_BYTES, HeldReadout
-from tmussels.stream.readers.partitions import volume_slab
-from tmussels.stream.trajectory.third_column import TELLING_READOUTS, Third, third_of
+from tmussels.stream.readers.stacks import volume_slab
+from tmussels.stream.trajectory.third_column import MIN_READOUTS_FOR_3D, ThirdColumn, third_column_of_readouts
 
 GIB = 1 << 30
 # A volume needs two copies of the samples, and these bytes for each voxel: 4 GiB at 256 cubed and 8 coils.
@@ -15,7 +15,7 @@ MAP_BYTES = 8  # for each coil map
 MAX_MAPS = 8  # more coils are compressed to this many
 
 
-class Capacity:
+class MemoryCheck:
     """Raises InputError if a volume cannot fit: at the header if that says enough, and else at the first readouts."""
 
     def __init__(self, header: Header, settings: Settings) -> None:
@@ -30,9 +30,9 @@ class Capacity:
         if readouts is None:
             return
         readouts.append(readout)
-        if len(readouts) == TELLING_READOUTS:
+        if len(readouts) == MIN_READOUTS_FOR_3D:
             self._first_readouts = None
-            if third_of(readouts) is Third.KZ:
+            if third_column_of_readouts(readouts) is ThirdColumn.KZ:
                 self._check(self._header.encoding_of(readout.key.encoding), readout.channels, readout.length)
 
     def _check_header(self) -> None:

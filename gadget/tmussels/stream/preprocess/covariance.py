@@ -8,7 +8,7 @@ from tmussels.stream.binning.held import HeldReadout
 from tmussels.stream.operator_log import OperatorLog
 
 
-class Noise:
+class NoiseCovariance:
     """Sums n n^H over the noise samples n [channel]. A change in the number of channels starts the sum again."""
 
     def __init__(self, header: Header, notes: OperatorLog) -> None:

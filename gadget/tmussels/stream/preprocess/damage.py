@@ -7,7 +7,7 @@ from tmussels.mrd.messages import Array
 from tmussels.parallel import parallel
 
 MOSTLY_WHOLE = 0.75  # share of a stack's spokes that must have all partitions for the other spokes to be left out
-WILD = 1000  # a readout whose peak is this many times the reference readout's peak is damaged
+MAX_PEAK_RATIO = 1000  # a readout whose peak is this many times the reference readout's peak is damaged
 _REFERENCE_RANK = 4  # the reference is the fourth brightest readout, since the brighter ones may be damaged too
 _MAX_KMAX_RATIO = 4  # a trajectory that goes this many times as far as the usual kmax is damaged
 _KMAX_QUANTILE = 0.75  # gives the usual kmax; half of the spokes may be short ones that only fill the centre
@@ -65,7 +65,7 @@ def find_good_data(samples: Array, present: Array, live: Array | None, warnings:
     finite_peaks = np.where(finite, peaks, 0)
     readout_peaks = np.where(good, finite_peaks[:, live].max(1), 0).astype(float)
     reference = np.sort(readout_peaks, axis=None)[-min(_REFERENCE_RANK, readout_peaks.size)]
-    too_large = readout_peaks > WILD * (reference or np.inf)
+    too_large = readout_peaks > MAX_PEAK_RATIO * (reference or np.inf)
     if too_large.any():
         warnings.append(f"{too_large.sum()} readouts with absurdly large samples were left out")
 

@@ -44,7 +44,7 @@ class _Run:
     suspect: HeldReadout | None = None  # the first readout in another plane, which waits for the next readout
 
 
-class PlaneMender:
+class PlaneRepair:
     """Repairs a readout whose plane differs from both its neighbours' planes, so that it does not start a frame."""
 
     def __init__(self) -> None:
@@ -77,13 +77,13 @@ class PlaneMender:
         return [run.suspect for run in self._runs.values() if run.suspect]
 
 
-def magnet_axes(plane: bytes, lying: str) -> Array:
+def magnet_axes(plane: bytes, patient_position: str) -> Array:
     """Return the read, phase and slice directions [3, 3] along the magnet's x, y and z.
 
-    `lying` is the patient's position, such as HFS. A gradient responds alike in both directions, so signs do not
+    `patient_position` is a code such as HFS. A gradient responds alike in both directions, so signs do not
     matter, and only lying on a side has an effect: it swaps x and y.
     """
     directions = np.nan_to_num(vectors(plane)[0, 1:], posinf=0, neginf=0)
     if not np.allclose(directions @ directions.T, np.eye(3), atol=_MAX_SKEW):
         directions = np.eye(3)
-    return directions[:, [1, 0, 2]] if lying.upper().endswith(("DR", "DL")) else directions
+    return directions[:, [1, 0, 2]] if patient_position.upper().endswith(("DR", "DL")) else directions

@@ -12,8 +12,8 @@ from tmussels.exceptions import InputError
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Array, Flag, Readout
 from tmussels.stream.binning.held import HeldReadout
-from tmussels.stream.readers.placement import PlacedFrame
-from tmussels.stream.readouts.readouts import copy_head
+from tmussels.stream.readers.frame import KSpaceFrame
+from tmussels.stream.readouts.corrections import copy_head
 
 # The edge of k-space in Gadgetron's unit, which is cycles per pixel of the encoded matrix.
 _K_EDGE = 0.5
@@ -29,7 +29,7 @@ _N_DENSITY_ITERATIONS = 6
 _MIN_DENSITY = 0.05
 
 
-def check(placed: PlacedFrame, header: Header) -> None:
+def check(placed: KSpaceFrame, header: Header) -> None:
     """Raise InputError for a frame that would crash Gadgetron's buffer, or silently give a wrong image."""
     encoding = header.encoding_of(placed.raw.key.encoding)
     if placed.slab.slices > 1 or placed.data.k.shape[-1] > 2:
@@ -53,7 +53,7 @@ def check(placed: PlacedFrame, header: Header) -> None:
         raise InputError("Gadgetron's gridding takes each readout once, so frames cannot overlap; leave out stride")
 
 
-def trajectories(placed: PlacedFrame, k: Array, header: Header) -> dict[int, Array]:
+def trajectories(placed: KSpaceFrame, k: Array, header: Header) -> dict[int, Array]:
     """Return each readout's [sample, (kx, ky, weight)], by the readout's number.
 
     `k` [spoke, sample, 2] is in cycles per field of view. Gadgetron makes an image of the encoded matrix and labels

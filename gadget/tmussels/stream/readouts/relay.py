@@ -13,7 +13,7 @@ from tmussels.stream.binning.held import HeldFrame, HeldReadout, Key
 from tmussels.stream.images.reconstruction import Output, Reconstruction
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.readouts import gridding
-from tmussels.stream.readouts.readouts import CorrectionStore, omission_warnings
+from tmussels.stream.readouts.corrections import CorrectionStore, omission_warnings
 
 # Bytes of waiting messages in memory. The rest of a volume waits on disk, since the correction holds a copy already.
 MESSAGES_IN_MEMORY = 128 * MIB

@@ -13,8 +13,8 @@ from tmussels.engine.operators.fourier import adjoint, forward, power
 from tmussels.engine.operators.grid import Grid, fast_length, lengths
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.raw_frame import RawFrame
-from tmussels.stream.preprocess.damage import WILD, left_out
-from tmussels.stream.trajectory.path_shape import are_curved, central_gap
+from tmussels.stream.preprocess.damage import MAX_PEAK_RATIO, left_out
+from tmussels.stream.trajectory.classify import are_curved, central_gap
 
 _MIN_COVERAGE = 0.5  # of the points that a grid of one cycle has in the gap; fewer leave the coarse image undetermined
 _RIM_WIDTH = 3.0  # cycles of the spokes around the gap that are fitted too
@@ -34,7 +34,7 @@ def fill_gap_from_points(raw: RawFrame, k: Array, scale: Array) -> Array | None:
         [point.data[raw.live, point.first : point.first + point.kept] for point in raw.points], 1
     )
     with np.errstate(all="ignore"):
-        has_plausible_value = np.abs(point_data).max(0) / WILD <= np.abs(raw.samples[..., 0]).max()
+        has_plausible_value = np.abs(point_data).max(0) / MAX_PEAK_RATIO <= np.abs(raw.samples[..., 0]).max()
         is_usable = has_plausible_value & (lengths(point_k) < np.abs(k).max())
     point_k = point_k[is_usable]
     point_data = point_data[:, is_usable]

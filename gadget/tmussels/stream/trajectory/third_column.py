@@ -12,7 +12,7 @@ from tmussels.mrd.header import Encoding, Header
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import COUNTER_RANGE, FEWEST_SAMPLES, HeldReadout
 
-TELLING_READOUTS = 8  # enough to show whether a scan is true 3D
+MIN_READOUTS_FOR_3D = 8  # enough to show whether a scan is true 3D
 _N_KMAX_READOUTS = 64  # the first readouts, which give kmax
 _KZ_TOLERANCE = 0.25  # of the step between partitions; a kz that moves by less encodes nothing
 _MIN_VOLUME_KZ = 0.1  # the largest kz over kmax, where the header gives no partitions to measure kz by
@@ -22,7 +22,7 @@ _MIN_KMAX_SPREAD = 0.05  # share by which the spokes of a hemisphere differ in t
 _HEMISPHERE_CORRELATION = -0.7  # of that kmax with the largest kz, below which the spokes fill a hemisphere
 
 
-class Third(Enum):
+class ThirdColumn(Enum):
     """The meaning of the third column. Each value completes "the trajectory's third column is" for the operator."""
 
     ABSENT = ""
@@ -34,10 +34,10 @@ class Third(Enum):
     @property
     def axes(self) -> int:
         """The number of k-space axes that the readouts move along."""
-        return 3 if self is Third.KZ else 2
+        return 3 if self is ThirdColumn.KZ else 2
 
 
-class Levels:
+class KzLevels:
     """Gives each readout of constant kz its `level`. Readouts whose kz differ negligibly get the same level."""
 
     def __init__(self, header: Header) -> None:
@@ -104,8 +104,8 @@ def _kz_tolerances(encoding: Encoding) -> tuple[float, float]:
     return tolerance, tolerance
 
 
-def third_of(readouts: list[HeldReadout]) -> Third:
-    """Classify the third column of readouts that `Levels` has marked. Some dozens of a frame's readouts are enough."""
+def third_column_of_readouts(readouts: list[HeldReadout]) -> ThirdColumn:
+    """Classify the third column of readouts that `KzLevels` has marked. Some dozens of readouts are enough."""
     has_third_column = False
     moving = []
     for readout in readouts:
@@ -115,33 +115,33 @@ def third_of(readouts: list[HeldReadout]) -> Third:
             if (marks != marks[0]).any():
                 moving.append(readout)
     if not has_third_column:
-        return Third.ABSENT
+        return ThirdColumn.ABSENT
     # The majority decides. Spectra and the equatorial spokes of a volume are flat too, and a navigator along z is not.
     if 2 * sum(readout.is_flat for readout in moving) >= len(moving):
-        return Third.LEVEL
+        return ThirdColumn.LEVEL
     return third_column(np.array([readout.marks for readout in moving]))
 
 
-def third_column(traj: Array) -> Third:
+def third_column(traj: Array) -> ThirdColumn:
     """Classify the third column of readouts [readout, sample, dimension] by its shape alone."""
     if traj.shape[-1] < 3:
-        return Third.ABSENT
+        return ThirdColumn.ABSENT
     is_finite = np.isfinite(traj[..., :3]).all((1, 2))
     if 2 * is_finite.sum() <= len(traj):
-        return Third.BROKEN
+        return ThirdColumn.BROKEN
     column = traj[is_finite, :, 2].astype(float)
     column_max = np.abs(column).max(1)  # [readout]
     kmax = np.linalg.norm(traj[is_finite, :, :2].astype(float), axis=-1).max(1)  # [readout]
     if np.ptp(column, axis=1).max() <= _ROUNDING * max(column_max.max(), kmax.max()):
-        return Third.LEVEL
+        return ThirdColumn.LEVEL
     if column.min() < -_MAX_NEGATIVE_WEIGHT * column_max.max():
-        return Third.KZ
+        return ThirdColumn.KZ
     # Centre-out spokes in one hemisphere have a kz that grows with |k|, as a weight does.
     # But what the spokes gain in kz they lose in the plane.
     spokes_differ = np.ptp(kmax) > _MIN_KMAX_SPREAD * kmax.max() and np.ptp(column_max) > 0
     if spokes_differ and np.corrcoef(kmax, column_max)[0, 1] < _HEMISPHERE_CORRELATION:
-        return Third.KZ
-    return Third.WEIGHT
+        return ThirdColumn.KZ
+    return ThirdColumn.WEIGHT
 
 
 def whole_steps(levels: Array, step: float) -> Array | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.io.raw.given_paths import FactoredTrajectory, SequenceTrajectory
+from tmussels.io.raw.trajectories import FactoredTrajectory, SequenceTrajectory
 from tmussels.limits import MAX_MATRIX
 from tmussels.mrd.messages import Array, Flag
 from tmussels.subsets import scattered

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.exceptions import InputError
-from tmussels.io.raw.given_paths import ADC_INFO, FactoredTrajectory, SequenceTrajectory
 from tmussels.io.raw.pulseq.extensions import Extensions
 from tmussels.io.raw.pulseq.gradients import Gradients
 from tmussels.io.raw.pulseq.pulses import Pulses, read_pulses
 from tmussels.io.raw.pulseq.tables import SeqFile, Table, unique_rows
+from tmussels.io.raw.trajectories import ADC_INFO, FactoredTrajectory, SequenceTrajectory
 from tmussels.limits import MAX_SAMPLES
 from tmussels.mrd.messages import Array, Flag
 

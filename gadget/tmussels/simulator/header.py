@@ -13,12 +13,12 @@ from tmussels.mrd.header_writer import (
     space_elements,
     write_header,
 )
-from tmussels.simulator.echo_trains import DWELL_US, EpiScan
+from tmussels.simulator.epi import DWELL_US, EpiScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.magnet import Magnet
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.radial import UNIFORM_SPANS, RadialScan, StackScan
 from tmussels.simulator.slabs import SlabScan
-from tmussels.simulator.stars import UNIFORM_SPANS, RadialScan, StackScan
 
 VENDOR = "tmussels simulator"
 

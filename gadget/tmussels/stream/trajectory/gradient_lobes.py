@@ -6,7 +6,7 @@ The public functions take one readout's k [sample, axis], in any unit. Distances
 import numpy as np
 
 from tmussels.mrd.messages import Array
-from tmussels.stream.trajectory.path_shape import are_curved
+from tmussels.stream.trajectory.classify import are_curved
 
 _JUMP_RATIO = 4  # times the steps before it; no gradient changes so much from one sample to the next
 _N_STEPS_BEFORE_JUMP = 4  # which the jump is compared with
@@ -22,7 +22,7 @@ _CORNER_COSINE = np.cos(np.radians(30))  # a smooth curve does not turn so sharp
 _CORNER_LENGTH = 0.1  # the distance before the corner over which that turn is measured
 
 
-def filler(k: Array) -> int:
+def count_padding(k: Array) -> int:
     """Count the padding: the last samples whose k is zero or not finite, and which the trajectory jumps to."""
     with np.errstate(all="ignore"):
         valid = np.flatnonzero(k.any(1) & np.isfinite(k).all(1))
@@ -36,7 +36,7 @@ def filler(k: Array) -> int:
     return int(len(k) - end)
 
 
-def lobes(k: Array) -> tuple[int, int]:
+def count_lobe_samples(k: Array) -> tuple[int, int]:
     """Count the first and the last samples that lie on a prephaser, a rewinder or a spoiler. k must be finite."""
     k = k.astype(float)
     kmax = np.linalg.norm(k, axis=1).max()

@@ -13,7 +13,7 @@ from tmussels.mrd.messages import Array
 from tmussels.stream.binning.raw_frame import RawFrame
 from tmussels.stream.binning.sorting import TURNED
 from tmussels.stream.preprocess.damage import EmptyFrame
-from tmussels.stream.readers.placement import Slab
+from tmussels.stream.readers.frame import Slab
 from tmussels.stream.trajectory.projections import coarse_projections
 from tmussels.stream.trajectory.third_column import whole_steps
 

@@ -13,13 +13,13 @@ from tmussels.stream.binning.held import HeldFrame, HeldReadout
 from tmussels.stream.binning.raw_frame import RawFrame, gather
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.damage import EmptyFrame
-from tmussels.stream.preprocess.mending import LineMender
 from tmussels.stream.preprocess.references import References
+from tmussels.stream.preprocess.repair import EpiRepair
 from tmussels.stream.preprocess.slice_position import FARTHEST_SHIFT
-from tmussels.stream.readers.placement import PlacedFrame, Placing, Slab
+from tmussels.stream.readers.frame import KSpaceFrame, Slab, UnplacedFrame
+from tmussels.stream.trajectory.classify import CARTESIAN_REFUSAL, are_parallel
 from tmussels.stream.trajectory.echo_position import direct_and_mirrored_distance, looks_cartesian
-from tmussels.stream.trajectory.path_shape import CARTESIAN_REFUSAL, are_parallel
-from tmussels.stream.trajectory.third_column import Third
+from tmussels.stream.trajectory.third_column import ThirdColumn
 from tmussels.stream.trajectory.units import acquired_edge, line_scale, sample_spacing
 
 _MIN_SHARE_EACH_WAY = 0.3  # of an EPI frame's lines that run in each direction
@@ -35,7 +35,7 @@ def _is_epi(raw: RawFrame, encoding: Encoding) -> bool:
     """Whether a frame is EPI, whatever the header calls it. Raises InputError if it is plainly Cartesian."""
     if raw.traj is None:
         return encoding.is_epi or (_run_both_ways(raw.backwards) and looks_cartesian(raw))
-    if raw.third is Third.KZ or not are_parallel(raw.traj):
+    if raw.third is ThirdColumn.KZ or not are_parallel(raw.traj):
         return False
     if encoding.is_epi or _run_both_ways(raw.traj[:, 0, 0] > raw.traj[:, -1, 0]):
         return True
@@ -64,11 +64,11 @@ class EpiReader:
         self._notes = notes
         self._has_girf = has_girf
         self._has_field_map = has_field_map
-        self._repair = LineMender()
+        self._repair = EpiRepair()
         self._centre_lines: dict[int, int] = {}  # the line counter at ky = 0, by encoding
         self._is_flipped: bool | None = None  # see `_are_stored_flipped`
 
-    def read(self, raw: RawFrame) -> Placing | None:
+    def read(self, raw: RawFrame) -> UnplacedFrame | None:
         """Repair and check an EPI frame, and attach its reference lines. Returns None for any other frame."""
         encoding = self._header.encoding_of(raw.key.encoding)
         raw.holds_lines = _is_epi(raw, encoding)
@@ -94,7 +94,7 @@ class EpiReader:
             calibration=self._epi_data(calibration, calibration.backwards) if calibration else None,
             navigators=self._epi_data(navigators, _reversed_lines(navigators), at_ky_zero=True) if navigators else None,
         )
-        return lambda _: PlacedFrame(raw, data, Slab(1, encoding.recon.fov[2]))
+        return lambda _: KSpaceFrame(raw, data, Slab(1, encoding.recon.fov[2]))
 
     def _gather_references(self, readouts: list[HeldReadout], imaging: RawFrame, what: str) -> RawFrame | None:
         """Make a frame of reference lines, with the imaging frame's channels. Warnings go to the imaging frame."""
@@ -108,7 +108,7 @@ class EpiReader:
         raw.holds_lines = True
         raw.is_reference = True
         n_earlier_warnings = len(raw.warnings)
-        LineMender().mend(raw)
+        EpiRepair().mend(raw)
         imaging.warnings += [f"in the {what}, {warning}" for warning in raw.warnings[n_earlier_warnings:]]
         return raw
 

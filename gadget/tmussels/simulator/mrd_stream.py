@@ -9,13 +9,13 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.mrd.messages import READOUT_HEAD, WAVEFORM_HEAD, Flag, Readout, Waveform, blank_head
-from tmussels.simulator.description import AnyScan, header_xml
-from tmussels.simulator.echo_trains import DWELL_US, EpiScan
+from tmussels.simulator.epi import DWELL_US, EpiScan
 from tmussels.simulator.experiment import NOISE_SCAN
 from tmussels.simulator.geometry import Geometry
-from tmussels.simulator.played import PathScan
+from tmussels.simulator.header import AnyScan, header_xml
+from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.radial import RadialScan, StackScan
 from tmussels.simulator.slabs import SlabScan
-from tmussels.simulator.stars import RadialScan, StackScan
 
 TICK_MS = 2.5  # the unit of time stamps, and the time between ECG samples
 ECG_BLOCK = 40  # samples in one waveform message

@@ -18,7 +18,7 @@ class Slab:
 
 
 @dataclass(frozen=True)
-class PlacedFrame:
+class KSpaceFrame:
     """A frame whose samples have k-space coordinates, ready for the engine."""
 
     raw: RawFrame
@@ -35,4 +35,4 @@ class PlacedFrame:
 
 # A reader's `read(raw)` returns such a function, or None for a frame of another type. The function's argument is
 # `may_wait`. If that is true, it returns None for as long as later frames could still settle this frame's angles.
-Placing = Callable[[bool], PlacedFrame | None]
+UnplacedFrame = Callable[[bool], KSpaceFrame | None]

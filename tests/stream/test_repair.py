@@ -9,10 +9,10 @@ import pytest
 from support.deployment import ROOT
 from support.streams import BASE, DELAYS, Stream, difference, stream
 from tmussels.mrd.messages import READOUT_HEAD, Flag, Readout, blank_head
-from tmussels.simulator.echo_trains import EpiScan
+from tmussels.simulator.epi import EpiScan
 from tmussels.stream.binning.held import HeldFrame, HeldReadout
 from tmussels.stream.binning.raw_frame import gather
-from tmussels.stream.preprocess.mending import CentredMender
+from tmussels.stream.preprocess.repair import NonCartesianRepair
 
 SHARED_DATA = ROOT.parent / "shared" / "data"
 SCAN = replace(BASE, spokes=55, errors=DELAYS)
@@ -49,7 +49,7 @@ def repaired(samples, k):
     for readout in readouts:
         readout.ordinal = readout.number
     raw = gather(HeldFrame(readouts, 0, 0), conjugate=False)
-    CentredMender().mend(raw)
+    NonCartesianRepair().mend(raw)
     return raw
 
 

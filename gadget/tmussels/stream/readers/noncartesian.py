@@ -14,13 +14,13 @@ from tmussels.stream.binning.raw_frame import RawFrame
 from tmussels.stream.binning.sorting import TURNED
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.damage import EmptyFrame, left_out
-from tmussels.stream.preprocess.mending import CentredMender
+from tmussels.stream.preprocess.repair import NonCartesianRepair
 from tmussels.stream.preprocess.slice_position import vectors
-from tmussels.stream.readers.partitions import StackReader, volume_slab
-from tmussels.stream.readers.placement import PlacedFrame, Placing, Slab
+from tmussels.stream.readers.frame import KSpaceFrame, Slab, UnplacedFrame
+from tmussels.stream.readers.stacks import StackReader, volume_slab
+from tmussels.stream.trajectory.classify import CARTESIAN_REFUSAL, are_curved, dead_time_warning, trajectory_type
 from tmussels.stream.trajectory.echo_position import EchoFinder, are_spectra, looks_cartesian, undo_negated_lines
 from tmussels.stream.trajectory.off_centre import OffCentreCorrection
-from tmussels.stream.trajectory.path_shape import CARTESIAN_REFUSAL, are_curved, dead_time_warning, kind_of
 from tmussels.stream.trajectory.petra import fill_gap_from_points
 from tmussels.stream.trajectory.spoke_order import SpokeOrder
 from tmussels.stream.trajectory.units import acquired_edge, general_scale, sample_spacing, spoke_scale
@@ -43,12 +43,12 @@ class _Coordinates:
 
     k: Array  # [[partition,] readout, sample, axis], cycles per field of view
     scale: Array  # [axis], cycles per field of view in one of the stream's units
-    kind: str  # the trajectory type; see `kind_of`
+    kind: str  # the trajectory type; see `trajectory_type`
     fov_shift: Array | None = None  # [axis], in fields of view, if the samples were shifted
     radii: Array | None = None  # [spoke, sample], k along each spoke, if the readouts have no trajectory
 
 
-class PathReader:
+class NonCartesianReader:
     """Reads the frames of one scan whose readouts reach the centre of k-space."""
 
     def __init__(self, header: Header, settings: Settings, notes: OperatorLog, girf: Girf | None) -> None:
@@ -56,7 +56,7 @@ class PathReader:
         self._settings = settings
         self._notes = notes
         self._girf = girf
-        self._repair = CentredMender()
+        self._repair = NonCartesianRepair()
         self._echo_finder = EchoFinder(header.is_siemens)
         self._stack_reader = StackReader()
         self._off_centre = OffCentreCorrection(settings.offcentre, notes)
@@ -64,7 +64,7 @@ class PathReader:
         # By encoding and readout length: whether the last such frame was accepted with no trajectory.
         self._accepted_lengths: dict[int, dict[int, bool]] = {}
 
-    def read(self, raw: RawFrame) -> Placing:
+    def read(self, raw: RawFrame) -> UnplacedFrame:
         """Repair and check a frame, and learn what it shows of the spokes' order. Raises if it cannot be used."""
         encoding = self._header.encoding_of(raw.key.encoding)
         self._repair.mend(raw)
@@ -80,7 +80,7 @@ class PathReader:
         signs = self._restore_signs(raw)
         return lambda _: self._build_frame(raw, encoding, signs, self._from_trajectory(raw, encoding, kind))
 
-    def _read_without_trajectory(self, raw: RawFrame, encoding: Encoding) -> Placing:
+    def _read_without_trajectory(self, raw: RawFrame, encoding: Encoding) -> UnplacedFrame:
         """Take the spokes' angles from their read directions, or else from an angle scheme."""
         signs = self._restore_signs(raw)
         offsets = self._echo_finder.offsets(raw)
@@ -93,7 +93,7 @@ class PathReader:
         order = self._orders.setdefault(raw.key.encoding, SpokeOrder(self._settings.angles, encoding, self._notes))
         counters = order.observe(raw, radii)
 
-        def place(may_wait: bool) -> PlacedFrame | None:
+        def place(may_wait: bool) -> KSpaceFrame | None:
             if may_wait and not order.settled:
                 return None
             scheme = order.scheme()
@@ -162,7 +162,7 @@ class PathReader:
             kind = _trajectory_kind(raw, k)
         return _Coordinates(k, scale, kind, fov_shift)
 
-    def _build_frame(self, raw: RawFrame, encoding: Encoding, signs: Array, coordinates: _Coordinates) -> PlacedFrame:
+    def _build_frame(self, raw: RawFrame, encoding: Encoding, signs: Array, coordinates: _Coordinates) -> KSpaceFrame:
         """Assemble the engine's input. `signs` [spoke] is what the data were multiplied by."""
         if warning := dead_time_warning(coordinates.k, coordinates.kind):
             raw.warnings.append(warning)
@@ -184,7 +184,7 @@ class PathReader:
         else:
             self._stack_reader.check_single(raw, encoding)
             slab = Slab(1, encoding.recon.fov[2])
-        return PlacedFrame(raw, data, slab, partial(write_back, nominal))
+        return KSpaceFrame(raw, data, slab, partial(write_back, nominal))
 
     def _kdata(self, raw: RawFrame, coordinates: _Coordinates) -> KData:
         """Return the data of the frame's first partition, with the measured GIRF if that can be used."""
@@ -213,7 +213,7 @@ def _from_angles(radii: Array, angles: Array, encoding: Encoding) -> _Coordinate
 
 def _trajectory_kind(raw: RawFrame, traj: Array) -> str:
     """Return the trajectory type. Padded spokes stand still at one end, which only the type "path" allows."""
-    kind, _ = kind_of(traj, raw.third)
+    kind, _ = trajectory_type(traj, raw.third)
     return "path" if kind in ("radial", "hollow") and raw.is_lengthened else kind
 
 

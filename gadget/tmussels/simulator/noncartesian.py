@@ -12,11 +12,11 @@ from tmussels.exceptions import InputError
 from tmussels.simulator.experiment import JITTER, SHOT, THERMAL, PlaneScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.hardware import GradientSystem
-from tmussels.simulator.magnet import FAT_SHIFT, GAMMA, Magnet, fatty, separated
+from tmussels.simulator.magnet import FAT_SHIFT, GAMMA, Magnet, fat_fraction_map, separable_factors
+from tmussels.simulator.radial import GOLDEN_RATIO, UNIFORM_SPANS, check_ordering, ordered_angles
 from tmussels.simulator.slabs import SlabScan
 from tmussels.simulator.solids import Solid, SolidSubject, default_solid
-from tmussels.simulator.stars import GOLDEN_RATIO, UNIFORM_SPANS, check_ordering, ordered_angles
-from tmussels.simulator.waveforms import Waveform, WaveformDesigner
+from tmussels.simulator.waveforms import GradientWaveform, WaveformDesigner
 
 PLANE_PATHS = {"spokes": "a radial scan", "ute": "a UTE scan", "spiral": "a spiral", "spiral-in": "an inward spiral"}
 VOLUME_PATHS = {"spokes": "a 3D radial scan", "ute": "a 3D UTE scan", "cones": "a 3D scan of cones"}
@@ -95,7 +95,7 @@ class PathScan(PlaneScan):
         return DEFAULT_SPIRAL_ARMS
 
     @cached_property
-    def waveform(self) -> Waveform:
+    def waveform(self) -> GradientWaveform:
         half = round(self.matrix * self.oversampling / 2)
         kmax = half / self.oversampling
         designer = WaveformDesigner(kmax, 1 / self.oversampling, self.dwell, self.ramp, self.dead_time)
@@ -264,14 +264,14 @@ class PathScan(PlaneScan):
             maps = np.vstack([maps, concomitant_maps])
             courses = np.vstack([courses, concomitant_courses])
 
-        fat_fraction = fatty(self.phantom, self.subject.positions) if magnet.fat else 0
+        fat_fraction = fat_fraction_map(self.phantom, self.subject.positions) if magnet.fat else 0
         tissues = [(image * (1 - fat_fraction), 0.0)]  # each with its chemical shift in hertz
         if magnet.fat:
             tissues.append((image * fat_fraction, FAT_SHIFT * magnet.resonance))
 
         drift_hz = magnet.drift * self.progress(frame)
         samples = np.zeros((self.coils, *k.shape[:2]), np.complex64)
-        for spatial, temporal in separated(maps, courses.reshape(len(maps), -1)):
+        for spatial, temporal in separable_factors(maps, courses.reshape(len(maps), -1)):
             for tissue, shift_hz in tissues:
                 precession = np.exp(-2j * np.pi * (shift_hz + drift_hz) * seconds)
                 term = self.subject.signal(tissue * spatial.reshape(image.shape), k)

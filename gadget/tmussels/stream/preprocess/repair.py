@@ -71,14 +71,14 @@ class Mender(ABC):
         return True
 
 
-class LineMender(Mender):
+class EpiRepair(Mender):
     """The repairs for EPI. Zero padding stays, since EPI's reconstruction fills a partial echo with zeros itself."""
 
     def _drop_leading(self, raw: RawFrame, count: int) -> None:
         raw.samples[..., :count] = 0  # Lines of both directions must keep covering the same part of k-space.
 
 
-class CentredMender(Mender):
+class NonCartesianRepair(Mender):
     """The repairs for readouts that each reach the centre of k-space: also padding, RF spoiling and bipolar echoes."""
 
     def __init__(self) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tmussels.exceptions import InputError
 from tmussels.mrd.messages import Array
-from tmussels.stream.trajectory.third_column import Third, third_column
+from tmussels.stream.trajectory.third_column import ThirdColumn, third_column
 from tmussels.subsets import scattered
 
 CARTESIAN_REFUSAL = "this scan is Cartesian, not radial, spiral or EPI"
@@ -32,7 +32,7 @@ def are_parallel(traj: Array) -> bool:
     return share_direction and not are_curved(traj[..., :2].astype(float))
 
 
-def kind_of(traj: Array, third: Third | None = None) -> tuple[str, str]:
+def trajectory_type(traj: Array, third: ThirdColumn | None = None) -> tuple[str, str]:
     """Return the trajectory type of readouts [readout, sample, dimension], and how any third column is read.
 
     The types are "radial" (spokes that cross the centre at full speed), "hollow" (spokes with a dead-time gap),
@@ -41,7 +41,7 @@ def kind_of(traj: Array, third: Third | None = None) -> tuple[str, str]:
     """
     probed = _probed_readouts(traj)
     third = third or third_column(probed)
-    if third is not Third.KZ:
+    if third is not ThirdColumn.KZ:
         return _planar_kind(probed[..., :2]), third.value
     points = probed[..., :3].reshape(-1, 3)
     squared_extents = np.linalg.eigvalsh(points.T @ points)
