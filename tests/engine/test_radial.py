@@ -33,9 +33,12 @@ HARD = {
     "off centre": {"phantom": random_phantom(2, size=0.5, offset=(0.22, -0.2), phase=2)},
     "coupled noise": {"coupling": 0.5},
 }
+QUICK = ("half circle", "few spokes", "one coil", "partial echo", "jitter")
 
 
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in HARD]
+)
 def test_the_default_gives_the_image_of_the_true_trajectory(name):
     scan = replace(SCAN, **HARD[name])
     result = series(scan).reconstruct(scan.acquire())
@@ -55,7 +58,7 @@ def test_the_image_has_the_objects_scale_and_the_report_its_errors():
     ("settings", "errors", "left"),
     [
         ({"method": "lowrank", "segments": 4}, STEPS, 0.3),
-        ({"method": "lowrank", "segments": 4, "penalty": "nuclear"}, STEPS, 0.7),
+        pytest.param({"method": "lowrank", "segments": 4, "penalty": "nuclear"}, STEPS, 0.7, marks=pytest.mark.slow),
         ({"method": "tracr"}, DELAY, 0.15),
         ({"method": "align"}, STEPS, 0.2),
     ],
@@ -67,12 +70,15 @@ def test_each_method_removes_most_of_the_error(settings, errors, left):
     assert error(result.image, scan.truth()) < left * error(result.uncorrected, scan.truth())
 
 
+@pytest.mark.slow
 def test_low_rank_alone_leaves_no_seam_where_the_segments_mean_phase_flips():
     scan = replace(SCAN, matrix=96, spokes=151, snr=100, errors=Errors(Delay(1.8, 1.2, -0.5)))
-    image, truth = series(scan, method="lowrank").reconstruct(scan.acquire()).image, np.abs(scan.truth())
+    image = series(scan, method="lowrank").reconstruct(scan.acquire()).image
+    truth = np.abs(scan.truth())
     assert np.abs(np.abs(image) - truth).max() < 0.15 * truth.max()
 
 
+@pytest.mark.slow
 def test_the_low_rank_stage_takes_over_where_no_model_fits():
     scan = replace(SCAN, ordering="uniform180", spokes=96, errors=DELAY)
     x, y = np.meshgrid(2 * scan.subject.positions, 2 * scan.subject.positions)
@@ -105,24 +111,27 @@ def test_an_empty_frame_gives_an_image_and_no_delay(spokes, level):
 
 def test_a_faint_spot_in_the_air_keeps_its_brightness():
     scan = replace(SCAN, snr=np.inf, phantom=random_phantom(3, size=0.45))
-    frame, spot = scan.acquire(), np.zeros_like(scan.magnetisation(0, 0))
+    kdata = scan.acquire()
+    spot = np.zeros_like(scan.magnetisation(0, 0))
     spot[12:18, 46:52] = 0.03
-    with_spot = frame.samples + record(scan.subject, spot, scan.true_k(), scan.angles(), scan.errors)
-    image = series(scan).reconstruct(KData(with_spot, frame.k)).image
+    with_spot = kdata.samples + record(scan.subject, spot, scan.true_k(), scan.angles(), scan.errors)
+    image = series(scan).reconstruct(KData(with_spot, kdata.k)).image
     assert abs(image[7, 24]) == pytest.approx(abs((scan.truth() + scan.subject.resolved(spot, True))[7, 24]), rel=0.15)
 
 
-@pytest.mark.parametrize("factor", [1e-12, 1e12, 1j])
+@pytest.mark.parametrize(
+    "factor", [1e-12, pytest.param(1e12, marks=pytest.mark.slow), pytest.param(1j, marks=pytest.mark.slow)]
+)
 def test_the_image_follows_the_datas_scale_and_phase(factor):
-    frame = SCAN.acquire()
-    scaled = series(SCAN).reconstruct(KData(frame.samples * np.complex64(factor), frame.k)).image
-    assert distance(scaled.astype(complex) / factor, series(SCAN).reconstruct(frame).image) < 5e-3
+    kdata = SCAN.acquire()
+    scaled = series(SCAN).reconstruct(KData(kdata.samples * np.complex64(factor), kdata.k)).image
+    assert distance(scaled.astype(complex) / factor, series(SCAN).reconstruct(kdata).image) < 5e-3
 
 
 def test_a_rectangular_field_of_view_is_a_cut_from_the_square_one():
-    frame = SCAN.acquire()
+    kdata = SCAN.acquire()
     narrow = Series("radial", ImageSize((32, 48), 32 / 48), Settings()).reconstruct(
-        KData(frame.samples, frame.k * [1, 32 / 48])
+        KData(kdata.samples, kdata.k * [1, 32 / 48])
     )
     assert error(narrow.image, SCAN.truth()[8:40]) < 0.04
 
@@ -135,9 +144,12 @@ def test_asking_to_compare_adds_the_low_rank_picture_and_changes_no_pixel():
 
 
 @pytest.mark.parametrize("change", ["a moving marker", "another contrast"])
+@pytest.mark.slow
 def test_phase_maps_taken_off_by_the_image_before_do_as_well_as_solving_under_them(change):
     scan = replace(SCAN, errors=replace(DELAY, field=1), frames=2, moving=True)
-    first, second, truth = scan.acquire(0), scan.acquire(1), scan.truth(1)
+    first = scan.acquire(0)
+    second = scan.acquire(1)
+    truth = scan.truth(1)
     if change == "another contrast":
         other = 1.5 * scan.magnetisation(1, 0) * (np.abs(scan.subject.body) < 0.5 * np.abs(scan.subject.body).max())
         second.samples[...] -= scan.record(other, 1, 0, False)
@@ -147,6 +159,7 @@ def test_phase_maps_taken_off_by_the_image_before_do_as_well_as_solving_under_th
     assert error(lagged.reconstruct(second).image, truth) < 1.1 * error(exact.reconstruct(second).image, truth)
 
 
+@pytest.mark.slow
 def test_three_coils_whose_phases_turn_sharply_lose_no_signal():
     scan = replace(SCAN, matrix=96, spokes=151, coils=3, ordering="uniform180")
     x, y = np.meshgrid(scan.subject.positions, scan.subject.positions)

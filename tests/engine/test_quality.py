@@ -1,0 +1,81 @@
+"""A wrong image comes with a warning, and a good one without."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.arrays import DELAY, EDDY, error, random_complex, series
+from tmussels.engine import quality
+from tmussels.engine.motion_check import has_jolt
+from tmussels.engine.results import Delay
+from tmussels.simulator.gradients import Errors
+from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.radial import RadialScan
+
+SCAN = RadialScan(matrix=48, coils=4, spokes=75, snr=40, errors=DELAY, phantom=random_phantom(0, 0.6, (0.15, -0.1)))
+STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))
+
+
+def warnings_of(kdata, **settings):
+    return series(SCAN, **settings).reconstruct(kdata).diagnostics.warnings
+
+
+@pytest.mark.parametrize("change", [{}, {"snr": 3}, {"spokes": 9}, {"coils": 1}, {"errors": EDDY, "snr": np.inf}])
+def test_good_scans_are_quiet(change):
+    assert not warnings_of(replace(SCAN, **change).acquire())
+
+
+@pytest.mark.parametrize("coils", [1, pytest.param(4, marks=pytest.mark.slow)])
+def test_another_scans_trajectory(coils):
+    kdata = replace(replace(SCAN, ordering="tiny7", coils=coils).acquire(), k=SCAN.k())
+    result = series(SCAN).reconstruct(kdata)
+    assert error(result.image, SCAN.truth()) > 0.2
+    assert "trajectory" in result.diagnostics.warnings[0]
+
+
+def test_a_movement_within_the_frame():
+    kdata = SCAN.acquire()
+    later = replace(SCAN, phantom=random_phantom(0, 0.6, (-0.15, 0.15))).acquire()
+    kdata.samples[:, 40:] = later.samples[:, 40:]
+    assert warnings_of(kdata)[0].endswith(quality.MOVED)
+
+
+@pytest.mark.parametrize(
+    ("errors", "shift", "warned"),
+    [pytest.param(DELAY, 0.1, True, marks=pytest.mark.slow), (DELAY, 0, False), (STEPS, 0, False)],
+)
+def test_a_sudden_movement_among_spokes_in_linear_order(errors, shift, warned):
+    scan = replace(SCAN, ordering="uniform180", spokes=100, errors=errors)
+    kdata = scan.acquire()
+    later = replace(scan, phantom=random_phantom(0, 0.6, (0.15, shift - 0.1))).acquire()
+    kdata.samples[:, 55:] = later.samples[:, 55:]
+    kdata.samples[0, 20] *= 1.5
+    result = series(scan).reconstruct(kdata)
+    assert (error(result.image, scan.truth()) > 0.15) == warned == has_jolt(kdata, result.diagnostics)
+    assert bool(result.diagnostics.warnings) == warned
+
+
+@pytest.mark.slow
+def test_delays_too_large_to_correct():
+    kdata = replace(SCAN, errors=Errors(Delay(14, -9, 3), jitter=3)).acquire()
+    assert warnings_of(kdata)[0].endswith(quality.DELAYED)
+
+
+def test_errors_that_were_left_on_purpose():
+    assert "method=auto" in warnings_of(SCAN.acquire(), method="none")[0]
+
+
+@pytest.mark.parametrize(("coils", "every", "warned"), [(6, 1, False), (6, 4, True), (1, 1, False), (1, 2, True)])
+def test_a_spiral_with_too_few_arms(coils, every, warned):
+    scan = PathScan(path="spiral", matrix=48, coils=coils, spokes=12)
+    kdata = scan.acquire(perfect=True)
+    kdata = replace(kdata, samples=kdata.samples[:, ::every], k=kdata.k[::every])
+    result = series(scan, "path", method="none").reconstruct(kdata)
+    assert (error(result.image, scan.truth()) > 0.15) == warned == (quality.ALIASED in result.diagnostics.warnings)
+
+
+def test_noise_alone():
+    kdata = SCAN.acquire()
+    assert "only noise" in warnings_of(replace(kdata, samples=random_complex(0, *kdata.samples.shape)))[0]
