@@ -10,11 +10,11 @@ from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Girf, ImageSize
 from tmussels.engine.estimators.girf import fitters, inward
 from tmussels.engine.estimators.girf.directions import Directions
+from tmussels.engine.estimators.girf.estimator import NOTHING_SHOWN
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, mixes
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.measured import measured_shifts
 from tmussels.engine.estimators.girf.prior import WIDTHS, first_widths
-from tmussels.engine.estimators.girf.series_girf import NOTHING_SHOWN
 from tmussels.engine.estimators.girf.validation import Validation
 from tmussels.engine.estimators.girf.window import Window
 from tmussels.engine.results import Delay
