@@ -8,10 +8,11 @@ import pytest
 from support.arrays import error
 from tmussels.engine.data import ImageSize, MagnetGeometry
 from tmussels.engine.estimators.b0.search import DROPPED, UNFOCUSED
-from tmussels.engine.kinds.base import Shared
 from tmussels.engine.operators.fourier import forward
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.series import Series
+from tmussels.engine.stack import new_series
+from tmussels.engine.state import ScanState
 from tmussels.settings import Settings
 from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.hardware import random_system
@@ -31,7 +32,7 @@ def series(scan, kind="path", shared=None, **settings):
     return Series(kind, ImageSize(scan.shape), Settings(**settings), shared)
 
 
-def times_ideal(image, scan, frame=0):
+def error_over_ideal(image, scan, frame=0):
     ideal = series(scan, method="none").reconstruct(scan.acquire(frame, perfect=True)).image
     return error(image, scan.truth(frame)) / error(ideal, scan.truth(frame))
 
@@ -40,27 +41,28 @@ def true_map(scan, size=24):
     return scan.magnet.hertz((np.arange(size) - size // 2) / size).astype(np.float32)
 
 
-def hertz_missed(found, scan):
+def rms_error_hertz(found, scan):
     tissue = np.abs(scan.truth()) > 0.2 * np.abs(scan.truth()).max()
     step = len(tissue) // len(found.hertz)
     return np.sqrt(np.mean((found.hertz - true_map(scan, len(found.hertz)))[tissue[::step, ::step]] ** 2))
 
 
-@pytest.mark.parametrize("path", ["spiral", "spiral-in"])
+@pytest.mark.parametrize("path", ["spiral", pytest.param("spiral-in", marks=pytest.mark.slow)])
 def test_one_echo_gives_the_field_map(path):
     scan = spiral(path=path)
     result, plain = (series(scan, fields=each).reconstruct(scan.acquire()) for each in ("auto", "off"))
     assert (result.diagnostics.applied, result.diagnostics.field_map.source) == (("fieldmap",), "blind")
-    assert hertz_missed(result.diagnostics.field_map, scan) < 5 and not result.diagnostics.warnings
-    assert times_ideal(result.image, scan) < 1.3 and times_ideal(plain.image, scan) > 3
+    assert rms_error_hertz(result.diagnostics.field_map, scan) < 5 and not result.diagnostics.warnings
+    assert error_over_ideal(result.image, scan) < 1.3 and error_over_ideal(plain.image, scan) > 3
 
 
+@pytest.mark.slow
 def test_field_and_gradients_do_not_pass_for_each_other():
     scan = spiral(system=random_system(3), spokes=6, dwell=4, ramp=150)
     found = series(scan).reconstruct(scan.acquire()).diagnostics
     alone = series(scan).reconstruct(replace(scan, magnet=Magnet()).acquire()).diagnostics
     assert found.applied == ("response", "fieldmap") and alone.applied == ("response",)
-    assert hertz_missed(found.field_map, scan) < 6
+    assert rms_error_hertz(found.field_map, scan) < 6
     assert (found.delay.xx, found.delay.yy) == pytest.approx((alone.delay.xx, alone.delay.yy), abs=0.15)
 
 
@@ -78,9 +80,10 @@ def test_aliasing_passes_neither_for_a_field_nor_for_blur(radius):
     assert "fieldmap" not in found.applied and UNFOCUSED not in found.warnings
 
 
+@pytest.mark.slow
 def test_aliasing_does_not_bend_the_map():
     scan = spiral(coils=4, spokes=6, arms=4, thinning=3, ordering="golden", phantom=default_phantom())
-    assert times_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.1
+    assert error_over_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.1
 
 
 def test_method_none_corrects_no_field():
@@ -96,17 +99,18 @@ def test_a_given_map_serves_with_either_sign_and_another_centre_frequency(sign, 
     scan = spiral()
     result = series(scan).reconstruct(replace(scan.acquire(), field_map=sign * true_map(scan) + offset))
     assert result.diagnostics.field_map.source == "file" and not result.diagnostics.warnings
-    assert hertz_missed(result.diagnostics.field_map, scan) < 3 and times_ideal(result.image, scan) < 1.15
+    assert rms_error_hertz(result.diagnostics.field_map, scan) < 3 and error_over_ideal(result.image, scan) < 1.15
 
 
 def test_a_map_that_blurs_the_image_is_dropped_with_a_warning():
     scan = spiral(Magnet())
     result = series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(spiral())))
-    assert result.diagnostics.warnings == (DROPPED,) and times_ideal(result.image, scan) < 1.02
+    assert result.diagnostics.warnings == (DROPPED,) and error_over_ideal(result.image, scan) < 1.02
 
 
 def test_echoes_share_a_map_that_is_found_through_wraps():
-    magnet, shared = replace(SHIM, shim=150, offset=130), Shared()
+    magnet = replace(SHIM, shim=150, offset=130)
+    shared = ScanState()
     scans = [spiral(replace(magnet, echo_time=time)) for time in (1, 9)]
     assert np.ptp(true_map(scans[0])) * 8e-3 > 1
     frames = [replace(scan.acquire(), echo_time=scan.magnet.echo_time) for scan in scans]
@@ -115,17 +119,17 @@ def test_echoes_share_a_map_that_is_found_through_wraps():
         one.study(frame)
     first, second = (one.reconstruct(frame).diagnostics.field_map for one, frame in zip(each, frames, strict=True))
     assert first.source == "echoes" and np.array_equal(first.hertz, second.hertz)
-    assert hertz_missed(first, scans[0]) < 4
+    assert rms_error_hertz(first, scans[0]) < 4
 
 
-@pytest.mark.parametrize("shim", [0, 30])
+@pytest.mark.parametrize("shim", [0, pytest.param(30, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("is_present", [True, False])
 def test_concomitant_fields_are_corrected_if_the_data_have_them(is_present, shim):
     scan = spiral(Magnet(shim, tesla=0.15 * is_present), geometry=OBLIQUE)
     bore = MagnetGeometry(0.15 * 42.577e6, np.divide(OBLIQUE.position, 1000), OBLIQUE.directions, 0.256)
     result = series(scan).reconstruct(replace(scan.acquire(), bore=bore))
     assert result.diagnostics.applied == ("fieldmap",) * bool(shim) + ("concomitant",) * is_present
-    assert times_ideal(result.image, scan) < 1.3
+    assert error_over_ideal(result.image, scan) < 1.3
 
 
 @pytest.mark.parametrize("magnet", [Magnet(drift=40), replace(SHIM, drift=-40)])
@@ -136,7 +140,7 @@ def test_a_series_follows_the_drift(magnet):
     assert [result.diagnostics.drift for result in results] == pytest.approx(
         np.array([0, 0.5, 1]) * magnet.drift, abs=2
     )
-    assert times_ideal(results[2].image, scan, 2) < 1.3
+    assert error_over_ideal(results[2].image, scan, 2) < 1.3
 
 
 def test_a_steady_series_has_no_drift():
@@ -146,6 +150,7 @@ def test_a_steady_series_has_no_drift():
 
 
 @pytest.mark.parametrize("offset", [0, 84])
+@pytest.mark.slow
 def test_fat_does_not_draw_the_water_out_of_focus(offset):
     scan = spiral(Magnet(offset=offset, fat=True, echo_time=2), dwell=3, ramp=110)
     on, off = (series(scan, fields=each).reconstruct(scan.acquire()).image for each in ("auto", "off"))
@@ -161,6 +166,7 @@ def test_a_blur_that_no_fitted_field_explains_gets_a_warning(magnet):
     assert UNFOCUSED in found.warnings and not found.field_map
 
 
+@pytest.mark.slow
 def test_fat_that_a_given_map_leaves_blurred_gets_a_warning():
     scan = spiral(replace(SHIM, fat=True, echo_time=2), dwell=3, ramp=110)
     assert UNFOCUSED in series(scan).reconstruct(replace(scan.acquire(), field_map=true_map(scan))).diagnostics.warnings
@@ -168,16 +174,20 @@ def test_fat_that_a_given_map_leaves_blurred_gets_a_warning():
 
 @pytest.mark.parametrize("twist", [0, 0.3])
 @pytest.mark.parametrize("is_given", [False, True])
+@pytest.mark.slow
 def test_a_stack_is_sharpened(twist, is_given):
     scan = PathStack(**LONG, magnet=SHIM, slices=4, twist=twist)
     stack = replace(scan.acquire(), field_map=np.array([true_map(scan)] * 3) if is_given else None)
-    on, off = (list(series(scan, "stack", fields=each).images(stack)) for each in ("auto", "off"))
+    size = ImageSize(scan.shape)
+    on = list(new_series(stack, size, Settings(fields="auto")).images(stack))
+    off = list(new_series(stack, size, Settings(fields="off")).images(stack))
     for z in range(4):
         assert error(on[z].image, scan.truth(0, z)) < 0.45 * error(off[z].image, scan.truth(0, z))
         assert on[z].diagnostics.field_map.source == ("file" if is_given else "blind")
-        assert hertz_missed(on[z].diagnostics.field_map, scan) < 8
+        assert rms_error_hertz(on[z].diagnostics.field_map, scan) < 8
 
 
+@pytest.mark.slow
 def test_a_volume_is_sharpened():
     scan = PathScan(path="cones", dimensions=3, matrix=24, coils=2, dwell=40, ramp=800, magnet=Magnet(40, 60))
     on, off = (series(scan, "volume", fields=each).reconstruct(scan.acquire()) for each in ("auto", "off"))
@@ -187,17 +197,20 @@ def test_a_volume_is_sharpened():
     assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
 
 
+@pytest.mark.slow
 def test_a_volumes_concomitant_fields_are_corrected():
     scan = PathScan(path="cones", dimensions=3, matrix=24, coils=1, dwell=40, ramp=800)
-    frame, grid, magnet = scan.acquire(), Grid(scan.shape, (1.0,) * 3), Magnet(tesla=0.004)
+    frame = scan.acquire()
+    grid = Grid(scan.shape, (1.0,) * 3)
+    magnet = Magnet(tesla=0.004)
     bore = MagnetGeometry(magnet.resonance, np.array([0, 0.02, 0.08]), OBLIQUE.directions, 0.256)
     places = bore.position[:, None] + bore.directions.T @ grid.positions().reshape(3, -1) * bore.metres
     gradients = np.gradient(frame.k, scan.dwell * 1e-6, axis=1) @ bore.directions / (bore.metres * GAMMA)
-    maps, courses = magnet.concomitant(places, np.moveaxis(gradients, -1, 0), scan.dwell * 1e-6)
+    maps, temporal = magnet.concomitant(places, np.moveaxis(gradients, -1, 0), scan.dwell * 1e-6)
     samples = sum(
         forward(scan.maps() * scan.truth() * in_space.reshape(scan.shape), frame.k, grid)
         * in_time.reshape(frame.k.shape[:2]).astype(np.complex64)
-        for in_space, in_time in separable_factors(maps, courses.reshape(len(maps), -1))
+        for in_space, in_time in separable_factors(maps, temporal.reshape(len(maps), -1))
     )
     frame = replace(frame, samples=samples + scan.noise(frame.k.shape[:2]), bore=bore)
     on, off = (series(scan, "volume", fields=each).reconstruct(frame) for each in ("auto", "off"))
@@ -205,6 +218,7 @@ def test_a_volumes_concomitant_fields_are_corrected():
     assert error(on.image, scan.truth()) < 0.6 * error(off.image, scan.truth())
 
 
+@pytest.mark.slow
 def test_a_map_that_blurs_a_fatty_rim_further_is_not_kept():
     magnet = Magnet(shim=44, offset=36, fat=True, tesla=1.5, echo_time=4.26, seed=1118)
     body = random_phantom(1118, 0.8, (0.034, -0.087), 1.11, 0.18)
@@ -213,6 +227,7 @@ def test_a_map_that_blurs_a_fatty_rim_further_is_not_kept():
     assert error(on, scan.truth()) < 1.05 * error(off, scan.truth())
 
 
+@pytest.mark.slow
 def test_fat_that_a_strong_field_blurs_on_one_side_gets_a_warning():
     magnet = Magnet(shim=121, offset=13, fat=True, tesla=1.5, echo_time=4.3, seed=1068)
     body = random_phantom(1068, 0.57, (0.12, 0.12), 1.41, 0.3)
@@ -220,8 +235,9 @@ def test_fat_that_a_strong_field_blurs_on_one_side_gets_a_warning():
     assert UNFOCUSED in series(scan).reconstruct(scan.acquire()).diagnostics.warnings
 
 
+@pytest.mark.slow
 def test_the_sharp_part_of_a_body_leads_the_rest_out_of_a_wrong_minimum():
     magnet = Magnet(shim=115, offset=25, echo_time=12.9, seed=3181)
     disc = Phantom((Shape((0.01, 0.01), (0.483, 0.483), 1.0), Shape((0.01, 0.2), (0.12, 0.048), 0.0)))
     scan = spiral(magnet, path="spiral-in", spokes=3, dwell=3.44, ramp=138, snr=23, phantom=disc)
-    assert times_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.7
+    assert error_over_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.7

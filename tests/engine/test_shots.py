@@ -8,9 +8,7 @@ import pytest
 from support.arrays import DELAY, error, perfect_error, series
 from tmussels.engine.algorithms.partial_fourier import restored
 from tmussels.engine.data import EpiData
-from tmussels.engine.estimators.shot_phase import interleaves
 from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres, shots_of_lines
-from tmussels.engine.kinds import path
 from tmussels.engine.results import Delay
 from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.gradients import Errors
@@ -27,29 +25,39 @@ SCANS = {
 }
 
 
-@pytest.mark.parametrize("name", SCANS)
+@pytest.mark.parametrize("name", ["golden angle", "spiral", pytest.param("EPI", marks=pytest.mark.slow)])
 def test_the_phases_go_with_no_counter_and_no_calibration(name):
     scan = SCANS[name]
-    frame = replace(scan.acquire(), shots=None)
-    result = series(scan, frame.kind).reconstruct(frame)
+    kdata = replace(scan.acquire(), shots=None)
+    result = series(scan, kdata.kind).reconstruct(kdata)
     assert "lowrank" in result.diagnostics.applied
-    assert np.array_equal(result.diagnostics.segments.index, scan.shot_of(len(frame.k)))
-    assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, frame.kind)
+    assert np.array_equal(result.diagnostics.segments.index, scan.shot_of(len(kdata.k)))
+    assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, kdata.kind)
     assert not result.diagnostics.warnings
 
 
-def test_arms_that_passed_for_one_shot_are_parted_again(monkeypatch):
+@pytest.mark.slow
+def test_arms_that_passed_for_one_shot_are_parted_again():
     scan = PathScan(**COMMON, spokes=6, shots=6)
-    monkeypatch.setattr(path, "shots_by_centres", lambda *_: (np.array([0, 1, 1, 1, 1, 1]), np.zeros(2)))
-    result = series(scan, "path").reconstruct(scan.acquire())
+    kdata = scan.acquire()
+    # Give the last five arms one counter, and one phase at the centre of k-space.
+    counter = np.array([0, 1, 1, 1, 1, 1])
+    centres = kdata.samples[:, :, 0]
+    centre_phases = np.angle(centres[:, 0].conj() @ centres)
+    factors = np.exp(1j * (counter - centre_phases)).astype(np.complex64)
+    kdata = replace(kdata, samples=kdata.samples * factors[:, None], shots=counter)
+    assert np.array_equal(shots_by_centres(kdata.samples, kdata.k, counter)[0], counter)
+    result = series(scan, "path").reconstruct(kdata)
     assert result.diagnostics.segments.index.tolist() == list(range(6))
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "path")
 
 
 @pytest.mark.parametrize(("phase", "brighter"), [(0.6, 1), (1.6, 3)])
+@pytest.mark.slow
 def test_diffusion_weighted_frames_follow_one_whose_shots_agree(phase, brighter):
     scan = replace(EPI, shots=3, frames=2, shot_phase=phase)
-    running, first = series(scan, "epi"), replace(scan, shot_phase=0, snr=scan.snr * brighter).acquire()
+    running = series(scan, "epi")
+    first = replace(scan, shot_phase=0, snr=scan.snr * brighter).acquire()
     assert "lowrank" not in running.reconstruct(replace(first, samples=first.samples * brighter)).diagnostics.applied
     result = running.reconstruct(scan.acquire(1))
     assert error(result.image, scan.truth(1)) < 1.5 * perfect_error(scan, "epi")
@@ -57,6 +65,7 @@ def test_diffusion_weighted_frames_follow_one_whose_shots_agree(phase, brighter)
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_strong_phases_go_with_calibration_lines(seed):
     scan = replace(EPI, shots=4, shot_phase=1.8, calibration=24, navigators=3, seed=seed)
     result = series(scan, "epi").reconstruct(scan.acquire())
@@ -64,21 +73,25 @@ def test_strong_phases_go_with_calibration_lines(seed):
     assert not result.diagnostics.warnings
 
 
+@pytest.mark.slow
 def test_a_body_that_the_shots_move_across_the_edge_is_put_back_with_a_warning():
     scan = replace(EPI, shot_phase=0.3, navigators=3)
-    frame = scan.acquire()
-    frame.samples[:, scan.shot_of(len(frame.k)) == 1] *= -1
-    result = series(scan, "epi").reconstruct(frame)
+    kdata = scan.acquire()
+    kdata.samples[:, scan.shot_of(len(kdata.k)) == 1] *= -1
+    result = series(scan, "epi").reconstruct(kdata)
     assert error(result.image, scan.truth()) < 1.5 * perfect_error(scan, "epi")
-    assert interleaves.UNPLACED in result.diagnostics.warnings
+    assert any("the body may be shifted or folded" in warning for warning in result.diagnostics.warnings)
 
 
+@pytest.mark.slow
 def test_shots_that_see_different_bodies_get_a_warning():
     scan = replace(EPI, shot_phase=1, calibration=24, navigators=3, phantom=random_phantom(0, 0.7))
-    frame, moved = scan.acquire(), replace(scan, phantom=random_phantom(0, 0.7, (0.03, 0))).acquire()
-    later = scan.shot_of(len(frame.k)) == 1
-    frame.samples[:, later] = moved.samples[:, later]
-    assert interleaves.UNFITTED in series(scan, "epi").reconstruct(frame).diagnostics.warnings
+    kdata = scan.acquire()
+    moved = replace(scan, phantom=random_phantom(0, 0.7, (0.03, 0))).acquire()
+    later = scan.shot_of(len(kdata.k)) == 1
+    kdata.samples[:, later] = moved.samples[:, later]
+    warnings = series(scan, "epi").reconstruct(kdata).diagnostics.warnings
+    assert any("no smooth phases were found" in warning for warning in warnings)
 
 
 def test_a_counter_that_follows_the_lines_direction_names_no_shots():
@@ -101,7 +114,8 @@ def test_partial_fourier_is_restored_only_where_the_phase_is_smooth(roughness, l
 
 
 def test_a_change_of_contrast_and_an_eddy_phase_name_no_shots():
-    angles, recovery = np.arange(200) * 1.94, np.linspace(0.2, 1, 200)
+    angles = np.arange(200) * 1.94
+    recovery = np.linspace(0.2, 1, 200)
     k = np.stack([np.cos(angles), np.sin(angles)], 1)[:, None] * [[-1], [0], [1]]
     for centres in (np.array([recovery, recovery[::-1]]), np.exp(0.5j * np.cos([angles, angles]))):
         assert shots_by_centres(centres[..., None] * np.ones(3), k, None) is None
