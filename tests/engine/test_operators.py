@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-import sigpy
-import sigpy.mri
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.arrays import distance, random_complex
 from tmussels.engine.algorithms.coil_compression import virtual_coils
 from tmussels.engine.algorithms.espirit import estimate_maps
-from tmussels.engine.algorithms.sense import Solver, sense
+from tmussels.engine.algorithms.sense import NormalEquations, Solver, sense, unchanged
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.grid import Grid, fast_length
@@ -37,9 +35,11 @@ def explicit_matrix(k, grid, seen):
     seed=st.integers(0, 999),
 )
 def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_samples, terms, seed):
-    rng, grid = np.random.default_rng(seed), Grid(shape, (0.9, height, 1.0)[-len(shape) :])
+    rng = np.random.default_rng(seed)
+    grid = Grid(shape, (0.9, height, 1.0)[-len(shape) :])
     k = (rng.uniform(-0.5, 0.5, (6, n_samples, len(shape))) / grid.pixel[::-1]).astype(np.float32)
-    weights, maps = rng.uniform(0.1, 1, k.shape[:2]), random_complex(seed, 3, *shape)
+    weights = rng.uniform(0.1, 1, k.shape[:2])
+    maps = random_complex(seed, 3, *shape)
     phases = {
         "none": None,
         "segments": PhaseMaps.of_segments(np.arange(6) % 3, maps, grid),
@@ -47,8 +47,10 @@ def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_sample
     }[terms]
     matrix = explicit_matrix(k, grid, np.tensordot(phases.mixing, maps, 1) if phases else np.ones((6, *shape)))
     weighted_adjoint = matrix.conj().T * weights.ravel() * grid.pixel.prod()
-    images, samples = random_complex(seed + 2, 2, *shape), random_complex(seed + 3, 2, 6, n_samples)
-    encoding, flat = Encoding(k, weights, grid, phases), images.reshape(2, -1)
+    images = random_complex(seed + 2, 2, *shape)
+    samples = random_complex(seed + 3, 2, 6, n_samples)
+    encoding = Encoding(k, weights, grid, phases)
+    flat = images.reshape(2, -1)
 
     assert distance(encoding.forward(images).reshape(2, -1), flat @ matrix.T) < NUFFT_ERROR
     assert distance(encoding.adjoint(samples).reshape(2, -1), samples.reshape(2, -1) @ weighted_adjoint.T) < NUFFT_ERROR
@@ -57,12 +59,12 @@ def test_forward_adjoint_and_normal_equal_the_direct_sum(shape, height, n_sample
 
 @pytest.mark.parametrize("shape", [(20, 16), (18, 20, 16)])
 def test_the_transforms_are_adjoint_to_rounding(shape):
-    grid, k = Grid(shape, (1.0,) * len(shape)), np.random.default_rng(0).uniform(-8, 8, (300, len(shape)))
-    image, samples = random_complex(1, 1, *shape), random_complex(2, 1, 300)
-    there, back = (
-        np.vdot(samples, fourier.forward(image, k, grid)),
-        np.vdot(fourier.adjoint(samples, k, grid), image),
-    )
+    grid = Grid(shape, (1.0,) * len(shape))
+    k = np.random.default_rng(0).uniform(-8, 8, (300, len(shape)))
+    image = random_complex(1, 1, *shape)
+    samples = random_complex(2, 1, 300)
+    there = np.vdot(samples, fourier.forward(image, k, grid))
+    back = np.vdot(fourier.adjoint(samples, k, grid), image)
     assert there == pytest.approx(back, rel=2e-4)
 
 
@@ -72,7 +74,8 @@ def test_positions_run_from_x_to_z():
 
 @pytest.mark.parametrize("shape", [(24, 20), (18, 24, 20)])
 def test_maps_and_sense_recover_an_object_from_its_direct_sum(shape):
-    grid, rng = Grid(shape, (1.0,) * len(shape)), np.random.default_rng(0)
+    grid = Grid(shape, (1.0,) * len(shape))
+    rng = np.random.default_rng(0)
     r = grid.positions()
     body = np.exp(-((((r - 0.03) ** 2).sum(0) / 0.1) ** 2)) * (1 + r[0] - r[-1])
     maps = np.exp(np.tensordot(rng.normal(0, 1, (3, len(shape), 2)).view(complex)[..., 0], r, 1))
@@ -82,10 +85,11 @@ def test_maps_and_sense_recover_an_object_from_its_direct_sum(shape):
     for axis, count in enumerate(shape, 1):
         waves = np.exp(-2j * np.pi * np.outer(np.arange(count) - count // 2, grid.axis(axis - 1)))
         samples = np.moveaxis(np.tensordot(waves, samples, (1, axis)), 0, axis)
-    readouts = WeightedData(samples.reshape(3, *k.shape[:2]).astype(np.complex64), k, np.ones(k.shape[:2], np.float32))
-    found = estimate_maps(readouts, grid).on(grid)
+    data = WeightedData(samples.reshape(3, *k.shape[:2]).astype(np.complex64), k, np.ones(k.shape[:2], np.float32))
+    found = estimate_maps(data, grid).on(grid)
     assert np.abs((found.conj() * maps).sum(0))[body > 0.2].min() > 0.995
-    image, residual = sense(Encoding(k, readouts.weights, grid), readouts.samples, found, Solver(lambda x: 0 * x))
+    equations = NormalEquations(Encoding(k, data.weights, grid), data.samples, found)
+    image, residual = equations.solve(Solver(lambda x: 0 * x, unchanged, steps=10, tolerance=3e-3))
     assert distance(np.abs(image), body) < 0.01
     assert residual < 0.03
 
@@ -95,27 +99,43 @@ def scan():
     return RadialScan(matrix=48, coils=4, spokes=75, snr=np.inf)
 
 
-def test_forward_model_equals_sigpys_sense_operator(scan):
-    grid, k, maps, image = Grid((48, 48), (1.0, 1.0)), scan.k(), scan.maps(), scan.truth()
+@pytest.fixture(scope="module")
+def sigpy():
+    """sigpy takes seconds to start, so only the slow tests load it."""
+    import sigpy.mri
+
+    return sigpy
+
+
+@pytest.mark.slow
+def test_forward_model_equals_sigpys_sense_operator(scan, sigpy):
+    grid = Grid((48, 48), (1.0, 1.0))
+    k = scan.k()
+    maps = scan.maps()
+    image = scan.truth()
     theirs = sigpy.mri.linop.Sense(maps, k[..., ::-1].copy())(image) * 48
     assert distance(Encoding(k, np.ones(k.shape[:2]), grid).forward(maps * image), theirs) < 0.01
 
 
-def test_sense_equals_sigpys(scan):
-    grid, frame, maps = Grid((48, 48), (1.0, 1.0)), scan.acquire(), scan.maps()
-    areas = RadialTrajectory.of(frame.k).areas(frame.k)
-    ours = sense(
-        Encoding(frame.k, areas, grid), frame.samples, maps, Solver(lambda x: 0.1 * x, steps=40, tolerance=1e-5)
-    )
+@pytest.mark.slow
+def test_sense_equals_sigpys(scan, sigpy):
+    grid = Grid((48, 48), (1.0, 1.0))
+    kdata = scan.acquire()
+    maps = scan.maps()
+    areas = RadialTrajectory.of(kdata.k).areas(kdata.k)
+    ours = sense(Encoding(kdata.k, areas, grid), kdata.samples, maps, ridge=0.1, steps=40, tolerance=1e-5)
     theirs = sigpy.mri.app.SenseRecon(
-        frame.samples / 48, maps, 0.1, areas, coord=frame.k[..., ::-1].copy(), max_iter=40, show_pbar=False
+        kdata.samples / 48, maps, 0.1, areas, coord=kdata.k[..., ::-1].copy(), max_iter=40, show_pbar=False
     ).run()
-    assert distance(ours[0], theirs) < 0.02
+    assert distance(ours, theirs) < 0.02
 
 
-def test_coil_maps_agree_with_the_true_ones_and_with_sigpys_espirit(scan):
-    grid, frame, truth = Grid((48, 48), (1.0, 1.0)), scan.acquire(), scan.truth()
-    ours = estimate_maps(WeightedData(frame.samples, frame.k, RadialTrajectory.of(frame.k).areas(frame.k)), grid).on(
+@pytest.mark.slow
+def test_coil_maps_agree_with_the_true_ones_and_with_sigpys_espirit(scan, sigpy):
+    grid = Grid((48, 48), (1.0, 1.0))
+    kdata = scan.acquire()
+    truth = scan.truth()
+    ours = estimate_maps(WeightedData(kdata.samples, kdata.k, RadialTrajectory.of(kdata.k).areas(kdata.k)), grid).on(
         grid
     )
     theirs = sigpy.mri.app.EspiritCalib(sigpy.fft(scan.maps() * truth, axes=(1, 2)), crop=0, show_pbar=False).run()
@@ -160,7 +180,8 @@ def test_a_containers_cpu_quota_is_read(tmp_path, files, cores):
 
 def test_an_adjoint_in_runs_of_readouts_is_the_whole_one(monkeypatch):
     rng = np.random.default_rng(0)
-    k, samples = rng.uniform(-4, 4, (7, 9, 3)), rng.normal(size=(2, 7, 9)).astype(np.complex64)
+    k = rng.uniform(-4, 4, (7, 9, 3))
+    samples = rng.normal(size=(2, 7, 9)).astype(np.complex64)
     encoding = Encoding(k, rng.uniform(size=(7, 9)), Grid((8, 8, 8), (1.0, 1.0, 1.0)))
     whole = encoding.adjoint(samples)
     monkeypatch.setattr("tmussels.engine.operators.encoding.MOST_POINTS", 20)
@@ -168,7 +189,8 @@ def test_an_adjoint_in_runs_of_readouts_is_the_whole_one(monkeypatch):
 
 
 def test_a_plan_that_is_held_keeps_its_points_while_others_are_reused():
-    grid, image = Grid((12, 10), (1.0, 1.0)), random_complex(0, 1, 12, 10)
+    grid = Grid((12, 10), (1.0, 1.0))
+    image = random_complex(0, 1, 12, 10)
     first, second = np.random.default_rng(0).uniform(-5, 5, (2, 1, 40, 2)).astype(np.float32)
     held = fourier.Planned(first[0], grid)
     for k in (first, second):

@@ -25,7 +25,8 @@ def off_resonance(grid, hertz):
 @pytest.mark.parametrize("shape", [(20, 17), (10, 12, 11)])
 @pytest.mark.parametrize("has_shots", [False, True])
 def test_the_encoding_equals_the_direct_sum_and_has_its_adjoint(shape, has_shots):
-    rng, grid = np.random.default_rng(0), Grid(shape, (0.7, 0.9, 1.0)[-len(shape) :])
+    rng = np.random.default_rng(0)
+    grid = Grid(shape, (0.7, 0.9, 1.0)[-len(shape) :])
     k = (rng.uniform(-0.5, 0.5, (4, len(SECONDS), len(shape))) / grid.pixel[::-1]).astype(np.float32)
     own = (SECONDS * np.cos(300 * SECONDS + np.arange(4)[:, None])).astype(np.float32)  # a course for each readout
     fields = off_resonance(grid, 120) + ReadoutPhase(200 * grid.positions()[-1:] ** 2, own[None], grid)
@@ -35,7 +36,8 @@ def test_the_encoding_equals_the_direct_sum_and_has_its_adjoint(shape, has_shots
     matrix = np.exp(-2j * np.pi * cycles) * (np.tensordot(shots.mixing, shots.maps, 1)[:, None] if shots else 1)
     matrix = matrix.reshape(weights.size, -1)
     encoding = Encoding(k, weights, grid, shots, fields)
-    image, samples = random_complex(2, 1, *shape), random_complex(3, 1, *weights.shape)
+    image = random_complex(2, 1, *shape)
+    samples = random_complex(3, 1, *weights.shape)
 
     back = matrix.conj().T * encoding.weights.ravel()
     assert distance(encoding.forward(image).ravel(), matrix @ image.ravel()) < 0.01
@@ -56,9 +58,12 @@ def test_the_number_of_terms_follows_the_field_and_the_tolerance():
 
 @pytest.mark.parametrize("shape", [(6, 5), (4, 6, 5)])
 def test_concomitant_phase_is_that_of_the_whole_fields_strength(shape):
-    tesla, dwell, grid = 0.55, 4.0, Grid(shape, (1.0,) * len(shape))
+    tesla = 0.55
+    dwell = 4.0
+    grid = Grid(shape, (1.0,) * len(shape))
     bore = MagnetGeometry(tesla * GAMMA, np.array([0.02, -0.03, 0.06]), OBLIQUE.directions, 0.25)
-    times, axes = np.linspace(0, 1, 400)[:, None], bore.directions[: len(shape)]
+    times = np.linspace(0, 1, 400)[:, None]
+    axes = bore.directions[: len(shape)]
     k = 30 * times * np.sin(times * np.array([9, 13, 5])[: len(shape)] + np.arange(len(shape)))
     found = Concomitant().phase(k[None], dwell, bore, grid, 0)
 

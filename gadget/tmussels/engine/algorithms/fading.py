@@ -1,4 +1,7 @@
-"""A signal that fades from readout to readout, as a hyperpolarised gas does. It hardly changes the image."""
+"""Compensation for a signal that decays from readout to readout, as that of a hyperpolarised gas does.
+
+Such a decay hardly changes the image.
+"""
 
 import numpy as np
 
@@ -6,16 +9,24 @@ from tmussels.engine.data import Array
 from tmussels.engine.operators.grid import lengths
 
 FEWEST_READOUTS = 12  # three for each term of the trend
-AT_CENTRE = 0.25  # cycles
-LEAST, DEEPEST = 0.15, 0.1  # the change that is taken off, of the mean; and the weakest readout, of the strongest
+CENTRE_RADIUS = 0.25  # cycles per field of view; a sample within this radius counts as the centre
+LEAST_CHANGE = 0.15  # as a share of the mean signal; a smaller change is left in
+WEAKEST_SIGNAL = 0.1  # as a share of the strongest readout; a deeper decay is left in
 
 
 def unfading(samples: Array, k: Array) -> Array:
-    """Factors [readout, 1] that take a slow trend off samples [readout, sample] which start at the centre, or ones."""
-    centre, ones = int(lengths(k[0]).argmin()), np.ones((len(k), 1), np.float32)
-    if len(k) < FEWEST_READOUTS or centre > 2 or lengths(k[:, centre]).max() > AT_CENTRE:
+    """Return factors [readout, 1] that take a slow trend in magnitude off samples [readout, sample].
+
+    The trend is a cubic through the signal at the centre of k-space. The factors are ones if the readouts at
+    k [readout, sample, axis] do not start at the centre, or if the trend is too slight or too deep.
+    """
+    ones = np.ones((len(k), 1), np.float32)
+    centre = int(lengths(k[0]).argmin())
+    if len(k) < FEWEST_READOUTS or centre > 2 or lengths(k[:, centre]).max() > CENTRE_RADIUS:
         return ones
-    order = np.linspace(-1, 1, len(k))
-    gains = np.polyval(np.polyfit(order, np.abs(samples[:, centre]), 3), order)
-    fades = np.ptp(gains) > LEAST * gains.mean() and gains.min() > DEEPEST * gains.max()
-    return (gains.mean() / gains).astype(np.float32)[:, None] if fades else ones
+    time = np.linspace(-1, 1, len(k))
+    cubic = np.polyfit(time, np.abs(samples[:, centre]), 3)
+    trend = np.polyval(cubic, time)
+    if np.ptp(trend) > LEAST_CHANGE * trend.mean() and trend.min() > WEAKEST_SIGNAL * trend.max():
+        return (trend.mean() / trend).astype(np.float32)[:, None]
+    return ones

@@ -8,16 +8,20 @@ from tmussels.engine.operators.encoding import Encoding
 
 
 def cosine_window(radius: Array, kmax: float) -> Array:
-    """Falls from 1 at the centre of k-space to 0 at `kmax`, and stays 0 beyond."""
+    """Return a window over |k| that falls from 1 at the centre of k-space to 0 at `kmax`, and stays 0 beyond."""
     return np.cos(np.pi / 2 * np.minimum(radius / kmax, 1))
 
 
 def solve_coil_images(
     encoding: Encoding, samples: Array, steps: int, ridge: Array | float = 0.0, precondition: Operator = unchanged
 ) -> Array:
-    """Images x [coil, *shape] that minimise |A x - samples|^2 + ridge |x|^2, for samples [coil, readout, sample]."""
+    """Return images x [coil, *shape] that minimise |A x - samples|^2 + ridge |x|^2.
+
+    The samples are [coil, readout, sample]. The solver takes at most `steps` of conjugate gradients.
+    """
 
     def normal(images: Array) -> Array:
         return encoding.normal(images) + ridge * images
 
-    return conjugate_gradients(normal, encoding.adjoint(samples), steps, None, precondition)[0]
+    images, _ = conjugate_gradients(normal, encoding.adjoint(samples), steps, precondition=precondition)
+    return images

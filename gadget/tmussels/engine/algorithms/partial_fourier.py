@@ -1,43 +1,59 @@
-"""Lines that partial Fourier left out, from the image's smooth phase (POCS; Haacke et al., J Magn Reson 1991)."""
+"""Partial Fourier reconstruction by projection onto convex sets (POCS; Haacke et al., J Magn Reson 1991)."""
 
 import numpy as np
 
 from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array
 
-ROUNDS = 8
-FEWEST_MIRRORED = 6  # lines on the short side
+N_ITERATIONS = 8
+FEWEST_SYMMETRIC_LINES = 6  # on the short side of k-space; the image's phase comes from these lines
 
 
 def restored(image: Array, lowest: float, highest: float) -> Array:
-    """An image [y, x] that was acquired from ky = `lowest` to `highest`, in cycles per its own height.
+    """Fill in the missing lines of an image [y, x] that was acquired from ky = `lowest` to `highest`.
 
-    The rule is first tried on acquired lines, and is trusted only as far as it predicts those.
+    ky is in cycles per the image's own height. POCS is first tried on held-out acquired lines, and its result is
+    trusted only as far as it predicts those lines.
     """
-    short, long = sorted((-lowest, highest))
-    if short < FEWEST_MIRRORED or short > 0.9 * min(long, len(image) / 2) - 1:
+    short_side, long_side = sorted((-lowest, highest))
+    is_nearly_symmetric = short_side > 0.9 * min(long_side, len(image) / 2) - 1
+    if short_side < FEWEST_SYMMETRIC_LINES or is_nearly_symmetric:
         return image
-    ky = np.fft.fftfreq(len(image), 1 / len(image)) * (1 if highest < -lowest else -1)  # rises towards the gap
-    spectrum, inner = np.fft.fft(image, axis=0), 0.7 * short
-    tried = (ky > inner) & (ky <= short)
-    guess, known = _filled(spectrum, ky, inner)[tried].astype(complex), spectrum[tried].astype(complex)
-    agreement, own, wanted = np.vdot(guess, known).real, np.vdot(guess, guess).real, np.vdot(known, known).real
-    if agreement <= 0.5 * np.sqrt(own * wanted):
+    towards_gap = 1 if highest < -lowest else -1
+    ky = np.fft.fftfreq(len(image), 1 / len(image)) * towards_gap
+    spectrum = np.fft.fft(image, axis=0)
+
+    trial_edge = 0.7 * short_side
+    held_out = (ky > trial_edge) & (ky <= short_side)
+    predicted = _filled_beyond(spectrum, ky, trial_edge)[held_out].astype(complex)
+    measured = spectrum[held_out].astype(complex)
+    agreement = np.vdot(predicted, measured).real
+    predicted_energy = np.vdot(predicted, predicted).real
+    measured_energy = np.vdot(measured, measured).real
+    if agreement <= 0.5 * np.sqrt(predicted_energy * measured_energy):
         return image
-    spectrum += min(agreement / own, 1) * (_filled(spectrum, ky, short + 0.5) - spectrum)
+
+    trust = min(agreement / predicted_energy, 1)
+    spectrum += trust * (_filled_beyond(spectrum, ky, short_side + 0.5) - spectrum)
     return np.fft.ifft(spectrum, axis=0).astype(np.complex64)
 
 
 def pocs(spectrum: Array, k: Array, edge: float, missing: Array) -> Array:
-    """A spectrum [line, x] whose `missing` [line] fit an image with the phase of the lines `k` up to `edge`."""
+    """Fill in the lines of a spectrum [line, x] that the mask `missing` [line] marks.
+
+    The lines at |k| up to `edge` give a smooth phase, where k is [line]. Each iteration imposes that phase on the
+    image, and then puts the acquired lines back.
+    """
     window = cosine_window(np.abs(k), edge + 1)[:, None]
     phase = np.exp(1j * np.angle(np.fft.ifft(spectrum * window, axis=0)))
     filled = spectrum
-    for _ in range(ROUNDS):
+    for _ in range(N_ITERATIONS):
         real = (np.fft.ifft(filled, axis=0) * phase.conj()).real
         filled = np.where(missing[:, None], np.fft.fft(real * phase, axis=0), spectrum)
     return filled
 
 
-def _filled(spectrum: Array, ky: Array, edge: float) -> Array:
-    return pocs(spectrum * (ky <= edge)[:, None], ky, edge, ky > edge)
+def _filled_beyond(spectrum: Array, ky: Array, edge: float) -> Array:
+    """Return the spectrum [line, x] with every line above ky = `edge` replaced by the prediction of POCS."""
+    known = spectrum * (ky <= edge)[:, None]
+    return pocs(known, ky, edge, missing=ky > edge)

@@ -11,8 +11,8 @@ from tmussels.engine.operators.fourier import power
 from tmussels.parallel import ahead, parallel, parallel_sum, shares
 
 Operator = Callable[[Array], Array]
-LARGE = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
-SKETCHED = 0.6  # of the coil maps' energy, and two coils at least, since one unfolds nothing
+LARGE_VOLUME = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
+SKETCH_ENERGY = 0.6  # the share of the coil maps' energy that a sketch keeps
 
 
 def unchanged(image: Array) -> Array:
@@ -22,7 +22,9 @@ def unchanged(image: Array) -> Array:
 
 @dataclass(frozen=True)
 class Solver:
-    regulariser: Operator
+    """The settings of conjugate gradients for one image."""
+
+    regulariser: Operator  # is added to the normal operator
     precondition: Operator  # roughly the inverse of the whole normal operator
     steps: int
     tolerance: float
@@ -32,7 +34,7 @@ class Solver:
 class CoilSketch:
     """The strongest virtual coils, scaled to the sensitivity of all (after Oscanoa et al., Coil sketching, 2023).
 
-    A small change to a good image needs every coil in its gradient, but only these in its curvature.
+    A small change to a good image needs every coil in its gradient, but only the strongest coils in its curvature.
     """
 
     n_coils: int
@@ -40,10 +42,12 @@ class CoilSketch:
 
     @classmethod
     def of(cls, maps: Array) -> "CoilSketch":
-        """Of maps [coil, *shape], the strongest first."""
+        """Make the sketch of maps [coil, *shape], which are ordered from the strongest coil down."""
         energies = np.cumsum([dot(coil, coil) for coil in maps])
-        n_coils = min(max(int(np.searchsorted(energies, SKETCHED * energies[-1])) + 1, 2), len(maps))
-        kept, dropped = (sum(map(power, part), np.float32(0)) for part in (maps[:n_coils], maps[n_coils:]))
+        n_needed = int(np.searchsorted(energies, SKETCH_ENERGY * energies[-1])) + 1
+        n_coils = min(max(n_needed, 2), len(maps))  # at least two, since one coil unfolds nothing
+        kept = sum(map(power, maps[:n_coils]), np.float32(0))
+        dropped = sum(map(power, maps[n_coils:]), np.float32(0))
         return cls(n_coils, np.sqrt(1 + dropped / (kept + np.float32(1e-9))))
 
 
@@ -55,89 +59,106 @@ def conjugate_gradients(
     precondition: Operator = unchanged,
     tolerance: float = 1e-6,
 ) -> tuple[Array, Array]:
-    """x with normal(x) = target, and what is left of the target. Stops once that would move x by under `tolerance`."""
+    """Solve normal(x) = target by preconditioned conjugate gradients. Returns x and the residual, target - normal(x).
+
+    The solver stops after `steps`, or once the preconditioned residual is below `tolerance` times the norm of x.
+    """
     solution = np.zeros_like(target) if start is None else start.copy()
     residual = target.copy() if start is None else target - normal(start)
     direction = precondition(residual).copy()
     product = dot(residual, direction)
     for _ in range(steps):
-        moved = normal(direction)
-        curvature = dot(direction, moved)
+        normal_direction = normal(direction)
+        curvature = dot(direction, normal_direction)
         if not (curvature > 0 and product > 0):  # solved to rounding, or no data
             break
         length = product / curvature
         solution += length * direction
-        residual -= length * moved
+        residual -= length * normal_direction
         preconditioned = precondition(residual)
         if dot(preconditioned, preconditioned) < tolerance**2 * dot(solution, solution):
             break
-        previous, product = product, dot(residual, preconditioned)
+        previous = product
+        product = dot(residual, preconditioned)
         direction *= product / previous
         direction += preconditioned
     return solution, residual
 
 
 def dot(left: Array, right: Array) -> float:
+    """Return the real part of the inner product."""
     return float(np.vdot(left, right).real)
 
 
 def weighted_energy(encoding: Encoding, samples: Array) -> float:
+    """Return y^H W y for samples y [coil, readout, sample] and the encoding's weights W."""
     return sum(dot(coil, coil * encoding.weights) for coil in samples)
 
 
-def _coil_shares(encoding: Encoding, maps: Array) -> list[slice]:
-    """The coils that each core transforms at once. A volume's are bounded by memory."""
+def _coil_batches(encoding: Encoding, maps: Array) -> list[slice]:
+    """Return the coils that each core transforms at once. For a volume, memory bounds the size of a batch."""
     return encoding.batches(len(maps)) if maps.ndim > 3 else shares(len(maps))
 
 
 def predicted_samples(encoding: Encoding, maps: Array, image: Array) -> Array:
-    """[coil, readout, sample], of an image [*shape] seen through maps [coil, *shape]."""
-    batches = _coil_shares(encoding, maps)
+    """Return the samples [coil, readout, sample] of an image [*shape] seen through maps [coil, *shape]."""
+    batches = _coil_batches(encoding, maps)
     return np.concatenate(parallel(lambda coils: encoding.forward(maps[coils] * image), batches))
 
 
 class NormalEquations:
-    """The normal equations of SENSE for samples [coil, readout, sample] and maps [coil, *shape]."""
+    """The normal equations of SENSE, S^H A^H W A S x = S^H A^H W y.
+
+    A is the encoding and W its density weights. S holds the maps [coil, *shape], and y the samples
+    [coil, readout, sample]. `target` [*shape] is the right-hand side, and `energy` is y^H W y.
+    """
 
     def __init__(self, encoding: Encoding, samples: Array, maps: Array) -> None:
-        self._encoding, self._maps, self._batches = encoding, maps, encoding.batches(len(maps))
-        self._is_large = maps[0].size > LARGE
+        self._encoding = encoding
+        self._maps = maps
+        self._batches = encoding.batches(len(maps))
+        self._is_large = maps[0].size > LARGE_VOLUME
+
+        def back_project(coils: slice) -> Array:
+            return self._conjugate_coil_sum(coils, encoding.adjoint(samples[coils]))
+
         prepared = ahead(encoding.prepare)
-        self.target = parallel_sum(
-            lambda coils: self._combined(coils, encoding.adjoint(samples[coils])),
-            _coil_shares(encoding, maps),
-            1 if self._is_large else None,  # the samples are still held
-        ).conj()
+        most_cores = 1 if self._is_large else None  # the samples are still in memory
+        self.target = parallel_sum(back_project, _coil_batches(encoding, maps), most_cores).conj()
         self.energy = weighted_energy(encoding, samples)
         prepared.result()
 
     def normal(self, image: Array, sketch: CoilSketch | None = None) -> Array:
+        """Apply the left-hand side to an image [*shape], through all coils or only through the coils of a sketch."""
         scaled = image * sketch.gain if sketch else image
-        total = parallel_sum(
-            lambda coils: self._combined(coils, self._encoding.normal(self._maps[coils] * scaled)),
-            self._encoding.batches(sketch.n_coils) if sketch else self._batches,
-            2 if self._is_large else None,
-        )
+
+        def through_coils(coils: slice) -> Array:
+            return self._conjugate_coil_sum(coils, self._encoding.normal(self._maps[coils] * scaled))
+
+        batches = self._encoding.batches(sketch.n_coils) if sketch else self._batches
+        most_cores = 2 if self._is_large else None
+        total = parallel_sum(through_coils, batches, most_cores)
         if sketch:
             total *= sketch.gain
         return np.conjugate(total, out=total)
 
     def solve(self, solver: Solver, sketch: CoilSketch | None = None) -> tuple[Array, float]:
-        """The image, and the share of the samples' weighted norm that it misses."""
-        image, left = conjugate_gradients(
-            lambda direction: self.normal(direction, sketch) + solver.regulariser(direction),
-            self.target,
-            solver.steps,
-            None,
-            solver.precondition,
-            solver.tolerance,
-        )
-        missed = self.energy - dot(image, self.target + left) - dot(image, solver.regulariser(image))
-        # The normal operator is near 1, so one more step of about the right length needs no further product.
-        image += 0.9 * solver.precondition(left)
-        return image, float(np.sqrt(max(missed, 0) / self.energy)) if self.energy else 0.0
+        """Return the image [*shape], and the misfit as a share of the samples' weighted norm."""
 
-    def _combined(self, coils: slice, images: Array) -> Array:
+        def regularised_normal(image: Array) -> Array:
+            return self.normal(image, sketch) + solver.regulariser(image)
+
+        image, residual = conjugate_gradients(
+            regularised_normal, self.target, solver.steps, precondition=solver.precondition, tolerance=solver.tolerance
+        )
+        misfit = self.energy - dot(image, self.target + residual) - dot(image, solver.regulariser(image))
+        relative_misfit = float(np.sqrt(max(misfit, 0) / self.energy)) if self.energy else 0.0
+        # The normal operator is near 1, so one more step of about the right length needs no further product.
+        image += 0.9 * solver.precondition(residual)
+        return image, relative_misfit
+
+    def _conjugate_coil_sum(self, coils: slice, images: Array) -> Array:
+        """Return the conjugate of S^H images, overwriting images [coil, *shape]. The maps then need no copy."""
         np.conjugate(images, out=images)
         images *= self._maps[coils]
         return images.sum(0) if len(images) > 1 else images[0]
@@ -152,6 +173,10 @@ def sense(
     tolerance: float = 3e-3,
     precondition: Operator = unchanged,
 ) -> Array:
-    """The image x that minimises |A (maps x) - samples|^2 + ridge |x|^2, for samples [coil, readout, sample]."""
+    """Return the image x [*shape] that minimises |A (maps x) - samples|^2 + ridge |x|^2.
+
+    The samples are [coil, readout, sample], and the maps are [coil, *shape].
+    """
     solver = Solver(lambda image: ridge * image, precondition, steps, tolerance)
-    return NormalEquations(encoding, samples, maps).solve(solver)[0]
+    image, _ = NormalEquations(encoding, samples, maps).solve(solver)
+    return image

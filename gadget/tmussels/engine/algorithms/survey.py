@@ -1,4 +1,4 @@
-"""What the readouts tell before any correction: how noisy they are, and how far the object reaches.
+"""Estimates of the noise level and of the object's support, made before any correction.
 
 For spokes in a plane, both are read from the magnitudes of their projections, which a gradient delay does not change.
 """
@@ -15,78 +15,125 @@ from tmussels.engine.operators.fourier import adjoint, power
 from tmussels.engine.operators.grid import Grid, fast_length, lengths, near_centre
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
-SURVEY_REACH = 10.0  # cycles
+SURVEY_REACH = 10.0  # kmax of the coarse image, in cycles per field of view
 
 
 @dataclass(frozen=True)
 class Survey:
+    """The noise level, and the region that holds the object."""
+
     noise: Array  # [coil], variance of a sample; too high rather than too low
     radius: float  # of the disc around r = 0 that holds the object, in fields of view
-    support: tuple[float, ...]  # (y, x) of the centred box that holds it
+    support: tuple[float, ...]  # sides ([z,] y, x) of the centred box that holds the object, in fields of view
 
 
-def survey(samples: Array, rays: RadialTrajectory) -> Survey:
-    """Samples are [coil, spoke, sample]; some 64 spokes of all angles are enough."""
-    noise, n_spokes = noise_variance(samples, rays.ends_far_out), len(rays.angles)
-
-    # A band on one side of the centre shows the object's edges, and every kind of spoke has one.
-    outward = np.where(rays.along[:, -1:] >= -rays.along[:, :1] - 2 * rays.spacing, 1, -1)
-    band = min(32.0, float((rays.along * outward).max(1).min()))
-    columns = rays.near_centre(band)
-    along, steps = rays.along[:, columns], rays.steps[:, columns]
-    window = np.sin(np.pi * np.clip(along * outward / band, 0, 1)) ** 2 * steps
-    kmax = 0.5 / rays.spacing
-    positions = np.linspace(-kmax, kmax, int(np.clip(96 * kmax, 32, 256)), endpoint=False)
-    edges = np.empty((n_spokes, len(positions)))
-    for offset in np.unique(np.round(along[:, 0], 2)):  # nearly always one
-        alike = np.round(along[:, 0], 2) == offset
-        waves = np.exp(2j * np.pi * np.outer(along[alike][0], positions)).astype(np.complex64)
-        edges[alike] = power((samples[:, alike, columns] * window[alike]).astype(np.complex64) @ waves).sum(0)
-    floor = noise.sum() * (window**2).sum(1, keepdims=True)
-    edges = np.maximum(edges - floor * (1 + 6 / np.sqrt(len(samples))), 0)
-    if edges.sum() < 0.2 * floor.sum() * len(positions):
+def survey(samples: Array, spokes: RadialTrajectory) -> Survey:
+    """Estimate the noise and the support from samples [coil, spoke, sample]. Some 64 spokes of all angles suffice."""
+    noise = noise_variance(samples, spokes.ends_far_out)
+    n_spokes = len(spokes.angles)
+    half_fov = 0.5 / spokes.spacing  # of the oversampled readout
+    positions = np.linspace(-half_fov, half_fov, int(np.clip(96 * half_fov, 32, 256)), endpoint=False)
+    edges, noise_gain = _edge_profiles(samples, spokes, positions)
+    noise_floor = noise.sum() * noise_gain
+    edges = np.maximum(edges - noise_floor * (1 + 6 / np.sqrt(len(samples))), 0)
+    if edges.sum() < 0.2 * noise_floor.sum() * len(positions):  # no edge stands out from the noise
         return Survey(noise, 0.5, (1.0, 1.0))
 
-    def holding(spokes: Array) -> float:
-        inward = np.argsort(-np.abs(positions))
-        profile = edges[spokes].sum(0)[inward]
-        return float(np.abs(positions[inward])[np.argmax(np.cumsum(profile) > 2e-3 * profile.sum())])
-
-    closeness = np.abs(unit_vectors(rays.angles))
-    half_x, half_y = (holding(np.argsort(-closeness[:, axis])[: max(2, n_spokes // 6)]) for axis in (0, 1))
-    radius = max(holding(np.arange(n_spokes)), half_x, half_y)
+    alignment = np.abs(unit_vectors(spokes.angles))
+    n_aligned = max(2, n_spokes // 6)
+    along_x = np.argsort(-alignment[:, 0])[:n_aligned]
+    along_y = np.argsort(-alignment[:, 1])[:n_aligned]
+    half_x = _outermost_edge(edges[along_x], positions)
+    half_y = _outermost_edge(edges[along_y], positions)
+    radius = max(_outermost_edge(edges, positions), half_x, half_y)
     return Survey(noise, radius, (2 * half_y, 2 * half_x))
 
 
-def survey_trajectory(frame: KData, coils: VirtualCoils, fov: Grid) -> Survey:
-    """From the middle of k-space. The object is sought as far out as that is sampled without aliasing."""
-    some, columns = evenly_spaced(len(frame.k), 64), near_centre(frame.k, SURVEY_REACH + 4)
-    noise, k = readout_noise(coils(frame.samples[:, some]), frame.k[some]), frame.k[:, columns]
+def _edge_profiles(samples: Array, spokes: RadialTrajectory, positions: Array) -> tuple[Array, Array]:
+    """Return the power [spoke, position] of band-passed projections, and the filter's noise gain [spoke, 1].
+
+    A band on one side of the centre shows the object's edges, and every kind of spoke has such a band.
+    """
+    longer_side = np.where(spokes.along[:, -1:] >= -spokes.along[:, :1] - 2 * spokes.spacing, 1, -1)
+    band = min(32.0, float((spokes.along * longer_side).max(1).min()))
+    columns = spokes.near_centre(band)
+    along = spokes.along[:, columns]
+    window = np.sin(np.pi * np.clip(along * longer_side / band, 0, 1)) ** 2 * spokes.steps[:, columns]
+    starts = np.round(along[:, 0], 2)
+    profiles = np.empty((len(along), len(positions)))
+    for start in np.unique(starts):  # nearly always, all spokes share one start
+        alike = starts == start
+        waves = np.exp(2j * np.pi * np.outer(along[alike][0], positions)).astype(np.complex64)
+        filtered = (samples[:, alike, columns] * window[alike]).astype(np.complex64)
+        profiles[alike] = power(filtered @ waves).sum(0)
+    return profiles, (window**2).sum(1, keepdims=True)
+
+
+def _outermost_edge(edges: Array, positions: Array) -> float:
+    """Return the distance from r = 0 beyond which the profiles [spoke, position] hold only 0.2% of their power."""
+    distances = np.abs(positions)
+    inward = np.argsort(-distances)
+    profile = edges.sum(0)[inward]
+    first = np.argmax(np.cumsum(profile) > 2e-3 * profile.sum())
+    return float(distances[inward][first])
+
+
+def survey_trajectory(kdata: KData, coils: VirtualCoils, fov: Grid) -> Survey:
+    """Estimate the noise and the support for any trajectory, from a coarse image.
+
+    The object is sought as far out as the middle of k-space is sampled without aliasing.
+    """
+    rows = evenly_spaced(len(kdata.k), 64)
+    noise = readout_noise(coils(kdata.samples[:, rows]), kdata.k[rows])
+
+    columns = near_centre(kdata.k, SURVEY_REACH + 4)
+    k = kdata.k[:, columns]
     radius = lengths(k)
     near = radius < SURVEY_REACH
-    step = lengths(np.gradient(k[some], axis=1))[near[some]].max(initial=0.1)
-    side = float(min(1 / max(gaps(k, np.array([0.7 * SURVEY_REACH]))[0], step), 2))
+    longest_step = lengths(np.gradient(k[rows], axis=1))[near[rows]].max(initial=0.1)
+    gap = gaps(k, np.array([0.7 * SURVEY_REACH]))[0]
+    side = float(min(1 / max(gap, longest_step), 2))  # of the region that is free of aliasing
     if side < 1.2 or not near.any():
         return Survey(noise, 0.5, fov.extent)
-    grid = Grid((fast_length(int(2 * SURVEY_REACH * side) + 2),) * k.shape[-1], (side,) * k.shape[-1])
-    samples = coils(frame.samples[..., columns], 4)[:, near] * density_weights(k)[near]
-    positions, turn = grid.positions(), np.pi * radius[near] / SURVEY_REACH
-    inside = np.linalg.norm(positions, axis=0) < 0.45 * side
-    # A wide body must show edges out there too, since errors at the very centre spread a haze.
-    for window, faintest in (np.cos(turn / 2) ** 2, 0.02), (np.sin(turn) ** 2, 0.01):
-        picture = power(adjoint(samples * window, k[near], grid)).sum(0)
-        inside &= picture > faintest * picture.max()
-        support = [2 * float(np.abs(along[inside]).max(initial=0)) - 1 / SURVEY_REACH for along in positions[::-1]]
-        if all(held <= seen for held, seen in zip(support, fov.extent, strict=True)):
-            break
-    else:  # to cut a body costs more than to solve for some air
-        support = [held + 1.5 / SURVEY_REACH for held in support]
+
+    n_axes = k.shape[-1]
+    n_pixels = fast_length(int(2 * SURVEY_REACH * side) + 2)
+    grid = Grid((n_pixels,) * n_axes, (side,) * n_axes)
+    samples = coils(kdata.samples[..., columns], 4)[:, near] * density_weights(k)[near]
+    support = _imaged_support(samples, k[near], grid, fov)
     return Survey(noise, max(support) / 2, tuple(map(max, support, fov.extent)))
 
 
+def _imaged_support(samples: Array, k: Array, grid: Grid, fov: Grid) -> list[float]:
+    """Return the sides of the centred box that holds the object, from weighted samples [coil, sample] at k.
+
+    A body wider than the field of view must show out there in a low-pass image and also in a band-pass image of its
+    edges, since errors at the very centre of k-space spread a haze.
+    """
+    positions = grid.positions()
+    angle = np.pi * lengths(k) / SURVEY_REACH
+    low_pass = np.cos(angle / 2) ** 2
+    band_pass = np.sin(angle) ** 2
+    is_object = np.linalg.norm(positions, axis=0) < 0.45 * grid.extent[0]
+    for window, threshold in (low_pass, 0.02), (band_pass, 0.01):
+        image = power(adjoint(samples * window, k, grid)).sum(0)
+        is_object &= image > threshold * image.max()
+        half_widths = [float(np.abs(along[is_object]).max(initial=0)) for along in positions[::-1]]
+        support = [2 * half_width - 1 / SURVEY_REACH for half_width in half_widths]
+        if all(width <= side for width, side in zip(support, fov.extent, strict=True)):
+            return support
+    # Add a margin, since cutting off a body costs more than solving for some air.
+    return [width + 1.5 / SURVEY_REACH for width in support]
+
+
 def coarse_grid(fov: Grid, support: tuple[float, ...]) -> Grid:
-    """Where coil maps and phases are found. A margin keeps the object's opposite edges from meeting."""
-    extent = tuple(max(side, 1.06 * held) for side, held in zip(fov.extent, support, strict=True))
-    usual = 48 if len(extent) == 2 else 30
-    counts = (max(usual // 2, min(round(usual * max(side, 0.75) ** 0.5), usual * 4 // 3)) for side in extent)
-    return Grid(tuple(map(fast_length, counts)), extent)
+    """Return the grid on which coil maps and phases are found. A margin keeps the object's opposite edges apart."""
+    extent = tuple(max(side, 1.06 * width) for side, width in zip(fov.extent, support, strict=True))
+    usual = 48 if len(extent) == 2 else 30  # pixels along a side of one field of view
+    fewest = usual // 2
+    most = usual * 4 // 3
+    shape = []
+    for side in extent:
+        wanted = round(usual * max(side, 0.75) ** 0.5)
+        shape.append(fast_length(max(fewest, min(wanted, most))))
+    return Grid(tuple(shape), extent)

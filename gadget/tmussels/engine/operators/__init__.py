@@ -1,1 +1,1 @@
-"""The signal equation: pixel grids, Fourier transforms, phases and virtual coils."""
+"""The signal equation: pixel grids, Fourier transforms, density weights and phase terms."""

@@ -1,54 +1,118 @@
-"""Density weights for any trajectory through k-space that covers all directions about evenly."""
+"""Density compensation: the area or volume of k-space that each sample stands for.
+
+`radial_weights` is for straight spokes in a plane, at any angles. `density_weights` is for any trajectory that covers
+all directions about evenly. Throughout, k is in cycles per field of view.
+"""
+
+import math
 
 import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.operators.grid import lengths
 
-WIDEST_GAP = 1.5  # cycles between readouts; more weight beyond that would only amplify streaks
-SOME_READOUTS = 2048  # enough to count the passes through each shell
+WIDEST_GAP = 1.5  # cycles between readouts; more weight where readouts part further would only amplify streaks
+SOME_READOUTS = 2048  # are handled at a time, and are enough to count the passes through each shell
+
+
+def radial_weights(k: Array, angles: Array, along: Array, steps: Array, spacing: float) -> Array:
+    """Return the area [spoke, sample] of each sample at the true positions k [spoke, sample, (kx, ky)].
+
+    The area is the arc between neighbouring spokes times the step along the spoke. The other arguments describe the
+    nominal spokes, as in `RadialTrajectory`.
+    """
+    before_centre = -along[:, 0]
+    after_centre = along[:, -1]
+    shorter_side = np.minimum(before_centre, after_centre)[:, None]
+    longer_side = np.maximum(before_centre, after_centre)[:, None]
+    longer_side_angles = np.where(after_centre >= before_centre - 2 * spacing, angles, angles + np.pi)
+
+    # Near the centre, an asymmetric echo covers two opposite directions. Further out it covers only one.
+    two_sided_radius = np.where(shorter_side > 0.9 * longer_side, np.inf, shorter_side)
+    is_two_sided = np.abs(along) <= two_sided_radius
+    two_sided = _angular_shares(angles, np.pi).astype(np.float32)
+    one_sided = _angular_shares(longer_side_angles, 2 * np.pi).astype(np.float32)
+
+    radius = np.sqrt(k[..., 0] ** 2 + k[..., 1] ** 2)
+    arc = np.maximum(radius, steps / 4) * np.where(is_two_sided, two_sided[:, None], one_sided[:, None])
+    return np.minimum(arc, WIDEST_GAP) * steps
+
+
+def _angular_shares(angles: Array, period: float) -> Array:
+    """Return the angle [spoke] in radians that each spoke covers. Spokes that repeat an angle split its share."""
+    tolerance = 0.1 * period / len(angles)
+    wrapped = (angles + tolerance / 2) % period
+    order = np.argsort(wrapped)
+    starts_group = np.diff(wrapped[order], prepend=-np.inf) > tolerance
+    group = np.cumsum(starts_group) - 1
+    counts = np.bincount(group)
+    centres = np.bincount(group, wrapped[order]) / counts
+    gap_after = np.diff(centres, append=centres[0] + period)
+    gap_before = np.roll(gap_after, 1)
+    shares = np.empty(len(angles))
+    shares[order] = ((gap_after + gap_before) / 2 / counts)[group]
+    return shares
 
 
 def density_weights(k: Array) -> Array:
-    """The area or volume [readout, sample] that each sample of k [readout, sample, axis] stands for.
+    """Return the area or volume [readout, sample] that each sample of k [readout, sample, axis] stands for.
 
     Each shell around the centre is shared among the samples that cross it, by how far they travel outwards.
     """
-    n_axes, radius, shares, most = k.shape[-1], *np.empty((3, *k.shape[:2]), np.float32)
-    for rows in np.array_split(np.arange(len(k)), -(-len(k) // SOME_READOUTS)):
-        part = k[rows]
-        radius[rows], steps = lengths(part), lengths(np.gradient(part, axis=1))
+    n_axes = k.shape[-1]
+    n_batches = math.ceil(len(k) / SOME_READOUTS)
+    radius, weights, limits = np.empty((3, *k.shape[:2]), np.float32)
+    for rows in np.array_split(np.arange(len(k)), n_batches):
+        batch = k[rows]
+        radius[rows] = lengths(batch)
+        steps = lengths(np.gradient(batch, axis=1))
         outwards = np.abs(np.gradient(radius[rows], axis=1)) + 0.05 * steps + 1e-6
-        shares[rows] = outwards * (radius[rows] + 0.2 * steps + 0.02) ** (n_axes - 1)
-        most[rows] = WIDEST_GAP ** (n_axes - 1) * np.clip(steps, 0.05, WIDEST_GAP)
-    some = slice(None, None, -(-len(k) // SOME_READOUTS))
-    width = max(1.0, 1.5 * float(np.abs(np.diff(radius[some])).max()))
-    fine = np.linspace(max(radius[some].min() - width / 3, 0), radius[some].max(), 4096)
-    volumes = _by_shell(fine / width, _surface(fine, n_axes) * (fine[1] - fine[0]))
-    crossing = _by_shell(radius[some].ravel() / width, shares[some].ravel()) * (len(k) / len(k[some]))
-    nodes = np.flatnonzero(crossing[: len(volumes)] > 0)
-    table = np.interp(fine, nodes * width, volumes[nodes] / crossing[nodes]).astype(np.float32)
-    shares *= table.take(((radius - np.float32(fine[0])) / np.float32(fine[1] - fine[0])).astype(np.int32), mode="clip")
-    return np.minimum(shares, most, out=shares)
+        weights[rows] = outwards * (radius[rows] + 0.2 * steps + 0.02) ** (n_axes - 1)
+        limits[rows] = WIDEST_GAP ** (n_axes - 1) * np.clip(steps, 0.05, WIDEST_GAP)
+
+    radii, scales = _shell_scales(radius[::n_batches], weights[::n_batches], len(k), n_axes)
+    first_radius = np.float32(radii[0])
+    radius_step = np.float32(radii[1] - radii[0])
+    weights *= scales.take(((radius - first_radius) / radius_step).astype(np.int32), mode="clip")
+    return np.minimum(weights, limits, out=weights)
 
 
-def _by_shell(places: Array, values: Array) -> Array:
-    """Sums [shell] of values, each shared between the two whole numbers around its place."""
-    below, count = places.astype(int), int(places.max()) + 2
-    upper = values * (places - below)
-    return np.bincount(below, values - upper, count) + np.bincount(below + 1, upper, count)
+def _shell_scales(radius: Array, weights: Array, n_readouts: int, n_axes: int) -> tuple[Array, Array]:
+    """Return evenly spaced radii, and at each the factor that makes the weights sum to the shell's volume.
+
+    `radius` and `weights` [readout, sample] belong to a subset of the `n_readouts` readouts.
+    """
+    width = max(1.0, 1.5 * float(np.abs(np.diff(radius)).max()))
+    radii = np.linspace(max(radius.min() - width / 3, 0), radius.max(), 4096)
+    volumes = _sum_by_shell(radii / width, _surface(radii, n_axes) * (radii[1] - radii[0]))
+    totals = _sum_by_shell(radius.ravel() / width, weights.ravel()) * (n_readouts / len(radius))
+    crossed = np.flatnonzero(totals[: len(volumes)] > 0)
+    scales = np.interp(radii, crossed * width, volumes[crossed] / totals[crossed])
+    return radii, scales.astype(np.float32)
 
 
 def gaps(k: Array, radii: Array) -> Array:
-    """The mean distance [radius] between neighbouring passes of the readouts, at each of radii [radius]."""
-    some, n_axes = k[:: -(-len(k) // 64)], k.shape[-1]
-    radius, width = lengths(some).ravel(), 4.0
-    travelled = _by_shell(radius / width, lengths(np.gradient(some, axis=1)).ravel()) * (len(k) / len(some))
-    fine = np.linspace(0, radius.max(), 1024)
-    volumes = _by_shell(fine / width, _surface(fine, n_axes) * fine[1])
-    apart = (volumes / np.maximum(travelled, 1e-9)) ** (1 / (n_axes - 1))
-    return np.interp(radii, np.arange(len(apart)) * width, apart)
+    """Return the mean distance [radius] between neighbouring passes of k [readout, sample, axis], at each radius."""
+    n_axes = k.shape[-1]
+    width = 4.0  # of a shell, in cycles
+    subset = k[:: math.ceil(len(k) / 64)]
+    radius = lengths(subset).ravel()
+    steps = lengths(np.gradient(subset, axis=1)).ravel()
+    path_lengths = _sum_by_shell(radius / width, steps) * (len(k) / len(subset))
+    fine_radii = np.linspace(0, radius.max(), 1024)
+    volumes = _sum_by_shell(fine_radii / width, _surface(fine_radii, n_axes) * fine_radii[1])
+    distances = (volumes / np.maximum(path_lengths, 1e-9)) ** (1 / (n_axes - 1))
+    return np.interp(radii, np.arange(len(distances)) * width, distances)
+
+
+def _sum_by_shell(positions: Array, values: Array) -> Array:
+    """Return sums [shell] of values. Each value is split linearly between the two shells around its position."""
+    below = positions.astype(int)
+    n_shells = int(positions.max()) + 2
+    upper_part = values * (positions - below)
+    return np.bincount(below, values - upper_part, n_shells) + np.bincount(below + 1, upper_part, n_shells)
 
 
 def _surface(radius: Array, n_axes: int) -> Array:
+    """Return the circumference of a circle for two axes, or the area of a sphere for three."""
     return 2 * np.pi * radius * (2 * radius) ** (n_axes - 2)

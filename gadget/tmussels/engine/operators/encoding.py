@@ -1,4 +1,11 @@
-"""The signal equation of one frame, for any trajectory: readouts, their weights, and the phases that they see."""
+"""The signal equation of one frame, for any trajectory.
+
+    sample(s, t) = sum over r of image(r) P(s, r) F(s, t, r) exp(-2 pi i k(s, t) . r)
+
+Here s is a readout and t a sample. P is the phase of each readout (`PhaseMaps`), and F is the phase that fields build
+up during a readout (`ReadoutPhase`). Both are optional. Products with the normal operator are convolutions, done by
+FFTs on a padded grid (the Toeplitz form; Fessler et al., IEEE Trans Signal Process 2005).
+"""
 
 import math
 import operator
@@ -15,12 +22,14 @@ from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.parallel import lazy, parallel, parallel_sum, shares
 
-MOST_POINTS = 7_000_000  # are gridded at a time, since each takes some 30 bytes
+MOST_POINTS = 7_000_000  # samples are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
 
 
 @dataclass(frozen=True)
 class WeightedData:
+    """Samples, with their positions in k-space and their density weights."""
+
     samples: Array  # [coil, readout, sample], complex64
     k: Array  # [readout, sample, axis], cycles per field of view
     weights: Array  # [readout, sample], the area or volume of k-space that each sample stands for
@@ -29,120 +38,131 @@ class WeightedData:
         return WeightedData(self.samples[:, readouts], self.k[readouts], self.weights[readouts])
 
     def strongest(self, count: int) -> "WeightedData":
-        """Only the first virtual coils."""
+        """Keep only the first `count` virtual coils."""
         return replace(self, samples=self.samples[:count])
 
     def inner(self, grid: Grid, share: float) -> "WeightedData":
-        """Only the samples within an ellipse that reaches `share` of the way to the canvas's highest frequency."""
-        inside = lengths(self.k * (2 * grid.pixel[::-1] / share).astype(np.float32)) <= 1 + 1e-6
+        """Keep the samples within an ellipse that extends to `share` of the grid's highest frequency on each axis."""
+        to_unit_circle = (2 * grid.pixel[::-1] / share).astype(np.float32)
+        inside = lengths(self.k * to_unit_circle) <= 1 + 1e-6
         used = np.flatnonzero(inside.any(0))
         span = slice(used[0], used[-1] + 1)
         return WeightedData(self.samples[..., span], self.k[:, span], (self.weights * inside)[:, span])
 
     def evenly_weighted(self) -> "WeightedData":
-        """All samples that count at all count alike, as their noise does; the total weight is kept."""
+        """Give all samples in use the same weight, as their noise is the same. The total weight is kept."""
         used = self.weights > 0
         return replace(self, weights=used * np.float32(self.weights.sum() / used.sum()))
 
 
 class Encoding:
-    """A: coil images -> samples, and products with A^H W, scaled so that A^H W A is near 1 where k-space is full."""
+    """The operator A from coil images to samples, and its products with A^H W, where W holds the density weights.
+
+    k is [readout, sample, axis] in cycles per field of view, and the weights are [readout, sample]. W is scaled so
+    that A^H W A is near 1 where k-space is fully sampled. A "term" is one of the maps of `phases`.
+    """
 
     def __init__(
         self, k: Array, weights: Array, grid: Grid, phases: PhaseMaps | None = None, fields: ReadoutPhase | None = None
     ) -> None:
         held = grid.holds(k)
+        # Samples just beyond the grid's kmax can stay where they are, with no weight, which spares a volume a copy.
+        can_stay = held.all() or (k.shape[-1] == 3 and np.abs(k).max() * grid.pixel.max() < 1)
         self.grid = grid
-        # Those just beyond the edge can stay where they are, with no weight, which spares a volume a copy.
-        self.k = (
-            k if held.all() or (k.shape[-1] == 3 and np.abs(k).max() * grid.pixel.max() < 1) else k * held[..., None]
-        )
+        self.k = k if can_stay else k * held[..., None]
         self.weights = (weights * held * float(grid.pixel.prod())).astype(np.float32, copy=False)
-        self.mixing = np.ones((len(k), 1), np.float32) if phases is None else phases.mixing
-        self.term_maps = None if phases is None else phases.on(grid)
+        self.mixing = np.ones((len(k), 1), np.float32) if phases is None else phases.mixing  # [readout, term]
+        self.term_maps = None if phases is None else phases.on(grid)  # [term, *shape]
         self.padded = fourier.padded_shape(grid)
-        # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
-        self._direct = self.mixing.shape[1] > 1 and 4 * self.weights.size < math.prod(grid.shape)
+        self._n_terms = self.mixing.shape[1]
         self._field_terms = None if fields is None else fields.terms(grid)
-        self._moments = fields.moments(grid) if fields and not phases else None
-        if self._moments and len(self._moments[0]) * math.prod(self.padded) > MOST_KERNEL_POINTS:
-            self._moments = None
-        self._direct |= fields is not None and self._moments is None
+        self._segments = fields.time_segments(grid) if fields and not phases else None
+        if self._segments and len(self._segments.factors) * math.prod(self.padded) > MOST_KERNEL_POINTS:
+            self._segments = None
+
+        # With several terms and few samples, going to the samples and back is cheaper than the Toeplitz form.
+        is_direct_cheaper = self._n_terms > 1 and 4 * self.weights.size < math.prod(grid.shape)
+        lacks_toeplitz_form = fields is not None and self._segments is None
+        self._is_direct = is_direct_cheaper or lacks_toeplitz_form
 
     @lazy
     def kernels(self) -> dict[tuple[int, int], Array]:
-        """Toeplitz spectra for the pairs of terms that share a readout."""
+        """The Toeplitz spectrum [*padded] of each pair of terms that share a readout."""
 
         def kernel(pair: tuple[int, int]) -> Array:
-            first, second = self.mixing[:, pair[0]], self.mixing[:, pair[1]]
+            first = self.mixing[:, pair[0]]
+            second = self.mixing[:, pair[1]]
             factor = fourier.power(first) if pair[0] == pair[1] else first.conj() * second
-            rows = _rows(factor)
+            rows = _nonzero_rows(factor)
             return fourier.toeplitz_spectrum(self.weights[rows] * factor[rows, None], self.k[rows], self.grid)
 
-        terms = range(self.mixing.shape[1])
-        pairs = [
-            (i, j) for i, j in combinations_with_replacement(terms, 2) if np.any(self.mixing[:, i] * self.mixing[:, j])
-        ]
-        kernels = dict(zip(pairs, parallel(kernel, pairs), strict=True))
-        return kernels | {(j, i): spectrum.conj() for (i, j), spectrum in kernels.items() if i != j}
+        all_pairs = combinations_with_replacement(range(self._n_terms), 2)
+        pairs = [(i, j) for i, j in all_pairs if np.any(self.mixing[:, i] * self.mixing[:, j])]
+        upper = dict(zip(pairs, parallel(kernel, pairs), strict=True))
+        lower = {(j, i): spectrum.conj() for (i, j), spectrum in upper.items() if i != j}
+        return upper | lower
 
     @lazy
-    def _field_kernels(self) -> list[Array]:
-        """A Toeplitz spectrum for each of the fields' moments."""
-        assert self._moments
-        return parallel(
-            lambda share: fourier.toeplitz_spectrum(self.weights * share, self.k, self.grid), self._moments[1]
-        )
+    def _segment_kernels(self) -> list[Array]:
+        """The Toeplitz spectrum [*padded] of each time segment of the fields."""
+        assert self._segments
+
+        def kernel(interpolator: Array) -> Array:
+            return fourier.toeplitz_spectrum(self.weights * interpolator, self.k, self.grid)
+
+        return parallel(kernel, self._segments.interpolators)
 
     def prepare(self) -> None:
-        """Work out the kernels now, so that threads do not each do it."""
-        if not self._direct:
-            _ = self._field_kernels if self._moments else self.kernels
+        """Compute the kernels now, so that threads do not each compute them."""
+        if not self._is_direct:
+            _ = self._segment_kernels if self._segments else self.kernels
 
     def batches(self, n_coils: int) -> list[slice]:
-        if self._direct:
+        """Split the coils among the cores, in batches whose padded images stay in the CPU's cache."""
+        if self._is_direct:
             return shares(n_coils)
-        return shares(n_coils, n_coils * math.prod(self.padded) * self.mixing.shape[1] // fourier.CACHE_PIXELS)
+        n_pixels = n_coils * math.prod(self.padded) * self._n_terms
+        return shares(n_coils, n_pixels // fourier.CACHE_PIXELS)
 
     def forward(self, coil_images: Array) -> Array:
-        """Samples [coil, readout, sample] of coil images [coil, *shape]."""
+        """Apply A to coil images [coil, *shape], which gives samples [coil, readout, sample]."""
 
-        def seen(terms: slice) -> Array:
+        def forward_terms(terms: slice) -> Array:
             samples = np.zeros((len(coil_images), *self.weights.shape), np.complex64)
             for term, factor in list(enumerate(self.mixing.T))[terms]:
                 if np.any(factor):
                     images = coil_images if self.term_maps is None else self.term_maps[term] * coil_images
-                    rows = _rows(factor)
+                    rows = _nonzero_rows(factor)
                     samples[:, rows] += self.sampled(images, rows) * factor[rows, None]
             return samples
 
-        return parallel_sum(seen, shares(self.mixing.shape[1]))
+        return parallel_sum(forward_terms, shares(self._n_terms))
 
     def misfit(self, coil_images: Array, samples: Array) -> float:
-        """The weighted squared error with which coil images [coil, *shape] predict the samples."""
+        """Return the weighted squared error with which coil images [coil, *shape] predict the samples."""
         return float((fourier.power(self.forward(coil_images) - samples) * self.weights).sum())
 
     def adjoint_terms(self, samples: Array) -> Array:
-        """Weighted samples [coil, readout, sample] as images [term, coil, *shape], before the terms' phases."""
-        terms = np.zeros((self.mixing.shape[1], len(samples), *self.grid.shape), np.complex64)
+        """Weight and grid samples [coil, readout, sample] to images [term, coil, *shape], without the terms' phases."""
+        terms = np.zeros((self._n_terms, len(samples), *self.grid.shape), np.complex64)
         for term, factor in zip(terms, self.mixing.T, strict=True):
             if np.any(factor):
-                rows = _rows(factor)
+                rows = _nonzero_rows(factor)
                 weighted = samples[:, rows] * (self.weights[rows] * factor[rows, None].conj())
                 term[:] = self._gridded(weighted, rows)
         return terms
 
     def adjoint(self, samples: Array) -> Array:
-        """A^H W samples, as coil images [coil, *shape]."""
-        if self.term_maps is None:
-            step = max(MOST_POINTS // self.weights[0].size, 1)
-            runs = (slice(first, first + step) for first in range(0, len(self.k), step))
-            parts = (self._gridded(samples[:, rows] * self.weights[rows], rows) for rows in runs)
-            return reduce(operator.iadd, parts)
-        return self._join(self.adjoint_terms(samples))
+        """Apply A^H W to samples [coil, readout, sample], which gives coil images [coil, *shape]."""
+        if self.term_maps is not None:
+            return self._join_terms(self.adjoint_terms(samples))
+        n_readouts = max(MOST_POINTS // self.weights[0].size, 1)
+        runs = (slice(first, first + n_readouts) for first in range(0, len(self.k), n_readouts))
+        parts = (self._gridded(samples[:, rows] * self.weights[rows], rows) for rows in runs)
+        return reduce(operator.iadd, parts)
 
     def normal_terms(self, terms: Array) -> Array:
-        """A^H W A between images [term, coil, *shape], without the terms' phases and without fields."""
+        """Apply A^H W A to images [term, coil, *shape], without the terms' phases and without fields."""
         spectra = fourier.spectra(terms, self.padded)
         if all(i == j for i, j in self.kernels):
             for term, spectrum in enumerate(spectra):
@@ -154,17 +174,16 @@ class Encoding:
         return fourier.images(mixed, self.grid.shape)
 
     def normal(self, coil_images: Array) -> Array:
-        """A^H W A on coil images [coil, *shape]."""
-        if self._direct:
+        """Apply A^H W A to coil images [coil, *shape]."""
+        if self._is_direct:
             return self.adjoint(self.forward(coil_images))
-        if self._moments:
-            pairs = zip(self._moments[0], self._field_kernels, strict=True)
-            return reduce(
-                operator.iadd, (self._convolved(coil_images * at, kernel) * at.conj() for at, kernel in pairs)
-            )
+        if self._segments:
+            segments = zip(self._segments.factors, self._segment_kernels, strict=True)
+            parts = (self._convolved(coil_images * factor, kernel) * factor.conj() for factor, kernel in segments)
+            return reduce(operator.iadd, parts)
         if self.term_maps is None:
             return self._convolved(coil_images, self.kernels[0, 0])
-        return self._join(self.normal_terms(self._split(coil_images)))
+        return self._join_terms(self.normal_terms(self.term_maps[:, None] * coil_images))
 
     def _convolved(self, coil_images: Array, kernel: Array) -> Array:
         if len(self.padded) > 2:
@@ -174,28 +193,29 @@ class Encoding:
         return fourier.images(spectra, self.grid.shape)
 
     def sampled(self, images: Array, rows: Array | slice) -> Array:
-        """Some readouts [n, readout, sample] of images [n, *shape], with the fields and without the terms' phases."""
+        """Return some readouts [n, readout, sample] of images [n, *shape], with the fields but no term's phase."""
         if self._field_terms is None:
             return fourier.forward(images, self.k[rows], self.grid)
-        return fourier.forward_sum(images, self.k[rows], self.grid, *self._terms_of(rows))
+        return fourier.forward_sum(images, self.k[rows], self.grid, *self._field_terms_of(rows))
 
     def _gridded(self, samples: Array, rows: Array | slice) -> Array:
         if self._field_terms is None:
             return fourier.adjoint(samples, self.k[rows], self.grid)
-        return fourier.adjoint_sum(samples, self.k[rows], self.grid, *self._terms_of(rows))
+        return fourier.adjoint_sum(samples, self.k[rows], self.grid, *self._field_terms_of(rows))
 
-    def _terms_of(self, rows: Array | slice) -> tuple[Array, Array]:
+    def _field_terms_of(self, rows: Array | slice) -> tuple[Array, Array]:
+        """Return the fields' maps, and their temporal basis for some readouts."""
         assert self._field_terms
-        maps, courses = self._field_terms
-        return maps, courses if courses.shape[1] == 1 else courses[:, rows]
+        maps, temporal_basis = self._field_terms
+        is_shared_by_readouts = temporal_basis.shape[1] == 1
+        return maps, temporal_basis if is_shared_by_readouts else temporal_basis[:, rows]
 
-    def _split(self, coil_images: Array) -> Array:
-        return coil_images[None] if self.term_maps is None else self.term_maps[:, None] * coil_images
+    def _join_terms(self, terms: Array) -> Array:
+        """Take each term's phase off images [term, coil, *shape], and sum over the terms."""
+        assert self.term_maps is not None
+        return (self.term_maps[:, None].conj() * terms).sum(0)
 
-    def _join(self, terms: Array) -> Array:
-        return terms[0] if self.term_maps is None else (self.term_maps[:, None].conj() * terms).sum(0)
 
-
-def _rows(factor: Array) -> Array | slice:
-    """The readouts that a term touches; a slice, which copies nothing, if that is all of them."""
+def _nonzero_rows(factor: Array) -> Array | slice:
+    """Return the readouts whose factor [readout] is not 0. All readouts come as a slice, which copies nothing."""
     return slice(None) if np.all(factor) else np.flatnonzero(factor)

@@ -8,15 +8,20 @@ from tmussels.engine.operators.encoding import Encoding
 
 
 class Forward(Linop):
-    """Image -> samples [coil, readout, sample], times factors [readout, 1 or sample]. Weights must be 1 or 0."""
+    """Maps an image [*shape] to samples [coil, readout, sample], through coil maps [coil, *shape].
+
+    The samples are multiplied by `factors` [readout, 1 or sample]. The encoding's weights must be 1 or 0.
+    """
 
     def __init__(self, encoding: Encoding, maps: Array, factors: Array) -> None:
-        self.encoding, self.maps = encoding, maps.astype(np.complex64)
+        self.encoding = encoding
+        self.maps = maps.astype(np.complex64)
         self.factors = (factors * encoding.weights).astype(np.complex64)
         super().__init__((len(maps), *self.factors.shape), maps.shape[1:])
 
     def _apply(self, input: Array) -> Array:
-        return (self.encoding.forward(self.maps * input) * self.factors).astype(np.result_type(input, np.complex64))
+        samples = self.encoding.forward(self.maps * input) * self.factors
+        return samples.astype(np.result_type(input, np.complex64))
 
     def _adjoint_linop(self) -> Linop:
         return _Adjoint(self)
@@ -29,7 +34,8 @@ class _Adjoint(Linop):
 
     def _apply(self, input: Array) -> Array:
         coil_images = self._forward.encoding.adjoint(input * self._forward.factors.conj())
-        return (self._forward.maps.conj() * coil_images).sum(0).astype(np.result_type(input, np.complex64))
+        image = (self._forward.maps.conj() * coil_images).sum(0)
+        return image.astype(np.result_type(input, np.complex64))
 
     def _adjoint_linop(self) -> Linop:
         return self._forward

@@ -12,50 +12,64 @@ from tmussels.parallel import parallel, shares
 Outcome = TypeVar("Outcome")
 
 BATCH_BYTES = 600 << 20  # of slices' spokes held at once; each batch reads the whole volume
-MIXED_COLUMNS = 16384  # at a time, which stay in the CPU's cache
+MIXED_COLUMNS = 16384  # columns are summed at a time, so that they stay in the CPU's cache
 
 
 def slice_weights(volume: StackData, z: Array | None = None) -> Array:
-    """Weights [slice, partition] for the slices z [slice] steps from the middle; by default all that are kept."""
-    z = np.arange(volume.slices) - volume.slices // 2 if z is None else z
+    """Return the Fourier weights [slice, partition] for the slices that lie z [slice] steps from the middle.
+
+    By default, these are all the slices that are kept.
+    """
+    if z is None:
+        z = np.arange(volume.slices) - volume.slices // 2
     return phasor(2 * np.pi * np.outer(z, volume.kz) / volume.encoded) / np.float32(volume.encoded)
 
 
 def mix(weights: Array, partitions: Array, room: Array | None = None) -> Array:
-    """Sums [sum, ...] of partitions [partition, ...] by weights [sum, partition], in `room` [sum, value] if given."""
+    """Return sums [sum, ...] of partitions [partition, ...] under weights [sum, partition].
+
+    If a buffer `room` [sum, value] is given, the sums are written into its first rows.
+    """
     flat = np.ascontiguousarray(partitions, np.complex64).reshape(len(partitions), -1)
     sums = np.empty((len(weights), flat.shape[1]), np.complex64) if room is None else room[: len(weights)]
-    source, target = flat.view(weights.dtype), sums.view(weights.dtype)  # real weights halve the work
+    # Real weights act on real views of the arrays, which halves the work.
+    source = flat.view(weights.dtype)
+    target = sums.view(weights.dtype)
     parts = shares(source.shape[1], source.shape[1] // MIXED_COLUMNS)
     parallel(lambda part: np.matmul(weights, source[:, part], out=target[:, part]), parts)
     return sums.reshape(len(weights), *partitions.shape[1:])
 
 
 def each_slice(work: Callable[[int, Array], Outcome], volume: StackData) -> Iterator[Outcome]:
-    """work(index, spokes [coil, spoke, sample]) on every slice, in order of position. The spokes are only lent.
+    """Yield work(index, spokes [coil, spoke, sample]) for every slice, in order of position.
 
-    The slices at -z and z share their sums with cosines and sines. So they are worked in pairs from the outside in,
-    and the outcomes of the far half wait.
+    The spokes lie in a buffer that is reused, so `work` must not keep them. The slices at -z and z share their sums
+    with cosines and sines. So slices are made in pairs from the outside in, and the upper half's outcomes wait.
     """
     middle = volume.slices // 2
-    most = max(BATCH_BYTES // (2 * volume.samples[0].nbytes), 1)
-    batches = np.array_split(np.arange(middle, -1, -1), middle // most + 1)
-    room = np.empty((2 * len(batches[0]), volume.samples[0].size), np.complex64)
+    most_pairs = max(BATCH_BYTES // (2 * volume.samples[0].nbytes), 1)
+    batches = np.array_split(np.arange(middle, -1, -1), middle // most_pairs + 1)
+    buffer = np.empty((2 * len(batches[0]), volume.samples[0].size), np.complex64)
     waiting: list[Outcome] = []
     for distances in batches:
         weights = slice_weights(volume, distances)
-        near, far = np.split(mix(np.concatenate([weights.real, weights.imag]), volume.samples, room), 2)
-        parallel(_butterfly, zip(near.reshape(-1, near[0, 0].size), far.reshape(-1, far[0, 0].size), strict=True))
-        jobs = [*zip((middle - distances).tolist(), near, strict=True)]
-        jobs += [job for job in zip((middle + distances).tolist(), far, strict=True) if middle < job[0] < volume.slices]
+        cosines_and_sines = np.concatenate([weights.real, weights.imag])
+        lower, upper = np.split(mix(cosines_and_sines, volume.samples, buffer), 2)
+        coil_size = lower[0, 0].size
+        parallel(_butterfly, zip(lower.reshape(-1, coil_size), upper.reshape(-1, coil_size), strict=True))
+
+        jobs = list(zip((middle - distances).tolist(), lower, strict=True))
+        for index, spokes in zip((middle + distances).tolist(), upper, strict=True):
+            if middle < index < volume.slices:
+                jobs.append((index, spokes))
         outcomes = parallel(lambda job: work(*job), jobs)
-        yield from outcomes[: len(near)]
-        waiting += outcomes[len(near) :]
+        yield from outcomes[: len(lower)]
+        waiting += outcomes[len(lower) :]
     yield from reversed(waiting)
 
 
 def _butterfly(sums: tuple[Array, Array]) -> None:
-    """Sums with cosines and sines become those for -z and z, in place."""
+    """Turn the sums C with cosines and S with sines into the slices C - iS at -z and C + iS at z, in place."""
     cosines, sines = sums
     turned = sines * np.complex64(1j)
     np.add(cosines, turned, out=sines)

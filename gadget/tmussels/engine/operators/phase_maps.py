@@ -24,46 +24,61 @@ class PhaseMaps:
 
     @classmethod
     def of_fields(cls, strengths: Array, shapes: Array, grid: Grid, importance: Array, tolerance: float) -> "PhaseMaps":
-        """Readout s sees exp(i strengths[s] . shapes), with strengths [readout, kind] and shapes [kind, y, x]."""
+        """Approximate exp(i strengths[s] . shapes) for each readout s by a few terms.
+
+        The coefficients `strengths` are [readout, field], and `shapes` is [field, y, x]; their product is in radians.
+        The maps come from some of the readouts, as in `condensed`, and the mixing is a least-squares fit to all.
+        """
         factors = phasor(np.tensordot(strengths, shapes, 1))
         examples = factors[every_nth(len(factors), 32)]
-        maps = (
-            cls(np.eye(len(examples), dtype=np.float32), examples, grid)
-            .condensed(importance, tolerance, separate=False)
-            .maps
-        )
+        exact = cls(np.eye(len(examples), dtype=np.float32), examples, grid)
+        maps = exact.condensed(importance, tolerance, separate=False).maps
         weighted = (maps * importance**2).reshape(len(maps), -1).conj()
-        gram, projections = (weighted @ each.reshape(len(each), -1).T for each in (maps, factors))
-        return cls(np.linalg.solve(gram, projections).T.astype(np.complex64), maps, grid)
+        gram = weighted @ maps.reshape(len(maps), -1).T
+        projections = weighted @ factors.reshape(len(factors), -1).T
+        mixing = np.linalg.solve(gram, projections).T.astype(np.complex64)
+        return cls(mixing, maps, grid)
 
     def on(self, grid: Grid) -> Array:
+        """Return the maps [term, *shape] on another grid."""
         return self.grid.resample(self.maps, grid).astype(np.complex64, copy=False)
 
     def of_each_readout(self, grid: Grid) -> "PhaseMaps":
-        """The same with a map for each readout, on another canvas."""
+        """Return the same phases on another grid, with one map for each readout."""
         return PhaseMaps(np.eye(len(self.mixing), dtype=np.float32), np.tensordot(self.mixing, self.on(grid), 1), grid)
 
     def subset(self, readouts: Array | slice) -> "PhaseMaps":
         return PhaseMaps(self.mixing[readouts], self.maps, self.grid)
 
     def rigid_part(self, importance: Array) -> tuple[Array, Array]:
-        """The phase [readout] and the shift [readout, (kx, ky)] that come nearest, weighted by importance [y, x]."""
+        """Return the constant phase [readout] and the k-space shift [readout, (kx, ky)] that best match the maps.
+
+        Pixels are weighted by importance [y, x]. Phases are in radians, and shifts in cycles per field of view.
+        """
         weighted = self.maps * importance
         along_x = (weighted[:, :, 1:] * weighted[:, :, :-1].conj()).sum((1, 2))
         along_y = (weighted[:, 1:] * weighted[:, :-1].conj()).sum((1, 2))
         shifts = -np.angle(np.stack([along_x, along_y], 1)) / (2 * np.pi * self.grid.pixel[::-1])
         positions = self.grid.positions()
-        level = (weighted * importance * phasor(2 * np.pi * np.tensordot(shifts, positions, 1))).sum((1, 2))
-        return np.angle(self.mixing @ level), self.mixing.real @ shifts
+        constants = (weighted * importance * phasor(2 * np.pi * np.tensordot(shifts, positions, 1))).sum((1, 2))
+        return np.angle(self.mixing @ constants), self.mixing.real @ shifts
 
     def condensed(self, importance: Array, tolerance: float, most: int = 8, separate: bool = True) -> "PhaseMaps":
-        """The same phases in as few terms as keep their RMS error, weighted by importance [y, x], in `tolerance`."""
+        """Return the same phases in fewer terms, at most `most`, by a truncated singular value decomposition.
+
+        Enough terms are kept for the relative RMS error, weighted by importance [y, x], to stay within `tolerance`.
+        With `separate`, maps that each belong to their own segment stay as they are unless half of them can go.
+        """
         orthonormal, triangle = np.linalg.qr(self.mixing)
         weighted = triangle @ (self.maps * importance).reshape(len(self.maps), -1)
         energies, vectors = np.linalg.eigh(weighted @ weighted.conj().T)
-        count = min(most, int(np.sum(np.cumsum(energies) > tolerance**2 * energies.sum())))
-        if separate and np.count_nonzero(self.mixing) == len(self.mixing) and 2 * count > len(self.maps):
+        n_needed = int(np.sum(np.cumsum(energies) > tolerance**2 * energies.sum()))
+        n_terms = min(most, n_needed)
+        has_one_term_per_readout = np.count_nonzero(self.mixing) == len(self.mixing)
+        if separate and has_one_term_per_readout and 2 * n_terms > len(self.maps):
             return self  # separate segments need no cross terms, which makes them the cheaper form
-        kept, scale = vectors[:, ::-1][:, :count], np.sqrt(len(self.mixing))
+        kept = vectors[:, ::-1][:, :n_terms]
+        scale = np.sqrt(len(self.mixing))
         maps = np.tensordot(kept.conj().T @ triangle / scale, self.maps, 1)
-        return PhaseMaps((orthonormal @ kept * scale).astype(np.complex64), maps.astype(np.complex64), self.grid)
+        mixing = orthonormal @ kept * scale
+        return PhaseMaps(mixing.astype(np.complex64), maps.astype(np.complex64), self.grid)

@@ -1,11 +1,10 @@
-"""Phase that varies in space and along the readout, as a short sum of maps times courses.
+"""Phase that varies in space and along the readout, as a short sum of maps times a temporal basis.
 
 The sum is a low-rank approximation of the exact factor (Fessler et al., IEEE Trans Signal Process 2005), found from a
 few pixels and samples that span the rest.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,25 +13,51 @@ from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
 
 TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise of a good scan
-N_NODES = 64  # pixels, and samples; also the most terms
-NEARNESS = 2.5  # how much less a pair of pixels counts, as a natural logarithm, if their fields differ most
-MOST_MOMENTS = 16
-MOST_SHARES = 3.5  # in sum of their sizes. Larger ones cancel only for the pairs that were tried, and SENSE diverges
+N_NODES = 64  # pixels, and as many samples, stand for all; this also bounds the number of terms
+PAIR_WEIGHT_DECAY = 2.5  # how much less a pair of pixels counts, as a natural logarithm, if their fields differ most
+MOST_SEGMENTS = 16  # time segments; each costs a convolution
+# Limit on the summed magnitudes. Larger interpolators cancel only for the pairs that were tried, and SENSE diverges.
+MOST_INTERPOLATOR_SUM = 3.5
 BATCH = 1 << 14  # pixels or samples at a time
+
+
+@dataclass(frozen=True)
+class TimeSegments:
+    """The phase factor at a few times, and how to interpolate between those times.
+
+    The segments give the ratio of the factors in two pixels, which is all that the normal operator needs. They are
+    most accurate where the two fields differ little.
+    """
+
+    factors: Array  # [segment, *shape], complex64
+    interpolators: Array  # [segment, 1 or readout, sample], real
+
+
+@dataclass(frozen=True)
+class _Points:
+    """The maps at all pixels and the time courses at all samples, with a few nodes that span each set."""
+
+    pixels: Array  # [field, pixel]
+    samples: Array  # [field, sample]
+    pixel_nodes: Array  # [field, node]
+    sample_nodes: Array  # [field, node]
 
 
 @dataclass(frozen=True, eq=False)
 class ReadoutPhase:
     """A sample sees the object times exp(-2 pi i sum of maps * courses): hertz times seconds, for off-resonance."""
 
-    maps: Array  # [cause, *shape], float32
-    courses: Array  # [cause, 1 or readout, sample], float32; zero at the centre of k-space
+    maps: Array  # [field, *shape], float32
+    courses: Array  # [field, 1 or readout, sample], float32; zero at the centre of k-space
     grid: Grid  # of the maps
-    _known: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)  # a series asks in every frame
+    # A series asks for the same approximations in every frame.
+    _cached_terms: dict[tuple[Grid, float], tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
+    _cached_segments: dict[Grid, TimeSegments | None] = field(default_factory=dict, init=False, repr=False)
 
     def __add__(self, other: "ReadoutPhase") -> "ReadoutPhase":
         maps = np.concatenate([self.maps, other.grid.resample(other.maps, self.grid)])
-        return ReadoutPhase(maps, np.array(np.broadcast_arrays(*self.courses, *other.courses)), self.grid)
+        courses = np.array(np.broadcast_arrays(*self.courses, *other.courses))
+        return ReadoutPhase(maps, courses, self.grid)
 
     def equals(self, other: "ReadoutPhase") -> bool:
         return np.array_equal(self.maps, other.maps) and np.array_equal(self.courses, other.courses)
@@ -41,77 +66,101 @@ class ReadoutPhase:
         return replace(self, courses=self.courses[..., samples])
 
     def terms(self, grid: Grid, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
-        """Maps [term, *shape] and courses [term, 1 or readout, sample], complex64, whose products sum to the factor."""
-        if (grid, tolerance) not in self._known:
-            self._known[grid, tolerance] = self._terms(grid, tolerance)
-        return self._known[grid, tolerance]
+        """Return maps [term, *shape] and a temporal basis [term, 1 or readout, sample], both complex64.
 
-    def moments(self, grid: Grid) -> tuple[Array, Array] | None:
-        """The factor [moment, *shape] at a few moments, and each sample's real share [moment, 1 or readout, sample].
-
-        These interpolate the ratio of the factors in two pixels, which is all that the normal operator needs, and
-        best where they differ little. None if a few will not do.
+        Their products sum to the phase factor, with a relative RMS error of about `tolerance`.
         """
-        if (grid,) not in self._known:
-            self._known[grid,] = self._moments(grid)
-        return self._known[grid,]
+        if (grid, tolerance) not in self._cached_terms:
+            self._cached_terms[grid, tolerance] = self._fit_terms(grid, tolerance)
+        return self._cached_terms[grid, tolerance]
 
-    def _points(self, grid: Grid) -> tuple[Array, Array, Array, Array]:
-        """All pixels and all samples, [cause, point], and a few of each that span them."""
+    def time_segments(self, grid: Grid) -> TimeSegments | None:
+        """Return the time segments for the normal operator on a grid, or None if a few segments will not do."""
+        if grid not in self._cached_segments:
+            self._cached_segments[grid] = self._fit_segments(grid)
+        return self._cached_segments[grid]
+
+    def _points(self, grid: Grid) -> _Points:
         maps = self.grid.resample(self.maps, grid).reshape(len(self.maps), -1)
-        courses = self.courses.reshape(len(maps), -1)
-        samples = np.hstack([0 * courses[:, :1], _spanning(courses, np.ptp(maps, axis=1))])
-        return maps, courses, _spanning(maps, np.ptp(courses, axis=1)), samples
+        times = self.courses.reshape(len(maps), -1)
+        at_centre = 0 * times[:, :1]
+        sample_nodes = np.hstack([at_centre, _spanning_nodes(times, np.ptp(maps, axis=1))])
+        pixel_nodes = _spanning_nodes(maps, np.ptp(times, axis=1))
+        return _Points(maps, times, pixel_nodes, sample_nodes)
 
-    def _moments(self, grid: Grid) -> tuple[Array, Array] | None:
-        maps, courses, pixels, samples = self._points(grid)
-        apart = np.diff(pixels, axis=1) * np.linspace(1, 0, N_NODES - 1)
-        apart = np.hstack([apart, -apart])
-        spread = np.abs(apart.T @ samples).max(1)
-        weights = np.exp(-NEARNESS * spread / (spread.max() + 1e-9))[:, None]
-        exact, mean = weights * np.exp(-2j * np.pi * apart.T @ samples), self.courses.mean(1)
-        centre = np.abs(mean).sum(0).argmin()
-        for count in range(1, MOST_MOMENTS + 1):
-            # Chebyshev's nodes, but one lies at the centre of k-space, which holds most of the signal.
-            nodes = np.round((1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2 * (mean.shape[1] - 1))
-            nodes[np.abs(nodes - centre).argmin()] = centre
-            chosen = mean[:, nodes.astype(int)]
-            basis = weights * np.exp(-2j * np.pi * apart.T @ chosen)
+    def _fit_segments(self, grid: Grid) -> TimeSegments | None:
+        """Add segments until they interpolate the ratio of the factors within pairs of pixels."""
+        points = self._points(grid)
+        differences = np.diff(points.pixel_nodes, axis=1) * np.linspace(1, 0, N_NODES - 1)
+        differences = np.hstack([differences, -differences])  # [field, pair]; both signs make the interpolators real
+        cycles = np.abs(differences.T @ points.sample_nodes).max(1)
+        weights = np.exp(-PAIR_WEIGHT_DECAY * cycles / (cycles.max() + 1e-9))[:, None]
+        exact = weights * np.exp(-2j * np.pi * differences.T @ points.sample_nodes)
+        mean_readout = self.courses.mean(1)
+        for count in range(1, MOST_SEGMENTS + 1):
+            times = _segment_times(mean_readout, count)
+            basis = weights * np.exp(-2j * np.pi * differences.T @ times)
             inverse = np.linalg.pinv(basis, 1e-3)
-            if np.abs(shares := inverse @ exact).sum(0).max() > MOST_SHARES:
+            coefficients = inverse @ exact
+            if np.abs(coefficients).sum(0).max() > MOST_INTERPOLATOR_SUM:
                 break
-            if np.linalg.norm(basis @ shares - exact) < TOLERANCE * np.linalg.norm(exact):
-                factors = phasor(np.dot(-2 * np.pi * chosen.T, maps)).reshape(count, *grid.shape)
-                return factors, _mixed(inverse * weights.T, apart, courses).real.reshape(count, *self.courses.shape[1:])
+            if np.linalg.norm(basis @ coefficients - exact) < TOLERANCE * np.linalg.norm(exact):
+                factors = phasor(np.dot(-2 * np.pi * times.T, points.pixels)).reshape(count, *grid.shape)
+                interpolators = _mixed_factors(inverse * weights.T, differences, points.samples).real
+                return TimeSegments(factors, interpolators.reshape(count, *self.courses.shape[1:]))
         return None
 
-    def _terms(self, grid: Grid, tolerance: float) -> tuple[Array, Array]:
-        maps, courses, pixels, samples = self._points(grid)
+    def _fit_terms(self, grid: Grid, tolerance: float) -> tuple[Array, Array]:
+        """Truncate the SVD of the factor at the nodes, and extend its vectors to all pixels and samples."""
+        points = self._points(grid)
         # Most of the signal is read near the centre of k-space, so an error there counts for more.
-        spread = np.ptp(pixels.T @ samples, axis=0)
-        weights = (0.03 + spread / (spread.max() + 1e-9)) ** -0.5
-        left, sizes, right = np.linalg.svd(np.exp(-2j * np.pi * pixels.T @ samples) * weights, full_matrices=False)
-        count = int(np.sum(np.cumsum(sizes[::-1] ** 2) > tolerance**2 * np.sum(sizes**2)))
-        in_space = _mixed(right[:count].conj() * weights / sizes[:count, None], samples, maps)
-        in_time = _mixed(left[:, :count].conj().T, pixels, courses)
+        cycles = np.ptp(points.pixel_nodes.T @ points.sample_nodes, axis=0)
+        weights = (0.03 + cycles / (cycles.max() + 1e-9)) ** -0.5
+        exact = np.exp(-2j * np.pi * points.pixel_nodes.T @ points.sample_nodes) * weights
+        left, singular_values, right = np.linalg.svd(exact, full_matrices=False)
+        energies = singular_values**2
+        count = int(np.sum(np.cumsum(energies[::-1]) > tolerance**2 * np.sum(energies)))
+        mixing = right[:count].conj() * weights / singular_values[:count, None]
+        in_space = _mixed_factors(mixing, points.sample_nodes, points.pixels)
+        in_time = _mixed_factors(left[:, :count].conj().T, points.pixel_nodes, points.samples)
         return in_space.reshape(count, *grid.shape), in_time.reshape(count, *self.courses.shape[1:])
 
 
-def _spanning(points: Array, scales: Array) -> Array:
-    """Some of points [cause, point] that lie far apart, where each cause counts by its scale [cause]."""
-    some = points[:, every_nth(points.shape[1], 4096)]
-    some = np.hstack([some, points[:, points.argmin(1)], points[:, points.argmax(1)]])
-    scaled, nearest, chosen = some * scales[:, None], np.full(some.shape[1], np.inf), [some.shape[1] - 1]
+def _segment_times(readout: Array, count: int) -> Array:
+    """Pick `count` samples [field, segment] of the time courses [field, sample] of one readout.
+
+    They lie at Chebyshev's nodes, but one is moved to the centre of k-space, which holds most of the signal.
+    """
+    centre = np.abs(readout).sum(0).argmin()
+    fractions = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    nodes = np.round(fractions * (readout.shape[1] - 1))
+    nodes[np.abs(nodes - centre).argmin()] = centre
+    return readout[:, nodes.astype(int)]
+
+
+def _spanning_nodes(points: Array, scales: Array) -> Array:
+    """Pick nodes [field, node] among points [field, point], each as far as possible from the earlier nodes.
+
+    In that distance, each field counts by its scale [field].
+    """
+    subset = points[:, every_nth(points.shape[1], 4096)]
+    candidates = np.hstack([subset, points[:, points.argmin(1)], points[:, points.argmax(1)]])
+    scaled = candidates * scales[:, None]
+    to_nearest_node = np.full(candidates.shape[1], np.inf)
+    chosen = [candidates.shape[1] - 1]
     for _ in range(N_NODES - 1):
-        nearest = np.minimum(nearest, ((scaled - scaled[:, chosen[-1:]]) ** 2).sum(0))
-        chosen.append(int(nearest.argmax()))
-    return some[:, chosen].astype(float)
+        to_last_node = ((scaled - scaled[:, chosen[-1:]]) ** 2).sum(0)
+        to_nearest_node = np.minimum(to_nearest_node, to_last_node)
+        chosen.append(int(to_nearest_node.argmax()))
+    return candidates[:, chosen].astype(float)
 
 
-def _mixed(mixing: Array, nodes: Array, points: Array) -> Array:
-    """mixing [term, node] times the exact factor between nodes [cause, node] and points [cause, point]."""
-    mixing, rates = mixing.astype(np.complex64), (-2 * np.pi * nodes.T).astype(np.float32)
+def _mixed_factors(mixing: Array, nodes: Array, points: Array) -> Array:
+    """Return mixing [term, node] times the exact factor between nodes [field, node] and points [field, point]."""
+    mixing = mixing.astype(np.complex64)
+    rates = (-2 * np.pi * nodes.T).astype(np.float32)
     mixed = np.empty((len(mixing), points.shape[1]), np.complex64)
     for first in range(0, points.shape[1], BATCH):
-        mixed[:, first : first + BATCH] = mixing @ phasor(np.dot(rates, points[:, first : first + BATCH]))
+        batch = slice(first, first + BATCH)
+        mixed[:, batch] = mixing @ phasor(np.dot(rates, points[:, batch]))
     return mixed
