@@ -30,14 +30,19 @@ class lazy(Generic[Outcome]):
     def __get__(self, instance: Any, owner: type | None = None) -> Outcome:
         if instance is None:
             return self  # type: ignore[return-value]
-        return instance.__dict__.setdefault(self._work.__name__, self._work(instance))
+        value = self._work(instance)
+        # If two threads get here at once, both return the value that was stored first.
+        return instance.__dict__.setdefault(self._work.__name__, value)
 
 
 def quota_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
     """A container's CPU quota in cores, under either version of cgroups; infinite if there is none."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+    version_2 = ["cpu.max"]
+    version_1 = ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]
+    for names in (version_2, version_1):
         try:
-            quota, period = (float(word) for name in names for word in (cgroup / name).read_text().split())
+            text = " ".join((cgroup / name).read_text() for name in names)
+            quota, period = map(float, text.split())
         except (OSError, ValueError):  # no such file, or "max"
             continue
         if quota > 0:
@@ -47,21 +52,26 @@ def quota_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
 
 @functools.cache
 def allowed_cores() -> int:
+    """The number of cores that both the affinity mask and the CPU quota allow."""
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(visible, quota_cores()))
 
 
 def limit_blas() -> None:
-    """Our matrices are small and our own threads fill the cores, so BLAS threads would only fight them."""
+    """Keep BLAS to one thread. The matrices are small, and the pool's threads already fill the cores."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1, user_api="blas")
 
 
+def _mark_as_pool_thread() -> None:
+    _this_thread.in_pool = True
+
+
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(allowed_cores(), "tmussels", lambda: setattr(_this_thread, "in_pool", True))
+    return ThreadPoolExecutor(allowed_cores(), thread_name_prefix="tmussels", initializer=_mark_as_pool_thread)
 
 
 if hasattr(os, "register_at_fork"):
@@ -74,7 +84,10 @@ def free_cores() -> int:
 
 
 def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """`work` on each item, in order. It must spend its time in NumPy or FINUFFT, which release the GIL."""
+    """Return `work(item)` for each item, in order.
+
+    The work only gains if it spends its time in NumPy or FINUFFT, which release the GIL.
+    """
     listed = list(items)
     if len(listed) < 2 or free_cores() == 1:
         return [work(item) for item in listed]
@@ -82,14 +95,21 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
 
 
 def parallel_sum(work: Callable[[Item], Any], items: Sequence[Item], most_cores: int | None = None) -> Any:
-    """The sum of `work` on each item, with one running total for each core. The first outcomes are added to."""
-    count = min(len(items), free_cores(), most_cores or len(items))
-    totals = parallel(lambda part: functools.reduce(operator.iadd, map(work, items[part])), _cut(len(items), count))
+    """Return the sum of `work(item)` over the items.
+
+    Each core keeps one running total, which is its first outcome, added to in place.
+    """
+
+    def sum_of(part: slice) -> Any:
+        return functools.reduce(operator.iadd, map(work, items[part]))
+
+    n_parts = min(len(items), free_cores(), most_cores or len(items))
+    totals = parallel(sum_of, _even_slices(len(items), n_parts))
     return functools.reduce(operator.iadd, totals)
 
 
 def ahead(work: Callable[[], Outcome]) -> Future[Outcome]:
-    """Start work whose result is needed later. Within the pool it is done at once, as waiting there could deadlock."""
+    """Start work whose result is needed later. A pool thread does the work at once, as waiting could deadlock."""
     if free_cores() > 1:
         return _pool().submit(work)
     done: Future[Outcome] = Future()
@@ -99,8 +119,9 @@ def ahead(work: Callable[[], Outcome]) -> Future[Outcome]:
 
 def shares(count: int, at_least: int = 1) -> list[slice]:
     """Cut range(count) into even pieces, one for each free core, or `at_least` pieces."""
-    return _cut(count, min(count, max(free_cores(), at_least)))
+    n_pieces = min(count, max(free_cores(), at_least))
+    return _even_slices(count, n_pieces)
 
 
-def _cut(count: int, pieces: int) -> list[slice]:
-    return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]
+def _even_slices(count: int, n_pieces: int) -> list[slice]:
+    return [slice(count * piece // n_pieces, count * (piece + 1) // n_pieces) for piece in range(n_pieces)]

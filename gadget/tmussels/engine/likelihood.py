@@ -10,46 +10,55 @@ from tmussels.engine.data import Array
 
 @dataclass(frozen=True, eq=False)
 class GaussianLikelihood:
-    """A Gaussian likelihood: `strengths.ravel() @ design` was read as `readings`, each with an independent unit error.
+    """A linear Gaussian model of the GIRF's coefficients c, with whitened observations:
 
-    The strengths are in the magnet's axes, [row, filter] as in `FittedGirf`. The log likelihood has the gradient
-    design @ readings at zero, and the curvature design @ design.T.
+        readings = c.ravel() @ design + independent errors of unit variance
+
+    The coefficients are in the magnet's axes, [row, filter] as in `FittedGirf`. The log likelihood has the gradient
+    design @ readings at c = 0, and the curvature design @ design.T.
     """
 
-    design: Array  # [strength, reading]
-    readings: Array  # [reading]
-    # [strength, mix]: the image's stretch and shear as a share of its size, which the data do not show
+    design: Array  # [coefficient, observation]
+    readings: Array  # [observation]
+    # [coefficient, strain]: the image's stretch and shear as a share of its size, which the data do not show
     strains: Array | None = None
-    scale: float = 1.0  # of the errors that are expected, beside those of a clinical scanner
+    scale: float = 1.0  # the size of the expected errors, over that of a clinical scanner's errors
 
     @classmethod
     def of(cls, design: Array, values: Array, information: Array) -> "GaussianLikelihood":
-        """From `values` [value] of strengths @ design, whose errors have the inverse covariance `information`."""
-        precisions, sums = np.linalg.eigh(information)
-        root = sums * np.sqrt(np.maximum(precisions, 0))
-        return cls(design @ root, values @ root)
+        """Whiten `values` [value] of c @ design, whose errors have the inverse covariance `information`."""
+        precisions, vectors = np.linalg.eigh(information)
+        whitener = vectors * np.sqrt(np.maximum(precisions, 0))
+        return cls(design @ whitener, values @ whitener)
 
     @classmethod
     def total(cls, parts: Sequence["GaussianLikelihood"]) -> "GaussianLikelihood":
-        """Of independent parts."""
-        strains = [part.strains for part in parts if part.strains is not None]
-        design, readings = np.hstack([part.design for part in parts]), np.concatenate([part.readings for part in parts])
-        held = np.hstack(strains) / np.sqrt(len(strains)) if strains else None
-        return cls(design, readings, held, max(part.scale for part in parts))
+        """Return the joint likelihood of independent parts."""
+        design = np.hstack([part.design for part in parts])
+        observations = np.concatenate([part.readings for part in parts])
+        each_strains = [part.strains for part in parts if part.strains is not None]
+        strains = None
+        if each_strains:
+            strains = np.hstack(each_strains) / np.sqrt(len(each_strains))
+        scale = max(part.scale for part in parts)
+        return cls(design, observations, strains, scale)
 
     def weighted(self, weight: float) -> "GaussianLikelihood":
-        """With its information multiplied by `weight`."""
-        return replace(self, design=self.design * np.sqrt(weight), readings=self.readings * np.sqrt(weight))
+        """Return the likelihood with its information multiplied by `weight`."""
+        gain = np.sqrt(weight)
+        return replace(self, design=self.design * gain, readings=self.readings * gain)
 
-    def condensed(self, widths: Array) -> "GaussianLikelihood":
-        """In as few readings as tell of strengths within some multiple of `widths` [row, filter]."""
-        kept, strains = _informative(self.design, widths, 1e-4), self.strains
-        strains = None if strains is None else strains @ _informative(strains, widths, 1e-8)
+    def condensed(self, prior_sd: Array) -> "GaussianLikelihood":
+        """Keep only the combinations of observations that tell of coefficients of the size `prior_sd` [row, filter]."""
+        kept = _informative_combinations(self.design, prior_sd, 1e-4)
+        strains = self.strains
+        if strains is not None:
+            strains = strains @ _informative_combinations(strains, prior_sd, 1e-8)
         return replace(self, design=self.design @ kept, readings=self.readings @ kept, strains=strains)
 
 
-def _informative(design: Array, widths: Array, least: float) -> Array:
-    """Orthonormal sums [column, sum] of the design's columns that vary by more than `least` within those widths."""
-    scaled = design * widths.reshape(-1, 1)
-    variances, sums = np.linalg.eigh(scaled.T @ scaled)
-    return sums[:, variances > least]
+def _informative_combinations(design: Array, prior_sd: Array, least_variance: float) -> Array:
+    """Return orthonormal combinations [column, combination] of the design's columns that vary enough in the prior."""
+    scaled = design * prior_sd.reshape(-1, 1)
+    variances, combinations = np.linalg.eigh(scaled.T @ scaled)
+    return combinations[:, variances > least_variance]

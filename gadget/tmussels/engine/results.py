@@ -1,4 +1,4 @@
-"""What comes out of a reconstruction."""
+"""What a reconstruction returns: the image, the errors that were found, and the correction for the readouts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +12,10 @@ from tmussels.parallel import lazy
 
 @dataclass(frozen=True)
 class Delay:
-    """A readout that travels along n lies at nominal + D n, in readout samples; D is the symmetric matrix of these."""
+    """The gradient delays in readout samples, as the elements of a symmetric matrix D.
+
+    A readout that travels along the unit vector n lies at its nominal position + D n.
+    """
 
     xx: float = 0.0
     yy: float = 0.0
@@ -38,26 +41,26 @@ class ReadoutErrors:
 
     @property
     def across(self) -> Array:
-        """The length [sample] of the rest of it."""
+        """The length [sample] of the part of the shift that is perpendicular to the direction of travel."""
         return np.linalg.norm(self.shift - self.along[:, None] * self.directions, axis=1)
 
 
 @dataclass(frozen=True)
 class ScanGradients:
-    """The scan's one GIRF, as delays of the magnet's (x, y, z) with the sign of `Delay`; NaN for one not used."""
+    """The GIRF of the whole scan, summed up as one delay for each of the magnet's axes (x, y, z)."""
 
-    microseconds: tuple[float, ...]
-    errors: tuple[float, ...]  # standard errors
-    evidence: GaussianLikelihood  # all that the scan has shown
+    microseconds: tuple[float, ...]  # with the sign of `Delay`; NaN for an axis that the scan did not use
+    errors: tuple[float, ...]  # the delays' standard errors
+    evidence: GaussianLikelihood  # all that the scan has shown of the GIRF
 
 
 @dataclass(frozen=True)
 class DataFit:
     """How well an image explains its data."""
 
-    residual: float = 0.0  # what it leaves unexplained, as a share of the weighted data's norm
+    residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
     noise: float = 0.0  # the noise's share of that norm
-    temporal: bool = False  # it drew on the frames before it
+    temporal: bool = False  # earlier frames served as a prior
 
     @property
     def excess(self) -> float:
@@ -67,7 +70,7 @@ class DataFit:
 
 @dataclass(frozen=True)
 class SpokeErrors:
-    """The errors of straight readouts, each as a whole."""
+    """The errors of straight readouts: one shift and one phase for each spoke."""
 
     angles: Array  # [spoke], direction of travel in radians
     shifts: Array  # [spoke, (x, y)], readout samples, true minus nominal
@@ -75,7 +78,7 @@ class SpokeErrors:
 
     @lazy
     def eddy_phase(self) -> tuple[float, float]:
-        """The (x, y), in radians, of the part x cos(angle) + y sin(angle) of the phases."""
+        """The (x, y) in radians of the least-squares fit phases = x cos(angle) + y sin(angle) + constant."""
         terms = np.stack([np.cos(self.angles), np.sin(self.angles), np.ones(len(self.angles))], 1)
         x, y, _ = np.linalg.lstsq(terms, self.phases, rcond=1e-6)[0]
         return float(x), float(y)
@@ -83,47 +86,48 @@ class SpokeErrors:
 
 @dataclass(frozen=True)
 class Segments:
-    """What the low-rank correction saw."""
+    """The segments of readouts in the low-rank correction, and what was found in each."""
 
-    index: Array  # [readout], the segment that each belongs to
+    index: Array  # [readout], the segment that each readout belongs to
     phase_maps: Array  # [segment, y, x], radians, coarse, across the field of view
     singular_values: Array  # of the block-Hankel matrix, falling, over the largest
 
 
 @dataclass(frozen=True)
 class FieldMap:
-    """Off-resonance across the view. A pixel that is f hertz too high gives its signal exp(-2 pi i f t)."""
+    """Off-resonance across the field of view. The signal of a pixel that is f hertz too high has exp(-2 pi i f t)."""
 
     hertz: Array  # [[z,] y, x], coarse
     body: Array  # of that shape, where there is signal
-    mean: float  # in the body
+    mean: float  # hertz, in the body
     source: str  # "file", "echoes" or "blind"
 
     def plane(self, z: float) -> "FieldMap":
-        """Of a map in 3D, at z in units of its depth from the middle."""
-        count = len(self.hertz)
-        index = int(np.clip(round(z * count) + count // 2, 0, count - 1))
+        """Return the nearest plane of a 3D map. `z` is the distance from the middle, as a share of the map's depth."""
+        n_planes = len(self.hertz)
+        index = int(np.clip(round(z * n_planes) + n_planes // 2, 0, n_planes - 1))
         return FieldMap(self.hertz[index], self.body[index], self.mean, self.source)
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """What is reported of one image. Its correction is in `Result.corrected`."""
+    """What is reported of one image. The correction itself is in `Result.corrected`."""
 
     applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
     gradients: ScanGradients | None = None  # of the whole scan, so far
-    departs: bool = False  # its data contradict the scan's GIRF, so it has errors of its own
-    learnt: bool = False  # learnt on this frame, not carried forward from an earlier one
+    departs: bool = False  # the frame's data contradict the scan's GIRF, so the frame has errors of its own
+    learnt: bool = False  # the series was calibrated on this frame, and not on an earlier one
     fit: DataFit = field(default_factory=DataFit)
     spokes: SpokeErrors | None = None
     segments: Segments | None = None
-    course: ReadoutErrors | None = None  # where the GIRF was fitted or given
+    course: ReadoutErrors | None = None  # the error along one readout, if a GIRF was fitted or given
     field_map: FieldMap | None = None
-    drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was learnt from
-    has_fields: bool = False  # that vary across the image and along the readout, which no trajectory can hold either
-    has_phase_maps: bool = False  # the image also needed phases that vary across it, which no trajectory can hold
+    drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was calibrated on
+    # No trajectory can hold the next two corrections.
+    has_fields: bool = False  # the image needed phases that vary across the image and along the readout
+    has_phase_maps: bool = False  # the image needed phases that vary across the image and from readout to readout
     undetermined: tuple[str, ...] = ()  # what the data could not show, and so stayed at zero, in words
     timings: dict[str, float] = field(default_factory=dict)  # seconds per stage
     warnings: tuple[str, ...] = ()
@@ -133,8 +137,8 @@ class Diagnostics:
 class ReadoutCorrection:
     """A frame's correction, as far as a trajectory and its samples can hold it."""
 
-    k: Array  # shaped like the frame's, and in its unit: where the samples really lie
-    factors: Array  # [[partition,] readout, 1 or sample], complex64, of size 1, which take phases off the samples
+    k: Array  # where the samples really lie, with the shape and the unit of the frame's k
+    factors: Array  # [[partition,] readout, 1 or sample], complex64 of magnitude 1, which take phases off the samples
 
 
 @dataclass(frozen=True)
@@ -144,4 +148,4 @@ class Result:
     image: Array  # [[z,] y, x], complex64
     diagnostics: Diagnostics
     uncorrected: Array | None = None  # on the same scale; only with the setting `uncorrected`
-    corrected: Callable[[], ReadoutCorrection] | None = None
+    corrected: Callable[[], ReadoutCorrection] | None = None  # works out the correction, only if that is wanted

@@ -1,4 +1,4 @@
-"""Seconds spent in each stage, for the report, and word of each stage for whoever shows progress."""
+"""Times each stage for the report, and announces each stage to any display of progress."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,6 +8,8 @@ _watchers: list[Callable[[str], None]] = []
 
 
 class Stopwatch:
+    """`with stopwatch("sense"):` adds the time that the block takes to `seconds["sense"]`."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
 
@@ -22,7 +24,7 @@ class Stopwatch:
 
 @contextmanager
 def watching(watcher: Callable[[str], None]) -> Iterator[None]:
-    """Call `watcher(stage)` as any stage in this process begins, on the thread that runs it."""
+    """Call `watcher(stage)` whenever a stage begins in this process, on the thread that runs the stage."""
     _watchers.append(watcher)
     try:
         yield

@@ -1,4 +1,8 @@
-"""From a frame's readouts to its images."""
+"""From a frame's readouts to its images, or to its corrected readouts.
+
+A frame is read, waits until its trajectory is known, and is then reconstructed. Frames leave in the order of arrival.
+Throughout, a frame is a list of `parts`: the whole frame alone, or each of its averages.
+"""
 
 import time
 from collections import deque
@@ -34,10 +38,16 @@ from tmussels.stream.readouts import gridding
 from tmussels.stream.readouts.corrections import NO_TRAJECTORY
 from tmussels.stream.series_cache import SeriesCache
 
-_MOST_WAITING_SPOKES = 4096
+_MOST_WAITING_SPOKES = 4096  # in all waiting frames; beyond this, no frame waits for later ones to settle its angles
+_STILL_IN_READOUTS = "any samples that were replaced or left out for the estimate are still in the readouts"
+
+# One slice's result, and the reason why its correction failed, or "" if the correction worked.
+_Outcome = tuple[Result, str]
 
 
 class FramePipeline:
+    """Reconstructs the frames of one scan. With `compare`, each image is also made with no correction."""
+
     def __init__(
         self,
         header: Header,
@@ -47,26 +57,29 @@ class FramePipeline:
         girf: Girf | None,
         field_map: GivenFieldMap | None = None,
     ) -> None:
-        self._second_series = settings.uncorrected
+        self._sends_uncorrected = settings.uncorrected
         self._makes_images = compare or not settings.sends_readouts
-        settings = replace(settings, uncorrected=compare or (settings.uncorrected and self._makes_images))
-        self._header, self._settings, self._notes = header, settings, notes
+        makes_uncorrected = compare or (settings.uncorrected and self._makes_images)
+        settings = replace(settings, uncorrected=makes_uncorrected)
+        self._header = header
+        self._settings = settings
+        self._notes = notes
         self._conjugate = settings.sign == "plus" or (settings.sign == "auto" and header.is_siemens)
         if self._conjugate and settings.sign == "auto":
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
-        self.noise, self.references = NoiseCovariance(header, notes), References()
-        # The first that takes a frame reads it.
-        self._readers = (
-            EpiReader(header, settings, self.references, notes, bool(girf), bool(field_map)).read,
-            NonCartesianReader(header, settings, notes, girf).read,
-        )
-        self._evener = BiasFieldCorrector()
-        self._waiting: deque[list[tuple[RawFrame, UnplacedFrame]]] = deque()  # each frame, whole or as its averages
+        self.noise = NoiseCovariance(header, notes)
+        self.references = References()
+        self._epi_reader = EpiReader(header, settings, self.references, notes, bool(girf), bool(field_map))
+        self._noncartesian_reader = NonCartesianReader(header, settings, notes, girf)
+        self._bias_field = BiasFieldCorrector()
+        self._waiting: deque[list[tuple[RawFrame, UnplacedFrame]]] = deque()  # the parts of each frame
         self._series = SeriesCache(header, settings, notes, field_map)
-        self._maker = ImageMaker(header, settings)
-        self._lost = ""  # why the first frame that gave no image gave none
-        self._started, self._has_field_map, self._used_field_map = 0.0, field_map is not None, False
-        self.images = 0
+        self._image_maker = ImageMaker(header, settings)
+        self._first_failure = ""  # the message for the first frame that gave no image
+        self._start_time = 0.0  # of the work on the next image
+        self._has_field_map = field_map is not None
+        self._used_field_map = False
+        self.images = 0  # made so far
 
     @property
     def is_idle(self) -> bool:
@@ -74,133 +87,178 @@ class FramePipeline:
         return not self._waiting
 
     def add(self, *together: HeldFrame) -> Iterator[Reconstruction]:
-        """One frame, or the echoes and slices that ended together."""
-        self._started = time.perf_counter()
+        """Take one frame, or the echoes and slices that ended together, and yield all that need not wait."""
+        self._start_time = time.perf_counter()
         for held in together:
-            with self._sparing_the_scan():
+            with self._skipping_bad_frame():
                 self._waiting.append([self._read(part) for part in split_averages(held)])
-        waiting = [raw for parts in self._waiting for raw, _ in parts]
-        spokes, size = sum(len(raw.spokes) for raw in waiting), sum(raw.samples.nbytes for raw in waiting)
-        yield from self._release(may_wait=spokes < _MOST_WAITING_SPOKES and size < buffer_limit() // 2)
+        yield from self._reconstruct_waiting(may_wait=self._has_room_to_wait())
 
     def finish(self) -> Iterator[Reconstruction]:
-        yield from self._release(may_wait=False)
-        if self._lost and not self.images:
-            raise InputError(self._lost)
+        """Yield the frames that still wait. Raise InputError if frames were skipped and none gave an image."""
+        yield from self._reconstruct_waiting(may_wait=False)
+        if self._first_failure and not self.images:
+            raise InputError(self._first_failure)
         if self._has_field_map and not self._used_field_map:
             self._notes.tell("the field map was not used; it serves long curved readouts that it makes sharper")
 
     def _read(self, held: HeldFrame) -> tuple[RawFrame, UnplacedFrame]:
+        """Gather the readouts into arrays, and hand them to the first reader that takes their type of trajectory."""
         raw = gather(held, self._conjugate)
         raw.noise, warnings = self.noise.covariance(raw.live, self._conjugate)
         raw.warnings += warnings
-        return raw, next(placing for read in self._readers if (placing := read(raw)))
+        unplaced = self._epi_reader.read(raw) or self._noncartesian_reader.read(raw)
+        return raw, unplaced
 
-    def _release(self, may_wait: bool) -> Iterator[Reconstruction]:
+    def _has_room_to_wait(self) -> bool:
+        waiting = [raw for parts in self._waiting for raw, _ in parts]
+        n_spokes = sum(len(raw.spokes) for raw in waiting)
+        n_bytes = sum(raw.samples.nbytes for raw in waiting)
+        return n_spokes < _MOST_WAITING_SPOKES and n_bytes < buffer_limit() // 2
+
+    def _reconstruct_waiting(self, may_wait: bool) -> Iterator[Reconstruction]:
+        """Reconstruct the frames that are ready. All of them add to the scan's GIRF before any is corrected."""
+        ready = self._take_ready(may_wait)
+        self._series.study(parts[0] for parts in ready)
+        while ready:
+            with self._skipping_bad_frame():
+                yield from self._reconstruct(ready.popleft())
+
+    def _take_ready(self, may_wait: bool) -> deque[list[KSpaceFrame]]:
+        """Take frames from the queue, up to the first whose trajectory is not yet known."""
         ready: deque[list[KSpaceFrame]] = deque()
         while self._waiting:
-            parts = self._waiting.popleft()
-            with self._sparing_the_scan():
-                placed = [found for _, placing in parts if (found := placing(may_wait))]
-                if len(placed) < len(parts):
-                    self._waiting.appendleft(parts)
+            waiting = self._waiting.popleft()
+            with self._skipping_bad_frame():
+                attempts = [attach_trajectory(may_wait) for _, attach_trajectory in waiting]
+                parts = [part for part in attempts if part]
+                if len(parts) < len(waiting):
+                    self._waiting.appendleft(waiting)
                     break
-                for part in placed:
-                    self._check_for_step(part)
-                ready.append(placed)
-        self._series.study(placed[0] for placed in ready)
-        while ready:
-            with self._sparing_the_scan():
-                yield from self._frames(ready.popleft())
+                for part in parts:
+                    self._check_readouts_can_be_sent(part)
+                ready.append(parts)
+        return ready
 
     @contextmanager
-    def _sparing_the_scan(self) -> Iterator[None]:
+    def _skipping_bad_frame(self) -> Iterator[None]:
         """One bad frame does not end a scan, but a scan of the wrong kind is refused at its first frame."""
         try:
             yield
         except InputError as error:
-            if not (isinstance(error, EmptyFrame) or self.images or len(self._header.encodings) > 1):
+            others_may_work = isinstance(error, EmptyFrame) or self.images or len(self._header.encodings) > 1
+            if not others_may_work:
                 raise
             self._notes.warn_of_frame(f"a frame gave no image: {error}")
-            self._lost = self._lost or f"no frame gave an image: {error}"
+            if not self._first_failure:
+                self._first_failure = f"no frame gave an image: {error}"
 
-    def _check_for_step(self, placed: KSpaceFrame) -> None:
-        if self._settings.sends_readouts and not placed.write_back:
+    def _check_readouts_can_be_sent(self, frame: KSpaceFrame) -> None:
+        """Raise InputError if the settings ask for corrected readouts that this frame cannot give."""
+        if self._settings.sends_readouts and not frame.write_back:
             raise InputError(NO_TRAJECTORY)
         if self._settings.downstream == "gridding":
-            gridding.check(placed, self._header)
+            gridding.check(frame, self._header)
 
-    def _frames(self, parts: list[KSpaceFrame]) -> Iterator[Reconstruction]:
-        placed = parts[0]
-        outcomes = self._images(parts) if self._makes_images else self._correction_alone(placed)
-        subject = "the readouts are" if self._settings.sends_readouts else "the image is"
+    def _reconstruct(self, parts: list[KSpaceFrame]) -> Iterator[Reconstruction]:
+        """Yield each slice of one frame."""
+        outcomes = self._images(parts) if self._makes_images else self._correction_alone(parts[0])
         for z, (result, failure) in enumerate(outcomes):
-            failed = [f"the correction failed, so {subject} uncorrected ({failure})"] if failure else []
-            mended = [warning for part in parts for warning in part.raw.warnings]
-            if mended and self._settings.sends_readouts:
-                mended.append("any samples that were replaced or left out for the estimate are still in the readouts")
-            own = [*mended, *result.diagnostics.warnings, *failed]
-            for warning in own:
-                self._notes.warn_of_frame(warning)
-            warnings = tuple(dict.fromkeys([*own, *self._notes.standing]))
-            if self._settings.uncorrected and result.uncorrected is None:
-                result = replace(result, uncorrected=result.image)
-            image, uncorrected, phase = (
-                self._maker.make(placed, z, result, warnings, bool(failure))
-                if self._makes_images
-                else (self._maker.outline(placed, z), None, None)
-            )
-            self.images += 1
-            self._used_field_map |= getattr(result.diagnostics.field_map, "source", "") == "file"
-            is_last = z == placed.slab.slices - 1
-            yield Reconstruction(
-                image,
-                result.diagnostics,
-                time.perf_counter() - self._started,
-                warnings,
-                uncorrected,
-                phase,
-                second_series=self._second_series,
-                failed=bool(failure),
-                kind=placed.kind,
-                place=(z, placed.slab.slices),
-                angles=placed.angles,
-                readouts=len(placed.raw.spokes),
-                trajectories=partial(self._write_back, parts, result) if placed.write_back and is_last else None,
-                is_sent=not self._settings.sends_readouts,
-            )
-            self._started = time.perf_counter()
+            yield self._finish_slice(parts, z, result, failure)
+            self._start_time = time.perf_counter()
 
-    def _images(self, parts: list[KSpaceFrame]) -> Iterator[tuple[Result, str]]:
-        """Each slice's result, and why its correction failed if it did."""
-        placed, found = parts[0], [self._series.reconstruct(part) for part in parts]
-        outcomes = merge_averages(found) if len(parts) > 1 else found[0]
-        if self._settings.shading == "remove":
-            outcomes = self._evener.evened(placed.raw, placed.slab.slices, outcomes)
-        if not self._maker.is_calibrated(placed):
-            outcomes = iter(kept := list(outcomes))
-            self._maker.calibrate(placed, [result for result, _ in kept])
-        return outcomes
+    def _finish_slice(self, parts: list[KSpaceFrame], z: int, result: Result, failure: str) -> Reconstruction:
+        """Turn the engine's result for slice `z` into MRD images, with all that the reports need."""
+        frame = parts[0]
+        warnings = self._log_warnings(parts, result, failure)
+        if self._settings.uncorrected and result.uncorrected is None:
+            result = replace(result, uncorrected=result.image)
+        if self._makes_images:
+            image, uncorrected, phase = self._image_maker.make(frame, z, result, warnings, bool(failure))
+        else:
+            image = self._image_maker.outline(frame, z)
+            uncorrected = None
+            phase = None
 
-    def _correction_alone(self, placed: KSpaceFrame) -> Iterator[tuple[Result, str]]:
-        """The same with no pixels."""
-        diagnostics, corrected, failure = self._series.correct(placed)
-        result = Result(
-            np.empty((0, 0), np.complex64), diagnostics, corrected=(lambda: corrected) if corrected else None
+        self.images += 1
+        field_map = result.diagnostics.field_map
+        if field_map and field_map.source == "file":
+            self._used_field_map = True
+
+        trajectories = None
+        if frame.write_back and z == frame.slab.slices - 1:
+            trajectories = partial(self._write_back, parts, result)
+        return Reconstruction(
+            image,
+            result.diagnostics,
+            time.perf_counter() - self._start_time,
+            warnings,
+            uncorrected,
+            phase,
+            second_series=self._sends_uncorrected,
+            failed=bool(failure),
+            kind=frame.kind,
+            place=(z, frame.slab.slices),
+            angles=frame.angles,
+            readouts=len(frame.raw.spokes),
+            trajectories=trajectories,
+            is_sent=not self._settings.sends_readouts,
         )
-        yield result, failure
-        yield from [(replace(result, diagnostics=replace(diagnostics, timings={})), failure)] * (placed.slab.slices - 1)
+
+    def _log_warnings(self, parts: list[KSpaceFrame], result: Result, failure: str) -> tuple[str, ...]:
+        """Log one slice's own warnings. Return those and the whole scan's warnings, each once."""
+        sends_readouts = self._settings.sends_readouts
+        warnings = [warning for part in parts for warning in part.raw.warnings]
+        if warnings and sends_readouts:
+            warnings.append(_STILL_IN_READOUTS)
+        warnings.extend(result.diagnostics.warnings)
+        if failure:
+            subject = "the readouts are" if sends_readouts else "the image is"
+            warnings.append(f"the correction failed, so {subject} uncorrected ({failure})")
+        for warning in warnings:
+            self._notes.warn_of_frame(warning)
+        return tuple(dict.fromkeys([*warnings, *self._notes.standing]))
+
+    def _images(self, parts: list[KSpaceFrame]) -> Iterator[_Outcome]:
+        """Return each slice's outcome, with the averages merged."""
+        frame = parts[0]
+        averages = [self._series.reconstruct(part) for part in parts]
+        outcomes = merge_averages(averages) if len(parts) > 1 else averages[0]
+        if self._settings.shading == "remove":
+            outcomes = self._bias_field.evened(frame.raw, frame.slab.slices, outcomes)
+        if self._image_maker.is_calibrated(frame):
+            return outcomes
+        all_slices = list(outcomes)
+        self._image_maker.calibrate(frame, [result for result, _ in all_slices])
+        return iter(all_slices)
+
+    def _correction_alone(self, frame: KSpaceFrame) -> Iterator[_Outcome]:
+        """Yield each slice's outcome with no pixels. The timings go with the first slice."""
+        diagnostics, correction, failure = self._series.correct(frame)
+        no_pixels = np.empty((0, 0), np.complex64)
+        first = Result(no_pixels, diagnostics, corrected=(lambda: correction) if correction else None)
+        yield first, failure
+        later = replace(first, diagnostics=replace(diagnostics, timings={}))
+        for _ in range(frame.slab.slices - 1):
+            yield later, failure
 
     def _write_back(self, parts: list[KSpaceFrame], result: Result) -> Iterator[tuple[int, Array, Array]]:
-        """See `Reconstruction.trajectories`. The correction is the first average's, and serves those like it."""
-        k = parts[0].data.k
-        found = (
-            result.corrected() if result.corrected else ReadoutCorrection(k, np.ones((*k.shape[:-2], 1), np.complex64))
-        )
+        """Yield each readout's number, trajectory and factor; see `Reconstruction.trajectories`.
+
+        The correction is the first average's. It also serves the other averages that have as many readouts.
+        """
+        first = parts[0]
+        nominal_k = first.data.k
+        if result.corrected:
+            correction = result.corrected()
+        else:
+            correction = ReadoutCorrection(nominal_k, np.ones((*nominal_k.shape[:-2], 1), np.complex64))
         for part in parts:
-            if part.write_back and len(part.raw.spokes) == len(parts[0].raw.spokes):
-                own = replace(found, k=found.k - k + part.data.k)
-                is_gridded = self._settings.downstream == "gridding"
-                weighted = gridding.trajectories(part, own.k, self._header) if is_gridded else {}
-                for number, traj, factor in part.write_back(own):
-                    yield number, weighted.get(number, traj), factor * part.raw.factors.get(number, 1)
+            if not part.write_back or len(part.raw.spokes) != len(first.raw.spokes):
+                continue
+            own = replace(correction, k=correction.k - nominal_k + part.data.k)
+            for_gridding = {}
+            if self._settings.downstream == "gridding":
+                for_gridding = gridding.trajectories(part, own.k, self._header)
+            for number, traj, factor in part.write_back(own):
+                yield number, for_gridding.get(number, traj), factor * part.raw.factors.get(number, 1)

@@ -1,43 +1,79 @@
-"""What the header and a given map say of the fields in one frame."""
+"""Adds to a frame what the correction of off-resonance and concomitant fields needs to know."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.data import KData, MagnetGeometry
+from tmussels.engine.data import Array, KData, MagnetGeometry
 from tmussels.engine.estimators.b0.given import GivenFieldMap
 from tmussels.mrd.header import Header
 from tmussels.stream.preprocess.slice_position import magnet_axes
 from tmussels.stream.readers.frame import KSpaceFrame
 
 _GAMMA = 42.577e6  # hertz per tesla, of protons
-_FARTHEST = 1000.0  # mm from the isocentre
-_ELSEWHERE = "the field map does not reach this slice, and is not used for it"
+_FARTHEST_POSITION = 1000.0  # mm from the isocentre; a position beyond this is not used
+_OUTSIDE_MAP = "the field map does not reach this slice, and is not used for it"
 
 
-def with_fields(placed: KSpaceFrame, header: Header, given: GivenFieldMap | None) -> KData:
-    """The frame with its echo time, its place in the magnet and its part of the map."""
-    frame, key, held, slab = placed.data, placed.raw.key, placed.raw.held, placed.slab
-    encoding, plane = header.encoding_of(key.encoding), held.readouts[0].plane
-    contrast = key.contrast - encoding.limit("contrast").minimum
-    if 0 <= contrast < len(header.echo_times) and not (key.set or key.weighting):  # those have phases of their own
-        frame = replace(frame, echo_time=header.echo_times[contrast])
+def with_fields(frame: KSpaceFrame, header: Header, given: GivenFieldMap | None) -> KData:
+    """Return the frame's data with its echo time, its place in the magnet and its part of a given field map."""
+    kdata = _with_echo_time(frame, header)
     if not header.tesla and not given:
-        return frame
+        return kdata
+
+    encoding = header.encoding_of(frame.raw.key.encoding)
+    slab = frame.slab
     # Concomitant fields are alike under any turn about the main field, so the patient's axes serve.
-    directions, sides = magnet_axes(plane, ""), np.array([*encoding.recon.fov[:2], slab.slices * slab.thickness])
-    middle = np.nan_to_num(held.middle if slab.slices > 1 else np.frombuffer(plane, "<f4")[:3]).astype(float)
-    if header.tesla and np.abs(middle).max() < _FARTHEST:
-        metres = float(sides[: frame.k.shape[-1]].max()) / 1000
-        frame = replace(
-            frame, bore=MagnetGeometry(_GAMMA * header.tesla, middle / 1000, directions, metres, slab.thickness / 1000)
-        )
-    if not given:
-        return frame
-    is_slab = len(placed.raw.partitions) > 1 or frame.k.shape[-1] == 3
+    directions = magnet_axes(frame.raw.held.readouts[0].plane, "")
+    fov_mm = np.array([*encoding.recon.fov[:2], slab.slices * slab.thickness])
+    centre_mm = _centre(frame)
+    if header.tesla and np.abs(centre_mm).max() < _FARTHEST_POSITION:
+        n_axes = kdata.k.shape[-1]
+        longest_side = float(fov_mm[:n_axes].max()) / 1000
+        larmor = _GAMMA * header.tesla
+        geometry = MagnetGeometry(larmor, centre_mm / 1000, directions, longest_side, slab.thickness / 1000)
+        kdata = replace(kdata, bore=geometry)
+    if given:
+        hertz = _part_of_map(given, frame, header, centre_mm, directions * fov_mm[:, None])
+        kdata = replace(kdata, field_map=hertz)
+    return kdata
+
+
+def _with_echo_time(frame: KSpaceFrame, header: Header) -> KData:
+    key = frame.raw.key
+    echo = key.contrast - header.encoding_of(key.encoding).limit("contrast").minimum
+    has_own_phase = key.set or key.weighting  # a phase that does not come from the echo time
+    if 0 <= echo < len(header.echo_times) and not has_own_phase:
+        return replace(frame.data, echo_time=header.echo_times[echo])
+    return frame.data
+
+
+def _centre(frame: KSpaceFrame) -> Array:
+    """Return the centre [3] of the slice or slab, in mm along the patient's axes."""
+    held = frame.raw.held
+    centre = held.middle if frame.slab.slices > 1 else np.frombuffer(held.readouts[0].plane, "<f4")[:3]
+    return np.nan_to_num(centre).astype(float)
+
+
+def _part_of_map(
+    given: GivenFieldMap, frame: KSpaceFrame, header: Header, centre_mm: Array, sides_mm: Array
+) -> Array | None:
+    """Return hertz [[z,] y, x] across the frame. If the map lies elsewhere, warn of that and return None.
+
+    The vectors `sides_mm` [(x, y, z), 3] span the field of view.
+    """
+    key = frame.raw.key
+    encoding = header.encoding_of(key.encoding)
+    is_slab = len(frame.raw.partitions) > 1 or frame.data.k.shape[-1] == 3
     if given.to_index is None:
-        limit = encoding.limit("slice")
-        return replace(frame, field_map=given.part(2 + is_slab, key.slice - limit.minimum, limit.count))
-    hertz = given.across(middle, directions * sides[:, None], (slab.slices,) * is_slab + encoding.recon.matrix[1::-1])
-    placed.raw.warnings += [_ELSEWHERE] * (hertz is None)
-    return replace(frame, field_map=hertz)
+        slices = encoding.limit("slice")
+        n_axes = 3 if is_slab else 2
+        return given.part(n_axes, key.slice - slices.minimum, slices.count)
+
+    shape: tuple[int, ...] = encoding.recon.matrix[1::-1]
+    if is_slab:
+        shape = (frame.slab.slices, *shape)
+    hertz = given.across(centre_mm, sides_mm, shape)
+    if hertz is None:
+        frame.raw.warnings.append(_OUTSIDE_MAP)
+    return hertz

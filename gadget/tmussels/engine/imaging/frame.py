@@ -9,7 +9,7 @@ from tmussels.engine.algorithms.fading import unfading
 from tmussels.engine.data import Array
 from tmussels.engine.imaging.lagged import solve_lagged
 from tmussels.engine.imaging.sense_model import SenseModel
-from tmussels.engine.imaging.temporal import Past
+from tmussels.engine.imaging.temporal import Solution
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import box
@@ -32,14 +32,16 @@ class PreviousFrame:
     """What one frame hands on to the next."""
 
     model: SenseModel
-    solution: Past
+    solution: Solution
     use: UseOfPast
-    residual: float
-    n_lag_failures: int  # frames in a row in which the cheap way with phase maps did not converge
+    residual: float  # as in `DataFit`
+    n_lag_failures: int  # frames in a row in which `solve_lagged` did not give the image
 
 
 @dataclass(frozen=True)
 class ImagingTask:
+    """All that one image depends on."""
+
     samples: Array  # [channel, readout, sample], as recorded
     factors: Array  # [readout, 1 or sample], of the calibration
     encoding: Encoding  # of the calibration, on the model's grid
@@ -57,78 +59,100 @@ class FrameImage:
 
 
 def image_frame(task: ImagingTask) -> FrameImage:
+    """Make the image. The task is left unchanged, so frames and slices may be imaged side by side."""
     if task.use_of_past is UseOfPast.NONE:
         image, fit = task.model.solve(task.encoding, task.samples, task.factors, task.effort)
-        return FrameImage(image, _reviewed(fit, task), None)
+        return FrameImage(image, _rechecked(fit, task), None)
     imaged = _image_in_series(task)
     if task.use_of_past is UseOfPast.PRIOR:
-        return replace(imaged, fit=_reviewed(imaged.fit, task))
+        return replace(imaged, fit=_rechecked(imaged.fit, task))
     return imaged
 
 
 def _image_in_series(task: ImagingTask) -> FrameImage:
+    """Make the image with the help of the previous frame, and keep what the next frame needs."""
     model = task.model
-    previous = task.previous if task.previous and task.previous.use is task.use_of_past else None
-    is_prior = task.use_of_past is UseOfPast.PRIOR
+    previous = task.previous
+    if previous and previous.use is not task.use_of_past:
+        previous = None
+
     solved = None
-    n_failures = 0
+    n_lag_failures = 0
     if previous and previous.model is model:
-        if task.encoding.term_maps is not None and previous.n_lag_failures < MOST_LAG_FAILURES:
-            solved = solve_lagged(
-                model,
-                task.encoding,
-                task.samples,
-                task.factors,
-                task.effort,
-                previous.solution,
-                previous.residual,
-                is_prior,
-            )
-        n_failures = 0 if solved else previous.n_lag_failures + 1
+        solved = _try_lagged(task, previous)
+        if not solved:
+            n_lag_failures = previous.n_lag_failures + 1
     if not solved:
-        prior = None
-        if is_prior and previous and previous.model.coils.matrix.shape[1] == len(task.samples):
-            prior = _in_model(previous, model)
+        prior = _temporal_prior(task, previous)
         samples = model.corrected(task.encoding, task.samples, task.factors)
-        solved = model.solve_after(prior, task.encoding, samples, task.effort)
+        solved = model.solve_on_grid(task.encoding, samples, task.effort, prior)
+
     solution, fit = solved
-    return FrameImage(
-        model.viewed(solution), fit, PreviousFrame(model, solution, task.use_of_past, fit.residual, n_failures)
+    for_next_frame = PreviousFrame(model, solution, task.use_of_past, fit.residual, n_lag_failures)
+    return FrameImage(model.image_of(solution), fit, for_next_frame)
+
+
+def _try_lagged(task: ImagingTask, previous: PreviousFrame) -> tuple[Solution, DataFit] | None:
+    """Apply the phase maps the cheap way, if there are any and that way has not failed too often."""
+    if task.encoding.term_maps is None or previous.n_lag_failures >= MOST_LAG_FAILURES:
+        return None
+    return solve_lagged(
+        task.model,
+        task.encoding,
+        task.samples,
+        task.factors,
+        task.effort,
+        previous.solution,
+        previous.residual,
+        is_prior=task.use_of_past is UseOfPast.PRIOR,
     )
 
 
-def _in_model(previous: PreviousFrame, new: SenseModel) -> Past:
-    """The previous frame's solution, as another model's coils and maps see it."""
-    old = previous.model
-    past = previous.solution
+def _temporal_prior(task: ImagingTask, previous: PreviousFrame | None) -> Solution | None:
+    """Return the previous solution in the task's model, if a prior is wanted and the channels are as many."""
+    if not previous or task.use_of_past is not UseOfPast.PRIOR:
+        return None
+    n_previous_channels = previous.model.coils.matrix.shape[1]
+    if n_previous_channels != len(task.samples):
+        return None
+    return _in_new_model(previous.solution, previous.model, task.model)
+
+
+def _in_new_model(solution: Solution, old: SenseModel, new: SenseModel) -> Solution:
+    """Convert a solution to another model's grid, virtual coils and maps: x_new = S_new^H C S_old x_old.
+
+    S are the coil maps, and C turns the old virtual coils into the new ones.
+    """
     if old is new:
-        return past
+        return solution
     shared_shape = tuple(map(min, old.grid.shape, new.grid.shape))
 
     def shared_part(images: Array) -> Array:
         shape = images.shape[-len(shared_shape) :]
-        starts = [have // 2 - want // 2 for have, want in zip(shape, shared_shape, strict=True)]
+        starts = [side // 2 - shared // 2 for side, shared in zip(shape, shared_shape, strict=True)]
         return box(images, starts, shared_shape)
 
     old_to_new = new.coils.matrix @ np.linalg.pinv(old.coils.matrix)
     old_maps = np.tensordot(old_to_new, shared_part(old.full_maps), 1)
     image = np.zeros(new.grid.shape, np.complex64)
-    shared_part(image)[...] = shared_part(past.image) * (shared_part(new.full_maps).conj() * old_maps).sum(0)
-    return Past(image, past.changes if image.shape == past.image.shape else 0.0)
+    shared_part(image)[...] = shared_part(solution.image) * (shared_part(new.full_maps).conj() * old_maps).sum(0)
+    changes = solution.changes if image.shape == solution.image.shape else 0.0
+    return Solution(image, changes)
 
 
-def _reviewed(fit: DataFit, task: ImagingTask) -> DataFit:
-    """A poor fit gets a second look, as the solver's residual also holds its penalties and any fading of the signal."""
+def _rechecked(fit: DataFit, task: ImagingTask) -> DataFit:
+    """Measure a poor fit again, because the solver's residual also holds its penalties and any fading of the signal."""
     if fit.temporal or not is_poor(fit):
         return fit
     model = task.model
     encoding = task.encoding
     samples = model.corrected(encoding, task.samples, task.factors)
     samples *= unfading(samples[0], encoding.k)
-    solution, _ = model.solve_after(None, encoding, samples, task.effort)
-    missed = 0.0
+    solution, _ = model.solve_on_grid(encoding, samples, task.effort)
+    misfit = 0.0
     energy = 0.0
     for coil_map, coil_samples in zip(model.full_maps, samples, strict=True):
-        missed += encoding.misfit(coil_map[None] * solution.image, coil_samples[None])
+        misfit += encoding.misfit(coil_map[None] * solution.image, coil_samples[None])
         energy += float((power(coil_samples) * encoding.weights).sum())
-    return replace(fit, residual=min(fit.residual, (missed / energy) ** 0.5))
+    residual = (misfit / energy) ** 0.5
+    return replace(fit, residual=min(fit.residual, residual))

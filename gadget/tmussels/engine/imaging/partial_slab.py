@@ -1,4 +1,4 @@
-"""A stack's partitions that partial Fourier left out, restored from the smooth phase (POCS: Haacke et al., 1991)."""
+"""Restores the partitions of a stack that partial Fourier left out (POCS; Haacke et al., J Magn Reson 1991)."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,37 +11,54 @@ from tmussels.engine.operators.fourier import power
 from tmussels.engine.results import Result
 from tmussels.parallel import parallel
 
-LEAK = 0.1  # energy at the missing kz over that at their mirror images, at which a column is half restored
-FEWEST_MIRRORED = 2  # partitions on the short side of kz = 0; with fewer the phase along z is unknown
+HALF_RESTORED_LEAK = 0.1  # energy at the missing kz over that at their mirror images, where a column is half restored
+FEWEST_MIRRORED = 2  # partitions on the short side of kz = 0; with fewer, the phase along z is unknown
 
 
-def is_partial(volume: StackData) -> bool:
-    short, long = sorted((-int(volume.kz.min()), int(volume.kz.max())))
-    return short >= FEWEST_MIRRORED and int(volume.kz.min() + volume.kz.max()) not in (-1, 0) and long > short
+def is_partial(stack: StackData) -> bool:
+    """Whether one side of kz is cut short, with enough partitions left on that side to restore the others."""
+    lowest = int(stack.kz.min())
+    highest = int(stack.kz.max())
+    is_symmetric = lowest + highest in (-1, 0)  # an even number of partitions has one more below kz = 0
+    return not is_symmetric and min(-lowest, highest) >= FEWEST_MIRRORED
 
 
-def restored(whole: Iterable[Result], volume: StackData) -> Iterator[Result]:
-    """The slices to keep, from the zero-filled ones of the whole encoded slab."""
+def restored(whole: Iterable[Result], stack: StackData) -> Iterator[Result]:
+    """Yield the slices to keep, given the zero-filled slices of the `whole` encoded slab, which are overwritten."""
     results = list(whole)
 
-    def restore(row: int) -> None:
-        columns = _restore(np.array([result.image[row] for result in results]), volume.kz)
+    def restore_row(row: int) -> None:
+        columns = np.array([result.image[row] for result in results])
+        columns = _restored_columns(columns, stack.kz)
         for result, pixels in zip(results, columns, strict=True):
             result.image[row] = pixels
 
-    parallel(restore, range(len(results[0].image)))
-    first, *others = results[volume.encoded // 2 - volume.slices // 2 :][: volume.slices]
-    yield replace(first, diagnostics=replace(first.diagnostics, timings=results[0].diagnostics.timings))
+    n_rows = len(results[0].image)
+    parallel(restore_row, range(n_rows))
+
+    start = stack.encoded // 2 - stack.slices // 2
+    first, *others = results[start:][: stack.slices]
+    # The slab's first slice holds the time of the work that all slices share.
+    diagnostics = replace(first.diagnostics, timings=results[0].diagnostics.timings)
+    yield replace(first, diagnostics=diagnostics)
     yield from others
 
 
-def _restore(columns: Array, acquired: Array) -> Array:
-    """Columns [z, x], whose spectra along z hold only the range of the `acquired` kz."""
-    low, high, kz = acquired.min(), acquired.max(), np.fft.fftfreq(len(columns), 1 / len(columns)).round()
-    known = (low <= kz) & (kz <= high)
-    missing, short = ~known & (low <= -kz) & (-kz <= high), min(-low, high)
+def _restored_columns(columns: Array, acquired_kz: Array) -> Array:
+    """Restore image columns [z, x], whose spectra along z hold only the range of `acquired_kz` [partition]."""
+    lowest = acquired_kz.min()
+    highest = acquired_kz.max()
+    kz = np.fft.fftfreq(len(columns), 1 / len(columns)).round()
+    is_acquired = (lowest <= kz) & (kz <= highest)
+    is_mirror_acquired = (lowest <= -kz) & (-kz <= highest)
+    is_missing = ~is_acquired & is_mirror_acquired
+
     spectrum = np.fft.fft(columns.astype(complex), axis=0)
-    filled = pocs(spectrum, kz, short, missing)
-    # Where the coils change fast along z, combining them has put signal there already, and the phase is not smooth.
-    leak = power(spectrum[missing]).sum(0) / (power(spectrum[np.isin(kz, -kz[missing])]).sum(0) + 1e-30)
-    return columns + np.fft.ifft(filled - spectrum, axis=0) / (1 + np.minimum(leak / LEAK, 1e3) ** 2)
+    filled = pocs(spectrum, kz, min(-lowest, highest), is_missing)
+
+    # Where the coils change fast along z, combining them has already put signal at the missing kz, and the phase is
+    # not smooth. Such columns are restored less.
+    mirrors = np.isin(kz, -kz[is_missing])
+    leak = power(spectrum[is_missing]).sum(0) / (power(spectrum[mirrors]).sum(0) + 1e-30)
+    damping = 1 + np.minimum(leak / HALF_RESTORED_LEAK, 1e3) ** 2
+    return columns + np.fft.ifft(filled - spectrum, axis=0) / damping

@@ -1,4 +1,12 @@
-"""The full-size SENSE image, regularised as far as the data's own signal and noise call for."""
+"""The full-size SENSE image (Pruessmann et al., Magn Reson Med 2001), regularised to suit the data's signal and noise.
+
+The image x minimises
+
+    |A (S x) - y|^2 + x^H (diag(ridge) + F^H diag(penalty) F) x
+
+A is the weighted encoding, S the coil maps, y the samples and F the Fourier transform. The ridge is largest in the
+air. The penalty is a Wiener filter's ratio of noise to signal. All weights here stand beside a data term of about 1.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,164 +17,226 @@ from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.algorithms.espirit import CoilMaps
 from tmussels.engine.algorithms.sense import CoilSketch, NormalEquations, Operator, Solver, weighted_energy
 from tmussels.engine.data import Array, every_nth
-from tmussels.engine.imaging.temporal import Past, Problem
+from tmussels.engine.imaging.temporal import SenseProblem, Solution, solve_with_prior
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import images, power, spectra
 from tmussels.engine.operators.grid import Grid, along_each_axis, lengths
 from tmussels.engine.results import DataFit
 from tmussels.parallel import lazy
 
-# Penalties, beside a data term of about 1.
-RIDGE = 0.005
-WIENER = 0.4  # times the ratio of noise to signal at each frequency
-RINGS = 16  # of k-space, in which that ratio is measured
-EMPTY = 0.7  # where the blurred object is fainter than FAINT
-FAINT = 0.05  # of its peak
-STEPS = 10
-TOLERANCE = 0.22  # times the image's noise: steps smaller than that would not show
+RIDGE = 0.005  # in every pixel
+AIR_RIDGE = 0.7  # added where the blurred object is fainter than AIR_LEVEL
+AIR_LEVEL = 0.05  # share of the blurred object's peak
+WIENER_WEIGHT = 0.4  # times the ratio of noise to signal at each frequency
+N_RINGS = 16  # of k-space, in which that ratio is measured
+EXAMPLE_READOUTS = 32  # on which the signal's power is measured
+CG_STEPS = 10  # of conjugate gradients, at an effort of 1
+CG_TOLERANCE = 0.22  # times the image's noise; smaller steps would not show
+GAIN_BLUR = 0.06  # fields of view; standard deviation of the Gaussian that smooths the gain for dimmed coils
+
+
+@dataclass(frozen=True)
+class _ImageTerms:
+    """The arrays of image size that all frames of one model share."""
+
+    maps: Array  # [coil, *grid.shape]
+    ridge: Array  # [*grid.shape]
+    output_gain: Array  # [*fov.shape], complex; gives the solution the object's phase and the data's unit
 
 
 @dataclass(frozen=True, eq=False)
 class SenseModel:
-    """Images of `fov`, solved on a `grid` that holds the whole object."""
+    """Makes images of `fov`, which are solved on a `grid` that holds the whole object.
+
+    In the methods, `effort` multiplies the usual number of conjugate-gradient steps.
+    """
 
     fov: Grid
     grid: Grid
     coils: VirtualCoils
     maps: CoilMaps
     noise: Array  # [coil], a sample's variance
-    phase: CoilMaps | None = None  # of one mixture of coils, whose phase the image gets; by default the first
-    reference: CoilMaps | None = None  # the maps that `phase` belongs to, if they are those of another image
+    phase: CoilMaps | None = None  # of one mixture of coils, whose phase the image gets; by default the first coil
+    reference: CoilMaps | None = None  # the maps that `phase` belongs to, if those are another image's maps
+
+    @property
+    def full_maps(self) -> Array:
+        """The coil maps [coil, *grid.shape] at the image's resolution."""
+        return self._terms.maps
+
+    def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, DataFit]:
+        """Return the image [*fov.shape] and its fit. The samples and factors are as in `corrected`."""
+        samples = self.corrected(encoding, channels, factors)
+        iterate = self._set_up(encoding, samples, effort)
+        del samples  # a volume needs that memory for the iterations
+        solution, fit = iterate()
+        return self.image_of(solution), fit
+
+    def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, DataFit]:
+        """Return the image [*fov.shape] and its fit, from corrected samples [virtual coil, readout, sample]."""
+        solution, fit = self.solve_on_grid(encoding, samples, effort)
+        return self.image_of(solution), fit
+
+    def solve_on_grid(
+        self, encoding: Encoding, samples: Array, effort: int = 1, prior: Solution | None = None
+    ) -> tuple[Solution, DataFit]:
+        """Return the solution and its fit, from corrected samples [virtual coil, readout, sample].
+
+        A temporal `prior` is used unless the samples contradict it.
+        """
+        if prior:
+            problem = self._problem(encoding, samples)
+            solved = solve_with_prior(problem, prior)
+            if solved:
+                solution, residual = solved
+                noise = self._expected_residual(encoding, problem.energy)
+                return solution, DataFit(residual, noise, temporal=True)
+        iterate = self._set_up(encoding, samples, effort)
+        return iterate()
+
+    def corrected(self, encoding: Encoding, channels: Array, factors: Array) -> Array:
+        """Compress samples [channel, readout, sample] to virtual coils, and apply factors [readout, 1 or sample]."""
+        if len(self.grid.shape) == 3:
+            encoding.prepare()  # its working memory is given back before the samples and the maps take theirs
+        samples = self.coils(channels)
+        samples *= factors
+        return samples
+
+    def image_of(self, solution: Solution) -> Array:
+        """Return the solution's field of view [*fov.shape], with the object's phase and in the data's unit."""
+        return self.grid.crop(solution.image, self.fov.shape) * self._terms.output_gain
 
     @lazy
-    def _on_grid(self) -> tuple[Array, Array, Array]:
-        """The maps [coil, *shape], the ridge [*shape], and what the solution is multiplied by in the view."""
-        maps, coarse = self.maps.on(self.grid), self.maps.grid
-        # Where the data leave a choice, signal belongs in the body and not in the air. The penalty's loss of
-        # brightness is made good afterwards, so nothing is masked.
-        emptiness = coarse.resample(EMPTY / (1 + (self.maps.brightness(coarse) / FAINT) ** 2), self.grid)
-        ridge = (RIDGE + np.maximum(emptiness, 0)).astype(np.float32)
-        # The maps hold the object's smooth phase, which is handed back.
-        seen = maps[0] if self.phase is None else self.phase.grid.resample(self.phase.blurred[0], self.grid)
-        if reference := self.reference:
-            pairs = zip(reference.blurred, maps, strict=True)
-            seen = seen * sum(reference.grid.resample(blurred, self.grid).conj() * own for blurred, own in pairs)
-        turn = np.where(seen == 0, 1, seen / (np.abs(seen) + np.float32(1e-30)))
-        return maps, ridge, self.grid.crop(turn * np.float32(self.coils.scale), self.fov.shape) * self._undimming()
+    def _terms(self) -> _ImageTerms:
+        maps = self.maps.on(self.grid)
+        ridge = self._ridge()
+        phase = self._object_phase(maps)
+        gain = self.grid.crop(phase * np.float32(self.coils.scale), self.fov.shape)
+        return _ImageTerms(maps, ridge, gain * self._gain_for_dimmed_coils())
 
     @lazy
     def _sketch(self) -> CoilSketch:
         return CoilSketch.of(self.full_maps)
 
-    def _undimming(self) -> Array | float:
-        """What gives the view [*shape] the brightness that dimmed coils took from it."""
+    def _ridge(self) -> Array:
+        """Return the ridge [*grid.shape], which puts signal in the body and not the air where the data leave a choice.
+
+        The ridge's loss of brightness is made good after the solve, so nothing is masked.
+        """
+        coarse = self.maps.grid
+        brightness = self.maps.brightness(coarse)
+        in_air = coarse.resample(AIR_RIDGE / (1 + (brightness / AIR_LEVEL) ** 2), self.grid)
+        return (RIDGE + np.maximum(in_air, 0)).astype(np.float32)
+
+    def _object_phase(self, maps: Array) -> Array:
+        """Return the object's smooth phase as unit phasors [*grid.shape]. The maps hold it, so a solution lacks it."""
+        coil_image = maps[0]
+        if self.phase is not None:
+            coil_image = self.phase.grid.resample(self.phase.blurred[0], self.grid)
+        reference = self.reference
+        if reference:
+            pairs = zip(reference.blurred, maps, strict=True)
+            products = (reference.grid.resample(blurred, self.grid).conj() * own for blurred, own in pairs)
+            coil_image = coil_image * sum(products)
+        return np.where(coil_image == 0, 1, coil_image / (np.abs(coil_image) + np.float32(1e-30)))
+
+    def _gain_for_dimmed_coils(self) -> Array | float:
+        """Return the gain [*fov.shape] that restores the brightness that dimmed coils took from the field of view."""
         if self.coils.undimmed is None:
             return 1.0
-        coarse, seen = self.maps.grid, power(self.maps.blurred).sum(0) + np.float32(1e-12)
-        whole = np.maximum(power(np.tensordot(self.coils.undimmed, self.maps.blurred, 1)).sum(0), seen)
-        # The source leaks into single pixels, so the gain is a wide mean of its logarithm over the view's tissue.
-        places = [(self.fov.axis(axis), coarse.axis(axis)) for axis in coarse.axes]
-        blurs = [
-            np.exp(-(np.subtract.outer(new, old) ** 2) / (2 * 0.06**2)) * (abs(old) <= -new[0]) for new, old in places
-        ]
-        logarithms, weights = along_each_axis(blurs, np.stack([seen * np.log(whole / seen), seen]))
+        dimmed_power = power(self.maps.blurred).sum(0) + np.float32(1e-12)
+        undimmed = np.tensordot(self.coils.undimmed, self.maps.blurred, 1)
+        full_power = np.maximum(power(undimmed).sum(0), dimmed_power)
+        # The dimmed source leaks into single pixels, so the gain is a wide mean of the logarithm of the ratio, over
+        # the tissue in the field of view.
+        coarse = self.maps.grid
+        blurs = [_blur_within_fov(self.fov.axis(axis), coarse.axis(axis)) for axis in coarse.axes]
+        weighted_logarithm = dimmed_power * np.log(full_power / dimmed_power)
+        logarithms, weights = along_each_axis(blurs, np.stack([weighted_logarithm, dimmed_power]))
         return np.exp(logarithms / weights / 2).astype(np.float32)
 
-    def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, DataFit]:
-        """The image and its fit, from samples [channel, readout, sample] times factors [readout, 1 or sample]."""
-        solved, fit = self._posed(encoding, self.corrected(encoding, channels, factors), effort)()  # frees the samples
-        return self.viewed(solved), fit
-
-    def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, DataFit]:
-        """The same from corrected samples of the virtual coils."""
-        solved, fit = self.solve_after(None, encoding, samples, effort)
-        return self.viewed(solved), fit
-
-    def corrected(self, encoding: Encoding, channels: Array, factors: Array) -> Array:
-        if len(self.grid.shape) == 3:  # its working memory is given back before the samples and the maps take theirs
-            encoding.prepare()
-        samples = self.coils(channels)
-        samples *= factors
-        return samples
-
-    def solve_after(
-        self, past: Past | None, encoding: Encoding, samples: Array, effort: int = 1
-    ) -> tuple[Past, DataFit]:
-        """The solution on the canvas and its fit, drawing on a past if there is one that helps."""
-        if past:
-            maps, ridge, _ = self._on_grid
-            regulariser, energy = self._regulariser(encoding, samples), weighted_energy(encoding, samples)
-            problem = Problem(encoding, samples, energy, maps, self._sketch, regulariser, 1 / (1 + ridge))
-            if advanced := past.advanced(problem):
-                return advanced[0], DataFit(advanced[1], self._expected_residual(encoding, energy), temporal=True)
-        return self._posed(encoding, samples, effort)()
+    def _problem(self, encoding: Encoding, samples: Array) -> SenseProblem:
+        terms = self._terms
+        regulariser = self._regulariser(encoding, samples)
+        energy = weighted_energy(encoding, samples)
+        preconditioner = 1 / (1 + terms.ridge)
+        return SenseProblem(encoding, samples, energy, terms.maps, self._sketch, regulariser, preconditioner)
 
     def _regulariser(self, encoding: Encoding, samples: Array) -> Operator:
-        ridge, penalty = self._on_grid[1], _spectral_penalty(encoding, samples, self.noise)
+        """Return the operator diag(ridge) + F^H diag(penalty) F."""
+        ridge = self._terms.ridge
+        penalty = wiener_penalty(encoding, samples, self.noise)
 
         def regulariser(image: Array) -> Array:
-            work = spectra(image, image.shape)  # in rows that the cache likes better than `filter_in_place`'s
-            work *= penalty
-            return images(work, image.shape) + ridge * image
+            spectrum = spectra(image, image.shape)  # its rows suit the cache better than those of `filter_in_place`
+            spectrum *= penalty
+            return images(spectrum, image.shape) + ridge * image
 
         return regulariser
 
     def _expected_residual(self, encoding: Encoding, energy: float) -> float:
-        """What noise alone leaves of samples with this weighted energy."""
+        """Return the relative residual that noise alone leaves in samples of this weighted energy."""
         return float(np.sqrt(self.noise.sum() * encoding.weights.sum() / (energy + 1e-30)))
 
-    def _posed(self, encoding: Encoding, samples: Array, effort: int) -> Callable[[], tuple[Past, DataFit]]:
-        """What is returned does not hold the samples, so a volume's are given back before the steps."""
-        maps, ridge, _ = self._on_grid
-        regulariser, inverse = self._regulariser(encoding, samples), 1 / (1 + ridge)
-        equations = NormalEquations(encoding, samples, maps)
+    def _set_up(self, encoding: Encoding, samples: Array, effort: int) -> Callable[[], tuple[Solution, DataFit]]:
+        """Form the normal equations, and return a function that solves them.
+
+        The function does not hold the samples, so a volume's samples can be freed before the iterations.
+        """
+        ridge = self._terms.ridge
+        regulariser = self._regulariser(encoding, samples)
+        preconditioner = 1 / (1 + ridge)
+        equations = NormalEquations(encoding, samples, self.full_maps)
         noise = self._expected_residual(encoding, equations.energy)
-        tolerance = float(np.clip(TOLERANCE * _relative_noise(encoding, samples, self.noise), 1e-3, 1e-2))
+        image_noise = _relative_noise(encoding, samples, self.noise)
+        tolerance = float(np.clip(CG_TOLERANCE * image_noise, 1e-3, 1e-2))
+        solver = Solver(regulariser, lambda residual: preconditioner * residual, CG_STEPS * effort, tolerance / effort)
 
-        def solve() -> tuple[Past, DataFit]:
-            solver = Solver(regulariser, lambda residual: inverse * residual, STEPS * effort, tolerance / effort)
+        def iterate() -> tuple[Solution, DataFit]:
             image, residual = equations.solve(solver)
-            image *= 1 + ridge
-            return Past(image), DataFit(residual, noise)
+            image *= 1 + ridge  # makes good the ridge's loss of brightness
+            return Solution(image), DataFit(residual, noise)
 
-        return solve
-
-    def viewed(self, solved: Past) -> Array:
-        return self.grid.crop(solved.image, self.fov.shape) * self._on_grid[2]
-
-    @property
-    def full_maps(self) -> Array:
-        """[coil, *shape], on the canvas."""
-        return self._on_grid[0]
+        return iterate
 
 
-def _some_readouts(encoding: Encoding) -> slice:
-    return every_nth(len(encoding.k), 32)
+def wiener_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array:
+    """Return the penalty [*shape] on each spatial frequency, in FFT order.
+
+    The penalty follows the ratio of noise to signal in rings of k-space, and adds 1 beyond the farthest sample.
+    `samples` are [coil, readout, sample], and `noise` [coil] is a sample's variance.
+    """
+    grid = encoding.grid
+    readouts = every_nth(len(encoding.k), EXAMPLE_READOUTS)
+    areas = encoding.weights[readouts].ravel() / grid.pixel.prod()
+    is_used = areas > 0
+    radius = lengths(encoding.k[readouts]).ravel()[is_used]
+    # The farthest sample gets no ring of its own, where its chance value would set the penalty.
+    rings = np.minimum(radius * (N_RINGS / (radius.max() + 1e-6)), N_RINGS - 1).astype(int)
+    counts = np.bincount(rings)
+
+    def mean_by_ring(values: Array) -> Array:
+        return np.bincount(rings, values)[counts > 0] / counts[counts > 0]
+
+    total_power = mean_by_ring(power(samples[:, readouts]).sum(0).ravel()[is_used])
+    signal_power = np.maximum(total_power - noise.sum(), 0.03 * total_power) + 1e-30
+    ratio = np.minimum(WIENER_WEIGHT * noise.mean() * mean_by_ring(areas[is_used]) / signal_power, 1)
+    frequencies = grid.frequencies()
+    beyond_kmax = np.clip(frequencies - radius.max() + 0.5, 0, 1)
+    return (np.interp(frequencies, mean_by_ring(radius), ratio) + beyond_kmax).astype(np.float32)
 
 
 def _relative_noise(encoding: Encoding, samples: Array, noise: Array) -> float:
-    """The norm of the image's noise over that of the image."""
-    rows = _some_readouts(encoding)
-    weights = encoding.weights[rows].astype(float)
-    signal = (power(samples[:, rows]).sum(0) * weights).sum()
-    return float(np.sqrt(noise.mean() * np.prod(encoding.grid.shape) * (weights**2).sum() / (signal + 1e-30)))
+    """Return the norm of the image's noise over the norm of the image."""
+    readouts = every_nth(len(encoding.k), EXAMPLE_READOUTS)
+    weights = encoding.weights[readouts].astype(float)
+    signal_energy = (power(samples[:, readouts]).sum(0) * weights).sum()
+    noise_energy = noise.mean() * np.prod(encoding.grid.shape) * (weights**2).sum()
+    return float(np.sqrt(noise_energy / (signal_energy + 1e-30)))
 
 
-def _spectral_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array:
-    """A Wiener penalty [*shape] in FFT order, from the mean power in rings of k-space; 1 beyond the last ring."""
-    grid, rows = encoding.grid, _some_readouts(encoding)
-    areas = encoding.weights[rows].ravel() / grid.pixel.prod()
-    radius = lengths(encoding.k[rows]).ravel()[areas > 0]
-    # The farthest sample gets no ring of its own, where its chance value would set the penalty.
-    rings = np.minimum(radius * (RINGS / (radius.max() + 1e-6)), RINGS - 1).astype(int)
-    counts = np.bincount(rings)
-
-    def by_ring(values: Array) -> Array:
-        return np.bincount(rings, values)[counts > 0] / counts[counts > 0]
-
-    total = by_ring(power(samples[:, rows]).sum(0).ravel()[areas > 0])
-    signal = np.maximum(total - noise.sum(), 0.03 * total) + 1e-30
-    ratio = np.minimum(WIENER * noise.mean() * by_ring(areas[areas > 0]) / signal, 1)
-    distance = grid.frequencies()
-    beyond = np.clip(distance - radius.max() + 0.5, 0, 1)
-    return (np.interp(distance, by_ring(radius), ratio) + beyond).astype(np.float32)
+def _blur_within_fov(fov_positions: Array, coarse_positions: Array) -> Array:
+    """Return Gaussian weights [FOV pixel, coarse pixel] along one axis, zero for coarse pixels outside the FOV."""
+    distances = np.subtract.outer(fov_positions, coarse_positions)
+    is_inside = abs(coarse_positions) <= -fov_positions[0]
+    return np.exp(-(distances**2) / (2 * GAIN_BLUR**2)) * is_inside

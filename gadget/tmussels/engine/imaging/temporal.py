@@ -1,6 +1,11 @@
-"""Undersampled frames start from the image before them, so that still tissue gathers readouts.
+"""The temporal prior: an undersampled frame starts from the previous image, so still tissue gathers readouts.
 
-Each pixel is held to its past by how little it has changed lately, as in a Kalman filter with a diagonal covariance.
+The new image is x0 + d, where x0 is the previous image and the change d minimises
+
+    |A (x0 + d) - y|^2 + d^H (R + diag(pull)) d
+
+A is the weighted SENSE operator, y the samples and R the frame's own regulariser. A pixel's pull is strongest where
+the pixel has changed least in recent frames, as in a Kalman filter with a diagonal covariance.
 """
 
 from dataclasses import dataclass
@@ -15,21 +20,22 @@ from tmussels.engine.operators.fourier import filter_in_place, power
 from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import ahead
 
-STEPS, MORE_STEPS = 2, 5  # the latter once the past has been contradicted
-RINGS = 8
-AGREEING = 0.75  # a ring of the last image's spectrum is kept whole if the new readouts show this much of it
-USELESS = 0.45  # if they show less of the outer rings, the frame stands alone
-BLUR = 2.0  # pixels
-MEMORY = 0.6  # of the changes, from one frame to the next
-PULL = 0.03  # towards the past, in the twentieth of the pixels that change most; beside a data term of about 1
-STILLEST = 10  # times that pull
-FORGOTTEN = 0.1  # times the regulariser, in each frame, so that what no readout sees cannot pile up
-SMALL_CHANGE = 0.15  # of the samples' norm. What a sketch misses of a larger one would show
+CG_STEPS = 2  # of conjugate gradients, while the prior holds
+CG_STEPS_AFTER_CHANGE = 5  # once the new samples have contradicted the prior
+N_RINGS = 8  # of k-space, in which the prior is compared with the new samples
+FULL_AGREEMENT = 0.75  # the prior's spectrum is kept whole if the new samples show this share of every ring
+LEAST_AGREEMENT = 0.45  # if the new samples show less of the outer rings, the frame is solved without the prior
+BLUR_PIXELS = 2.0  # standard deviation of the Gaussian that smooths the maps of change
+CHANGE_MEMORY = 0.6  # share of the map of changes that is kept from one frame to the next
+WEAKEST_PULL = 0.03  # towards the prior, in the 5% of pixels that change most; the data term is about 1
+PULL_RANGE = 10  # the strongest pull over the weakest
+FORGETTING = 0.1  # times the regulariser, taken off the prior in each frame so that unsampled content cannot pile up
+SMALL_CHANGE = 0.15  # share of the samples' norm; for a larger change, the error of a coil sketch would show
 
 
 @dataclass(frozen=True)
-class Problem:
-    """One frame's regularised SENSE."""
+class SenseProblem:
+    """One frame's regularised SENSE problem."""
 
     encoding: Encoding
     samples: Array  # [coil, readout, sample]
@@ -37,70 +43,111 @@ class Problem:
     maps: Array  # [coil, *shape]
     sketch: CoilSketch
     regulariser: Operator
-    inverse: Array  # [*shape], roughly that of the data term and the regulariser
+    preconditioner: Array  # [*shape], roughly the inverse of the data term plus the regulariser
 
 
 @dataclass(frozen=True)
-class Past:
-    image: Array  # [*shape], on the canvas and in the phase of the coil maps
-    changes: Array | float = 0.0  # [*shape], their recent mean power
+class Solution:
+    """A frame's image as the solver sees it, which may serve as the next frame's prior."""
 
-    def advanced(self, problem: Problem) -> tuple["Past", float] | None:
-        """The next image and its residual, or None if this one is no help."""
-        encoding, samples, maps, regulariser = problem.encoding, problem.samples, problem.maps, problem.regulariser
-        prepared = ahead(encoding.prepare)
-        start, steps = self.image - FORGOTTEN * regulariser(self.image), STEPS
-        predicted = predicted_samples(encoding, maps, start)
-        shares = _confirmed(encoding, predicted, samples)
-        prepared.result()
-        if shares[RINGS // 2 :].mean() < USELESS:
-            return None
-        if shares.min() < AGREEING:
-            filter_in_place(start, np.interp(_ring(_frequencies(start.shape)), np.arange(RINGS) + 0.5, shares))
-            predicted, steps = predicted_samples(encoding, maps, start), MORE_STEPS
-        equations = NormalEquations(encoding, samples - predicted, maps)
-        innovation = _blurred(power(equations.target))
-        expected = self.changes + innovation
-        usual = float(np.quantile(expected[::3, ::3], 0.95))
-        if innovation.max() > np.max(self.changes):  # something has begun, as when a bolus arrives
-            usual, steps = max(usual, 0.3 * float(innovation.max())), MORE_STEPS
-        freedom = np.clip(expected / (usual + 1e-30), 1 / STILLEST, 1)
-        pull, scaling = PULL / freedom, freedom * problem.inverse
-        solver = Solver(lambda step: pull * step + regulariser(step), lambda left: scaling * left, steps, 0)
-        unpredicted = (equations.energy / (problem.energy + 1e-30)) ** 0.5
-        change, residual = equations.solve(solver, problem.sketch if unpredicted < SMALL_CHANGE else None)
-        changes = MEMORY * self.changes + (1 - MEMORY) * _blurred(power(change))
-        return Past(start + change, changes), residual * unpredicted
+    image: Array  # [*shape], on the whole grid and in the phase of the coil maps
+    changes: Array | float = 0.0  # [*shape], the mean power of each pixel's recent changes
 
 
-def _confirmed(encoding: Encoding, predicted: Array, samples: Array) -> Array:
-    """The share [ring] of predicted samples [coil, readout, sample] that the measured ones show.
+def solve_with_prior(problem: SenseProblem, prior: Solution) -> tuple[Solution, float] | None:
+    """Return the new solution and its relative residual, or None if the samples contradict the prior."""
+    encoding = problem.encoding
+    regulariser = problem.regulariser
+    prepared = ahead(encoding.prepare)
+    start = prior.image - FORGETTING * regulariser(prior.image)
+    predicted = predicted_samples(encoding, problem.maps, start)
+    agreement = _agreement_by_ring(encoding, predicted, problem.samples)
+    prepared.result()
+    if agreement[N_RINGS // 2 :].mean() < LEAST_AGREEMENT:
+        return None
 
-    A movement lowers it for fine detail. A ring with no sample has no say, and follows its neighbours.
-    """
-    rings = _ring(lengths(encoding.k * encoding.grid.pixel[::-1].astype(np.float32))).astype(int).clip(max=RINGS - 1)
-    shown, whole = (
-        np.bincount(rings.ravel(), (products.sum(0) * encoding.weights).ravel(), RINGS)
-        for products in ((predicted.conj() * samples).real, power(predicted))
+    is_contradicted = agreement.min() < FULL_AGREEMENT
+    if is_contradicted:
+        _scale_rings_in_place(start, agreement)
+        predicted = predicted_samples(encoding, problem.maps, start)
+
+    equations = NormalEquations(encoding, problem.samples - predicted, problem.maps)
+    variance, has_new_change = _prior_variance(prior, equations.target)
+    pull = WEAKEST_PULL / variance
+    preconditioner = variance * problem.preconditioner
+    solver = Solver(
+        lambda step: pull * step + regulariser(step),
+        lambda residual: preconditioner * residual,
+        CG_STEPS_AFTER_CHANGE if is_contradicted or has_new_change else CG_STEPS,
+        0,
     )
-    seen = np.flatnonzero(whole > 0)
-    return np.interp(np.arange(RINGS), seen, shown[seen] / whole[seen]).clip(0, 1) if len(seen) else np.zeros(RINGS)
+    unpredicted_share = (equations.energy / (problem.energy + 1e-30)) ** 0.5
+    sketch = problem.sketch if unpredicted_share < SMALL_CHANGE else None
+    change, residual = equations.solve(solver, sketch)
+
+    changes = CHANGE_MEMORY * prior.changes + (1 - CHANGE_MEMORY) * _blurred(power(change))
+    return Solution(start + change, changes), residual * unpredicted_share
 
 
-def _ring(frequency: Array) -> Array:
-    """From |k| in cycles per pixel. Rings are narrowest at the centre."""
-    return np.sqrt(2 * frequency) * RINGS
+def _prior_variance(prior: Solution, innovation: Array) -> tuple[Array, bool]:
+    """Return how free each pixel [*shape] is to change, from 1 / PULL_RANGE to 1, and whether a new change has begun.
+
+    `innovation` [*shape] is the adjoint image of the part of the samples that the prior does not predict.
+    """
+    innovation_power = _blurred(power(innovation))
+    expected_change = prior.changes + innovation_power
+    large_change = float(np.quantile(expected_change[::3, ::3], 0.95))
+    has_new_change = bool(innovation_power.max() > np.max(prior.changes))  # as when a bolus arrives
+    if has_new_change:
+        large_change = max(large_change, 0.3 * float(innovation_power.max()))
+    variance = np.clip(expected_change / (large_change + 1e-30), 1 / PULL_RANGE, 1)
+    return variance, has_new_change
+
+
+def _agreement_by_ring(encoding: Encoding, predicted: Array, samples: Array) -> Array:
+    """Return the share [ring] of the predicted samples [coil, readout, sample] that the measured samples show.
+
+    The share is Re <predicted, samples> / <predicted, predicted>, clipped to the range from 0 to 1. A movement lowers
+    the share in the outer rings. A ring with no sample is interpolated from its neighbours.
+    """
+    frequency = lengths(encoding.k * encoding.grid.pixel[::-1].astype(np.float32))
+    rings = _ring_position(frequency).astype(int).clip(max=N_RINGS - 1)
+
+    def sum_by_ring(products: Array) -> Array:
+        weighted = products.sum(0) * encoding.weights
+        return np.bincount(rings.ravel(), weighted.ravel(), N_RINGS)
+
+    correlation = sum_by_ring((predicted.conj() * samples).real)
+    energy = sum_by_ring(power(predicted))
+    sampled = np.flatnonzero(energy > 0)
+    if not len(sampled):
+        return np.zeros(N_RINGS)
+    agreement = np.interp(np.arange(N_RINGS), sampled, correlation[sampled] / energy[sampled])
+    return agreement.clip(0, 1)
+
+
+def _scale_rings_in_place(image: Array, gains: Array) -> None:
+    """Multiply the spectrum of an image [*shape] by gains [ring], interpolated between the rings' centres."""
+    positions = _ring_position(_frequencies(image.shape))
+    centres = np.arange(N_RINGS) + 0.5
+    filter_in_place(image, np.interp(positions, centres, gains))
+
+
+def _ring_position(frequency: Array) -> Array:
+    """Convert |k| in cycles per pixel to a fractional ring number. The rings are narrowest at the centre."""
+    return np.sqrt(2 * frequency) * N_RINGS
 
 
 def _frequencies(shape: tuple[int, ...]) -> Array:
-    """|k| [*shape] in cycles per pixel, in FFT order."""
-    return np.sqrt(reduce(np.add.outer, [np.fft.fftfreq(count).astype(np.float32) ** 2 for count in shape]))
+    """Return |k| [*shape] in cycles per pixel, in FFT order."""
+    squares = [np.fft.fftfreq(count).astype(np.float32) ** 2 for count in shape]
+    return np.sqrt(reduce(np.add.outer, squares))
 
 
 @lru_cache(2)
-def _gaussian(shape: tuple[int, ...]) -> Array:
-    return np.exp(-2 * (np.pi * BLUR * _frequencies(shape)) ** 2)
+def _blur_spectrum(shape: tuple[int, ...]) -> Array:
+    return np.exp(-2 * (np.pi * BLUR_PIXELS * _frequencies(shape)) ** 2)
 
 
 def _blurred(values: Array) -> Array:
-    return np.abs(filter_in_place(values.astype(np.complex64), _gaussian(values.shape)))
+    return np.abs(filter_in_place(values.astype(np.complex64), _blur_spectrum(values.shape)))
