@@ -67,7 +67,12 @@ def test_the_phase_is_a_series_beside_the_magnitudes(tmussels, raw):
 
 @pytest.mark.parametrize(
     ("name", "start", "mark"),
-    [("a.PNG", 1, b"PNG"), ("a.gif", 0, b"GIF"), ("a.nii.gz", 0, b"\x1f\x8b"), ("dicom/", 128, b"DICM")],
+    [
+        ("a.PNG", 1, b"PNG"),
+        pytest.param("a.gif", 0, b"GIF", marks=pytest.mark.slow),
+        pytest.param("a.nii.gz", 0, b"\x1f\x8b", marks=pytest.mark.slow),
+        ("dicom/", 128, b"DICM"),
+    ],
 )
 def test_the_name_chooses_the_format(tmussels, raw, name, start, mark):
     assert tmussels("recon", raw, "-o", name).status == 0
@@ -101,6 +106,7 @@ def test_two_runs_at_once_on_a_read_only_file_that_another_program_has_locked(tm
         np.testing.assert_array_equal(stored_images(tmp_path / name).pixels, pixels)
 
 
+@pytest.mark.slow
 def test_a_group_of_any_name_is_found_and_one_of_several_must_be_chosen(tmussels, scan, pixels):
     scan.save("raw.h5", "2024-01-01 10:00")
     assert tmussels("recon", "raw.h5", "-o", "out.h5").status == 0
@@ -214,6 +220,7 @@ def test_a_full_disk_leaves_no_output(tmp_path, raw):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_sigterm_leaves_no_output(tmp_path, scan):
     with subprocess.Popen(
         [*RECON, "-", "-o", tmp_path / "out.h5"], stdin=subprocess.PIPE, stderr=subprocess.PIPE
@@ -226,6 +233,7 @@ def test_sigterm_leaves_no_output(tmp_path, scan):
     assert run.returncode == 130 and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_nothing_slow_is_imported(tmp_path, raw):
     screen, terminal = pty.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))

@@ -42,7 +42,10 @@ def files(tmussels):
     save_cfl("k", np.pad(K, [(0, 0)] * 3 + [(0, 1)]), frames=True)
 
 
-@pytest.mark.parametrize(("data", "k"), [("samples.npy", "k.npy"), ("samples.cfl", "k.hdr"), ("samples", "k.npy")])
+@pytest.mark.parametrize(
+    ("data", "k"),
+    [("samples.npy", "k.npy"), ("samples.cfl", "k.hdr"), pytest.param("samples", "k.npy", marks=pytest.mark.slow)],
+)
 def test_arrays_give_upright_images_and_a_copy_that_stands_alone(tmussels, data, k):
     assert not tmussels("recon", data, "--trajectory", k, "-o", "out.npy", "--corrected-raw", "copy.h5", *QUICK).status
     images = np.load("out.npy")

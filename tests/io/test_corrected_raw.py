@@ -72,7 +72,10 @@ def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in ("base", "no trajectory") else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
 def test_the_copy_needs_no_correction(name):
     simulation, change, settings = CASES[name]
     write("raw.h5", simulation, change)

@@ -55,7 +55,7 @@ def test_the_reader_raises_nothing_but_input_errors(scan):
     assert 60 <= refused < 300
 
 
-@pytest.mark.parametrize("seed", seeds(0, 20, n_quick=5))
+@pytest.mark.parametrize("seed", seeds(0, 20, n_quick=2))
 def test_a_server_always_answers_and_closes(server, gadget, seed):
     running, name = (server, "client_name") if seed % 2 else (gadget, "execute")
     before = len(running.notes)

@@ -63,7 +63,8 @@ def test_the_header_gives_the_concomitant_fields_of_each_slice(tmp_path):
     assert relative_error(on[1], scan.truth(0, 1)) < 0.3 * relative_error(off[1], scan.truth(0, 1))
 
 
-@pytest.mark.parametrize("shim", [0, pytest.param(70, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shim", [0, 70])
 def test_the_raw_copy_lacks_the_uniform_field_and_warns_of_the_rest(tmp_path, shim):
     raw = tmp_path / "raw.h5"
     scan = written(raw, Magnet(shim, offset=90, seed=3))
@@ -85,6 +86,7 @@ def as_nifti(geometry):
     return nibabel.Nifti1Image(planes, np.diag([-1, -1, 1, 1]) @ affine)
 
 
+@pytest.mark.slow
 def test_a_map_is_placed_by_its_affine_as_by_its_shape(tmp_path):
     raw = tmp_path / "raw.h5"
     scan = written(raw, geometry=OBLIQUE)

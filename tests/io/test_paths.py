@@ -48,11 +48,11 @@ def images(tmussels, *arguments):
     return np.load("out.npy").reshape(-1, *np.load("out.npy").shape[-2:]).squeeze()
 
 
-SLOW_SCANS = ("turned stack of spirals", "turned stack of ute", "skipped stack of spirals")
+QUICK_SCANS = ("spiral-in", "ute slices")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.slow) if name in SLOW_SCANS else name for name in SCANS]
+    "name", [name if name in QUICK_SCANS else pytest.param(name, marks=pytest.mark.slow) for name in SCANS]
 )
 def test_a_measured_response_corrects_a_tilted_scan_and_its_raw_copy(tmussels, name):
     raw = save_scan(SCANS[name])
@@ -100,7 +100,9 @@ def spiral_stream():
     return Stream(simulation.xml, [copy_of(readout) for readout in simulation.readouts()])
 
 
-@pytest.mark.parametrize("name", IRREGULAR_READOUTS)
+@pytest.mark.parametrize(
+    "name", [name if name == "parts" else pytest.param(name, marks=pytest.mark.slow) for name in IRREGULAR_READOUTS]
+)
 def test_the_raw_copy_corrects_readouts_as_they_came(tmussels, name):
     expected, whole = raw_copy(tmussels, spiral_stream())
     scan = IRREGULAR_READOUTS[name](spiral_stream())
@@ -132,6 +134,7 @@ def test_the_raw_copy_has_the_shift_that_was_made_here(tmussels, sign):
     np.testing.assert_allclose(found.conj() if sign == "plus" else found, expected, atol=1e-4 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_patient_on_the_side_swaps_the_magnets_x_and_y(tmussels):
     supine = images(tmussels, save_scan(SPIRAL), "--girf", save_girf())
     raw = save_scan(SPIRAL, lambda xml: xml.replace("HFS", "HFDL"))
@@ -169,9 +172,10 @@ def test_a_spiral_with_no_trajectory_is_told_how_to_supply_one(tmussels):
     assert relative_error(given, SPIRAL.truth()) < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
-    [{"twist": 0.3, "slices": 3}, pytest.param({"acceleration": 2, "slices": 8, "coils": 6}, marks=pytest.mark.slow)],
+    [{"twist": 0.3, "slices": 3}, {"acceleration": 2, "slices": 8, "coils": 6}],
 )
 def test_a_turned_or_skipped_stack_of_stars_and_its_raw_copy(tmussels, change):
     scan = StackScan(**{"matrix": 20, "coils": 3, "spokes": 33, "errors": DELAY, **change})

@@ -52,6 +52,7 @@ def test_a_volume_and_its_raw_copy_are_corrected(tmussels, path):
     assert relative_error(np.load("copy.npy"), stored.pixels) < 0.02
 
 
+@pytest.mark.slow
 def test_every_format_puts_a_voxel_at_the_same_place(tmussels):
     raw = save_scan(VOLUME)
     for output in ("out.h5", "out.nii", "dicom/"):
@@ -87,6 +88,7 @@ def test_arrays_take_a_volume():
     assert len(estimate.delay) == 6 and estimate.coord.shape == frame.k.shape
 
 
+@pytest.mark.slow
 def test_a_worker_that_sees_one_volume_numbers_its_slices_as_one_server_does():
     simulation = Simulation(replace(VOLUME, frames=2), noise_readouts=0)
 

@@ -86,7 +86,9 @@ def test_a_misplaced_phantom_would_show():
     assert min(relative_error(one, truth) for one in wrong) > 2 * RIGHT
 
 
-@pytest.mark.parametrize("name", SCANS)
+@pytest.mark.parametrize(
+    "name", [name if name == "slices" else pytest.param(name, marks=pytest.mark.slow) for name in SCANS]
+)
 @pytest.mark.parametrize(("ending", "read"), [(".nii.gz", read_nifti), ("/", read_dicom)])
 def test_the_phantom_lies_where_it_was_scanned(recon, name, ending, read):
     scan = SCANS[name]
@@ -98,6 +100,7 @@ def test_the_phantom_lies_where_it_was_scanned(recon, name, ending, read):
     assert sorted(seen) == list(np.ndindex(scan.frames, scan.slices))
 
 
+@pytest.mark.slow
 def test_png_and_gif_show_it_upright_with_slices_across_and_frames_in_turn(recon):
     with PIL.Image.open(recon(SLICES, ".png", "--set", "method=none")) as png:
         rows = np.vsplit(np.asarray(png), 2)

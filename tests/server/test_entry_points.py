@@ -63,6 +63,7 @@ def test_execute_behind_other_gadgets():
     assert_shows_the_f(execute(capture("chain", scale="fit")), 2)
 
 
+@pytest.mark.slow
 def test_a_distributed_worker_is_launched_with_no_target_and_its_settings_in_the_name(pixels):
     reply = execute(capture("distributed_1"), "tmussels.worker.set method=none scale=2.0")
     assert_shows_the_f(reply, 1)
@@ -75,7 +76,9 @@ def test_a_failure_before_the_scan_starts_still_reaches_gadgetron():
     assert reply.closed and "did you mean scale" in reply.errors[0]
 
 
-@pytest.mark.parametrize(("name", "n_images"), [("execute", 2), ("chain", 2), ("distributed_1", 1)])
+@pytest.mark.parametrize(
+    ("name", "n_images"), [pytest.param("execute", 2, marks=pytest.mark.slow), ("chain", 2), ("distributed_1", 1)]
+)
 def test_connect(gadget, name, n_images):
     reply = exchange(gadget.port, capture(name))
     assert_shows_the_f(reply, n_images)

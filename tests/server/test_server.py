@@ -127,9 +127,9 @@ def test_gadgetron_gets_errors_as_error_even_with_input_unread(gadget):
 @pytest.mark.parametrize(
     ("ending", "cause"),
     [
-        (b"", "no close message"),
+        pytest.param(b"", "no close message", marks=pytest.mark.slow),
         (READOUT + b"\1", "cut in the middle"),
-        (b"\x63\0" + bytes(99), "unknown message id 99"),
+        pytest.param(b"\x63\0" + bytes(99), "unknown message id 99", marks=pytest.mark.slow),
     ],
 )
 def test_complete_frames_come_before_a_fault(server, scan, pixels, ending, cause):
@@ -185,6 +185,7 @@ def test_scans_at_once_are_not_disturbed_by_one_that_stalls_or_vanishes(server, 
     eventually(lambda: not scan_processes(server))
 
 
+@pytest.mark.slow
 def test_a_killed_scan_gets_an_error_and_the_others_go_on(server, scan, pixels):
     eventually(lambda: not scan_processes(server))
     with under_way(server, scan) as doomed:
@@ -220,6 +221,7 @@ def test_one_scan_too_many_is_refused_and_sigterm_finishes_the_others(scan, pixe
         assert server.process.wait(PATIENCE) == 0
 
 
+@pytest.mark.slow
 def test_a_second_signal_abandons_the_scans(scan):
     with local_server() as server, under_way(server, scan) as line:
         server.process.terminate()
@@ -230,6 +232,7 @@ def test_a_second_signal_abandons_the_scans(scan):
         assert "stopped twice" in server.log
 
 
+@pytest.mark.slow
 def test_what_was_saved_before_kill_9_can_be_replayed(tmussels, tmp_path, scan, pixels):
     scan.config = struct.pack("<H1024s", 1, b"../../elsewhere")
     sent = scan.whole[: -len(CLOSE)] + READOUT + bytes(100)
@@ -290,6 +293,7 @@ Server("127.0.0.1", 0, ServiceOptions()).serve()
 """
 
 
+@pytest.mark.slow
 def test_a_scan_that_ends_while_the_server_looks_at_others_is_closed(scan, pixels):
     with subprocess.Popen([sys.executable, "-c", ENDS_MEANWHILE], stdout=subprocess.PIPE, text=True) as process:
         try:

@@ -22,6 +22,7 @@ def table(printed):
     return {name: (float(put_in), float(found)) for name, put_in, found in rows}
 
 
+@pytest.mark.slow
 def test_it_finds_the_errors_and_draws_before_and_after_in_any_folder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "argparse.py").write_text("raise SystemExit('a script of the user')")

@@ -30,7 +30,9 @@ def summed(seen, k, matrix):
     return np.einsum(formula, seen, *waves, optimize=True).reshape(len(seen), *k.shape[:2])
 
 
-@pytest.mark.parametrize(("dimensions", "path"), PATHS)
+@pytest.mark.parametrize(
+    ("dimensions", "path"), [case if case[0] == 2 else pytest.param(*case, marks=pytest.mark.slow) for case in PATHS]
+)
 def test_truth_maps_and_the_true_path_explain_the_samples(dimensions, path):
     scan = PathScan(
         **{**SMALL, "matrix": 32}, dimensions=dimensions, path=path, system=random_system(1), geometry=OBLIQUE

@@ -68,12 +68,12 @@ def test_a_stack_counts_partitions_and_can_come_without_a_trajectory(simulate):
     ("options", "trajectory", "columns", "depth", "count"),
     [
         ("--gradients 1 --spokes 5", "goldenangle", 2, 1, 5),
-        ("--kind ute --shots 2", "radial", 2, 1, 50),
+        pytest.param("--kind ute --shots 2", "radial", 2, 1, 50, marks=pytest.mark.slow),
         ("--kind spiral --frames 2 --gradients 0 --oblique", "spiral", 2, 1, 32),
-        ("--kind spiral-stack --spokes 2 --twist 20 --skip 2", "spiral", 2, 8, 12),
+        pytest.param("--kind spiral-stack --spokes 2 --twist 20 --skip 2", "spiral", 2, 8, 12, marks=pytest.mark.slow),
         ("--kind radial3d --spokes 7 --echo 0.5", "goldenangle", 3, 16, 7),
-        ("--kind ute3d --spokes 7", "radial", 3, 16, 7),
-        ("--kind cones --spokes 7 --gradients 2", "other", 3, 16, 7),
+        pytest.param("--kind ute3d --spokes 7", "radial", 3, 16, 7, marks=pytest.mark.slow),
+        pytest.param("--kind cones --spokes 7 --gradients 2", "other", 3, 16, 7, marks=pytest.mark.slow),
     ],
 )
 def test_each_kind_has_its_header_trajectory_and_dwell_time(simulate, options, trajectory, columns, depth, count):

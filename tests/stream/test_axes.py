@@ -48,7 +48,10 @@ def test_a_measured_kz_still_tells_the_partitions_of_a_stack(rewound):
 
 @pytest.mark.parametrize("hemisphere", [False, True])
 @pytest.mark.parametrize("unit", ["own cycles", "own edge", "shared cycles", "finest edge", "largest matrix", "metre"])
-@pytest.mark.parametrize(("slices", "depth"), [(16, 256), (16, 128), (4, 64)])
+@pytest.mark.parametrize(
+    ("slices", "depth"),
+    [pytest.param(16, 256, marks=pytest.mark.slow), (16, 128), pytest.param(4, 64, marks=pytest.mark.slow)],
+)
 def test_the_axes_of_a_volume_may_reach_differently_far(slices, depth, unit, hemisphere):
     k = RADIAL_3D * (1, 1, slices / 32)
     physical = np.array([1, 1, 256 / depth])

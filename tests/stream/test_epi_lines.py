@@ -27,9 +27,15 @@ def assert_lines(found, expected):
 @pytest.mark.parametrize("trajectory", [False, True])
 @pytest.mark.parametrize(
     "change",
-    [{}, {"ramp_sampling": True}, {"oversampling": 1}, {"partial_fourier": 0.75},
-     {"acceleration": 2, "calibration": 12}, {"ramp_sampling": True, "navigators": 3, "calibration": 12}],
-)  # fmt: skip
+    [
+        {},
+        pytest.param({"ramp_sampling": True}, marks=pytest.mark.slow),
+        pytest.param({"oversampling": 1}, marks=pytest.mark.slow),
+        {"partial_fourier": 0.75},
+        pytest.param({"acceleration": 2, "calibration": 12}, marks=pytest.mark.slow),
+        {"ramp_sampling": True, "navigators": 3, "calibration": 12},
+    ],
+)
 def test_lines_of_each_slice_and_repetition(change, trajectory):
     scan = replace(EPI, slices=2, frames=2, **change)
     seen = stream(scan, trajectory).read()

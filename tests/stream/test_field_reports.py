@@ -25,7 +25,11 @@ def base_error():
 
 
 @pytest.mark.parametrize(
-    ("column", "message"), [(lambda k: np.hypot(*k.T), "density weight"), (lambda k: 0 * k[:, 0], "read as kz")]
+    ("column", "message"),
+    [
+        (lambda k: np.hypot(*k.T), "density weight"),
+        pytest.param(lambda k: 0 * k[:, 0], "read as kz", marks=pytest.mark.slow),
+    ],
 )
 def test_third_column(column, message, caplog):
     caplog.set_level(logging.INFO)

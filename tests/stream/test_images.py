@@ -88,7 +88,7 @@ def test_one_intensity_scale_through_a_scan(scale):
 
 
 @pytest.mark.parametrize("factor", [1e-25, 1e25])
-@pytest.mark.parametrize("trajectory", [True, False])
+@pytest.mark.parametrize("trajectory", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_any_data_scale(factor, trajectory):
     scaled = stream(DELAYED, trajectory).change(data=lambda data: data * factor).image()
     clean = stream(DELAYED).image()

@@ -103,7 +103,9 @@ class TestEveryPath:
         assert "noise were left out: 2" in only_warning(raw)
         np.testing.assert_array_equal(raw.samples[0], samples[[0, 1, 3]].astype(np.complex64))
 
-    @pytest.mark.parametrize("degrees", [50, 117, 115.4])
+    @pytest.mark.parametrize(
+        "degrees", [pytest.param(50, marks=pytest.mark.slow), 117, pytest.param(115.4, marks=pytest.mark.slow)]
+    )
     def test_the_phase_of_rf_spoiling(self, path, degrees):
         clean, k = acquired(path)
         raw = repaired(clean * np.exp(1j * np.radians(degrees) * np.arange(20, 109).cumsum())[:, None], k)
@@ -198,7 +200,7 @@ def averaged(scan, change):
     return Stream(first.xml, first.readouts + second.readouts).limit("average", 1)
 
 
-@pytest.mark.parametrize("scan", [SCAN, EPI])
+@pytest.mark.parametrize("scan", [SCAN, pytest.param(EPI, marks=pytest.mark.slow)])
 def test_averages_of_opposite_phase_do_not_cancel(scan):
     (frame,) = averaged(scan, np.negative).frames()
     assert "differ in phase" in frame.warnings[0]

@@ -26,7 +26,15 @@ def assert_volume(seen, scan, frame=0):
 
 @loop_orders
 @pytest.mark.parametrize("trajectory", [True, False])
-@pytest.mark.parametrize("change", [{}, {"slices": 5}, {"extra_slices": 2}, {"slices": 8, "partial_fourier": 0.75}])
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        pytest.param({"slices": 5}, marks=pytest.mark.slow),
+        pytest.param({"extra_slices": 2}, marks=pytest.mark.slow),
+        {"slices": 8, "partial_fourier": 0.75},
+    ],
+)
 def test_loop_orders_oversampling_and_partial_fourier(inner, trajectory, change):
     scan = replace(STACK, partitions_first=inner, **change)
     seen = stream(scan, trajectory).read()
@@ -49,7 +57,13 @@ FAULTS = {
 
 
 @loop_orders
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    "fault",
+    [
+        fault if fault in ("no flags", "no limits", "limit too high") else pytest.param(fault, marks=pytest.mark.slow)
+        for fault in FAULTS
+    ],
+)
 def test_volumes_survive_wrong_flags_and_limits(inner, fault):
     scan = replace(STACK, partitions_first=inner, frames=2)
     seen = FAULTS[fault](stream(scan)).read()

@@ -55,10 +55,10 @@ def counting(messages, taken):
 @pytest.mark.parametrize(
     ("scan", "trajectory", "settings"),
     [
-        (replace(DELAYED, slices=2, frames=2), True, {}),
+        pytest.param(replace(DELAYED, slices=2, frames=2), True, {}, marks=pytest.mark.slow),
         (DELAYED, False, {}),
-        (STACK, True, {}),
-        (DELAYED, True, {"spokes": 45, "stride": 10}),
+        pytest.param(STACK, True, {}, marks=pytest.mark.slow),
+        pytest.param(DELAYED, True, {"spokes": 45, "stride": 10}, marks=pytest.mark.slow),
     ],
 )
 def test_the_readouts_need_no_further_correction(scan, trajectory, settings):
@@ -99,7 +99,10 @@ def test_a_disk_with_no_room_loses_no_readout(monkeypatch, tmp_path):
     assert same(passed(scan, method="none"), expected)
 
 
-@pytest.mark.parametrize("obstacle", ["none", "damage", "coil scan", "gaps"])
+@pytest.mark.parametrize(
+    "obstacle",
+    ["none", "damage", pytest.param("coil scan", marks=pytest.mark.slow), pytest.param("gaps", marks=pytest.mark.slow)],
+)
 def test_readouts_leave_with_their_frame(obstacle):
     scan = stream(DELAYED, frames=4)
     taken = []
@@ -210,7 +213,7 @@ def gridded(readouts):
     return np.linalg.norm((along_y * data[:, None]) @ along_x.T, axis=0)
 
 
-@pytest.mark.parametrize("sign", ["minus", "plus"])
+@pytest.mark.parametrize("sign", ["minus", pytest.param("plus", marks=pytest.mark.slow)])
 def test_the_gridding_gets_its_columns_and_counters(sign):
     scan = stream(DELAYED, frames=2).set(line=7, repetition=0).change(data=np.conj if sign == "plus" else None)
     scan.readouts.insert(0, flagged(scan.readouts[0], Flag.DUMMY))

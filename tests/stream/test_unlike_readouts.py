@@ -175,7 +175,7 @@ def with_spectra(scan, where, traced, length=512, **counters):
 
 
 @pytest.mark.parametrize("counters", [{}, {"contrast": 1}])
-@pytest.mark.parametrize("length", [len(ROUND), 2048])
+@pytest.mark.parametrize("length", [len(ROUND), pytest.param(2048, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("where", [0, 4])
 def test_spectra_are_left_out(where, traced, length, counters, caplog):
@@ -190,7 +190,9 @@ def test_spectra_are_not_taken_for_spokes_with_no_trajectory(length, caplog):
     assert "readouts were left out" in caplog.text
 
 
-@pytest.mark.parametrize("line", [lambda n: n, lambda n: n * bool(n % 10)], ids=["counted", "line 0"])
+@pytest.mark.parametrize(
+    "line", [pytest.param(lambda n: n, marks=pytest.mark.slow), lambda n: n * bool(n % 10)], ids=["counted", "line 0"]
+)
 def test_repeated_navigator_spokes_count_once(line):
     k = BALL.copy()
     k[::10] = np.outer(np.arange(0, 16, 0.5), [0, 0, 1])
@@ -214,7 +216,9 @@ def grid(n_axes, radius):
 
 
 @pytest.mark.parametrize("sign", ["minus", "plus"])
-@pytest.mark.parametrize("k", [turned(np.arange(0, 16, 0.5), 100), BALL], ids=["plane", "volume"])
+@pytest.mark.parametrize(
+    "k", [turned(np.arange(0, 16, 0.5), 100), pytest.param(BALL, marks=pytest.mark.slow)], ids=["plane", "volume"]
+)
 def test_single_points_fill_the_centre(k, sign):
     scan = made([*grid(k.shape[-1], 3), *k[:, 6:]]).change(data=np.conj if sign == "plus" else None)
     seen = scan.read(sign=sign)[0]
