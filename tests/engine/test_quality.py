@@ -7,7 +7,7 @@ import pytest
 
 from support.arrays import DELAY, EDDY, error, random_complex, series
 from tmussels.engine import quality
-from tmussels.engine.motion_check import has_jolt
+from tmussels.engine.motion_check import has_sudden_movement
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.noncartesian import PathScan
@@ -53,7 +53,7 @@ def test_a_sudden_movement_among_spokes_in_linear_order(errors, shift, warned):
     kdata.samples[:, 55:] = later.samples[:, 55:]
     kdata.samples[0, 20] *= 1.5
     result = series(scan).reconstruct(kdata)
-    assert (error(result.image, scan.truth()) > 0.15) == warned == has_jolt(kdata, result.diagnostics)
+    assert (error(result.image, scan.truth()) > 0.15) == warned == has_sudden_movement(kdata, result.diagnostics)
     assert bool(result.diagnostics.warnings) == warned
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from support.arrays import DELAY, distance
 from tmussels.engine.data import ImageSize
-from tmussels.engine.estimators.coregistration import Warp, outline, overlay
+from tmussels.engine.estimators.coregistration import Warp, estimate_warp, thumbnail
 from tmussels.engine.estimators.girf.scan_girf import MOST_OF_A_PROTOCOL, Origin
 from tmussels.engine.estimators.significance import FALSE_ALARMS, chance_limit, is_significant
 from tmussels.engine.operators import fourier
@@ -132,10 +132,10 @@ def test_a_warp_is_found_again_under_another_contrast_and_none_in_noise():
     image = UTE.truth()
     x, y = FOV.positions()
     echo = image * (1 - 0.6 * np.exp(-((x - 0.1) ** 2 + y**2) / 0.02))
-    found = overlay([outline(echo)], [outline(WARP.of_image(image, FOV))], FOV.extent)
+    found = estimate_warp([thumbnail(echo)], [thumbnail(WARP.of_image(image, FOV))], FOV.extent)
     assert found.matrix == pytest.approx(WARP.matrix, abs=1.5e-3) and found.shift == pytest.approx(WARP.shift, abs=3e-4)
     noise = np.random.default_rng(0).normal(0, 0.02 * np.abs(image).max(), (2, *image.shape))
-    assert overlay([outline(image + noise[0])], [outline(image + noise[1])], FOV.extent) is None
+    assert estimate_warp([thumbnail(image + noise[0])], [thumbnail(image + noise[1])], FOV.extent) is None
 
 
 def test_an_echo_along_another_trajectory_is_laid_over_the_first():

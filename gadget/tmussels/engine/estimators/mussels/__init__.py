@@ -6,7 +6,16 @@ I_i * P_j = I_j * P_i, short filters annihilate the spectra in pairs, and their 
 
     minimise  sum over j of |A_j I_j - y_j|^2  +  lambda * rank penalty of [H(I_1) ... H(I_N)]
 
-A_j is the NUFFT of sector j after the coil maps. No model of the error is assumed, so any smooth phase is covered.
+y_j holds the samples of sector j, and A_j is the coil maps followed by that sector's NUFFT.
+No model of the error is assumed, so any smooth phase is covered.
 
-Read `sectors.py` (the cut), `hankel.py` (the penalty), `lowrank.py` (the solver) and `estimator.py` (the whole).
+The paper solves this with an augmented Lagrangian. This package uses iteratively reweighted least squares on the
+centre of k-space, and keeps only the phase maps P_j. The final image is a SENSE reconstruction under those maps.
+
+Read the modules in this order:
+
+1. `sectors` cuts the spokes into sectors.
+2. `hankel` turns the rank penalty into one small matrix for each pixel.
+3. `lowrank` solves for the images I_j and extracts the phase maps. EPI and multi-shot scans use this solver too.
+4. `estimator` alternates that solve with new coil maps.
 """
