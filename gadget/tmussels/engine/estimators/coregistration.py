@@ -24,7 +24,7 @@ SAME_WAVEFORM = 2.0  # cycles, within which readouts of one waveform agree in |k
 THUMBNAIL_SIZE = {2: 128, 3: 64}  # the most pixels along each side, by the number of axes
 SHADING_WIDTH = 3.0  # pixels. What varies more slowly is contrast, in which echoes differ.
 ROUNDS = 5  # Gauss-Newton steps
-TILES = 8  # the tiling into independent parts, for the significance test
+TILES = 8  # along each axis; the significance test takes the tiles as independent
 MAX_DISPLACEMENT = 0.02  # fields of view. Gradients move a pixel no further, so more means that the body has moved.
 
 

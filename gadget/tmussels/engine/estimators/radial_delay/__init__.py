@@ -1,1 +1,14 @@
-"""Errors that are constant along a spoke."""
+"""Errors that are constant along a spoke: gradient delays, eddy-current phases, gains and higher-order fields.
+
+All spokes cross near the centre of k-space, and only the right errors make the spokes agree there. Read the modules
+in this order:
+
+1. `centre` defines that cost and its derivatives.
+2. `error_model` describes the errors as functions of a spoke's angle.
+3. `gauss_newton` fits such a model.
+4. `first_order` finds starting values for the delay and the phase.
+5. `align` chooses which families of errors the data support.
+6. `estimator` applies the result to a series, frame by frame.
+
+`tracr` is the published method that the T-MUSSELS paper compares itself with.
+"""

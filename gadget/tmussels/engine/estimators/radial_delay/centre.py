@@ -1,10 +1,14 @@
 """How well spokes agree where they overlap, near the centre of k-space. No coil maps are needed.
 
-Each channel is modelled as any image on a coarse lattice inside a disc. The images are solved for and
-projected out (variable projection), which leaves a cost that depends on the spokes' errors alone.
+Each channel c is modelled as a free image m_c on a coarse lattice of points r inside a disc. A sample of spoke s is
 
-A spoke's error is a row of coefficients: its phase in radians, its shift (x, y) in samples, the logarithm
-of its gain, and then radians of each of FIELD_POWERS at the edge of the field of view.
+    y_c(k) = sum over r of  m_c(r) exp(gain_s + i phase_s + i field_s(r) - 2 pi i (k + shift_s) . r).
+
+The images are solved for with a ridge and projected out (variable projection: Golub and Pereyra, SIAM J Numer Anal
+1973). That leaves a cost that depends on the spokes' errors alone.
+
+Errors are held in an array [spoke, kind]. The kinds are the phase in radians, the shift (x, y) in samples, the
+logarithm of the gain, and then the radians of each of `FIELD_POWERS` at the edge of the field of view.
 """
 
 from dataclasses import dataclass
@@ -18,9 +22,17 @@ from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
 FIELD_POWERS = ((2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of (x, y)
-PHASE, SHIFT, GAIN = 0, slice(1, 3), 3
-N_RIGID = 4  # the kinds that are undone on the samples themselves
+
+# Indices along the axis of kinds.
+PHASE = 0
+SHIFT = slice(1, 3)
+GAIN = 3
+N_RIGID = 4  # the kinds above, which can be undone on the samples themselves
 N_KINDS = N_RIGID + len(FIELD_POWERS)
+
+# Variances are relative to the mean power of the samples.
+MIN_VARIANCE = 1e-6  # below this, the lattice itself limits the fit
+INITIAL_VARIANCE = 0.01  # the misfit that is assumed before any fit
 
 
 def field_shapes(x: Array, y: Array) -> Array:
@@ -30,164 +42,240 @@ def field_shapes(x: Array, y: Array) -> Array:
 
 @dataclass(frozen=True)
 class CentreFit:
-    waves: Array  # [spoke, sample, point]: the encoding under the errors that were tried
-    whitener: Array  # [point, point], inverse Cholesky factor of the normal matrix
+    """The best images under one set of errors, and how well those images explain the samples."""
+
+    encoding: Array  # [spoke, sample, point], the matrix from an image to its samples
+    whitener: Array  # [point, point], the inverse Cholesky factor of the normal matrix
     images: Array  # [point, channel]
     residual: Array  # [spoke, sample, channel], zero where a sample was not fitted
-    cost: float  # squared residual plus the ridge on the images
-    variance: float  # of what is left, per sample and channel
-    held_out: float  # mean squared error on the samples that were not fitted
+    cost: float  # the squared residual plus the ridge on the images
+    variance: float  # of the residual, per sample and channel
+    held_out_error: float  # the mean squared error of the samples that were not fitted
 
 
 @dataclass(frozen=True)
-class Slopes:
-    """The cost's Gauss-Newton model in the spokes' errors. The Hessian is blockdiag(own) - shared shared^T."""
+class Linearisation:
+    """The Gauss-Newton model of the cost in the spokes' errors.
+
+    The images can absorb part of any error, so the Hessian is blockdiag(spoke_hessians) - S S^T, where S is the
+    whitened `image_coupling`.
+    """
 
     gradient: Array  # [spoke, kind], of minus the cost
-    own: Array  # [spoke, kind, kind]
-    overlap: Array  # [spoke, kind, channel, point], not yet whitened
-    whitener: Array
+    spoke_hessians: Array  # [spoke, kind, kind], with the images held fixed
+    image_coupling: Array  # [spoke, kind, channel, point], not yet whitened
+    whitener: Array  # [point, point]
 
-    def along(self, basis: Array) -> tuple[Array, Array]:
-        """Gradient and Hessian for the parameters of errors = basis [spoke, kind, parameter] @ parameters."""
-        n_spokes, n_kinds, count = basis.shape
-        flat = basis.reshape(-1, count)
-        overlap = np.ascontiguousarray(self.overlap[:, :n_kinds]).reshape(n_spokes * n_kinds, -1)
-        combined = (flat.T @ overlap.view(float)).view(complex).reshape(-1, len(self.whitener))
-        shared = (combined @ self.whitener.T).reshape(count, -1).view(float)
-        own = flat.T @ (self.own[:, :n_kinds, :n_kinds] @ basis).reshape(-1, count)
-        return flat.T @ self.gradient[:, :n_kinds].ravel(), own - shared @ shared.T
+    def in_basis(self, basis: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian in parameters p, where errors = basis [spoke, kind, parameter] @ p."""
+        n_spokes, n_kinds, n_parameters = basis.shape
+        flat_basis = basis.reshape(-1, n_parameters)
+        gradient = flat_basis.T @ self.gradient[:, :n_kinds].ravel()
+        fixed_images = flat_basis.T @ (self.spoke_hessians[:, :n_kinds, :n_kinds] @ basis).reshape(-1, n_parameters)
+        coupling = np.ascontiguousarray(self.image_coupling[:, :n_kinds]).reshape(n_spokes * n_kinds, -1)
+        coupling = (flat_basis.T @ coupling.view(float)).view(complex).reshape(-1, len(self.whitener))
+        whitened = (coupling @ self.whitener.T).reshape(n_parameters, -1).view(float)
+        return gradient, fixed_images - whitened @ whitened.T
 
 
-class Centre:
-    """The samples of each spoke that lie near the centre, given a guess at the shifts [spoke, (x, y)]."""
+class CentreSamples:
+    """The samples of each spoke that lie near the centre of k-space, and the fit of images to those samples.
 
-    LEAST_VARIANCE = 1e-6  # below this the lattice itself limits the fit
+    Every fourth sample is held out for cross-validation, until `use_all_samples` is called.
+    """
 
-    def __init__(self, samples: Array, rays: RadialTrajectory, guess: Array, survey: Survey, norm: float = 0) -> None:
-        radius = window_radius(rays, survey)
-        distance = np.abs(rays.along + rays.steps * (guess * unit_vectors(rays.angles)).sum(1, keepdims=True))
-        inside = distance <= np.maximum(radius, distance.min(1, keepdims=True) + radius / 2) + 1e-3
-        count = min(int(inside.sum(1).max()), 40)
-        spokes = np.arange(len(distance))[:, None]
-        picked = np.sort(np.argsort(distance, 1, kind="stable")[:, :count], 1)
+    def __init__(
+        self, samples: Array, spokes: RadialTrajectory, shifts: Array, survey: Survey, norm: float = 0
+    ) -> None:
+        """Samples are [channel, spoke, sample], and shifts [spoke, (x, y)] are a first guess, in samples.
 
-        self.angles = rays.angles
-        self.k, self.steps = rays.k[spokes, picked], rays.steps[spokes, picked]
-        self.inside = inside[spokes, picked]
-        values = samples[:, spokes, picked].transpose(1, 2, 0).astype(complex) * self.inside[..., None]
-        self.norm = norm or float(np.sqrt(power(values[self.inside]).mean())) or 1.0
+        The samples are divided by `norm`, which by default is their root mean square.
+        """
+        columns, is_inside = _nearest_samples(spokes, shifts, window_radius(spokes, survey))
+        rows = np.arange(len(columns))[:, None]
+        self.angles = spokes.angles
+        self.k = spokes.k[rows, columns]
+        self.steps = spokes.steps[rows, columns]
+        self.is_inside = is_inside  # [spoke, sample]
+        self.is_fitted = is_inside & ((rows + columns) % 4 != 0)
+
+        values = samples[:, rows, columns].transpose(1, 2, 0).astype(complex) * is_inside[..., None]
+        self.norm = norm or float(np.sqrt(power(values[is_inside]).mean())) or 1.0
         self.values = values / self.norm  # [spoke, sample, channel]
-        self.noise = max(float(survey.noise[: len(samples)].mean()) / self.norm**2, self.LEAST_VARIANCE)
-        self.fitted = self.inside & ((spokes + picked) % 4 != 0)
-        self.points = _lattice(rays, survey)
+        self.noise = max(float(survey.noise[: len(samples)].mean()) / self.norm**2, MIN_VARIANCE)
+
+        self.points = _lattice(spokes, survey)
         self.fields = field_shapes(*self.points.T).astype(np.float32)
-        self.expect(0.01)
+        self.assumed_variance = INITIAL_VARIANCE
 
-    def expect(self, variance: float) -> None:
-        """Set the ridge for a misfit of this variance; a sample's own variance is 1, shared among the points."""
-        self.expected = max(variance, self.LEAST_VARIANCE)
-        self.ridge = len(self.points) * self.expected
+    @property
+    def ridge(self) -> float:
+        """The weight of |images|^2 in the cost. A sample's own variance is 1, which is shared among the points."""
+        return len(self.points) * self.assumed_variance
 
-    def ridge_change(self, fit: CentreFit) -> float:
-        """What the fit's images would cost more after `expect(fit.variance)`."""
-        change = max(fit.variance, self.LEAST_VARIANCE) - self.expected
+    def assume_variance(self, variance: float) -> None:
+        """Set the ridge to suit a misfit of this variance."""
+        self.assumed_variance = max(variance, MIN_VARIANCE)
+
+    def ridge_cost_change(self, fit: CentreFit) -> float:
+        """How much the fit's cost would rise after `assume_variance(fit.variance)`."""
+        change = max(fit.variance, MIN_VARIANCE) - self.assumed_variance
         return len(self.points) * change * float(power(fit.images).sum())
 
-    def doubt(self, fit: CentreFit) -> float:
-        """The variance of a real number, as the priors should weigh it.
+    def inflated_variance(self, fit: CentreFit) -> float:
+        """The variance of a sample's real or imaginary part, against which the priors are weighed.
 
-        Misfit above the noise (flow, off-resonance, relaxation) is shared by many samples and does not average out.
+        Misfit above the noise (flow, off-resonance, relaxation) is shared by many samples and does not average out,
+        so the variance is inflated by up to 10.
         """
-        return max(fit.variance, self.LEAST_VARIANCE) / 2 * min(max(fit.variance / self.noise, 1), 10)
+        inflation = min(max(fit.variance / self.noise, 1), 10)
+        return max(fit.variance, MIN_VARIANCE) / 2 * inflation
 
     def use_all_samples(self) -> None:
-        self.fitted = self.inside
+        self.is_fitted = self.is_inside
 
-    def waves(self, errors: Array) -> Array:
+    def encoding(self, errors: Array) -> Array:
+        """The matrix [spoke, sample, point] from an image to its samples, under errors [spoke, kind]."""
         errors = errors.astype(np.float32)
         k = self.k + self.steps[..., None] * errors[:, None, SHIFT]
-        angle = (k.reshape(-1, 2) @ (-2 * np.pi * self.points.T).astype(np.float32)).reshape(*k.shape[:2], -1)
-        angle += (errors[:, PHASE, None] + errors[:, N_RIGID:] @ self.fields[: errors.shape[1] - N_RIGID])[:, None]
-        return np.multiply(phasor(angle), np.exp(errors[:, GAIN, None, None]), dtype=complex)
+        radians_per_cycle = (-2 * np.pi * self.points.T).astype(np.float32)
+        phase = (k.reshape(-1, 2) @ radians_per_cycle).reshape(*k.shape[:2], -1)
+        n_fields = errors.shape[1] - N_RIGID
+        field_phase = errors[:, N_RIGID:] @ self.fields[:n_fields]
+        phase += (errors[:, PHASE, None] + field_phase)[:, None]
+        gain = np.exp(errors[:, GAIN, None, None])
+        return np.multiply(phasor(phase), gain, dtype=complex)
 
     def fit(self, errors: Array) -> CentreFit:
-        """The best images under errors [spoke, kind]."""
-        waves = self.waves(errors)
-        used = waves[self.fitted]
-        pairs = used.view(float).T @ used.view(float)  # real and symmetric: half the work of the complex product
-        gram = pairs[::2, ::2] + pairs[1::2, 1::2] + 1j * (pairs[::2, 1::2] - pairs[1::2, ::2])
-        whitener = _invert_lower(np.linalg.cholesky(gram + self.ridge * np.eye(len(gram))))
-        images = whitener.conj().T @ (whitener @ (self.values[self.fitted].conj().T @ used).conj().T)
-        residual = self.values - (waves.reshape(-1, len(gram)) @ images).reshape(self.values.shape)
-        spared = power(residual[self.inside & ~self.fitted])
-        residual *= self.fitted[..., None]
+        """Solve for the images that minimise |E images - samples|^2 + ridge |images|^2 under errors [spoke, kind]."""
+        n_points = len(self.points)
+        encoding = self.encoding(errors)
+        fitted_rows = encoding[self.is_fitted]
+        normal_matrix = _gram(fitted_rows) + self.ridge * np.eye(n_points)
+        whitener = _invert_lower(np.linalg.cholesky(normal_matrix))
+        back_projection = (self.values[self.is_fitted].conj().T @ fitted_rows).conj().T
+        images = whitener.conj().T @ (whitener @ back_projection)
+
+        residual = self.values - (encoding.reshape(-1, n_points) @ images).reshape(self.values.shape)
+        held_out = power(residual[self.is_inside & ~self.is_fitted])
+        residual *= self.is_fitted[..., None]
         misfit = float(power(residual).sum())
-        freedom = len(used) - len(gram) + self.ridge * float(power(whitener).sum())
+        degrees_of_freedom = len(fitted_rows) - n_points + self.ridge * float(power(whitener).sum())
         return CentreFit(
-            waves, whitener, images, residual,
+            encoding,
+            whitener,
+            images,
+            residual,
             cost=misfit + self.ridge * float(power(images).sum()),
-            variance=misfit / (max(freedom, 1) * images.shape[1]),
-            held_out=float(spared.mean()) if spared.size else 0.0,
-        )  # fmt: skip
+            variance=misfit / (max(degrees_of_freedom, 1) * images.shape[1]),
+            held_out_error=float(held_out.mean()) if held_out.size else 0.0,
+        )
 
-    def derivatives(self, waves: Array, images: Array, n_kinds: int) -> Array:
-        """How the modelled samples change with each kind of error: [spoke, sample, kind, channel]."""
-        flat = np.ones((1, len(images)))
-        shapes = np.concatenate([1j * flat, -2j * np.pi * self.points.T, flat, 1j * self.fields])[:n_kinds]
-        moved = (shapes.T[:, :, None] * images[:, None]).reshape(len(images), -1)
-        change = (waves.reshape(-1, len(images)) @ moved).reshape(*self.fitted.shape, n_kinds, -1)
-        change[:, :, SHIFT] *= self.steps[..., None, None]
-        return change * self.fitted[..., None, None]
+    def jacobian(self, encoding: Array, images: Array, n_kinds: int) -> Array:
+        """The derivatives [spoke, sample, kind, channel] of the modelled samples with respect to each kind of error."""
+        n_points = len(images)
+        ones = np.ones((1, n_points))
+        # Each derivative multiplies the images by one factor [point]: for the phase, the shift, the gain, the fields.
+        factors = np.concatenate([1j * ones, -2j * np.pi * self.points.T, ones, 1j * self.fields])[:n_kinds]
+        image_changes = (factors.T[:, :, None] * images[:, None]).reshape(n_points, -1)
+        jacobian = (encoding.reshape(-1, n_points) @ image_changes).reshape(*self.is_fitted.shape, n_kinds, -1)
+        jacobian[:, :, SHIFT] *= self.steps[..., None, None]
+        return jacobian * self.is_fitted[..., None, None]
 
-    def slopes(self, fit: CentreFit, n_kinds: int) -> Slopes:
-        change = self.derivatives(fit.waves, fit.images, n_kinds)
-        gradient, own = per_spoke_system(change, fit.residual)
-        overlap = change.reshape(*change.shape[:2], -1).transpose(0, 2, 1) @ fit.waves.conj()
-        return Slopes(gradient, own, overlap.reshape(len(change), n_kinds, -1, len(fit.images)), fit.whitener)
+    def linearise(self, fit: CentreFit, n_kinds: int) -> Linearisation:
+        """The Gauss-Newton model of the cost around a fit, in the first `n_kinds` kinds of error."""
+        jacobian = self.jacobian(fit.encoding, fit.images, n_kinds)
+        gradient, spoke_hessians = per_spoke_system(jacobian, fit.residual)
+        n_spokes, n_samples = jacobian.shape[:2]
+        coupling = jacobian.reshape(n_spokes, n_samples, -1).transpose(0, 2, 1) @ fit.encoding.conj()
+        coupling = coupling.reshape(n_spokes, n_kinds, -1, len(fit.images))
+        return Linearisation(gradient, spoke_hessians, coupling, fit.whitener)
 
 
-def per_spoke_system(change: Array, residual: Array) -> tuple[Array, Array]:
-    """Gradient [spoke, kind] and Hessian [spoke, kind, kind] with the images held fixed."""
-    flat = np.ascontiguousarray(change.transpose(0, 2, 1, 3)).reshape(len(change), change.shape[2], -1).view(float)
-    return (flat @ residual.reshape(len(change), -1).view(float)[..., None])[..., 0], flat @ flat.transpose(0, 2, 1)
+def per_spoke_system(jacobian: Array, residual: Array) -> tuple[Array, Array]:
+    """Each spoke's gradient [spoke, kind] and Hessian [spoke, kind, kind], with the images held fixed.
+
+    The jacobian is [spoke, sample, kind, channel] and the residual is [spoke, sample, channel], both complex128.
+    """
+    n_spokes, _, n_kinds, _ = jacobian.shape
+    real_jacobian = np.ascontiguousarray(jacobian.transpose(0, 2, 1, 3)).reshape(n_spokes, n_kinds, -1).view(float)
+    real_residual = residual.reshape(n_spokes, -1).view(float)
+    gradient = (real_jacobian @ real_residual[..., None])[..., 0]
+    hessian = real_jacobian @ real_jacobian.transpose(0, 2, 1)
+    return gradient, hessian
 
 
-def window_radius(rays: RadialTrajectory, survey: Survey) -> float:
-    """In cycles. A wide object has more detail in less of k-space, but a window always holds a few samples."""
-    samples = 9 if rays.centre_out else 6  # those hardly overlap, so the smoothness of k-space must tie them together
-    return samples * max(rays.spacing, 0.5 / _zoom(survey)) * (2 / 3 if survey.radius > 0.65 else 1)
+def window_radius(spokes: RadialTrajectory, survey: Survey) -> float:
+    """The radius in cycles of the part of k-space that is fitted.
+
+    A wide object has more detail in less of k-space, but the window always holds a few samples of each spoke.
+    """
+    # Centre-out spokes hardly overlap, so the smoothness of k-space must tie those spokes together.
+    n_samples = 9 if spokes.centre_out else 6
+    spacing = max(spokes.spacing, 0.5 / _zoom(survey))
+    shrinkage = 2 / 3 if survey.radius > 0.65 else 1
+    return n_samples * spacing * shrinkage
+
+
+def enough_spokes(spokes: RadialTrajectory, survey: Survey) -> int:
+    """How many spokes give five samples for each point of the lattice. More would add time and no accuracy."""
+    samples_per_spoke = (np.abs(spokes.along) <= window_radius(spokes, survey)).sum(1).mean()
+    n_points = len(_lattice(spokes, survey))
+    return int(np.clip(5 * n_points / max(samples_per_spoke, 1), 48, 112))
+
+
+def _nearest_samples(spokes: RadialTrajectory, shifts: Array, radius: float) -> tuple[Array, Array]:
+    """The indices [spoke, sample] of each spoke's samples nearest the centre, and which of them lie in the window."""
+    shift_along = (shifts * unit_vectors(spokes.angles)).sum(1, keepdims=True)
+    distance = np.abs(spokes.along + spokes.steps * shift_along)
+    # A spoke that starts far from the centre still keeps half a window of samples.
+    limit = np.maximum(radius, distance.min(1, keepdims=True) + radius / 2)
+    is_inside = distance <= limit + 1e-3
+    n_samples = min(int(is_inside.sum(1).max()), 40)
+    columns = np.sort(np.argsort(distance, 1, kind="stable")[:, :n_samples], 1)
+    return columns, np.take_along_axis(is_inside, columns, 1)
 
 
 def _zoom(survey: Survey) -> float:
-    """Above 1 if the view is a small part of the body. Lengths in k shrink by it, so the work stays the same."""
+    """Above 1 if the field of view is a small part of the body. Lengths in k shrink by this, to keep the work equal."""
     return max(survey.radius, 1.0)
 
 
-def enough_spokes(rays: RadialTrajectory, survey: Survey) -> int:
-    """How many spokes give five samples for each point of the lattice. More would add time and no accuracy."""
-    per_spoke = (np.abs(rays.along) <= window_radius(rays, survey)).sum(1).mean()
-    return int(np.clip(5 * len(_lattice(rays, survey)) / max(per_spoke, 1), 48, 112))
+def _lattice(spokes: RadialTrajectory, survey: Survey) -> Array:
+    """Points [point, (x, y)], in fields of view, in a disc that holds the object.
 
-
-def _lattice(rays: RadialTrajectory, survey: Survey) -> Array:
-    """Points [point, (x, y)] in a disc that holds the object, dense enough for the window and shifts out of it."""
-    disc_radius = min(1.15 * max(survey.radius, 0.35) + (0.04 if rays.centre_out else 0.12), 0.525 / rays.spacing)
-    # Hexagonal: the fewest points for a round window.
-    pitch = 2 / np.sqrt(3) / (2 * window_radius(rays, survey) + 4 / _zoom(survey))
-    count = int(1.2 * disc_radius / pitch) + 2
-    column, row = np.meshgrid(np.arange(-count, count + 1), np.arange(-count, count + 1))
+    The points are dense enough for the window, and for shifts out of the window. The lattice is hexagonal, which
+    needs the fewest points for a round window.
+    """
+    margin = 0.04 if spokes.centre_out else 0.12
+    disc_radius = min(1.15 * max(survey.radius, 0.35) + margin, 0.525 / spokes.spacing)
+    bandwidth = 2 * window_radius(spokes, survey) + 4 / _zoom(survey)
+    pitch = 2 / np.sqrt(3) / bandwidth
+    half_width = int(1.2 * disc_radius / pitch) + 2
+    indices = np.arange(-half_width, half_width + 1)
+    column, row = np.meshgrid(indices, indices)
     points = np.stack([column + row % 2 / 2, row * np.sqrt(3) / 2], -1).reshape(-1, 2) * pitch
     return points[np.hypot(*points.T) <= disc_radius]
 
 
+def _gram(matrix: Array) -> Array:
+    """M^H M of a complex128 matrix M, by one real symmetric product, which is half the work of the complex one."""
+    pairs = matrix.view(float).T @ matrix.view(float)
+    return pairs[::2, ::2] + pairs[1::2, 1::2] + 1j * (pairs[::2, 1::2] - pairs[1::2, ::2])
+
+
 def _invert_lower(matrix: Array) -> Array:
-    """NumPy has no triangular solver; by halves, this is several times faster than its general inverse."""
+    """Invert a lower triangular matrix by halves.
+
+    NumPy has no triangular solver, and this is several times faster than its general inverse.
+    """
     if len(matrix) <= 32:
         return np.linalg.inv(matrix)
     half = len(matrix) // 2
+    top = _invert_lower(matrix[:half, :half])
+    bottom = _invert_lower(matrix[half:, half:])
     inverse = np.zeros_like(matrix)
-    top = inverse[:half, :half] = _invert_lower(matrix[:half, :half])
-    bottom = inverse[half:, half:] = _invert_lower(matrix[half:, half:])
+    inverse[:half, :half] = top
+    inverse[half:, half:] = bottom
     inverse[half:, :half] = -bottom @ (matrix[half:, :half] @ top)
     return inverse

@@ -1,4 +1,7 @@
-"""Families of trajectory errors, each a function of the spoke's angle. Rows of errors are as in `centre`."""
+"""Families of trajectory errors, each a linear function of a few parameters and of the spoke's angle.
+
+Arrays of errors are [spoke, kind], with the kinds and units that `centre` describes.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,50 +11,75 @@ from tmussels.engine.data import Array
 from tmussels.engine.estimators.radial_delay.centre import N_KINDS, N_RIGID
 from tmussels.engine.results import Delay
 
-_PHASE, _SHIFT, _QUADRATIC, _CUBIC = (0,), (1, 2), (4, 5, 6), (7, 8, 9, 10)
+# Indices along the axis of kinds.
+_PHASE = (0,)
+_SHIFT = (1, 2)
+_QUADRATIC = (4, 5, 6)
+_CUBIC = (7, 8, 9, 10)
 
-# name: (kinds, order of the angular harmonic, width of the prior at the start)
+
+@dataclass(frozen=True)
+class Harmonic:
+    """A family in which each of some kinds of error is  a cos(order * angle) + b sin(order * angle)."""
+
+    kinds: tuple[int, ...]
+    order: int
+    initial_width: float  # the standard deviation of the prior on a and b, before any fit
+
+
 HARMONICS = {
-    "b0": (_PHASE, 1, 1.0),
-    "phase2": (_PHASE, 2, 0.2),
-    "phase3": (_PHASE, 3, 0.2),
-    "shift2": (_SHIFT, 2, 0.2),
-    "shift3": (_SHIFT, 3, 0.2),
-    "quadratic": (_QUADRATIC, 1, 0.7),
-    "quadratic2": (_QUADRATIC, 2, 0.1),
-    "cubic": (_CUBIC, 1, 0.1),
+    "b0": Harmonic(_PHASE, 1, 1.0),
+    "phase2": Harmonic(_PHASE, 2, 0.2),
+    "phase3": Harmonic(_PHASE, 3, 0.2),
+    "shift2": Harmonic(_SHIFT, 2, 0.2),
+    "shift3": Harmonic(_SHIFT, 3, 0.2),
+    "quadratic": Harmonic(_QUADRATIC, 1, 0.7),
+    "quadratic2": Harmonic(_QUADRATIC, 2, 0.1),
+    "cubic": Harmonic(_CUBIC, 1, 0.1),
 }
-JITTER = ("spoke phase", "spoke along", "spoke across")
-GAINS = ("spoke gain",)  # the approach to the steady state, which would otherwise be mistaken for shifts
-PER_SPOKE = JITTER + GAINS
+
+# Groups of families that are tried together.
 FIRST_ORDER = ("delay", "b0")
 ODD_HARMONICS = ("twist", "phase3", "shift3")
 EVEN_HARMONICS = ("phase2", "shift2")
-NARROWEST = 2e-3
 FIELDS = ("quadratic", "quadratic2", "cubic")
+JITTER = ("spoke phase", "spoke along", "spoke across")
+GAINS = ("spoke gain",)  # the approach to the steady state, which would otherwise be mistaken for shifts
+PER_SPOKE = JITTER + GAINS  # these families have one parameter for each spoke
+
+MIN_WIDTH = 2e-3  # a family whose prior has shrunk to this standard deviation is dropped
 
 
 def family_shapes(name: str, angles: Array) -> Array:
-    """As `family_basis`, but a per-spoke family has one column that stands for all spokes."""
-    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros_like(angles)
+    """Like `family_basis`, except that a per-spoke family has one column that stands for all spokes."""
     if name in HARMONICS:
-        kinds, order, _ = HARMONICS[name]
-        basis = np.zeros((len(angles), N_KINDS, len(kinds), 2))
-        for index, kind in enumerate(kinds):
-            basis[:, kind, index] = np.stack([np.cos(order * angles), np.sin(order * angles)], 1)
-        return basis.reshape(len(angles), N_KINDS, -1)
+        return _harmonic_shapes(HARMONICS[name], angles)
+    cos = np.cos(angles)
+    sin = np.sin(angles)
+    zero = np.zeros_like(angles)
+    one = np.ones_like(angles)
+    # Each parameter has one tuple: (phase, shift x, shift y[, gain]).
     rigid: dict[str, list[tuple[Array, ...]]] = {
         "delay": [(zero, cos, zero), (zero, zero, sin), (zero, sin, cos)],  # xx, yy, xy
         "twist": [(zero, -sin, cos)],  # the part of a delay matrix that is not symmetric
-        "spoke phase": [(zero + 1, zero, zero)],
+        "spoke phase": [(one, zero, zero)],
         "spoke along": [(zero, cos, sin)],
         "spoke across": [(zero, -sin, cos)],
-        "spoke gain": [(zero, zero, zero, zero + 1)],
+        "spoke gain": [(zero, zero, zero, one)],
     }
     columns = np.array(rigid[name]).T
     shapes = np.zeros((len(angles), N_KINDS, columns.shape[2]))
     shapes[:, : columns.shape[1]] = columns
     return shapes
+
+
+def _harmonic_shapes(harmonic: Harmonic, angles: Array) -> Array:
+    """[spoke, kind, parameter], with a cosine and a sine for each of the harmonic's kinds."""
+    waves = np.stack([np.cos(harmonic.order * angles), np.sin(harmonic.order * angles)], 1)
+    basis = np.zeros((len(angles), N_KINDS, len(harmonic.kinds), 2))
+    for index, kind in enumerate(harmonic.kinds):
+        basis[:, kind, index] = waves
+    return basis.reshape(len(angles), N_KINDS, -1)
 
 
 def family_basis(name: str, angles: Array) -> Array:
@@ -61,26 +89,35 @@ def family_basis(name: str, angles: Array) -> Array:
 
 
 def nearest_delay(angles: Array, shifts: Array) -> Delay:
-    """The delay that best explains shifts [spoke, (x, y)]. A shift that all share is only a phase in the image."""
+    """The delay that best explains shifts [spoke, (x, y)], in samples.
+
+    A shift that all spokes share is only a phase in the image, so the mean is left out.
+    """
     basis = family_basis("delay", angles)[:, _SHIFT]
     centred = (basis - basis.mean(0)).reshape(-1, 3)
-    return Delay(*np.linalg.lstsq(centred, (shifts - shifts.mean(0)).ravel(), rcond=1e-3)[0].tolist())
+    centred_shifts = (shifts - shifts.mean(0)).ravel()
+    delay = np.linalg.lstsq(centred, centred_shifts, rcond=1e-3)[0]
+    return Delay(*delay.tolist())
 
 
-def first_width(name: str) -> float:
-    return HARMONICS[name][2] if name in HARMONICS else 3.0 if name == "delay" else 0.2
+def initial_width(name: str) -> float:
+    """The standard deviation of a family's prior before any fit, in the unit of the family's parameters."""
+    if name in HARMONICS:
+        return HARMONICS[name].initial_width
+    return 3.0 if name == "delay" else 0.2
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The families in use, with their parameters and the widths of their Gaussian priors."""
+    """The families in use, with their parameters and the standard deviations (`widths`) of their Gaussian priors."""
 
     values: dict[str, Array] = field(default_factory=dict)
     widths: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of_first_order(cls, values: Array) -> "ErrorModel":
-        return cls({"delay": values[:3], "b0": values[3:]}, {name: first_width(name) for name in FIRST_ORDER})
+        """The model whose `first_order` is values [5]."""
+        return cls({"delay": values[:3], "b0": values[3:]}, {name: initial_width(name) for name in FIRST_ORDER})
 
     @property
     def first_order(self) -> Array:
@@ -100,34 +137,37 @@ class ErrorModel:
         return any(name in PER_SPOKE for name in self.values)
 
     def plus(self, names: tuple[str, ...], angles: Array) -> "ErrorModel":
-        """With more families, starting from no error."""
+        """The model with more families, whose parameters start at zero."""
         added = {name: np.zeros(family_basis(name, angles).shape[2]) for name in names}
-        return ErrorModel(added | self.values, {name: first_width(name) for name in names} | self.widths)
+        return ErrorModel(added | self.values, {name: initial_width(name) for name in names} | self.widths)
 
     def pruned(self) -> "ErrorModel":
-        """Without the families whose priors have shrunk to nothing."""
-        return self.without(tuple(name for name, width in self.widths.items() if width <= NARROWEST))
+        """The model without the families whose priors have shrunk to nothing."""
+        return self.without(tuple(name for name, width in self.widths.items() if width <= MIN_WIDTH))
 
     def without(self, names: tuple[str, ...]) -> "ErrorModel":
         kept = [name for name in self.values if name not in names]
         return ErrorModel({name: self.values[name] for name in kept}, {name: self.widths[name] for name in kept})
 
     def basis(self, angles: Array) -> Array:
-        """[spoke, kind, parameter] for all families, in the order of `values`."""
+        """The basis [spoke, kind, parameter] of all families, in the order of `values`."""
         empty = np.zeros((len(angles), N_KINDS, 0))
-        return np.concatenate([empty, *(family_basis(name, angles) for name in self.values)], 2)[:, : self.n_kinds]
+        families = [family_basis(name, angles) for name in self.values]
+        return np.concatenate([empty, *families], 2)[:, : self.n_kinds]
 
     def parameters(self) -> Array:
+        """The parameters of all families as one vector [parameter]."""
         return np.concatenate([np.zeros(0), *self.values.values()])
 
-    def each(self, flat: Array) -> dict[str, Array]:
-        """A vector over all parameters, cut up by family."""
+    def by_family(self, flat: Array) -> dict[str, Array]:
+        """Split a vector [parameter] into one part for each family."""
         ends = np.cumsum([len(value) for value in self.values.values()])
         return dict(zip(self.values, np.split(flat, ends[:-1]), strict=True))
 
     def precisions(self) -> Array:
+        """The inverse variance [parameter] of each parameter's prior."""
         return np.concatenate([np.full(len(value), self.widths[name] ** -2.0) for name, value in self.values.items()])
 
     def errors(self, angles: Array) -> Array:
-        """[spoke, kind]. Per-spoke families hold only for the spokes that they were fitted to."""
+        """The errors [spoke, kind]. Per-spoke families hold only for the spokes that they were fitted to."""
         return self.basis(angles) @ self.parameters()

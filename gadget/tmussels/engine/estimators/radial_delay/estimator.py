@@ -1,4 +1,4 @@
-"""Errors that are constant along a spoke: a shift, a phase, a gain, and eddy fields of higher order in space."""
+"""The estimators that carry an alignment of the spokes through a series, and turn it into a calibration."""
 
 from dataclasses import replace
 
@@ -21,21 +21,22 @@ from tmussels.engine.results import Diagnostics, SpokeErrors
 from tmussels.engine.sampling.radial import centre_of
 from tmussels.engine.state import SeriesState
 
-TRACKED_SPOKES = 26  # the fewest that follow a drift well; more would lag behind it
-BORROWED_JITTER = 0.05  # samples or radians; less is what movement makes of borrowed spokes
+TRACKED_SPOKES = 26  # the fewest spokes that follow a drift well; more would lag behind the drift
+BORROWED_JITTER = 0.05  # samples or radians. With borrowed spokes, less jitter than this is caused by movement.
 INCONSISTENT = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
-WORTH_A_FURTHER_STAGE = 0.01  # of the signal, left unexplained by the alignment
+WORTH_A_FURTHER_STAGE = 0.01  # the share of the signal that the alignment must leave unexplained
 
 
 class NominalSpokes(Estimator):
     """Spokes with no error. Subclasses find an `Alignment`, which this class carries forward and applies."""
 
-    stage = "align"  # the report's word for it
+    stage = "align"  # the stage's name in the report
     fitted: Alignment  # of the last calibration window
     tracked: Alignment  # of the latest spokes
 
     def fit(self, window: CalibrationWindow) -> None:
-        self.fitted = self.tracked = Alignment.none(window.kdata.n_readouts)
+        self.fitted = Alignment.none(window.kdata.n_readouts)
+        self.tracked = self.fitted
 
     def track(self, window: CalibrationWindow) -> bool:
         angles = RadialTrajectory.of(window.kdata.k[_recent_spokes(window)]).angles
@@ -44,11 +45,14 @@ class NominalSpokes(Estimator):
 
     def apply_gradients(self, kdata: KData, calibration: Calibration) -> Calibration:
         model = self.tracked.model.without(PER_SPOKE)
-        smooth = replace(self.tracked, model=model, errors=model.errors(RadialTrajectory.of(kdata.k).angles))
-        return aligned_calibration(kdata, self._with_scan(smooth, kdata)[0], self.state.coarse, self.state.maps)
+        angles = RadialTrajectory.of(kdata.k).angles
+        smooth = replace(self.tracked, model=model, errors=model.errors(angles))
+        alignment, _ = self._with_scan(smooth, kdata)
+        return aligned_calibration(kdata, alignment, self.state.coarse, self.state.maps)
 
     def apply(self, kdata: KData, calibration: Calibration) -> Calibration:
-        return aligned_calibration(kdata, self.alignment(kdata)[0], self.state.coarse, self.state.maps)
+        alignment, _ = self.alignment(kdata)
+        return aligned_calibration(kdata, alignment, self.state.coarse, self.state.maps)
 
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
         alignment, departs = self.alignment(kdata)
@@ -60,11 +64,12 @@ class NominalSpokes(Estimator):
         return self._with_scan(self.tracked if is_tracked else self.fitted, kdata)
 
     def _with_scan(self, alignment: Alignment, kdata: KData) -> tuple[Alignment, bool]:
+        """The alignment combined with what the whole scan shows, and whether the two disagree."""
         return alignment, False
 
 
 class RadialDelay(NominalSpokes):
-    """Makes the spokes agree where they overlap, near the centre of k-space. It needs no coil maps."""
+    """Makes the spokes agree where they overlap, near the centre of k-space. No coil maps are needed."""
 
     _scan_delay: CentreGirf
 
@@ -91,7 +96,7 @@ class RadialDelay(NominalSpokes):
         window.is_consistent = not (window.borrows and self.fitted.unexplained > INCONSISTENT)
 
     def accumulate(self, window: CalibrationWindow) -> None:
-        if not window.has_shots:  # their phases have misled the alignment
+        if not window.has_shots:  # the shots' phases have misled the alignment
             self._scan_delay.contribute(self.fitted, window.kdata.energy)
 
     def refit(self, window: CalibrationWindow) -> None:
@@ -103,6 +108,7 @@ class RadialDelay(NominalSpokes):
                 self.track(window)
 
     def track(self, window: CalibrationWindow) -> bool:
+        """Fit the errors again if that is due. Returns False if the spokes agree far less well than they did."""
         state = self.state
         is_adaptive = state.settings.learn == "auto"
         self._n_untracked += window.n_current
@@ -124,11 +130,13 @@ class RadialDelay(NominalSpokes):
         return not self.fitted.model.values and self._scan_delay.has_others
 
     def _with_scan(self, alignment: Alignment, kdata: KData) -> tuple[Alignment, bool]:
-        return self._scan_delay.settled(alignment, kdata.k) if self._uses_scan else (alignment, False)
+        if not self._uses_scan:
+            return alignment, False
+        return self._scan_delay.settled(alignment, kdata.k)
 
 
 class Tracr(NominalSpokes):
-    """TrACR, the method that the paper compares itself with."""
+    """TrACR, the method that the T-MUSSELS paper compares itself with."""
 
     stage = "tracr"
 
@@ -140,11 +148,15 @@ class Tracr(NominalSpokes):
         spokes = RadialTrajectory.of(centre.k)
         with window.stopwatch("tracr"):
             model = tracr(centre.samples[:MOST_CHANNELS], spokes, self.state.coarse)
-        self.fitted = self.tracked = replace(self.fitted, model=model, errors=model.errors(spokes.angles))
+        self.fitted = replace(self.fitted, model=model, errors=model.errors(spokes.angles))
+        self.tracked = self.fitted
 
 
 def aligned_calibration(kdata: KData, alignment: Alignment, coarse: Grid, maps: CoilMaps | None = None) -> Calibration:
-    """The calibration of the last spokes of an alignment. Its eddy fields are truest where the `maps` are bright."""
+    """The calibration of `kdata`, whose spokes are the last spokes of the alignment.
+
+    Eddy fields become phase maps on the `coarse` grid, which are most accurate where the coil `maps` are bright.
+    """
     spokes = RadialTrajectory.of(kdata.k)
     errors = alignment.errors[-len(kdata.k) :]
     log_gains = errors[:, GAIN] - np.log(np.exp(errors[:, GAIN]).mean())  # borrowed spokes must not set the brightness
@@ -153,20 +165,25 @@ def aligned_calibration(kdata: KData, alignment: Alignment, coarse: Grid, maps: 
     calibration = Calibration(k, spokes.areas(k), factors)
     if errors.shape[1] == N_RIGID:
         return calibration
-    importance = maps.brightness(coarse) if maps else (np.hypot(*coarse.positions()) < 0.5).astype(np.float32)
+    in_fov = np.hypot(*coarse.positions()) < 0.5
+    importance = maps.brightness(coarse) if maps else in_fov.astype(np.float32)
     shapes = field_shapes(*coarse.positions())
     eddy_fields = PhaseMaps.of_fields(errors[:, N_RIGID:], shapes, coarse, importance, phase_tolerance(alignment))
     return replace(calibration, phase_maps=eddy_fields)
 
 
 def phase_tolerance(alignment: Alignment) -> float:
-    """The RMS error to which phase maps are kept. Each term costs a transform, so they are no truer than the fit."""
+    """The RMS error that compressing phase maps may cause.
+
+    Each term of the maps costs a transform, so the maps are made no more accurate than the fit.
+    """
     return float(np.clip(0.7 * alignment.unexplained, 0.004, 0.03))
 
 
 def describe_alignment(
     kdata: KData, alignment: Alignment, diagnostics: Diagnostics, stage: str = "align"
 ) -> Diagnostics:
+    """Add the delay and the errors of the spokes of `kdata` to the report."""
     errors: Array = alignment.errors[-len(kdata.k) :]
     return replace(
         diagnostics,
@@ -178,10 +195,11 @@ def describe_alignment(
 
 
 def spoke_filters(kdata: KData) -> FilterBank:
-    """The GIRF's filters on spokes. Their errors count from the centre of k-space, where the alignment knows them."""
+    """The GIRF's filters for spokes. Errors are measured from the centre of k-space, where the alignment finds them."""
     centre_sample = int(lengths(kdata.k[0]).argmin())
     return FilterBank(kdata.k.shape[1], kdata.dwell, kdata.axes, centre_sample)
 
 
 def _recent_spokes(window: CalibrationWindow) -> slice:
+    """The current frame's spokes, or the last `TRACKED_SPOKES` if the frame is shorter."""
     return slice(-max(window.n_current, TRACKED_SPOKES), None)

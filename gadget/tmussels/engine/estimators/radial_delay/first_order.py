@@ -1,4 +1,4 @@
-"""The delay matrix and the first-order phase, found from nothing. The cost has false minima, so starts matter."""
+"""Find the delay matrix and the first-order phase. The cost has local minima, so several starts are tried."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,65 +6,90 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.radial_delay.centre import Centre, CentreFit
+from tmussels.engine.estimators.radial_delay.centre import INITIAL_VARIANCE, CentreFit, CentreSamples
 from tmussels.engine.estimators.radial_delay.error_model import FIRST_ORDER, ErrorModel
 from tmussels.engine.estimators.radial_delay.gauss_newton import refine
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
-CONVINCING = 2e-3  # a misfit below which no other start is tried
+GOOD_MISFIT = 2e-3  # share of the samples' power, below which no other start is tried
 
 
-def first_order(
-    samples: Array, rays: RadialTrajectory, around: Callable[[ErrorModel], Centre], expected: ErrorModel | None
-) -> tuple[Centre, ErrorModel, CentreFit]:
-    """Samples are [channel, spoke, sample]. `around` gives those that lie near the centre under a model.
+def fit_first_order(
+    samples: Array,
+    spokes: RadialTrajectory,
+    centre_under: Callable[[ErrorModel], CentreSamples],
+    expected: ErrorModel | None,
+) -> tuple[CentreSamples, ErrorModel, CentreFit]:
+    """Fit the first order to samples [channel, spoke, sample]. Returns the samples used, the model and its fit.
 
-    `expected` is what other slices or echoes have shown. If the spokes agree near it, no other start is tried.
+    `centre_under` selects the samples that lie near the centre of k-space under a model. `expected` is the model
+    that other slices or echoes have shown. If the spokes agree near that model, no other start is tried.
     """
     if expected:
-        model, fit = refine(centre := around(expected), expected)
-        if fit.variance < CONVINCING + 3 * centre.noise and not _far_apart(model, expected):
+        centre = centre_under(expected)
+        model, fit = refine(centre, expected)
+        if fit.variance < GOOD_MISFIT + 3 * centre.noise and not _far_apart(model, expected):
             return centre, model, fit
-    still = ErrorModel().plus(FIRST_ORDER, rays.angles)
-    echo = replace(still, values=still.values | {"delay": _echo_delay(samples, rays)})
-    centre = around(echo)
-    first, second = sorted([echo, still], key=lambda start: centre.fit(start.errors(centre.angles)).cost)
-    model, fit = refine(centre, first)
-    # Spokes that start at the centre also agree once they are all pushed away from it, and so do whole spokes that
-    # all travel to one side.
-    if fit.variance > (0 if rays.centre_out or _far_apart(model, echo) else CONVINCING):
-        model, fit = min((model, fit), refine(centre, second), key=lambda found: found[1].variance)
-    if fit.variance > 10 * CONVINCING and fit.variance > 3 * centre.noise:
-        model, fit = min((model, fit), refine(centre, _best_phase(centre, echo)), key=lambda found: found[1].variance)
-    if _far_apart(model, echo) and fit.variance < 0.3 and not rays.centre_out:
-        centre = around(model)
-        return centre, *refine(centre, model, fit.variance)
+
+    no_error = ErrorModel().plus(FIRST_ORDER, spokes.angles)
+    from_peaks = replace(no_error, values=no_error.values | {"delay": _delay_from_echo_peaks(samples, spokes)})
+    centre = centre_under(from_peaks)
+    starts = sorted([from_peaks, no_error], key=lambda start: centre.fit(start.errors(centre.angles)).cost)
+    model, fit = refine(centre, starts[0])
+
+    # A small misfit can deceive. Centre-out spokes also agree once they are all pushed away from the centre, and so
+    # do whole spokes that all travel to one side.
+    may_deceive = spokes.centre_out or _far_apart(model, from_peaks)
+    if fit.variance > (0 if may_deceive else GOOD_MISFIT):
+        model, fit = _try_start(centre, starts[1], model, fit)
+    if fit.variance > 10 * GOOD_MISFIT and fit.variance > 3 * centre.noise:
+        model, fit = _try_start(centre, _with_best_phase(centre, from_peaks), model, fit)
+
+    # The samples were selected under the first guess. If the delay is far from that guess, select them again.
+    if _far_apart(model, from_peaks) and fit.variance < 0.3 and not spokes.centre_out:
+        centre = centre_under(model)
+        model, fit = refine(centre, model, fit.variance)
     return centre, model, fit
 
 
+def _try_start(
+    centre: CentreSamples, start: ErrorModel, model: ErrorModel, fit: CentreFit
+) -> tuple[ErrorModel, CentreFit]:
+    """Fit from another start, and keep the result if its misfit is lower than that of the `model` so far."""
+    new_model, new_fit = refine(centre, start)
+    if new_fit.variance < fit.variance:
+        return new_model, new_fit
+    return model, fit
+
+
 def _far_apart(model: ErrorModel, other: ErrorModel) -> bool:
-    """Whether their delays differ by more than a sample."""
+    """Whether the two models' delays differ by more than a sample."""
     return bool(np.abs(model.values["delay"] - other.values["delay"]).max() > 1)
 
 
-def _echo_delay(samples: Array, rays: RadialTrajectory) -> Array:
-    """A rough (xx, yy, xy) from where each spoke's echo peaks."""
+def _delay_from_echo_peaks(samples: Array, spokes: RadialTrajectory) -> Array:
+    """A rough delay (xx, yy, xy) in samples, from a ridge regression on the position of each spoke's echo peak."""
     weights = power(samples).sum(0).astype(float)
     weights = (weights / (weights.max(1, keepdims=True) + 1e-300)) ** 3
-    peaks = (weights * rays.along).sum(1) / (weights.sum(1) + 1e-300) / rays.spacing
-    cos, sin = unit_vectors(rays.angles).T
-    terms = np.stack([cos**2, sin**2, 2 * cos * sin, cos, sin], 1)  # the last two: a phase slope in the object
-    return np.linalg.solve(terms.T @ terms + 1e-3 * len(terms) * np.diag([1, 1, 1, 10, 10]), -terms.T @ peaks)[:3]
+    peaks = (weights * spokes.along).sum(1) / (weights.sum(1) + 1e-300) / spokes.spacing
+    cos, sin = unit_vectors(spokes.angles).T
+    # The last two regressors take up a linear phase in the object, which also moves the peaks.
+    regressors = np.stack([cos**2, sin**2, 2 * cos * sin, cos, sin], 1)
+    ridge = 1e-3 * len(regressors) * np.diag([1, 1, 1, 10, 10])
+    coefficients = np.linalg.solve(regressors.T @ regressors + ridge, -regressors.T @ peaks)
+    return coefficients[:3]
 
 
-def _best_phase(centre: Centre, model: ErrorModel) -> ErrorModel:
-    """`model` with the first-order phase, of up to a turn either way, under which the images explain the most."""
-    centre.expect(0.01)
+def _with_best_phase(centre: CentreSamples, model: ErrorModel) -> ErrorModel:
+    """Search a grid of first-order phases, up to 5 radians either way, for the one that explains the most signal."""
+    centre.assume_variance(INITIAL_VARIANCE)
     fit = centre.fit(model.errors(centre.angles))
-    back = fit.whitener @ (fit.waves.conj().transpose(0, 2, 1) @ (centre.values * centre.fitted[..., None]))
-    flat = back.reshape(len(back), -1)
+    fitted_values = centre.values * centre.is_fitted[..., None]
+    back_projections = fit.whitener @ (fit.encoding.conj().transpose(0, 2, 1) @ fitted_values)
+    per_spoke = back_projections.reshape(len(back_projections), -1)
+    overlaps = per_spoke @ per_spoke.conj().T  # [spoke, spoke]
     candidates = np.mgrid[-5:5.1:0.25, -5:5.1:0.25].reshape(2, -1).T
-    phasors = np.exp(-1j * candidates @ unit_vectors(centre.angles).T)
-    explained = ((phasors @ (flat @ flat.conj().T)) * phasors.conj()).sum(1).real
+    phasors = np.exp(-1j * candidates @ unit_vectors(centre.angles).T)  # [candidate, spoke]
+    explained = ((phasors @ overlaps) * phasors.conj()).sum(1).real
     return replace(model, values=model.values | {"b0": candidates[np.argmax(explained)]})

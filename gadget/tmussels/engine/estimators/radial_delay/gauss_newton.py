@@ -5,54 +5,82 @@ from dataclasses import replace
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.radial_delay.centre import Centre, CentreFit
-from tmussels.engine.estimators.radial_delay.error_model import FIRST_ORDER, NARROWEST, ErrorModel
+from tmussels.engine.estimators.radial_delay.centre import INITIAL_VARIANCE, MIN_VARIANCE, CentreFit, CentreSamples
+from tmussels.engine.estimators.radial_delay.error_model import FIRST_ORDER, MIN_WIDTH, ErrorModel
+
+DAMPINGS = (0, 1e-3, 0.03, 1)  # Levenberg-Marquardt factors, which are tried in turn until a step lowers the cost
 
 
 def refine(
-    centre: Centre, model: ErrorModel, variance: float = 0, steps: int = 14, learn_widths: bool = True
+    centre: CentreSamples, model: ErrorModel, variance: float = 0, steps: int = 14, learn_widths: bool = True
 ) -> tuple[ErrorModel, CentreFit]:
-    """The ridge follows the misfit down from `variance`, and the priors' widths follow the evidence."""
+    """Minimise  cost(p) + noise * sum of (p / width)^2  over the model's parameters p, in at most `steps` steps.
+
+    The images' ridge starts at the misfit `variance`, and follows the misfit as that falls. With `learn_widths`, the
+    widths of the priors are estimated along with the parameters.
+    """
     basis = model.basis(centre.angles)
-    centre.expect(variance or 0.01)
+    centre.assume_variance(variance or INITIAL_VARIANCE)
     fit = centre.fit(basis @ model.parameters())
-    for _ in range(steps if model.values else 0):
-        gradient, hessian = centre.slopes(fit, model.n_kinds).along(basis)
-        start, noise = model.parameters(), centre.doubt(fit)
+    if not model.values:
+        return model, fit
+    for _ in range(steps):
+        gradient, hessian = centre.linearise(fit, model.n_kinds).in_basis(basis)
+        start = model.parameters()
+        noise = centre.inflated_variance(fit)
         if learn_widths:
             model = _with_likelier_widths(model, gradient, hessian, noise)
         prior = noise * model.precisions()
-        descent, before = gradient - prior * start, fit.cost + prior @ start**2
-        stale_ridge = not 0.25 < centre.expected / max(fit.variance, centre.LEAST_VARIANCE) < 4
-        if stale_ridge:
-            before += centre.ridge_change(fit)
-            centre.expect(fit.variance)
-        for damping in (0, 1e-3, 0.03, 1):
+        descent = gradient - prior * start
+        cost_before = fit.cost + prior @ start**2
+
+        is_ridge_stale = not 0.25 < centre.assumed_variance / max(fit.variance, MIN_VARIANCE) < 4
+        if is_ridge_stale:
+            cost_before += centre.ridge_cost_change(fit)
+            centre.assume_variance(fit.variance)
+
+        for damping in DAMPINGS:
             step = np.linalg.solve(hessian + np.diag(prior + damping * np.abs(np.diag(hessian))), descent)
-            trial = centre.fit(basis @ (start + step))
-            if (after := trial.cost + prior @ (start + step) ** 2) < before:
-                model, fit = replace(model, values=model.each(start + step)), trial
+            parameters = start + step
+            fit = centre.fit(basis @ parameters)
+            cost_after = fit.cost + prior @ parameters**2
+            if cost_after < cost_before:
                 break
-        else:
+        else:  # no step lowers the cost
             return model, centre.fit(basis @ start)
-        # A full step that gains what the quadratic model promised has landed on the minimum.
-        landed = not damping and abs(before - after - descent @ step) < 0.01 * after and after > 0.5 * before
-        if not learn_widths and np.abs(basis @ step).max() < 0.05:  # too short a step to have missed
+        model = replace(model, values=model.by_family(parameters))
+
+        if not learn_widths and np.abs(basis @ step).max() < 0.05:  # so short a step cannot have missed the minimum
             break
-        if not stale_ridge and (landed or before - after < 2e-3 * before):
+        # An undamped step that gains what the quadratic model predicted has landed on the minimum.
+        gain = cost_before - cost_after
+        is_as_predicted = abs(gain - descent @ step) < 0.01 * cost_after
+        has_landed = not damping and is_as_predicted and cost_after > 0.5 * cost_before
+        has_stalled = gain < 2e-3 * cost_before
+        if not is_ridge_stale and (has_landed or has_stalled):
             break
     return model, fit
 
 
 def _with_likelier_widths(model: ErrorModel, gradient: Array, hessian: Array, noise: float) -> ErrorModel:
-    """MacKay's evidence updates: a family that the data do not ask for shrinks towards nothing."""
-    free = [name for name in model.values if name not in FIRST_ORDER]
-    target = gradient + hessian @ model.parameters()
-    for _ in range(0 if not free else 1 if model.per_spoke else 4):
+    """Update the priors' widths by maximising the marginal likelihood (MacKay, Neural Comput 1992).
+
+    A family's new variance is |p|^2 over the number of its parameters that the data determine. So a family that the
+    data do not need shrinks towards nothing. The first order keeps its widths.
+    """
+    names = [name for name in model.values if name not in FIRST_ORDER]
+    if not names:
+        return model
+    right_hand_side = gradient + hessian @ model.parameters()
+    n_updates = 1 if model.per_spoke else 4
+    for _ in range(n_updates):
         prior = noise * model.precisions()
         inverse = np.linalg.inv(hessian + np.diag(prior))
-        values, determined = model.each(inverse @ target), model.each(1 - prior * np.diag(inverse))
-        variances = {name: values[name] @ values[name] / max(determined[name].sum(), 1e-9) for name in free}
-        widths = {name: min(max(float(variance) ** 0.5, NARROWEST), 2.0) for name, variance in variances.items()}
-        model = replace(model, widths=model.widths | widths)
+        values = model.by_family(inverse @ right_hand_side)
+        determined = model.by_family(1 - prior * np.diag(inverse))
+        widths = dict(model.widths)
+        for name in names:
+            variance = values[name] @ values[name] / max(determined[name].sum(), 1e-9)
+            widths[name] = min(max(float(variance) ** 0.5, MIN_WIDTH), 2.0)
+        model = replace(model, widths=widths)
     return model
