@@ -1,88 +1,118 @@
-"""The field map from one echo: the smooth field under which the image is most nearly real."""
+"""Estimate the field map from one echo, as the smooth field under which the image is most nearly real."""
 
 import math
 
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.b0.autofocus import Focus, roughness
+from tmussels.engine.estimators.b0.autofocus import Autofocus, edge_phase
 from tmussels.engine.operators.basis import CosineBasis
 
-FARTHEST = 200.0  # hertz by which the centre frequency may be off. A fit that goes farther has found the fat
-LONGEST_SEARCHED = 0.02  # seconds, which set the finest step of the search for it
-SPREAD = 60.0  # hertz, the prior's width to begin with
-FIRST_DURATION, GROWTH = 3e-3, 1.6  # seconds, within which an ordinary shim turns the phase by under half a cycle
-N_COSINES = {2: (8, 14), 3: (4, 6)}  # along each axis, at first and at last, by the number of axes
-STEPS, LAST_STEPS = 3, 5
-SETTLED = 0.1  # radians at the end of the readout; a step that is smaller is the last
-IN_FOCUS = 0.11  # of `Focus.blurred_share`, below which no other start is tried
-TISSUE = 0.8  # the share of a phase that goes with the brightness which is put down to the tissue
-CORRELATED = 6.0  # pixels that share an error of the tissue's own phase, so that bright edges cannot outvote the rest
+MAX_OFFSET = 200.0  # hertz by which the centre frequency may be off. A fit that goes farther has found the fat
+LONGEST_SEARCHED = 0.02  # seconds of readout, which set the finest step of the search for that offset
+FIRST_PRIOR_SD = 60.0  # hertz
+FIRST_DURATION = 3e-3  # seconds, within which an ordinary shim turns the phase by under half a cycle
+DURATION_GROWTH = 1.6  # from one stage of the fit to the next
+N_COSINES = {2: (8, 14), 3: (4, 6)}  # along each axis, in the early and in the late stages, by the number of axes
+N_STEPS = 3  # of Gauss-Newton in each stage
+N_LAST_STEPS = 5  # in the stage that takes the whole readout
+STEP_TOLERANCE = 0.1  # radians at the end of the readout; a smaller step is the last
+IN_FOCUS = 0.11  # of `Autofocus.blurred_share`, below which no other start is tried
+TISSUE_SHARE = 0.8  # of a phase that follows the brightness, this much is put down to the tissue
+CORRELATED_PIXELS = 6.0  # share an error of the tissue's own phase, so that bright edges cannot outvote the rest
 
 
-def blind_map(focus: Focus) -> Array:
-    """Hertz [*shape] on the focus's canvas.
+def blind_map(focus: Autofocus) -> Array:
+    """The field map [*shape] in hertz, on the grid of `focus`.
 
     Fat and wraps of phase give the cost several minima, and a grid of lines is as real with its contrast reversed.
-    So a fit from no field that leaves any blur is held against fits from either side, and from the uniform field that
-    the whole readout favours. A part that is still blurred may lie in another minimum, which the rest leads it out of.
+    So if the fit from no field leaves any blur, it is compared with fits from either side, and from the uniform field
+    that the whole readout favours. A part that is still blurred may lie in another minimum. The last start therefore
+    extrapolates the map from the parts that are sharp.
     """
-    cosines = [CosineBasis(focus.grid, count) for count in N_COSINES[len(focus.grid.shape)]]
-    best = _descended(focus, 0.0, FIRST_DURATION, cosines)
-    if focus.blurred_share(best) <= IN_FOCUS:
-        return _likeliest(focus, [best])
-    fits = [best, *(_descended(focus, side * FARTHEST / 2, FIRST_DURATION, cosines) for side in (-1, 1))]
-    step = 0.4 / min(focus.duration, LONGEST_SEARCHED)
-    offsets = step * np.arange(-(FARTHEST // step), FARTHEST // step + 1)
-    if start := min(offsets.tolist(), key=lambda hertz: focus.cost(hertz).sum()):
-        fits.append(_descended(focus, start, focus.duration, cosines))
-    best = _likeliest(focus, fits)
+    bases = [CosineBasis(focus.grid, count) for count in N_COSINES[len(focus.grid.shape)]]
+    from_zero = _fit_in_stages(focus, 0.0, FIRST_DURATION, bases)
+    if focus.blurred_share(from_zero) <= IN_FOCUS:
+        return _best_plausible(focus, [from_zero])
+
+    fits = [from_zero]
+    for start in (-MAX_OFFSET / 2, MAX_OFFSET / 2):
+        fits.append(_fit_in_stages(focus, start, FIRST_DURATION, bases))
+    offset = _best_uniform_field(focus)
+    if offset:
+        fits.append(_fit_in_stages(focus, offset, focus.duration, bases))
+    best = _best_plausible(focus, fits)
+
     if best.any() and focus.blurred_share(best) > IN_FOCUS:
-        best = _likeliest(focus, [best, _descended(focus, _trend(focus, best), FIRST_DURATION, cosines)])
+        from_plane = _fit_in_stages(focus, _plane_through_sharp_parts(focus, best), FIRST_DURATION, bases)
+        best = _best_plausible(focus, [best, from_plane])
     return best
 
 
-def _likeliest(focus: Focus, fits: list[Array]) -> Array:
-    plausible = (hertz for hertz in fits if abs(np.median(hertz[focus.body])) < FARTHEST)
-    return min(plausible, key=lambda hertz: focus.cost(hertz).sum(), default=0 * fits[0])
+def refined_map(focus: Autofocus, hertz: Array) -> Array:
+    """Repeat the last stage of the fit, from a map [*shape] that is nearly right."""
+    basis = CosineBasis(focus.grid, N_COSINES[hertz.ndim][-1])
+    refined, _ = _gauss_newton(focus, hertz, FIRST_PRIOR_SD, math.inf, basis)
+    return focus.clipped(refined)
 
 
-def _trend(focus: Focus, hertz: Array) -> Array:
-    """The plane [*shape] through a map where that brings the body into focus."""
+def _best_uniform_field(focus: Autofocus) -> float:
+    """The offset in hertz that gives the lowest cost, by a grid search."""
+    step = 0.4 / min(focus.duration, LONGEST_SEARCHED)
+    n_steps = MAX_OFFSET // step
+    offsets: list[float] = (step * np.arange(-n_steps, n_steps + 1)).tolist()
+    return min(offsets, key=lambda hertz: focus.cost(hertz).sum())
+
+
+def _best_plausible(focus: Autofocus, fits: list[Array]) -> Array:
+    """The sharpest of the maps that have not found the fat, or a map of zeros."""
+    plausible = [hertz for hertz in fits if abs(np.median(hertz[focus.body])) < MAX_OFFSET]
+    return focus.sharpest(plausible) if plausible else 0 * fits[0]
+
+
+def _plane_through_sharp_parts(focus: Autofocus, hertz: Array) -> Array:
+    """The linear field [*shape] that is nearest to a map, where that map brings the body into focus."""
     detail = focus.detail(hertz)[0]
-    real, imaginary = focus.variance(detail.real), focus.variance(detail.imag)
-    trust = (np.maximum(real / imaginary - 1, 0) * focus.body).ravel()
-    terms = np.stack([np.ones_like(hertz), *focus.grid.positions()]).reshape(-1, hertz.size)
-    return (np.linalg.lstsq((terms * trust).T, hertz.ravel() * trust, rcond=None)[0] @ terms).reshape(hertz.shape)
+    sharpness = focus.local_variance(detail.real) / focus.local_variance(detail.imag)
+    weights = (np.maximum(sharpness - 1, 0) * focus.body).ravel()
+    regressors = np.stack([np.ones_like(hertz), *focus.grid.positions()]).reshape(-1, hertz.size)
+    coefficients = np.linalg.lstsq((regressors * weights).T, hertz.ravel() * weights, rcond=None)[0]
+    return (coefficients @ regressors).reshape(hertz.shape)
 
 
-def refined_map(focus: Focus, hertz: Array) -> Array:
-    """From a map [*shape] that is nearly right."""
-    cosines = CosineBasis(focus.grid, N_COSINES[hertz.ndim][-1])
-    return focus.bounded(_stepped(focus, hertz, SPREAD, math.inf, cosines)[0])
-
-
-def _descended(focus: Focus, start: Array | float, first: float, cosines: list[CosineBasis]) -> Array:
-    """Gauss-Newton steps on ever more of the readout, from the `first` seconds on, so that no phase has wrapped."""
-    durations = [first]
+def _fit_in_stages(focus: Autofocus, start: Array | float, first_duration: float, bases: list[CosineBasis]) -> Array:
+    """Fit ever more of the readout, from `first_duration` seconds on, so that no phase has wrapped."""
+    durations = [first_duration]
     while durations[-1] < 1.3 * focus.duration:
-        durations.append(GROWTH * durations[-1])
+        durations.append(DURATION_GROWTH * durations[-1])
     durations[-1] = math.inf
-    hertz, spread = np.full(focus.grid.shape, start, np.float32), SPREAD
+
+    early_basis, late_basis = bases
+    hertz = np.full(focus.grid.shape, start, np.float32)
+    prior_sd = FIRST_PRIOR_SD
     for duration in durations:
-        hertz, spread = _stepped(focus, hertz, spread, duration, cosines[duration > focus.duration])
-    return focus.bounded(hertz)
+        basis = late_basis if duration > focus.duration else early_basis
+        hertz, prior_sd = _gauss_newton(focus, hertz, prior_sd, duration, basis)
+    return focus.clipped(hertz)
 
 
-def _stepped(focus: Focus, hertz: Array, spread: float, duration: float, cosines: CosineBasis) -> tuple[Array, float]:
-    """The map [*shape] and the prior's width, fitted to what was read within `duration`."""
-    is_whole = duration == math.inf
-    for _ in range(LAST_STEPS if is_whole else STEPS):
+def _gauss_newton(
+    focus: Autofocus, hertz: Array, prior_sd: float, duration: float, basis: CosineBasis
+) -> tuple[Array, float]:
+    """Fit the map [*shape] and its prior's standard deviation to what was read within `duration` seconds.
+
+    Each step finds the smooth map f that minimises the sum of (residual + slope (f - hertz))^2 / variance, where the
+    residual is the imaginary part of the image's detail.
+    """
+    is_whole_readout = duration == math.inf
+    for _ in range(N_LAST_STEPS if is_whole_readout else N_STEPS):
         detail = focus.detail(hertz, duration)
-        left, slope = detail.imag - (TISSUE * focus.tissue_part(detail) if is_whole else 0)
-        own = CORRELATED * roughness(detail) ** 2 * focus.variance(detail[0].real)
-        before, trust = hertz, slope / (focus.variance(left) + own)
-        hertz, spread = cosines.fit(trust * slope, trust * (slope * hertz - left), spread)
-        if 2 * np.pi * min(duration, focus.duration) * focus.spread(hertz - before) < SETTLED:
+        residual, slope = detail.imag - (TISSUE_SHARE * focus.tissue_part(detail) if is_whole_readout else 0)
+        tissue_variance = CORRELATED_PIXELS * edge_phase(detail) ** 2 * focus.local_variance(detail[0].real)
+        weighted_slope = slope / (focus.local_variance(residual) + tissue_variance)
+        previous = hertz
+        hertz, prior_sd = basis.fit(weighted_slope * slope, weighted_slope * (slope * hertz - residual), prior_sd)
+        step_radians = 2 * np.pi * min(duration, focus.duration) * focus.rms_in_body(hertz - previous)
+        if step_radians < STEP_TOLERANCE:
             break
-    return hertz, spread
+    return hertz, prior_sd

@@ -1,4 +1,4 @@
-"""How far the centre frequency has moved since a frame that was learnt from."""
+"""Track how far the centre frequency has moved since the frame that was calibrated on."""
 
 import numpy as np
 
@@ -12,42 +12,62 @@ from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.parallel import lazy
 
-RUNS, SECTORS = 32, 16  # along the readout, and around the centre of k-space
-SOME_SAMPLES = 8000  # are enough, in whole readouts
-TRIALS = np.linspace(-1, 1, 401)  # cycles across the readout, around the last frame's drift
-NEGLIGIBLE = 0.02  # cycles across the readout
+N_TIME_BINS = 32  # along the readout
+N_SECTORS = 16  # around the centre of k-space; the blocks of the significance test
+ENOUGH_SAMPLES = 8000  # taken in whole readouts
+TRIAL_CYCLES = np.linspace(-1, 1, 401)  # across the readout, around the last frame's drift
+NEGLIGIBLE_CYCLES = 0.02  # across the readout
 
 
-class Drift:
-    """The first virtual coil's image predicts later readouts, up to a phase that grows along them."""
+class FrequencyDrift:
+    """The first virtual coil's image predicts later readouts, up to a phase exp(-2 pi i drift t).
 
-    def __init__(self, readouts: WeightedData, fields: ReadoutPhase | None, grid: Grid, coils: VirtualCoils) -> None:
-        self._readouts, self._fields, self._grid = readouts, fields, grid
-        self.coils, self.hertz = coils, 0.0
+    `data` are that coil's corrected readouts in the frame that was calibrated on.
+    """
+
+    def __init__(self, data: WeightedData, fields: ReadoutPhase | None, grid: Grid, coils: VirtualCoils) -> None:
+        self._data = data
+        self._fields = fields
+        self._grid = grid
+        self.coils = coils
+        self.hertz = 0.0
 
     @lazy
     def _image(self) -> Array:
-        encoding = Encoding(self._readouts.k, self._readouts.weights, self._grid, None, self._fields)
-        return solve_coil_images(encoding, self._readouts.samples, 3)
+        encoding = Encoding(self._data.k, self._data.weights, self._grid, None, self._fields)
+        return solve_coil_images(encoding, self._data.samples, 3)
 
-    def follow(self, readouts: WeightedData, fields: ReadoutPhase | None, seconds: Array) -> float:
-        """Hertz, from that coil's corrected readouts in a later frame, whose samples lie at seconds [sample]."""
-        rows = every_nth(readouts.weights.size, SOME_SAMPLES)
-        encoding, readouts = Encoding(readouts.k, readouts.weights, self._grid, None, fields), readouts.subset(rows)
-        predicted = encoding.sampled(self._image, rows)
-        products = (readouts.samples * predicted.conj())[0] * readouts.weights
-        products *= phasor(2 * np.pi * self.hertz * seconds)
-        runs = np.arange(len(seconds)) * RUNS // len(seconds)
-        angles = np.arctan2(readouts.k[..., 1], readouts.k[..., 0])
-        # Opposite sectors go together, so that the odd phase of a movement cancels.
-        places = ((angles * (SECTORS / np.pi) + SECTORS).astype(int) % SECTORS * RUNS + runs).ravel()
-        real, imaginary = (np.bincount(places, part.ravel(), SECTORS * RUNS) for part in (products.real, products.imag))
-        sums = (real + 1j * imaginary).reshape(SECTORS, RUNS)
-        sums /= np.sqrt(np.abs(sums).sum(0)) + 1e-30  # or the centre, which shows no drift, would outweigh the rest
-        duration, times = float(np.ptp(seconds)), seconds[0] + (np.arange(RUNS) + 0.5) * np.ptp(seconds) / RUNS
-        turned = sums @ np.exp(2j * np.pi * np.outer(times, TRIALS / duration))
-        totals = turned.sum(0)
-        best, agreement = int(np.abs(totals).argmax()), (turned * np.exp(-1j * np.angle(totals))).real
-        if abs(TRIALS[best]) > NEGLIGIBLE and is_significant(agreement[:, best] - agreement[:, len(TRIALS) // 2]):
-            self.hertz += float(TRIALS[best]) / duration
+    def track(self, data: WeightedData, fields: ReadoutPhase | None, seconds: Array) -> float:
+        """The drift in hertz, from the same coil's corrected readouts in a later frame, read at `seconds` [sample]."""
+        correlations = self._correlations(data, fields, seconds)
+        duration = float(np.ptp(seconds))
+        bin_times = seconds[0] + (np.arange(N_TIME_BINS) + 0.5) * np.ptp(seconds) / N_TIME_BINS
+        spectra = correlations @ np.exp(2j * np.pi * np.outer(bin_times, TRIAL_CYCLES / duration))  # [sector, trial]
+        spectrum = spectra.sum(0)
+        best = int(np.abs(spectrum).argmax())
+        unchanged = len(TRIAL_CYCLES) // 2
+        agreement = (spectra * np.exp(-1j * np.angle(spectrum))).real
+        gains = agreement[:, best] - agreement[:, unchanged]
+        if abs(TRIAL_CYCLES[best]) > NEGLIGIBLE_CYCLES and is_significant(gains):
+            self.hertz += float(TRIAL_CYCLES[best]) / duration
         return self.hertz
+
+    def _correlations(self, data: WeightedData, fields: ReadoutPhase | None, seconds: Array) -> Array:
+        """The correlation [sector, time bin] of the samples with their prediction under the last frame's drift."""
+        rows = every_nth(data.weights.size, ENOUGH_SAMPLES)
+        encoding = Encoding(data.k, data.weights, self._grid, None, fields)
+        predicted = encoding.sampled(self._image, rows)
+        data = data.subset(rows)
+        products = (data.samples * predicted.conj())[0] * data.weights
+        products *= phasor(2 * np.pi * self.hertz * seconds)
+
+        time_bins = np.arange(len(seconds)) * N_TIME_BINS // len(seconds)
+        angles = np.arctan2(data.k[..., 1], data.k[..., 0])
+        # Opposite sectors go together, so that the odd phase of a movement cancels.
+        sectors = (angles * (N_SECTORS / np.pi) + N_SECTORS).astype(int) % N_SECTORS
+        bins = (sectors * N_TIME_BINS + time_bins).ravel()
+        real = np.bincount(bins, products.real.ravel(), N_SECTORS * N_TIME_BINS)
+        imaginary = np.bincount(bins, products.imag.ravel(), N_SECTORS * N_TIME_BINS)
+        sums = (real + 1j * imaginary).reshape(N_SECTORS, N_TIME_BINS)
+        sums /= np.sqrt(np.abs(sums).sum(0)) + 1e-30  # or the centre, which shows no drift, would outweigh the rest
+        return sums

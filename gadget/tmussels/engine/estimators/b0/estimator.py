@@ -1,4 +1,4 @@
-"""Off-resonance and concomitant fields in a slice or a volume."""
+"""The estimator of off-resonance and concomitant fields in a slice or a volume."""
 
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import KData
@@ -16,7 +16,8 @@ LONGEST_READOUT = 1e5  # microseconds. A longer one has its dwell time in anothe
 class B0Map(Estimator):
     """The fields are found before the GIRF, which they would mislead, and again on the corrected trajectory.
 
-    A stack's guide finds them only for the GIRF's sake. Each of its slices gets a tracker of its own.
+    In a stack, the series that calibrates the trajectory (`is_guide`) finds the fields only for the GIRF's sake.
+    Each slice of the stack gets a tracker of its own.
     """
 
     def __init__(self, state: SeriesState) -> None:
@@ -24,7 +25,7 @@ class B0Map(Estimator):
         self._tracker: FieldTracker | None = None
 
     def new_tracker(self, kdata: KData, fields: SliceFields, fov: Grid) -> FieldTracker | None:
-        """What corrects the fields of frames like this one, if they can matter."""
+        """A tracker for frames like this one, or None if fields are switched off or cannot matter."""
         shortest = SHORTEST_READOUT if kdata.field_map is None else 0
         duration = kdata.dwell * kdata.k.shape[1]
         if self.state.settings.fields == "off" or not shortest < duration < LONGEST_READOUT:

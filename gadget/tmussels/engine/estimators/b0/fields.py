@@ -10,8 +10,8 @@ from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.engine.results import Diagnostics, FieldMap
 
-NEGLIGIBLE = 0.1  # radians at the end of the readout, as a root mean square over the body
-SHOWN_PIXELS = {2: 64, 3: 32}  # along a side of the map that is handed out, by the number of axes
+NEGLIGIBLE_RADIANS = 0.1  # radians at the end of the readout, as a root mean square over the body
+REPORTED_PIXELS = {2: 64, 3: 32}  # along a side of the map that is handed out, by the number of axes
 
 
 def readout_seconds(kdata: KData) -> Array:
@@ -30,13 +30,20 @@ class FrameFields:
 
 @dataclass(frozen=True, eq=False)
 class Fields:
+    """An off-resonance map, concomitant fields, both or neither."""
+
     grid: Grid
     body: Array  # [*shape], bool
     hertz: Array | None = None  # [*shape], off-resonance
     source: str = ""  # of that map, as in FieldMap
     concomitant: Concomitant | None = None
-    # The last frame's phase, if there was one. It holds the encoding's terms, which take long to work out.
-    _last: list[ReadoutPhase] = field(default_factory=list, init=False)
+    # The last frame's phase, if there was one. That object caches the encoding's terms, which are slow to compute.
+    _last_phase: list[ReadoutPhase] = field(default_factory=list, init=False)
+
+    @property
+    def off_resonance(self) -> Array | float:
+        """The map in hertz, or 0 if there is none."""
+        return 0.0 if self.hertz is None else self.hertz
 
     def phase(self, kdata: KData) -> ReadoutPhase | None:
         """The whole phase, on a frame whose k is in the unit of the grid."""
@@ -50,16 +57,18 @@ class Fields:
         return sum(parts[1:], parts[0]) if parts else None
 
     def in_frame(self, kdata: KData) -> FrameFields | None:
+        """Split the phase in a frame into its mean over the body, and the rest."""
         phase = self.phase(kdata)
         if phase is None:
             return None
         means = phase.maps[:, self.body].mean(1)
         varying = replace(phase, maps=phase.maps - means.reshape(-1, *(1,) * self.body.ndim))
-        if not (self._last and varying.equals(self._last[0])):
-            self._last[:] = [varying]
-        return FrameFields(np.tensordot(means, phase.courses, 1), self._last[0])
+        if not (self._last_phase and varying.equals(self._last_phase[0])):
+            self._last_phase[:] = [varying]
+        return FrameFields(np.tensordot(means, phase.courses, 1), self._last_phase[0])
 
     def describe(self, diagnostics: Diagnostics, in_frame: FrameFields, fov: Grid) -> Diagnostics:
+        """Add the fields to the report, and say whether their variation across the body matters."""
         applied = diagnostics.applied
         if self.hertz is not None:
             applied += ("fieldmap",)
@@ -67,12 +76,13 @@ class Fields:
             applied += ("concomitant",)
         varying = in_frame.varying
         spread_cycles = varying.maps[:, self.body].std(1) @ np.abs(varying.courses).max((1, 2))
-        has_fields = bool(2 * np.pi * spread_cycles > NEGLIGIBLE)
-        return replace(diagnostics, applied=applied, field_map=self._shown(fov), has_fields=has_fields)
+        has_fields = bool(2 * np.pi * spread_cycles > NEGLIGIBLE_RADIANS)
+        return replace(diagnostics, applied=applied, field_map=self._reported_map(fov), has_fields=has_fields)
 
-    def _shown(self, fov: Grid) -> FieldMap | None:
+    def _reported_map(self, fov: Grid) -> FieldMap | None:
+        """The map on a small grid across the field of view."""
         if self.hertz is None:
             return None
-        shape = tuple(min(side, SHOWN_PIXELS[self.hertz.ndim]) for side in fov.shape)
+        shape = tuple(min(side, REPORTED_PIXELS[self.hertz.ndim]) for side in fov.shape)
         hertz, body = self.grid.resample(np.stack([self.hertz, self.body]), Grid(shape, fov.extent))
         return FieldMap(hertz, body > 0.5, float(self.hertz[self.body].mean()), self.source)

@@ -1,4 +1,4 @@
-"""Which fields a slice or volume has: from the best source at hand, and only as far as its data confirm them."""
+"""Decide which fields a slice or volume has: from the best source at hand, and only as far as its data confirm them."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -6,131 +6,185 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.engine.data import Array, KData, every_nth
-from tmussels.engine.estimators.b0.autofocus import Focus
+from tmussels.engine.estimators.b0.autofocus import Autofocus
 from tmussels.engine.estimators.b0.blind import N_COSINES, blind_map, refined_map
 from tmussels.engine.estimators.b0.concomitant import VARIANTS, Concomitant
+from tmussels.engine.estimators.b0.deblur import FieldSense, remove_fields
 from tmussels.engine.estimators.b0.echoes import Echo, echo_map
-from tmussels.engine.estimators.b0.fields import NEGLIGIBLE, Fields, readout_seconds
-from tmussels.engine.estimators.b0.removal import fields_removed
-from tmussels.engine.estimators.b0.unaliased import Unaliased
+from tmussels.engine.estimators.b0.fields import NEGLIGIBLE_RADIANS, Fields, readout_seconds
 from tmussels.engine.estimators.significance import is_significant
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import Grid
 
-MIMICRY = 1.5  # times the phase that is left at the edges: a fitted field of that size may be the tissue's own phase
-SMOOTHER = 0.9  # times the phase at the edges, or its misfit. With no field, a fit takes up some 6% of the tissue's own
-MOST_BLURRED = 0.3  # of `Focus.blurred_share`; sharp real scans reach 0.26. A fit that leaves more may be of the fat
+# Times the phase that is left at the edges. A smaller fitted field may be the tissue's own phase.
+MIN_EFFECT = 1.5
+# A fit must lower the phase at the edges, or the misfit, to this share. With no field, it takes up some 6% anyway.
+MAX_REMAINING = 0.9
+# Of `Autofocus.blurred_share`; sharp real scans reach 0.26. A fit that leaves more may have found the fat.
+MAX_BLURRED_SHARE = 0.3
+
 UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
 
+Warnings = tuple[str, ...]
+
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class FieldCandidate:
+    """Trial fields, and how sharp they make the image."""
+
     fields: Fields
     cost: Array  # [tile]
-    phase: Array  # [*shape], radians at the end of the readout
-    roughness: Array  # radians that it leaves at the edges, as in Focus
+    end_phase: Array  # [*shape], radians at the end of the readout
+    edge_phases: Array  # [3], radians, as in `Autofocus.edge_phases`
 
-    def differs(self, other: "Candidate", is_fitted: bool) -> bool:
-        apart = np.sqrt(np.mean((self.phase - other.phase)[self.fields.body] ** 2))
-        return bool(apart > max(NEGLIGIBLE, is_fitted * MIMICRY * min(self.roughness[0], other.roughness[0])))
+    def differs_from(self, other: "FieldCandidate", is_fitted: bool) -> bool:
+        """Whether the two give phases that are far enough apart to matter."""
+        distance = np.sqrt(np.mean((self.end_phase - other.end_phase)[self.fields.body] ** 2))
+        threshold = NEGLIGIBLE_RADIANS
+        if is_fitted:
+            threshold = max(threshold, MIN_EFFECT * min(self.edge_phases[0], other.edge_phases[0]))
+        return bool(distance > threshold)
 
-    def or_else(self, others: Iterable["Candidate"], is_fitted: bool = False) -> "Candidate":
-        """This one, unless the best of the others is shown to be better."""
-        best = min(others, key=lambda other: other.cost.sum())
+
+def _select(default: FieldCandidate, rivals: Iterable[FieldCandidate], is_fitted: bool = False) -> FieldCandidate:
+    """The default, unless the best rival is significantly better. Rivals that were fitted to the data must do more."""
+    best = min(rivals, key=lambda rival: rival.cost.sum())
+    penalty = 0.0
+    if is_fitted:
         # A fit may bring fat into focus at the cost of the water within it, or the other way round.
-        if is_fitted and (best.roughness > self.roughness * (SMOOTHER, SMOOTHER, 1)).any():
-            return self
+        if (best.edge_phases > default.edge_phases * (MAX_REMAINING, MAX_REMAINING, 1)).any():
+            return default
         # Noise alone lets a fit gain about 1 for each of its parameters (Akaike, IEEE Trans Autom Control 1974).
-        charge = is_fitted * N_COSINES[self.phase.ndim][-1] ** self.phase.ndim / len(self.cost)
-        return best if best.differs(self, is_fitted) and is_significant(self.cost - best.cost - charge) else self
+        n_axes = default.end_phase.ndim
+        n_parameters = N_COSINES[n_axes][-1] ** n_axes
+        penalty = n_parameters / len(default.cost)
+    if best.differs_from(default, is_fitted) and is_significant(default.cost - best.cost - penalty):
+        return best
+    return default
 
 
-class Search:
-    """On corrected readouts of a few virtual coils. The frame has their timing and place."""
+class FieldSearch:
+    """The search on `data`, the corrected readouts of a few virtual coils. `kdata` has their timing and position."""
 
-    def __init__(self, readouts: WeightedData, frame: KData, support: tuple[float, ...]) -> None:
-        self._readouts, self._frame = readouts, frame
-        focus = Focus(readouts, readout_seconds(frame), support)
-        self._empty, self._end = Fields(focus.grid, focus.body), int(np.abs(focus.moments).argmax())
-        self._variants: dict[Concomitant | None, tuple[Focus, Array]] = {None: (focus, np.zeros(focus.grid.shape))}
-        some = replace(frame, k=frame.k[every_nth(len(frame.k), 64)])
-        for variant in VARIANTS:
-            if phase := replace(self._empty, concomitant=variant).phase(some):
-                last = 2 * np.pi * focus.cycles(phase)[self._end]
-                if all(focus.spread(last - other) > NEGLIGIBLE for _, other in self._variants.values()):
-                    self._variants[variant] = focus.without(phase), last
+    def __init__(self, data: WeightedData, kdata: KData, support: tuple[float, ...]) -> None:
+        focus = Autofocus(data, readout_seconds(kdata), support)
+        self._data = data
+        self._kdata = kdata
+        self._no_fields = Fields(focus.grid, focus.body)
+        self._end_segment = int(np.abs(focus.segment_times).argmax())
+        # For no concomitant fields, and for each variant that differs from those before it: the images with the
+        # variant taken off, and the variant's phase [*shape] in radians at the end of the readout.
+        self._focus: dict[Concomitant | None, Autofocus] = {None: focus}
+        self._end_phases: dict[Concomitant | None, Array] = {None: np.zeros(focus.grid.shape)}
+        self._add_concomitant_variants()
 
-    def best(self, given: tuple[Array, Grid] | None, echoes: Sequence[Echo]) -> tuple[Fields | None, tuple[str, ...]]:
-        """The fields, and warnings. A given map is hertz on a canvas; the echoes' times rise."""
-        nothing, *alone = (self._tried(variant) for variant in self._variants)
-        unfitted, warnings = nothing.or_else([nothing, *alone]), tuple[str, ...]()
-        focus = self._variants[unfitted.fields.concomitant][0]
+    def best(self, given: tuple[Array, Grid] | None, echoes: Sequence[Echo]) -> tuple[Fields | None, Warnings]:
+        """Try a given map in hertz, then echoes at rising times, then concomitant fields alone, then a blind fit."""
+        candidates = [self._candidate(variant) for variant in self._focus]
+        no_fields = candidates[0]
+        without_map = _select(no_fields, candidates)
+        focus = self._focus[without_map.fields.concomitant]
+        warnings: Warnings = ()
+
         if given:
-            hertz = focus.bounded(given[1].resample(given[0], focus.grid))
-            if unfitted.or_else([measured := self._measured([hertz, -hertz], "file")]) is measured:
-                return self._completed(measured.fields, ())
-            warnings = (DROPPED,) * measured.differs(unfitted, is_fitted=True)
+            given_hertz, given_grid = given
+            hertz = focus.clipped(given_grid.resample(given_hertz, focus.grid))
+            measured = self._best_measured([hertz, -hertz], "file")
+            if _select(without_map, [measured]) is measured:
+                return self._with_residual_field(measured.fields, ())
+            if measured.differs_from(without_map, is_fitted=True):
+                warnings = (DROPPED,)
+
         if len(echoes) > 1:
-            measured = self._measured([echo_map(echoes, focus)], "echoes")
-            if unfitted.or_else([measured], is_fitted=True) is measured:  # fat, too, turns from echo to echo
-                return self._completed(measured.fields, warnings)
-        if unfitted is not nothing:
-            return self._completed(unfitted.fields, warnings)
-        # Under a strong off-resonance, concomitant fields show only once that is fitted too.
-        plain, *others = (
-            self._tried(variant, blind_map(focus), "blind")
-            for variant, (focus, _) in self._variants.items()
-            if not (variant and variant.is_centred)
-        )
-        best = nothing.or_else([plain.or_else([plain, *others])], is_fitted=True)
-        if best is not nothing and (found := self._confirmed(best.fields, nothing)):
-            return found, warnings
-        return None, warnings + (UNFOCUSED,) * self._is_blurred(nothing.fields)
+            measured = self._best_measured([echo_map(echoes, focus)], "echoes")
+            # Fat also changes the phase from echo to echo, so this map is checked as strictly as a fit.
+            if _select(without_map, [measured], is_fitted=True) is measured:
+                return self._with_residual_field(measured.fields, warnings)
 
-    def _confirmed(self, gridded: Fields, nothing: Candidate) -> Fields | None:
-        """A blind map, fitted again to its SENSE image. With it, a real image must fit the samples better."""
-        assert gridded.hertz is not None
-        found = self._tried(gridded.concomitant, refined_map(self._solved(gridded), gridded.hertz), gridded.source)
-        if not found.differs(nothing, is_fitted=True) or self._is_blurred(found.fields):
-            return None
-        after, before = (self._unaliased(each.fields).real_misfit() for each in (found, nothing))
-        return found.fields if after < SMOOTHER * before else None
+        if without_map is not no_fields:
+            return self._with_residual_field(without_map.fields, warnings)
 
-    def _is_blurred(self, fields: Fields) -> bool:
-        """Aliasing also has an imaginary part, so what the gridded image shows must stay in the SENSE image."""
-        gridded, hertz = self._variants[fields.concomitant][0], 0.0 if fields.hertz is None else fields.hertz
-        return gridded.blurred_share(hertz) > MOST_BLURRED and self._solved(fields).blurred_share(hertz) > MOST_BLURRED
+        blind = self._blind_fields(no_fields)
+        if blind is None and self._is_blurred(no_fields.fields):
+            warnings += (UNFOCUSED,)
+        return blind, warnings
 
-    def _solved(self, fields: Fields) -> Focus:
-        hertz = 0.0 if fields.hertz is None else fields.hertz
-        return self._variants[None][0].showing(self._unaliased(fields).image(), hertz, self._readouts)
+    def _add_concomitant_variants(self) -> None:
+        focus = self._focus[None]
+        k = self._kdata.k
+        some_readouts = replace(self._kdata, k=k[every_nth(len(k), 64)])
+        for variant in VARIANTS:
+            phase = replace(self._no_fields, concomitant=variant).phase(some_readouts)
+            if not phase:
+                continue
+            end_phase = 2 * np.pi * focus.segment_cycles(phase)[self._end_segment]
+            if all(focus.rms_in_body(end_phase - other) > NEGLIGIBLE_RADIANS for other in self._end_phases.values()):
+                self._focus[variant] = focus.without_phase(phase)
+                self._end_phases[variant] = end_phase
 
-    def _unaliased(self, fields: Fields) -> Unaliased:
-        return Unaliased(self._readouts, self._variants[None][0], fields.phase(self._frame))
+    def _candidate(self, variant: Concomitant | None, hertz: Array | None = None, source: str = "") -> FieldCandidate:
+        focus = self._focus[variant]
+        fields = replace(self._no_fields, hertz=hertz, source=source, concomitant=variant)
+        off_resonance = fields.off_resonance
+        end_phase = self._end_phases[variant] + 2 * np.pi * off_resonance * focus.segment_times[self._end_segment]
+        return FieldCandidate(fields, focus.cost(off_resonance), end_phase, focus.edge_phases(off_resonance))
 
-    def _completed(self, known: Fields, warnings: tuple[str, ...]) -> tuple[Fields, tuple[str, ...]]:
-        """With whatever field they leave, as after a change of the centre frequency.
+    def _best_measured(self, maps: list[Array], source: str) -> FieldCandidate:
+        """The best of the maps, with concomitant fields if those make the image significantly sharper."""
+        maps_alone = (self._candidate(None, hertz, source) for hertz in maps)
+        best_alone = min(maps_alone, key=lambda candidate: candidate.cost.sum())
+        combinations = (self._candidate(variant, hertz, source) for variant in self._focus for hertz in maps)
+        return _select(best_alone, combinations)
+
+    def _with_residual_field(self, known: Fields, warnings: Warnings) -> tuple[Fields, Warnings]:
+        """Add a blind fit of whatever the known fields leave, as after a change of the centre frequency.
 
         Conjugate phase undoes a steep field only roughly, and a fit would take up that error. So the known fields
         are first taken off the samples.
         """
-        phase, support = known.phase(self._frame), known.grid.extent
+        support = known.grid.extent
+        phase = known.phase(self._kdata)
         assert phase
-        cleared = replace(self._readouts, samples=fields_removed(self._readouts, phase, support))
-        rest, of_rest = Search(cleared, replace(self._frame, bore=None), support).best(None, ())
-        if rest is None or rest.hertz is None:
-            return known, warnings + of_rest
-        hertz = rest.hertz if known.hertz is None else known.hertz + rest.hertz
-        return replace(known, hertz=hertz, source=known.source or rest.source), warnings
+        cleared = replace(self._data, samples=remove_fields(self._data, phase, support))
+        without_concomitant = replace(self._kdata, bore=None)
+        residual, residual_warnings = FieldSearch(cleared, without_concomitant, support).best(None, ())
+        if residual is None or residual.hertz is None:
+            return known, warnings + residual_warnings
+        hertz = residual.hertz if known.hertz is None else known.hertz + residual.hertz
+        return replace(known, hertz=hertz, source=known.source or residual.source), warnings
 
-    def _tried(self, variant: Concomitant | None, hertz: Array | None = None, source: str = "") -> Candidate:
-        (focus, phase), own = self._variants[variant], 0.0 if hertz is None else hertz
-        fields = replace(self._empty, hertz=hertz, source=source, concomitant=variant)
-        phase = phase + 2 * np.pi * own * focus.moments[self._end]
-        return Candidate(fields, focus.cost(own), phase, focus.roughness(own))
+    def _blind_fields(self, no_fields: FieldCandidate) -> Fields | None:
+        """Fit a map under each variant: beside a strong off-resonance, concomitant fields show only after that fit."""
+        candidates = []
+        for variant, focus in self._focus.items():
+            if variant is None or not variant.is_centred:
+                candidates.append(self._candidate(variant, blind_map(focus), "blind"))
+        best = _select(candidates[0], candidates)
+        if _select(no_fields, [best], is_fitted=True) is no_fields:
+            return None
+        return self._confirmed_by_sense(best.fields, no_fields)
 
-    def _measured(self, maps: list[Array], source: str) -> Candidate:
-        """The best of the maps, with concomitant fields if they are shown beside it."""
-        plain = min((self._tried(None, hertz, source) for hertz in maps), key=lambda each: each.cost.sum())
-        return plain.or_else(self._tried(variant, hertz, source) for variant in self._variants for hertz in maps)
+    def _confirmed_by_sense(self, blind: Fields, no_fields: FieldCandidate) -> Fields | None:
+        """Fit a blind map again to its SENSE image. Keep the map only if a real image then fits the samples better."""
+        assert blind.hertz is not None
+        hertz = refined_map(self._sense_focus(blind), blind.hertz)
+        refined = self._candidate(blind.concomitant, hertz, blind.source)
+        if not refined.differs_from(no_fields, is_fitted=True) or self._is_blurred(refined.fields):
+            return None
+        misfit_after = self._sense(refined.fields).real_misfit()
+        misfit_before = self._sense(no_fields.fields).real_misfit()
+        return refined.fields if misfit_after < MAX_REMAINING * misfit_before else None
+
+    def _is_blurred(self, fields: Fields) -> bool:
+        """Aliasing also has an imaginary part, so the blur must show in both the gridded and the SENSE image."""
+        hertz = fields.off_resonance
+        looks_blurred = self._focus[fields.concomitant].blurred_share(hertz) > MAX_BLURRED_SHARE
+        return looks_blurred and self._sense_focus(fields).blurred_share(hertz) > MAX_BLURRED_SHARE
+
+    def _sense_focus(self, fields: Fields) -> Autofocus:
+        """The measures of blur on the SENSE image under these fields."""
+        return self._focus[None].with_image(self._sense(fields).image(), fields.off_resonance, self._data)
+
+    def _sense(self, fields: Fields) -> FieldSense:
+        return FieldSense(self._data, self._focus[None], fields.phase(self._kdata))

@@ -1,4 +1,4 @@
-"""One series' part in the fields of its slice: it finds them or takes them over, and follows their drift."""
+"""Find the fields of a slice, share them between the slice's series, and track their drift in each series."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,17 +7,17 @@ import numpy as np
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
-from tmussels.engine.estimators.b0.drift import Drift
-from tmussels.engine.estimators.b0.echoes import REACH, Echo
+from tmussels.engine.estimators.b0.deblur import remove_fields
+from tmussels.engine.estimators.b0.drift import FrequencyDrift
+from tmussels.engine.estimators.b0.echoes import ECHO_KMAX, Echo
 from tmussels.engine.estimators.b0.fields import Fields, FrameFields, readout_seconds
-from tmussels.engine.estimators.b0.removal import fields_removed
-from tmussels.engine.estimators.b0.search import Search
+from tmussels.engine.estimators.b0.search import FieldSearch
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import Grid, near_centre
 from tmussels.engine.results import Diagnostics
 
-FITTED_COILS = 4
+FITTED_COILS = 4  # the strongest virtual coils
 
 
 @dataclass
@@ -28,17 +28,21 @@ class SliceFields:
     warnings: tuple[str, ...] = ()
     n_searches: int = 0
     is_final: bool = False  # an image has been made with these fields
-    echoes: dict[float, tuple[VirtualCoils, Echo]] = field(default_factory=dict)  # by echo time, until then
+    echoes: dict[float, tuple[VirtualCoils, Echo]] = field(default_factory=dict)  # by echo time, until `is_final`
 
 
 class FieldTracker:
-    """Its frames have k in the unit of the grids, and the calibrations that it is given hold no fields."""
+    """The fields in one series. The first series of a slice searches for them, and the others take them over.
+
+    Frames must have k in the unit of the grids, and the calibrations that are passed in must hold no fields.
+    `support` has the sides of a box that holds the body, in fields of view.
+    """
 
     def __init__(self, shared: SliceFields, fov: Grid) -> None:
         self._shared = shared
         self._fov = fov
-        self._last_search = 0  # the one that this series last took the fields from
-        self._drift: Drift | None = None
+        self._last_search = 0  # the number of the search that this series last took the fields from
+        self._drift: FrequencyDrift | None = None
         # Of the latest frame.
         self._frame_fields: FrameFields | None = None
         self._drift_hertz = 0.0
@@ -58,14 +62,15 @@ class FieldTracker:
             self._search(kdata, calibration, coils, support)
         self._last_search = shared.n_searches
         if kdata.echo_time and not shared.is_final:
-            shared.echoes[kdata.echo_time] = coils, _echo(kdata, coils)
+            shared.echoes[kdata.echo_time] = coils, _central_echo(kdata, coils)
 
     def refit(
         self, kdata: KData, calibration: Calibration, coils: VirtualCoils, support: tuple[float, ...], has_moved: bool
     ) -> None:
         """Search again if other echoes have come, or if there is any blur and the trajectory `has_moved`."""
         shared = self._shared
-        has_news = len(shared.echoes) > 1 or (has_moved and (shared.found or shared.warnings))
+        has_blur = bool(shared.found or shared.warnings)
+        has_news = len(shared.echoes) > 1 or (has_moved and has_blur)
         if has_news and not shared.is_final:
             self._search(kdata, calibration, coils, support)
         shared.is_final = True
@@ -74,7 +79,7 @@ class FieldTracker:
         self.track(kdata, calibration, follows_drift=False)
         calibration = self.apply(calibration)
         first_coil = calibration.corrected(coils(kdata.samples, 1))
-        self._drift = Drift(first_coil, calibration.fields, self._fov.widened(support), coils)
+        self._drift = FrequencyDrift(first_coil, calibration.fields, self._fov.widened(support), coils)
 
     def track(self, kdata: KData, calibration: Calibration, follows_drift: bool) -> None:
         """Work out the fields' phase in a frame and, in one that was not calibrated on, their drift."""
@@ -84,7 +89,7 @@ class FieldTracker:
         if follows_drift and self._drift and self._last_search == self._shared.n_searches:
             calibration = self.apply(calibration)
             first_coil = calibration.corrected(self._drift.coils(kdata.samples, 1))
-            self._drift_hertz = self._drift.follow(first_coil, calibration.fields, self._seconds)
+            self._drift_hertz = self._drift.track(first_coil, calibration.fields, self._seconds)
 
     def apply(self, calibration: Calibration) -> Calibration:
         """What is uniform across the body goes into the samples' factors, and the rest into the encoding."""
@@ -103,13 +108,13 @@ class FieldTracker:
         return replace(diagnostics, warnings=diagnostics.warnings + self._shared.warnings)
 
     def describe_in_stack(self, diagnostics: Diagnostics) -> Diagnostics:
-        """All slices share their readouts, so not even a uniform field of one slice can be taken off those."""
+        """All slices share their readouts, so not even a uniform field of one slice can be taken off the samples."""
         return replace(self.describe(diagnostics), has_fields=bool(self._frame_fields or self._drift_hertz))
 
     def without_fields(self, data: WeightedData, kdata: KData, support: tuple[float, ...]) -> WeightedData:
         """The data as they would be without the fields. `kdata` has their nominal k."""
         phase = self.fields.phase(kdata) if self.fields else None
-        return replace(data, samples=fields_removed(data, phase, support)) if phase else data
+        return replace(data, samples=remove_fields(data, phase, support)) if phase else data
 
     def _search(self, kdata: KData, calibration: Calibration, coils: VirtualCoils, support: tuple[float, ...]) -> None:
         shared = self._shared
@@ -121,13 +126,14 @@ class FieldTracker:
         given = None
         if kdata.field_map is not None:
             given = kdata.field_map, Grid(kdata.field_map.shape, self._fov.extent)
-        echoes = [echo for _, (seen_by, echo) in sorted(shared.echoes.items()) if seen_by is coils]
-        shared.found, shared.warnings = Search(calibration.corrected(samples), kdata, support).best(given, echoes)
+        echoes = [echo for _, (echo_coils, echo) in sorted(shared.echoes.items()) if echo_coils is coils]
+        search = FieldSearch(calibration.corrected(samples), kdata, support)
+        shared.found, shared.warnings = search.best(given, echoes)
 
 
-def _echo(kdata: KData, coils: VirtualCoils) -> Echo:
+def _central_echo(kdata: KData, coils: VirtualCoils) -> Echo:
     """The middle of a frame's k-space, which is all that a field map from several echoes needs."""
-    near = near_centre(kdata.k, REACH[kdata.k.shape[-1]])
+    near = near_centre(kdata.k, ECHO_KMAX[kdata.k.shape[-1]])
     k = kdata.k[:, near]
     centre = WeightedData(coils(kdata.samples[..., near], FITTED_COILS), k, density_weights(k))
     return Echo(kdata.echo_time / 1000, centre, readout_seconds(kdata)[near])
