@@ -1,4 +1,4 @@
-"""The Nyquist ghost of echo trains: it is fitted once, and its drift is followed."""
+"""The Nyquist ghost of echo trains: the ghost is fitted once, and its drift is tracked."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from tmussels.engine.data import EpiData, KData
 from tmussels.engine.estimators.base import CalibrationWindow, Estimator
 from tmussels.engine.estimators.epi_ghost import nyquist
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost
-from tmussels.engine.estimators.epi_ghost.search import GhostModel, LineErrors, learn_train
+from tmussels.engine.estimators.epi_ghost.search import GhostModel, LineErrors, fit_line_errors
 from tmussels.engine.estimators.shot_phase.grouping import shots_of_lines
 from tmussels.engine.results import Diagnostics
 from tmussels.engine.sampling.epi import compressed, compressed_reference
@@ -34,8 +34,8 @@ class NominalLines(Estimator):
             navigators = compressed_reference(kdata.navigators, state.coils, state.fov)
             self.navigator_ghost = nyquist.from_navigators(navigators, width) if navigators else None
             reference = compressed_reference(kdata.calibration, state.coils, state.fov)
-            self.reference_maps = self._learn(reference, None)[1] if reference else None
-            self.fitted, state.maps = self._learn(lines, self.reference_maps)
+            self.reference_maps = self._fit_lines(reference, None)[1] if reference else None
+            self.fitted, state.maps = self._fit_lines(lines, self.reference_maps)
             self.tracked = self.fitted
             self._rough_ghost = nyquist.from_neighbours(lines, width)
 
@@ -45,7 +45,8 @@ class NominalLines(Estimator):
         has_shots = shots_of_lines(window.kdata) is not None  # their phases would pass for a drift
         if state.settings.learn == "auto" and self.fitted.ghost != Ghost() and not has_shots:
             rough_ghost = nyquist.from_neighbours(compressed(window.kdata, state.coils), state.grid.extent[1])
-            self.tracked = replace(self.fitted, ghost=self.fitted.ghost + rough_ghost.change_from(self._rough_ghost))
+            drift = rough_ghost.change_from(self._rough_ghost)
+            self.tracked = replace(self.fitted, ghost=self.fitted.ghost + drift)
         return True
 
     def apply(self, kdata: KData, calibration: Calibration) -> Calibration:
@@ -54,8 +55,8 @@ class NominalLines(Estimator):
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
         return self.tracked.describe(kdata, diagnostics, self.state.fov)
 
-    def _learn(self, lines: EpiData, maps: CoilMaps | None) -> tuple[LineErrors, CoilMaps]:
-        return learn_train(lines, self.navigator_ghost, maps, self.state.coarse, self.model, self.state.settings)
+    def _fit_lines(self, lines: EpiData, maps: CoilMaps | None) -> tuple[LineErrors, CoilMaps]:
+        return fit_line_errors(lines, self.navigator_ghost, maps, self.state.coarse, self.model, self.state.settings)
 
 
 class EpiGhost(NominalLines):

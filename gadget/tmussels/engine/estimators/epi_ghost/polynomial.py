@@ -17,91 +17,118 @@ from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
 
 POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))  # of (x, y)
-WIDTHS = np.array([3, 10, 0.5, 0.3, 0.3, 0.3, 0.03, 0.03, 0.03, 0.03])  # of their priors, radians at the edge
+PRIOR_SD = np.array([3, 10, 0.5, 0.3, 0.3, 0.3, 0.03, 0.03, 0.03, 0.03])  # of each term, radians at the edge
 N_LINEAR = 2  # the terms that a `Ghost` holds
-TAPS = 4
+FILTER_SIZE = 4  # of the Hankel matrix, along each axis
 EPSILON = 1e-4  # eigenvalues of the Hankel matrix's Gram matrix below this share of the largest count as zero
 
 
-class Columns:
-    """The middle of k-space, with `ghost` taken off and transformed along x. `maps` [coil, y, x] may be None."""
+class ColumnFit:
+    """The fit on the middle of k-space, with `ghost` taken off and transformed along x.
+
+    A line of direction s = +-1 sees the image times exp(i s sum of coefficients[term] basis[term]). The coefficients
+    are in radians. `maps` [coil, y, x] may be None.
+    """
 
     def __init__(self, lines: EpiData, ghost: Ghost, grid: Grid, maps: Array | None) -> None:
-        reach_y, reach_x = (0.5 / grid.pixel).tolist()
-        central = np.abs(lines.ky) < reach_y * (0.99 if maps is None else 0.85)
+        kmax_y, kmax_x = (0.5 / grid.pixel).tolist()
+        central = np.abs(lines.ky) < kmax_y * (0.99 if maps is None else 0.85)
         lines = EpiData(lines.samples[:, central], lines.k[central])
-        readouts, self._signs = ghost.calibration(lines).corrected(lines.samples), directions(lines)
-        kx, ky = readouts.k[..., 0], readouts.k[:, 0, 1]
-        weights = _taper(kx / reach_x) * np.abs(np.gradient(kx, axis=1))
+        data = ghost.calibration(lines).corrected(lines.samples)
+        kx = data.k[..., 0]
+        ky = data.k[:, 0, 1]
+        weights = _taper(kx / kmax_x) * np.abs(np.gradient(kx, axis=1))
         if maps is None:
-            weights *= _taper(ky / reach_y)[:, None]
+            weights *= _taper(ky / kmax_y)[:, None]
         used = weights.any(0)
-        waves = phasor(2 * np.pi * kx[:, used, None] * grid.axis(1).astype(np.float32)) * weights[:, used, None]
-        data = (readouts.samples[..., used].transpose(1, 0, 2) @ waves).transpose(2, 0, 1)  # [x, line, coil]
-        self._data = (data / (np.abs(data).max() + 1e-30)).astype(complex)
-        self._waves = np.exp(-2j * np.pi * np.outer(ky, grid.axis(0))) / np.sqrt(grid.shape[0])  # [line, y]
+        dft_x = phasor(2 * np.pi * kx[:, used, None] * grid.axis(1).astype(np.float32)) * weights[:, used, None]
+        hybrid = (data.samples[..., used].transpose(1, 0, 2) @ dft_x).transpose(2, 0, 1)
+
+        self._hybrid = (hybrid / (np.abs(hybrid).max() + 1e-30)).astype(complex)  # [x, line, coil]
+        self._dft_y = np.exp(-2j * np.pi * np.outer(ky, grid.axis(0))) / np.sqrt(grid.shape[0])  # [line, y]
         self._maps = None if maps is None else maps.transpose(2, 1, 0).astype(complex)  # [x, y, coil]
+        self._signs = directions(lines)
+        self._ghost = ghost
+        self._spacing = spacing(lines)
         x, y = grid.positions()
-        self.shapes = polynomials(x, y, POWERS)  # [term, y, x]
-        self._ghost, self._spacing = ghost, spacing(lines)
+        self.basis = polynomials(x, y, POWERS)  # [term, y, x]
 
-    def ghost(self, terms: Array) -> Ghost:
-        """The ghost that was taken off, with the linear ones of `terms` added."""
-        return self._ghost + Ghost(-float(terms[1]) / (np.pi * self._spacing), float(terms[0]))
+    def ghost(self, coefficients: Array) -> Ghost:
+        """The ghost that was taken off, with the linear terms added."""
+        delay = -float(coefficients[1]) / (np.pi * self._spacing)
+        return self._ghost + Ghost(delay, float(coefficients[0]))
 
-    def cost(self, terms: Array) -> float:
-        """A logarithm; lower is better."""
-        found = self._evaluate(terms)[0]
+    def cost(self, coefficients: Array) -> float:
+        """The logarithm of SENSE's misfit or, without maps, the mean logarithm of the Gram matrix's eigenvalues."""
+        residual, _ = self._evaluate(coefficients)
         if self._maps is not None:
-            return float(np.log(np.vdot(found, found).real + 1e-30))
-        values = np.linalg.eigvalsh(hankel.gram(found, TAPS))
-        return float(np.log(np.abs(values) + EPSILON * values.sum() / 4 + 1e-30).mean())
+            return float(np.log(np.vdot(residual, residual).real + 1e-30))
+        eigenvalues = np.linalg.eigvalsh(hankel.gram(residual, FILTER_SIZE))
+        return float(np.log(np.abs(eigenvalues) + EPSILON * eigenvalues.sum() / 4 + 1e-30).mean())
 
-    def fit(self, count: int, steps: int) -> tuple[Array, float]:
-        """The first `count` terms by Gauss-Newton, and how many variances of noise the non-linear ones explain."""
-        terms, evidence = np.zeros(count), 0.0
-        for _ in range(steps):
-            found, slopes = self._evaluate(terms, with_slopes=True)
-            weigh = self._weighting(found)
-            weighted = np.array([weigh(slope) for slope in slopes]).reshape(count, -1).conj()
-            noise = np.vdot(found, weigh(found)).real / found.size + 1e-30
-            hessian, prior = (weighted @ slopes.reshape(count, -1).T).real / noise, WIDTHS[:count] ** -2.0
-            step = -np.linalg.solve(hessian + np.diag(prior), (weighted @ found.ravel()).real / noise + prior * terms)
-            if self._maps is None:  # reweighting steps fall short where the ghost overlaps the object
-                step = min((step * length for length in (1, 2, 4)), key=lambda longer: self.cost(terms + longer))
-            terms = terms + step
-            covariance = np.linalg.inv(hessian + np.diag(prior))[N_LINEAR:, N_LINEAR:]
-            evidence = float(terms[N_LINEAR:] @ np.linalg.solve(covariance, terms[N_LINEAR:]))
-            if step @ hessian @ step < 1e-3 * found.size:
+    def fit(self, n_terms: int, n_steps: int) -> tuple[Array, float]:
+        """The first coefficients by Gauss-Newton, and how many variances of noise the non-linear ones explain."""
+        coefficients = np.zeros(n_terms)
+        prior_precision = PRIOR_SD[:n_terms] ** -2.0
+        chi_squared = 0.0
+        for _ in range(n_steps):
+            residual, jacobian = self._evaluate(coefficients, with_jacobian=True)
+            weigh = self._weighting(residual)
+            weighted = np.array([weigh(derivative) for derivative in jacobian]).reshape(n_terms, -1).conj()
+            noise = np.vdot(residual, weigh(residual)).real / residual.size + 1e-30
+            hessian = (weighted @ jacobian.reshape(n_terms, -1).T).real / noise
+            gradient = (weighted @ residual.ravel()).real / noise + prior_precision * coefficients
+            precision = hessian + np.diag(prior_precision)
+            step = -np.linalg.solve(precision, gradient)
+            if self._maps is None:
+                step = self._line_search(coefficients, step)
+            coefficients = coefficients + step
+
+            nonlinear = coefficients[N_LINEAR:]
+            covariance = np.linalg.inv(precision)[N_LINEAR:, N_LINEAR:]
+            chi_squared = float(nonlinear @ np.linalg.solve(covariance, nonlinear))
+            if step @ hessian @ step < 1e-3 * residual.size:
                 break
-        return terms, evidence
+        return coefficients, chi_squared
 
-    def _weighting(self, found: Array) -> Callable[[Array], Array]:
+    def _line_search(self, coefficients: Array, step: Array) -> Array:
+        """Reweighting steps fall short where the ghost overlaps the object, so longer ones are tried too."""
+        trials = [step * length for length in (1, 2, 4)]
+        return min(trials, key=lambda trial: self.cost(coefficients + trial))
+
+    def _weighting(self, residual: Array) -> Callable[[Array], Array]:
+        """The weight of the least-squares problem: none for SENSE, and the reweighting of the rank without maps."""
         if self._maps is not None:
-            return lambda residual: residual
-        weights = hankel.weights(found.astype(np.complex64), TAPS, EPSILON, 1.0)[0]
+            return lambda values: values
+        weights = hankel.weights(residual.astype(np.complex64), FILTER_SIZE, EPSILON, 1.0)[0]
         return lambda images: (weights * images.astype(np.complex64)).sum(1)
 
-    def _evaluate(self, terms: Array, with_slopes: bool = False) -> tuple[Array, Array]:
-        """SENSE's residual or, without maps, the coil images [coil, y, x]; and how it changes with each term."""
-        shapes = self.shapes[: len(terms)].transpose(0, 2, 1)  # [term, x, y]
-        turn = phasor(np.tensordot(terms, shapes, 1))
-        encode = self._waves * np.where(self._signs[:, None] > 0, turn[:, None], turn[:, None].conj())  # [x, line, y]
-        decode, ridge = encode.conj().transpose(0, 2, 1), 1e-3 * np.eye(turn.shape[1])
+    def _evaluate(self, coefficients: Array, with_jacobian: bool = False) -> tuple[Array, Array]:
+        """SENSE's residual or, without maps, the coil images [coil, y, x]; and the derivative by each coefficient."""
         maps = self._maps
-        overlap = 1 if maps is None else maps.conj() @ maps.transpose(0, 2, 1)
-        inverse = np.linalg.inv((decode @ encode) * overlap + (ridge if maps is None else ridge / 30))
-
-        def coil_images(data: Array) -> Array:
-            if maps is None:
-                return inverse @ (decode @ data)
-            return maps * (inverse @ (maps.conj() * (decode @ data)).sum(-1, keepdims=True))
-
-        images = coil_images(self._data)
-        moved = encode @ (shapes[: len(terms) * with_slopes, ..., None] * images) * (-1j * self._signs[:, None])
+        basis = self.basis[: len(coefficients)].transpose(0, 2, 1)  # [term, x, y]
+        forward_phase = phasor(np.tensordot(coefficients, basis, 1))[:, None]
+        is_forward = self._signs[:, None] > 0
+        encode = self._dft_y * np.where(is_forward, forward_phase, forward_phase.conj())  # [x, line, y]
+        adjoint = encode.conj().transpose(0, 2, 1)
+        ridge = 1e-3 * np.eye(basis.shape[2])
         if maps is None:
-            return images.T, coil_images(moved).transpose(0, 3, 2, 1)
-        return self._data - encode @ images, moved - encode @ coil_images(moved)
+            inverse = np.linalg.inv(adjoint @ encode + ridge)
+        else:
+            overlap = maps.conj() @ maps.transpose(0, 2, 1)
+            inverse = np.linalg.inv((adjoint @ encode) * overlap + ridge / 30)
+
+        def coil_images(hybrid: Array) -> Array:
+            if maps is None:
+                return inverse @ (adjoint @ hybrid)
+            return maps * (inverse @ (maps.conj() * (adjoint @ hybrid)).sum(-1, keepdims=True))
+
+        images = coil_images(self._hybrid)
+        varied = basis if with_jacobian else basis[:0]
+        changes = encode @ (varied[..., None] * images) * (-1j * self._signs[:, None])
+        if maps is None:
+            return images.T, coil_images(changes).transpose(0, 3, 2, 1)
+        return self._hybrid - encode @ images, changes - encode @ coil_images(changes)
 
 
 def _taper(position: Array) -> Array:

@@ -23,7 +23,7 @@ from tmussels.engine.estimators.radial_delay.estimator import (
     describe_alignment,
 )
 from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres, shots_of_lines
-from tmussels.engine.estimators.shot_phase.interleaves import TrainShots, shots_of_trains
+from tmussels.engine.estimators.shot_phase.interleaves import fit_epi_shots
 from tmussels.engine.estimators.shot_phase.search import Shots, ShotSearch, fit_shots
 from tmussels.engine.operators.grid import near_centre
 from tmussels.engine.operators.radial import RadialTrajectory
@@ -58,7 +58,7 @@ class ShotPhase(Estimator):
 
 
 class SpokeShots(ShotPhase):
-    """Segments in time, against all that was found by angle."""
+    """Shots among radial spokes. Their rival is the model of errors by angle, with any phase maps by angle."""
 
     _alignment: Alignment  # found again without the shots' phases
 
@@ -73,7 +73,8 @@ class SpokeShots(ShotPhase):
         if not rival.phase_maps and alignment.unexplained <= WORTH_A_FURTHER_STAGE:
             return
         spokes = RadialTrajectory.of(kdata.k)
-        first_order = alignment.model.without(tuple(set(alignment.model.values) - set(FIRST_ORDER)))
+        higher_orders = tuple(set(alignment.model.values) - set(FIRST_ORDER))
+        first_order = alignment.model.without(higher_orders)
         base = aligned_calibration(kdata, Alignment(first_order, first_order.errors(spokes.angles)), state.coarse)
         near = spokes.near_centre(GROUPING_KMAX)
         centre = base.cut(near).corrected(state.coils(kdata.samples[..., near], MOST_CHANNELS))
@@ -89,7 +90,7 @@ class SpokeShots(ShotPhase):
             still = virtual.samples - shots.phase_part(virtual.samples, state.coarse)
             alignment = align(still, spokes, state.survey)
             self._alignment = replace(alignment, errors=alignment.errors[:, :N_RIGID])
-            search = search.but(base=aligned_calibration(kdata, self._alignment, state.coarse))
+            search = search.with_base(aligned_calibration(kdata, self._alignment, state.coarse))
             shots = search.refit(shots)
             if search.beats(shots, rival, state.maps):
                 self._shots = shots
@@ -127,7 +128,8 @@ class PathShots(ShotPhase):
             search, shots = fit_shots(search, offsets, state.survey.noise)
             if not search.beats(shots, rival, path_maps(state, kdata, coarse)):
                 return
-            added = np.tensordot(np.linalg.pinv(state.coils.matrix), shots.phase_part(virtual.samples, state.fov), 1)
+            to_real_coils = np.linalg.pinv(state.coils.matrix)
+            added = np.tensordot(to_real_coils, shots.phase_part(virtual.samples, state.fov), 1)
         self._search = search
         self._shots = shots
         window.has_shots = True
@@ -137,7 +139,7 @@ class PathShots(ShotPhase):
     def refit(self, window: CalibrationWindow) -> None:
         if self._shots:
             with window.stopwatch("lowrank"):
-                self._shots = self._search.but(base=self.state.gradient_calibration(window.kdata)).refit(self._shots)
+                self._shots = self._search.with_base(self.state.gradient_calibration(window.kdata)).refit(self._shots)
             self.state.maps = self._shots.maps
 
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
@@ -165,7 +167,8 @@ class EpiShots(ShotPhase):
         self._map_warnings = () if ghosts.reference_maps else self._warnings
         if self._shots:
             self.state.maps = self._shots.maps
-            ghosts.fitted = ghosts.tracked = LineErrors(self._refitted_ghost(self._shots, window.kdata))
+            ghosts.fitted = LineErrors(self._refitted_ghost(self._shots, window.kdata))
+            ghosts.tracked = ghosts.fitted
 
     def track(self, window: CalibrationWindow) -> bool:
         self._search(window.kdata, [self.state.get(NominalLines).tracked.ghost], self.state.maps)
@@ -193,6 +196,7 @@ class EpiShots(ShotPhase):
         return replace(diagnostics, warnings=self._warnings)
 
     def _search(self, kdata: KData, starts: list[Ghost], known_maps: CoilMaps | None) -> None:
+        """Fit one frame's shots, and keep the result and its warnings."""
         state = self.state
         self._shots = None
         self._warnings = ()
@@ -203,7 +207,7 @@ class EpiShots(ShotPhase):
         if len(lines.samples) < 2 or not lines.samples.any():
             return
         rival = state.calibration(kdata, before=self)
-        found: TrainShots = shots_of_trains(lines, shot_numbers, rival, starts, known_maps, state)
+        found = fit_epi_shots(lines, shot_numbers, rival, starts, known_maps, state)
         self._shots = found.shots
         self._start = found.start
         self._warnings = found.warnings

@@ -7,94 +7,125 @@ from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
 
 MOST_SHOTS = 16
-BINS = 8  # of a phase that changes slowly
+N_BINS = 8  # into which a phase that changes slowly is divided
 LEAST_SPREAD = 0.06  # radians between the readouts' centres
-LEAST_STEP = 0.04  # and from one shot to the next
+LEAST_STEP = 0.04  # radians from one shot to the next
 
 
-def shots_of_lines(frame: KData) -> Array | None:
-    """The shot [line] of each line of echo trains; None if there is one. A train steps along ky in one direction."""
-    steps = np.sign(np.round(np.diff(frame.k[:, 0, 1]), 3))
-    starts = steps == -np.sign(steps.sum())
-    if frame.shots is not None and len(frame.shots) == len(frame.k):
-        changes = np.diff(frame.shots) != 0
-        starts = changes if 0 < changes.sum() < len(changes) / 4 else starts  # Siemens counts the direction in it
-    return np.r_[0, np.cumsum(starts)] if 0 < starts.sum() < min(MOST_SHOTS, len(starts) / 4) else None
+def shots_of_lines(kdata: KData) -> Array | None:
+    """The shot [line] of each EPI line, or None for a single shot. An echo train steps along ky in one direction."""
+    steps = np.sign(np.round(np.diff(kdata.k[:, 0, 1]), 3))
+    starts_shot = steps == -np.sign(steps.sum())
+    if kdata.shots is not None and len(kdata.shots) == len(kdata.k):
+        counter_changes = np.diff(kdata.shots) != 0
+        # Siemens counts the line's direction in this counter, which then changes too often to name shots.
+        if 0 < counter_changes.sum() < len(counter_changes) / 4:
+            starts_shot = counter_changes
+    if 0 < starts_shot.sum() < min(MOST_SHOTS, len(starts_shot) / 4):
+        return np.r_[0, np.cumsum(starts_shot)]
+    return None
 
 
 def shots_by_centres(samples: Array, k: Array, counter: Array | None) -> tuple[Array, Array] | None:
-    """The shot [readout] and its mean phase [shot], from samples [coil, readout, sample] at their true k.
+    """The shot [readout] and its mean phase [shot] in radians, from samples [coil, readout, sample] at their true k.
 
-    All readouts measure the same value at k = 0, unless the object's phase has changed. None if it has not.
+    All readouts measure the same value at k = 0, unless the object's phase has changed. Without a change, this is None.
     """
     radius = lengths(k)
     nearness = np.maximum(1 - (radius - radius.min(1, keepdims=True)) / 0.5, 0).astype(np.float32)
-    centres = (samples * nearness).sum(2).T.astype(complex)
+    centres = (samples * nearness).sum(2).T.astype(complex)  # [readout, coil]
     centres /= np.sqrt(power(centres).sum(1, keepdims=True)) + 1e-30
-    points, count = np.ascontiguousarray(centres - centres.mean(0)).view(float), len(centres)
-    if radius.min(1).max() > 1.5 or count < 2 or _variance(points) < LEAST_SPREAD**2:
+    points = np.ascontiguousarray(centres - centres.mean(0)).view(float)  # [readout, feature]
+    misses_centre = radius.min(1).max() > 1.5
+    if misses_centre or len(points) < 2 or _variance(points) < LEAST_SPREAD**2:
         return None
+    shots = _group(points, k, counter)
+    if shots is None:
+        return None
+
+    means = _group_means(centres, shots)
+    main_coil_weights = np.linalg.svd(means, full_matrices=False)[2][0]
+    phasors = means @ main_coil_weights.conj()
+    # A change of contrast also moves the centres, but leaves their common phase.
+    phase_spread = np.angle(phasors * phasors.sum().conj()).std()
+    return (shots, np.angle(phasors)) if phase_spread > LEAST_STEP else None
+
+
+def _group(points: Array, k: Array, counter: Array | None) -> Array | None:
+    """Shots [readout] by the counter, by jumps, one for each readout, or by clustering: the first way that fits."""
+    n_readouts = len(points)
+    residual = _regress_out(points, k, np.ones((n_readouts, 1)))
+    variance = _variance(residual)
 
     def explains(shots: Array) -> bool:
-        within = _variance(_not_by_angle(points, k, np.eye(shots.max() + 1)[shots]))
-        return 0 < shots.max() < MOST_SHOTS and within < 0.5 * _variance(rest)
+        membership = np.eye(shots.max() + 1)[shots]
+        variance_within = _variance(_regress_out(points, k, membership))
+        return 0 < shots.max() < MOST_SHOTS and variance_within < 0.5 * variance
 
-    rest = _not_by_angle(points, k, np.ones((count, 1)))
-    named = np.unique(counter, return_inverse=True)[1] if counter is not None and len(counter) == count else None
-    if named is not None and explains(named):
-        shots = named
-    elif explains(steps := _steps(points)):
-        shots = steps
-    elif _variance(rest) < max(LEAST_SPREAD**2, 0.05 * _variance(points)):
+    if counter is not None and len(counter) == n_readouts:
+        by_counter = np.unique(counter, return_inverse=True)[1]
+        if explains(by_counter):
+            return by_counter
+    by_jumps = _split_at_jumps(points)
+    if explains(by_jumps):
+        return by_jumps
+    if variance < max(LEAST_SPREAD**2, 0.05 * _variance(points)):
         return None
-    elif count <= MOST_SHOTS:
-        shots = np.arange(count)
-    elif _variance(np.diff(rest, axis=0)) < _variance(rest) / 2 and count >= 6 * BINS:  # slow, such as breathing
-        shots = _clusters(rest if 2 * _variance(np.diff(rest, axis=0)) < _variance(np.diff(points, axis=0)) else points)
-    else:
-        return None
-    means = _means(centres, shots)
-    phasors = means @ np.linalg.svd(means, full_matrices=False)[2][0].conj()
-    # A change of contrast also moves the centres, but leaves their common phase.
-    return (shots, np.angle(phasors)) if np.angle(phasors * phasors.sum().conj()).std() > LEAST_STEP else None
+    if n_readouts <= MOST_SHOTS:
+        return np.arange(n_readouts)
+
+    step_variance = _variance(np.diff(residual, axis=0))
+    is_slow = step_variance < variance / 2  # as breathing is
+    if is_slow and n_readouts >= 6 * N_BINS:
+        residual_is_smoother = 2 * step_variance < _variance(np.diff(points, axis=0))
+        return _k_means(residual if residual_is_smoother else points)
+    return None
 
 
 def _variance(points: Array) -> float:
     return float((points**2).sum(1).mean())
 
 
-def _not_by_angle(points: Array, k: Array, members: Array) -> Array:
-    """What is left of points [readout, feature] by groups [readout, group] and by the gradients' errors.
+def _regress_out(points: Array, k: Array, membership: Array) -> Array:
+    """What groups [readout, group] and the gradients' errors leave unexplained of points [readout, feature].
 
-    Those follow the readout's direction. Few readouts would fit any function of it.
+    The gradients' errors are harmonics of the readout's angle. Few readouts would fit any function, so they get fewer.
     """
-    angles, orders = np.arctan2(*(k[:, -1] - k[:, 0]).T), np.arange(1, min(len(points) // 6, 2) + 1)
-    terms = np.hstack([members, np.cos(np.outer(angles, orders)), np.sin(np.outer(angles, orders))])
-    return np.asarray(points - terms @ np.linalg.lstsq(terms, points, rcond=None)[0])
+    angles = np.arctan2(*(k[:, -1] - k[:, 0]).T)
+    n_harmonics = min(len(points) // 6, 2)
+    harmonics = np.outer(angles, np.arange(1, n_harmonics + 1))
+    regressors = np.hstack([membership, np.cos(harmonics), np.sin(harmonics)])
+    coefficients = np.linalg.lstsq(regressors, points, rcond=None)[0]
+    return np.asarray(points - regressors @ coefficients)
 
 
-def _steps(points: Array) -> Array:
-    """Runs [readout] between the jumps of points [readout, feature] that are unlike the usual ones."""
-    jumps, many = np.diff(points, axis=0), len(points) > 3 * MOST_SHOTS
+def _split_at_jumps(points: Array) -> Array:
+    """Groups [readout] between those jumps of points [readout, feature] that are unlike the usual ones."""
+    has_many_readouts = len(points) > 3 * MOST_SHOTS
+    jumps = np.diff(points, axis=0)
     sizes = (jumps**2).sum(1)
-    usual = jumps[sizes <= np.quantile(sizes, 0.85 if many else 0.4)]
-    spread = usual.T @ usual / len(usual)
-    spread += (np.trace(spread) * (0.003 if many else 1) + 1e-9) * np.eye(len(spread))
-    surprise = (jumps * np.linalg.solve(spread, jumps.T).T).sum(1)
-    unusual = (surprise > 12 * np.quantile(surprise, 0.4)) | (many & (sizes > 3.5 * np.quantile(sizes, 0.85)))
-    return np.r_[0, np.cumsum(unusual & (sizes > LEAST_STEP**2))]
+    usual = jumps[sizes <= np.quantile(sizes, 0.85 if has_many_readouts else 0.4)]
+    covariance = usual.T @ usual / len(usual)
+    ridge = np.trace(covariance) * (0.003 if has_many_readouts else 1) + 1e-9
+    covariance += ridge * np.eye(len(covariance))
+    mahalanobis = (jumps * np.linalg.solve(covariance, jumps.T).T).sum(1)
+    is_unusual = mahalanobis > 12 * np.quantile(mahalanobis, 0.4)
+    if has_many_readouts:
+        is_unusual |= sizes > 3.5 * np.quantile(sizes, 0.85)
+    return np.r_[0, np.cumsum(is_unusual & (sizes > LEAST_STEP**2))]
 
 
-def _means(points: Array, groups: Array) -> Array:
-    members = np.eye(groups.max() + 1)[groups].T
-    return np.asarray(members @ points / members.sum(1, keepdims=True))
+def _group_means(points: Array, groups: Array) -> Array:
+    membership = np.eye(groups.max() + 1)[groups].T
+    return np.asarray(membership @ points / membership.sum(1, keepdims=True))
 
 
-def _clusters(points: Array) -> Array:
-    """k-means of points [readout, feature], from equal bins along their main direction."""
-    ranks = np.argsort(np.argsort(np.linalg.svd(points, full_matrices=False)[0][:, 0]))
-    groups = ranks * BINS // len(points)
+def _k_means(points: Array) -> Array:
+    """Clusters [readout] of points [readout, feature], starting from equal bins along their principal component."""
+    principal = np.linalg.svd(points, full_matrices=False)[0][:, 0]
+    ranks = np.argsort(np.argsort(principal))
+    groups = ranks * N_BINS // len(points)
     for _ in range(5):
-        nearest = ((points[:, None] - _means(points, groups)) ** 2).sum(2).argmin(1)
-        groups = np.unique(nearest, return_inverse=True)[1]
+        distances = ((points[:, None] - _group_means(points, groups)) ** 2).sum(2)
+        groups = np.unique(distances.argmin(1), return_inverse=True)[1]
     return groups

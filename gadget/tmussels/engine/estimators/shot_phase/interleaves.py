@@ -19,7 +19,8 @@ from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.state import SeriesState
 
-POOR, WRONG = 0.001, 0.004  # of `Shots.excess`: the first is worth another start, and the second a warning
+POOR_FIT = 0.001  # of `Shots.excess_misfit`, above which another start is tried
+FAILED_FIT = 0.004  # of the same, above which the image gets a warning
 ON_EDGE = 0.015  # of the brightest row's energy, in both the first and the last row
 LEAST_AGREEMENT = 0.6  # below which the shots' own coil maps are seldom right
 UNFITTED = (
@@ -33,20 +34,20 @@ UNPLACED = (
 
 
 @dataclass(frozen=True)
-class TrainShots:
+class EpiShotResult:
     shots: Shots | None = None  # None unless they beat their rival
     start: Ghost = field(default_factory=Ghost)  # that their fit started from
     warnings: tuple[str, ...] = ()
 
 
-def shots_of_trains(
+def fit_epi_shots(
     lines: EpiData,
     shots: Array,
     rival: Calibration,
     starts: Sequence[Ghost],
     known_maps: CoilMaps | None,
     state: SeriesState,
-) -> TrainShots:
+) -> EpiShotResult:
     """The phases of shots [line], from the first of the `starts` that fits. `known_maps` come from other data."""
     noise = state.survey.noise
 
@@ -56,52 +57,61 @@ def shots_of_trains(
 
     start = starts[0]
     search = search_from(start)
-    if not search.promises(state.maps):
-        return TrainShots()
+    if not search.passes_score_test(state.maps):
+        return EpiShotResult()
     found = search.fit()
     for other_start in starts[1:]:
-        if found.excess(noise) > POOR:
+        if found.excess_misfit(noise) > POOR_FIT:
             other_search = search_from(other_start)
             other = other_search.fit()
             if other.misfit < found.misfit:
-                start, search, found = other_start, other_search, other
-    is_placed = True
+                start = other_start
+                search = other_search
+                found = other
+    is_position_certain = True
     if not known_maps:
-        found, is_placed = _off_the_edge(search, found, lines, shots, state.grid, noise)
+        found, edge = _move_off_edge(search, found, lines, shots, state.grid)
+        is_position_certain = (
+            edge < ON_EDGE and found.agreement > LEAST_AGREEMENT and found.excess_misfit(noise) < POOR_FIT
+        )
     kept = found if search.beats(found, rival, state.maps) else None
-    if not is_placed:
-        return TrainShots(kept, start, (UNPLACED,))
-    if kept and kept.excess(noise) > WRONG:
-        return TrainShots(kept, start, (UNFITTED,))
-    return TrainShots(kept, start)
+    if not is_position_certain:
+        return EpiShotResult(kept, start, (UNPLACED,))
+    if kept and kept.excess_misfit(noise) > FAILED_FIT:
+        return EpiShotResult(kept, start, (UNFITTED,))
+    return EpiShotResult(kept, start)
 
 
-def _off_the_edge(
-    search: ShotSearch, found: Shots, lines: EpiData, shots: Array, grid: Grid, noise: Array
-) -> tuple[Shots, bool]:
-    """A body seldom lies across the edge, so it is fitted again from the place where it does so least.
+def _move_off_edge(search: ShotSearch, found: Shots, lines: EpiData, shots: Array, grid: Grid) -> tuple[Shots, float]:
+    """A body seldom lies across the edge, so fit again from the shift that leaves the least there.
 
-    Also whether the result can be believed.
+    Returns the better fit and its `_edge_energy`.
     """
-    rows, count = _row_energies(found, lines, grid), shots.max() + 1
-    edges = [_on_edge(np.roll(rows, round(step * len(rows) / count))) for step in range(count)]
-    edge, step = edges[0], int(np.argmin(edges))
-    if edge > ON_EDGE and step:
-        ky = lines.ky[np.unique(shots, return_index=True)[1]] * grid.extent[0]
-        moved = search.fit(np.angle(found.mean_factors * phasor(2 * np.pi * ky * step / count)))
-        moved_edge = _on_edge(_row_energies(moved, lines, grid))
-        if moved_edge < edge / 2 and moved.misfit < found.misfit + POOR:
-            found, edge = moved, moved_edge
-    return found, edge < ON_EDGE and found.agreement > LEAST_AGREEMENT and found.excess(noise) < POOR
+    n_shots = shots.max() + 1
+    rows = _row_energies(found, lines, grid)
+    row_shifts = [round(step * len(rows) / n_shots) for step in range(n_shots)]
+    edges = [_edge_energy(np.roll(rows, shift)) for shift in row_shifts]
+    best_step = int(np.argmin(edges))
+    if edges[0] > ON_EDGE and best_step:
+        first_lines = np.unique(shots, return_index=True)[1]
+        ky = lines.ky[first_lines] * grid.extent[0]
+        offsets = np.angle(found.mean_factors * phasor(2 * np.pi * ky * best_step / n_shots))
+        moved = search.fit(offsets)
+        moved_edge = _edge_energy(_row_energies(moved, lines, grid))
+        if moved_edge < edges[0] / 2 and moved.misfit < found.misfit + POOR_FIT:
+            return moved, moved_edge
+    return found, edges[0]
 
 
 def _row_energies(found: Shots, lines: EpiData, full: Grid) -> Array:
-    """[y] of an image that is sharp along y alone."""
-    grid, known = Grid((full.shape[0], 24), full.extent), found.calibration
-    return power(
-        sense(known.encoding(grid), lines.samples * known.factors, found.maps.on(grid), ridge=1e-3, steps=20)
-    ).sum(1)
+    """The energy [y] in each row of an image that is sharp along y alone."""
+    grid = Grid((full.shape[0], 24), full.extent)
+    calibration = found.calibration
+    samples = lines.samples * calibration.factors
+    image = sense(calibration.encoding(grid), samples, found.maps.on(grid), ridge=1e-3, steps=20)
+    return power(image).sum(1)
 
 
-def _on_edge(rows: Array) -> float:
+def _edge_energy(rows: Array) -> float:
+    """The energy that both the first and the last row have, as a share of the brightest row's."""
     return float(min(rows[0], rows[-1]) / (rows.max() + 1e-30))

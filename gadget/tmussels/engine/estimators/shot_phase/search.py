@@ -11,8 +11,8 @@ from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.mussels.lowrank import LowRank, segment_phases
 from tmussels.engine.estimators.shot_phase.grouping import MOST_SHOTS
-from tmussels.engine.estimators.shot_phase.joint_fit import Fitted, JointFit, Layout
-from tmussels.engine.estimators.shot_phase.starts import fields_one_by_one, nearest_fields
+from tmussels.engine.estimators.shot_phase.joint_fit import JointFit, JointResult, ShotModel
+from tmussels.engine.estimators.shot_phase.starts import fit_basis, muse_coefficients
 from tmussels.engine.estimators.significance import held_out_error, lowers_error
 from tmussels.engine.operators.basis import N_GAUSSIAN_SHAPES, gaussian_process_basis
 from tmussels.engine.operators.encoding import Encoding, WeightedData
@@ -21,15 +21,16 @@ from tmussels.engine.operators.grid import Grid, lengths, near_centre
 from tmussels.engine.results import Delay, Diagnostics, SpokeErrors
 from tmussels.settings import Settings
 
-FITTED_COILS = 5
-PIXELS, LINE_PIXELS = 24, 30  # of the fit's canvas; interleaved lines need more of k-space
-FIRST_MISFIT = 0.02
-CONVINCING = 1e-3  # a misfit below which no other start is tried
+FITTED_COILS = 5  # the strongest virtual coils
+FIT_PIXELS = 24  # along a side of the joint fit's grid
+EPI_FIT_PIXELS = 30  # interleaved lines need more of k-space
+FIRST_MISFIT = 0.02  # the share of the energy that a rough start is expected to leave
+GOOD_MISFIT = 1e-3  # below which no other start is tried
 LEAST_GAIN = 0.1  # of the held-out error
-GATHERED = 0.93  # of the object's area, once its ghosts have gone
-FAINT = 0.1  # of the brightest pixel
-MERGED = 1e-4  # of `Shots.excess`, above which each readout is also tried as a shot of its own
-GHOST_SHARE = 0.2  # the size of the field that changes sign with a line's direction, beside a shot's
+GHOST_FREE_AREA = 0.93  # an object whose area shrinks to this share has lost its ghosts
+BODY_THRESHOLD = 0.1  # of the brightest pixel
+SPLIT_MISFIT = 1e-4  # of `Shots.excess_misfit`, above which each readout is also tried as a shot of its own
+GHOST_SHARE = 0.2  # the size of the phase that changes sign with a line's direction, beside a shot's
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class Shots:
 
     calibration: Calibration
     maps: CoilMaps
-    fields: Array  # [shot, shape]
-    misfit: float  # these two as in `Fitted`
+    coefficients: Array  # [shot, basis], of each shot's phase
+    misfit: float  # these two as in `JointResult`
     noise_gain: float
     low_rank: LowRank  # each shot's phase map, and the singular values of the solve that the fit started from
     numbers: Array  # [readout], the shot of each
@@ -58,7 +59,7 @@ class Shots:
             diagnostics = replace(diagnostics, delay=delay, spokes=SpokeErrors(base.spokes.angles, shifts, phases))
         return self.low_rank.described(diagnostics, self.numbers, fov)
 
-    def excess(self, noise: Array) -> float:
+    def excess_misfit(self, noise: Array) -> float:
         """The misfit beyond that of noise with variances [coil]."""
         return self.misfit - self.noise_gain * float(noise[:FITTED_COILS].mean())
 
@@ -73,169 +74,224 @@ class Shots:
         return self._weighted_factors().sum((1, 2))
 
     def _weighted_factors(self) -> Array:
-        weights = self.maps.brightness(grid := self.maps.grid) ** 2
-        return phasor(np.tensordot(self.fields, gaussian_process_basis(grid), 1)) * (weights / weights.sum())
+        grid = self.maps.grid
+        weights = self.maps.brightness(grid) ** 2
+        return phasor(np.tensordot(self.coefficients, gaussian_process_basis(grid), 1)) * (weights / weights.sum())
 
     def phase_part(self, samples: Array, grid: Grid) -> Array:
-        """What the shots' phases have added to samples [coil, readout, sample], as far out as the canvas reaches."""
-        known, maps = self.calibration, self.maps.on(grid)
-        shaken, still = known.encoding(grid), replace(known, phase_maps=None).encoding(grid)
-        images = maps * sense(shaken, samples * known.factors, maps, ridge=1e-3, steps=20)
-        return (shaken.forward(images) - still.forward(images)) * grid.holds(known.k) / known.factors
+        """What the shots' phases have added to samples [coil, readout, sample], within the grid's kmax."""
+        calibration = self.calibration
+        maps = self.maps.on(grid)
+        with_phases = calibration.encoding(grid)
+        without_phases = replace(calibration, phase_maps=None).encoding(grid)
+        images = maps * sense(with_phases, samples * calibration.factors, maps, ridge=1e-3, steps=20)
+        difference = with_phases.forward(images) - without_phases.forward(images)
+        return difference * grid.holds(calibration.k) / calibration.factors
 
 
 class ShotSearch:
-    """For a frame of virtual coils. `base` holds the gradients' errors as far as they are known.
+    """Fit the phases of `shots` [readout] in a frame of virtual coils. `base` holds the gradients' known errors.
 
-    `held` are coil maps from other data. `directions` [readout] are +-1 for the lines of echo trains.
+    `known_maps` are coil maps from other data. `directions` [readout] are +-1 for the lines of echo trains.
     """
 
     def __init__(
         self,
-        frame: KData,
+        kdata: KData,
         base: Calibration,
         shots: Array,
         coarse: Grid,
         settings: Settings,
-        held: CoilMaps | None = None,
+        known_maps: CoilMaps | None = None,
         directions: Array | None = None,
     ) -> None:
-        self._base, self.shots, self._coarse, self._settings = base, shots, coarse, settings
-        self._held, self._directions, self._frame = held, directions, frame
-        self._steps = np.gradient(frame.k, axis=1).astype(np.float32)
-        self._near = slice(None) if directions is not None else near_centre(frame.k, coarse.kmax + 2)
-        self._readouts = base.cut(self._near).corrected(frame.samples[..., self._near])
-        self._layout = self._laid_out(self._steps[:, self._near])
-        self._small, self._middling = Grid((PIXELS, PIXELS), coarse.extent), coarse.coarsened(2 / 3)
-        self._few, self._held_out = self._readouts.strongest(FITTED_COILS), np.arange(len(shots)) % 7 == 3
-        # A shot of few readouts cannot spare one, so there only the image is made without them.
-        spared = self._held_out & (np.bincount(shots)[shots] >= 16) & (directions is None)
-        self._training = replace(self._few, weights=self._few.weights * ~spared[:, None])
-        self._no_fields, self._no_terms = (
-            np.zeros((shots.max() + 1, N_GAUSSIAN_SHAPES)),
-            np.zeros(len(self._layout.k_errors)),
-        )
+        self.shots = shots
+        self._kdata = kdata
+        self._base = base
+        self._settings = settings
+        self._known_maps = known_maps
+        self._directions = directions
+        self._is_epi = directions is not None
+        self._coarse = coarse
+        self._medium_grid = coarse.coarsened(2 / 3)
+        self._fit_grid = Grid((FIT_PIXELS, FIT_PIXELS), coarse.extent)
 
-    def but(self, base: Calibration | None = None, shots: Array | None = None) -> "ShotSearch":
-        """The same search under another base, or with other shots."""
-        base, shots = base or self._base, self.shots if shots is None else shots
-        return ShotSearch(self._frame, base, shots, self._coarse, self._settings, self._held, self._directions)
+        self._k_steps = np.gradient(kdata.k, axis=1).astype(np.float32)
+        self._near = slice(None) if self._is_epi else near_centre(kdata.k, coarse.kmax + 2)
+        self._model = self._shot_model(self._k_steps[:, self._near])
+        self._zero_coefficients = np.zeros((shots.max() + 1, N_GAUSSIAN_SHAPES))
+        self._zero_terms = np.zeros(len(self._model.k_errors))
 
-    def promises(self, maps: CoilMaps) -> bool:
-        """A quick look, for shots that nothing else shows to differ."""
-        fit = self._fit(self._few, self._layout, self._small, maps, free=False)
-        return fit.promises(self._no_fields, self._no_terms)
+        self._data = base.cut(self._near).corrected(kdata.samples[..., self._near])
+        self._strongest = self._data.strongest(FITTED_COILS)
+        self._held_out = np.arange(len(shots)) % 7 == 3
+        # A shot of few readouts cannot spare one, so its held-out readouts are left out of the image alone.
+        can_spare = (np.bincount(shots)[shots] >= 16) & (not self._is_epi)
+        is_training = ~(self._held_out & can_spare)
+        self._training = replace(self._strongest, weights=self._strongest.weights * is_training[:, None])
+
+    def with_base(self, base: Calibration) -> "ShotSearch":
+        return self._copy(base, self.shots)
+
+    def with_shots(self, shots: Array) -> "ShotSearch":
+        return self._copy(self._base, shots)
+
+    def passes_score_test(self, maps: CoilMaps) -> bool:
+        """A quick test of whether a fit is worth its time, for shots that nothing else shows to differ."""
+        joint = self._joint_fit(self._strongest, self._model, self._fit_grid, maps, may_free_maps=False)
+        return joint.passes_score_test(self._zero_coefficients, self._zero_terms)
 
     def fit(self, offsets: Array | None = None) -> Shots:
-        """The low-rank solve finds the phases roughly, from their means `offsets` [shot] if those are known."""
-        layout, coarse, middling, fields = self._layout, self._coarse, self._middling, self._no_fields
-        if offsets is not None:
-            flat = np.broadcast_to(phasor(offsets)[:, None, None], (len(fields), *middling.shape))
-            fields = nearest_fields(flat, middling, np.ones(middling.shape))
-        maps = self._held or estimate_maps(self._few, coarse, layout.phases(fields, coarse), rough=True)
-        start, on_middling = layout.phases(fields, middling), maps.strongest(FITTED_COILS).on(middling)
-        found = segment_phases(self._training, on_middling, start, self._settings.filter, self._settings.penalty, 5, 4)
-        fit = self._fit(self._training, layout, self._small, maps)
-        rough = nearest_fields(found.phases.maps, middling, maps.brightness(middling))
-        best = fit.run(rough, self._no_terms, FIRST_MISFIT, 10)
-        if best.misfit > CONVINCING and self._held:
-            alone = fields_one_by_one(self._readouts, self.shots, maps, middling)
-            best = min(best, fit.run(alone, self._no_terms, FIRST_MISFIT, 10), key=lambda each: each.misfit)
-        if best.misfit > (CONVINCING if offsets is None else FIRST_MISFIT):
-            best = min(best, fit.run(fields, self._no_terms, FIRST_MISFIT, 12), key=lambda each: each.misfit)
-        if self._directions is not None:
-            layout, best = self._finer(best)
-        return self._concluded(layout, best, found.singular_values)
+        """Find the phases roughly by the low-rank solve, then by the joint fit. `offsets` [shot] are their means."""
+        model = self._model
+        medium = self._medium_grid
+        uniform = self._uniform_phases(offsets)
+        maps = self._known_maps or estimate_maps(
+            self._strongest, self._coarse, model.phase_maps(uniform, self._coarse), rough=True
+        )
+        start = model.phase_maps(uniform, medium)
+        medium_maps = maps.strongest(FITTED_COILS).on(medium)
+        solve = segment_phases(self._training, medium_maps, start, self._settings.filter, self._settings.penalty, 5, 4)
+
+        joint = self._joint_fit(self._training, model, self._fit_grid, maps)
+        from_low_rank = fit_basis(solve.phases.maps, medium, maps.brightness(medium))
+        best = joint.run(from_low_rank, self._zero_terms, FIRST_MISFIT, 10)
+        if best.misfit > GOOD_MISFIT and self._known_maps:
+            from_muse = muse_coefficients(self._data, self.shots, maps, medium)
+            best = _better(best, joint.run(from_muse, self._zero_terms, FIRST_MISFIT, 10))
+        if best.misfit > (GOOD_MISFIT if offsets is None else FIRST_MISFIT):
+            best = _better(best, joint.run(uniform, self._zero_terms, FIRST_MISFIT, 12))
+        if self._is_epi:
+            model, best = self._refine_epi(best)
+        return self._as_shots(model, best, solve.singular_values)
 
     def refit(self, earlier: Shots) -> Shots:
-        """The phases alone, from those that were found under another `base`."""
-        layout = replace(self._layout, k_errors=self._layout.k_errors[:0], b0_phases=self._layout.b0_phases[:0])
-        fit = self._fit(self._training, layout, self._small, earlier.maps)
-        found = fit.run(earlier.fields, np.zeros(0), 2 * earlier.misfit, 3)
-        return self._concluded(self._layout, replace(found, terms=self._no_terms), earlier.low_rank.singular_values)
+        """Fit the phases without the gradients' terms, from phases that were found under another `base`."""
+        model = replace(self._model, k_errors=self._model.k_errors[:0], b0_phases=self._model.b0_phases[:0])
+        joint = self._joint_fit(self._training, model, self._fit_grid, earlier.maps)
+        result = joint.run(earlier.coefficients, np.zeros(0), 2 * earlier.misfit, 3)
+        return self._as_shots(self._model, replace(result, terms=self._zero_terms), earlier.low_rank.singular_values)
 
     def beats(self, found: Shots, rival: Calibration, rival_maps: CoilMaps) -> bool:
+        """Whether the shots predict held-out readouts better than the rival does."""
         # Coil maps take a ghost that lies in the air for a second body, and then predict better than the true ones.
-        gathered = _area(found.maps) < GATHERED * _area(rival_maps)
-        if self._directions is not None and gathered and found.misfit < FIRST_MISFIT / 4:
+        has_lost_ghosts = _area(found.maps) < GHOST_FREE_AREA * _area(rival_maps)
+        if self._is_epi and has_lost_ghosts and found.misfit < FIRST_MISFIT / 4:
             return True
-        samples, grid = self._frame.samples[:FITTED_COILS, :, self._near], self._middling
-        before, after = (
-            held_out_error(
-                known.cut(self._near).corrected(samples),
-                self._held_out,
-                maps.strongest(FITTED_COILS).on(grid),
-                grid,
-                known.phase_maps,
-            )
-            for known, maps in ((rival, rival_maps), (found.calibration, found.maps))
-        )
+        before = self._held_out_error(rival, rival_maps)
+        after = self._held_out_error(found.calibration, found.maps)
         return lowers_error(before, after, LEAST_GAIN)
 
-    def _fit(self, readouts: WeightedData, layout: Layout, grid: Grid, maps: CoilMaps, free: bool = True) -> JointFit:
-        """Maps from the shots themselves hold their artefacts, so the fit starts from their smooth part."""
-        own, brightness = maps.strongest(FITTED_COILS).on(grid), maps.brightness(grid)
-        if free := free and not self._held:
-            shapes = gaussian_process_basis(grid).reshape(N_GAUSSIAN_SHAPES, -1)
-            weighted = shapes * brightness.ravel() ** 2
-            weights = np.linalg.solve(
-                weighted @ shapes.T + 0.01 * np.eye(N_GAUSSIAN_SHAPES), weighted @ own.reshape(len(own), -1).T
-            )
-            own = (weights.T @ shapes).reshape(own.shape)
-        return JointFit(readouts, layout, grid, own, brightness, free)
+    def _copy(self, base: Calibration, shots: Array) -> "ShotSearch":
+        return ShotSearch(self._kdata, base, shots, self._coarse, self._settings, self._known_maps, self._directions)
 
-    def _finer(self, rough: Fitted) -> tuple[Layout, Fitted]:
-        """More lines and, if the data ask for it, a two-dimensional ghost."""
+    def _held_out_error(self, calibration: Calibration, maps: CoilMaps) -> float:
+        grid = self._medium_grid
+        data = calibration.cut(self._near).corrected(self._kdata.samples[:FITTED_COILS, :, self._near])
+        return held_out_error(data, self._held_out, maps.strongest(FITTED_COILS).on(grid), grid, calibration.phase_maps)
+
+    def _uniform_phases(self, offsets: Array | None) -> Array:
+        """The coefficients [shot, basis] of a constant phase for each shot."""
+        if offsets is None:
+            return self._zero_coefficients
+        grid = self._medium_grid
+        phase_maps = np.broadcast_to(phasor(offsets)[:, None, None], (len(self._zero_coefficients), *grid.shape))
+        return fit_basis(phase_maps, grid, np.ones(grid.shape))
+
+    def _joint_fit(
+        self, data: WeightedData, model: ShotModel, grid: Grid, maps: CoilMaps, may_free_maps: bool = True
+    ) -> JointFit:
+        """Maps from the shots themselves hold the shots' artefacts, so the fit starts from the maps' smooth part."""
+        start_maps = maps.strongest(FITTED_COILS).on(grid)
+        brightness = maps.brightness(grid)
+        free_maps = may_free_maps and not self._known_maps
+        if free_maps:
+            start_maps = _smooth_part(start_maps, brightness, grid)
+        return JointFit(data, model, grid, start_maps, brightness, free_maps)
+
+    def _refine_epi(self, rough: JointResult) -> tuple[ShotModel, JointResult]:
+        """Fit again on more lines, and add a two-dimensional ghost if that lowers the misfit enough."""
         assert self._directions is not None
-        grid, plain = Grid((LINE_PIXELS, LINE_PIXELS), self._coarse.extent), self._layout
-        maps, count = self._maps(self._few, plain, rough), len(rough.fields)
-        found = self._fit(self._few, plain, grid, maps).run(rough.fields, rough.terms, 5 * rough.misfit, 3)
-        design = np.column_stack([np.repeat(np.eye(count), 2, 0), np.tile([GHOST_SHARE, -GHOST_SHARE], count)])
-        ghosted = replace(plain, groups=2 * self.shots + (self._directions < 0), design=design)
-        fit = self._fit(self._few, ghosted, grid, maps)
-        more = fit.run(np.pad(found.fields, [(0, 1), (0, 0)]), found.terms, 5 * found.misfit, 3)
-        return (ghosted, more) if lowers_error(found.misfit, more.misfit, 0.2) else (plain, found)
+        grid = Grid((EPI_FIT_PIXELS, EPI_FIT_PIXELS), self._coarse.extent)
+        maps = self._coil_maps(self._strongest, self._model, rough)
+        plain = self._joint_fit(self._strongest, self._model, grid, maps).run(
+            rough.coefficients, rough.terms, 5 * rough.misfit, 3
+        )
 
-    def _maps(self, readouts: WeightedData, layout: Layout, fitted: Fitted) -> CoilMaps:
+        # Each shot has two groups, forward and backward. One further phase changes sign between them.
+        n_shots = len(rough.coefficients)
+        shot_columns = np.repeat(np.eye(n_shots), 2, 0)
+        ghost_column = np.tile([GHOST_SHARE, -GHOST_SHARE], n_shots)
+        groups = 2 * self.shots + (self._directions < 0)
+        ghost_model = replace(self._model, groups=groups, design=np.column_stack([shot_columns, ghost_column]))
+        start = np.pad(plain.coefficients, [(0, 1), (0, 0)])
+        joint = self._joint_fit(self._strongest, ghost_model, grid, maps)
+        with_ghost = joint.run(start, plain.terms, 5 * plain.misfit, 3)
+        if lowers_error(plain.misfit, with_ghost.misfit, 0.2):
+            return ghost_model, with_ghost
+        return self._model, plain
+
+    def _coil_maps(self, data: WeightedData, model: ShotModel, result: JointResult) -> CoilMaps:
         """Under some phases one coil alone cannot unfold the shots, so its image is kept to where the body is."""
-        if self._held:
-            return self._held
-        coarse, inner = self._coarse, layout.moved(readouts, fitted.terms).inner(self._coarse, 0.8)
-        encoding = Encoding(inner.k, inner.weights, coarse, layout.phases(fitted.fields, coarse))
-        brightness = fitted.picture.brightness(coarse)
-        ridge = (1e-3 + 0.3 / (1 + (brightness / (FAINT * brightness.max() + 1e-30)) ** 4)).astype(np.float32)
+        if self._known_maps:
+            return self._known_maps
+        coarse = self._coarse
+        inner = model.corrected(data, result.terms).inner(coarse, 0.8)
+        encoding = Encoding(inner.k, inner.weights, coarse, model.phase_maps(result.coefficients, coarse))
+        brightness = result.coil_images.brightness(coarse)
+        over_threshold = brightness / (BODY_THRESHOLD * brightness.max() + 1e-30)
+        ridge = (1e-3 + 0.3 / (1 + over_threshold**4)).astype(np.float32)
         return espirit(solve_coil_images(encoding, inner.samples, 16, ridge), coarse)
 
-    def _laid_out(self, steps: Array) -> Layout:
-        """The terms are the delays xx, yy and xy, and the eddy phases along x and y."""
-        travel, still = steps / (lengths(steps)[..., None] + 1e-9), np.zeros_like(steps)
-        k_errors = np.array([steps * (1, 0), steps * (0, 1), steps[..., ::-1], still, still], np.float32)
-        if self._directions is not None:
-            k_errors[2] = 0  # the two-dimensional ghost holds it
-        b0_phases = np.concatenate([np.zeros((3, *steps.shape[:2]), np.float32), np.moveaxis(travel, -1, 0)])
-        return Layout(self.shots, np.eye(self.shots.max() + 1), k_errors, b0_phases)
+    def _shot_model(self, k_steps: Array) -> ShotModel:
+        """One phase for each shot. The terms are the delays xx, yy and xy, and the eddy phases along x and y."""
+        no_shift = np.zeros_like(k_steps)
+        k_errors = np.array([k_steps * (1, 0), k_steps * (0, 1), k_steps[..., ::-1], no_shift, no_shift], np.float32)
+        if self._is_epi:
+            k_errors[2] = 0  # the two-dimensional ghost holds the cross term
+        direction = k_steps / (lengths(k_steps)[..., None] + 1e-9)
+        no_phase = np.zeros((3, *k_steps.shape[:2]), np.float32)
+        b0_phases = np.concatenate([no_phase, np.moveaxis(direction, -1, 0)])
+        return ShotModel(self.shots, np.eye(self.shots.max() + 1), k_errors, b0_phases)
 
-    def _concluded(self, layout: Layout, fitted: Fitted, singular_values: Array) -> Shots:
-        base, coarse, whole = self._base, self._coarse, self._laid_out(self._steps)
-        phases, own = layout.phases(fitted.fields, coarse), fitted.fields[: len(self._no_fields)]
-        maps, terms = self._maps(self._readouts, layout, fitted), fitted.terms
-        k_errors, b0_phases = (
-            np.tensordot(terms.astype(np.float32), each, 1) for each in (whole.k_errors, whole.b0_phases)
-        )
+    def _as_shots(self, model: ShotModel, result: JointResult, singular_values: Array) -> Shots:
+        """Extend a fit on the middle of k-space to the whole readouts, and find the coil maps of all coils."""
+        base = self._base
+        coarse = self._coarse
+        maps = self._coil_maps(self._data, model, result)
+        phase_maps = model.phase_maps(result.coefficients, coarse).condensed(maps.brightness(coarse), 0.004)
+        shot_coefficients = result.coefficients[: len(self._zero_coefficients)]
+
+        whole_readouts = self._shot_model(self._k_steps)
+        terms = result.terms.astype(np.float32)
+        k_errors = np.tensordot(terms, whole_readouts.k_errors, 1)
+        b0_phases = np.tensordot(terms, whole_readouts.b0_phases, 1)
         middle = k_errors.shape[1] // 2
-        phases = phases.condensed(maps.brightness(coarse), 0.004)
         return Shots(
-            Calibration(base.k + k_errors, base.weights, base.factors * phasor(-b0_phases), phases),
-            maps,
-            own,
-            fitted.misfit,
-            fitted.noise_gain,
-            LowRank(self._layout.phases(own, coarse), singular_values),
-            self.shots,
-            delay_change=Delay(*terms[:3].tolist()),
-            shift_change=k_errors[:, middle] / (lengths(self._steps[:, middle, None]) + 1e-30),
+            calibration=Calibration(base.k + k_errors, base.weights, base.factors * phasor(-b0_phases), phase_maps),
+            maps=maps,
+            coefficients=shot_coefficients,
+            misfit=result.misfit,
+            noise_gain=result.noise_gain,
+            low_rank=LowRank(self._model.phase_maps(shot_coefficients, coarse), singular_values),
+            numbers=self.shots,
+            delay_change=Delay(*result.terms[:3].tolist()),
+            shift_change=k_errors[:, middle] / (lengths(self._k_steps[:, middle, None]) + 1e-30),
             phase_change=b0_phases[:, middle],
         )
+
+
+def _better(first: JointResult, second: JointResult) -> JointResult:
+    return second if second.misfit < first.misfit else first
+
+
+def _smooth_part(maps: Array, brightness: Array, grid: Grid) -> Array:
+    """The fit of the smooth basis to coil maps [coil, y, x], weighted by the body's brightness [y, x]."""
+    basis = gaussian_process_basis(grid).reshape(N_GAUSSIAN_SHAPES, -1)
+    weighted = basis * brightness.ravel() ** 2
+    normal = weighted @ basis.T + 0.01 * np.eye(N_GAUSSIAN_SHAPES)
+    coefficients = np.linalg.solve(normal, weighted @ maps.reshape(len(maps), -1).T)
+    return (coefficients.T @ basis).reshape(maps.shape)
 
 
 def _area(maps: CoilMaps) -> float:
@@ -252,9 +308,9 @@ def fit_shots(search: ShotSearch, offsets: Array, noise: Array) -> tuple[ShotSea
     found = search.fit(offsets)
     n_readouts = len(search.shots)
     n_shots = search.shots.max() + 1
-    if n_shots < n_readouts <= MOST_SHOTS and found.excess(noise) > MERGED:
+    if n_shots < n_readouts <= MOST_SHOTS and found.excess_misfit(noise) > SPLIT_MISFIT:
         # Shots that happen to agree at the centre may have passed for one.
-        finer_search = search.but(shots=np.arange(n_readouts))
+        finer_search = search.with_shots(np.arange(n_readouts))
         finer = finer_search.fit(offsets[search.shots])
         if finer.misfit < found.misfit / 3:
             return finer_search, finer

@@ -13,38 +13,47 @@ from tmussels.engine.operators.grid import Grid
 BLUR = 6.0  # cycles, the standard deviation of the window on each shot's own image
 
 
-def fields_one_by_one(readouts: WeightedData, shots: Array, maps: CoilMaps, grid: Grid) -> Array:
-    """Fields [shot, shape] from each shot's own SENSE image, as in MUSE (Chen et al., NeuroImage 2013).
+def muse_coefficients(data: WeightedData, shots: Array, maps: CoilMaps, grid: Grid) -> Array:
+    """Coefficients [shot, basis] from each shot's own SENSE image, as in MUSE (Chen et al., NeuroImage 2013).
 
-    That needs sound maps, but finds phases that are too strong for the low-rank solve. `shots` is [readout].
+    This needs sound coil maps, but finds phases that are too strong for the low-rank solve. `shots` is [readout].
     """
-    inner, own, brightness = readouts.inner(grid, 0.9), maps.on(grid), maps.brightness(grid)
+    inner = data.inner(grid, 0.9)
+    maps_on_grid = maps.on(grid)
+    brightness = maps.brightness(grid)
     ridge = (3e-4 / (brightness**2 + 0.01)).astype(np.float32)
-    parts = (inner.subset(shots == shot) for shot in range(shots.max() + 1))
-    images = [
-        sense(Encoding(part.k, part.weights, grid), part.samples, own, ridge, steps=30, tolerance=1e-4)
-        for part in parts
-    ]
-    y, x = map(np.fft.fftfreq, grid.shape, grid.pixel)
-    blurred = np.fft.ifft2(np.fft.fft2(images) * np.exp(-np.add.outer(y**2, x**2) / (2 * BLUR**2)))
-    return nearest_fields(phasor(np.angle(blurred)), grid, brightness)
+    images = []
+    for shot in range(shots.max() + 1):
+        part = inner.subset(shots == shot)
+        encoding = Encoding(part.k, part.weights, grid)
+        images.append(sense(encoding, part.samples, maps_on_grid, ridge, steps=30, tolerance=1e-4))
+    ky, kx = map(np.fft.fftfreq, grid.shape, grid.pixel)
+    window = np.exp(-np.add.outer(ky**2, kx**2) / (2 * BLUR**2))
+    blurred = np.fft.ifft2(np.fft.fft2(images) * window)
+    return fit_basis(phasor(np.angle(blurred)), grid, brightness)
 
 
-def nearest_fields(maps: Array, grid: Grid, importance: Array) -> Array:
-    """The smooth fields [shot, shape] behind unit maps [shot, y, x]. Their slopes need no unwrapping."""
-    shapes, relative = gaussian_process_basis(grid), maps * maps[0].conj()
+def fit_basis(phase_maps: Array, grid: Grid, weights: Array) -> Array:
+    """Coefficients [shot, basis] of the smooth phases behind unit maps [shot, y, x], with a mean of 0 over the shots.
 
-    def slopes(along_y: Array, along_x: Array) -> Array:
-        return np.hstack(
-            [each.reshape(len(each), -1) for each in (along_y * importance[1:], along_x * importance[:, 1:])]
-        )
+    The phases' slopes are fitted first, since slopes need no unwrapping. `weights` is [y, x].
+    """
+    basis = gaussian_process_basis(grid)
+    identity = np.eye(N_GAUSSIAN_SHAPES)
+    relative = phase_maps * phase_maps[0].conj()
 
-    causes = slopes(np.diff(shapes, axis=1), np.diff(shapes, axis=2))
-    seen = slopes(
-        np.angle(relative[:, 1:] * relative[:, :-1].conj()), np.angle(relative[..., 1:] * relative[..., :-1].conj())
-    )
-    fields = np.linalg.solve(causes @ causes.T + 0.01 * np.eye(N_GAUSSIAN_SHAPES), causes @ seen.T).T
-    offsets = np.angle((relative * phasor(-np.tensordot(fields, shapes, 1)) * importance**2).sum((1, 2)))
-    flat = shapes.reshape(N_GAUSSIAN_SHAPES, -1)
-    fields += np.outer(offsets, np.linalg.solve(flat @ flat.T + 0.1 * np.eye(N_GAUSSIAN_SHAPES), flat.sum(1)))
-    return np.asarray(fields - fields.mean(0))
+    def weighted_slopes(along_y: Array, along_x: Array) -> Array:
+        both = (along_y * weights[1:], along_x * weights[:, 1:])
+        return np.hstack([slopes.reshape(len(slopes), -1) for slopes in both])
+
+    regressors = weighted_slopes(np.diff(basis, axis=1), np.diff(basis, axis=2))
+    slopes_y = np.angle(relative[:, 1:] * relative[:, :-1].conj())
+    slopes_x = np.angle(relative[..., 1:] * relative[..., :-1].conj())
+    observed = weighted_slopes(slopes_y, slopes_x)
+    coefficients = np.linalg.solve(regressors @ regressors.T + 0.01 * identity, regressors @ observed.T).T
+
+    offsets = np.angle((relative * phasor(-np.tensordot(coefficients, basis, 1)) * weights**2).sum((1, 2)))
+    flat = basis.reshape(N_GAUSSIAN_SHAPES, -1)
+    constant_phase = np.linalg.solve(flat @ flat.T + 0.1 * identity, flat.sum(1))
+    coefficients += np.outer(offsets, constant_phase)
+    return np.asarray(coefficients - coefficients.mean(0))
