@@ -73,6 +73,7 @@ def test_without_a_field_that_matters_the_image_is_that_with_the_fields_off(scan
 
 
 @pytest.mark.parametrize("radius", [0.35, 0.45])
+@pytest.mark.slow
 def test_aliasing_passes_neither_for_a_field_nor_for_blur(radius):
     disc = Phantom((Shape((0, 0), (radius, radius), 1.0), Shape((0, 0.2), (0.11, 0.05), 0.0)))
     scan = spiral(Magnet(), phantom=disc, coils=4, spokes=3, thinning=3, dwell=8, ramp=320)
@@ -94,7 +95,7 @@ def test_method_none_corrects_no_field():
     )
 
 
-@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, 0), (1, 15)])
+@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, 0), pytest.param(1, 15, marks=pytest.mark.slow)])
 def test_a_given_map_serves_with_either_sign_and_another_centre_frequency(sign, offset):
     scan = spiral()
     result = series(scan).reconstruct(replace(scan.acquire(), field_map=sign * true_map(scan) + offset))

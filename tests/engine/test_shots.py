@@ -25,7 +25,10 @@ SCANS = {
 }
 
 
-@pytest.mark.parametrize("name", ["golden angle", "spiral", pytest.param("EPI", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    ["golden angle", pytest.param("spiral", marks=pytest.mark.slow), pytest.param("EPI", marks=pytest.mark.slow)],
+)
 def test_the_phases_go_with_no_counter_and_no_calibration(name):
     scan = SCANS[name]
     kdata = replace(scan.acquire(), shots=None)
