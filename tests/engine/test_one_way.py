@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tmussels.engine.data import ImageSize
-from tmussels.engine.estimators.girf.half_circle import are_one_way
-from tmussels.engine.estimators.girf.hermitian import Mirror
+from tmussels.engine.estimators.girf.half_circle import covers_half_circle
+from tmussels.engine.estimators.girf.hermitian import HermitianFit
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 from tmussels.engine.results import Delay
@@ -34,7 +34,9 @@ def curved_part(shifts):
     return by_sample - line @ np.linalg.lstsq(line, by_sample, rcond=None)[0]
 
 
-@pytest.mark.parametrize("turn", [0.0, 2.0, -1.2])
+@pytest.mark.parametrize(
+    "turn", [0.0, pytest.param(2.0, marks=pytest.mark.slow), pytest.param(-1.2, marks=pytest.mark.slow)]
+)
 def test_eddy_currents_are_found_whichever_way_the_spokes_travel(turn):
     scan = replace(SCAN, system=WORN)
     frame, rotation = scan.acquire(), unit_vectors(np.array([turn, turn + np.pi / 2])).astype(np.float32)
@@ -45,7 +47,7 @@ def test_eddy_currents_are_found_whichever_way_the_spokes_travel(turn):
 
 
 @pytest.mark.parametrize("decay", [np.inf, 1500])
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_delays_and_decay_are_not_taken_for_eddy_currents(seed, decay):
     scan = replace(SCAN, system=GradientSystem(Axis(3.0), Axis(-2.0)), phantom=random_phantom(seed, phase=1.5))
     frame = scan.acquire()
@@ -53,13 +55,14 @@ def test_delays_and_decay_are_not_taken_for_eddy_currents(seed, decay):
     assert result(scan, replace(frame, samples=frame.samples * fading)).diagnostics.applied == ("align",)
 
 
+@pytest.mark.slow
 def test_a_bodys_own_phase_in_one_coil_is_not_taken_for_eddy_currents():
     errors, body = Errors(Delay(0.9, 0.6, -0.1), (-0.4, -0.3)), random_phantom(3, phase=1.0)
     scan = RadialScan(matrix=128, coils=1, spokes=197, ordering="uniform180", snr=80, errors=errors, phantom=body)
     assert result(scan, scan.acquire()).diagnostics.applied == ("align",)
 
 
-def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():
+def test_the_hermitian_fit_finds_a_shift_that_was_put_in_by_a_direct_sum():
     grid, kmax, ahead = Grid((40, 36), (1.0, 0.9)), 18, np.array([0.6, 0.8])
     x, y = grid.positions()
     body = (np.hypot(x / 0.3, y / 0.4) < 1) + 0.5 * (np.hypot(x - 0.1, y) < 0.1)
@@ -69,7 +72,7 @@ def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():
     shifts = (radius / kmax) ** 2 * travel @ [[0.13, 0.04], [0.04, -0.03]]
     spectrum = np.exp(-2j * np.pi * (k + shifts) @ grid.positions().reshape(2, -1)) @ body.ravel()
     image = np.fft.fftshift(np.fft.ifft2(spectrum * (radius[..., 0] < kmax))) * np.exp(1j)
-    reading = Mirror(image, grid, kmax, ahead).read((np.arange(kmax + 2)[None] / kmax) ** 2)
+    reading = HermitianFit(image, grid, kmax, ahead).fit((np.arange(kmax + 2)[None] / kmax) ** 2)
     assert reading.sizes == pytest.approx([0.05, 0.08, 0.04], abs=0.015)
 
 
@@ -78,4 +81,4 @@ def test_the_mirror_reads_a_shift_that_was_put_in_by_a_direct_sum():
 )
 def test_only_whole_spokes_without_opposites_count(changes, expected):
     scan = replace(RadialScan(matrix=32, spokes=51, coils=1, ordering="uniform180"), **changes)
-    assert are_one_way(RadialTrajectory.of(scan.acquire().k)) == expected
+    assert covers_half_circle(RadialTrajectory.of(scan.acquire().k)) == expected

@@ -1,45 +1,54 @@
-"""T2* decay along centre-out readouts. It spreads a haze as errors of the gradients do, and is fitted beside them."""
+"""T2* decay along centre-out readouts. Decay spreads a haze as gradient errors do, so both are fitted together."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.girf.window import Window
+from tmussels.engine.estimators.girf.fit_data import StageData
 from tmussels.engine.operators.grid import lengths
 
-DEEPEST = 3.0  # e-foldings across a window; what lies beyond is noise
-SMALL = 0.05  # the same, of a step that may be the last
+MAX_DECAY = 3.0  # e-foldings across a stage's samples. What lies beyond is noise
+DECAY_TOLERANCE = 0.05  # e-foldings. A step that changes the decay by less may be the last
 
 
 def is_outward(k: Array) -> bool:
-    """Of readouts k [readout, sample, axis]."""
+    """Whether readouts k [readout, sample, axis] start at the centre of k-space."""
     return bool(lengths(k[0]).argmin() < 0.1 * k.shape[1])
 
 
-class Decay:
-    """A rate for each sample, projected out of a Gauss-Newton step (Golub and Pereyra, SIAM J Numer Anal 1973)."""
+class DecayProjection:
+    """Projects a decay rate per sample out of a Gauss-Newton step (Golub and Pereyra, SIAM J Numer Anal 1973).
 
-    def __init__(self, window: Window, derive: Callable[[Array], Array], changes: Array, is_free: bool) -> None:
-        """`derive` and `changes` are as in `Sharpness.jacobian`. A rate that is not free stays 0."""
-        count, self._span = len(changes), 1.0
+    `jacobian_of` and `changes` are as in `SparsityCost.jacobian`. A rate that is not free stays 0. `jacobian`
+    [direction, value] is the GIRF's Jacobian without the part that a change of the rate could mimic.
+    """
+
+    def __init__(self, data: StageData, jacobian_of: Callable[[Array], Array], changes: Array, is_free: bool) -> None:
+        n_directions = len(changes)
+        self._duration = 1.0  # in samples
         if is_free:
             changes = np.concatenate([changes, np.zeros_like(changes[:1], np.complex64)])
-            changes[-1, 0], self._span = 1j * window.times, float(np.ptp(window.times)) + 1  # an imaginary phase
-        self.jacobian, self._slopes = np.split(derive(changes), [count])  # [direction, value] and [0 or 1, value]
-        self._inverse = self._slopes / (np.sum(self._slopes**2) + np.float32(1e-30))
-        self._mimicked = self._inverse @ self.jacobian.T
-        for slope, shares in zip(self._slopes, self._mimicked, strict=True):
-            self.jacobian -= np.outer(shares, slope)
+            changes[-1, 0] = 1j * data.times  # a decay is an imaginary phase
+            self._duration = float(np.ptp(data.times)) + 1
+        self.jacobian, self._rate_jacobian = np.split(jacobian_of(changes), [n_directions])  # the second: [0 or 1, ...]
+        self._inverse = self._rate_jacobian / (np.sum(self._rate_jacobian**2) + np.float32(1e-30))
+        self._coupling = self._inverse @ self.jacobian.T  # [0 or 1, direction]
+        for derivative, coupling in zip(self._rate_jacobian, self._coupling, strict=True):
+            self.jacobian -= np.outer(coupling, derivative)
 
     def split(self, rate: float, misfit: Array) -> tuple[Array, Callable[[Array], float]]:
-        """What no rate explains of the misfit [value] at `rate`, and the best rate after a step [direction]."""
-        alone = self._inverse @ misfit
+        """Split a misfit [value] at `rate`.
 
-        def follow(step: Array) -> float:
-            return float(np.clip(rate + np.sum(alone - self._mimicked @ step), 0, DEEPEST / self._span))
+        Returns the part that no rate explains, and a function from a step [direction] to the best rate after that step.
+        """
+        rate_change = self._inverse @ misfit
 
-        return misfit - alone @ self._slopes, follow
+        def best_rate(step: Array) -> float:
+            unbounded = rate + np.sum(rate_change - self._coupling @ step)
+            return float(np.clip(unbounded, 0, MAX_DECAY / self._duration))
 
-    def is_small(self, change: float) -> bool:
-        return abs(change) * self._span < SMALL
+        return misfit - rate_change @ self._rate_jacobian, best_rate
+
+    def is_small(self, rate_change: float) -> bool:
+        return abs(rate_change) * self._duration < DECAY_TOLERANCE

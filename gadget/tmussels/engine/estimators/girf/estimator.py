@@ -9,11 +9,27 @@ from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.b0.estimator import B0Map
 from tmussels.engine.estimators.base import CalibrationWindow, Estimator
+from tmussels.engine.estimators.girf.diagnostics import filter_delays
 from tmussels.engine.estimators.girf.filters import FilterBank
-from tmussels.engine.estimators.girf.fitters import FARTHEST, FITTED_COILS, JUDGED_COILS, AlignedSpokes, AnyTrajectory
-from tmussels.engine.estimators.girf.half_circle import IMAGED_COILS, OneWaySpokes, are_one_way
-from tmussels.engine.estimators.girf.prior import Posterior
-from tmussels.engine.estimators.girf.series_girf import Fitter, SeriesGirf
+from tmussels.engine.estimators.girf.fit_data import MAX_KMAX
+from tmussels.engine.estimators.girf.fitted import FittedGirf
+from tmussels.engine.estimators.girf.fitters import (
+    N_BASIC_COILS,
+    N_COILS,
+    AlignedSpokeFitter,
+    FitOutcome,
+    Fitter,
+    SparsityFitter,
+)
+from tmussels.engine.estimators.girf.half_circle import N_IMAGED_COILS, HalfCircleFitter, covers_half_circle
+from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior
+from tmussels.engine.estimators.girf.scan_girf import (
+    REFIT_ENERGY_RATIO,
+    Contribution,
+    Origin,
+    ScanGirf,
+    determined_part,
+)
 from tmussels.engine.estimators.radial_delay.estimator import spoke_filters
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import WeightedData
@@ -22,8 +38,85 @@ from tmussels.engine.operators.radial import RadialTrajectory
 from tmussels.engine.results import Diagnostics
 from tmussels.engine.state import SeriesState
 
-FEWEST_SPOKES = 100  # that show errors along them
+MIN_SPOKES = 100  # fewer do not show the errors along a spoke
 NOTHING_SHOWN = "the gradients' response, as no fit was shown to be better than none"
+
+
+class SeriesGirf:
+    """One series' part in the scan's GIRF: what the series adds, and what the series is corrected by."""
+
+    def __init__(self, scan: ScanGirf, origin: Origin) -> None:
+        self.warnings: tuple[str, ...] = ()
+        self._scan = scan
+        self._origin = origin
+        self._own: Posterior | None = None  # only if this series' data contradict the scan's GIRF
+        self._energy = 0.0  # of the data that were last fitted
+        self._cached: tuple[Posterior, tuple[Array, tuple[str, ...]]] | None = None  # of `_determined`
+
+    def forget(self) -> None:
+        """Let the next frame be fitted, however little that frame adds."""
+        self._energy = 0.0
+        self._scan.fruitless_energy = 0.0
+
+    def wants(self, bank: FilterBank, energy: float) -> bool:
+        """The GIRF is the scanner's, so a frame that is no stronger than an earlier one tells nothing new."""
+        return energy > REFIT_ENERGY_RATIO * self._energy and self._scan.wants(self._origin, bank, energy)
+
+    def contribute(self, fitter: Fitter, bank: FilterBank, k: Array, energy: float) -> None:
+        """Fit a frame with the nominal k [readout, sample, axis], and replace this series' contribution."""
+        scan = self._scan
+        origin = self._origin
+        others = scan.without(origin) if scan.has_others(origin) else None
+        outcome = self._fit(fitter, others, energy)
+        self.warnings = outcome.warnings
+        self._energy = energy
+        self._own = None
+        scan.withdraw(origin)
+        likelihood = outcome.likelihood
+        if not likelihood or not (others or outcome.is_significant):
+            scan.fruitless_energy = max(scan.fruitless_energy, energy)
+        elif outcome.is_significant and scan.contradicts(origin, likelihood):
+            self._own = Posterior.of(likelihood)
+        else:
+            scan.add(origin, Contribution(likelihood.condensed(WIDTHS), energy, bank, filter_delays(bank, k)))
+
+    @property
+    def posterior(self) -> Posterior | None:
+        """The GIRF that corrects this series. The object stays the same for as long as the GIRF does."""
+        shared = self._scan.conclusion
+        return self._own or (shared.posterior if shared and shared.along_readouts else None)
+
+    def apply(self, calibration: Calibration, bank: FilterBank, k: Array) -> Calibration:
+        """Add the GIRF's errors to a calibration of the nominal k."""
+        if not self.posterior:
+            return calibration
+        coefficients, _ = self._determined(self.posterior)
+        return FittedGirf.from_magnet(bank, coefficients).apply(calibration, k)
+
+    def describe(self, diagnostics: Diagnostics, bank: FilterBank, k: Array) -> Diagnostics:
+        if not self.posterior:
+            return diagnostics
+        coefficients, undetermined = self._determined(self.posterior)
+        diagnostics = FittedGirf.from_magnet(bank, coefficients).describe(diagnostics, k)
+        return replace(diagnostics, undetermined=undetermined, departs=diagnostics.departs or bool(self._own))
+
+    def _fit(self, fitter: Fitter, others: Posterior | None, energy: float) -> FitOutcome:
+        """A scan's first strong frame is fitted from zero. A later frame must pass a score test to be fitted."""
+        start = others.strengths if others else np.zeros(WIDTHS.shape)
+        if not others and energy > REFIT_ENERGY_RATIO * self._scan.fruitless_energy:
+            return fitter.fit(start)
+        tested = fitter.score_test(start)
+        if tested.is_significant:
+            fitted = fitter.fit(start)
+            if fitted.is_significant:
+                return fitted
+        return replace(tested, is_significant=False)
+
+    def _determined(self, posterior: Posterior) -> tuple[Array, tuple[str, ...]]:
+        """`determined_part`, worked out once for each posterior."""
+        if not self._cached or self._cached[0] is not posterior:
+            self._cached = (posterior, determined_part(posterior))
+        return self._cached[1]
 
 
 class NominalPath(Estimator):
@@ -56,14 +149,14 @@ class NominalPath(Estimator):
 
 
 class PathGirf(NominalPath):
-    """Fits the whole GIRF, delays included, to the sharpness of the image."""
+    """Fits the whole GIRF, delays included, to the sparsity of the image."""
 
     _bank: FilterBank
 
     def __init__(self, state: SeriesState) -> None:
         super().__init__(state)
         self._girf = SeriesGirf(state.scan.girf, state.origin)
-        self._was_known = False  # the scan had a GIRF before this window added to it
+        self._was_known = False  # the scan had a GIRF before this window contributed
 
     def fit(self, window: CalibrationWindow) -> None:
         super().fit(window)
@@ -79,13 +172,13 @@ class PathGirf(NominalPath):
             return
         with window.stopwatch("response"):
             n_axes = kdata.k.shape[-1]
-            kdata = kdata.cut(slice(near_centre(kdata.k, FARTHEST[n_axes] + 2).stop))
-            kdata = replace(kdata, samples=state.coils(kdata.samples, FITTED_COILS[n_axes]))
+            kdata = kdata.cut(slice(near_centre(kdata.k, MAX_KMAX[n_axes] + 2).stop))
+            kdata = replace(kdata, samples=state.coils(kdata.samples, N_COILS[n_axes]))
             b0 = state.find(B0Map)
-            if b0 and b0.has_fields:  # they would pass for errors of the gradients
+            if b0 and b0.has_fields:  # off-resonance would pass for errors of the gradients
                 data = WeightedData(kdata.samples, kdata.k, density_weights(kdata.k))
                 kdata = replace(kdata, samples=b0.without_fields(data, kdata).samples)
-            self._girf.contribute(AnyTrajectory(kdata, self._bank, state.survey), self._bank, kdata.k, energy)
+            self._girf.contribute(SparsityFitter(kdata, self._bank, state.survey), self._bank, kdata.k, energy)
 
     def refit(self, window: CalibrationWindow) -> None:
         """The errors spread a haze that may have passed for a wide body, so the object is measured again."""
@@ -134,7 +227,7 @@ class SpokeGirf(Estimator):
 
     def accumulate(self, window: CalibrationWindow) -> None:
         kdata = window.kdata
-        if not self._is_active or kdata.n_readouts < FEWEST_SPOKES:
+        if not self._is_active or kdata.n_readouts < MIN_SPOKES:
             return
         energy = kdata.energy
         if self._girf.wants(self._bank, energy):
@@ -155,10 +248,11 @@ class SpokeGirf(Estimator):
         return self._is_active and bool(self._girf.posterior)
 
     def _fitter(self, kdata: KData) -> Fitter:
+        """The fitter that suits the spokes' directions, on the aligned virtual coils."""
         state = self.state
         aligned = state.calibration(kdata, before=self)
-        if are_one_way(RadialTrajectory.of(kdata.k)):
-            kdata = replace(kdata, samples=state.coils(kdata.samples, IMAGED_COILS) * aligned.factors)
-            return OneWaySpokes(kdata, self._bank, state.survey, aligned, state.maps)
-        kdata = replace(kdata, samples=state.coils(kdata.samples, JUDGED_COILS) * aligned.factors)
-        return AlignedSpokes(kdata, self._bank, state.survey, aligned.k)
+        if covers_half_circle(RadialTrajectory.of(kdata.k)):
+            kdata = replace(kdata, samples=state.coils(kdata.samples, N_IMAGED_COILS) * aligned.factors)
+            return HalfCircleFitter(kdata, self._bank, state.survey, aligned, state.maps)
+        kdata = replace(kdata, samples=state.coils(kdata.samples, N_BASIC_COILS) * aligned.factors)
+        return AlignedSpokeFitter(kdata, self._bank, state.survey, aligned.k)

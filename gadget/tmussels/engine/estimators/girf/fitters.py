@@ -1,8 +1,9 @@
-"""The fit of the GIRF to one frame, from coarse images to fine ones, and what the judge makes of it."""
+"""The fit of the GIRF to one frame: the stages from coarse images to fine ones, and whether the result is kept."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -10,173 +11,237 @@ from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array, KData, every_nth
 from tmussels.engine.estimators.girf import inward
 from tmussels.engine.estimators.girf.decay import is_outward
-from tmussels.engine.estimators.girf.directions import COMMON_DELAY, DELAYS
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank
+from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
-from tmussels.engine.estimators.girf.gauss_newton import Descent, Stage
-from tmussels.engine.estimators.girf.prior import left_by
-from tmussels.engine.estimators.girf.series_girf import FitOutcome
+from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
+from tmussels.engine.estimators.girf.prior import prior_knowledge
+from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
 from tmussels.engine.estimators.girf.validation import Validation
-from tmussels.engine.estimators.girf.windows import FARTHEST, RESTLESS, Windows
 from tmussels.engine.estimators.significance import chance_limit, is_significant
+from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import ahead, parallel
 
-__all__ = ["FARTHEST", "FITTED_COILS", "JUDGED_COILS", "AlignedSpokes", "AnyTrajectory"]
-
-JUDGED_COILS = 2  # the first is fitted, and the second is held out for the judge
-FITTED_COILS = {2: 4, 3: JUDGED_COILS}  # by the number of axes, with those of the last stage
+N_BASIC_COILS = 2  # the first is fitted, and the second is held out
+N_COILS = {2: 4, 3: N_BASIC_COILS}  # by the number of axes, with the coils of the SENSE stage
 
 # By the number of axes. Delays come first, or other filters would take their place.
-# A volume is fitted at so coarse a scale that its edges mimic more, so it gets more doubt.
+# A volume is fitted at so coarse a scale that its edges bias the fit more, so its variance is inflated more.
 STAGES = {
     2: (
-        Stage(0.25, DELAYS, 0.3, 0.25, 6, 3),
-        Stage(0.35, (4, 2, 1), 0.5, 0.25, 2, 4),
-        Stage(0.6, (7, 3, 2), 1, 0.25, 1, 4),
-        Stage(1, (14, 6, 3), 0.5, 0.08, 2, 6),
+        Stage(0.25, DELAYS, inflation=0.3, floor=0.25, n_rounds=6, n_steps=3),
+        Stage(0.35, (4, 2, 1), inflation=0.5, floor=0.25, n_rounds=2, n_steps=4),
+        Stage(0.6, (7, 3, 2), inflation=1, floor=0.25, n_rounds=1, n_steps=4),
+        Stage(1, (14, 6, 3), inflation=0.5, floor=0.08, n_rounds=2, n_steps=6),
     ),
-    3: (Stage(0.6, DELAYS, 0.3, 0.25, 4, 3), Stage(0.7, (3, 1, 1), 3, 0.25, 2, 4), Stage(1, (6, 2, 2), 5, 0.15, 1, 6)),
+    3: (
+        Stage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
+        Stage(0.7, (3, 1, 1), inflation=3, floor=0.25, n_rounds=2, n_steps=4),
+        Stage(1, (6, 2, 2), inflation=5, floor=0.15, n_rounds=1, n_steps=6),
+    ),
 }
-# The coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
+# Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
+SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.08, n_rounds=1, n_steps=10, taper=0.6)
 # An inward readout starts behind a prephaser that is not known, which leaves anatomy more to mimic.
-UNFOLDED = Stage(1, (24, 8, 3), 0.5, 0.08, 1, 10, taper=0.6)
-UNFOLDED_INWARD = replace(UNFOLDED, doubt=1, taper=0.3)
-ONE_DELAY = (Stage(0.6, COMMON_DELAY, 0.3, 0.25, 5, 3), Stage(1, COMMON_DELAY, 0.3, 0.25, 2, 4))
-EACH_DELAY = Stage(1, DELAYS, 0.3, 0.25, 3, 4)
-FIRST_DECAY = Stage(0.35, COMMON_DELAY, 0.3, 0.25, 1, 4)  # a look at whether a decay is worth a full stage
-GLANCE = Stage(0.5, (3, 2, 2), 0.1, 0.1, 1, 1)  # at spokes that have been aligned
-ALIGNED = (Stage(0.6, (6, 6, 4), 0.1, 0.1, 2, 4), Stage(1, (12, 12, 6), 0.17, 0.08, 3, 5))
-ALIGNED_TO = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves it more has gone astray
-# Of `Descent.effect` on aligned spokes, in the glance and in the whole fit. A thin layer of fat mimics smaller ones.
-LEAST_EARLY_EFFECT, LEAST_EFFECT = 0.03, 0.22
-MIMICRY = 0.02  # of the logarithm of the roughness: what a body's own features let a GIRF gain
-ALIASING = 0.04  # the same for aliasing, for each Nyquist distance that the readouts lie too far apart
+INWARD_SENSE_STAGE = replace(SENSE_STAGE, inflation=1, taper=0.3)
+COMMON_DELAY_STAGES = (
+    Stage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
+    Stage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
+)
+AXIS_DELAY_STAGES = (Stage(1, DELAYS, inflation=0.3, floor=0.25, n_rounds=3, n_steps=4),)
+# Shows whether a decay is worth a full stage.
+ROUGH_DECAY_STAGE = Stage(0.35, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=1, n_steps=4)
+ALIGNED_SCORE_TEST = Stage(0.5, (3, 2, 2), inflation=0.1, floor=0.1, n_rounds=1, n_steps=1)
+ALIGNED_STAGES = (
+    Stage(0.6, (6, 6, 4), inflation=0.1, floor=0.1, n_rounds=2, n_steps=4),
+    Stage(1, (12, 12, 6), inflation=0.17, floor=0.08, n_rounds=3, n_steps=5),
+)
+
+MAX_MISFIT = 0.008  # no error of the gradients leaves this much: the body is cut off, or has moved or faded
+WIDE_GRID_GAIN = 6.0  # factor by which a wider grid must lower such a misfit
+MAX_CENTRE_SHIFT = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves more is wrong
+# The least `GaussNewtonFit.effect` on aligned spokes. A thin layer of fat mimics smaller effects.
+MIN_SCORE_TEST_EFFECT = 0.03
+MIN_EFFECT = 0.22
+# What a false GIRF can gain, in the logarithm of the roughness.
+ANATOMY_GAIN = 0.02  # from a body's own features
+ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"
 )
 
 
-class AnyTrajectory:
-    """Fits the GIRF to a frame of virtual coils."""
+@dataclass(frozen=True)
+class FitOutcome:
+    likelihood: GaussianLikelihood | None = None  # None if the data cannot show a GIRF
+    is_significant: bool = False  # the data show a GIRF other than the one at the start
+    warnings: tuple[str, ...] = ()
 
-    def __init__(self, frame: KData, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
-        """The samples lie at `k` before the GIRF, if that is not the frame's."""
-        self._windows, self._bank = Windows(frame, survey, frame.k if k is None else k), bank
-        self._known, self._some = left_by(frame.girf), frame.k[every_nth(len(frame.k), 16)]
-        self._stages: tuple[Stage, ...] = STAGES[frame.k.shape[-1]]
-        self._glance = self._stages[-2].once()
-        self._least_early_effect = 0.0
 
-    def glance(self, start: Array) -> FitOutcome:
-        if not self._windows.can_show:
+class Fitter(Protocol):
+    """Fits the GIRF to one frame, from coefficients `start` [row, filter] in the magnet's axes."""
+
+    def score_test(self, start: Array) -> FitOutcome:
+        """Take one step, which shows whether a whole fit is worth its time."""
+
+    def fit(self, start: Array) -> FitOutcome: ...
+
+
+class SparsityFitter:
+    """The `Fitter` for virtual coils on any trajectory. The samples lie at `k` before the GIRF, if `k` is given."""
+
+    def __init__(self, kdata: KData, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
+        self._data = MultiscaleData(kdata, survey, kdata.k if k is None else k)
+        self._bank = bank
+        self._known = prior_knowledge(kdata.girf)
+        self._probe_k = kdata.k[every_nth(len(kdata.k), 16)]  # a few readouts that stand for all
+        self._stages: tuple[Stage, ...] = STAGES[kdata.k.shape[-1]]
+        self._score_test_stage = self._stages[-2].single_step()
+        self._min_score_test_effect = 0.0
+
+    def score_test(self, start: Array) -> FitOutcome:
+        if not self._data.can_show_girf:
             return FitOutcome()
-        descent = self._windows.run(Descent(self._bank, start, self._known), self._glance)
-        return FitOutcome(descent.found, _is_promising(descent) and descent.effect >= self._least_early_effect)
+        fit = self._new_fit(start).run(self._data, self._score_test_stage)
+        return FitOutcome(fit.likelihood, fit.is_promising and fit.effect >= self._min_score_test_effect)
 
     def fit(self, start: Array) -> FitOutcome:
-        windows, (first, second, *finer, last) = self._windows, self._stages
-        if not windows.can_show:
+        if not self._data.can_show_girf:
             return FitOutcome()
-        begin, in_plane = partial(Descent, self._bank, start, self._known), self._some.shape[-1] == 2
-        descent, is_inward = windows.run(windows.first(begin, first), second), inward.is_inward(self._some)
-        if in_plane and is_inward and _is_promising(descent):
-            starts = inward.guesses(self._bank, self._some)
-            descent = inward.best_start(windows, descent, begin, starts, second, MIMICRY)
-        windows.run(descent, *finer)
-        if not in_plane and descent.misfit >= RESTLESS:  # at so coarse a scale, movement mimics anything
-            return self._delays_alone(start, ONE_DELAY, [EACH_DELAY])
-        found = FitOutcome(descent.found)
-        if _is_promising(descent):
-            looked = ahead(partial(self._first_look, start))  # while the last stage solves its image on one core
-            windows.run(descent, last)
-            validation, decay = looked.result()
-            if decay is not None:
-                descent = self._or_with_decay(descent, last, validation, decay)
-            found = self._judged(descent, validation)
-            if found.is_significant and in_plane and descent.misfit < RESTLESS and _is_more_than_delays(descent):
-                has_run = windows.run_unfolded(descent, UNFOLDED_INWARD if is_inward else UNFOLDED)
-                return self._judged(descent, validation, was_shown=True) if has_run else found
-        if found.is_significant or descent.misfit < RESTLESS or descent.girf.decay:
-            return found
-        return replace(self._delays_alone(start, ONE_DELAY), warnings=found.warnings)
+        fit = self._coarse_fit(start)
+        if not self._is_planar and fit.misfit >= MAX_MISFIT:  # at so coarse a scale, movement mimics anything
+            return self._delays_alone(start, COMMON_DELAY_STAGES, AXIS_DELAY_STAGES)
+        outcome = FitOutcome(fit.likelihood)
+        if fit.is_promising:
+            fit, validation = self._fine_fit(fit, start)
+            outcome = self._validated(fit, validation)
+            if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
+                stage = INWARD_SENSE_STAGE if inward.is_inward(self._probe_k) else SENSE_STAGE
+                if fit.run_sense(self._data, stage):
+                    return self._validated(fit, validation, was_significant=True)
+        if outcome.is_significant or fit.misfit < MAX_MISFIT or fit.girf.decay:
+            return outcome
+        return replace(self._delays_alone(start, COMMON_DELAY_STAGES), warnings=outcome.warnings)
 
-    def _validation(self, start: Array) -> Validation:
-        return Validation(self._windows.held_out(), FittedGirf.seen(self._bank, start))
+    @property
+    def _is_planar(self) -> bool:
+        return bool(self._probe_k.shape[-1] == 2)
 
-    def _first_look(self, start: Array) -> tuple[Validation, float | None]:
-        """What needs no fitted GIRF: a rough rate of decay if the readouts run outwards, and the image under it."""
-        validation, decay = self._validation(start), None
-        if is_outward(self._some):
-            decay = self._windows.run(Descent(self._bank, start, self._known).with_decay(), FIRST_DECAY).girf.decay
-            validation.trial(validation.start(decay))
+    def _new_fit(self, start: Array, guess: Array | float = 0.0) -> GaussNewtonFit:
+        return GaussNewtonFit(self._bank, start, self._known, guess)
+
+    def _new_validation(self, start: Array) -> Validation:
+        return Validation(self._data.held_out(), FittedGirf.from_magnet(self._bank, start))
+
+    def _coarse_fit(self, start: Array) -> GaussNewtonFit:
+        """Run all stages but the last."""
+        first, second, *finer, _ = self._stages
+        fit = self._first_stage(start, first).run(self._data, second)
+        if self._is_planar and inward.is_inward(self._probe_k) and fit.is_promising:
+            guesses = inward.guesses(self._bank, self._probe_k)
+            fit = inward.best_fit(self._data, fit, partial(self._new_fit, start), guesses, second, ANATOMY_GAIN)
+        return fit.run(self._data, *finer)
+
+    def _first_stage(self, start: Array, stage: Stage) -> GaussNewtonFit:
+        """Run the first stage, and widen the grid for all stages if the body turns out not to fit."""
+        data = self._data
+        fit = self._new_fit(start).run(data, stage)
+        if fit.misfit > MAX_MISFIT:
+            tight_support = data.support
+            data.support = data.wide_support
+            wide_fit = self._new_fit(start).run(data, stage)
+            if wide_fit.misfit < fit.misfit / WIDE_GRID_GAIN:
+                return wide_fit
+            data.support = tight_support
+        return fit
+
+    def _fine_fit(self, fit: GaussNewtonFit, start: Array) -> tuple[GaussNewtonFit, Validation]:
+        """Run the last stage, with a decay if that does better."""
+        prepared = ahead(partial(self._prepare_validation, start))  # while the stage solves its image on one core
+        fit.run(self._data, self._stages[-1])
+        validation, rough_decay = prepared.result()
+        if rough_decay is not None:
+            fit = self._with_decay_if_better(fit, validation, rough_decay)
+        return fit, validation
+
+    def _prepare_validation(self, start: Array) -> tuple[Validation, float | None]:
+        """Do what needs no fitted GIRF: for outward readouts, a rough decay rate and the image under that rate."""
+        validation = self._new_validation(start)
+        if not is_outward(self._probe_k):
+            return validation, None
+        decay = self._new_fit(start).with_decay().run(self._data, ROUGH_DECAY_STAGE).girf.decay
+        validation.measure(validation.start(decay))
         return validation, decay
 
-    def _or_with_decay(self, descent: Descent, stage: Stage, validation: Validation, rough: float) -> Descent:
-        """A free decay also takes up part of a true GIRF, so it must do more alone than that does."""
+    def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation, rough_decay: float) -> GaussNewtonFit:
+        """T2* and the GIRF are confounded. Keep T2* only if it alone smooths the held-out coil more than the GIRF."""
 
-        def lead(decay: float) -> float:
-            return float(validation.smoothing(descent.girf, validation.start(decay)).mean())
+        def gain_over_girf(decay: float) -> float:
+            return float(validation.gains(fit.girf, validation.start(decay)).mean())
 
-        parallel(validation.trial, [descent.girf, validation.start()])
-        if lead(rough) < -MIMICRY:
-            return descent
-        rival = self._windows.run(descent.with_decay(), stage)
-        return rival if lead(rival.girf.decay) > 0 else descent
+        parallel(validation.measure, [fit.girf, validation.start()])
+        if gain_over_girf(rough_decay) < -ANATOMY_GAIN:
+            return fit
+        with_decay = fit.with_decay().run(self._data, self._stages[-1])
+        return with_decay if gain_over_girf(with_decay.girf.decay) > 0 else fit
 
     def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> FitOutcome:
-        """Among so much else, nothing finer can be told from the body. Of the plans, the last that is shown counts."""
-        descent, best = Descent(self._bank, start, self._known), FitOutcome()
-        validation = self._validation(start)
+        """Under a high misfit, nothing finer can be told from the body. The last significant plan counts."""
+        fit = self._new_fit(start)
+        validation = self._new_validation(start)
+        best = FitOutcome()
         for stages in plans:
-            self._windows.run(descent, *stages)
-            found = self._judged(descent, validation) if _is_promising(descent) else FitOutcome(descent.found)
-            best = found if found.is_significant or not best.is_significant else best
+            fit.run(self._data, *stages)
+            outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
+            if outcome.is_significant or not best.is_significant:
+                best = outcome
         return best
 
-    def _judged(self, descent: Descent, validation: Validation, was_shown: bool = False) -> FitOutcome:
-        """The fitted coil must show the GIRF, or the other must; and the other must gain more than is mimicked."""
-        fitted = descent.girf
-        gains = validation.smoothing(validation.start(fitted.decay), fitted)
-        in_fit = was_shown or descent.evidence > chance_limit(descent.n_directions)
-        mimicked = ALIASING * self._windows.excess_gap + MIMICRY * bool(fitted.decay)  # tissues differ in their decay
-        if gains.mean() <= mimicked or not (in_fit or is_significant(gains - MIMICRY)):
-            return FitOutcome(descent.found, False, (UNDETERMINED,) * bool(in_fit and gains.mean() <= 0))
-        if inward.ends_short(fitted, self._some):
-            return FitOutcome(descent.found, False, (UNDETERMINED,))
-        return FitOutcome(descent.found, True)
+    def _validated(self, fit: GaussNewtonFit, validation: Validation, was_significant: bool = False) -> FitOutcome:
+        """Keep a GIRF that is significant in either coil, if the held-out coil gains more than a false GIRF gives."""
+        girf = fit.girf
+        gains = validation.gains(validation.start(girf.decay), girf)
+        shows_in_fitted_coil = was_significant or fit.chi_square > chance_limit(fit.n_directions)
+        false_gain = ALIASING_GAIN * self._data.excess_gap
+        if girf.decay:  # tissues differ in their decay
+            false_gain += ANATOMY_GAIN
+        if gains.mean() <= false_gain or not (shows_in_fitted_coil or is_significant(gains - ANATOMY_GAIN)):
+            coils_disagree = shows_in_fitted_coil and gains.mean() <= 0
+            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if coils_disagree else ())
+        if inward.ends_short(girf, self._probe_k):
+            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
+        return FitOutcome(fit.likelihood, is_significant=True)
 
 
-class AlignedSpokes(AnyTrajectory):
-    """Fits what an alignment has left, which mostly is nothing. `aligned` is the frame's k after that."""
+class AlignedSpokeFitter(SparsityFitter):
+    """Fits what an alignment has left, which mostly is nothing. `aligned` is the frame's k after the alignment."""
 
-    def __init__(self, frame: KData, bank: FilterBank, survey: Survey, aligned: Array) -> None:
-        super().__init__(frame, bank, survey, aligned)
-        self._glance = GLANCE
-        self._least_early_effect = LEAST_EARLY_EFFECT
+    def __init__(self, kdata: KData, bank: FilterBank, survey: Survey, aligned: Array) -> None:
+        super().__init__(kdata, bank, survey, aligned)
+        self._score_test_stage = ALIGNED_SCORE_TEST
+        self._min_score_test_effect = MIN_SCORE_TEST_EFFECT
 
     def fit(self, start: Array) -> FitOutcome:
-        if not (seen := self.glance(start)).is_significant:
-            return seen
-        descent = self._windows.run(Descent(self._bank, start, self._known), *ALIGNED)
-        shifts = lengths(descent.girf.errors(self._some)[0])[lengths(self._some) < self._windows.nearest]
-        if np.median(shifts) > ALIGNED_TO:  # the spokes' agreement is the better evidence there
+        tested = self.score_test(start)
+        if not tested.is_significant:
+            return tested
+        fit = self._new_fit(start).run(self._data, *ALIGNED_STAGES)
+        shifts, _ = fit.girf.errors(self._probe_k)
+        central_shifts = lengths(shifts)[lengths(self._probe_k) < self._data.min_kmax]
+        if np.median(central_shifts) > MAX_CENTRE_SHIFT:  # the spokes' agreement is the better evidence there
             return FitOutcome()
-        if descent.effect < LEAST_EFFECT:
-            return FitOutcome(descent.found)
-        return self._judged(descent, self._validation(start))
+        if fit.effect < MIN_EFFECT:
+            return FitOutcome(fit.likelihood)
+        return self._validated(fit, self._new_validation(start))
 
 
-def _is_more_than_delays(descent: Descent) -> bool:
-    """Whether the best delays leave more of the evidence unexplained than chance does."""
-    assert descent.found
-    readings = descent.found.readings
-    delays = descent.found.design.reshape(-1, len(FAMILIES), len(readings))[:, 0].T
-    unexplained = readings - delays @ np.linalg.lstsq(delays, readings, rcond=1e-6)[0]
-    return bool(unexplained @ unexplained > chance_limit(len(readings)))
-
-
-def _is_promising(descent: Descent) -> bool:
-    """Whether it has gone farther than chance does on average. One that has not is not worth a finer image."""
-    return descent.evidence > descent.n_directions
+def _is_more_than_delays(fit: GaussNewtonFit) -> bool:
+    """Whether the best delays leave more of the observations unexplained than chance does."""
+    assert fit.likelihood
+    observations = fit.likelihood.readings
+    delay_design = fit.likelihood.design.reshape(-1, len(FAMILIES), len(observations))[:, 0].T
+    delays = np.linalg.lstsq(delay_design, observations, rcond=1e-6)[0]
+    residual = observations - delay_design @ delays
+    return bool(residual @ residual > chance_limit(len(observations)))

@@ -1,4 +1,4 @@
-"""Fit the GIRF: Gauss-Newton steps on the sharpness of ever finer images."""
+"""Gauss-Newton steps on the GIRF's coefficients, which lower the sparsity cost of ever finer images."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -7,111 +7,170 @@ from functools import cache, partial
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.girf.decay import Decay
-from tmussels.engine.estimators.girf.directions import Directions
+from tmussels.engine.estimators.girf.decay import DecayProjection
 from tmussels.engine.estimators.girf.filters import FilterBank
+from tmussels.engine.estimators.girf.fit_data import TAPER, MultiscaleData, StageData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.prior import Posterior
-from tmussels.engine.estimators.girf.sparsity import Sharpness
-from tmussels.engine.estimators.girf.window import TAPER, Window
+from tmussels.engine.estimators.girf.sparsity import SparsityCost
+from tmussels.engine.estimators.girf.subspace import GirfSubspace
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.parallel import ahead
 
-# Of conjugate gradients, at least.
-FIRST_STEPS, ROUND_STEPS, SOLVE_STEPS, CHANGE_STEPS = (7, 3, 7), (3, 2, 3), (1, 2), 1
-MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short. More runs after the anatomy
-OVERSHOT = 1.1  # times the misfit before a step
-SETTLED = 0.5  # a step's evidence
-STALE = 0.02  # of the misfit: a round that explained less has not outdated its derivatives
-DOUBT = 2.5  # times the variance that the scatter shows, since part of what anatomy mimics is the same everywhere
-WORTH = 1500.0  # independent samples that an image counts as at most, however well its parts agree
+# The least iterations of conjugate gradients. The penalty is reweighted between the entries of a tuple.
+FIRST_ITERATIONS = (7, 3, 7)  # for a stage's first image
+ROUND_ITERATIONS = (3, 2, 3)  # before each later Jacobian
+STEP_ITERATIONS = (1, 2)  # after a step
+JACOBIAN_ITERATIONS = 1
+MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short. More would follow the anatomy
+OVERSHOOT = 1.1  # a step that multiplies the misfit by more than this is halved
+STEP_TOLERANCE = 0.5  # a step with a smaller chi-square is the round's last
+ROUND_TOLERANCE = 0.02  # fraction of the misfit. A round that explained less has not outdated its Jacobian
+VARIANCE_INFLATION = 2.5  # on the variance that the scatter shows, since anatomy's bias is partly the same everywhere
+MAX_EFFECTIVE_SAMPLES = 1500.0  # independent samples that an image counts as, however well its parts agree
 
 
 @dataclass(frozen=True)
 class Stage:
-    share: float  # of the farthest reach
-    shapes: tuple[int, int, int]  # in time, for each of the prior's blocks
-    doubt: float  # times DOUBT. A large error also scatters, so a first stage must be bold
-    floor: float  # of `Sharpness`. A high one finds a large error, and a low one is less swayed by the anatomy
-    rounds: int  # of derivatives
-    steps: int  # with each
+    """The settings of the fit at one resolution."""
+
+    fraction: float  # of the frame's useful kmax
+    n_shapes: tuple[int, int, int]  # as in `GirfSubspace`
+    inflation: float  # times VARIANCE_INFLATION. A large error also scatters, so a first stage needs a low value
+    floor: float  # of `SparsityCost`. A high floor finds a large error, and a low one is less swayed by the anatomy
+    n_rounds: int  # each with a new Jacobian
+    n_steps: int  # in each round, at most
     taper: float = TAPER
 
-    def once(self) -> "Stage":
-        return replace(self, rounds=1, steps=1)
+    def single_step(self) -> "Stage":
+        return replace(self, n_rounds=1, n_steps=1)
 
 
-class Descent:
+class GaussNewtonFit:
+    """The state of one fit, which is carried from stage to stage.
+
+    The fit begins at coefficients `start` [row, filter], in the magnet's axes, plus a `guess`. `known` is what is
+    known before the data.
+    """
+
     def __init__(self, bank: FilterBank, start: Array, known: GaussianLikelihood, guess: Array | float = 0.0) -> None:
-        """From strengths [row, filter] in the magnet's axes plus a `guess`, with what is `known` before the data."""
+        self.likelihood: GaussianLikelihood | None = None  # of the last step
+        self.chi_square = 0.0  # the GIRF's squared distance from the start, in standard errors
+        self.n_directions = 1  # the degrees of freedom of that distance
+        self.misfit = 0.0  # as a fraction of the samples' power
+        self.effect = 0.0  # how much greater the misfit would be at the start, as a fraction of the misfit
+        self._bank = bank
         self._known = known
-        self._bank, self._start, self._values = bank, start.ravel(), (start + guess).ravel()
-        self.found: GaussianLikelihood | None = None  # of the last step
-        self.evidence = 0.0  # the GIRF's squared distance from the start, in standard errors
-        self.n_directions = 1
-        self.misfit = 0.0  # as a share of the samples' power
-        self.effect = 0.0  # how much greater the misfit would be at the start, as a share of it
-        self._decay, self._fits_decay = 0.0, False
+        self._start = start.ravel()
+        self._coefficients = (start + guess).ravel()
+        self._decay = 0.0
+        self._fits_decay = False
 
     @property
     def girf(self) -> FittedGirf:
-        return FittedGirf.seen(self._bank, self._values.reshape(self._bank.projection.shape[1], -1), self._decay)
+        n_rows = self._bank.projection.shape[1]
+        return FittedGirf.from_magnet(self._bank, self._coefficients.reshape(n_rows, -1), self._decay)
 
-    def with_decay(self) -> "Descent":
+    @property
+    def is_promising(self) -> bool:
+        """Whether the fit has gone farther than chance does on average, and so is worth a finer image."""
+        return self.chi_square > self.n_directions
+
+    def with_decay(self) -> "GaussNewtonFit":
         """A copy that goes on to fit the signal's decay too."""
         other = copy.copy(self)
         other._fits_decay = True
         return other
 
-    def run(self, window: Window, stage: Stage, maps: Array | None = None) -> None:
-        """A window of several coils needs their maps [coil, *shape]."""
-        chosen = cache(lambda: Directions(self._bank, window, stage.shapes))
-        cost = Sharpness(window.grid, stage.floor, window.effort, maps)
-        for _ in range(stage.rounds):
-            placed = window.held(self.girf)
-            changes = ahead(lambda: chosen().changes(self.girf))  # the image is solved on one core
-            misfit = cost.place(*placed, FIRST_STEPS if cost.image is None else ROUND_STEPS)
-            decay = Decay(window, partial(cost.jacobian, steps=CHANGE_STEPS), changes.result(), self._fits_decay)
-            jacobian, directions = decay.jacobian, chosen()
-            hessian = (jacobian @ jacobian.T).astype(float)
-            hessian += np.diag(1e-4 * np.diag(hessian) + 1e-20)  # against rounding
-            first = aim = self._values
-            for step in range(stage.steps):
-                here, size = self._values, float(misfit @ misfit) + 1e-30
-                rate, (rest, follow) = self._decay, decay.split(self._decay, misfit)
-                shown = self._step(directions, hessian, cost.scores(jacobian, rest), stage.doubt, size)
-                self._decay = follow((self._values - here) @ directions.seen)
-                moved, last = (self._values - self._start) @ directions.seen, (self._values - aim) @ directions.seen
-                self.evidence = float(moved @ shown @ moved)
-                self.misfit, self.n_directions = size, len(moved)
-                self.effect = float(moved @ hessian @ moved / size)
-                if (last @ shown @ last < SETTLED and decay.is_small(self._decay - rate)) or step == stage.steps - 1:
-                    break
-                self._values, aim = self._values + MOMENTUM * (self._values - aim), self._values
-                self._decay = follow((self._values - here) @ directions.seen)
-                misfit = cost.place(*window.under(self.girf), SOLVE_STEPS)
-                if misfit @ misfit > OVERSHOT * size:
-                    self._values = aim = (here + aim) / 2
-                    self._decay = (rate + self._decay) / 2
-                    misfit = cost.place(*window.under(self.girf), SOLVE_STEPS)
-            gone = (self._values - first) @ directions.seen
-            if gone @ hessian @ gone < STALE * size:
+    def run(self, data: MultiscaleData, *stages: Stage) -> "GaussNewtonFit":
+        """Run stages on the strongest coil, and return this fit."""
+        for stage in stages:
+            self._run_stage(data.strongest_coil(stage.fraction, stage.taper), stage)
+        return self
+
+    def run_sense(self, data: MultiscaleData, stage: Stage) -> bool:
+        """Run a stage on all coils, through the maps under the GIRF so far. Returns False if that cannot be done."""
+        coils = data.all_coils(stage.fraction, stage.taper)
+        if coils.effort > 1:  # a gap at the centre spoils the maps, and would take minutes
+            return False
+        self._run_stage(coils, stage, data.coil_maps(self.girf, coils.grid))
+        return True
+
+    def _run_stage(self, data: StageData, stage: Stage, maps: Array | None = None) -> None:
+        subspace = cache(partial(GirfSubspace, self._bank, data, stage.n_shapes))
+        cost = SparsityCost(data.grid, stage.floor, data.effort, maps)
+        jacobian_of = partial(cost.jacobian, iterations=JACOBIAN_ITERATIONS)
+        for _ in range(stage.n_rounds):
+            corrected = data.hold(self.girf)
+            changes = ahead(lambda: subspace().changes(self.girf))  # meanwhile, the image is solved on one core
+            misfit = cost.solve(corrected, FIRST_ITERATIONS if cost.image is None else ROUND_ITERATIONS)
+            projection = DecayProjection(data, jacobian_of, changes.result(), self._fits_decay)
+            explained = self._run_round(data, stage, cost, subspace(), projection, misfit)
+            if explained < ROUND_TOLERANCE * self.misfit:
                 break
 
-    def _step(self, directions: Directions, hessian: Array, scores: Array, doubt: float, size: float) -> Array:
-        """Go to the likeliest values, and return the data's information [direction, direction].
+    def _run_round(
+        self,
+        data: StageData,
+        stage: Stage,
+        cost: SparsityCost,
+        subspace: GirfSubspace,
+        projection: DecayProjection,
+        misfit: Array,
+    ) -> float:
+        """Take steps with one Jacobian, from a misfit [value]. Returns the misfit's power that the steps explain."""
+        design = subspace.design
+        jacobian = projection.jacobian
+        hessian = (jacobian @ jacobian.T).astype(float)
+        hessian += np.diag(1e-4 * np.diag(hessian) + 1e-20)  # against rounding
+        round_start = self._coefficients
+        last_target = self._coefficients  # where the last step went before momentum was added
+        for step in range(stage.n_steps):
+            before = self._coefficients
+            decay_before = self._decay
+            self.misfit = float(misfit @ misfit) + 1e-30
+            unexplained, best_decay = projection.split(decay_before, misfit)
+            information = self._step(subspace, hessian, cost.scores(jacobian, unexplained), stage.inflation)
+            target = self._coefficients
+            self._decay = best_decay((target - before) @ design)
 
-        How far to believe the step is read from how the scores [direction, part] scatter over the image.
-        Noise, texture and off-resonance all show there (the sandwich estimate; White, Econometrica 1980).
+            from_start = (target - self._start) @ design
+            self.chi_square = float(from_start @ information @ from_start)
+            self.n_directions = len(from_start)
+            self.effect = float(from_start @ hessian @ from_start / self.misfit)
+
+            change = (target - last_target) @ design
+            is_small = change @ information @ change < STEP_TOLERANCE
+            if (is_small and projection.is_small(self._decay - decay_before)) or step == stage.n_steps - 1:
+                break
+
+            self._coefficients = target + MOMENTUM * (target - last_target)
+            last_target = target
+            self._decay = best_decay((self._coefficients - before) @ design)
+            misfit = cost.solve(data.corrected(self.girf), STEP_ITERATIONS)
+            if misfit @ misfit > OVERSHOOT * self.misfit:
+                self._coefficients = (before + target) / 2
+                last_target = self._coefficients
+                self._decay = (decay_before + self._decay) / 2
+                misfit = cost.solve(data.corrected(self.girf), STEP_ITERATIONS)
+        moved = (self._coefficients - round_start) @ design
+        return float(moved @ hessian @ moved)
+
+    def _step(self, subspace: GirfSubspace, hessian: Array, scores: Array, inflation: float) -> Array:
+        """Go to the posterior mean, and return the data's information matrix [direction, direction].
+
+        The step's covariance comes from how the scores [direction, part] scatter over the image. Noise, texture and
+        off-resonance all show there (the sandwich estimate; White, Econometrica 1980).
         """
-        inverse, seen = np.linalg.inv(hessian), directions.seen
+        inverse = np.linalg.inv(hessian)
         steps = inverse @ scores
-        level = np.vdot(steps, scores) / len(hessian) + 1e-20
-        covariance = (steps @ steps.T + level * inverse) * (doubt * DOUBT) + inverse * (size * doubt / WORTH)
-        shown = np.linalg.inv(covariance)
-        data = GaussianLikelihood.of(seen, steps.sum(1) + self._values @ seen, shown)
-        self.found = GaussianLikelihood.total(
-            [self._known, replace(data, strains=directions.strains, scale=self._known.scale)]
-        )
-        self._values = Posterior.of(self.found).strengths.ravel()
-        return shown
+        mean_scatter = np.vdot(steps, scores) / len(hessian) + 1e-20
+        sandwich = (steps @ steps.T + mean_scatter * inverse) * (inflation * VARIANCE_INFLATION)
+        least_covariance = inverse * (self.misfit * inflation / MAX_EFFECTIVE_SAMPLES)
+        information = np.linalg.inv(sandwich + least_covariance)
+        observations = steps.sum(1) + self._coefficients @ subspace.design
+        of_data = GaussianLikelihood.of(subspace.design, observations, information)
+        of_data = replace(of_data, strains=subspace.strains, scale=self._known.scale)
+        self.likelihood = GaussianLikelihood.total([self._known, of_data])
+        self._coefficients = Posterior.of(self.likelihood).strengths.ravel()
+        return information

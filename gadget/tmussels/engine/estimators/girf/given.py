@@ -10,15 +10,17 @@ from tmussels.engine.results import Diagnostics
 
 
 class GivenGirf:
+    """`moved` is the frame on the trajectory that its GIRF predicts. A few shifts are kept for the report."""
+
     def __init__(self, kdata: KData, fov: Grid) -> None:
         assert kdata.girf
         k = fov.own_units(kdata.k).reshape(-1, *kdata.k.shape[-2:])  # a turned stack's partitions in a row
         shifts = measured_shifts(k, kdata.dwell, kdata.girf, kdata.axes)
         self.moved = replace(kdata, k=fov.frame_units(k + shifts).reshape(kdata.k.shape))
-        some = described_readouts(k)
-        self._some_k = k[some].copy()
-        self._some_shifts = shifts[some].copy()
+        described = described_readouts(k)
+        self._described_k = k[described].copy()
+        self._described_shifts = shifts[described].copy()
 
     def describe(self, diagnostics: Diagnostics) -> Diagnostics:
-        diagnostics = with_shifts(diagnostics, self._some_k, self._some_shifts)
+        diagnostics = with_shifts(diagnostics, self._described_k, self._described_shifts)
         return replace(diagnostics, applied=("girf", *diagnostics.applied))

@@ -1,7 +1,7 @@
 """The GIRF behind whole spokes that all travel to one side, and so have no opposites to be held against.
 
-Sharpness cannot tell their errors from anatomy. But `Mirror` reads the shifts that the two halves of a spoke share,
-and since the same filters cause the rest, that follows from the prior.
+The sparsity cost cannot tell these spokes' errors from anatomy. But `HermitianFit` finds the shifts that the two halves
+of a spoke share. The same filters cause the other shifts, which therefore follow from the prior.
 """
 
 from dataclasses import replace
@@ -13,77 +13,99 @@ from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
-from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, mixes
-from tmussels.engine.estimators.girf.fitted import FittedGirf, in_magnet
-from tmussels.engine.estimators.girf.hermitian import Mirror
+from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
+from tmussels.engine.estimators.girf.fit_data import MultiscaleData
+from tmussels.engine.estimators.girf.fitted import FittedGirf, design_in_magnet
+from tmussels.engine.estimators.girf.fitters import FitOutcome
+from tmussels.engine.estimators.girf.hermitian import HermitianFit
 from tmussels.engine.estimators.girf.prior import Posterior
-from tmussels.engine.estimators.girf.series_girf import FitOutcome
 from tmussels.engine.estimators.girf.validation import Validation
-from tmussels.engine.estimators.girf.windows import Windows
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory
 
-IMAGED_COILS, STEPS = 4, 4  # gridding alone would do, but for the uneven density of shifted spokes
-SHAPES = 3  # along the spoke
-DOUBT = 3.0  # times the variance that the tiles show
-# A body's own phase has mimicked either of these, but not both.
-EVIDENCE = 30.0  # the shifts' squared distance from none, in standard errors
-GAIN = 0.05  # the imaginary power that they cause, over that which is left
-ROUNDS = (0.5, 1)  # the share of those that each must reach. The first falls short, as the errors blur its image
+N_IMAGED_COILS = 4
+SENSE_ITERATIONS = 4  # gridding alone would do, but for the uneven density of shifted spokes
+N_SHAPES = 3  # of the shifts along a spoke
+VARIANCE_INFLATION = 3.0  # on the variance that the tiles show
+# A body's own phase has reached either of these two limits, but not both.
+MIN_CHI_SQUARE = 30.0  # the shifts' squared distance from zero, in standard errors
+MIN_GAIN = 0.05  # the imaginary power that the shifts cause, over the power that is left
+ROUNDS = (0.5, 1)  # the fraction of both limits that each round must reach. The errors still blur the first image
 
 
-def are_one_way(rays: RadialTrajectory) -> bool:
-    """Whether whole spokes travel in the directions of half a circle at most."""
-    support = -rays.along[0, 0], rays.along[0, -1]
-    return bool(min(support) > 0.9 * max(support)) and rays.widest_gap > 0.95 * np.pi
+def covers_half_circle(spokes: RadialTrajectory) -> bool:
+    """Whether the spokes are whole, and travel in the directions of half a circle at most."""
+    half_lengths = (-spokes.along[0, 0], spokes.along[0, -1])
+    is_whole = bool(min(half_lengths) > 0.9 * max(half_lengths))
+    return is_whole and spokes.widest_gap > 0.95 * np.pi
 
 
-class OneWaySpokes:
-    """Fits what an alignment has left in a frame of virtual coils, whose samples already have its factors."""
+class HalfCircleFitter:
+    """The `Fitter` for what an alignment has left. The virtual coils' samples already have the alignment's factors."""
 
-    def __init__(self, frame: KData, bank: FilterBank, survey: Survey, aligned: Calibration, maps: CoilMaps) -> None:
-        self._frame, self._bank, self._aligned, self._maps = frame, bank, aligned, maps
-        self._windows = Windows(frame, survey, aligned.k)
+    def __init__(self, kdata: KData, bank: FilterBank, survey: Survey, aligned: Calibration, maps: CoilMaps) -> None:
+        self._kdata = kdata
+        self._bank = bank
+        self._aligned = aligned
+        self._maps = maps
+        self._data = MultiscaleData(kdata, survey, aligned.k)
 
-    def glance(self, start: Array) -> FitOutcome:
-        return self._rounds(start, ROUNDS[:1])
+    def score_test(self, start: Array) -> FitOutcome:
+        return self._run(start, ROUNDS[:1])
 
     def fit(self, start: Array) -> FitOutcome:
-        """A body's own phase can mimic the shifts, but taking those out then blurs its magnitude."""
-        if not ((found := self._rounds(start, ROUNDS)).is_significant and found.evidence):
-            return found
-        before, after = (FittedGirf.seen(self._bank, each) for each in (start, Posterior.of(found.evidence).strengths))
-        gains = Validation(self._windows.fitted(1), before).smoothing(before, after)
-        return replace(found, is_significant=bool(gains.sum() > 0))
+        """A body's own phase can mimic the shifts, but correcting false shifts blurs the magnitude, so check that."""
+        outcome = self._run(start, ROUNDS)
+        if not (outcome.is_significant and outcome.likelihood):
+            return outcome
+        before = FittedGirf.from_magnet(self._bank, start)
+        after = FittedGirf.from_magnet(self._bank, Posterior.of(outcome.likelihood).strengths)
+        gains = Validation(self._data.strongest_coil(1), before).gains(before, after)
+        return replace(outcome, is_significant=bool(gains.sum() > 0))
 
-    def _rounds(self, start: Array, shares: tuple[float, ...]) -> FitOutcome:
-        frame, bank, windows, rays = self._frame, self._bank, self._windows, RadialTrajectory.of(self._frame.k)
-        if not windows.can_show:
+    def _run(self, start: Array, rounds: tuple[float, ...]) -> FitOutcome:
+        """In each round, image under the GIRF so far and fit the shifts that remain."""
+        if not self._data.can_show_girf:
             return FitOutcome()
-        grid, near = Grid.for_kmax(windows.kmax + 1, windows.support), rays.near_centre(windows.kmax + 2)
-        sensitivities = self._maps.strongest(len(frame.samples)).on(grid)
-        shared, strengths = _shared_shifts(bank, rays.along[0], int(windows.kmax) + 2), start
-        for share in shares:
-            moved = self._aligned
-            if strengths.any():
-                moved = replace(moved, k=moved.k + FittedGirf.seen(bank, strengths).errors(frame.k)[0])
-            encoding = moved.cut(near).encoding(grid)
-            image = sense(encoding, frame.samples[..., near], sensitivities, steps=STEPS)
-            mirror = Mirror(image, grid, windows.kmax, rays.heading)
-            sums = np.linalg.svd(shared * mirror.importance(shared.shape[1]), full_matrices=False)[0][:, :SHAPES]
-            seen = in_magnet(bank, np.kron(np.eye(len(bank.projection), len(mixes(2))), sums))
-            reading = mirror.read(sums.T @ shared)
-            shown = np.linalg.pinv(DOUBT * reading.covariance, hermitian=True)
-            evidence = GaussianLikelihood.of(seen, strengths.ravel() @ seen + reading.sizes, shown)
-            strengths = Posterior.of(evidence).strengths
-            sizes = (strengths - start).ravel() @ seen
-            if not (sizes @ shown @ sizes > share * EVIDENCE and sizes @ reading.gains @ sizes > share * GAIN):
-                return FitOutcome(evidence)
-        return FitOutcome(evidence, True)
+        kdata = self._kdata
+        bank = self._bank
+        kmax = self._data.kmax
+        spokes = RadialTrajectory.of(kdata.k)
+        grid = Grid.for_kmax(kmax + 1, self._data.support)
+        near = spokes.near_centre(kmax + 2)
+        maps = self._maps.strongest(len(kdata.samples)).on(grid)
+        shared = _shared_shifts(bank, spokes.along[0], int(kmax) + 2)
+        shift_rows = np.eye(len(bank.projection), len(symmetric_basis(2)))
+        coefficients = start
+        for fraction in rounds:
+            encoding = self._shifted(coefficients).cut(near).encoding(grid)
+            image = sense(encoding, kdata.samples[..., near], maps, steps=SENSE_ITERATIONS)
+            symmetry = HermitianFit(image, grid, kmax, spokes.heading)
+            weighted = shared * symmetry.importance(shared.shape[1])
+            shapes = np.linalg.svd(weighted, full_matrices=False)[0][:, :N_SHAPES]  # [filter, shape]
+            design = design_in_magnet(bank, np.kron(shift_rows, shapes))
+            remaining = symmetry.fit(shapes.T @ shared)
+            information = np.linalg.pinv(VARIANCE_INFLATION * remaining.covariance, hermitian=True)
+            likelihood = GaussianLikelihood.of(design, coefficients.ravel() @ design + remaining.sizes, information)
+            coefficients = Posterior.of(likelihood).strengths
+            sizes = (coefficients - start).ravel() @ design
+            chi_square = sizes @ information @ sizes
+            gain = sizes @ remaining.gains @ sizes
+            if not (chi_square > fraction * MIN_CHI_SQUARE and gain > fraction * MIN_GAIN):
+                return FitOutcome(likelihood)
+        return FitOutcome(likelihood, is_significant=True)
+
+    def _shifted(self, coefficients: Array) -> Calibration:
+        """The alignment, with a GIRF's shifts and without its phases."""
+        if not coefficients.any():
+            return self._aligned
+        shifts, _ = FittedGirf.from_magnet(self._bank, coefficients).errors(self._kdata.k)
+        return replace(self._aligned, k=self._aligned.k + shifts)
 
 
-def _shared_shifts(bank: FilterBank, along: Array, count: int) -> Array:
-    """The mean [filter, count] of the shifts at whole cycles before and after the centre of a spoke [sample]."""
-    outputs, radii = bank.outputs(along[None, :, None], np.eye(len(FAMILIES)))[:, 0, 0], np.arange(count)
-    return np.array([np.interp(radii, along, each) + np.interp(-radii, along, each) for each in outputs]) / 2
+def _shared_shifts(bank: FilterBank, along: Array, n_radii: int) -> Array:
+    """The mean [filter, n_radii] of the shifts at whole cycles before and after the centre of a spoke [sample]."""
+    outputs = bank.outputs(along[None, :, None], np.eye(len(FAMILIES)))[:, 0, 0]
+    radii = np.arange(n_radii)
+    return np.array([np.interp(radii, along, shift) + np.interp(-radii, along, shift) for shift in outputs]) / 2

@@ -1,4 +1,4 @@
-"""Readouts that end at the centre of k-space: all their errors add up to miss it, and the cost has several minima."""
+"""Readouts that end at the centre of k-space. Their errors add up to miss the centre, and the cost has many minima."""
 
 from collections.abc import Callable
 
@@ -6,48 +6,59 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank
+from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
-from tmussels.engine.estimators.girf.gauss_newton import Descent, Stage
+from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
 from tmussels.engine.estimators.girf.prior import WIDTHS
 from tmussels.engine.estimators.girf.validation import Validation
-from tmussels.engine.estimators.girf.windows import Windows
 from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import parallel
 
-STARTS, RING = 5, 0.4  # ends that are tried, and their distance from the centre in cycles
-FROM_A_GUESS = Stage(0.25, (4, 2, 0), 0.3, 0.25, 3, 4)
-WIDEST_HOLE = 0.5  # cycles. Beyond Nyquist's distance the centre is left free, and then any image looks sharp
+N_GUESSES = 5  # at the end point, on a ring around the centre
+GUESS_RADIUS = 0.4  # cycles
+GUESS_STAGE = Stage(0.25, (4, 2, 0), inflation=0.3, floor=0.25, n_rounds=3, n_steps=4)
+MAX_CENTRE_GAP = 0.5  # cycles. Beyond Nyquist's distance the centre is left free, and then any image looks sharp
 
 
 def is_inward(k: Array) -> bool:
-    """Of readouts k [readout, sample, axis]."""
+    """Whether readouts k [readout, sample, axis] end at the centre of k-space."""
     return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
 
 
 def ends_short(girf: FittedGirf, k: Array) -> bool:
-    """Whether readouts k [readout, sample, axis] that should end at the centre stay too far from it."""
+    """Whether a GIRF keeps inward readouts k [readout, sample, axis] too far from the centre."""
     if not is_inward(k):
         return False
-    return bool(np.median(lengths(k + girf.errors(k)[0]).min(1) - lengths(k).min(1)) > WIDEST_HOLE)
+    shifts, _ = girf.errors(k)
+    added_gaps = lengths(k + shifts).min(1) - lengths(k).min(1)
+    return bool(np.median(added_gaps) > MAX_CENTRE_GAP)
 
 
 def guesses(bank: FilterBank, k: Array) -> Array:
-    """The likeliest strengths [guess, row, filter] that put the end of k [readout, sample, 2] around the centre."""
-    angles = np.arange(STARTS) * 2 * np.pi / STARTS
-    effects = bank.outputs(k[:1], np.eye(len(FAMILIES)))[:, :, 0, -1]
-    strengths = np.zeros((STARTS, *WIDTHS.shape))
-    strengths[:, 0] = RING * np.stack([np.cos(angles), np.sin(angles)], 1) @ np.linalg.pinv(effects)
-    return strengths
+    """The likeliest coefficients [guess, row, filter] that put the end of k [readout, sample, 2] around the centre."""
+    angles = np.arange(N_GUESSES) * 2 * np.pi / N_GUESSES
+    end_points = GUESS_RADIUS * np.stack([np.cos(angles), np.sin(angles)], 1)
+    end_shifts = bank.outputs(k[:1], np.eye(len(FAMILIES)))[:, :, 0, -1]  # [filter, axis]
+    coefficients = np.zeros((N_GUESSES, *WIDTHS.shape))
+    coefficients[:, 0] = end_points @ np.linalg.pinv(end_shifts)
+    return coefficients
 
 
-def best_start(
-    windows: Windows, usual: Descent, begin: Callable[[Array], Descent], starts: Array, stage: Stage, margin: float
-) -> Descent:
-    """The `usual` descent, which has run `stage`, unless one from `starts` is smoother by `margin`."""
-    validation = Validation(windows.fitted(stage.share), usual.girf)
+def best_fit(
+    data: MultiscaleData,
+    usual: GaussNewtonFit,
+    new_fit: Callable[[Array], GaussNewtonFit],
+    starts: Array,
+    stage: Stage,
+    margin: float,
+) -> GaussNewtonFit:
+    """The `usual` fit, which has run `stage`, unless a fit from one of `starts` gains more than `margin` over it."""
+    validation = Validation(data.strongest_coil(stage.fraction), usual.girf)
 
-    def rival(guess: Array) -> tuple[float, Descent]:
-        descent = windows.run(begin(guess), FROM_A_GUESS, stage)
-        return float(validation.smoothing(usual.girf, descent.girf).mean()), descent
+    def try_guess(guess: Array) -> tuple[float, GaussNewtonFit]:
+        fit = new_fit(guess).run(data, GUESS_STAGE, stage)
+        return float(validation.gains(usual.girf, fit.girf).mean()), fit
 
-    return max([(margin, usual), *parallel(rival, starts)], key=lambda pair: pair[0])[1]
+    candidates = [(margin, usual), *parallel(try_guess, starts)]
+    _, best = max(candidates, key=lambda candidate: candidate[0])
+    return best

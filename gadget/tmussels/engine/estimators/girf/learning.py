@@ -1,8 +1,8 @@
-"""A scanner's GIRF, from the summed evidence of its routine scans."""
+"""A scanner's GIRF, from the combined likelihoods of its routine scans (`tmussels learn`)."""
 
-import tempfile
-from collections.abc import Iterator
-from dataclasses import replace
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,90 +11,134 @@ from tmussels.engine.estimators.girf.filters import DELAY, FAMILIES, diagonals, 
 from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior
 from tmussels.engine.estimators.significance import chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
+from tmussels.spill import SpillFile
 
 HERTZ = np.arange(0, 20001, 10.0)  # fine enough for the narrowest resonance
-FEWEST_TO_OUTVOTE = 3  # scans
-_SHEARS = slice(3, 6)  # rows of the strengths. In the magnet's axes, one gradient does not drive another
+MIN_SCANS_FOR_OUTLIERS = 3  # with fewer scans, none is left out. An earlier learnt GIRF counts as this many
+SHEAR_ROWS = slice(3, 6)  # of the coefficients. In the magnet's axes, one gradient does not drive another
+
+
+@dataclass(frozen=True)
+class _SpilledScan:
+    """Where a scan's likelihood lies in the spill file, in bytes."""
+
+    number: int
+    offset: int
+    length: int
 
 
 class Learning:
-    """Each scan's evidence waits in a temporary file, so that memory stays flat. Close it after use."""
+    """Collects each scan's likelihood in a spill file, so that memory stays flat. Close it after use."""
 
     def __init__(self, earlier: Girf | None) -> None:
-        self._earlier, self._file = earlier, tempfile.TemporaryFile()  # noqa: SIM115 (see close)
-        self._numbers: list[int] = []
+        self._earlier = earlier
+        self._file = SpillFile()
+        self._scans: list[_SpilledScan] = []
 
     @property
     def base(self) -> Girf | None:
-        """A measured GIRF that the scans are to be corrected by first; what is learnt lies on top of it."""
+        """The measured GIRF that corrects the scans first, if any. The learnt GIRF comes on top."""
         earlier = self._earlier
         if not earlier or earlier.learnt is None:
             return earlier
         return None if earlier.learnt.base is None else Girf(earlier.hertz, earlier.learnt.base)
 
-    def add(self, number: int, evidence: GaussianLikelihood) -> None:
-        self._file.seek(0, 2)
-        strains = np.zeros((WIDTHS.size, 0)) if evidence.strains is None else evidence.strains
-        for array in (_unsheared(evidence.design), evidence.readings, _unsheared(strains)):
-            np.save(self._file, array)
-        self._numbers.append(number)
+    def add(self, number: int, likelihood: GaussianLikelihood) -> None:
+        """Keep the likelihood of the scan with this number."""
+        buffer = io.BytesIO()
+        np.save(buffer, _without_shears(likelihood.design))
+        np.save(buffer, likelihood.readings)
+        np.save(buffer, _without_shears(_strains(likelihood)))
+        encoded = buffer.getvalue()
+        offset = self._file.append(encoded)
+        self._scans.append(_SpilledScan(number, offset, len(encoded)))
 
     def conclude(self) -> tuple[Posterior, list[int]]:
-        """The GIRF, and the numbers of the scans that were left out because the others contradict them."""
-        outvoted: list[int] = []
+        """Return the posterior, and the numbers of the scans that were left out because the others contradict them."""
+        n_earlier = MIN_SCANS_FOR_OUTLIERS if self._earlier and self._earlier.learnt else 0
+        outliers: list[int] = []
         while True:
-            posterior = Posterior.of(self._total(outvoted))
-            surprises = {number: _surprise(posterior, evidence) for number, evidence in self._each(outvoted)}
-            voters = len(surprises) + FEWEST_TO_OUTVOTE * bool(self._earlier and self._earlier.learnt)
-            worst = max(surprises, key=surprises.__getitem__, default=None)
-            if worst is None or voters < FEWEST_TO_OUTVOTE or surprises[worst] <= 1:
-                return posterior, outvoted
-            outvoted.append(worst)
+            posterior = Posterior.of(self._total(outliers))
+            scores = {number: _outlier_score(posterior, each) for number, each in self._likelihoods(outliers)}
+            if not scores or len(scores) + n_earlier < MIN_SCANS_FOR_OUTLIERS:
+                return posterior, outliers
+            worst = max(scores, key=scores.__getitem__)
+            if scores[worst] <= 1:
+                return posterior, outliers
+            outliers.append(worst)
 
     def girf(self, posterior: Posterior) -> Girf:
+        """The posterior as a frequency response for each axis, with the likelihood that later learning builds on."""
         base = self.base
         hertz = base.hertz if base else HERTZ
-        transfer, by_axis = transfer_functions(hertz), diagonals().T @ posterior.strengths
+        transfer = transfer_functions(hertz)
+        by_axis = diagonals().T @ posterior.strengths
         delays = np.exp(np.outer(by_axis[:, 0], 2j * np.pi * DELAY * 1e-6 * hertz))
         response = delays * (1 + by_axis[:, 1:] @ transfer[1:]) * (base.response if base else 1)
-        errors = []
-        for spread in (posterior.covariance, lambda design: design.T @ (design * posterior.widths.reshape(-1, 1) ** 2)):
-            covariances = (spread(np.kron(axis[:, None], np.eye(len(FAMILIES)))) for axis in diagonals().T)
-            errors.append(np.sqrt([np.abs((transfer.conj() * (one @ transfer)).sum(0)) for one in covariances]))
-        held = posterior.given
-        strains = np.zeros((WIDTHS.size, 0)) if held.strains is None else held.strains
+
+        def prior_covariance(design: Array) -> Array:
+            return design.T @ (design * posterior.widths.reshape(-1, 1) ** 2)
+
+        likelihood = posterior.given
         learnt = GirfLikelihood(
-            held.design, held.readings, strains, errors[0], errors[1], base.response if base else None
+            likelihood.design,
+            likelihood.readings,
+            _strains(likelihood),
+            _response_sd(transfer, posterior.covariance),
+            _response_sd(transfer, prior_covariance),
+            base.response if base else None,
         )
         return Girf(hertz, response, learnt)
 
     def close(self) -> None:
         self._file.close()
 
-    def _each(self, but: list[int]) -> Iterator[tuple[int, GaussianLikelihood]]:
-        self._file.seek(0)
-        for number in self._numbers:
-            design, readings, strains = (np.load(self._file) for _ in range(3))
-            if number not in but:
-                yield number, GaussianLikelihood(design, readings, strains if strains.size else None)
+    def _likelihoods(self, outliers: list[int]) -> Iterator[tuple[int, GaussianLikelihood]]:
+        """Each scan's number and likelihood, without the outliers."""
+        for scan in self._scans:
+            if scan.number in outliers:
+                continue
+            buffer = io.BytesIO(self._file.read(scan.offset, scan.length))
+            design = np.load(buffer)
+            observations = np.load(buffer)
+            strains = np.load(buffer)
+            yield scan.number, GaussianLikelihood(design, observations, strains if strains.size else None)
 
-    def _total(self, but: list[int]) -> GaussianLikelihood:
+    def _total(self, outliers: list[int]) -> GaussianLikelihood:
+        """The joint likelihood of the earlier GIRF and all scans but the outliers."""
         total = GaussianLikelihood(np.zeros((WIDTHS.size, 0)), np.zeros(0))
-        if self._earlier and (learnt := self._earlier.learnt):
+        learnt = self._earlier.learnt if self._earlier else None
+        if learnt:
             total = GaussianLikelihood(learnt.design, learnt.readings, learnt.strains if learnt.strains.size else None)
-        for _, evidence in self._each(but):
-            total = GaussianLikelihood.total([total, evidence]).condensed(WIDTHS)
+        for _, likelihood in self._likelihoods(outliers):
+            total = GaussianLikelihood.total([total, likelihood]).condensed(WIDTHS)
         return replace(total, scale=1.0)
 
 
-def _unsheared(design: Array) -> Array:
+def _strains(likelihood: GaussianLikelihood) -> Array:
+    """The strains [coefficient, strain] as files store them: with no columns in place of None."""
+    return np.zeros((WIDTHS.size, 0)) if likelihood.strains is None else likelihood.strains
+
+
+def _without_shears(design: Array) -> Array:
     rows = design.reshape(*WIDTHS.shape, design.shape[1]).copy()
-    rows[_SHEARS] = 0
+    rows[SHEAR_ROWS] = 0
     return rows.reshape(design.shape)
 
 
-def _surprise(posterior: Posterior, evidence: GaussianLikelihood) -> float:
-    """How far a part of the posterior's evidence lies from what the rest predicts, over what chance allows."""
-    miss = evidence.readings - posterior.strengths.ravel() @ evidence.design
-    spread = np.eye(len(miss)) - posterior.covariance(evidence.design)
-    return float(miss @ np.linalg.solve(spread, miss)) / chance_limit(len(miss)) if len(miss) else 0.0
+def _response_sd(transfer: Array, covariance_of: Callable[[Array], Array]) -> Array:
+    """The response's standard deviation [3, frequency], from the filters' transfer functions [filter, frequency]."""
+    variances = []
+    for axis in diagonals().T:
+        covariance = covariance_of(np.kron(axis[:, None], np.eye(len(FAMILIES))))
+        variances.append(np.abs((transfer.conj() * (covariance @ transfer)).sum(0)))
+    return np.sqrt(variances)
+
+
+def _outlier_score(posterior: Posterior, likelihood: GaussianLikelihood) -> float:
+    """The leave-one-out chi-square of a scan that is part of the posterior, over the limit that chance allows."""
+    residual = likelihood.readings - posterior.strengths.ravel() @ likelihood.design
+    if not len(residual):
+        return 0.0
+    covariance = np.eye(len(residual)) - posterior.covariance(likelihood.design)
+    return float(residual @ np.linalg.solve(covariance, residual)) / chance_limit(len(residual))

@@ -1,108 +1,127 @@
-"""What is believed of a GIRF before the data: Gaussian strengths, whose widths the evidence then adjusts."""
+"""The Gaussian prior on the GIRF's coefficients, and the posterior under a likelihood.
+
+The prior's standard deviations (SDs) follow the marginal likelihood: first one scale for all, then one factor for each
+family of filters in each block of rows (MacKay, Neural Comput 1992).
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tmussels.engine.data import Array, Girf
-from tmussels.engine.estimators.girf.filters import FAMILIES, mixes
+from tmussels.engine.estimators.girf.filters import FAMILIES, symmetric_basis
 from tmussels.engine.likelihood import GaussianLikelihood
 
-UNEVEN, B0 = 0.4, 0.5  # widths of differences between the axes and of phases, beside 1 for what the axes share
-NARROWEST, WIDEST = 0.03, 3.0  # times the first width
-STRAIN = 0.01  # of the image's size, by which gradients may stretch or shear it
-SCALES, SCALE_SPREAD = 2 ** np.arange(0, 4.1, 0.25), 0.5  # of all these widths together; the width of its logarithm
-MEASURED = 0.3  # of all these widths, for what a measured GIRF has left
-ROUNDS = 6
-STUBBORN = 0.3  # the first width counts as much as this many determined parameters
+ANISOTROPY_SD = 0.4  # of differences between the axes, beside 1 for what the axes share
+B0_SD = 0.5  # of B0 phases, in the same unit
+STRAIN_SD = 0.01  # fraction of the image's size by which gradients may stretch or shear the image
+SCALES = 2 ** np.arange(0, 4.1, 0.25)  # factors on all SDs that are tried, from clinical to small-bore gradients
+LOG_SCALE_SD = 0.5  # of the logarithm of that factor
+SCALE_AFTER_MEASURED_GIRF = 0.3  # factor on all SDs, for the errors that a measured GIRF leaves
+MIN_FAMILY_SCALE = 0.03  # times a family's first SD
+MAX_FAMILY_SCALE = 3.0
+N_UPDATES = 6  # of the families' scales
+HYPERPRIOR_WEIGHT = 0.3  # a family's first SD counts as much as this many determined parameters
 
 
-def blocks(n_axes: int) -> Array:
-    """[row] of the strengths: 0 for what the axes share, 1 for their differences and 2 for B0 phases."""
-    return np.repeat([0, 1, 2], [1, len(mixes(n_axes)) - 1, n_axes])
+def row_blocks(n_axes: int) -> Array:
+    """The block [row] of each row of coefficients: 0 for what the axes share, 1 for differences, 2 for B0 phases."""
+    return np.repeat([0, 1, 2], [1, len(symmetric_basis(n_axes)) - 1, n_axes])
 
 
-def first_widths(n_axes: int = 3) -> Array:
-    """[row, filter]."""
-    phases = np.where(np.isin(FAMILIES, ["eddy", "prephaser"]), B0, 0)
-    return np.stack(np.broadcast_arrays(1.0, UNEVEN, phases))[blocks(n_axes)]
+def prior_sds(n_axes: int = 3) -> Array:
+    """The SDs [row, filter] before any data. Only eddy currents give a B0 phase."""
+    phase_sds = np.where(np.isin(FAMILIES, ["eddy", "prephaser"]), B0_SD, 0)
+    by_block = np.stack(np.broadcast_arrays(1.0, ANISOTROPY_SD, phase_sds))
+    return by_block[row_blocks(n_axes)]
 
 
-WIDTHS = first_widths()
-_GROUPS = np.add.outer(blocks(3) * len(FAMILIES), np.unique(FAMILIES, return_inverse=True)[1]).ravel()
+WIDTHS = prior_sds()  # in the magnet's axes
+# [coefficient]: one number for each family in each block.
+_GROUPS = np.add.outer(row_blocks(3) * len(FAMILIES), np.unique(FAMILIES, return_inverse=True)[1]).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The GIRF in the magnet's axes, as far as some evidence tells it."""
+    """The GIRF in the magnet's axes, as far as a likelihood determines it."""
 
-    strengths: Array  # [row, filter], the likeliest
-    widths: Array  # [row, filter], of the prior, as far as the evidence has widened it
-    evidence: GaussianLikelihood  # with the strains among its readings
-    given: GaussianLikelihood  # without
+    strengths: Array  # [row, filter], the most probable coefficients
+    widths: Array  # [row, filter], the prior's SDs, as far as the data have widened them
+    evidence: GaussianLikelihood  # with the strains among the observations
+    given: GaussianLikelihood  # as it was given
 
     @classmethod
-    def of(cls, evidence: GaussianLikelihood) -> "Posterior":
-        """A family has one width in each block. MacKay's updates shrink one that the data do not ask for."""
-        widths = WIDTHS * (scale := _likeliest_scale(evidence))
-        given, evidence = evidence, _with_strains(evidence, scale)
-        design, variances = evidence.design * widths.reshape(-1, 1), np.ones(WIDTHS.size)
-        for done in range(1 + ROUNDS):
+    def of(cls, likelihood: GaussianLikelihood) -> "Posterior":
+        """Combine a likelihood with the prior. MacKay's updates shrink each family that the data do not need."""
+        scale = _likeliest_scale(likelihood)
+        sds = WIDTHS * scale
+        constrained = _with_strains(likelihood, scale)
+        design = constrained.design * sds.reshape(-1, 1)
+        variances = np.ones(WIDTHS.size)
+        for _ in range(N_UPDATES):
             gain = _gain(design, variances)
-            values = gain @ evidence.readings
-            if done < ROUNDS:
-                determined = (gain * design).sum(1)
-                asked, counts = (np.bincount(_GROUPS, each) + STUBBORN for each in (values**2, determined))
-                variances = np.clip(asked / counts, NARROWEST**2, WIDEST**2)[_GROUPS]
-        # A family that has shrunk was only not shown, so it keeps its doubt.
-        doubts = np.sqrt(np.maximum(variances, 1)).reshape(WIDTHS.shape) * widths
-        return cls(values.reshape(WIDTHS.shape) * widths, doubts, evidence, given)
+            values = gain @ constrained.readings
+            powers = np.bincount(_GROUPS, values**2) + HYPERPRIOR_WEIGHT
+            n_determined = np.bincount(_GROUPS, (gain * design).sum(1)) + HYPERPRIOR_WEIGHT
+            variances = np.clip(powers / n_determined, MIN_FAMILY_SCALE**2, MAX_FAMILY_SCALE**2)[_GROUPS]
+        values = _gain(design, variances) @ constrained.readings
+        # A family that has shrunk was only not seen, so the family keeps its uncertainty.
+        widened_sds = np.sqrt(np.maximum(variances, 1)).reshape(WIDTHS.shape) * sds
+        return cls(values.reshape(WIDTHS.shape) * sds, widened_sds, constrained, likelihood)
 
     def determined(self) -> Array:
-        """The share [row, filter] of each strength's first variance that the evidence has taken away."""
+        """The fraction [row, filter] of each coefficient's prior variance that the data have removed."""
         design = self.evidence.design * WIDTHS.reshape(-1, 1)
         return (_gain(design, np.ones(WIDTHS.size)) * design).sum(1).reshape(WIDTHS.shape)
 
     def covariance(self, design: Array) -> Array:
-        """Of the values `strengths.ravel() @ design`, [value, value]."""
+        """The posterior covariance [value, value] of the values `strengths.ravel() @ design`."""
         variances = self.widths.ravel() ** 2
-        spread = variances[:, None] * design
-        return design.T @ (spread - _gain(self.evidence.design, variances) @ (self.evidence.design.T @ spread))
+        prior = variances[:, None] * design
+        explained = _gain(self.evidence.design, variances) @ (self.evidence.design.T @ prior)
+        return design.T @ (prior - explained)
 
 
-def left_by(girf: Girf | None) -> GaussianLikelihood:
-    """What is known of the errors before any data, once this GIRF has been applied."""
-    if girf and girf.learnt:
-        # A GIRF holds neither B0 phases nor a prephaser's errors, so what those could explain is not known.
-        is_held = ((blocks(3) < 2)[:, None] & (FAMILIES != "prephaser")).reshape(-1, 1)
-        design, count = girf.learnt.design, len(girf.learnt.readings)
-        others = design * ~is_held * WIDTHS.reshape(-1, 1)
-        return GaussianLikelihood.of(
-            design * is_held, np.zeros(count), np.linalg.inv(np.eye(count) + others.T @ others)
-        )
-    return GaussianLikelihood(np.zeros((WIDTHS.size, 0)), np.zeros(0), scale=MEASURED if girf else 1.0)
+def prior_knowledge(girf: Girf | None) -> GaussianLikelihood:
+    """What is known, before any data, of the errors that remain once a given GIRF has been applied."""
+    if not (girf and girf.learnt):
+        scale = SCALE_AFTER_MEASURED_GIRF if girf else 1.0
+        return GaussianLikelihood(np.zeros((WIDTHS.size, 0)), np.zeros(0), scale=scale)
+    # A GIRF holds neither B0 phases nor a prephaser's errors, so whatever these two could explain is not known.
+    is_in_girf = ((row_blocks(3) < 2)[:, None] & (FAMILIES != "prephaser")).reshape(-1, 1)
+    design = girf.learnt.design
+    n_observations = len(girf.learnt.readings)
+    nuisance = design * ~is_in_girf * WIDTHS.reshape(-1, 1)
+    information = np.linalg.inv(np.eye(n_observations) + nuisance.T @ nuisance)
+    return GaussianLikelihood.of(design * is_in_girf, np.zeros(n_observations), information)
 
 
-def _with_strains(evidence: GaussianLikelihood, scale: float) -> GaussianLikelihood:
-    """No scan shows the image's stretch and shear, so they count as further readings of zero."""
-    if evidence.strains is None:
-        return evidence
-    design = np.hstack([evidence.design, evidence.strains / (STRAIN * scale)])
-    return GaussianLikelihood(design, np.pad(evidence.readings, (0, evidence.strains.shape[1])))
+def _with_strains(likelihood: GaussianLikelihood, scale: float) -> GaussianLikelihood:
+    """No scan shows the image's stretch and shear, so both count as further observations of zero."""
+    if likelihood.strains is None:
+        return likelihood
+    design = np.hstack([likelihood.design, likelihood.strains / (STRAIN_SD * scale)])
+    return GaussianLikelihood(design, np.pad(likelihood.readings, (0, likelihood.strains.shape[1])))
 
 
-def _likeliest_scale(evidence: GaussianLikelihood) -> float:
-    """How much larger than a clinical scanner's the errors are, by the marginal likelihood of the readings."""
-    design, count = _with_strains(evidence, 1).design * WIDTHS.reshape(-1, 1), len(evidence.readings)
-    both, held = design.T @ design, slice(count, None)
-    given = np.linalg.solve(both[held, held] + np.eye(len(both) - count), both[held, :count])
-    variances, sums = np.linalg.eigh(both[:count, :count] - both[:count, held] @ given)
-    totals = 1 + np.outer((evidence.scale * SCALES) ** 2, np.maximum(variances, 0))
-    costs = ((evidence.readings @ sums) ** 2 / totals + np.log(totals)).sum(1) + (np.log(SCALES) / SCALE_SPREAD) ** 2
-    return evidence.scale * float(SCALES[costs.argmin()])
+def _likeliest_scale(likelihood: GaussianLikelihood) -> float:
+    """How much larger than a clinical scanner's the errors are, by the marginal likelihood of the observations."""
+    design = _with_strains(likelihood, 1).design * WIDTHS.reshape(-1, 1)
+    covariance = design.T @ design
+    n_observed = len(likelihood.readings)
+    observed = slice(n_observed)
+    strains = slice(n_observed, None)
+    # Condition the observations' prior covariance on strains of zero.
+    strain_covariance = covariance[strains, strains] + np.eye(len(covariance) - n_observed)
+    regression = np.linalg.solve(strain_covariance, covariance[strains, observed])
+    variances, vectors = np.linalg.eigh(covariance[observed, observed] - covariance[observed, strains] @ regression)
+    totals = 1 + np.outer((likelihood.scale * SCALES) ** 2, np.maximum(variances, 0))  # [scale, observation]
+    deviances = ((likelihood.readings @ vectors) ** 2 / totals + np.log(totals)).sum(1)
+    costs = deviances + (np.log(SCALES) / LOG_SCALE_SD) ** 2
+    return likelihood.scale * float(SCALES[costs.argmin()])
 
 
 def _gain(design: Array, variances: Array) -> Array:
-    """The matrix [strength, reading] that takes readings to the likeliest strengths."""
-    spread = variances[:, None] * design
-    return spread @ np.linalg.inv(np.eye(design.shape[1]) + design.T @ spread)
+    """The matrix V D (I + D' V D)^-1 [coefficient, observation] that takes observations to the posterior mean."""
+    weighted = variances[:, None] * design
+    return weighted @ np.linalg.inv(np.eye(design.shape[1]) + design.T @ weighted)

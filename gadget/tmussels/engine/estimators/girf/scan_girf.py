@@ -1,7 +1,7 @@
-"""The scan's one estimate of the GIRF, to which each slice and echo adds its evidence."""
+"""The scan's one estimate of the GIRF, to which each slice and echo adds a likelihood."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,20 +9,22 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, diagonals
-from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior, blocks
+from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior, row_blocks
 from tmussels.engine.estimators.significance import chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.results import ScanGradients
 
-STRONGER = 1.5  # times the energy of earlier data, from which new data are worth a fit of their own
-MOST_OF_A_PROTOCOL, MOST_CONTRIBUTIONS = 4, 32  # the strongest are kept, so that time and memory stay flat
-UNDETERMINED = 0.1  # of one parameter
-IN_PLANE = 0.1  # of a gradient's power that an image's axes must hold, for its delay to be stated
+REFIT_ENERGY_RATIO = 1.5  # times the energy of earlier data, from which new data are worth a fit of their own
+# Only the strongest contributions are kept, so that time and memory stay flat.
+MOST_OF_A_PROTOCOL = 4  # of one echo and orientation
+MAX_CONTRIBUTIONS = 32
+MIN_DETERMINED = 0.1  # effective parameters that the data must determine for a part of the GIRF to be applied
+MIN_IN_PLANE = 0.1  # fraction of a gradient's power that an image's axes must hold, for its delay to be stated
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Whose evidence it is."""
+    """The series that a contribution comes from."""
 
     slice: Hashable = 0  # images of one slice show the same anatomy
     echo: Hashable = 0  # images of one echo and set have the same gradients before their readouts
@@ -31,114 +33,131 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    evidence: GaussianLikelihood
+    """What one series has shown of the GIRF."""
+
+    likelihood: GaussianLikelihood
     energy: float  # of the samples
     bank: FilterBank
-    delays: Array  # [filter], microseconds that each amounts to on these readouts
+    delays: Array  # [filter], microseconds that each filter amounts to on these readouts
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """What all contributions show together."""
+
+    posterior: Posterior
+    along_readouts: bool  # errors along the readouts have been shown, and not only errors at the centre of k-space
+    delays: ScanGradients
 
 
 class ScanGirf:
-    """Its strengths are in the magnet's axes, so that it serves every tilt and every trajectory."""
+    """The contributions of all series. Coefficients are in the magnet's axes, to serve every tilt and trajectory."""
 
     def __init__(self) -> None:
+        self.fruitless_energy = 0.0  # of the strongest data in which a fit found nothing
         self._contributions: dict[Origin, Contribution] = {}
-        self._posterior = lru_cache(2)(_posterior)
+        self._posterior = lru_cache(2)(_joint_posterior)
         self._conclusion: Conclusion | None = None
-        self.tried = 0.0  # the energy of the strongest data in which a fit found nothing
 
     def has_others(self, origin: Origin) -> bool:
-        """Whether there is evidence of the same sort from elsewhere."""
+        """Whether another series has made a contribution of the same sort."""
         return any(other.at_centre == origin.at_centre for other in self._contributions if other != origin)
 
     def wants(self, origin: Origin, bank: FilterBank, energy: float) -> bool:
-        """Whether data of that energy would add to what their protocol has shown."""
-        alike = [self._contributions[other].energy for other in self._alike(origin, bank)]
-        return len(alike) < MOST_OF_A_PROTOCOL or energy > STRONGER * min(alike)
+        """Whether data of this energy would add to what their protocol has shown."""
+        energies = [self._contributions[other].energy for other in self._same_protocol(origin, bank)]
+        return len(energies) < MOST_OF_A_PROTOCOL or energy > REFIT_ENERGY_RATIO * min(energies)
 
     def without(self, origin: Origin) -> Posterior | None:
-        others = tuple(item for item in self._contributions.items() if item[0] != origin)
+        """The posterior of all other contributions, if there are any."""
+        others = tuple((other, each) for other, each in self._contributions.items() if other != origin)
         return self._posterior(others) if others else None
 
-    def contradicts(self, origin: Origin, evidence: GaussianLikelihood) -> bool:
-        """Whether evidence lies farther from what the others predict than the errors of both allow."""
-        if not self.has_others(origin) or not len(evidence.readings):
+    def contradicts(self, origin: Origin, likelihood: GaussianLikelihood) -> bool:
+        """Whether observations lie farther from what the other series predict than the errors of both allow."""
+        if not self.has_others(origin) or not len(likelihood.readings):
             return False
         others = self.without(origin)
         assert others
-        miss = evidence.readings - others.strengths.ravel() @ evidence.design
-        surprise = miss @ np.linalg.solve(np.eye(len(miss)) + others.covariance(evidence.design), miss)
-        return bool(surprise > chance_limit(len(miss)))
+        residual = likelihood.readings - others.strengths.ravel() @ likelihood.design
+        covariance = np.eye(len(residual)) + others.covariance(likelihood.design)
+        chi_square = residual @ np.linalg.solve(covariance, residual)
+        return bool(chi_square > chance_limit(len(residual)))
 
     def add(self, origin: Origin, contribution: Contribution) -> None:
-        """It replaces earlier evidence of that origin, which saw the same anatomy."""
-        self._contributions[origin], self._conclusion = contribution, None
-        alike = self._alike(origin, contribution.bank)
-        for rivals, most in ((alike, MOST_OF_A_PROTOCOL), (self._contributions, MOST_CONTRIBUTIONS)):
-            if len(rivals) > most:
-                del self._contributions[min(rivals, key=lambda other: self._contributions[other].energy)]
+        """Replace any earlier contribution of this origin, which saw the same anatomy."""
+        self._contributions[origin] = contribution
+        self._conclusion = None
+        self._drop_weakest(self._same_protocol(origin, contribution.bank), MOST_OF_A_PROTOCOL)
+        self._drop_weakest(self._contributions, MAX_CONTRIBUTIONS)
 
     def withdraw(self, origin: Origin) -> None:
         if self._contributions.pop(origin, None):
             self._conclusion = None
 
     @property
-    def conclusion(self) -> "Conclusion | None":
-        """One object for as long as the evidence stays the same; None if there is none."""
+    def conclusion(self) -> Conclusion | None:
+        """The same object for as long as the contributions stay the same, or None if there are none."""
         if self._conclusion is None and self._contributions:
-            along = not all(origin.at_centre for origin in self._contributions)
+            along_readouts = not all(origin.at_centre for origin in self._contributions)
             posterior = self._posterior(tuple(self._contributions.items()))
-            self._conclusion = Conclusion(posterior, along, _delays(posterior, self._contributions.values()))
+            self._conclusion = Conclusion(posterior, along_readouts, _delays(posterior, self._contributions.values()))
         return self._conclusion
 
-    def _alike(self, origin: Origin, bank: FilterBank) -> list[Origin]:
+    def _drop_weakest(self, origins: Collection[Origin], limit: int) -> None:
+        if len(origins) > limit:
+            weakest = min(origins, key=lambda origin: self._contributions[origin].energy)
+            del self._contributions[weakest]
+
+    def _same_protocol(self, origin: Origin, bank: FilterBank) -> list[Origin]:
+        """The contributions of the same sort, echo and orientation."""
         return [
             other
-            for other, held in self._contributions.items()
+            for other, contribution in self._contributions.items()
             if (other.echo, other.at_centre) == (origin.echo, origin.at_centre)
-            and np.allclose(held.bank.axes, bank.axes, atol=0.05)
+            and np.allclose(contribution.bank.axes, bank.axes, atol=0.05)
         ]
 
 
-@dataclass(frozen=True, eq=False)
-class Conclusion:
-    posterior: Posterior
-    along_readouts: bool  # errors along the readouts have been shown, and not only those at the centre of k-space
-    delays: ScanGradients
-
-
 def determined_part(posterior: Posterior) -> tuple[Array, tuple[str, ...]]:
-    """The strengths without what the data did not determine, and that in words."""
-    block, determined = blocks(3)[:, None], posterior.determined()
+    """The coefficients [row, filter] with each undetermined part set to zero, and the names of those parts."""
+    block = row_blocks(3)[:, None]
     parts = {
         "the delay that all axes share": (block == 0) & (FAMILIES == "delay"),
         "the axes' differences in delay": (block == 1) & (FAMILIES == "delay"),
         "eddy currents": (block < 2) & np.isin(FAMILIES, ["eddy", "prephaser"]),
         "mechanical resonances": (block < 2) & (FAMILIES == "resonance"),
-        "B0 eddy currents": (block == 2) & (FAMILIES != ""),
+        "B0 eddy currents": np.broadcast_to(block == 2, WIDTHS.shape),
     }
-    unseen = {name: part for name, part in parts.items() if determined[part].sum() < UNDETERMINED}
-    return posterior.strengths * ~np.any([np.zeros(WIDTHS.shape, bool), *unseen.values()], 0), tuple(unseen)
+    determined = posterior.determined()
+    is_kept = np.ones(WIDTHS.shape, bool)
+    undetermined = []
+    for name, part in parts.items():
+        if determined[part].sum() < MIN_DETERMINED:
+            is_kept[part] = False
+            undetermined.append(name)
+    return posterior.strengths * is_kept, tuple(undetermined)
 
 
-def _posterior(contributions: tuple[tuple[Origin, Contribution], ...]) -> Posterior:
-    """What anatomy mimics is the same in every echo of a slice, so together they count as the strongest does."""
+def _joint_posterior(contributions: tuple[tuple[Origin, Contribution], ...]) -> Posterior:
+    """Anatomy biases every echo of a slice alike, so a slice's echoes together count as much as the strongest."""
     groups = defaultdict(list)
     for origin, contribution in contributions:
         groups[origin.slice, origin.at_centre, contribution.bank.n_samples].append(contribution)
-    parts = [
-        one.evidence.weighted(max(energies) / sum(energies))
-        for group in groups.values()
-        for energies in [[each.energy + 1e-300 for each in group]]
-        for one in group
-    ]
-    return Posterior.of(GaussianLikelihood.total(parts).condensed(WIDTHS))
+    likelihoods = []
+    for group in groups.values():
+        energies = [contribution.energy + 1e-300 for contribution in group]
+        weight = max(energies) / sum(energies)
+        likelihoods += [contribution.likelihood.weighted(weight) for contribution in group]
+    return Posterior.of(GaussianLikelihood.total(likelihoods).condensed(WIDTHS))
 
 
-def _delays(posterior: Posterior, contributions: Iterable[Contribution]) -> ScanGradients:
-    """As they act on the readouts with the most signal."""
-    held = list(contributions)
-    design = np.einsum("ra,f->rfa", diagonals(), max(held, key=lambda one: one.energy).delays).reshape(-1, 3)
-    played = np.max([(one.bank.axes**2).sum(0) for one in held], 0) > IN_PLANE
-    values, spreads = posterior.strengths.ravel() @ design, np.sqrt(np.abs(np.diag(posterior.covariance(design))))
-    microseconds, errors = (tuple(np.where(played, each, np.nan).tolist()) for each in (values, spreads))
-    return ScanGradients(microseconds, errors, posterior.given)
+def _delays(posterior: Posterior, contributions: Collection[Contribution]) -> ScanGradients:
+    """Each gradient's delay in microseconds, on the readouts with the most signal. An unplayed gradient gets NaN."""
+    strongest = max(contributions, key=lambda contribution: contribution.energy)
+    design = np.einsum("ra,f->rfa", diagonals(), strongest.delays).reshape(-1, 3)
+    in_plane = [(contribution.bank.axes**2).sum(0) for contribution in contributions]
+    is_played = np.max(in_plane, 0) > MIN_IN_PLANE
+    delays = np.where(is_played, posterior.strengths.ravel() @ design, np.nan)
+    errors = np.where(is_played, np.sqrt(np.abs(np.diag(posterior.covariance(design)))), np.nan)
+    return ScanGradients(tuple(delays.tolist()), tuple(errors.tolist()), posterior.given)
