@@ -67,6 +67,7 @@ def test_field_and_gradients_do_not_pass_for_each_other():
 
 
 @pytest.mark.parametrize("scan", [spiral(Magnet()), spiral(path="ute", spokes=150, dwell=2.5)], ids=["none", "short"])
+@pytest.mark.slow
 def test_without_a_field_that_matters_the_image_is_that_with_the_fields_off(scan):
     on, off = (series(scan, fields=each).reconstruct(scan.acquire()).image for each in ("auto", "off"))
     assert np.array_equal(on, off)
@@ -95,7 +96,10 @@ def test_method_none_corrects_no_field():
     )
 
 
-@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, 0), pytest.param(1, 15, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("sign", "offset"),
+    [(1, 0), pytest.param(-1, 0, marks=pytest.mark.slow), pytest.param(1, 15, marks=pytest.mark.slow)],
+)
 def test_a_given_map_serves_with_either_sign_and_another_centre_frequency(sign, offset):
     scan = spiral()
     result = series(scan).reconstruct(replace(scan.acquire(), field_map=sign * true_map(scan) + offset))
@@ -109,6 +113,7 @@ def test_a_map_that_blurs_the_image_is_dropped_with_a_warning():
     assert result.diagnostics.warnings == (DROPPED,) and error_over_ideal(result.image, scan) < 1.02
 
 
+@pytest.mark.slow
 def test_echoes_share_a_map_that_is_found_through_wraps():
     magnet = replace(SHIM, shim=150, offset=130)
     shared = ScanState()
@@ -133,7 +138,7 @@ def test_concomitant_fields_are_corrected_if_the_data_have_them(is_present, shim
     assert error_over_ideal(result.image, scan) < 1.3
 
 
-@pytest.mark.parametrize("magnet", [Magnet(drift=40), replace(SHIM, drift=-40)])
+@pytest.mark.parametrize("magnet", [Magnet(drift=40), pytest.param(replace(SHIM, drift=-40), marks=pytest.mark.slow)])
 def test_a_series_follows_the_drift(magnet):
     scan = spiral(magnet, frames=3, turning=True)
     running = series(scan, learn="first")
