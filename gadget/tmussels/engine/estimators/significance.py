@@ -1,5 +1,6 @@
 """Significance tests. An error term is kept only if it helps to predict data that it was not fitted to."""
 
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -12,6 +13,26 @@ from tmussels.engine.operators.phase_maps import PhaseMaps
 
 FALSE_ALARMS = 1e-3  # the probability that chance alone passes a test
 STANDARD_ERRORS = NormalDist().inv_cdf(1 - FALSE_ALARMS)  # the one-sided z-score of that probability
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fitted term, as it did against the model without it, on data that it was not fitted to."""
+
+    gains: Array  # [block], by how much it lowered a cost in each of some 16 or more independent blocks
+    effect: float  # the size of the whole gain
+    least_effect: float  # the size that the patient's own doing, or anything else that is no such error, can reach
+
+    @classmethod
+    def of_errors(cls, before: Array, after: Array, least_effect: float) -> "Candidate":
+        """From squared errors [block]. The effect is the share of their sum that the term removes."""
+        gains = np.log((before + 1e-30) / (after + 1e-30))
+        return cls(gains, 1 - float(after.sum() / (before.sum() + 1e-30)), least_effect)
+
+
+def accept(candidate: Candidate) -> bool:
+    """Whether a term is kept: it must gain more than chance does, and more than the patient can mimic."""
+    return candidate.effect > candidate.least_effect and is_significant(candidate.gains)
 
 
 def is_significant(gains: Array) -> bool:
