@@ -32,7 +32,10 @@ def files_here():
 def test_images_and_reports(tmussels, raw, pixels):
     outcome = tmussels("recon", raw, "-o", "out.h5", "--report", "r.json", "--report", "r.html")
     assert outcome.status == 0
-    assert outcome.stdout.splitlines() == [
+    *lines, residual = outcome.stdout.splitlines()
+    assert residual.startswith("residual: ")
+    assert lines == [
+        "verdict: not corrected: the setting method is none",
         "wrote 2 images to out.h5",
         "wrote r.json",
         "wrote r.html",
@@ -115,9 +118,7 @@ def test_a_group_of_any_name_is_found_and_one_of_several_must_be_chosen(tmussels
     scan.save("raw.h5", "short")
     assert tmussels("recon", "raw.h5", "-o", "out.h5").is_refusal("choose one with --group")
     assert tmussels("recon", "raw.h5", "-o", "out.h5", "--group", "shrot").is_refusal("'/short'")
-    assert tmussels("recon", "raw.h5", "-o", "out.h5", "--group", "short").stdout.startswith(
-        "wrote 1 image to out.h5\n"
-    )
+    assert "\nwrote 1 image to out.h5\n" in tmussels("recon", "raw.h5", "-o", "out.h5", "--group", "short").stdout
 
 
 @pytest.mark.parametrize("kind", ["stream", "hdf5"])

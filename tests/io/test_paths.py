@@ -197,6 +197,6 @@ def test_a_dead_time_is_filled_in_or_pointed_out(tmussels, lost, said):
     outcome = tmussels(
         "recon", save_scan(scan, change=late), "-o", "out.npy", "--report", "r.json", "--set", f"method={method}"
     )
-    assert said in outcome.stdout
+    assert said in outcome.stderr
     assert json.loads(Path("r.json").read_text())["frames"][0]["kind"] == "path"
     assert (relative_error(np.load("out.npy"), scan.truth()) < 0.07) == (lost == 2)

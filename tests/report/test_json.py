@@ -26,6 +26,7 @@ def test_version_1_has_these_fields(tmp_path):
     report.error = "the stream was cut"
     content = written(report, tmp_path)
     assert (content["version"], content["settings"]["method"], content["error"]) == (1, "align", "the stream was cut")
+    assert content["verdict"] == {"status": "check this image", "reason": "the correction failed"}
     assert content["release"] == VERSION
     assert content["warnings"] == ['a "dead" channel \N{DEGREE SIGN}', "failed"]
     assert content["frames"][0] == {
@@ -53,7 +54,8 @@ def test_a_volume_has_z_terms_microseconds_and_one_summary(tmp_path):
     }
     assert [{name: frame[name] for name in found} for frame in content["frames"]] == [found] * 3
     whole = {"matrix": [8, 8, 3], "images": 1, "failed": 0, "angles": None, "applied": {"response": 1}}
-    shared = {"response": None, "departing": 0, "first_departing": []}
+    shared = {"response": None, "departing": 0, "first_departing": [], "response_differs": []}
+    shared |= {"residual": None, "highest_residual": None, "noise": None}
     assert content["summary"] == [{**found, **whole, **shared, "delay_spread": 0, "field_maps_hz": {}}]
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from support.frames import full_findings, make_frame, make_volume, response_findings
 from tmussels.engine.data import ImageSize, KData
-from tmussels.engine.results import Delay, Diagnostics
+from tmussels.engine.results import DataFit, Delay, Diagnostics, ScanGradients
 from tmussels.engine.series import Series
 from tmussels.report.collector import Report
 from tmussels.report.summary import Summary
@@ -34,6 +34,7 @@ def test_spokes_get_their_angles_and_delays_in_every_form():
         "delay: xx 1.50, yy 1.00, xy -0.50 samples; xx 6.00, yy 4.00, xy -2.00 us",
         "for BART: traj -O -q 1.0000:1.5000:-0.5000",
         "applied: align, lowrank",
+        "residual: 4.0% of the data, beside a noise of 0.0%",
     ]
 
 
@@ -57,15 +58,58 @@ def test_a_volume_counts_once_and_says_what_stayed_undetermined():
     ]
 
 
-def test_no_delay_is_claimed_without_a_correction_and_warnings_stay_few_and_on_one_line():
+def test_no_delay_is_claimed_without_a_correction_and_warnings_are_not_repeated():
     assert Summary().lines() == []
     summary = summary_of(make_frame(diagnostics=Diagnostics(), kind="epi", warnings=("a\n\x1b[2J", "b", "c", "d")))
     summary.warn("e")
-    assert summary.lines()[1:] == [
-        "applied: no correction",
-        *(r"warning: a\n\x1b[2J", "warning: b", "warning: c"),
-        "warnings: 2 more; a report lists them all",
-    ]
+    assert summary.lines()[1:] == ["applied: no correction"]
+
+
+def test_the_verdict_tells_corrected_from_nothing_to_correct_and_from_not_corrected():
+    untouched = make_frame(diagnostics=Diagnostics())
+    assert str(summary_of(make_frame()).verdict()) == "corrected"
+    assert str(summary_of(untouched).verdict()) == "nothing to correct: the data showed no error"
+    assert str(summary_of(untouched, make_frame()).verdict()) == "corrected: 1 of 2 images; the rest showed no error"
+    switched_off = Summary(is_correction_on=False)
+    switched_off.add(untouched)
+    assert switched_off.verdict().status == "not corrected"
+    assert summary_of(make_frame()).verdict("the stream was cut").status == "check this image"
+
+
+def test_the_verdict_cites_the_finding_about_the_image_before_any_other():
+    wrong = "the image may be wrong: the subject moved; repeat the scan"
+    summary = summary_of(
+        make_frame(),
+        make_frame(warnings=("a channel is dead, so it was left out",), repetition=1),
+        make_frame(diagnostics=full_findings(warnings=(wrong,)), warnings=(wrong,), repetition=2),
+    )
+    expected = "check this image: the image may be wrong (repetition 2; warnings on 2 of 3 images)"
+    assert str(summary.verdict()) == expected
+    assert summary_of(make_frame(failed=True)).verdict().reason == "the correction failed"
+
+
+def test_the_residual_stands_beside_the_noise():
+    frames = [make_frame(diagnostics=Diagnostics(fit=DataFit(residual, 0.03))) for residual in (0.02, 0.1)]
+    expected = "residual: 6.0% of the data, beside a noise of 3.0% (the mean; the worst image has 10.0%)"
+    assert summary_of(*frames).lines()[-1] == expected
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({}, None),
+        ({"axes": ((0, 1, 0), (1, 0, 0)), "delay": Delay(-0.5, -1)}, "turned against the magnet's"),
+        ({"applied": ("girf",), "given_delay": Delay(2, 2), "delay": Delay(1, 1.5)}, "includes the given GIRF"),
+        ({"delay": Delay(-1.4, -0.5), "departs": True}, "0.40 samples apart, as delay includes the images with own"),
+        ({"delay": Delay(-1.4, -0.5)}, "0.40 samples apart, as delay is what was applied"),
+    ],
+)
+def test_delay_and_response_agree_or_say_why_not(change, reason):
+    gradients = ScanGradients((-2.5, -1.25, np.nan), (0.1, 0.1, np.nan), evidence=None)
+    summary = summary_of(make_frame(diagnostics=response_findings(gradients=gradients, **change)))
+    reasons = summary.facts()[0]["response_differs"]
+    assert len(reasons) == bool(reason)
+    assert dict(summary.rows())["response"].endswith("magnet's axes") if not reason else reason in reasons[0]
 
 
 @pytest.mark.skipif(not shutil.which("bart"), reason="needs BART")

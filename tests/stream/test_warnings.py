@@ -7,6 +7,7 @@ from support.streams import stream
 from tmussels.mrd.attributes import read_attributes
 from tmussels.mrd.header import parse_header
 from tmussels.settings import Settings
+from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.pipeline import reconstruct_scan
 
 
@@ -45,3 +46,10 @@ def test_an_impossible_field_of_view_gives_way_to_the_other(space, side, word):
 def test_two_fields_of_view_in_metres_are_questioned():
     (seen,) = stream().space("encoded", fov=(0.5, 0.25)).space("recon", fov=(0.25, 0.25)).read()
     assert "is it in mm?" in seen.warnings
+
+
+def test_a_warning_that_recurs_with_another_percentage_is_logged_once(caplog):
+    notes = OperatorLog()
+    for text in ("it leaves 20% unexplained", "it leaves 30% unexplained", "channel 2 is dead", "channel 3 is dead"):
+        notes.warn_of_frame(text)
+    assert caplog.messages == ["it leaves 20% unexplained", "channel 2 is dead", "channel 3 is dead"]

@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         files = SiteFiles.read(vars(args))
         source, scan = _open_input(stack, args, typed_settings, files.trajectory)
         reports = ReportFiles([Path(name) for name in args.report], scan.settings)
-        summary = Summary()
+        summary = Summary(is_correction_on=scan.settings.method != "none")
 
         lengthy = math.prod(scan.header.encoding.recon.matrix) >= LENGTHY_VOXELS
         if lengthy or console.has_bar:
@@ -89,12 +89,13 @@ def run(args: argparse.Namespace) -> int:
                     console.release_notes()
             # The reports are written last, because writing the copy may add warnings.
             after_copy.callback(reports.write, outputs.failure, warnings.all)
+            console.end_progress()
+            if not outputs.failure:
+                console.result(f"verdict: {summary.verdict()}")
             written.conclude(outputs, console, args.output)
 
         for name in filter(None, [*args.report, args.corrected_raw]):
             console.result(f"wrote {name}")
-        for warning in warnings.all:
-            summary.warn(warning)
         for line in summary.lines():
             console.result(line)
     return 0

@@ -23,12 +23,13 @@ MOST_UNFOLDED = 4  # times fewer readouts than the middle of k-space needs
 FARTHEST_ECHO = 2.0  # cycles from the centre of k-space
 STEADY_CENTRE = 0.15  # the centre of k-space varies by less than this share from readout to readout
 
-LINES = "the lines differ in phase, as after movement, or their counters or flags are wrong; check those and the shots"
-MISPLACED = "the readouts do not lie where the trajectory says; check it, its order and the setting angles"
+# A text states only what a test has shown. What may lie behind that follows as advice.
+LINES = "no cause was found; check the lines' counters, flags and shots, and look for movement"
+MISPLACED = "the centre of k-space is steady; check the trajectory, its order and angles, and look for movement"
 MOVED = "the subject moved or the signal changed during the frame; try shorter frames, or repeat the scan"
 DELAYED = "the echoes lie too far from the centre of k-space to be corrected; check the trajectory and the timing"
 ALIASED = "the image may be aliased, as the frame has too few readouts near the centre of k-space; use more in each"
-UNKNOWN = "the subject moved, or the trajectory does not match the data; check it, or repeat the scan"
+UNKNOWN = "no cause was found; check that the trajectory matches the data, and look for movement"
 OFF = "the correction is off; try method=auto"
 JOLTED = f"the image may be wrong, as one spoke sees another body than the spoke before: {MOVED}"
 ONLY_NOISE = "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice"
@@ -59,7 +60,8 @@ def unexplained_lines(kdata: KData, diagnostics: Diagnostics) -> str | None:
 
 
 def unexplained_stack(kdata: KData, diagnostics: Diagnostics) -> str | None:
-    return _unexplained(diagnostics.fit, UNKNOWN) if is_poor(diagnostics.fit) else None
+    assert isinstance(kdata, StackData)
+    return unexplained_spokes(kdata.partition(kdata.central_partition), diagnostics)
 
 
 def only_noise(kdata: KData, diagnostics: Diagnostics) -> str | None:

@@ -116,6 +116,8 @@ class Diagnostics:
     applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
+    given_delay: Delay = field(default_factory=Delay)  # the part of `delay` that a given GIRF has brought
+    axes: tuple[tuple[float, ...], ...] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))  # the image's axes in the magnet's
     gradients: ScanGradients | None = None  # of the whole scan, so far
     departs: bool = False  # the frame's data contradict the scan's GIRF, so the frame has errors of its own
     learnt: bool = False  # the series was calibrated on this frame, and not on an earlier one

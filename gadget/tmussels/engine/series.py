@@ -183,4 +183,5 @@ class Series:
         if begun.given_girf:
             diagnostics = begun.given_girf.describe(diagnostics)
         conclusion = self.state.scan.girf.conclusion
-        return replace(diagnostics, gradients=conclusion.delays if conclusion else None)
+        axes = tuple(map(tuple, begun.kdata.axes.tolist()))
+        return replace(diagnostics, axes=axes, gradients=conclusion.delays if conclusion else None)

@@ -2,6 +2,7 @@
 
 import json
 import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ class Report:
     def __init__(self, settings: Settings, html: bool = False) -> None:
         self._settings = settings.as_text()
         self._frames: list[str] = []  # as JSON text, which is a fifth of the size of the dictionaries
-        self._summary = Summary()
+        self._summary = Summary(is_correction_on=settings.method != "none")
         self._started = time.perf_counter()
         self._seconds = 0.0  # until the latest frame
         self.error: str | None = None  # set this if the scan ended early
@@ -59,6 +60,7 @@ class Report:
 
     def _overview(self) -> dict[str, Any]:
         return {
+            "verdict": asdict(self._summary.verdict(self.error)),
             "version": FORMAT_VERSION,
             "release": VERSION,
             "settings": self._settings,

@@ -15,6 +15,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def image_name(counters: dict[str, int]) -> str:
+    """Name an image by those of its counters that are not zero."""
+    return " ".join(f"{name} {value}" for name, value in counters.items() if value) or "the first"
+
+
 def rounded(value: float | None, digits: int = 5) -> float | None:
     """Round a number for JSON. NaN and infinity become None, and adding 0.0 turns -0.0 into 0.0."""
     return round(float(value), digits) + 0.0 if value is not None and math.isfinite(value) else None

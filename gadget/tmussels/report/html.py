@@ -20,6 +20,7 @@ from tmussels.report import details
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.drawing import OrthogonalPlanes, magnitude, signed
 from tmussels.report.entries import COUNTERS, counted, rounded
+from tmussels.report.verdict import CHECK, Verdict
 from tmussels.stream.images.reconstruction import Reconstruction
 
 DETAILS_BUDGET = 7_000_000  # bytes of pictures and curves
@@ -27,7 +28,7 @@ TIME_SERIES_BUDGET = 600_000  # bytes of figures over time; about 4,000 images
 MAX_WARNINGS = 200  # listed on the page; the JSON report has the rest
 MAX_TEXT_LENGTH = 500  # characters of a warning or of a row of the summary
 # The fields of a JSON entry that are plotted over time, and the fields that stand beside the pictures.
-PLOTTED_FIELDS = ("learnt", "delay", "residual", "seconds")
+PLOTTED_FIELDS = ("learnt", "delay", "residual", "noise", "seconds")
 DETAIL_FIELDS = ("kind", "applied", "failed", "eddy_phase", "delay_us", "undetermined")
 GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
@@ -172,8 +173,11 @@ class Page:
         """Return the page. `overview` is the JSON report without the frames, and `rows` are the summary in words."""
         fov = f" · {self._fov_text} mm" if self._fov_text else ""
         colour_bar = signed(np.linspace(-1, 1, 127)[None], 1)
+        verdict = Verdict(**overview["verdict"])
         scan = {
             "version": VERSION,
+            "verdict": str(verdict)[:MAX_TEXT_LENGTH],
+            "needsCheck": verdict.status == CHECK,
             "summary": rows[0][1] + fov if rows else "The scan gave no image.",
             "facts": [(name, text[:MAX_TEXT_LENGTH]) for name, text in rows[1:]],
             "kind": overview["summary"][0]["kind"] if rows else "",

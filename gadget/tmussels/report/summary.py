@@ -4,7 +4,10 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from tmussels.engine.results import ScanGradients
+import numpy as np
+
+from tmussels.engine.estimators.girf.filters import DEFAULT_DWELL
+from tmussels.engine.results import Diagnostics, ScanGradients
 from tmussels.logs import one_line
 from tmussels.report.entries import (
     COUNTERS,
@@ -13,13 +16,15 @@ from tmussels.report.entries import (
     delay_entries,
     field_entry,
     has_spokes,
+    image_name,
     rounded,
 )
+from tmussels.report.verdict import Verdict, VerdictCounter
 from tmussels.stream.images.reconstruction import Reconstruction
 
-MAX_PRINTED_WARNINGS = 3  # at a terminal; a report lists all warnings
 MAX_NAMED_IMAGES = 6  # of the images that depart from the scan's GIRF
-NOTABLE_SPREAD = 0.1  # samples; a smaller difference between the images' delays is not mentioned
+NOTABLE_SPREAD = 0.1  # samples; a smaller difference between two delays is not mentioned
+MAX_TILT = 0.05  # radians, up to which an image's axes count as the magnet's
 FIELD_MAP_SOURCES = {
     "file": "from the given map",
     "echoes": "from the scan's echoes",
@@ -48,18 +53,24 @@ _NOUNS = {
 class Summary:
     """Takes each image, and gives the closing lines of a run and the same facts for the reports."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_correction_on: bool = True) -> None:
         self._kinds: dict[str, _KindSummary] = {}
+        self._verdict = VerdictCounter(is_correction_on)
         self.warnings: dict[str, None] = {}  # each once, in order
 
     def add(self, frame: Reconstruction) -> None:
         self.warnings.update(dict.fromkeys(frame.warnings))
+        self._verdict.add(frame)
         if frame.kind != "volume" or frame.place[0] == 0:  # the slices of a volume are one image
             self._kinds.setdefault(frame.kind, _KindSummary(frame)).add(frame)
 
     def warn(self, text: str) -> None:
         """A warning about the scan as a whole."""
         self.warnings[text] = None
+
+    def verdict(self, error: str | None = None) -> Verdict:
+        """Whether to trust the images. `error` is why the scan ended early."""
+        return self._verdict.verdict(error)
 
     def facts(self) -> list[dict[str, Any]]:
         """One entry for each kind of image in the scan, which nearly always has one."""
@@ -73,12 +84,8 @@ class Summary:
         return rows
 
     def lines(self) -> list[str]:
-        """The rows and the first warnings, fit for a terminal."""
-        warnings = list(self.warnings)
-        rows = [*self.rows(), *(("warning", text) for text in warnings[:MAX_PRINTED_WARNINGS])]
-        if len(warnings) > MAX_PRINTED_WARNINGS:
-            rows.append(("warnings", f"{len(warnings) - MAX_PRINTED_WARNINGS:,} more; a report lists them all"))
-        return [one_line(f"{name}: {text}") for name, text in rows]
+        """The rows, fit for a terminal. The warnings are not among them, since the log has printed each."""
+        return [one_line(f"{name}: {text}") for name, text in self.rows()]
 
 
 @dataclass
@@ -95,6 +102,10 @@ class _RunningStatistics:
         self.total += value
         self.lowest = min(self.lowest, value)
         self.highest = max(self.highest, value)
+
+    @property
+    def mean(self) -> float | None:
+        return self.total / self.count if self.count else None
 
 
 class _KindSummary:
@@ -113,6 +124,9 @@ class _KindSummary:
         self._n_departing = 0
         self._first_departing: list[dict[str, int]] = []  # the counters of each image
         self._gradients: ScanGradients | None = None
+        self._residuals = _RunningStatistics()
+        self._noises = _RunningStatistics()
+        self._last = first.diagnostics
         self._field_ranges: dict[str, tuple[float, float]] = {}  # the lowest and highest hertz, by source
         self._applied: Counter[str] = Counter()
         self._angles: dict[str, None] = {}  # each once, in order
@@ -126,6 +140,10 @@ class _KindSummary:
         self._applied.update(diagnostics.applied)
         self._undetermined.update(dict.fromkeys(diagnostics.undetermined))
         self._gradients = diagnostics.gradients
+        self._last = diagnostics
+        if diagnostics.fit.residual:  # corrected readouts come with no image, and so with no residual
+            self._residuals.add(diagnostics.fit.residual)
+            self._noises.add(diagnostics.fit.noise)
         if frame.failed:
             self._n_failed += 1
         if diagnostics.departs:
@@ -148,12 +166,13 @@ class _KindSummary:
                     self._delays[key].setdefault(term, _RunningStatistics()).add(value)
 
     def _mean_delays(self, key: str) -> dict[str, float | None]:
-        return {term: rounded(values.total / values.count) for term, values in self._delays[key].items()}
+        return {term: rounded(values.mean) for term, values in self._delays[key].items()}
 
     def facts(self) -> dict[str, Any]:
         """Return this kind's entry in the JSON report's `summary`."""
         delay = self._mean_delays("delay")
         spreads = [values.highest - values.lowest for values in self._delays["delay"].values()]
+        spread = max(spreads, default=None)
         return {
             "kind": self._kind,
             "matrix": self._matrix,
@@ -164,14 +183,54 @@ class _KindSummary:
             "applied": dict(self._applied),
             "delay": delay or None,
             "delay_us": self._mean_delays("delay_us") or None,
-            "delay_spread": rounded(max(spreads, default=None)),
+            "delay_spread": rounded(spread),
             "bart_q": bart_delays(self._is_radial, delay),
             "response": _delays_by_axis(self._gradients) if self._gradients else None,
+            "response_differs": self._why_response_differs(delay, spread or 0.0),
+            "residual": rounded(self._residuals.mean),
+            "highest_residual": rounded(self._residuals.highest),
+            "noise": rounded(self._noises.mean),
             "field_maps_hz": {source: list(ends) for source, ends in self._field_ranges.items()},
             "departing": self._n_departing,
             "first_departing": self._first_departing,
             "undetermined": list(self._undetermined),
         }
+
+    def _why_response_differs(self, delay: dict[str, float | None], spread: float) -> list[str]:
+        """Say what sets `response` apart from the mean `delay`, in samples. The list is empty if both agree."""
+        if not self._gradients:
+            return []
+        if not delay:
+            return ["it was too uncertain to be applied"]
+        reasons = []
+        axes = np.array(self._last.axes)
+        if np.abs(np.diag(axes)).min() < np.cos(MAX_TILT):
+            reasons.append("delay is in the image's axes, which are turned against the magnet's")
+        if "girf" in self._applied:
+            reasons.append("delay includes the given GIRF")
+        gap = _unexplained_delay(delay, self._gradients, self._last)
+        if gap < NOTABLE_SPREAD:
+            return reasons
+        if self._n_departing:
+            reason = "delay includes the images with own errors"
+        elif spread >= NOTABLE_SPREAD:
+            reason = "delay is a mean over images that differ"
+        else:
+            reason = "delay is what was applied, and response is an estimate under a prior, from the whole scan"
+        return [*reasons, f"they are {gap:.2f} samples apart, as {reason}"]
+
+
+def _unexplained_delay(delay: dict[str, float | None], gradients: ScanGradients, diagnostics: Diagnostics) -> float:
+    """The most, in samples, by which an axis' `delay` differs from the given GIRF's plus the scan's response."""
+    microseconds = np.array(gradients.microseconds)
+    microseconds[np.isnan(microseconds)] = np.nanmean(microseconds)  # a gradient that the images hardly use
+    in_image = np.square(diagnostics.axes) @ microseconds / (diagnostics.dwell or DEFAULT_DWELL)
+    gaps = [0.0]
+    for term, fitted in zip(("xx", "yy", "zz"), in_image, strict=False):
+        applied = delay.get(term)
+        if applied is not None:
+            gaps.append(abs(applied - getattr(diagnostics.given_delay, term) - fitted))
+    return float(max(gaps))
 
 
 def _delays_by_axis(gradients: ScanGradients) -> dict[str, dict[str, float | None]]:
@@ -201,6 +260,8 @@ def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
     if facts["bart_q"]:
         rows.append(("for BART", f"traj -O -q {facts['bart_q']}"))
     rows.append(("applied", _applied_text(facts, nouns)))
+    if facts["residual"]:
+        rows.append(("residual", _residual_text(facts, nouns)))
     if facts["undetermined"]:
         rows.append(("undetermined", f"{'; '.join(facts['undetermined'])} (left at zero)"))
     return rows
@@ -233,15 +294,21 @@ def _response_text(facts: dict[str, Any]) -> str:
     if "girf" in facts["applied"]:
         text += ", beyond the given GIRF"
     if not facts["delay_us"]:
-        text += ", if a sample takes 2.5 us"
+        text += f", if a sample takes {DEFAULT_DWELL} us"
+    if facts["response_differs"]:
+        text += f" ({'; '.join(facts['response_differs'])})"
+    return text
+
+
+def _residual_text(facts: dict[str, Any], nouns: _Nouns) -> str:
+    text = f"{facts['residual']:.1%} of the data, beside a noise of {facts['noise']:.1%}"
+    if facts["images"] > 1:
+        text += f" (the mean; the worst {nouns.image} has {facts['highest_residual']:.1%})"
     return text
 
 
 def _departing_text(facts: dict[str, Any], nouns: _Nouns) -> str:
-    names = []
-    for counters in facts["first_departing"]:
-        nonzero = [f"{name} {value}" for name, value in counters.items() if value]
-        names.append(" ".join(nonzero) or "the first")
+    names = [image_name(counters) for counters in facts["first_departing"]]
     if facts["departing"] > len(names):
         names.append("...")
     return f"{counted(facts['departing'], nouns.image)} with own errors: {', '.join(names)}"

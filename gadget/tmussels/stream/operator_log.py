@@ -1,6 +1,7 @@
 """Notes and warnings for a scan's operator. Each is logged once, however many frames it concerns."""
 
 import logging
+import re
 from collections.abc import Sequence
 
 log = logging.getLogger(__name__)
@@ -25,10 +26,11 @@ class OperatorLog:
         return [*self._caller_warnings[:_MAX_SCAN_WARNINGS], *self._scan_warnings]
 
     def tell(self, text: str, level: int = logging.INFO) -> None:
-        """Log a line, unless the same line has been logged before."""
+        """Log a line, unless the same line has been logged before, if only with another percentage."""
         logged = self._logged_by_level.setdefault(level, set())
-        if text not in logged and len(logged) < _MAX_LINES:
-            logged.add(text)
+        wording = re.sub(r"\d+%", "%", text)
+        if wording not in logged and len(logged) < _MAX_LINES:
+            logged.add(wording)
             log.log(level, "%s", text)
 
     def warn(self, text: str) -> None:

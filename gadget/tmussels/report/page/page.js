@@ -31,7 +31,7 @@ function showFigures(image) {
     ...(image.kind === "volume" ? [delayCard(["xy", "xz", "yz"])] : []),
     card("Background-to-object ratio", after === null ? "No background" : (before === null ? "" : `${percent(before)} → `) + percent(after),
       "mean outside over mean inside" + (image.kind === "volume" ? ", in the middle slice" : "")),
-    card("Data residual", percent(image.residual), "what the image leaves unexplained"));
+    card("Data residual", percent(image.residual), `what the image leaves unexplained; the noise is ${percent(image.noise)}`));
 }
 
 function showPictures(image) {
@@ -169,7 +169,7 @@ function showCourse() {
   const inPercent = read => column(read).map(share => share === null ? null : 100 * share);
   const delays = Object.fromEntries(delayTerms(scan.kind).map(name => [name, column(one => one.delay[name])]));
   add("Delay", "samples", 0.5, delays, "A slow slope is the gradients warming up.");
-  add("Data residual", "% of the data", 1, { "": inPercent(one => one.residual) }, "A rise means that the model has stopped fitting, as after motion.");
+  add("Data residual", "% of the data", 1, { residual: inPercent(one => one.residual), noise: inPercent(one => one.noise) }, "A rise means that the model has stopped fitting, as after motion.");
   add("Background-to-object ratio", "%", 1, { after: inPercent(one => one.background.after), before: inPercent(one => one.background.before) },
     "Streaks and ghosts raise it. Noise sets its floor.");
   add("Reconstruction time", "seconds", 0.01, { "": column(one => one.seconds) }, `For each ${scan.noun}.`);
@@ -194,6 +194,8 @@ function showTables() {
   byId("warning-list").append(...scan.warnings.map(([text, where]) => html("li", {}, text, " ", html("span", { className: "note" }, where))));
 }
 
+byId("verdict").textContent = scan.verdict;
+byId("verdict").classList.toggle("check", scan.needsCheck);
 byId("summary").textContent = scan.summary;
 byId("noun").textContent = scan.noun;
 byId("footer").textContent = `tmussels ${scan.version}. For research use, not for diagnosis.`;

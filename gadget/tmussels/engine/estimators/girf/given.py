@@ -23,4 +23,5 @@ class GivenGirf:
 
     def describe(self, diagnostics: Diagnostics) -> Diagnostics:
         diagnostics = with_shifts(diagnostics, self._described_k, self._described_shifts)
-        return replace(diagnostics, applied=("girf", *diagnostics.applied))
+        alone = with_shifts(Diagnostics(), self._described_k, self._described_shifts)
+        return replace(diagnostics, applied=("girf", *diagnostics.applied), given_delay=alone.delay)
