@@ -131,7 +131,8 @@ def test_the_page_draws_every_part_and_keeps_text_as_text(tmp_path):
     assert "default-src 'none'" in page.read_text("utf-8")
     markup = drawn(page)
     assert "<title>tmussels report</title>" in markup
-    assert unescape(markup).count(MARKUP) == 2
+    assert unescape(markup).count(MARKUP) == 3, "in the verdict, the error and the warning"
+    assert '<p id="verdict" class="check">check this image: ' in markup
     assert all(address.startswith("data:") for address in re.findall(r'<[^>]* (?:src|href)="([^"]*)"', markup))
     titles = ["Shift", "Phase", "Segments", "Singular values of the Hankel matrix", "Phase maps", "Delay"]
     assert re.findall("<h3>(.*?)</h3>", markup) == [
