@@ -15,9 +15,7 @@ USER 1000
 # So that a volume mounted here belongs to that user.
 RUN mkdir -p /home/vscode/.gadgetron
 COPY --chown=1000 config/*.xml /opt/conda/envs/gadgetron/share/gadgetron/config/
-# At its default level Gadgetron logs dozens of lines for each connection, health checks included.
 ENV PATH=/opt/tmussels/bin:/opt/conda/envs/gadgetron/bin:$PATH \
-    GADGETRON_LOG_MASK=LEVEL_WARNING,LEVEL_ERROR,PRINT_LEVEL,PRINT_DATETIME \
     GADGETRON_EXTERNAL_LOG_LEVEL=ERROR \
     OMP_WAIT_POLICY=PASSIVE \
     PYTHONUNBUFFERED=1

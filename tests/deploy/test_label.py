@@ -28,6 +28,18 @@ def test_it_describes_the_container(label):
     assert reconstruction.keys() >= {"can_use_gpu", "min_required_memory", "min_count_required_cpu_cores"}
 
 
+def test_it_asks_for_untouched_readouts_and_the_memory_of_a_volume(label):
+    reconstruction = label["reconstruction"]
+    assert reconstruction["require_readout_filter_off"] is True
+    assert reconstruction["channel_compression"] == {"require_state": "off"}
+    assert reconstruction["min_required_memory"] * 1e6 > 9.8 * 2**30  # the peak of benchmarks/volume.py
+
+
+def test_the_plain_specification_is_the_same(label, capsys):
+    assert main(["label", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == label
+
+
 def test_its_parameters_keep_the_rules(label):
     assert len(label["parameters"]) <= 14
     for parameter in label["parameters"]:

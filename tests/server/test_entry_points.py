@@ -190,3 +190,10 @@ def test_python_objects_that_cannot_be_used(scan):
         reconstruct_stream(scan.xml, [], metod="none")
     with pytest.raises(InputError, match="not a ndarray"):
         list(reconstruct_stream(scan.xml, [np.zeros(3)]))
+
+
+@pytest.mark.slow
+def test_a_launched_gadget_leaves_standard_output_to_gadgetron(capfd):
+    assert len(execute(capture("execute", method="none")).images) == 2
+    stdout, stderr = capfd.readouterr()
+    assert not stdout and " images=2 " in stderr

@@ -1,14 +1,15 @@
 """Print the Siemens OpenRecon label as KEY=VALUE, for `docker build --label`. The value is JSON in base64."""
 
 import argparse
+import json
 
-from tmussels.deploy.openrecon import label
+from tmussels.deploy.openrecon import description, label
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """This command takes no arguments."""
+    parser.add_argument("--json", action="store_true", help="print plain JSON: the ApplSpec.json of VA70 and later")
 
 
 def run(args: argparse.Namespace) -> int:
-    print(label())
+    print(json.dumps(description(), indent=2) if args.json else label())
     return 0

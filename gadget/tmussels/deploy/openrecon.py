@@ -1,4 +1,4 @@
-"""The image label by which a Siemens scanner recognises an OpenRecon container."""
+"""The specification by which a Siemens scanner knows an OpenRecon container: an image label, or ApplSpec.json."""
 
 import base64
 import json
@@ -8,6 +8,8 @@ from tmussels.release import VERSION
 from tmussels.settings import openrecon_parameters
 
 LABEL_KEY = "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"
+# OpenRecon asks for the peak. This covers the largest scan in docs/performance.md: 256³ voxels from 16 coils.
+PEAK_MEGABYTES = 12288
 
 # The schema demands these, but only a medical device has anything to put in them.
 _DEVICE_FIELDS = (
@@ -44,9 +46,12 @@ def description() -> dict[str, Any]:
             "emitter": "raw",
             "injector": "image",
             "can_use_gpu": False,
-            "min_required_memory": 4096,
+            "min_required_memory": PEAK_MEGABYTES,
             "min_count_required_cpu_cores": 2,
             "content_qualification_type": "RESEARCH",
+            # The signal model takes the samples as they were received, and the coils are compressed here.
+            "require_readout_filter_off": True,
+            "channel_compression": {"require_state": "off"},
         },
         "parameters": [_without_other_injectors(parameter) for parameter in openrecon_parameters()],
     }

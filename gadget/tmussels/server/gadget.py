@@ -4,8 +4,9 @@ By then the `gadgetron` package has read the configuration and the header. We ta
 the package spins when the peer vanishes, takes an unknown message for the end, and cannot read while we reconstruct.
 """
 
+import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -47,13 +48,16 @@ def take_over_socket(connection: Any, scan: str, timeout: float = SILENT_SECONDS
 
     An exception goes to the log, and to Gadgetron as ERROR. Left to the launcher, an exception would give the operator
     no image and no message.
+
+    The log goes to standard error, as Gadgetron's does: `gadgetron --from_stream` has its images on standard output.
     """
     peer = Peer(connection.socket.socket, timeout)
     connection.socket = SimpleNamespace(close=lambda: None)  # otherwise the launcher would send a second close
     try:
-        yield peer
+        with redirect_stdout(sys.stderr):
+            yield peer
     except Exception as error:
-        announce(f"scan {scan} failed: {describe(error)}")
+        announce(f"scan {scan} failed: {describe(error)}", to_stderr=True)
         with suppress(InputError):
             peer.send(error_message(describe(error), to_gadgetron=True) + CLOSE)
         peer.drain()
