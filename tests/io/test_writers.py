@@ -266,3 +266,30 @@ def test_blank_and_broken_pixels_are_written(write, ending):
 def test_no_image_is_an_error(write):
     with pytest.raises(InputError, match="no image"):
         write(".png", [])
+
+
+def with_nothing_to_correct():
+    """A magnitude and its phase, which both say that they are uncorrected."""
+    radians = (RAMP / RAMP.max() - 0.7).astype(np.float32)
+    phase = make_image(radians, attributes=UNCORRECTED, image_type=2, image_series_index=1001)
+    return [make_image(RAMP, attributes=UNCORRECTED), phase]
+
+
+def test_a_phase_with_nothing_to_correct_is_a_phase_in_dicom(write):
+    images = with_nothing_to_correct()
+    magnitude, phase = read_dicom(write("/", images))
+    assert [file.ImageType[-1] for file in (magnitude, phase)] == ["M", "P"]
+    np.testing.assert_allclose(dicom_values(phase), images[1].data[0, 0], atol=1e-4)
+    assert phase.WindowWidth * phase.RealWorldValueMappingSequence[0].RealWorldValueSlope == pytest.approx(2 * np.pi)
+
+
+def test_a_phase_in_a_chains_own_integers_is_not_called_radians(write):
+    (file,) = read_dicom(write("/", [make_image(RAMP.astype(np.uint16), image_type=2)]))
+    assert file.RealWorldValueMappingSequence[0].MeasurementUnitsCodeSequence[0].CodeValue == "1"
+    assert (file.ImageType[-1], file.WindowWidth) == ("P", RAMP.max())
+
+
+def test_a_picture_takes_no_other_series_for_the_image_before_its_correction(write):
+    other_encoding = make_image(RAMP, attributes=UNCORRECTED, image_series_index=3)
+    alone = write(".png", with_nothing_to_correct()[:1]).read_bytes()
+    assert write(".png", [*with_nothing_to_correct(), other_encoding]).read_bytes() == alone

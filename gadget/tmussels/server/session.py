@@ -22,6 +22,7 @@ from tmussels.server.peer import Peer
 from tmussels.server.recording import Recording
 from tmussels.server.report_page import DeferredPage
 from tmussels.server.service import ServiceOptions
+from tmussels.stream.images import for_dicom
 from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
 
 log = logging.getLogger(__name__)
@@ -127,9 +128,10 @@ class Session:
         outputs = reconstruct_scan(
             scan.header, scan.settings, messages, girf=girf, caller_warnings=self._warnings.of_caller
         )
+        to_dicom_gadget = self._service.gadget and scan.settings.downstream == "dicom"
         for output in outputs:
             if isinstance(output, Reconstruction):
-                self._send_frame(output)
+                self._send_frame(output, to_dicom_gadget)
                 self._reports.add(output)
                 if self._page:
                     self._page.add(output)
@@ -138,9 +140,9 @@ class Session:
             self._check_recording()
             self._send_warnings()
 
-    def _send_frame(self, frame: Reconstruction) -> None:
+    def _send_frame(self, frame: Reconstruction, to_dicom_gadget: bool) -> None:
         for image in frame.images:
-            self._send(image)
+            self._send(for_dicom.steered(image) if to_dicom_gadget else image)
         if frame.failed:
             self._n_uncorrected += 1
         head = frame.image.head

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from importlib.metadata import version
-from itertools import chain
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -15,7 +14,7 @@ from pydicom import Dataset, FileMetaDataset, dcmwrite
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from tmussels.io.images.series import TIME_COUNTERS, Plane, by_series
+from tmussels.io.images.series import TIME_COUNTERS, Plane, by_series, uncorrected_twin
 from tmussels.mrd.markup import parse_xml
 from tmussels.mrd.messages import Array
 from tmussels.report.drawing import window_top
@@ -89,6 +88,9 @@ class PixelScale:
         return integers.clip(0, MAX_STORED).astype("<u2")
 
 
+RADIANS = PixelScale(is_phase=True, slope=2 * np.pi / MAX_STORED, intercept=-np.pi, white=np.pi)
+
+
 def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
     """Write every series. A complex series becomes two: its magnitude and its phase. `xml` is the MRD header."""
     folder.mkdir(exist_ok=True)
@@ -105,10 +107,10 @@ def write_dicom(folder: Path, planes: Sequence[Plane], xml: str) -> None:
 
     # The corrected and the uncorrected series share one scale, so that they can be compared.
     corrected, *others = by_series(planes)
-    uncorrected = [series for series in others if _is_uncorrected(series)]
-    common_scales = _pixel_scales(list(chain(corrected, *uncorrected)))
+    uncorrected = uncorrected_twin(corrected, others)
+    common_scales = _pixel_scales([*corrected, *uncorrected])
     for series in (corrected, *others):
-        scales = common_scales if series is corrected or series in uncorrected else _pixel_scales(series)
+        scales = common_scales if series is corrected or series is uncorrected else _pixel_scales(series)
         for n, scale in enumerate(scales):
             dataset = _series_dataset(scan_attributes, series, scale)
             dataset.SeriesNumber = series[0].series + n * PHASE_SERIES
@@ -231,12 +233,13 @@ def _pixel_scales(planes: Sequence[Plane]) -> list[PixelScale]:
         white = max(white, window_top(values))
 
     dtype_kind = planes[0].pixels().dtype.kind
+    is_phase = planes[0].is_phase
+    if is_phase and dtype_kind == "f" and max(high, -low) <= np.float32(np.pi):
+        return [RADIANS]
     integers_fit = dtype_kind in "iu" and high - low <= MAX_STORED
     slope = 1.0 if integers_fit or high == low else (high - low) / MAX_STORED
-    scales = [PixelScale(planes[0].is_phase, slope, low, white)]
-    if dtype_kind == "c":
-        scales.append(PixelScale(is_phase=True, slope=2 * np.pi / MAX_STORED, intercept=-np.pi, white=np.pi))
-    return scales
+    scale = PixelScale(is_phase, slope, low, high if is_phase else white)
+    return [scale, RADIANS] if dtype_kind == "c" else [scale]
 
 
 def _set_pixel_scale(dataset: Dataset, scale: PixelScale) -> None:
@@ -251,8 +254,8 @@ def _set_pixel_scale(dataset: Dataset, scale: PixelScale) -> None:
 
     unit = Dataset()
     unit.CodingSchemeDesignator = "UCUM"
-    unit.CodeValue = "rad" if scale.is_phase else "1"
-    unit.CodeMeaning = "radian" if scale.is_phase else "no units"
+    unit.CodeValue = "rad" if scale is RADIANS else "1"  # a chain may have scaled a phase to integers of its own
+    unit.CodeMeaning = "radian" if scale is RADIANS else "no units"
 
     mapping = Dataset()
     mapping.MeasurementUnitsCodeSequence = [unit]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tmussels.io.images.series import Plane, by_series, by_slice, by_time
+from tmussels.io.images.series import Plane, by_series, by_slice, by_time, uncorrected_twin
 from tmussels.report.drawing import evenly_spaced, grey, magnitude, montage, side_by_side, window_top
 
 log = logging.getLogger(__name__)
@@ -60,10 +60,11 @@ def _slices_through_time(series: Sequence[Plane]) -> list[list[Plane]]:
 def _series_to_show(planes: Sequence[Plane]) -> list[list[Plane]]:
     """Return the uncorrected series, if there is one, and then the corrected series."""
     corrected, *others = by_series(planes)
-    uncorrected = [series for series in others if series[0].uncorrected][:1]
-    if len(others) > len(uncorrected):
+    uncorrected = list(uncorrected_twin(corrected, others))
+    shown = [uncorrected, corrected] if uncorrected else [corrected]
+    if 1 + len(others) > len(shown):
         log.warning("the picture shows series %d alone; .h5 and DICOM hold every series", corrected[0].series)
-    return [*uncorrected, corrected]
+    return shown
 
 
 def _white_level(series: Sequence[Plane]) -> float:

@@ -112,6 +112,18 @@ def by_series(planes: Sequence[Plane]) -> list[list[Plane]]:
     return [_in_order(series) for series in _grouped(planes, lambda plane: plane.series)]
 
 
+def uncorrected_twin(corrected: Sequence[Plane], others: Sequence[Sequence[Plane]]) -> Sequence[Plane]:
+    """Return the series that shows the `corrected` series before its correction, or no planes.
+
+    With nothing to correct every series is marked as uncorrected, the phase and other encodings too.
+    """
+    for series in others:
+        is_next = series[0].series == corrected[0].series + 1
+        if is_next and all(plane.uncorrected and not plane.is_phase for plane in series):
+            return series
+    return []
+
+
 def by_slice(series: Sequence[Plane]) -> list[list[Plane]]:
     """Return the planes as [slice][frame], with the slices in the order of their counters."""
     in_time_order = sorted(series, key=lambda plane: plane.time)
