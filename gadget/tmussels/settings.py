@@ -237,6 +237,13 @@ class Settings:
         "dicom sends only such images as its DICOM gadget stores rightly.",
         *("any", "gridding", "dicom"),
     )
+    prior: str = _setting(
+        "auto",
+        "Image prior",
+        "auto gives undersampled frames a prior on edges, which removes streaks and noise. "
+        "linear never does, for measuring noise or fitting numbers.",
+        *("auto", "linear"),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

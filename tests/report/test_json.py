@@ -34,7 +34,7 @@ def test_version_1_has_these_fields(tmp_path):
         **{"applied": ["align", "lowrank"], "learnt": True, "failed": False, "residual": 0.04, "seconds": 0.1},
         "delay": {"xx": 1.5, "yy": 1.0, "xy": -0.5},
         **{"delay_us": None, "bart_q": "1.0000:1.5000:-0.5000", "undetermined": []},
-        **{"noise": 0.0, "temporal": False, "departs": False, "field_map": None, "drift_hz": 0.0},
+        **{"noise": 0.0, "temporal": False, "prior": "linear", "departs": False, "field_map": None, "drift_hz": 0.0},
         "eddy_phase": {"x": 0.4, "y": -0.2},
         "timings": {"align": 0.02, "sense": 0.05},
         "warnings": ['a "dead" channel \N{DEGREE SIGN}'],

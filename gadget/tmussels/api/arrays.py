@@ -3,7 +3,7 @@
 `ksp` is [coil, readout, sample], with each readout's samples in the order in which they were acquired.
 `coord` is the nominal trajectory [readout, sample, ([kz,] ky, kx)] in cycles per field of view, so within +-N/2.
 `shape` is the image's ([nz,] ny, nx), of square pixels; left out, it is the square or cube that `coord` fills.
-Keywords are the settings that bear on one frame: `method`, `segments`, `filter`, `penalty` and `fields`;
+Keywords are the settings that bear on one frame: `method`, `segments`, `filter`, `penalty`, `fields` and `prior`;
 `dwell`, the microseconds from sample to sample, without which no field is corrected; and `fieldmap`, in hertz
 [[z,] y, x] across the image at any size.
 """
@@ -27,7 +27,7 @@ from tmussels.stream.trajectory.classify import are_parallel, trajectory_type
 if TYPE_CHECKING:
     from sigpy.linop import Linop
 
-FRAME_SETTINGS = ("method", "segments", "filter", "penalty", "fields")
+FRAME_SETTINGS = ("method", "segments", "filter", "penalty", "fields", "prior")
 LEAST_KMAX = 4  # cycles; a trajectory that reaches less far is in another unit
 FEWEST_SAMPLES = 8  # in a readout, and pixels along a side
 LONGEST_DWELL = 1e4  # microseconds

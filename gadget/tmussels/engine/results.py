@@ -61,6 +61,12 @@ class DataFit:
     residual: float = 0.0  # what the image leaves unexplained, as a share of the weighted data's norm
     noise: float = 0.0  # the noise's share of that norm
     temporal: bool = False  # earlier frames served as a prior
+    edges: bool = False  # the prior on edges then changed the image; the residual is still the linear image's
+
+    @property
+    def prior(self) -> str:
+        """The word for the report and the image's attributes."""
+        return "edges" if self.edges else "linear"
 
     @property
     def excess(self) -> float:
@@ -145,9 +151,15 @@ class ReadoutCorrection:
 
 @dataclass(frozen=True)
 class Result:
-    """One image. Pixels are linear in the data: the m(r) of the signal equation, combined over coils."""
+    """One image. Pixels are the m(r) of the signal equation, combined over coils."""
 
     image: Array  # [[z,] y, x], complex64
     diagnostics: Diagnostics
     uncorrected: Array | None = None  # on the same scale; only with the setting `uncorrected`
     corrected: Callable[[], ReadoutCorrection] | None = None  # works out the correction, only if that is wanted
+    linear_image: Array | None = None  # the image before the prior on edges, if that was used
+
+    @property
+    def linear(self) -> Array:
+        """The image that calibrating looks at, so that no correction depends on the setting `prior`."""
+        return self.image if self.linear_image is None else self.linear_image

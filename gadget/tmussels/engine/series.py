@@ -14,7 +14,7 @@ from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.recipes import RECIPES
 from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
-from tmussels.engine.sampling.base import is_sparse
+from tmussels.engine.sampling.base import is_sparse, is_undersampled
 from tmussels.engine.state import ScanState, SeriesState
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.parallel import limit_blas
@@ -139,11 +139,11 @@ class Series:
     def _imaged(self, begun: BegunFrame) -> Iterator[Result]:
         """The frame's image. If that shows the calibration to be stale, both are made again."""
         result = self._image(self._finish(begun))
-        if calibrate.is_stale(self.state, result.image, result.diagnostics.fit):
+        if calibrate.is_stale(self.state, result.linear, result.diagnostics.fit):
             window = begun.pending.window
             calibrate.start_again(self.state, window.current, window.stopwatch)
             result = self._image(self._as_calibrated(begun, is_fresh=True))
-            calibrate.is_stale(self.state, result.image, result.diagnostics.fit)  # sets the new standard
+            calibrate.is_stale(self.state, result.linear, result.diagnostics.fit)  # sets the new standard
         yield result
 
     def _image(self, frame: CalibratedFrame) -> Result:
@@ -158,12 +158,19 @@ class Series:
                 state.sampling.effort,
                 self._use_of_past(calibration),
                 state.previous.get(None),
+                self._allows_edges(calibration),
             )
             imaged = image_frame(task)
             image = state.sampling.complete_image(imaged.image, frame.kdata)
         state.previous[None] = imaged.for_next_frame
         diagnostics = replace(frame.diagnostics, fit=imaged.fit, timings=frame.stopwatch.seconds)
-        return Result(image, diagnostics, corrected=partial(calibration.for_readouts, state.fov, state.maps))
+        corrected = partial(calibration.for_readouts, state.fov, state.maps)
+        return Result(image, diagnostics, corrected=corrected, linear_image=imaged.linear_image)
+
+    def _allows_edges(self, calibration: Calibration, acceleration: float = 1.0) -> bool:
+        state = self.state
+        is_wanted = state.settings.prior == "auto" and state.sampling.gains_from_edges
+        return is_wanted and is_undersampled(calibration.k, state.fov, acceleration)
 
     def _use_of_past(self, calibration: Calibration) -> UseOfPast:
         state = self.state

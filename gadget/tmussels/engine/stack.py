@@ -103,7 +103,9 @@ class StackSeries(Series):
             return self._slice_by_slice(stack, slab, support, frame)
         calibrations = self._of_each_partition(stack, frame.calibration)
         whole_slab = WholeSlab(stack, calibrations, state.fov, support, self._slice)
-        results = whole_slab.images(frame, partial(self._tracker, None))
+        acceleration = (np.ptp(stack.kz) + 1) / len(stack.kz)
+        allows_edges = self._allows_edges(frame.calibration, acceleration)
+        results = whole_slab.images(frame, partial(self._tracker, None), allows_edges)
         corrected = partial(
             _for_partitions, calibrations if stack.is_turned else calibrations[:1], state.fov, state.maps
         )
@@ -190,12 +192,20 @@ class StackSeries(Series):
         noise = readout_noise(coils(kdata.samples[:, some]), kdata.k[some])
         model = self._slice.with_shared_phase(stack, SenseModel(state.fov, encoding.grid, coils, maps, noise), z)
         effort = state.sampling.effort
+        allows_edges = self._allows_edges(calibration)
         task = ImagingTask(
-            kdata.samples, calibration.factors, encoding, model, effort, use_of_past, state.previous.get(z)
+            kdata.samples,
+            calibration.factors,
+            encoding,
+            model,
+            effort,
+            use_of_past,
+            state.previous.get(z),
+            allows_edges,
         )
         imaged = image_frame(task)
         state.previous[z] = imaged.for_next_frame
-        return Result(imaged.image, replace(diagnostics, fit=imaged.fit))
+        return Result(imaged.image, replace(diagnostics, fit=imaged.fit), linear_image=imaged.linear_image)
 
     def _tracker(self, z: int | None, kdata: KData, fov: Grid) -> FieldTracker | None:
         """What corrects the fields of one slice, or of the whole slab, if they can matter."""

@@ -13,6 +13,7 @@ from tmussels.engine.algorithms.survey import coarse_grid
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData, StackData
 from tmussels.engine.estimators.b0.tracker import FieldTracker
+from tmussels.engine.imaging.edges import LinearSolve, image_with_edges
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.grid import Grid, near_centre
 from tmussels.engine.results import Result
@@ -52,7 +53,7 @@ class WholeSlab:
         self._fov = Grid((stack.slices, *plane.shape), (self._depth * stack.slices / stack.encoded, *plane.extent))
 
     def images(
-        self, frame: CalibratedFrame, new_tracker: Callable[[KData, Grid], FieldTracker | None]
+        self, frame: CalibratedFrame, new_tracker: Callable[[KData, Grid], FieldTracker | None], allows_edges: bool
     ) -> Iterator[Result]:
         """The slices, in order of position."""
         diagnostics = frame.diagnostics
@@ -67,14 +68,21 @@ class WholeSlab:
                 diagnostics = tracker.describe_in_stack(diagnostics)
             effort = 1 if len(self._central) == len(self._stack.kz) else UNFOLDING_EFFORT
             model = self._shared.with_shared_phase(self._stack, model)
-            image, fit = model.solve_virtual(calibration.encoding(self._grid), volume.samples, effort)
+            encoding = calibration.encoding(self._grid)
+            solution, fit = model.solve_on_grid(encoding, volume.samples, effort)
+            linear = model.image_of(solution)
+            image = linear
+            if allows_edges:
+                image = image_with_edges(model, LinearSolve(encoding, volume.samples, solution, fit))
+                fit = replace(fit, edges=True)
         if self._calibrations[0].phase_maps:
             diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, PHASE_MAPS_LEFT))
         for z, pixels in enumerate(image):
             place = (z - len(image) // 2) / self._fov.shape[0] * self._fov.extent[0] / field_fov.extent[0]
             field_map = diagnostics.field_map.plane(place) if diagnostics.field_map else None
             timings = {} if z else frame.stopwatch.seconds
-            yield Result(pixels, replace(diagnostics, field_map=field_map, fit=fit, timings=timings))
+            of_slice = replace(diagnostics, field_map=field_map, fit=fit, timings=timings)
+            yield Result(pixels, of_slice, linear_image=linear[z] if allows_edges else None)
 
     def _sense_model(self) -> SenseModel:
         stack = self._stack

@@ -74,6 +74,7 @@ def frame_entry(frame: Reconstruction) -> dict[str, Any]:
         "drift_hz": rounded(diagnostics.drift, 1),
         "residual": rounded(diagnostics.fit.residual),
         "noise": rounded(diagnostics.fit.noise),
+        "prior": diagnostics.fit.prior,
         "temporal": bool(diagnostics.fit.temporal),
         "seconds": rounded(frame.seconds),
         "timings": {stage: rounded(seconds) for stage, seconds in diagnostics.timings.items()},

@@ -81,13 +81,13 @@ class Coregistration:
         is_reference = not reference or bool(np.abs(waveform - reference.waveform).max() < SAME_WAVEFORM)
         if is_calibrated and reference and not is_reference and not self._warp:
             results = list(results)
-            moving = [thumbnail(result.image) for result in results]
+            moving = [thumbnail(result.linear) for result in results]
             if np.shape(moving) == np.shape(reference.thumbnails):
                 self._warp = estimate_warp(moving, reference.thumbnails, self._fov.extent)
         thumbnails = []
         for result in results:
             if is_calibrated and is_reference:
-                thumbnails.append(thumbnail(result.image))
+                thumbnails.append(thumbnail(result.linear))
             yield self._warped(result, self._warp) if self._warp else result
         if thumbnails:
             self._slice.reference_images = ReferenceImages(waveform, thumbnails)

@@ -6,17 +6,20 @@ from enum import Enum, auto
 import numpy as np
 
 from tmussels.engine.algorithms.fading import unfading
-from tmussels.engine.data import Array
+from tmussels.engine.data import Array, every_nth
+from tmussels.engine.imaging.edges import LinearSolve, image_with_edges
 from tmussels.engine.imaging.lagged import solve_lagged
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.imaging.temporal import Solution
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import power
-from tmussels.engine.operators.grid import box
+from tmussels.engine.operators.grid import box, lengths
 from tmussels.engine.quality import is_poor
 from tmussels.engine.results import DataFit
 
 MOST_LAG_FAILURES = 2  # frames in a row, after which phase maps are applied in full until the next calibration
+OUTLINE_READOUTS = 8
+SAME_PLACE = 0.5  # cycles; samples this near each other hold nearly the same
 
 
 class UseOfPast(Enum):
@@ -36,6 +39,7 @@ class PreviousFrame:
     use: UseOfPast
     residual: float  # as in `DataFit`
     n_lag_failures: int  # frames in a row in which `solve_lagged` did not give the image
+    outline: Array  # k [some readouts, sample, axis]
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class ImagingTask:
     effort: int = 1  # times the usual steps of conjugate gradients
     use_of_past: UseOfPast = UseOfPast.NONE
     previous: PreviousFrame | None = None
+    allows_edges: bool = False  # the frame is undersampled, and the settings allow the prior on edges
 
 
 @dataclass(frozen=True)
@@ -56,43 +61,66 @@ class FrameImage:
     image: Array  # [[z,] y, x], complex64, in the field of view
     fit: DataFit
     for_next_frame: PreviousFrame | None
+    linear_image: Array | None = None  # the image before the prior on edges, if that was used
 
 
 def image_frame(task: ImagingTask) -> FrameImage:
-    """Make the image. The task is left unchanged, so frames and slices may be imaged side by side."""
-    if task.use_of_past is UseOfPast.NONE:
+    """Make the image. The task is left unchanged, so frames and slices may be imaged side by side.
+
+    The fit, and all that the next frame gets, are the linear image's. So the prior on edges changes pixels alone.
+    """
+    if task.use_of_past is UseOfPast.NONE and not task.allows_edges:
         image, fit = task.model.solve(task.encoding, task.samples, task.factors, task.effort)
         return FrameImage(image, _rechecked(fit, task), None)
-    imaged = _image_in_series(task)
-    if task.use_of_past is UseOfPast.PRIOR:
-        return replace(imaged, fit=_rechecked(imaged.fit, task))
-    return imaged
 
-
-def _image_in_series(task: ImagingTask) -> FrameImage:
-    """Make the image with the help of the previous frame, and keep what the next frame needs."""
-    model = task.model
     previous = task.previous
     if previous and previous.use is not task.use_of_past:
         previous = None
+    linear, n_lag_failures = _solve_linear(task, previous)
+    fit = linear.fit if task.use_of_past is UseOfPast.PHASE_MAPS else _rechecked(linear.fit, task)
+    image = task.model.image_of(linear.solution)
 
-    solved = None
+    for_next_frame = None
+    if task.use_of_past is not UseOfPast.NONE:
+        for_next_frame = PreviousFrame(
+            task.model, linear.solution, task.use_of_past, linear.fit.residual, n_lag_failures, _outline(task.encoding)
+        )
+    # Earlier frames with other readouts fill the gaps in k-space better than a prior can guess them.
+    is_filled_by_past = previous and fit.temporal and not _repeats_trajectory(task.encoding, previous)
+    if is_filled_by_past or not task.allows_edges:
+        return FrameImage(image, fit, for_next_frame)
+    return FrameImage(image_with_edges(task.model, linear), replace(fit, edges=True), for_next_frame, image)
+
+
+def _solve_linear(task: ImagingTask, previous: PreviousFrame | None) -> tuple[LinearSolve, int]:
+    """Solve with the help of the previous frame, if there is one. Also return the new `n_lag_failures`."""
+    model = task.model
     n_lag_failures = 0
     if previous and previous.model is model:
-        solved = _try_lagged(task, previous)
-        if not solved:
-            n_lag_failures = previous.n_lag_failures + 1
-    if not solved:
-        prior = _temporal_prior(task, previous)
-        samples = model.corrected(task.encoding, task.samples, task.factors)
-        solved = model.solve_on_grid(task.encoding, samples, task.effort, prior)
-
-    solution, fit = solved
-    for_next_frame = PreviousFrame(model, solution, task.use_of_past, fit.residual, n_lag_failures)
-    return FrameImage(model.image_of(solution), fit, for_next_frame)
+        lagged = _try_lagged(task, previous)
+        if lagged:
+            return lagged, 0
+        n_lag_failures = previous.n_lag_failures + 1
+    prior = _temporal_prior(task, previous)
+    samples = model.corrected(task.encoding, task.samples, task.factors)
+    solution, fit = model.solve_on_grid(task.encoding, samples, task.effort, prior)
+    return LinearSolve(task.encoding, samples, solution, fit), n_lag_failures
 
 
-def _try_lagged(task: ImagingTask, previous: PreviousFrame) -> tuple[Solution, DataFit] | None:
+def _outline(encoding: Encoding) -> Array:
+    """Return k [some readouts, sample, axis], enough to tell one frame's trajectory from another's."""
+    return encoding.k[every_nth(len(encoding.k), OUTLINE_READOUTS)].copy()
+
+
+def _repeats_trajectory(encoding: Encoding, previous: PreviousFrame) -> bool:
+    """Whether the frame's samples lie where the previous frame's lay, as in most cines."""
+    outline = _outline(encoding)
+    if outline.shape != previous.outline.shape:
+        return False
+    return bool(np.mean(lengths(outline - previous.outline) < SAME_PLACE) > 0.9)
+
+
+def _try_lagged(task: ImagingTask, previous: PreviousFrame) -> LinearSolve | None:
     """Apply the phase maps the cheap way, if there are any and that way has not failed too often."""
     if task.encoding.term_maps is None or previous.n_lag_failures >= MOST_LAG_FAILURES:
         return None

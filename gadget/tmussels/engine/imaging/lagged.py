@@ -12,13 +12,13 @@ import numpy as np
 
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, every_nth
+from tmussels.engine.imaging.edges import LinearSolve
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.imaging.temporal import Solution
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.phase_maps import PhaseMaps
-from tmussels.engine.results import DataFit
 
 MOST_PASSES = 3
 STRONGEST_PHASE = 0.5  # radians, root mean square; under larger phases the passes would converge too slowly
@@ -37,8 +37,8 @@ def solve_lagged(
     previous: Solution,
     previous_residual: float,
     is_prior: bool,
-) -> tuple[Solution, DataFit] | None:
-    """Return the solution for samples [channel, readout, sample] and its fit, or None if the passes do not converge.
+) -> LinearSolve | None:
+    """Solve for samples [channel, readout, sample], or return None if the passes do not converge.
 
     `previous` is the previous frame's solution in the same model. If it `is_prior`, it also regularises the image.
     """
@@ -65,7 +65,7 @@ def solve_lagged(
         solution, fit = model.solve_on_grid(plain_encoding, without_phases, effort, prior)
         uncorrected_energy = (deviation_power * power(solution.image - guess)).sum()
         if uncorrected_energy <= tolerance**2 * power(solution.image).sum():
-            return solution, fit
+            return LinearSolve(plain_encoding, without_phases, solution, fit)
         guess = solution.image
     return None
 

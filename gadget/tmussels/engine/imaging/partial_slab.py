@@ -26,15 +26,10 @@ def is_partial(stack: StackData) -> bool:
 def restored(whole: Iterable[Result], stack: StackData) -> Iterator[Result]:
     """Yield the slices to keep, given the zero-filled slices of the `whole` encoded slab, which are overwritten."""
     results = list(whole)
-
-    def restore_row(row: int) -> None:
-        columns = np.array([result.image[row] for result in results])
-        columns = _restored_columns(columns, stack.kz)
-        for result, pixels in zip(results, columns, strict=True):
-            result.image[row] = pixels
-
-    n_rows = len(results[0].image)
-    parallel(restore_row, range(n_rows))
+    if any(result.linear_image is not None for result in results):
+        results = [replace(result, linear_image=result.linear.copy()) for result in results]
+        _restore_in_place([result.linear for result in results], stack.kz)
+    _restore_in_place([result.image for result in results], stack.kz)
 
     start = stack.encoded // 2 - stack.slices // 2
     first, *others = results[start:][: stack.slices]
@@ -42,6 +37,18 @@ def restored(whole: Iterable[Result], stack: StackData) -> Iterator[Result]:
     diagnostics = replace(first.diagnostics, timings=results[0].diagnostics.timings)
     yield replace(first, diagnostics=diagnostics)
     yield from others
+
+
+def _restore_in_place(slices: list[Array], acquired_kz: Array) -> None:
+    """Restore the slices [y, x] of a whole slab, one row at a time."""
+
+    def restore_row(row: int) -> None:
+        columns = np.array([image[row] for image in slices])
+        columns = _restored_columns(columns, acquired_kz)
+        for image, pixels in zip(slices, columns, strict=True):
+            image[row] = pixels
+
+    parallel(restore_row, range(len(slices[0])))
 
 
 def _restored_columns(columns: Array, acquired_kz: Array) -> Array:

@@ -72,11 +72,6 @@ class SenseModel:
         solution, fit = iterate()
         return self.image_of(solution), fit
 
-    def solve_virtual(self, encoding: Encoding, samples: Array, effort: int = 1) -> tuple[Array, DataFit]:
-        """Return the image [*fov.shape] and its fit, from corrected samples [virtual coil, readout, sample]."""
-        solution, fit = self.solve_on_grid(encoding, samples, effort)
-        return self.image_of(solution), fit
-
     def solve_on_grid(
         self, encoding: Encoding, samples: Array, effort: int = 1, prior: Solution | None = None
     ) -> tuple[Solution, DataFit]:

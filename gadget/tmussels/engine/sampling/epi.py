@@ -91,4 +91,5 @@ SAMPLING = Sampling(
     complete_image=complete_image,
     effort=UNFOLDING_EFFORT,
     gains_from_past=False,
+    gains_from_edges=False,
 )

@@ -211,6 +211,7 @@ def _correction_attributes(
         "ImageComments": [comment],
         "GADGETRON_ImageComment": [comment],
         "tmussels_applied": list(diagnostics.applied) or ["none"],
+        "tmussels_prior": [diagnostics.fit.prior],
         "tmussels_departs": ["true"] if diagnostics.departs else [],
         "tmussels_failed": ["true"] if failed else [],
     }
