@@ -22,8 +22,8 @@ SCANS = [RadialScan(matrix=64, coils=6, spokes=11, snr=40, errors=DELAY, phantom
 
 
 def play(scan, bodies, frames=None, **settings):
-    """Reconstruct one frame of each body. Return the magnitudes and their truths, both [frame, y, x]."""
-    running = series(scan, **settings)
+    """Reconstruct one linear frame of each body. Return the magnitudes and their truths, both [frame, y, x]."""
+    running = series(scan, prior="linear", **settings)
     images = []
     for frame, body in zip(frames or range(len(bodies)), bodies, strict=True):
         samples = scan.record(body, frame, 0, False)
