@@ -1,5 +1,7 @@
 """`tmussels learn`, and its file under --girf."""
 
+import re
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,10 @@ import pytest
 
 from tmussels.engine.data import Girf
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, transfer_functions
+from tmussels.engine.estimators.girf.learning import Learning
 from tmussels.engine.estimators.girf.measured import measured_shifts
+from tmussels.engine.estimators.girf.prior import WIDTHS
+from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.exceptions import InputError
 from tmussels.io.raw.girf_file import read_girf
 from tmussels.mrd.hdf5 import write_raw
@@ -80,8 +85,30 @@ def test_it_corrects_a_measured_response(tmussels, scans):
         "measured.npz",
         **{name: getattr(replace(SYSTEM, x=Axis(2.0)).girf(2e4), name) for name in ("hertz", "response")},
     )
-    assert tmussels("learn", *scans["good"][:2], "--girf", "measured.npz", "-o", "scanner.npz").status == 0
+    done = tmussels("learn", *scans["good"][:2], "--girf", "measured.npz", "-o", "scanner.npz")
+    printed = re.findall(r"delays x (\S+), y (\S+) us", done.stdout)
+    np.testing.assert_allclose(np.array(printed, float), [[-4, 2]] * 2, atol=0.5, err_msg="the whole delay")
     assert delays("scanner.npz")[:2] == pytest.approx([4, -2], abs=0.7)
+
+
+def test_a_file_from_another_scanner_is_not_used(tmussels, scans):
+    tmussels("learn", scans["good"][0], "-o", "scanner.npz")
+    done = tmussels("recon", scans["elsewhere"], "--girf", "scanner.npz", "-o", "out.npy")
+    assert (done.stdout + done.stderr).count("by the header's stationname, so it is not used") == 1
+    assert done.stdout.startswith("verdict: check this image: the given GIRF was learnt on another scanner")
+    assert "applied: align\n" in done.stdout
+
+
+@pytest.mark.parametrize(("cross_delays", "outliers"), [((0.3, 0.3, 0.3, 0.3), []), ((0.3, 0.3, -0.6, 0.3), [2])])
+def test_scans_that_share_a_cross_term_agree(cross_delays, outliers):
+    design = np.zeros((*WIDTHS.shape, 3))
+    design[[0, 1, 3], 0, [0, 1, 2]] = 50  # each scan sees the common delay, the axes' difference and xy
+    with closing(Learning(None)) as learning:
+        for number, xy in enumerate(cross_delays):
+            learning.add(number, GaussianLikelihood(design.reshape(-1, 3), 50 * np.array([1, 0.2, xy])))
+        posterior, found = learning.conclude()
+    assert found == outliers
+    assert posterior.strengths[:4, 0] == pytest.approx([1, 0.2, 0, 0], abs=0.01), "a file holds no cross term"
 
 
 def test_a_file_whose_evidence_is_not_whole_is_refused(tmussels, scans):

@@ -109,7 +109,7 @@ def test_a_map_is_placed_by_its_affine_as_by_its_shape(tmp_path):
         (HERTZ[0], r"has the shape \[64\]"),
         (np.array([HERTZ] * 3), r"this scan needs \[y, x\]"),
         (HERTZ + 0j, "real numbers"),
-        (np.where(HERTZ > 30, np.nan, HERTZ), "not finite"),
+        (HERTZ * np.nan, "not finite"),
         (HERTZ / 123.2, "not in hertz"),
         (HERTZ + 123.2e6, "not in hertz"),
         (HERTZ, "cannot be used for EPI"),

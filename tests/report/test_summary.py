@@ -98,6 +98,8 @@ def test_the_residual_stands_beside_the_noise():
     ("change", "reason"),
     [
         ({}, None),
+        ({"delay": Delay(-1.15, -0.5)}, None),  # within the standard error
+        ({"axes": ((0.6, 0.8, 0), (-0.8, 0.6, 0)), "delay": Delay(-0.296, -1.204)}, "turned against the magnet's"),
         ({"axes": ((0, 1, 0), (1, 0, 0)), "delay": Delay(-0.5, -1)}, "turned against the magnet's"),
         ({"applied": ("girf",), "given_delay": Delay(2, 2), "delay": Delay(1, 1.5)}, "includes the given GIRF"),
         ({"delay": Delay(-1.4, -0.5), "departs": True}, "0.40 samples apart, as delay includes the images with own"),
@@ -105,7 +107,7 @@ def test_the_residual_stands_beside_the_noise():
     ],
 )
 def test_delay_and_response_agree_or_say_why_not(change, reason):
-    gradients = ScanGradients((-2.5, -1.25, np.nan), (0.1, 0.1, np.nan), evidence=None)
+    gradients = ScanGradients((-2.5, -1.25, np.nan), (0.5, 0.5, np.nan), None, cross_microseconds=(1, 0, 0))
     summary = summary_of(make_frame(diagnostics=response_findings(gradients=gradients, **change)))
     reasons = summary.facts()[0]["response_differs"]
     assert len(reasons) == bool(reason)

@@ -43,6 +43,7 @@ class Girf:
     hertz: Array  # [frequency], rising from 0
     response: Array  # [(x, y, z) of the magnet, frequency], complex
     learnt: GirfLikelihood | None = None
+    is_binding: bool = False  # applied whatever the data say, as the base that `tmussels learn` builds on
 
 
 @dataclass(frozen=True, eq=False)

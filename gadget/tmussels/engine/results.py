@@ -52,6 +52,7 @@ class ScanGradients:
     microseconds: tuple[float, ...]  # with the sign of `Delay`; NaN for an axis that the scan did not use
     errors: tuple[float, ...]  # the delays' standard errors
     evidence: GaussianLikelihood  # all that the scan has shown of the GIRF
+    cross_microseconds: tuple[float, ...] = (0.0, 0.0, 0.0)  # the delay's terms xy, xz and yz
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,7 @@ class Diagnostics:
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
     given_delay: Delay = field(default_factory=Delay)  # the part of `delay` that a given GIRF has brought
+    given_microseconds: tuple[float, ...] = (0.0, 0.0, 0.0)  # a binding GIRF's delays, as in `ScanGradients`
     axes: tuple[tuple[float, ...], ...] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))  # the image's axes in the magnet's
     gradients: ScanGradients | None = None  # of the whole scan, so far
     departs: bool = False  # the frame's data contradict the scan's GIRF, so the frame has errors of its own

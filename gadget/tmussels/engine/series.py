@@ -9,6 +9,7 @@ from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import EpiData, ImageSize, KData
 from tmussels.engine.estimators.coregistration import Coregistration
 from tmussels.engine.estimators.girf.given import GivenGirf
+from tmussels.engine.estimators.girf.given_check import CONTRADICTED, is_contradicted
 from tmussels.engine.estimators.girf.scan_girf import Origin
 from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
 from tmussels.engine.operators.grid import Grid
@@ -115,9 +116,24 @@ class Series:
         given_girf = None
         if nominal.girf and self._corrects:
             given_girf = GivenGirf(nominal, self.state.fov)
-            kdata = given_girf.moved
+            if self._uses_given_girf(nominal, given_girf.moved):
+                kdata = given_girf.moved
+            else:
+                kdata = replace(nominal, girf=None)
+                given_girf = None
         pending = calibrate.begin(self.state, self._guide(kdata), Stopwatch())
         return BegunFrame(nominal, kdata, given_girf, pending)
+
+    def _uses_given_girf(self, nominal: KData, moved: KData) -> bool:
+        """The first frame decides for the whole scan, since the scan's own GIRF is fitted on top of the given one."""
+        assert nominal.girf
+        scan = self.state.scan
+        if scan.uses_given_girf is None:
+            is_binding = nominal.girf.is_binding
+            scan.uses_given_girf = is_binding or not is_contradicted(
+                self.state, self._guide(nominal), self._guide(moved)
+            )
+        return scan.uses_given_girf
 
     def _guide(self, kdata: KData) -> KData:
         """The readouts to calibrate on, with k in the unit of the grids."""
@@ -189,6 +205,8 @@ class Series:
         """With the given GIRF, and with the delays that the whole scan has shown so far."""
         if begun.given_girf:
             diagnostics = begun.given_girf.describe(diagnostics)
+        elif begun.nominal.girf and self._corrects:
+            diagnostics = replace(diagnostics, warnings=(CONTRADICTED, *diagnostics.warnings))
         conclusion = self.state.scan.girf.conclusion
         axes = tuple(map(tuple, begun.kdata.axes.tolist()))
         return replace(diagnostics, axes=axes, gradients=conclusion.delays if conclusion else None)

@@ -30,6 +30,7 @@ class ScanState:
     """What all series of a scan share: one GIRF, and the state of each slice."""
 
     girf: ScanGirf = field(default_factory=ScanGirf)
+    uses_given_girf: bool | None = None  # None until a frame has been held against that GIRF
     _slices: dict[Hashable, SliceState] = field(default_factory=dict)
 
     @lazy

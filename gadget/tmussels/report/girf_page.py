@@ -77,8 +77,8 @@ def girf_page(girf: Girf, scans: Sequence[ScanDelays]) -> str:
 </head><body><h1>The gradients' response (GIRF)</h1>
 <p>Along the magnet's axes. Each band is two standard errors wide on either side.</p>{girf_plots(girf)}
 <h2>What the scans have not shown</h2><ul>{unknown}</ul>
-<h2>Each scan's delays</h2><p>In µs; a gradient that comes late has a negative one. The delay includes fast eddy
-currents, so compare scans of one protocol. Scans are numbered as they were given.</p>
+<h2>Each scan's delays</h2><p>In µs; a gradient that comes late has a negative one. The delay includes any measured
+GIRF's, and fast eddy currents, so compare scans of one protocol. Scans are numbered as they were given.</p>
 <table><tr><th>Date</th><th>Scan</th><th>x</th><th>y</th><th>z</th><th></th></tr>{"".join(rows)}</table>
 <p>For research use, not for diagnosis.</p></body></html>
 """

@@ -213,7 +213,8 @@ class _KindSummary:
         if "girf" in self._applied:
             reasons.append("delay includes the given GIRF")
         gap = _unexplained_delay(delay, self._gradients, self._last)
-        if gap < NOTABLE_SPREAD:
+        standard_error = np.nanmin(self._gradients.errors) / (self._last.dwell or DEFAULT_DWELL)
+        if gap < max(NOTABLE_SPREAD, standard_error):
             return reasons
         if self._n_departing:
             reason = "delay includes the images with own errors"
@@ -226,9 +227,12 @@ class _KindSummary:
 
 def _unexplained_delay(delay: dict[str, float | None], gradients: ScanGradients, diagnostics: Diagnostics) -> float:
     """The most, in samples, by which an axis' `delay` differs from the given GIRF's plus the scan's response."""
-    microseconds = np.array(gradients.microseconds)
-    microseconds[np.isnan(microseconds)] = np.nanmean(microseconds)  # a gradient that the images hardly use
-    in_image = np.square(diagnostics.axes) @ microseconds / (diagnostics.dwell or DEFAULT_DWELL)
+    typical = float(np.nanmean(gradients.microseconds))  # stands in for a gradient that the images hardly use
+    xx, yy, zz = np.nan_to_num(gradients.microseconds, nan=typical)
+    xy, xz, yz = gradients.cross_microseconds
+    in_magnet = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]) / (diagnostics.dwell or DEFAULT_DWELL)
+    axes = np.array(diagnostics.axes)
+    in_image = np.diag(axes @ in_magnet @ axes.T)
     gaps = [0.0]
     for term, fitted in zip(("xx", "yy", "zz"), in_image, strict=False):
         applied = delay.get(term)

@@ -17,6 +17,7 @@ from tmussels.exceptions import InputError
 from tmussels.logs import describe
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Message
+from tmussels.mrd.scanner import differing_field, scanner_digests
 from tmussels.settings import Settings
 from tmussels.stream.binning.held import HeldFrame
 from tmussels.stream.frame_pipeline import FramePipeline
@@ -74,9 +75,23 @@ def _make_stages(
         raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
     for warning in header.warnings:
         notes.warn(warning)
+    if girf and settings.method != "none":
+        girf = _if_of_this_scanner(girf, header, notes)
     pipeline = FramePipeline(header, settings, notes, compare, girf, field_map)
     sorter = Sorter(header, settings, pipeline, notes)
     return sorter, pipeline
+
+
+def _if_of_this_scanner(girf: Girf, header: Header, notes: OperatorLog) -> Girf | None:
+    """The GIRF, unless it was learnt from scans whose headers name another scanner."""
+    field = differing_field(girf.learnt.scanner, scanner_digests(header.xml)) if girf.learnt else None
+    if not field:
+        return girf
+    notes.warn(
+        f"the given GIRF was learnt on another scanner, by the header's {field}, so it is not used; "
+        "give this scanner's file, or drop the array scanner from the file if only a name has changed"
+    )
+    return None
 
 
 def _stream_images(make_stages: _MakeStages, messages: Iterable[Message]) -> Iterator[Output]:

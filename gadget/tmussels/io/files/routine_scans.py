@@ -1,11 +1,12 @@
 """Reconstructs stored scans for `tmussels learn`, and collects what each scan shows of the scanner's GIRF."""
 
-import hashlib
 import math
 import re
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, zip_longest
 from xml.etree.ElementTree import Element
+
+import numpy as np
 
 from tmussels.engine.estimators.girf.learning import Learning
 from tmussels.engine.results import ScanGradients
@@ -16,13 +17,13 @@ from tmussels.io.opening import OpenedScan, open_scan
 from tmussels.io.site_files import SiteFiles
 from tmussels.logs import describe, forwarded
 from tmussels.mrd.markup import parse_xml
+from tmussels.mrd.scanner import differing_field, scanner_digests
 from tmussels.report.girf_page import ScanDelays
 from tmussels.settings import Values
 from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
 
 MAX_IMAGES = 32  # read of each scan: by then the GIRF's fit has taken in the strongest slices and echoes
-# The header's fields that identify a scanner, and the fields that may give the scan's date.
-_IDENTITY = ("systemvendor", "systemmodel", "deviceserialnumber", "deviceid", "stationname")
+# The header's fields that may give the scan's date.
 _DATES = ("measurementinformation/seriesdate", "studyinformation/studydate")
 
 
@@ -34,7 +35,7 @@ class RoutineScans:
         self._trajectory = files.trajectory
         self._settings = with_trajectory_unit(settings, files.trajectory)
         self._scans: dict[int, ScanDelays] = {}
-        # A digest of each field of `_IDENTITY`, or "" where no header has given that field.
+        # As from `scanner_digests`, with "" where no header has given a field.
         self.scanner = files.girf.learnt.scanner if files.girf and files.girf.learnt else ()
 
     @property
@@ -52,7 +53,7 @@ class RoutineScans:
                         raise InputError("it holds no MRD header and no readouts")
                     header = parse_xml(scan.header.xml, "the MRD header")
                     assert header is not None
-                    scanner = self._identify_scanner(header)
+                    scanner = self._identify_scanner(scan.header.xml)
                     gradients = self._fit_gradients(scan)
         except Exception as error:
             self._scans[number] = ScanDelays(number, skipped="it cannot be used")
@@ -74,31 +75,31 @@ class RoutineScans:
         return sorted(self._scans.values(), key=lambda scan: scan.date)
 
     def _fit_gradients(self, scan: OpenedScan) -> ScanGradients:
-        """Reconstruct the scan's first images, and return the latest fit of the gradients."""
-        outputs = reconstruct_scan(scan.header, scan.settings, scan.messages, girf=self._learning.base)
+        """Reconstruct the scan's first images, and return the latest fit. Its delays include the measured GIRF's."""
+        base = self._learning.base
+        if base:
+            base = replace(base, is_binding=True)  # every scan's likelihood must count from the same base
+        outputs = reconstruct_scan(scan.header, scan.settings, scan.messages, girf=base)
         frames = (output for output in outputs if isinstance(output, Reconstruction))
         diagnostics = None
         for frame in islice(frames, MAX_IMAGES):
             if frame.diagnostics.gradients:
                 diagnostics = frame.diagnostics
         if diagnostics is None or diagnostics.gradients is None:
-            raise InputError("it shows no error of the gradients")
+            beyond = " beyond the given GIRF" if base else ""
+            raise InputError(f"it shows no error of the gradients{beyond}")
         if not diagnostics.dwell:
             raise InputError("its readouts give no dwell time")
-        return diagnostics.gradients
+        whole = np.add(diagnostics.gradients.microseconds, diagnostics.given_microseconds)
+        return replace(diagnostics.gradients, microseconds=tuple(whole.tolist()))
 
-    def _identify_scanner(self, header: Element) -> tuple[str, ...]:
+    def _identify_scanner(self, xml: str) -> tuple[str, ...]:
         """Return the scanner's digests from this and the earlier headers. Raises InputError if the headers disagree."""
-        digests = []
-        for name in _IDENTITY:
-            text = header.findtext(f"acquisitionsysteminformation/{name}", "").strip().lower()
-            digests.append(hashlib.sha256(text.encode()).hexdigest()[:16] if text else "")
-        merged = []
-        for name, digest, earlier in zip(_IDENTITY, digests, self.scanner or digests, strict=False):
-            if digest and earlier and digest != earlier:
-                raise InputError(f"it is from another scanner, by the header's {name}")
-            merged.append(digest or earlier)
-        return tuple(merged)
+        digests = scanner_digests(xml)
+        field = differing_field(digests, self.scanner)
+        if field:
+            raise InputError(f"it is from another scanner, by the header's {field}")
+        return tuple(digest or earlier for digest, earlier in zip_longest(digests, self.scanner, fillvalue=""))
 
 
 def _scan_date(header: Element) -> str:

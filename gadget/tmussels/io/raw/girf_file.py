@@ -4,6 +4,7 @@ A measured GIRF has only the arrays hertz [frequency] and response [axis, freque
 holds the likelihood of the fit. All the keys are a released format.
 """
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,8 +13,11 @@ from typing import Any
 import numpy as np
 
 from tmussels.engine.data import Girf, GirfLikelihood
+from tmussels.engine.estimators.girf.gaps import filled, known_values
 from tmussels.engine.estimators.girf.prior import WIDTHS
 from tmussels.exceptions import InputError
+
+log = logging.getLogger(__name__)
 
 # A file with only the response's arrays is version 1, and those two arrays always keep their meaning.
 _FORMAT_VERSION = 2
@@ -90,6 +94,25 @@ def _checked_likelihood(arrays: Mapping[str, Any], shape: tuple[int, ...], what:
     return GirfLikelihood(design, observations, strains, uncertainty, prior_uncertainty, base, scanner)
 
 
+def _without_gaps(hertz: np.ndarray, response: np.ndarray, what: str) -> np.ndarray:
+    """The response [3, frequency] with its zeros, NaN and spikes filled in."""
+    is_known = known_values(response)
+    if is_known.all():
+        return response
+    if not is_known[:, hertz >= _MIN_BANDWIDTH / 2].any():
+        raise InputError(f"{what} is 0 or not finite above {_MIN_BANDWIDTH / 2:g} Hz, where a response is near 1")
+    for axis, is_known_on_axis in zip("xyz", is_known, strict=True):
+        if not is_known_on_axis[1:].any():
+            log.warning("%s has no values for %s, so the mean of the other axes stands in", what, axis)
+    log.info(
+        "%s is 0, not finite or a spike in %d of %d values; these were filled in",
+        what,
+        (~is_known).sum(),
+        is_known.size,
+    )
+    return filled(hertz, response, is_known)
+
+
 def _checked_girf(arrays: Mapping[str, Any], what: str) -> Girf:
     """`what` names the source in errors."""
     missing = [key for key in _RESPONSE_KEYS if key not in arrays]
@@ -105,10 +128,14 @@ def _checked_girf(arrays: Mapping[str, Any], what: str) -> Girf:
             "they must be [frequency] and [3, frequency]"
         )
     hertz = hertz.astype(float)
-    if not (np.isfinite(hertz).all() and np.isfinite(response).all()):
+    if not (np.isfinite(hertz).all() and np.isfinite(response).any()):
         raise InputError(f"{what} holds values that are not finite")
+    if 0 < hertz[0] <= _MIN_BANDWIDTH / 2:  # no test pulse measured the lowest frequencies
+        hertz = np.pad(hertz, (1, 0))
+        response = np.pad(response, [(0, 0), (1, 0)])
     if not hertz.size or hertz[0] != 0 or np.diff(hertz).min() <= 0 or hertz[-1] < _MIN_BANDWIDTH:
         raise InputError(f"in {what}, hertz must rise from 0 to {_MIN_BANDWIDTH} or more")
+    response = _without_gaps(hertz, response, what)
     gains = np.median(response[:, hertz <= _MIN_BANDWIDTH / 2].real, axis=1)
     if abs(gains - 1).max() > _MAX_GAIN_ERROR:
         shown = ", ".join(f"{gain:.3g}" for gain in gains)

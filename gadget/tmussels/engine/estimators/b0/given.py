@@ -10,6 +10,7 @@ from tmussels.exceptions import InputError
 
 _FEWEST_PIXELS = 2  # along each axis in the plane
 _MOST_HERTZ = 5000.0  # for the median size; a map with larger values is in another unit
+_ZERO_HERTZ = 1e-3  # a smaller value is a zero, after rounding in a file's scale or in resampling
 _MOST_RESAMPLED_PIXELS = {2: 128, 3: 48}  # pixels along a side, for a map with an affine
 
 
@@ -22,19 +23,27 @@ class GivenFieldMap:
 
     @classmethod
     def checked(cls, values: Array, what: str, to_index: Array | None = None) -> "GivenFieldMap":
-        """Refuse values that cannot be a field map in hertz. `what` names their source in the message."""
+        """Refuse values that cannot be a field map in hertz. `what` names their source in the message.
+
+        Mapping tools give 0 or NaN outside their mask, so such pixels count as unknown, and are filled in.
+        """
         if values.dtype.kind not in "iuf":
             raise InputError(f"{what} must hold real numbers in hertz, not {values.dtype}")
         has_shape = values.ndim in (2, 3) and values.size > 0
         if not has_shape or (to_index is None and min(values.shape[-2:]) < _FEWEST_PIXELS):
             raise InputError(f"{what} has the shape {list(values.shape)}; it must be [y, x] or [z, y, x]")
-        if not np.isfinite(values).all():
-            raise InputError(f"{what} holds values that are not finite; give 0 where it has none")
-        sizes = np.abs(values[values != 0].astype(float))
+        is_finite = np.isfinite(values)
+        if not is_finite.any():
+            raise InputError(f"{what} holds only values that are not finite")
+        is_known = is_finite & (np.abs(values.astype(float)) > _ZERO_HERTZ)
+        if not is_known.any():
+            return cls(np.zeros(values.shape, np.float32), to_index)
+        known = values[is_known].astype(float)
+        sizes = np.abs(known)
         # A map that stays within pi is a phase in radians.
-        if sizes.size and (np.median(sizes) > _MOST_HERTZ or sizes.max() < np.pi + 0.01):
-            raise InputError(f"{what} runs from {values.min():.3g} to {values.max():.3g}, so it is not in hertz")
-        return cls(values.astype(np.float32), to_index)
+        if np.median(sizes) > _MOST_HERTZ or sizes.max() < np.pi + 0.01:
+            raise InputError(f"{what} runs from {known.min():.3g} to {known.max():.3g}, so it is not in hertz")
+        return cls(_filled(values, is_known, to_index).astype(np.float32), to_index)
 
     def part(self, n_axes: int, slice: int = 0, n_slices: int = 1) -> Array:
         """Hertz [[z,] y, x] across one of a scan's `n_slices` slices or slabs, from a map with no affine."""
@@ -70,6 +79,21 @@ class GivenFieldMap:
         if not is_inside.any():
             return None
         return _trilinear(self.hertz, np.clip(index, 0, last))
+
+
+def _filled(hertz: Array, is_known: Array, to_index: Array | None) -> Array:
+    """Give each unknown pixel of a map [[z,] y, x] its nearest known value. A step at the mask's edge would blur."""
+    if is_known.all():
+        return hertz
+    from scipy.ndimage import distance_transform_edt  # slow to import
+
+    if to_index is None:
+        # The planes may be slices that lie far apart, so only an empty plane takes the values of another.
+        spacing = [float(sum(hertz.shape)), 1.0, 1.0][-hertz.ndim :]
+    else:
+        spacing = (1 / np.linalg.norm(to_index[:, :3], axis=1)).tolist()
+    nearest = distance_transform_edt(~is_known, spacing, return_distances=False, return_indices=True)
+    return hertz[tuple(nearest)]
 
 
 def _trilinear(volume: Array, index: Array) -> Array:

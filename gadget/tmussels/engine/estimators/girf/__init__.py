@@ -35,6 +35,7 @@ Beyond one frame
     scan_girf.py     one GIRF from all slices and echoes
     at_centre.py     how the alignment of whole spokes adds to that GIRF and uses it
     learning.py      one GIRF from many scans
-    given.py         a GIRF from a file, with measured.py
+    given.py         a GIRF from a file, with measured.py and gaps.py
+    given_check.py   whether the scan's data contradict that file
     diagnostics.py   what the report says
 """

@@ -15,7 +15,11 @@ from tmussels.spill import SpillFile
 
 HERTZ = np.arange(0, 20001, 10.0)  # fine enough for the narrowest resonance
 MIN_SCANS_FOR_OUTLIERS = 3  # with fewer scans, none is left out. An earlier learnt GIRF counts as this many
-SHEAR_ROWS = slice(3, 6)  # of the coefficients. In the magnet's axes, one gradient does not drive another
+# [coefficient]. In the magnet's axes one gradient hardly drives another, and a GIRF's file has no cross terms.
+# So they count as zero, but for those of the delay, which a scan can show precisely.
+_IS_CROSS_TERM = np.isin(np.arange(len(WIDTHS)), (3, 4, 5)).repeat(len(FAMILIES))
+_IS_CROSS_DELAY = _IS_CROSS_TERM & np.tile(FAMILIES == "delay", len(WIDTHS))
+_IS_MODELLED = ~_IS_CROSS_TERM | _IS_CROSS_DELAY
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,9 @@ class Learning:
     def add(self, number: int, likelihood: GaussianLikelihood) -> None:
         """Keep the likelihood of the scan with this number."""
         buffer = io.BytesIO()
-        np.save(buffer, _without_shears(likelihood.design))
+        np.save(buffer, likelihood.design * _IS_MODELLED[:, None])
         np.save(buffer, likelihood.readings)
-        np.save(buffer, _without_shears(_strains(likelihood)))
+        np.save(buffer, _strains(likelihood) * ~_IS_CROSS_TERM[:, None])
         encoded = buffer.getvalue()
         offset = self._file.append(encoded)
         self._scans.append(_SpilledScan(number, offset, len(encoded)))
@@ -61,11 +65,12 @@ class Learning:
             posterior = Posterior.of(self._total(outliers))
             scores = {number: _outlier_score(posterior, each) for number, each in self._likelihoods(outliers)}
             if not scores or len(scores) + n_earlier < MIN_SCANS_FOR_OUTLIERS:
-                return posterior, outliers
+                break
             worst = max(scores, key=scores.__getitem__)
             if scores[worst] <= 1:
-                return posterior, outliers
+                break
             outliers.append(worst)
+        return Posterior.of(_without_cross_delays(posterior)), outliers
 
     def girf(self, posterior: Posterior) -> Girf:
         """The posterior as a frequency response for each axis, with the likelihood that later learning builds on."""
@@ -120,10 +125,19 @@ def _strains(likelihood: GaussianLikelihood) -> Array:
     return np.zeros((WIDTHS.size, 0)) if likelihood.strains is None else likelihood.strains
 
 
-def _without_shears(design: Array) -> Array:
-    rows = design.reshape(*WIDTHS.shape, design.shape[1]).copy()
-    rows[SHEAR_ROWS] = 0
-    return rows.reshape(design.shape)
+def _without_cross_delays(posterior: Posterior) -> GaussianLikelihood:
+    """The likelihood of all other coefficients. Cross delays are marginalised out if significant, and else are zero."""
+    likelihood = posterior.given
+    design = likelihood.design * ~_IS_CROSS_DELAY[:, None]
+    estimates = posterior.strengths.ravel()[_IS_CROSS_DELAY]
+    covariance = posterior.covariance(np.eye(WIDTHS.size)[:, _IS_CROSS_DELAY])
+    chi_square = estimates @ np.linalg.solve(covariance, estimates)
+    if chi_square <= chance_limit(len(estimates)):
+        return replace(likelihood, design=design).condensed(WIDTHS)
+    nuisance = (likelihood.design * posterior.widths.reshape(-1, 1))[_IS_CROSS_DELAY]
+    information = np.linalg.inv(np.eye(design.shape[1]) + nuisance.T @ nuisance)
+    marginal = GaussianLikelihood.of(design, likelihood.readings, information)
+    return replace(marginal, strains=likelihood.strains).condensed(WIDTHS)
 
 
 def _response_sd(transfer: Array, covariance_of: Callable[[Array], Array]) -> Array:

@@ -160,4 +160,5 @@ def _delays(posterior: Posterior, contributions: Collection[Contribution]) -> Sc
     is_played = np.max(in_plane, 0) > MIN_IN_PLANE
     delays = np.where(is_played, posterior.strengths.ravel() @ design, np.nan)
     errors = np.where(is_played, np.sqrt(np.abs(np.diag(posterior.covariance(design)))), np.nan)
-    return ScanGradients(tuple(delays.tolist()), tuple(errors.tolist()), posterior.given)
+    cross_delays = posterior.strengths[3:6] @ strongest.delays
+    return ScanGradients(tuple(delays.tolist()), tuple(errors.tolist()), posterior.given, tuple(cross_delays.tolist()))
