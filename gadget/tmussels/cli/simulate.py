@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,9 @@ KINDS = {
     "cones": ScanKind("cones", "volume", _NON_CARTESIAN),
 }
 _MAGNET_OPTIONS = ("offresonance", "fat", "tesla")
+_NOT_WITH_CHEST = ("shots", "twist", "skip", "field", *_MAGNET_OPTIONS)
+CHEST_CYCLES = {"heartbeat": 10, "breathing": 6}  # that a frame of the chest lasts by default
+CHEST_SPIRAL_ARMS = 48  # that would fill k-space; short arms fit into the time from one readout to the next
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,6 +65,7 @@ def add_scan_arguments(parser: argparse.ArgumentParser, phase: tuple[float, floa
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -0,5 and -1e-2 for flags
     _add_protocol_arguments(parser)
     _add_error_arguments(parser, phase)
+    _add_chest_arguments(parser)
 
 
 def _add_protocol_arguments(parser: argparse.ArgumentParser) -> None:
@@ -121,6 +125,13 @@ def _add_error_arguments(parser: argparse.ArgumentParser, phase: tuple[float, fl
     add("--seed", type=_between(0, 2**32), default=0, metavar="N", help="of the noise (default: 0)")
 
 
+def _add_chest_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a chest in place of the phantom").add_argument
+    add("--heartbeat", type=_between(40.0, 180.0), metavar="RATE", help="a beating heart and its ECG; beats a minute")
+    add("--breathing", type=_between(6.0, 30.0), metavar="RATE", help="free breathing; breaths a minute")
+    add("--no-ecg", action="store_true", help="record no ECG and no triggers of that heart")
+
+
 def simulation_from(args: argparse.Namespace) -> "Simulation":
     """Build the scan that the options of `add_scan_arguments` describe."""
     from tmussels.simulator.epi import EpiScan
@@ -138,7 +149,24 @@ def simulation_from(args: argparse.Namespace) -> "Simulation":
     geometry = OBLIQUE if args.oblique else Geometry()
     if kind.path == "lines":
         return Simulation(EpiScan(**protocol, ramp_sampling=True, navigators=3), geometry)
-    return Simulation(_non_cartesian_scan(args, kind, protocol), geometry, trajectory=not args.no_trajectory)
+    simulation = Simulation(_non_cartesian_scan(args, kind, protocol), geometry, trajectory=not args.no_trajectory)
+    return _of_chest(args, simulation) if args.heartbeat or args.breathing else simulation
+
+
+def _of_chest(args: argparse.Namespace, still: "Simulation") -> "Simulation":
+    """The same scan of a chest, in golden angles and over several cycles unless the options say otherwise."""
+    from tmussels.simulator.living import LivingSimulation
+    from tmussels.simulator.physiology import Physiology
+
+    seconds = max(60 * CHEST_CYCLES[name] / rate for name, rate in _given(args, *CHEST_CYCLES).items())
+    n_partitions = len(getattr(still.scan, "kz", [0]))
+    changes: dict[str, Any] = {"ordering": args.ordering or "golden"}
+    changes["spokes"] = args.spokes or round(1000 * seconds / (still.tr_ms * n_partitions))
+    if KINDS[args.kind].path == "spiral":
+        changes["arms"] = CHEST_SPIRAL_ARMS
+    physiology = Physiology(args.heartbeat or 0, args.breathing or 0, args.seed)
+    scan = replace(still.scan, **changes)
+    return LivingSimulation(scan, still.geometry, still.trajectory, physiology=physiology, has_ecg=not args.no_ecg)
 
 
 def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -150,9 +178,14 @@ def _check_options(args: argparse.Namespace, kind: ScanKind) -> None:
     """Refuse options that would have no effect on this kind of scan."""
     unsupported = [name for name in _given(args, *_OPTIONS_BY_KIND) if name not in kind.options]
     if kind.path == "lines":
-        unsupported.extend(_given(args, *_MAGNET_OPTIONS))
+        unsupported.extend(_given(args, *_MAGNET_OPTIONS, *CHEST_CYCLES))
     if unsupported:
         raise InputError(f"--{unsupported[0]} does not apply to --kind {args.kind}; leave it out")
+    excluded = [name for name in _NOT_WITH_CHEST if getattr(args, name)]
+    if excluded and (args.heartbeat or args.breathing):
+        raise InputError(f"--{excluded[0]} is not simulated together with a heartbeat or breathing; leave it out")
+    if args.no_ecg and not args.heartbeat:
+        raise InputError("--no-ecg is about a beating heart; give --heartbeat too")
     if args.drift and args.frames == 1:
         raise InputError("--drift acts from frame to frame; give --frames too")
 

@@ -14,14 +14,13 @@ from tmussels.simulator.experiment import NOISE_SCAN
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.header import AnyScan, header_xml
 from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.physiology import ecg_lead
 from tmussels.simulator.radial import RadialScan, StackScan
 from tmussels.simulator.slabs import SlabScan
 
 TICK_MS = 2.5  # the unit of time stamps, and the time between ECG samples
 ECG_BLOCK = 40  # samples in one waveform message
 HEARTBEAT = 320  # ticks from one R wave to the next
-# The P, R, S and T waves as Gaussians: the height, the time after the R wave in ticks, and the width in ticks.
-ECG_WAVES = ((150, -64, 12), (1500, 0, 4), (-300, 10, 4), (350, 110, 22))
 NOISE_SAMPLES = 256  # in one noise readout
 
 
@@ -53,7 +52,8 @@ class Simulation:
         ecg_sent = 0
         for readout in self.readouts():
             while ecg_sent + ECG_BLOCK <= readout.head["acquisition_time_stamp"]:
-                yield _ecg(ecg_sent, int(readout.head["scan_counter"]))
+                triggers = HEARTBEAT * (ecg_sent // HEARTBEAT + np.arange(2))
+                yield ecg_waveform(ecg_sent, int(readout.head["scan_counter"]), triggers)
                 ecg_sent += ECG_BLOCK
             yield readout
 
@@ -188,12 +188,11 @@ def _flag_ends(readouts: Iterator[Readout], first_flags: int, last_flags: int) -
         yield previous
 
 
-def _ecg(start: int, scan_counter: int) -> Waveform:
-    """Make one block of an ECG lead and its trigger channel, from tick `start` on."""
+def ecg_waveform(start: int, scan_counter: int, triggers: Array) -> Waveform:
+    """Make one block of an ECG lead and its trigger channel, from tick `start` on. The R waves are in ticks too."""
     ticks = start + np.arange(ECG_BLOCK)
-    since_r_wave = (ticks + HEARTBEAT // 4) % HEARTBEAT - HEARTBEAT // 4  # negative in the last quarter of a beat
-    lead = 2048 + sum(height * np.exp(-(((since_r_wave - time) / width) ** 2)) for height, time, width in ECG_WAVES)
-    trigger = since_r_wave == 0
+    lead = ecg_lead(ticks * TICK_MS / 1000, triggers * TICK_MS / 1000)
+    trigger = np.isin(ticks, triggers)
     head = blank_head(WAVEFORM_HEAD)
     head["measurement_uid"] = 1
     head["scan_counter"] = scan_counter
