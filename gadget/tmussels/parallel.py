@@ -1,19 +1,27 @@
-"""One pool of threads, sized to the cores that the process may really use."""
+"""Splits one piece of work among the cores that are idle at that moment.
+
+How work is cut and summed never depends on the cores, so neither does any result. The calling thread works too, and
+waits only for items that another thread has begun. So calls may nest, and may come from any number of threads.
+"""
 
 import functools
-import math
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
+
+from tmussels.cores import CORES, allowed_cores
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_this_thread = threading.local()
+USUAL_SHARES = 8  # more pieces would serve more cores, but each piece has a cost of its own
+
+_interruption: ContextVar[Callable[[], None]] = ContextVar("interruption", default=lambda: None)
 
 
 class lazy(Generic[Outcome]):
@@ -35,28 +43,6 @@ class lazy(Generic[Outcome]):
         return instance.__dict__.setdefault(self._work.__name__, value)
 
 
-def quota_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
-    """A container's CPU quota in cores, under either version of cgroups; infinite if there is none."""
-    version_2 = ["cpu.max"]
-    version_1 = ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]
-    for names in (version_2, version_1):
-        try:
-            text = " ".join((cgroup / name).read_text() for name in names)
-            quota, period = map(float, text.split())
-        except (OSError, ValueError):  # no such file, or "max"
-            continue
-        if quota > 0:
-            return quota / period
-    return math.inf
-
-
-@functools.cache
-def allowed_cores() -> int:
-    """The number of cores that both the affinity mask and the CPU quota allow."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(visible, quota_cores()))
-
-
 def limit_blas() -> None:
     """Keep BLAS to one thread. The matrices are small, and the pool's threads already fill the cores."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
@@ -65,22 +51,14 @@ def limit_blas() -> None:
         threadpool_limits(1, user_api="blas")
 
 
-def _mark_as_pool_thread() -> None:
-    _this_thread.in_pool = True
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(allowed_cores(), thread_name_prefix="tmussels", initializer=_mark_as_pool_thread)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits the pool but not its threads
-
-
-def free_cores() -> int:
-    """How many ways work may be split from here: a task that is already in the pool stays on its thread."""
-    return 1 if getattr(_this_thread, "in_pool", False) else allowed_cores()
+@contextmanager
+def interruptible(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` before each item that this thread works on. It raises if the work is no longer wanted."""
+    token = _interruption.set(check)
+    try:
+        yield
+    finally:
+        _interruption.reset(token)
 
 
 def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
@@ -88,40 +66,139 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
 
     The work only gains if it spends its time in NumPy or FINUFFT, which release the GIL.
     """
-    listed = list(items)
-    if len(listed) < 2 or free_cores() == 1:
-        return [work(item) for item in listed]
-    return list(_pool().map(work, listed))
+    outcomes: list[Outcome] = []
+    _in_order(work, list(items), outcomes.append)
+    return outcomes
 
 
 def parallel_sum(work: Callable[[Item], Any], items: Sequence[Item], most_cores: int | None = None) -> Any:
-    """Return the sum of `work(item)` over the items.
+    """Return the sum of `work(item)` over the items. The others are added to the first in place, in their order."""
+    total = None
 
-    Each core keeps one running total, which is its first outcome, added to in place.
-    """
+    def add(outcome: Any) -> None:
+        nonlocal total
+        total = outcome if total is None else operator.iadd(total, outcome)
 
-    def sum_of(part: slice) -> Any:
-        return functools.reduce(operator.iadd, map(work, items[part]))
-
-    n_parts = min(len(items), free_cores(), most_cores or len(items))
-    totals = parallel(sum_of, _even_slices(len(items), n_parts))
-    return functools.reduce(operator.iadd, totals)
+    _in_order(work, items, add, most_cores)
+    return total
 
 
 def ahead(work: Callable[[], Outcome]) -> Future[Outcome]:
-    """Start work whose result is needed later. A pool thread does the work at once, as waiting could deadlock."""
-    if free_cores() > 1:
-        return _pool().submit(work)
+    """Start work whose result is needed later. If no core is idle, the work is done at once."""
+    with CORES.working():
+        if CORES.reserve():
+            return _pool().submit(_on_reserved_core, work)
     done: Future[Outcome] = Future()
     done.set_result(work())
     return done
 
 
 def shares(count: int, at_least: int = 1) -> list[slice]:
-    """Cut range(count) into even pieces, one for each free core, or `at_least` pieces."""
-    n_pieces = min(count, max(free_cores(), at_least))
-    return _even_slices(count, n_pieces)
+    """Cut range(count) into the usual number of even pieces, or into `at_least` pieces if those are more."""
+    return even_slices(count, max(USUAL_SHARES, at_least))
 
 
-def _even_slices(count: int, n_pieces: int) -> list[slice]:
+def even_slices(count: int, n_pieces: int) -> list[slice]:
+    """Cut range(count) into so many pieces, but into at least one, and into no empty ones."""
+    n_pieces = min(count, max(n_pieces, 1))
     return [slice(count * piece // n_pieces, count * (piece + 1) // n_pieces) for piece in range(n_pieces)]
+
+
+def _in_order(
+    work: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    take: Callable[[Outcome], None],
+    most_cores: int | None = None,
+) -> None:
+    """Call `take(work(item))` for each item. Only `work` runs side by side."""
+    check = _interruption.get()
+    n_threads = min(len(items), allowed_cores(), most_cores or len(items))
+    if n_threads < 2:
+        for item in items:
+            check()
+            take(work(item))
+        return
+    with CORES.working():
+        _SharedWork(work, items, take, n_threads, check).run()
+
+
+class _SharedWork(Generic[Item, Outcome]):
+    """Items that threads take one by one. Before each item, more threads join if cores have fallen idle."""
+
+    def __init__(
+        self,
+        work: Callable[[Item], Outcome],
+        items: Sequence[Item],
+        take: Callable[[Outcome], None],
+        most_threads: int,
+        check: Callable[[], None],
+    ) -> None:
+        self._work = work
+        self._items = items
+        self._take = take
+        self._check = check
+        self._n_vacancies = most_threads - 1
+        self._changed = threading.Condition()
+        self._n_begun = 0
+        self._n_running = 0
+        self._n_taken = 0
+        self._early: dict[int, Outcome] = {}  # the outcomes that wait for an earlier one, by their index
+        self._errors: dict[int, BaseException] = {}
+
+    def run(self) -> None:
+        """Return when all is done. If items fail, raise the first one's error, as a plain loop would."""
+        self._work_through()
+        if self._n_running:
+            with CORES.waiting(), self._changed:
+                self._changed.wait_for(lambda: not self._n_running)
+        if self._errors:
+            raise self._errors.pop(min(self._errors))
+
+    def _work_through(self) -> None:
+        while (index := self._begin_next()) is not None:
+            try:
+                self._check()
+                self._hand_in(index, self._work(self._items[index]))
+            except BaseException as error:
+                self._errors[index] = error
+            finally:
+                with self._changed:
+                    self._n_running -= 1
+                    self._changed.notify()
+
+    def _begin_next(self) -> int | None:
+        with self._changed:
+            index = self._n_begun
+            if self._errors or index == len(self._items):
+                return None
+            for _ in range(min(self._n_vacancies, len(self._items) - index - 1)):
+                if not CORES.reserve():
+                    break
+                self._n_vacancies -= 1
+                _pool().submit(_on_reserved_core, self._work_through)
+            self._n_begun += 1
+            self._n_running += 1
+            return index
+
+    def _hand_in(self, index: int, outcome: Outcome) -> None:
+        with self._changed:
+            self._early[index] = outcome
+            while self._n_taken in self._early:
+                self._take(self._early.pop(self._n_taken))
+                self._n_taken += 1
+
+
+def _on_reserved_core(work: Callable[[], Outcome]) -> Outcome:
+    with CORES.working(is_reserved=True):
+        return work()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    # Threads are made only as they are needed. One that waits has left its core to another, so a core may need several,
+    # and work that had to queue for a thread could be the very work that all of them wait for.
+    return ThreadPoolExecutor(1 << 12, thread_name_prefix="tmussels")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits the pool but not its threads

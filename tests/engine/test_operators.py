@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.arrays import distance, random_complex
+from tmussels.cores import quota_cores
 from tmussels.engine.algorithms.coil_compression import virtual_coils
 from tmussels.engine.algorithms.espirit import estimate_maps
 from tmussels.engine.algorithms.sense import NormalEquations, Solver, sense, unchanged
@@ -14,7 +15,6 @@ from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.grid import Grid, fast_length
 from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.radial import RadialTrajectory
-from tmussels.parallel import quota_cores
 from tmussels.simulator.radial import RadialScan
 
 NUFFT_ERROR = 3e-3

@@ -43,21 +43,23 @@ class Console:
         self._held_notes: list[str] | None = []  # None once the notes are released
         self._bar: Any = None
         self._logged_stages: set[str] = set()  # since the last readout
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._started = time.monotonic()
 
     def note(self, level: int, line: str) -> None:
-        if self._held_notes is None:
-            self._print(labelled(level, line), sys.stderr)
-        else:
-            self._held_notes.append(labelled(level, line))
+        with self._lock:
+            if self._held_notes is None:
+                self._print(labelled(level, line), sys.stderr)
+            else:
+                self._held_notes.append(labelled(level, line))
 
     def release_notes(self) -> None:
         """Print the notes that were held back, and from now on print each note at once."""
-        notes = self._held_notes or []
-        self._held_notes = None
-        for line in notes:
-            self._print(line, sys.stderr)
+        with self._lock:
+            notes = self._held_notes or []
+            self._held_notes = None
+            for line in notes:
+                self._print(line, sys.stderr)
 
     def result(self, line: str) -> None:
         self._print(one_line(line), self._result_stream)
@@ -124,10 +126,15 @@ class UntilFailure(Generic[T]):
     A failure before the first item is raised at once. A later failure is kept in `error`.
     """
 
-    def __init__(self, source: Iterable[T]) -> None:
+    def __init__(self, source: Iterable[T] = ()) -> None:
         self._source = source
         self._has_yielded = False
         self.error: Exception | None = None
+
+    def of(self, source: Iterable[T]) -> Iterator[T]:
+        """Iterate over a source that was not yet known when this object was made."""
+        self._source = source
+        return iter(self)
 
     @property
     def failure(self) -> str:

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.io.files.report_files import ReportFiles
     from tmussels.io.site_files import SiteFiles
     from tmussels.report.summary import Summary
-    from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
+    from tmussels.stream.pipeline import Output, Reconstruction, reconstruct_into
 
     _check_outputs(args)
     with open_console(args.output == STDOUT) as console, ScanWarnings() as warnings, ExitStack() as stack:
@@ -63,30 +63,34 @@ def run(args: argparse.Namespace) -> int:
             stack.enter_context(watching(console.stage))
         n_readouts = source.readouts or scan.header.expected_readouts
         readouts = console.progress(scan.messages, n_readouts, lengthy)
-        pipeline = reconstruct_scan(
-            scan.header,
-            scan.settings,
-            readouts,
-            reports.needs_uncorrected,
-            files.girf,
-            warnings.of_caller,
-            files.fieldmap,
-        )
-        outputs = UntilFailure(pipeline)
+        outputs: UntilFailure[Output] = UntilFailure()
 
         with ExitStack() as after_copy, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
             with image_sink(args.output, scan.header.xml) as sink:
                 written = CountingSink(sink)
-                for output in outputs:
-                    if isinstance(output, Reconstruction):
-                        for image in output.images:
-                            written.add(image)
-                        reports.add(output)
-                        summary.add(output)
-                        add_to_copy(output)
-                    else:
-                        written.add(output)
-                    console.release_notes()
+
+                def write(pipeline: Iterator[Output]) -> None:
+                    for output in outputs.of(pipeline):
+                        if isinstance(output, Reconstruction):
+                            for image in output.images:
+                                written.add(image)
+                            reports.add(output)
+                            summary.add(output)
+                            add_to_copy(output)
+                        else:
+                            written.add(output)
+                        console.release_notes()
+
+                reconstruct_into(
+                    write,
+                    scan.header,
+                    scan.settings,
+                    readouts,
+                    reports.needs_uncorrected,
+                    files.girf,
+                    warnings.of_caller,
+                    files.fieldmap,
+                )
             # The reports are written last, because writing the copy may add warnings.
             after_copy.callback(reports.write, outputs.failure, warnings.all)
             console.end_progress()

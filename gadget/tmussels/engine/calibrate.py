@@ -14,6 +14,7 @@ from tmussels.engine.results import DataFit
 from tmussels.engine.sampling.base import FULL_ENOUGH
 from tmussels.engine.state import FirstImage, SeriesState
 from tmussels.engine.stopwatch import Stopwatch
+from tmussels.engine.turn import current_turn
 
 # A calibration is stale once an image differs by this much from the image of the frame that was calibrated on.
 MOST_CHANGE = 0.3  # of the norm of its thumbnail
@@ -37,6 +38,7 @@ def begin(state: SeriesState, kdata: KData, stopwatch: Stopwatch) -> PendingFram
     window = _window(state, kdata, stopwatch)
     is_scheduled = _is_scheduled(state)
     if is_scheduled and state.n_frames:
+        current_turn().before_fit()
         for estimator in state.estimators:
             estimator.forget_scan()
     state.n_frames += 1
@@ -50,8 +52,10 @@ def finish(state: SeriesState, pending: PendingFrame) -> bool:
     """Refit or track, and start again if that fails. Returns whether the frame was calibrated on."""
     window = pending.window
     if pending.is_calibrated:
+        current_turn().catch_up()
         is_sound = _refit(state, pending)
     else:
+        current_turn().before_tracking()
         with window.stopwatch("track"):
             is_sound = all(estimator.track(window) for estimator in state.estimators)
     if not is_sound:
@@ -61,6 +65,7 @@ def finish(state: SeriesState, pending: PendingFrame) -> bool:
 
 def start_again(state: SeriesState, kdata: KData, stopwatch: Stopwatch) -> None:
     """Calibrate on this frame alone, since something has moved."""
+    current_turn().catch_up()
     state.forget_readouts()
     is_sound = _refit(state, _fit(state, _window(state, kdata, stopwatch)))
     assert is_sound, "a window that borrows nothing is consistent"
@@ -105,6 +110,7 @@ def _has_outgrown(state: SeriesState, window: CalibrationWindow) -> bool:
 
 
 def _fit(state: SeriesState, window: CalibrationWindow) -> PendingFrame:
+    current_turn().before_fit()
     if any(estimator.keeps_calibration(window) for estimator in state.estimators):
         return PendingFrame(window, is_calibrated=True, needs_refit=False)
     kdata = window.kdata
@@ -115,8 +121,9 @@ def _fit(state: SeriesState, window: CalibrationWindow) -> PendingFrame:
     for estimator in state.estimators:
         estimator.fit(window)
     if window.is_consistent:
-        for estimator in state.estimators:
-            estimator.accumulate(window)
+        with current_turn().at_scan_girf():
+            for estimator in state.estimators:
+                estimator.accumulate(window)
     return PendingFrame(window, is_calibrated=True, needs_refit=True)
 
 

@@ -18,6 +18,7 @@ from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
 from tmussels.engine.sampling.base import is_sparse, is_undersampled
 from tmussels.engine.state import ScanState, SeriesState
 from tmussels.engine.stopwatch import Stopwatch
+from tmussels.engine.turn import current_turn
 from tmussels.parallel import limit_blas
 from tmussels.settings import Settings
 
@@ -72,13 +73,16 @@ class Series:
 
     def study(self, kdata: KData) -> None:
         """Let the next frame add to the scan's GIRF now, so that all frames that came with it can use the result."""
+        current_turn().wait_for_earlier()
         self._begun = self._begin(kdata)
 
     def images(self, kdata: KData) -> Iterator[Result]:
         """One result or, for a stack, one for each slice in order of position."""
+        current_turn().may_be_undone(self.state.checkpoint)
         begun = self._begin(kdata)
         uncorrected = self._uncorrected.images(kdata) if self._uncorrected else None
         results = self._imaged(begun)
+        self._forget(begun)
         if self._corrects:
             results = self._coregistration.registered(
                 results, begun.pending.window.kdata.k, begun.pending.is_calibrated
@@ -98,6 +102,7 @@ class Series:
     def calibrated(self, kdata: KData) -> CalibratedFrame:
         """The errors alone. With no image, nothing shows when the calibration has gone stale."""
         begun = self._begin(kdata)
+        self._forget(begun)
         frame = self._finish(begun)
         diagnostics = replace(frame.diagnostics, timings=frame.stopwatch.seconds)
         return replace(frame, diagnostics=self._with_scan(begun, diagnostics))
@@ -109,7 +114,6 @@ class Series:
 
     def _begin(self, nominal: KData) -> BegunFrame:
         begun = self._begun
-        self._begun = None
         if begun and begun.nominal is nominal:
             return begun
         kdata = nominal
@@ -127,13 +131,18 @@ class Series:
     def _uses_given_girf(self, nominal: KData, moved: KData) -> bool:
         """The first frame decides for the whole scan, since the scan's own GIRF is fitted on top of the given one."""
         assert nominal.girf
-        scan = self.state.scan
-        if scan.uses_given_girf is None:
+        girf = self.state.scan.girf
+        if girf.uses_given is None:
+            current_turn().before_fit()  # another slice may have decided
+        if girf.uses_given is None:
             is_binding = nominal.girf.is_binding
-            scan.uses_given_girf = is_binding or not is_contradicted(
-                self.state, self._guide(nominal), self._guide(moved)
-            )
-        return scan.uses_given_girf
+            girf.uses_given = is_binding or not is_contradicted(self.state, self._guide(nominal), self._guide(moved))
+        return girf.uses_given
+
+    def _forget(self, begun: BegunFrame) -> None:
+        """Let go of a studied frame, once that can no longer be undone and run again."""
+        if self._begun is begun:
+            self._begun = None
 
     def _guide(self, kdata: KData) -> KData:
         """The readouts to calibrate on, with k in the unit of the grids."""
@@ -149,35 +158,49 @@ class Series:
         window = begun.pending.window
         current = window.current
         calibration = self.state.calibration(current)
-        diagnostics = replace(self.state.diagnostics(current), learnt=is_fresh)
+        conclusion = self.state.scan.girf.conclusion
+        gradients = conclusion.delays if conclusion else None
+        diagnostics = replace(self.state.diagnostics(current), learnt=is_fresh, gradients=gradients)
         return CalibratedFrame(begun.kdata, calibration, diagnostics, is_fresh, window.stopwatch)
 
     def _imaged(self, begun: BegunFrame) -> Iterator[Result]:
         """The frame's image. If that shows the calibration to be stale, both are made again."""
         result = self._image(self._finish(begun))
         if calibrate.is_stale(self.state, result.linear, result.diagnostics.fit):
+            current_turn().take_back()
             window = begun.pending.window
             calibrate.start_again(self.state, window.current, window.stopwatch)
             result = self._image(self._as_calibrated(begun, is_fresh=True))
             calibrate.is_stale(self.state, result.linear, result.diagnostics.fit)  # sets the new standard
-        yield result
+        return iter([result])
 
     def _image(self, frame: CalibratedFrame) -> Result:
+        """Later frames are tracked and imaged meanwhile. So until `wait_for_earlier`, the state is only read."""
         state = self.state
         calibration = frame.calibration
+        turn = current_turn()
+        turn.hand_over(is_final=frame.is_fresh)
+        use_of_past = self._use_of_past(calibration)
+        with frame.stopwatch("sense"):
+            encoding = calibration.encoding(state.model.grid)
+            if use_of_past is UseOfPast.PRIOR and encoding.term_maps is None:
+                encoding.prepare()  # while the frame before is still being solved
+        if use_of_past is not UseOfPast.NONE:
+            turn.wait_for_earlier()
         with frame.stopwatch("sense"):
             task = ImagingTask(
                 frame.kdata.samples,
                 calibration.factors,
-                calibration.encoding(state.model.grid),
+                encoding,
                 state.model,
                 state.sampling.effort,
-                self._use_of_past(calibration),
+                use_of_past,
                 state.previous.get(None),
                 self._allows_edges(calibration),
             )
             imaged = image_frame(task)
             image = state.sampling.complete_image(imaged.image, frame.kdata)
+        turn.wait_for_earlier()
         state.previous[None] = imaged.for_next_frame
         diagnostics = replace(frame.diagnostics, fit=imaged.fit, timings=frame.stopwatch.seconds)
         corrected = partial(calibration.for_readouts, state.fov, state.maps)
@@ -202,11 +225,10 @@ class Series:
         return frame.calibration.for_readouts(self.state.fov, self.state.maps)
 
     def _with_scan(self, begun: BegunFrame, diagnostics: Diagnostics) -> Diagnostics:
-        """With the given GIRF, and with the delays that the whole scan has shown so far."""
+        """With the given GIRF, and with the directions of the image's axes."""
         if begun.given_girf:
             diagnostics = begun.given_girf.describe(diagnostics)
         elif begun.nominal.girf and self._corrects:
             diagnostics = replace(diagnostics, warnings=(CONTRADICTED, *diagnostics.warnings))
-        conclusion = self.state.scan.girf.conclusion
         axes = tuple(map(tuple, begun.kdata.axes.tolist()))
-        return replace(diagnostics, axes=axes, gradients=conclusion.delays if conclusion else None)
+        return replace(diagnostics, axes=axes)

@@ -27,6 +27,7 @@ from tmussels.engine.results import ReadoutCorrection, Result
 from tmussels.engine.series import BegunFrame, CalibratedFrame, Series
 from tmussels.engine.state import ScanState
 from tmussels.engine.stopwatch import Stopwatch
+from tmussels.engine.turn import current_turn
 from tmussels.engine.whole_slab import WholeSlab
 from tmussels.settings import Settings
 
@@ -55,6 +56,7 @@ class StackSeries(Series):
     def _guide(self, kdata: KData) -> KData:
         """The slice with the most signal or, if the slices do not separate, the partition at kz = 0."""
         assert isinstance(kdata, StackData)
+        current_turn().wait_for_earlier()  # a stack fills the cores with its own slices
         if not kdata.separates:
             self._guide_weights = np.eye(len(kdata.kz), dtype=np.complex64)[[kdata.central_partition]]
             return self._partition(kdata, kdata.central_partition)

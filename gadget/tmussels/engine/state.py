@@ -10,6 +10,7 @@ from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.algorithms.espirit import CoilMaps
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.calibration import Calibration
+from tmussels.engine.checkpoint import Checkpoint
 from tmussels.engine.data import Array, EpiData, KData
 from tmussels.engine.estimators.base import Estimator
 from tmussels.engine.estimators.girf.scan_girf import Origin, ScanGirf
@@ -27,10 +28,12 @@ SomeEstimator = TypeVar("SomeEstimator", bound=Estimator)
 
 @dataclass
 class ScanState:
-    """What all series of a scan share: one GIRF, and the state of each slice."""
+    """What all series of a scan share: one GIRF, and the state of each slice.
+
+    In a stream each slice has a `ScanState` of its own, and only `girf` passes from slice to slice (girf_versions.py).
+    """
 
     girf: ScanGirf = field(default_factory=ScanGirf)
-    uses_given_girf: bool | None = None  # None until a frame has been held against that GIRF
     _slices: dict[Hashable, SliceState] = field(default_factory=dict)
 
     @lazy
@@ -40,11 +43,6 @@ class ScanState:
 
     def slice(self, key: Hashable) -> SliceState:
         return self._slices.setdefault(key, SliceState())
-
-    def reset_slice(self, key: Hashable) -> None:
-        """The slice now lies in another plane."""
-        self._slices.pop(key, None)
-        self.uncorrected._slices.pop(key, None)
 
 
 class ReadoutHistory:
@@ -118,6 +116,10 @@ class SeriesState:
         """Something has moved, so readouts that were kept from earlier frames would mislead."""
         self.history = ReadoutHistory()
         self.slice_histories = ReadoutHistory()  # the centre of k-space in each slice of a stack
+
+    def checkpoint(self) -> Checkpoint:
+        """All that tracking may change. The rest is shared with other series, or is set from finished images."""
+        return Checkpoint(self, left_out=("scan", "slice", "first_image", "previous"))
 
     @property
     def grid(self) -> Grid:

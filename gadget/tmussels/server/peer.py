@@ -21,7 +21,7 @@ _MAX_POLL_SECONDS = 60
 
 
 class Peer:
-    """A connection with a receiving thread. Read from `stream`; only one thread may `send`.
+    """A connection with a receiving thread. Read from `stream`; any thread may `send`.
 
     `timeout` is in seconds of silence. `on_receive` sees every byte as it arrives.
     """
@@ -34,12 +34,17 @@ class Peer:
         self._socket = connection
         self._on_receive = on_receive
         self._send_failure = ""  # why nothing more can be sent
+        self._sending = threading.Lock()
         self.backlog = Backlog(timeout)
         self.stream = io.BufferedReader(self.backlog, CHUNK_BYTES)
         threading.Thread(target=self._receive, name="receive", daemon=True).start()
 
     def send(self, message: bytes) -> None:
         """Send a whole message. After one failure nothing more is sent, since part of a message may be out."""
+        with self._sending:
+            self._send(message)
+
+    def _send(self, message: bytes) -> None:
         unsent = memoryview(message)
         self.backlog.note_activity()
         while unsent:

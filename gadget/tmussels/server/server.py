@@ -19,6 +19,7 @@ from enum import IntEnum
 from typing import NoReturn
 
 from tmussels import limits
+from tmussels.cores import CORES
 from tmussels.exceptions import InputError
 from tmussels.logs import announce, describe
 from tmussels.mrd.protocol import CLOSE, error_message
@@ -33,6 +34,8 @@ PRELOADED = ("tmussels.server.session", "tmussels.engine.series", "numpy.fft", "
 _LISTEN_BACKLOG = 128
 # Seconds to pause after a failed accept, so that the server does not spin.
 _ACCEPT_RETRY_SECONDS = 0.05
+# Scans whose busy cores are counted, so that each scan leaves cores to the others.
+_LEDGER_SLOTS = 256
 
 
 class _ExitStatus(IntEnum):
@@ -66,6 +69,7 @@ class _RunningScan:
     name: str
     origin: str  # host:port
     send_state: mmap.mmap  # one byte that holds a _SendState, shared with the scan's process
+    slot: int  # in the ledger of busy cores
 
     @property
     def has_closed(self) -> bool:
@@ -79,9 +83,9 @@ class _WatchedPeer(Peer):
         super().__init__(scan.connection, timeout, recording.write if recording else None)
         self._send_state = scan.send_state
 
-    def send(self, message: bytes) -> None:
+    def _send(self, message: bytes) -> None:
         self._send_state[0] = _SendState.SENDING
-        super().send(message)
+        super()._send(message)
         self._send_state[0] = _SendState.CLOSED if message == CLOSE else _SendState.BETWEEN_MESSAGES
 
 
@@ -96,6 +100,7 @@ class Server:
         self._idle: dict[socket.socket, _IdleConnection] = {}  # the oldest comes first
         self._running: dict[int, _RunningScan] = {}  # by process id
         self._n_stop_signals = 0
+        self._busy_cores = mmap.mmap(-1, _LEDGER_SLOTS)
         self._selector = selectors.PollSelector()  # unlike epoll, poll shares nothing with a forked process
         # Each signal writes a byte to this pair of sockets, which wakes the selector.
         self._wakeup_reader, self._wakeup_writer = socket.socketpair()
@@ -215,7 +220,10 @@ class Server:
 
     def _start(self, connection: socket.socket, origin: str) -> None:
         """Fork a process for a connection's scan, or refuse the scan."""
-        scan = _RunningScan(connection, scan_name(), origin, send_state=mmap.mmap(-1, 1))
+        # Scans that have closed may still run. Should they fill the ledger, the last slot is shared.
+        taken = {other.slot for other in self._running.values()}
+        slot = min(set(range(len(self._busy_cores))) - taken, default=len(self._busy_cores) - 1)
+        scan = _RunningScan(connection, scan_name(), origin, mmap.mmap(-1, 1), slot)
         n_open_scans = sum(not other.has_closed for other in self._running.values())
         if n_open_scans >= self._max_scans:
             self._fail(scan, f"the server is at its limit of {self._max_scans} scans at once; try again later")
@@ -241,6 +249,7 @@ class Server:
             from tmussels.server.session import Session
 
             self._close_inherited()
+            CORES.share_through(self._busy_cores, scan.slot)
             threading.Thread(target=self._exit_with_server, daemon=True).start()
             recording = Recording(self._service.save / f"{scan.name}.bin") if self._service.save else None
             peer = _WatchedPeer(scan, self._service.timeout, recording)
@@ -270,6 +279,7 @@ class Server:
             if not ended_id:
                 continue
             scan = self._running.pop(process_id)
+            self._busy_cores[scan.slot] = 0  # a process that was killed leaves its count behind
             exit_code = os.waitstatus_to_exitcode(wait_status)
             if exit_code == _ExitStatus.FINISHED:
                 scan.connection.close()

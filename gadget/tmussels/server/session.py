@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 
 from tmussels.exceptions import InputError
@@ -23,7 +24,7 @@ from tmussels.server.recording import Recording
 from tmussels.server.report_page import DeferredPage
 from tmussels.server.service import ServiceOptions
 from tmussels.stream.images import for_dicom
-from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
+from tmussels.stream.pipeline import Output, Reconstruction, reconstruct_into
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ class Session:
         self._page: DeferredPage | None = None
         self._lag = LagMonitor()
         self._warnings = ScanWarnings()
-        self._unsent_warnings: deque[str] = deque()  # warnings come from any thread, but only one thread may send
+        self._unsent_warnings: deque[str] = deque()  # they come from any thread, and leave between messages
         self._n_images = 0
         self._n_uncorrected = 0
         self._n_log_lines = 0
@@ -125,14 +126,17 @@ class Session:
             self._page = DeferredPage(folder / f"{self._name}.html", scan, girf)
             messages = self._page.recording(messages)
 
-        outputs = reconstruct_scan(
-            scan.header, scan.settings, messages, girf=girf, caller_warnings=self._warnings.of_caller
-        )
         to_dicom_gadget = self._service.gadget and scan.settings.downstream == "dicom"
+        send = partial(self._send_outputs, self._reports, to_dicom_gadget)
+        reconstruct_into(
+            send, scan.header, scan.settings, messages, girf=girf, caller_warnings=self._warnings.of_caller
+        )
+
+    def _send_outputs(self, reports: ReportFiles, to_dicom_gadget: bool, outputs: Iterator[Output]) -> None:
         for output in outputs:
             if isinstance(output, Reconstruction):
                 self._send_frame(output, to_dicom_gadget)
-                self._reports.add(output)
+                reports.add(output)
                 if self._page:
                     self._page.add(output)
             else:

@@ -2,20 +2,24 @@
 
 A frame is read, waits until its trajectory is known, and is then reconstructed. Frames leave in the order of arrival.
 Throughout, a frame is a list of `parts`: the whole frame alone, or each of its averages.
+
+Reading and starting a frame happen at once. Making its MRD images is put off until a `Batch` is iterated over, which
+another thread may do. Only that second half uses the image maker, the bias field and the count of images.
 """
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from tmussels.engine.data import Girf
 from tmussels.engine.estimators.b0.given import GivenFieldMap
-from tmussels.engine.results import ReadoutCorrection, Result
+from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
 from tmussels.exceptions import InputError
 from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
@@ -28,6 +32,7 @@ from tmussels.stream.images.image_maker import ImageMaker
 from tmussels.stream.images.reconstruction import Reconstruction
 from tmussels.stream.images.shading import BiasFieldCorrector
 from tmussels.stream.operator_log import OperatorLog
+from tmussels.stream.overlap import Batch
 from tmussels.stream.preprocess.covariance import NoiseCovariance
 from tmussels.stream.preprocess.damage import EmptyFrame
 from tmussels.stream.preprocess.references import References
@@ -36,6 +41,7 @@ from tmussels.stream.readers.frame import KSpaceFrame, UnplacedFrame
 from tmussels.stream.readers.noncartesian import NonCartesianReader
 from tmussels.stream.readouts import gridding
 from tmussels.stream.readouts.corrections import NO_TRAJECTORY
+from tmussels.stream.schedule import Schedule
 from tmussels.stream.series_cache import SeriesCache
 
 _MOST_WAITING_SPOKES = 4096  # in all waiting frames; beyond this, no frame waits for later ones to settle its angles
@@ -43,6 +49,14 @@ _STILL_IN_READOUTS = "any samples that were replaced or left out for the estimat
 
 # One slice's result, and the reason why its correction failed, or "" if the correction worked.
 _Outcome = tuple[Result, str]
+
+
+@dataclass(frozen=True)
+class _StartedFrame:
+    parts: list[KSpaceFrame]
+    outcomes: list[Iterator[_Outcome]]  # of each part that is reconstructed, slice by slice
+    scan_warnings: list[str]  # as they stood when the frame had been read
+    arrival: float  # of its last readout
 
 
 class FramePipeline:
@@ -53,6 +67,7 @@ class FramePipeline:
         header: Header,
         settings: Settings,
         notes: OperatorLog,
+        schedule: Schedule,
         compare: bool,
         girf: Girf | None,
         field_map: GivenFieldMap | None = None,
@@ -73,10 +88,11 @@ class FramePipeline:
         self._noncartesian_reader = NonCartesianReader(header, settings, notes, girf)
         self._bias_field = BiasFieldCorrector()
         self._waiting: deque[list[tuple[RawFrame, UnplacedFrame]]] = deque()  # the parts of each frame
-        self._series = SeriesCache(header, settings, notes, field_map)
+        self._series = SeriesCache(header, settings, notes, schedule, field_map)
         self._image_maker = ImageMaker(header, settings)
         self._first_failure = ""  # the message for the first frame that gave no image
-        self._start_time = 0.0  # of the work on the next image
+        self._refusals: list[InputError] = []  # of frames that were skipped since the last batch
+        self._last_finish = 0.0  # the time at which the latest image was ready
         self._has_field_map = field_map is not None
         self._used_field_map = False
         self.images = 0  # made so far
@@ -86,17 +102,20 @@ class FramePipeline:
         """No frame waits for later ones."""
         return not self._waiting
 
-    def add(self, *together: HeldFrame) -> Iterator[Reconstruction]:
-        """Take one frame, or the echoes and slices that ended together, and yield all that need not wait."""
-        self._start_time = time.perf_counter()
+    def add(self, *together: HeldFrame) -> Batch[Reconstruction]:
+        """Take one frame, or the echoes and slices that ended together, and start all that need not wait."""
+        arrival = time.perf_counter()
         for held in together:
-            with self._skipping_bad_frame():
+            with self._noting_refusal():
                 self._waiting.append([self._read(part) for part in split_averages(held)])
-        yield from self._reconstruct_waiting(may_wait=self._has_room_to_wait())
+        return self._start_waiting(arrival, may_wait=self._has_room_to_wait())
 
-    def finish(self) -> Iterator[Reconstruction]:
-        """Yield the frames that still wait. Raise InputError if frames were skipped and none gave an image."""
-        yield from self._reconstruct_waiting(may_wait=False)
+    def finish(self) -> Batch[Reconstruction]:
+        """Start the frames that still wait."""
+        return self._start_waiting(time.perf_counter(), may_wait=False)
+
+    def conclude(self) -> None:
+        """Call this after the last batch. Raise InputError if frames were skipped and none gave an image."""
         if self._first_failure and not self.images:
             raise InputError(self._first_failure)
         if self._has_field_map and not self._used_field_map:
@@ -116,20 +135,39 @@ class FramePipeline:
         n_bytes = sum(raw.samples.nbytes for raw in waiting)
         return n_spokes < _MOST_WAITING_SPOKES and n_bytes < buffer_limit() // 2
 
-    def _reconstruct_waiting(self, may_wait: bool) -> Iterator[Reconstruction]:
-        """Reconstruct the frames that are ready. All of them add to the scan's GIRF before any is corrected."""
+    def _start_waiting(self, arrival: float, may_wait: bool) -> Batch[Reconstruction]:
+        """Start the frames that are ready. All of them add to the scan's GIRF before any is corrected."""
         ready = self._take_ready(may_wait)
         self._series.study(parts[0] for parts in ready)
-        while ready:
-            with self._skipping_bad_frame():
-                yield from self._reconstruct(ready.popleft())
+        started = deque(self._start(parts, arrival) for parts in ready)
+        refusals = self._refusals
+        self._refusals = []
+        # The samples are held as readouts and as arrays. A refusal may end the scan, so reading waits for it.
+        n_bytes = math.inf if refusals else 2 * sum(part.raw.samples.nbytes for parts in ready for part in parts)
+        return Batch(self._reconstructions(refusals, started), n_bytes, len(started))
+
+    def _start(self, parts: list[KSpaceFrame], arrival: float) -> _StartedFrame:
+        if self._makes_images:
+            outcomes = [self._series.reconstruct(part) for part in parts]
+        else:
+            outcomes = [_without_pixels(self._series.correct(parts[0]), parts[0].slab.slices)]
+        return _StartedFrame(parts, outcomes, self._notes.standing, arrival)
+
+    def _reconstructions(self, refusals: list[InputError], started: deque[_StartedFrame]) -> Iterator[Reconstruction]:
+        for refusal in refusals:
+            self._skip_frame(refusal)
+        while started:
+            try:
+                yield from self._finish_frame(started.popleft())
+            except InputError as error:
+                self._skip_frame(error)
 
     def _take_ready(self, may_wait: bool) -> deque[list[KSpaceFrame]]:
         """Take frames from the queue, up to the first whose trajectory is not yet known."""
         ready: deque[list[KSpaceFrame]] = deque()
         while self._waiting:
             waiting = self._waiting.popleft()
-            with self._skipping_bad_frame():
+            with self._noting_refusal():
                 attempts = [attach_trajectory(may_wait) for _, attach_trajectory in waiting]
                 parts = [part for part in attempts if part]
                 if len(parts) < len(waiting):
@@ -141,17 +179,20 @@ class FramePipeline:
         return ready
 
     @contextmanager
-    def _skipping_bad_frame(self) -> Iterator[None]:
-        """One bad frame does not end a scan, but a scan of the wrong kind is refused at its first frame."""
+    def _noting_refusal(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            others_may_work = isinstance(error, EmptyFrame) or self.images or len(self._header.encodings) > 1
-            if not others_may_work:
-                raise
-            self._notes.warn_of_frame(f"a frame gave no image: {error}")
-            if not self._first_failure:
-                self._first_failure = f"no frame gave an image: {error}"
+            self._refusals.append(error)
+
+    def _skip_frame(self, error: InputError) -> None:
+        """One bad frame does not end a scan, but a scan of the wrong kind is refused at its first frame."""
+        others_may_work = isinstance(error, EmptyFrame) or self.images or len(self._header.encodings) > 1
+        if not others_may_work:
+            raise error
+        self._notes.warn_of_frame(f"a frame gave no image: {error}")
+        if not self._first_failure:
+            self._first_failure = f"no frame gave an image: {error}"
 
     def _check_readouts_can_be_sent(self, frame: KSpaceFrame) -> None:
         """Raise InputError if the settings ask for corrected readouts that this frame cannot give."""
@@ -160,17 +201,18 @@ class FramePipeline:
         if self._settings.downstream == "gridding":
             gridding.check(frame, self._header)
 
-    def _reconstruct(self, parts: list[KSpaceFrame]) -> Iterator[Reconstruction]:
+    def _finish_frame(self, started: _StartedFrame) -> Iterator[Reconstruction]:
         """Yield each slice of one frame."""
-        outcomes = self._images(parts) if self._makes_images else self._correction_alone(parts[0])
+        outcomes = self._images(started) if self._makes_images else started.outcomes[0]
         for z, (result, failure) in enumerate(outcomes):
-            yield self._finish_slice(parts, z, result, failure)
-            self._start_time = time.perf_counter()
+            yield self._finish_slice(started, z, result, failure)
+            self._last_finish = time.perf_counter()
 
-    def _finish_slice(self, parts: list[KSpaceFrame], z: int, result: Result, failure: str) -> Reconstruction:
+    def _finish_slice(self, started: _StartedFrame, z: int, result: Result, failure: str) -> Reconstruction:
         """Turn the engine's result for slice `z` into MRD images, with all that the reports need."""
+        parts = started.parts
         frame = parts[0]
-        warnings = self._log_warnings(parts, result, failure)
+        warnings = tuple(dict.fromkeys([*self._log_warnings(parts, result, failure), *started.scan_warnings]))
         if self._settings.uncorrected and result.uncorrected is None:
             result = replace(result, uncorrected=result.image)
         if self._makes_images:
@@ -191,7 +233,7 @@ class FramePipeline:
         return Reconstruction(
             image,
             result.diagnostics,
-            time.perf_counter() - self._start_time,
+            time.perf_counter() - max(started.arrival, self._last_finish),
             warnings,
             uncorrected,
             phase,
@@ -205,8 +247,8 @@ class FramePipeline:
             is_sent=not self._settings.sends_readouts,
         )
 
-    def _log_warnings(self, parts: list[KSpaceFrame], result: Result, failure: str) -> tuple[str, ...]:
-        """Log one slice's own warnings. Return those and the whole scan's warnings, each once."""
+    def _log_warnings(self, parts: list[KSpaceFrame], result: Result, failure: str) -> list[str]:
+        """Log one slice's own warnings, and return them."""
         sends_readouts = self._settings.sends_readouts
         warnings = [warning for part in parts for warning in part.raw.warnings]
         if warnings and sends_readouts:
@@ -217,13 +259,13 @@ class FramePipeline:
             warnings.append(f"the correction failed, so {subject} uncorrected ({failure})")
         for warning in warnings:
             self._notes.warn_of_frame(warning)
-        return tuple(dict.fromkeys([*warnings, *self._notes.standing]))
+        return warnings
 
-    def _images(self, parts: list[KSpaceFrame]) -> Iterator[_Outcome]:
+    def _images(self, started: _StartedFrame) -> Iterator[_Outcome]:
         """Return each slice's outcome, with the averages merged."""
-        frame = parts[0]
-        averages = [self._series.reconstruct(part) for part in parts]
-        outcomes = merge_averages(averages) if len(parts) > 1 else averages[0]
+        frame = started.parts[0]
+        averages = started.outcomes
+        outcomes = merge_averages(averages) if len(averages) > 1 else averages[0]
         if self._settings.shading == "remove":
             outcomes = self._bias_field.evened(frame.raw, frame.slab.slices, outcomes)
         if self._image_maker.is_calibrated(frame):
@@ -231,16 +273,6 @@ class FramePipeline:
         all_slices = list(outcomes)
         self._image_maker.calibrate(frame, [result for result, _ in all_slices])
         return iter(all_slices)
-
-    def _correction_alone(self, frame: KSpaceFrame) -> Iterator[_Outcome]:
-        """Yield each slice's outcome with no pixels. The timings go with the first slice."""
-        diagnostics, correction, failure = self._series.correct(frame)
-        no_pixels = np.empty((0, 0), np.complex64)
-        first = Result(no_pixels, diagnostics, corrected=(lambda: correction) if correction else None)
-        yield first, failure
-        later = replace(first, diagnostics=replace(diagnostics, timings={}))
-        for _ in range(frame.slab.slices - 1):
-            yield later, failure
 
     def _write_back(self, parts: list[KSpaceFrame], result: Result) -> Iterator[tuple[int, Array, Array]]:
         """Yield each readout's number, trajectory and factor; see `Reconstruction.trajectories`.
@@ -262,3 +294,16 @@ class FramePipeline:
                 for_gridding = gridding.trajectories(part, own.k, self._header)
             for number, traj, factor in part.write_back(own):
                 yield number, for_gridding.get(number, traj), factor * part.raw.factors.get(number, 1)
+
+
+def _without_pixels(
+    corrected: Iterator[tuple[Diagnostics, ReadoutCorrection | None, str]], n_slices: int
+) -> Iterator[_Outcome]:
+    """Yield each slice's outcome from a frame's correction alone. The timings go with the first slice."""
+    diagnostics, correction, failure = next(corrected)
+    no_pixels = np.empty((0, 0), np.complex64)
+    first = Result(no_pixels, diagnostics, corrected=(lambda: correction) if correction else None)
+    yield first, failure
+    later = replace(first, diagnostics=replace(diagnostics, timings={}))
+    for _ in range(n_slices - 1):
+        yield later, failure

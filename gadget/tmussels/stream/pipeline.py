@@ -5,12 +5,15 @@
 
 The Sorter (sorter.py) gathers imaging readouts into frames. The Pipeline (frame_pipeline.py) corrects and reconstructs
 each frame. The Relay (readouts/relay.py) holds the messages back until their corrections are known.
+`reconstruct_into` also runs frames side by side (schedule.py), and writes while it reads (overlap.py).
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
+from tmussels.cores import allowed_cores
 from tmussels.engine.data import Girf
 from tmussels.engine.estimators.b0.given import GivenFieldMap
 from tmussels.exceptions import InputError
@@ -24,11 +27,14 @@ from tmussels.stream.frame_pipeline import FramePipeline
 from tmussels.stream.images import for_dicom
 from tmussels.stream.images.reconstruction import Output, Reconstruction
 from tmussels.stream.operator_log import OperatorLog
+from tmussels.stream.overlap import Batch, Overlap
 from tmussels.stream.readouts.relay import Relay
+from tmussels.stream.schedule import Schedule
 from tmussels.stream.sorter import Sorter
 
-__all__ = ["Output", "Reconstruction", "reconstruct_scan"]
+__all__ = ["Output", "Reconstruction", "reconstruct_into", "reconstruct_scan"]
 
+_MESSAGE_BYTES = 1024  # that a message takes beside its data
 # Builds a scan's stages, or raises InputError. The call is put off because readouts must pass even a refused scan.
 _MakeStages = Callable[[], tuple[Sorter, FramePipeline]]
 
@@ -51,33 +57,63 @@ def reconstruct_scan(
     With `output=readouts` every message is yielded too, in its order, and a scan that cannot be used passes unchanged.
     """
     notes = OperatorLog(caller_warnings)
-    if settings.downstream == "dicom":
-        settings = for_dicom.adapt_settings(settings, notes)
-    if settings.matrix:
-        header = header.with_matrix(settings.matrix)
+    settings = _adapted(settings, notes)
+    with closing(Schedule(side_by_side=False)) as schedule:
+        make_stages = partial(_make_stages, header, settings, notes, schedule, compare, girf, field_map)
+        if settings.sends_readouts:
+            yield from _stream_readouts(make_stages, messages, notes, for_gridding=settings.downstream == "gridding")
+            return
+        for batch in _image_batches(make_stages, messages):
+            yield from batch.outputs
 
-    make_stages = partial(_make_stages, header, settings, notes, compare, girf, field_map)
-    if settings.sends_readouts:
-        yield from _stream_readouts(make_stages, messages, notes, for_gridding=settings.downstream == "gridding")
-    else:
-        yield from _stream_images(make_stages, messages)
+
+def reconstruct_into(
+    write: Callable[[Iterator[Output]], None],
+    header: Header,
+    settings: Settings,
+    messages: Iterable[Message],
+    compare: bool = False,
+    girf: Girf | None = None,
+    caller_warnings: Sequence[str] = (),
+    field_map: GivenFieldMap | None = None,
+) -> None:
+    """Do `write(reconstruct_scan(...))`, with frames side by side. The outputs and their order are the same.
+
+    `messages` are read on this thread, a few frames ahead, and `write` may be called on another.
+    """
+    if settings.sends_readouts or allowed_cores() == 1:
+        write(reconstruct_scan(header, settings, messages, compare, girf, caller_warnings, field_map))
+        return
+    notes = OperatorLog(caller_warnings)
+    settings = _adapted(settings, notes)
+    with closing(Schedule(side_by_side=True)) as schedule:
+        make_stages = partial(_make_stages, header, settings, notes, schedule, compare, girf, field_map)
+        overlap = Overlap(write, schedule)
+        overlap.run(_image_batches(make_stages, overlap.while_wanted(messages)))
+
+
+def _adapted(settings: Settings, notes: OperatorLog) -> Settings:
+    return for_dicom.adapt_settings(settings, notes) if settings.downstream == "dicom" else settings
 
 
 def _make_stages(
     header: Header,
     settings: Settings,
     notes: OperatorLog,
+    schedule: Schedule,
     compare: bool,
     girf: Girf | None,
     field_map: GivenFieldMap | None,
 ) -> tuple[Sorter, FramePipeline]:
+    if settings.matrix:
+        header = header.with_matrix(settings.matrix)
     if header.encoding.multiband > 1:
         raise InputError("the header announces simultaneous multi-slice (multiband), which is not supported")
     for warning in header.warnings:
         notes.warn(warning)
     if girf and settings.method != "none":
         girf = _if_of_this_scanner(girf, header, notes)
-    pipeline = FramePipeline(header, settings, notes, compare, girf, field_map)
+    pipeline = FramePipeline(header, settings, notes, schedule, compare, girf, field_map)
     sorter = Sorter(header, settings, pipeline, notes)
     return sorter, pipeline
 
@@ -94,15 +130,12 @@ def _if_of_this_scanner(girf: Girf, header: Header, notes: OperatorLog) -> Girf 
     return None
 
 
-def _stream_images(make_stages: _MakeStages, messages: Iterable[Message]) -> Iterator[Output]:
-    """Yield the reconstruction of each frame, and the messages that pass through."""
+def _image_batches(make_stages: _MakeStages, messages: Iterable[Message]) -> Iterator[Batch[Output]]:
+    """Start each frame, and yield its reconstruction to come. Other messages pass through."""
     sorter, pipeline = make_stages()
     for item in sorter.sort(messages):
-        if isinstance(item, list):
-            yield from pipeline.add(*item)
-        else:
-            yield item
-    yield from _finish(sorter, pipeline)
+        yield pipeline.add(*item) if isinstance(item, list) else Batch([item], _MESSAGE_BYTES + item.data.nbytes)
+    yield _last_batch(sorter, pipeline)
 
 
 def _stream_readouts(
@@ -137,17 +170,23 @@ def _correct_readouts(make_stages: _MakeStages, incoming: Iterable[Message], rel
     for item in sorter.sort(incoming):
         if isinstance(item, list):
             in_pipeline += item
-            yield from relay.correct(pipeline.add(*item))
+            yield from relay.correct(pipeline.add(*item).outputs)
             while in_pipeline and pipeline.is_idle:
                 relay.close_frame(in_pipeline.pop())
         yield from relay.ready()
-    yield from relay.correct(_finish(sorter, pipeline))
+    yield from relay.correct(_last_batch(sorter, pipeline).outputs)
 
 
-def _finish(sorter: Sorter, pipeline: FramePipeline) -> Iterator[Reconstruction]:
+def _last_batch(sorter: Sorter, pipeline: FramePipeline) -> Batch[Reconstruction]:
+    batch = pipeline.finish()
+    return replace(batch, outputs=_concluded(batch.outputs, sorter, pipeline))
+
+
+def _concluded(last: Iterable[Reconstruction], sorter: Sorter, pipeline: FramePipeline) -> Iterator[Reconstruction]:
     """Yield the last frames. Then raise the error that ended the stream early, or say why there was no image."""
     try:
-        yield from pipeline.finish()
+        yield from last
+        pipeline.conclude()
     finally:
         if sorter.failure:
             raise sorter.failure

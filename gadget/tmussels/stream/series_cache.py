@@ -2,9 +2,11 @@
 
 import logging
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
 from tmussels.engine.series import Series
 from tmussels.engine.stack import new_series
 from tmussels.engine.state import ScanState
+from tmussels.engine.turn import current_turn
 from tmussels.exceptions import InputError
 from tmussels.limits import buffer_limit
 from tmussels.mrd.header import Header
@@ -25,10 +28,15 @@ from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.damage import EmptyFrame
 from tmussels.stream.preprocess.slice_position import magnet_axes, same_plane
 from tmussels.stream.readers.frame import KSpaceFrame
+from tmussels.stream.schedule import Lane, Schedule
 
 log = logging.getLogger(__name__)
 
+Outcome = TypeVar("Outcome")
+_Corrected = tuple[Diagnostics, ReadoutCorrection | None, str]
+
 _BYTES_PER_PIXEL = 400  # that a series keeps, roughly: coil maps and kernels on a widened grid
+_WORKING_COPIES = 3  # of its samples and of those arrays, that a frame takes while it is worked on
 _MOST_TILT = 0.5  # degrees by which a series' plane may turn before the series starts anew
 _FORGOTTEN = (
     "the memory cannot hold what was learnt of every slice and echo, so some start anew in each frame, which is "
@@ -38,28 +46,60 @@ _FORGOTTEN = (
 
 @dataclass
 class _Entry:
-    series: Series
+    """A series' place in the cache. Only the jobs of the series' own slice touch `series`."""
+
+    new_series: Callable[[KData], Series]
     plane: bytes
     form: tuple  # what else must stay the same for the series to go on
+    series: Series | None = None
+
+
+@dataclass
+class _Visit:
+    """One frame's visit to its series, which may span two jobs."""
+
+    placed: KSpaceFrame
+    entry: _Entry
+    scan: ScanState
+    lane: Lane
+    kdata: KData | None = None
+    cause: str = ""  # of a failure
+
+    def series(self) -> Series:
+        self.entry.series = self.entry.series or self.entry.new_series(self.placed.data)
+        return self.entry.series
+
+    def fail(self, error: Exception) -> None:
+        """A failure may have left the series in any state, so the next frame starts anew."""
+        current_turn().take_back()
+        log.debug("the correction failed", exc_info=True)
+        self.entry.series = None
+        self.cause = _cause(error)
 
 
 class SeriesCache:
-    """One series for each slice, echo and set. Cardiac phases share theirs, so that short ones can borrow spokes."""
+    """One series for each slice, echo and set. Cardiac phases share theirs, so that short ones can borrow spokes.
+
+    The public methods only add jobs to the schedule. What they return waits for its job when it is iterated over.
+    """
 
     def __init__(
-        self, header: Header, settings: Settings, notes: OperatorLog, field_map: GivenFieldMap | None = None
+        self,
+        header: Header,
+        settings: Settings,
+        notes: OperatorLog,
+        schedule: Schedule,
+        field_map: GivenFieldMap | None = None,
     ) -> None:
         self._header = header
         self._settings = settings
         self._notes = notes
         self._field_map = field_map
-        self._scan = ScanState()
-        self._slice_planes: dict[Hashable, bytes] = {}
+        self._schedule = schedule
+        self._slices: dict[Hashable, tuple[bytes, ScanState]] = {}  # each slice's plane, and its state in that plane
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
         self._evicted: set[Key] = set()
-        # Of the frames that were last studied, by the identity of their placed frames.
-        self._studied: dict[int, KData] = {}
-        self._failures: dict[int, str] = {}
+        self._studied: dict[int, _Visit] = {}  # by the identity of their placed frames
 
     def study(self, together: Iterable[KSpaceFrame]) -> None:
         """Let frames that arrived together add to the scan's GIRF before any gives an image, the strongest first."""
@@ -67,64 +107,71 @@ class SeriesCache:
         for placed in together:
             firsts.setdefault(placed.raw.key.all_phases, placed)
         self._studied = {}
-        self._failures = {}
         if len(firsts) < 2:
             return
         for placed in sorted(firsts.values(), key=lambda each: -each.data.energy):
-            if placed.raw.blank:
-                continue
-            try:
-                self._studied[id(placed)] = kdata = self._in_scanner(placed)
-                self._series(placed).study(kdata)
-            except Exception as error:  # reported with the frame's image
-                self._failures[id(placed)] = self._drop_series(placed, error)
+            if not placed.raw.blank:
+                self._studied[id(placed)] = visit = self._visit(placed)
+                self._add_job(self._study, visit)
 
     def reconstruct(self, placed: KSpaceFrame) -> Iterator[tuple[Result, str]]:
         """Each slice's result, and why its correction failed if it did."""
-        kdata = self._studied.pop(id(placed), None) or self._in_scanner(placed)
         if placed.raw.blank:
             black = np.zeros(self._image_size(placed).shape[-2:], np.complex64)
-            yield from [(Result(black, Diagnostics()), "")] * placed.slab.slices
-            return
+            return iter([(Result(black, Diagnostics()), "")] * placed.slab.slices)
+        return self._add_job(self._images, self._visit(placed))
+
+    def correct(self, placed: KSpaceFrame) -> Iterator[_Corrected]:
+        """One item: the frame's correction without its image, unless it is blank or that fails; and why it failed."""
+        if placed.raw.blank:
+            return iter([(Diagnostics(), None, "")])
+        return self._add_job(self._correction, self._visit(placed))
+
+    def _add_job(self, work: Callable[[_Visit], Iterable[Outcome]], visit: _Visit) -> Iterator[Outcome]:
+        placed = visit.placed
+        n_bytes = _WORKING_COPIES * (placed.raw.samples.nbytes + self._series_bytes(placed))
+        return self._schedule.add(partial(work, visit), visit.lane, placed.raw.key.all_phases, n_bytes).outcomes()
+
+    def _study(self, visit: _Visit) -> tuple[()]:
+        try:
+            visit.kdata = self._in_scanner(visit.placed)
+            visit.series().study(visit.kdata)
+        except Exception as error:  # reported with the frame's image
+            visit.fail(error)
+        return ()
+
+    def _images(self, visit: _Visit) -> Iterator[tuple[Result, str]]:
+        placed = visit.placed
+        kdata = visit.kdata or self._in_scanner(placed)
         n_done = 0
-        cause = self._failures.pop(id(placed), "")
-        if not cause:
+        if not visit.cause:
             try:
-                for result in _slices(self._series(placed), kdata):
+                for result in _slices(visit.series(), kdata):
                     yield result, ""
                     n_done += 1
                 return
             except Exception as error:
-                cause = self._drop_series(placed, error)
+                visit.fail(error)
+        current_turn().take_back()
         try:
             no_correction = replace(self._settings, method="none")
-            series = new_series(
-                kdata, self._image_size(placed), no_correction, self._scan.uncorrected, self._origin(placed)
-            )
+            series = new_series(kdata, self._image_size(placed), no_correction, visit.scan.uncorrected, _origin(placed))
             for result in islice(_slices(series, kdata), n_done, None):
-                yield result, cause
+                yield result, visit.cause
         except Exception as error:
             raise EmptyFrame(f"it cannot be reconstructed ({_cause(error)})") from error
 
-    def correct(self, placed: KSpaceFrame) -> tuple[Diagnostics, ReadoutCorrection | None, str]:
-        """A frame's correction without its image, unless it is blank or that fails; and why it failed if it did."""
-        kdata = self._studied.pop(id(placed), None) or self._in_scanner(placed)
-        cause = self._failures.pop(id(placed), "")
-        if placed.raw.blank or cause:
-            return Diagnostics(), None, cause
-        try:
-            diagnostics, correction = self._series(placed).corrected(kdata)
-            if not (np.isfinite(correction.k).all() and np.isfinite(correction.factors).all()):
-                raise FloatingPointError("the correction is not finite")
-        except Exception as error:
-            return Diagnostics(), None, self._drop_series(placed, error)
-        return diagnostics, correction, ""
-
-    def _drop_series(self, placed: KSpaceFrame, error: Exception) -> str:
-        """A failure may have left the series in any state, so the next frame starts anew. Returns the cause."""
-        log.debug("the correction failed", exc_info=True)
-        self._entries.pop(placed.raw.key.all_phases, None)
-        return _cause(error)
+    def _correction(self, visit: _Visit) -> list[_Corrected]:
+        kdata = visit.kdata or self._in_scanner(visit.placed)
+        if not visit.cause:
+            try:
+                diagnostics, correction = visit.series().corrected(kdata)
+                if not (np.isfinite(correction.k).all() and np.isfinite(correction.factors).all()):
+                    raise FloatingPointError("the correction is not finite")
+                return [(diagnostics, correction, "")]
+            except Exception as error:
+                visit.fail(error)
+        return [(Diagnostics(), None, visit.cause)]
 
     def _in_scanner(self, placed: KSpaceFrame) -> KData:
         """The frame with its place in the scanner, by which it shares in the scan's GIRF and its slice's coils."""
@@ -139,32 +186,44 @@ class SeriesCache:
         depth = placed.slab.slices * placed.slab.thickness / encoding.recon.fov[0]
         return ImageSize(shape, encoding.aspect, depth)
 
-    def _origin(self, placed: KSpaceFrame) -> Origin:
-        """Which slice and echo a frame is of. A slice that has moved to another plane loses its state."""
-        key = placed.raw.key
-        origin = Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
-        known_plane = self._slice_planes.get(origin.slice)
-        if known_plane is None or not same_plane(known_plane, _plane(placed), any_turn=placed.raw.traj is None):
-            self._slice_planes[origin.slice] = _plane(placed)
-            self._scan.reset_slice(origin.slice)
-        return origin
+    def _series_bytes(self, placed: KSpaceFrame) -> int:
+        shape = self._image_size(placed).shape
+        return _BYTES_PER_PIXEL * shape[-2] * shape[-1] * placed.slab.slices
 
-    def _series(self, placed: KSpaceFrame) -> Series:
+    def _visit(self, placed: KSpaceFrame) -> _Visit:
+        """Find the frame's series, or make room for a new one. A frame that was studied has its visit already."""
+        if id(placed) in self._studied:
+            return self._studied.pop(id(placed))
         key = placed.raw.key.all_phases
-        size = self._image_size(placed)
+        origin = _origin(placed)
         form = (placed.data.kind, placed.slab, placed.raw.live.tobytes(), placed.raw.samples.shape[-1])
         if key in self._evicted:  # a series that is never needed again is no loss
             self._notes.warn(_FORGOTTEN)
         entry = self._entries.pop(key, None)
         if entry is None or entry.form != form or not same_plane(entry.plane, _plane(placed), degrees=_MOST_TILT):
-            series = new_series(placed.data, size, self._settings, self._scan, self._origin(placed))
-            entry = _Entry(series, _plane(placed), form)
-        series_bytes = _BYTES_PER_PIXEL * size.shape[-2] * size.shape[-1] * placed.slab.slices
-        while len(self._entries) * series_bytes > buffer_limit() // 4:
+            scan = self._state_of_slice(placed)
+            size = self._image_size(placed)
+            entry = _Entry(lambda kdata: new_series(kdata, size, self._settings, scan, origin), _plane(placed), form)
+        while len(self._entries) * self._series_bytes(placed) > buffer_limit() // 4:
             newest, _ = self._entries.popitem()  # slices come round in turn, so the oldest is needed next
             self._evicted.add(newest)
         self._entries[key] = entry
-        return entry.series
+        _, scan = self._slices[origin.slice]
+        return _Visit(placed, entry, scan, self._schedule.lane(origin.slice))
+
+    def _state_of_slice(self, placed: KSpaceFrame) -> ScanState:
+        """The scan's state as the frame's slice sees it. In another plane, a slice keeps only the GIRF."""
+        key = _origin(placed).slice
+        known = self._slices.get(key)
+        if not known or not same_plane(known[0], _plane(placed), any_turn=placed.raw.traj is None):
+            self._slices[key] = _plane(placed), ScanState(self._schedule.lane(key).copy.girf)
+        return self._slices[key][1]
+
+
+def _origin(placed: KSpaceFrame) -> Origin:
+    """Which slice and echo a frame is of."""
+    key = placed.raw.key
+    return Origin((key.encoding, key.slice), (key.encoding, key.contrast, key.set))
 
 
 def _plane(placed: KSpaceFrame) -> bytes:

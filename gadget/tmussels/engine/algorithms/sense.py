@@ -8,7 +8,7 @@ import numpy as np
 from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import power
-from tmussels.parallel import ahead, parallel, parallel_sum, shares
+from tmussels.parallel import ahead, parallel, parallel_sum
 
 Operator = Callable[[Array], Array]
 LARGE_VOLUME = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
@@ -95,14 +95,9 @@ def weighted_energy(encoding: Encoding, samples: Array) -> float:
     return sum(dot(coil, coil * encoding.weights) for coil in samples)
 
 
-def _coil_batches(encoding: Encoding, maps: Array) -> list[slice]:
-    """Return the coils that each core transforms at once. For a volume, memory bounds the size of a batch."""
-    return encoding.batches(len(maps)) if maps.ndim > 3 else shares(len(maps))
-
-
 def predicted_samples(encoding: Encoding, maps: Array, image: Array) -> Array:
     """Return the samples [coil, readout, sample] of an image [*shape] seen through maps [coil, *shape]."""
-    batches = _coil_batches(encoding, maps)
+    batches = encoding.batches(len(maps))
     return np.concatenate(parallel(lambda coils: encoding.forward(maps[coils] * image), batches))
 
 
@@ -124,7 +119,7 @@ class NormalEquations:
 
         prepared = ahead(encoding.prepare)
         most_cores = 1 if self._is_large else None  # the samples are still in memory
-        self.target = parallel_sum(back_project, _coil_batches(encoding, maps), most_cores).conj()
+        self.target = parallel_sum(back_project, self._batches, most_cores).conj()
         self.energy = weighted_energy(encoding, samples)
         prepared.result()
 

@@ -20,7 +20,7 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.readout_phase import ReadoutPhase
-from tmussels.parallel import lazy, parallel, parallel_sum, shares
+from tmussels.parallel import even_slices, lazy, parallel, parallel_sum
 
 MOST_POINTS = 7_000_000  # samples are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
@@ -118,11 +118,9 @@ class Encoding:
             _ = self._segment_kernels if self._segments else self.kernels
 
     def batches(self, n_coils: int) -> list[slice]:
-        """Split the coils among the cores, in batches whose padded images stay in the CPU's cache."""
-        if self._is_direct:
-            return shares(n_coils)
+        """Split the coils into batches whose work stays in the CPU's cache, and is worth a core of its own."""
         n_pixels = n_coils * math.prod(self.padded) * self._n_terms
-        return shares(n_coils, n_pixels // fourier.CACHE_PIXELS)
+        return even_slices(n_coils, math.ceil(n_pixels / fourier.CACHE_PIXELS))
 
     def forward(self, coil_images: Array) -> Array:
         """Apply A to coil images [coil, *shape], which gives samples [coil, readout, sample]."""
@@ -136,7 +134,7 @@ class Encoding:
                     samples[:, rows] += self.sampled(images, rows) * factor[rows, None]
             return samples
 
-        return parallel_sum(forward_terms, shares(self._n_terms))
+        return parallel_sum(forward_terms, even_slices(self._n_terms, self._n_terms))
 
     def misfit(self, coil_images: Array, samples: Array) -> float:
         """Return the weighted squared error with which coil images [coil, *shape] predict the samples."""

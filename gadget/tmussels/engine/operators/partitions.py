@@ -7,7 +7,7 @@ import numpy as np
 
 from tmussels.engine.data import Array, StackData
 from tmussels.engine.operators.fourier import phasor
-from tmussels.parallel import parallel, shares
+from tmussels.parallel import even_slices, parallel
 
 Outcome = TypeVar("Outcome")
 
@@ -35,7 +35,7 @@ def mix(weights: Array, partitions: Array, room: Array | None = None) -> Array:
     # Real weights act on real views of the arrays, which halves the work.
     source = flat.view(weights.dtype)
     target = sums.view(weights.dtype)
-    parts = shares(source.shape[1], source.shape[1] // MIXED_COLUMNS)
+    parts = even_slices(source.shape[1], source.shape[1] // MIXED_COLUMNS)
     parallel(lambda part: np.matmul(weights, source[:, part], out=target[:, part]), parts)
     return sums.reshape(len(weights), *partitions.shape[1:])
 

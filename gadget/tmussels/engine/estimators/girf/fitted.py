@@ -9,7 +9,7 @@ from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.diagnostics import described_readouts, with_shifts
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
 from tmussels.engine.results import Diagnostics
-from tmussels.parallel import parallel, shares
+from tmussels.parallel import even_slices, parallel
 
 BATCH_SAMPLES = 200_000  # that make a batch of readouts worth a thread
 
@@ -55,7 +55,7 @@ class FittedGirf:
             at_anchor = 0 if self.bank.anchor is None else delay_shifts[:, [self.bank.anchor]]
             shifts[rows] = np.stack(filter_shifts, -1) + delay_shifts - at_anchor
 
-        parallel(fill, shares(len(k), phases.size // BATCH_SAMPLES))
+        parallel(fill, even_slices(len(k), phases.size // BATCH_SAMPLES))
         return shifts, phases
 
     def _shift_matrices(self) -> Array:

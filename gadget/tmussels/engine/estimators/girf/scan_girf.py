@@ -55,6 +55,7 @@ class ScanGirf:
 
     def __init__(self) -> None:
         self.fruitless_energy = 0.0  # of the strongest data in which a fit found nothing
+        self.uses_given: bool | None = None  # the user's GIRF; None until a frame has been held against it
         self._contributions: dict[Origin, Contribution] = {}
         self._posterior = lru_cache(2)(_joint_posterior)
         self._conclusion: Conclusion | None = None
@@ -94,6 +95,10 @@ class ScanGirf:
     def withdraw(self, origin: Origin) -> None:
         if self._contributions.pop(origin, None):
             self._conclusion = None
+
+    def conclude_anew(self) -> None:
+        """Drop what was worked out from the contributions, since those of two copies have been merged."""
+        self._conclusion = None
 
     @property
     def conclusion(self) -> Conclusion | None:

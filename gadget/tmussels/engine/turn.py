@@ -1,0 +1,60 @@
+"""The points at which a frame must heed other frames that are reconstructed at the same time.
+
+Between these points a frame runs freely. stream/schedule.py says what each point waits for.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from tmussels.engine.checkpoint import Checkpoint
+
+
+class Turn:
+    """A frame's place among the frames of its scan. This base class is for a frame that has the engine to itself."""
+
+    def may_be_undone(self, checkpoint: Callable[[], Checkpoint]) -> None:
+        """The frame is about to change its series. `checkpoint` gives the state to go back to."""
+
+    def before_tracking(self) -> None:
+        """The frame is about to be tracked, which changes nothing but its own series."""
+
+    def before_fit(self) -> None:
+        """The frame is about to be calibrated on, which changes what the series of its slice share."""
+
+    @contextmanager
+    def at_scan_girf(self) -> Iterator[None]:
+        """Within the block, the scan's GIRF holds all that earlier frames have added, and this frame may add more."""
+        yield
+
+    def catch_up(self) -> None:
+        """Pass `at_scan_girf` with nothing to add. What the frame adds later stays with its slice for now."""
+        with self.at_scan_girf():
+            pass
+
+    def hand_over(self, is_final: bool) -> None:
+        """The frame needs its series no more until its image is made. Unless `is_final`, it may then prove stale."""
+
+    def wait_for_earlier(self) -> None:
+        """Return once the slice's earlier frames have their images."""
+
+    def take_back(self) -> None:
+        """Return once the slice is as this frame handed it over, and is this frame's alone."""
+
+
+_ALONE = Turn()
+_current: ContextVar[Turn] = ContextVar("turn", default=_ALONE)
+
+
+def current_turn() -> Turn:
+    """The turn of the frame that this thread works on."""
+    return _current.get()
+
+
+@contextmanager
+def taking(turn: Turn) -> Iterator[None]:
+    token = _current.set(turn)
+    try:
+        yield
+    finally:
+        _current.reset(token)
