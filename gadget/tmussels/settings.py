@@ -244,6 +244,13 @@ class Settings:
         "linear never does, for measuring noise or fitting numbers.",
         *("auto", "linear"),
     )
+    motion: str = _setting(
+        "auto",
+        "Motion",
+        "auto corrects an image for the poses that a rigid body took during a frame of spokes. "
+        "With rigid, corrected readouts hold the poses too.",
+        *("auto", "rigid", "off"),
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

@@ -17,6 +17,7 @@ from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.phase_maps import PhaseMaps
+from tmussels.engine.operators.poses import Poses
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.engine.results import ReadoutCorrection
 
@@ -30,6 +31,7 @@ class Calibration:
     factors: Array  # [readout, 1 or sample], complex64, which take phases and gains off the samples
     phase_maps: PhaseMaps | None = None  # P: varies across the image and from readout to readout
     fields: ReadoutPhase | None = None  # F: varies across the image and along the readout
+    image_poses: Poses | None = None  # that k and the factors hold for the image, and corrected readouts must not
 
     @classmethod
     def nominal(cls, kdata: KData) -> "Calibration":
@@ -64,6 +66,9 @@ class Calibration:
         """
         k = self.k
         factors = self.factors / np.abs(self.factors)
+        if self.image_poses:
+            k, ramps = self.image_poses.to_scanner(k)
+            factors = factors * ramps
         if self.phase_maps:
             small = maps.grid.coarsened(0.5)
             offsets, shifts = self.phase_maps.of_each_readout(small).rigid_part(maps.brightness(small))

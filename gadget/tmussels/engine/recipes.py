@@ -13,6 +13,7 @@ from tmussels.engine.estimators.epi_ghost.estimator import EpiGhost, EpiGhostThe
 from tmussels.engine.estimators.girf.estimator import NominalPath, PathGirf, SpokeGirf
 from tmussels.engine.estimators.mussels.estimator import Mussels, MusselsAfterDelay
 from tmussels.engine.estimators.radial_delay.estimator import NominalSpokes, RadialDelay, Tracr
+from tmussels.engine.estimators.rigid_motion.estimator import RigidMotion
 from tmussels.engine.estimators.shot_phase.estimator import EpiShots, PathShots, SpokeShots
 from tmussels.engine.motion_check import sudden_movement
 from tmussels.engine.sampling import epi, noncartesian, radial
@@ -29,8 +30,8 @@ class Recipe:
 RADIAL = Recipe(
     radial.SAMPLING,
     {
-        "auto": (RadialDelay, SpokeMaps, MusselsAfterDelay, SpokeShots, SpokeGirf),
-        "align": (RadialDelay, SpokeMaps),
+        "auto": (RadialDelay, SpokeMaps, MusselsAfterDelay, SpokeShots, RigidMotion, SpokeGirf),
+        "align": (RadialDelay, SpokeMaps, RigidMotion),
         "lowrank": (NominalSpokes, SpokeMaps, Mussels),
         "tracr": (Tracr, SpokeMaps),
         "none": (NominalSpokes, SpokeMaps),
@@ -41,8 +42,8 @@ RADIAL = Recipe(
 NONCARTESIAN = Recipe(
     noncartesian.SAMPLING,
     {
-        "auto": (PathGirf, PathShots, B0Map, PathMaps),
-        "align": (PathGirf, B0Map, PathMaps),
+        "auto": (PathGirf, PathShots, RigidMotion, B0Map, PathMaps),
+        "align": (PathGirf, RigidMotion, B0Map, PathMaps),
         "lowrank": (NominalPath, PathShots, PathMaps),
         "tracr": (PathGirf, B0Map, PathMaps),
         "none": (NominalPath, PathMaps),

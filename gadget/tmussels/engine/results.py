@@ -117,10 +117,20 @@ class FieldMap:
 
 
 @dataclass(frozen=True)
+class Motion:
+    """How a rigid body moved during a frame, from about its mean pose. A body at rest has no poses."""
+
+    translations: Array | None = None  # [readout, (x, y[, z])], pixels
+    rotations: Array | None = None  # [readout, 1 or 3], degrees, right-handed about z or about x, y and z
+    left_out: tuple[range, ...] = ()  # runs of the frame's readouts that no pose explains
+    is_in_readouts: bool = False  # corrected readouts hold the poses too
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """What is reported of one image. The correction itself is in `Result.corrected`."""
 
-    applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, fieldmap, concomitant or drift
+    applied: tuple[str, ...] = ()  # girf, align, response, lowrank, tracr, motion, fieldmap, concomitant or drift
     delay: Delay = field(default_factory=Delay)
     dwell: float = 0.0  # microseconds in one sample of `delay`; 0 if not known
     given_delay: Delay = field(default_factory=Delay)  # the part of `delay` that a given GIRF has brought
@@ -134,6 +144,7 @@ class Diagnostics:
     segments: Segments | None = None
     course: ReadoutErrors | None = None  # the error along one readout, if a GIRF was fitted or given
     field_map: FieldMap | None = None
+    motion: Motion | None = None
     drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was calibrated on
     # No trajectory can hold the next two corrections.
     has_fields: bool = False  # the image needed phases that vary across the image and along the readout

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class CalibrationWindow:
     """The readouts that estimators look at: the current frame's, behind any that a short frame has borrowed.
 
-    k is in the unit of the grids. An estimator leaves in the last three fields what later ones must know.
+    k is in the unit of the grids. An estimator leaves in the fields with defaults what later ones must know.
     """
 
     kdata: KData
@@ -24,6 +24,8 @@ class CalibrationWindow:
     stopwatch: Stopwatch
     without_shots: KData | None = None  # the readouts with the shots' phases taken out, where that was worked out
     has_shots: bool = False
+    has_moved: bool = False  # the body moved during the frame, which misleads a fit that knows no poses
+    has_spoilt_readouts: bool = False  # some have no weight in the calibration, and would mislead any fit
     is_consistent: bool = True  # False if the borrowed readouts saw another object
 
     @property

@@ -109,4 +109,7 @@ def omission_warnings(diagnostics: Diagnostics) -> list[str]:
             "the corrected readouts cannot hold fields that vary across the image or from slice to slice of a stack, "
             "so their blur stays"
         )
+    motion = diagnostics.motion
+    if motion and motion.translations is not None and not motion.is_in_readouts:
+        warnings.append("the subject moved, and the corrected readouts hold its poses only with motion=rigid")
     return warnings

@@ -168,7 +168,7 @@ class PathGirf(NominalPath):
         state = self.state
         kdata = window.still
         energy = window.kdata.energy
-        if not (window.kdata.samples[:, :8].any() and self._girf.wants(self._bank, energy)):
+        if window.has_moved or not (window.kdata.samples[:, :8].any() and self._girf.wants(self._bank, energy)):
             return
         with window.stopwatch("response"):
             n_axes = kdata.k.shape[-1]
@@ -227,7 +227,7 @@ class SpokeGirf(Estimator):
 
     def accumulate(self, window: CalibrationWindow) -> None:
         kdata = window.kdata
-        if not self._is_active or kdata.n_readouts < MIN_SPOKES:
+        if not self._is_active or window.has_spoilt_readouts or kdata.n_readouts < MIN_SPOKES:
             return
         energy = kdata.energy
         if self._girf.wants(self._bank, energy):

@@ -96,7 +96,7 @@ class RadialDelay(NominalSpokes):
         window.is_consistent = not (window.borrows and self.fitted.unexplained > INCONSISTENT)
 
     def accumulate(self, window: CalibrationWindow) -> None:
-        if not window.has_shots:  # the shots' phases have misled the alignment
+        if not (window.has_shots or window.has_moved):  # either has misled the alignment
             self._scan_delay.contribute(self.fitted, window.kdata.energy)
 
     def refit(self, window: CalibrationWindow) -> None:

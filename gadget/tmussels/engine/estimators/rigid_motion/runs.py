@@ -1,0 +1,57 @@
+"""Runs of readouts that fit far worse than the rest, as when the patient swallows or leaves the slice for a while.
+
+Single readouts are never judged. A wedge of directions could then drop out, and would never fit again.
+"""
+
+import numpy as np
+
+from tmussels.engine.data import Array
+
+SHORTEST_RUN = 3  # readouts
+OUTLIER = 8.0  # times the median misfit
+LEAST_EDGE = 5.0  # the factor by which the misfit must jump at each end of a spoilt run
+MOST_LEFT_OUT = 1 / 3  # of a frame
+
+
+def trust(misfits: Array) -> Array:
+    """Weights [readout] from 1 down to 0 for the runs with outlying misfits [readout]."""
+    excess = np.minimum(_relative_to_median(misfits) / OUTLIER, 100)
+    return (1 / (1 + excess**4)).astype(np.float32)
+
+
+def spoilt_runs(misfits: Array, outlier: float = OUTLIER) -> list[range]:
+    """The runs with outlying misfits [readout] that begin and end abruptly.
+
+    A bolus, a recovery or a breath fades in or out. The user came to measure those, so they stay.
+    """
+    relative = _relative_to_median(misfits)
+    is_outlying = np.concatenate([[False], relative > outlier, [False]])
+    edges = np.flatnonzero(np.diff(is_outlying)).reshape(-1, 2)
+    runs = [range(start, stop) for start, stop in edges.tolist()]
+    abrupt = [run for run in runs if _has_abrupt_ends(relative, run)]
+    return abrupt if sum(map(len, abrupt)) <= MOST_LEFT_OUT * len(misfits) else []
+
+
+def outside(runs: list[range], n_readouts: int) -> Array:
+    """A mask [readout] of the readouts that are in none of the runs."""
+    mask = np.ones(n_readouts, bool)
+    for run in runs:
+        mask[run.start : run.stop] = False
+    return mask
+
+
+def _relative_to_median(misfits: Array) -> Array:
+    """The running median [readout] over the median of all."""
+    padded = np.pad(misfits, SHORTEST_RUN - 1, "reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * SHORTEST_RUN - 1)
+    return np.sort(windows)[:, SHORTEST_RUN - 1] / (np.sort(misfits)[len(misfits) // 2] + 1e-30)
+
+
+def _has_abrupt_ends(misfits: Array, run: range) -> bool:
+    """The frame's own start and end count as abrupt."""
+    inside = misfits[run.start : run.stop]
+    before = misfits[max(run.start - SHORTEST_RUN, 0) : run.start]
+    after = misfits[run.stop : run.stop + SHORTEST_RUN]
+    rises = not len(before) or inside[:SHORTEST_RUN].max() > LEAST_EDGE * before.min()
+    falls = not len(after) or inside[-SHORTEST_RUN:].max() > LEAST_EDGE * after.min()
+    return bool(rises and falls)

@@ -1,0 +1,134 @@
+"""A quick test for rigid movement, which needs no image and no correction of the gradients.
+
+Take the same sample of every spoke. For a still body, it is a smooth function of the spoke's direction, whatever
+delays, eddy currents, fat or off-resonance do, since all those depend on the direction alone. So whatever a sum of
+circular or spherical harmonics leaves unexplained has changed with time. The test asks how much of that residual one
+small pose for each block of time explains, on spokes that the pose was not fitted to.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement
+from math import factorial, prod
+
+import numpy as np
+
+from tmussels.engine.data import Array
+from tmussels.engine.estimators.rigid_motion.runs import OUTLIER, spoilt_runs
+from tmussels.engine.estimators.rigid_motion.spokes import Spokes
+from tmussels.engine.estimators.significance import Candidate, accept
+from tmussels.engine.operators.fourier import power
+from tmussels.engine.operators.poses import rotation_generators
+
+MOST_SPOKES = {2: 384, 3: 1024}  # that are looked at, by the number of axes
+MOST_DEGREE = {2: 24, 3: 12}  # of the harmonics
+SPOKES_PER_HARMONIC = 2
+KMAX = 7.0  # cycles; no degree reaches further
+N_BLOCKS = 16
+LEAST_BLOCK = 8  # spokes
+LEVER = 1 / 3  # fields of view from the centre, at which a rotation counts as a displacement
+LEAST_EXCESS = 0.2  # of the residual must lie beyond noise, or the test ends early
+
+
+@dataclass(frozen=True)
+class Signs:
+    """What the spokes show of movement."""
+
+    rigid_share: float = 0.0  # of the changes with time, beyond noise, that poses explain
+    displacement: float = 0.0  # the poses' root mean square, in fields of view
+    has_spoilt_runs: bool = False
+
+
+def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
+    """Test a body within `radius` fields of view of the centre. `noise` is a sample's variance, summed over coils."""
+    degree = _highest_degree(spokes)
+    # A point at the distance r has harmonics up to about 2 pi r k. A few more cover their tail.
+    spokes = spokes.within(max((degree - 3) / (2 * np.pi * max(radius, 0.4)), 1.0))
+    along = spokes.along.mean(0)
+    emphasis = np.abs(along) + 0.1  # at the centre, a pose changes nothing and the contrast changes most
+    values = np.ascontiguousarray((spokes.samples * emphasis).transpose(1, 0, 2), complex)
+
+    harmonics = _harmonics(spokes.directions, degree)
+    coefficients = _least_squares(harmonics, values)
+    fitted = _series(harmonics, coefficients, values.shape)
+    residual = values - fitted
+    misfits = power(residual).sum((1, 2))
+    from_noise = noise * (emphasis**2).sum() * (len(spokes) - harmonics.shape[1])
+    excess = misfits.sum() - from_noise
+    if excess <= LEAST_EXCESS * misfits.sum():
+        return Signs()
+
+    effects = [-2j * np.pi * component[:, None, None] * along * fitted for component in spokes.directions.T]
+    small_angle = 1e-3
+    for generator in rotation_generators(spokes.n_axes):
+        turned = spokes.directions + small_angle * spokes.directions @ generator
+        slopes = (_harmonics(turned, degree) - harmonics) / (small_angle * LEVER)
+        effects.append(_series(slopes, coefficients, values.shape))
+    gains, displacement = _cross_validated_gains(np.stack(effects, 1), residual)
+    has_spoilt_runs = bool(spoilt_runs(misfits, OUTLIER / 2))  # such runs also spoil the fit of the harmonics
+    if not accept(Candidate.of_errors(misfits, np.maximum(misfits - gains, 0), least_effect=0)):
+        return Signs(has_spoilt_runs=has_spoilt_runs)
+    return Signs(float(gains.sum() / excess), displacement, has_spoilt_runs)
+
+
+def _highest_degree(spokes: Spokes) -> int:
+    n_harmonics = len(spokes) / SPOKES_PER_HARMONIC
+    degree = (n_harmonics - 1) / 2 if spokes.n_axes == 2 else n_harmonics**0.5 - 1
+    return min(int(degree), MOST_DEGREE[spokes.n_axes])
+
+
+@cache
+def _monomials(n_axes: int, degree: int) -> tuple[Array, Array]:
+    """Exponents [term, axis] and scales [term]. On unit vectors, the two highest degrees hold all lower ones."""
+    exponents = []
+    scales = []
+    for total in (degree - 1, degree):
+        for axes in combinations_with_replacement(range(n_axes), total):
+            counts = [axes.count(axis) for axis in range(n_axes)]
+            exponents.append(counts)
+            scales.append((factorial(total) / prod(map(factorial, counts))) ** 0.5)
+    return np.array(exponents), np.array(scales)
+
+
+def _harmonics(directions: Array, degree: int) -> Array:
+    """A basis [spoke, term] of the harmonics up to a degree, at unit vectors [spoke, axis]."""
+    exponents, scales = _monomials(directions.shape[1], degree)
+    basis = scales
+    for component, exponent in zip(directions.T.astype(float), exponents.T, strict=True):
+        basis = basis * np.vander(component, degree + 1, increasing=True)[:, exponent]
+    return basis
+
+
+def _least_squares(basis: Array, values: Array) -> Array:
+    """Real coefficients [term, value] for complex values [spoke, ...]. A ridge covers directions that are missing."""
+    gram = basis.T @ basis
+    ridge = 1e-12 * np.trace(gram) * np.eye(len(gram))
+    return np.linalg.solve(gram + ridge, basis.T @ values.reshape(len(values), -1).view(float))
+
+
+def _series(basis: Array, coefficients: Array, shape: tuple[int, ...]) -> Array:
+    return (basis @ coefficients).view(complex).reshape(shape)
+
+
+def _cross_validated_gains(effects: Array, residual: Array) -> tuple[Array, float]:
+    """How much [spoke] the pose of the other half of its block lowers each spoke's misfit, and the poses' size.
+
+    `effects` [spoke, parameter, coil, sample] are the derivatives of the samples [spoke, coil, sample].
+    """
+    n_spokes, n_parameters = effects.shape[:2]
+    jacobian = effects.reshape(n_spokes, n_parameters, -1).view(float)
+    gradients = jacobian @ residual.reshape(n_spokes, -1).view(float)[..., None]
+    hessians = jacobian @ jacobian.swapaxes(1, 2)
+
+    n_blocks = min(N_BLOCKS, n_spokes // LEAST_BLOCK)
+    order = np.arange(n_spokes)
+    halves = 2 * (order * n_blocks // n_spokes) + order % 2
+    members = (halves == np.arange(2 * n_blocks)[:, None]).astype(float)
+    summed = np.tensordot(members, hessians, 1)
+    ridge = 0.01 * summed.mean(0) + 1e-30 * np.eye(n_parameters)
+    poses = np.linalg.solve(summed + ridge, np.tensordot(members, gradients, 1))
+
+    predicted = poses[halves ^ 1]
+    gains = (predicted * (2 * gradients - hessians @ predicted)).sum((1, 2))
+    squared_size = (poses[::2] * poses[1::2]).sum() / n_blocks  # the halves' errors are independent, and cancel
+    return gains, float(np.sqrt(max(squared_size, 0)))
