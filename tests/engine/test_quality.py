@@ -39,7 +39,7 @@ def test_a_movement_within_the_frame():
     kdata = SCAN.acquire()
     later = replace(SCAN, phantom=random_phantom(0, 0.6, (-0.15, 0.15))).acquire()
     kdata.samples[:, 40:] = later.samples[:, 40:]
-    assert warnings_of(kdata)[0].endswith(quality.MOVED)
+    assert warnings_of(kdata)[-1].endswith(quality.MOVED)
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ def test_version_1_has_these_fields(tmp_path):
         "delay": {"xx": 1.5, "yy": 1.0, "xy": -0.5},
         **{"delay_us": None, "bart_q": "1.0000:1.5000:-0.5000", "undetermined": []},
         **{"noise": 0.0, "temporal": False, "prior": "linear", "departs": False, "field_map": None, "drift_hz": 0.0},
+        "motion": None,
         "eddy_phase": {"x": 0.4, "y": -0.2},
         "timings": {"align": 0.02, "sense": 0.05},
         "warnings": ['a "dead" channel \N{DEGREE SIGN}'],

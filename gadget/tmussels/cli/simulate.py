@@ -115,6 +115,7 @@ def _add_error_arguments(parser: argparse.ArgumentParser, phase: tuple[float, fl
     add("--jitter", type=_between(0.0, 10.0), default=0, metavar="SAMPLES", help="random shift of each readout")
     add("--drift", type=amount, default=0, metavar="SAMPLES", help="delay gained from the first frame to the last")
     add("--shots", type=_between(1, 256), metavar="N", help="in each frame, each with a smooth phase of its own")
+    add("--move", type=_between(0.0, 50.0), metavar="PIXELS", help="a rigid head jerks and drifts during each frame")
     hertz = _between(-1000.0, 1000.0)
     add(
         "--offresonance", type=hertz, nargs=2, metavar=("MEAN", "RMS"), help="a smooth field, in hertz; --seed draws it"
@@ -179,6 +180,8 @@ def _check_options(args: argparse.Namespace, kind: ScanKind) -> None:
     unsupported = [name for name in _given(args, *_OPTIONS_BY_KIND) if name not in kind.options]
     if kind.path == "lines":
         unsupported.extend(_given(args, *_MAGNET_OPTIONS, *CHEST_CYCLES))
+    if kind.path == "lines" or kind.coverage == "stack":
+        unsupported.extend(_given(args, "move"))
     if unsupported:
         raise InputError(f"--{unsupported[0]} does not apply to --kind {args.kind}; leave it out")
     excluded = [name for name in _NOT_WITH_CHEST if getattr(args, name)]
@@ -220,6 +223,7 @@ def _non_cartesian_scan(args: argparse.Namespace, kind: ScanKind, common: dict[s
     has_system = args.gradients is not None
     has_magnet = bool(_given(args, *_MAGNET_OPTIONS))
     protocol = dict(common)
+    protocol["head_movement"] = args.move or 0.0
     if is_stack:
         protocol["twist"] = math.radians(args.twist or 0)
         protocol["acceleration"] = args.skip or 1

@@ -108,6 +108,20 @@ def field_map(diagnostics: Diagnostics, inside: Array) -> dict[str, Any]:
     }
 
 
+def poses(diagnostics: Diagnostics) -> dict[str, Any]:
+    """Return the body's translations and rotations, one curve for each axis, against the readout's number."""
+    motion = diagnostics.motion
+    if not motion or motion.translations is None or motion.rotations is None:
+        return {}
+    readouts = evenly_spaced(len(motion.translations), MAX_POINTS)
+    content = {
+        "readouts": readouts.tolist(),
+        "translations": _json_numbers(motion.translations[readouts].T, 2),
+        "rotations": _json_numbers(motion.rotations[readouts].T, 2),
+    }
+    return {"poses": content}
+
+
 def girf(gradients: ScanGradients) -> dict[str, Any]:
     """Plot the GIRF that `tmussels learn` would fit to this scan alone."""
     with closing(Learning(None)) as learning:

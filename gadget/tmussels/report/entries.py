@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tmussels.engine.results import FieldMap
+from tmussels.engine.results import FieldMap, Motion
 from tmussels.stream.images.reconstruction import Reconstruction
 
 COUNTERS = ("slice", "repetition", "contrast", "phase", "set")
@@ -54,6 +54,19 @@ def field_entry(field: FieldMap) -> dict[str, Any]:
     return {"source": field.source, "lowest_hz": rounded(low, 1), "highest_hz": rounded(high, 1)}
 
 
+def motion_entry(motion: Motion) -> dict[str, Any]:
+    """How far the poses range along and about each axis, and the first and last readout of each run left out."""
+
+    def spans(poses: np.ndarray | None) -> list[float | None] | None:
+        return None if poses is None else [rounded(span, 2) for span in np.ptp(poses, axis=0)]
+
+    return {
+        "translation_px": spans(motion.translations),
+        "rotation_deg": spans(motion.rotations),
+        "left_out": [[run.start, run.stop - 1] for run in motion.left_out],
+    }
+
+
 def frame_entry(frame: Reconstruction) -> dict[str, Any]:
     diagnostics = frame.diagnostics
     delays = delay_entries(frame)
@@ -71,6 +84,7 @@ def frame_entry(frame: Reconstruction) -> dict[str, Any]:
         "undetermined": list(diagnostics.undetermined),
         "eddy_phase": None if phase is None else {"x": rounded(phase[0]), "y": rounded(phase[1])},
         "field_map": field_entry(diagnostics.field_map) if diagnostics.field_map else None,
+        "motion": motion_entry(diagnostics.motion) if diagnostics.motion else None,
         "drift_hz": rounded(diagnostics.drift, 1),
         "residual": rounded(diagnostics.fit.residual),
         "noise": rounded(diagnostics.fit.noise),

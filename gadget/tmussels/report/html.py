@@ -29,7 +29,7 @@ MAX_WARNINGS = 200  # listed on the page; the JSON report has the rest
 MAX_TEXT_LENGTH = 500  # characters of a warning or of a row of the summary
 # The fields of a JSON entry that are plotted over time, and the fields that stand beside the pictures.
 PLOTTED_FIELDS = ("learnt", "delay", "residual", "noise", "seconds")
-DETAIL_FIELDS = ("kind", "applied", "failed", "eddy_phase", "delay_us", "undetermined")
+DETAIL_FIELDS = ("kind", "applied", "failed", "eddy_phase", "delay_us", "undetermined", "motion")
 GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
 
@@ -243,6 +243,7 @@ def _image_details(frame: Reconstruction, entry: dict[str, Any], pictures: _Pict
         **details.pictures(after, before, panels=len(pictures.borders) - 1),
         **details.curves(frame.diagnostics),
         **details.phase_maps(frame.diagnostics, inside),
+        **details.poses(frame.diagnostics),
         **details.field_map(frame.diagnostics, inside),
     }
 

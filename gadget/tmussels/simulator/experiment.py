@@ -9,6 +9,7 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.simulator.gradients import Errors
+from tmussels.simulator.head import HeadCourse
 from tmussels.simulator.phantoms import N_STATIONS, Phantom, default_phantom, random_phase
 from tmussels.simulator.subject import Subject
 
@@ -17,6 +18,7 @@ JITTER = 0
 THERMAL = 1
 NOISE_SCAN = 2
 SHOT = 3
+HEAD = 7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +132,7 @@ class PlaneScan(Scan, ABC):
     """A scan whose readouts all pass the centre of k-space, or start or end there, so that it can be stacked."""
 
     dwell: float = 0.0  # microseconds from sample to sample, where the errors depend on it
+    head_movement: float = 0.0  # pixels by which a rigid body leaves its place during each frame, along each axis
 
     @property
     def kind(self) -> str:
@@ -153,6 +156,11 @@ class PlaneScan(Scan, ABC):
     @abstractmethod
     def record(self, image: Array, frame: int, slice: int, perfect: bool, twist: float = 0.0) -> Array:
         """Noise-free samples [coil, readout, sample] of an image [y, x] on the fine grid."""
+
+    def head_course(self, frame: int = 0) -> HeadCourse:
+        """The body's poses during a frame. They lie around the pose of `truth`."""
+        size = self.head_movement / self.matrix
+        return HeadCourse.random(self.random(HEAD, frame), self.n_readouts, len(self.shape), size)
 
     def runs(self) -> list[tuple[int, Array]]:
         """Return each shot's number, and the indices of the shot's readouts."""

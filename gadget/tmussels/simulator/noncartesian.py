@@ -243,7 +243,8 @@ class PathScan(PlaneScan):
         if perfect:
             return signal(self._nominal_k(rotations[rows]))
         k, phase = self._true_k_and_phase(rotations[rows], frame, rows)
-        return signal(k) * np.exp(1j * phase).astype(np.complex64)
+        samples = self.head_course(frame).signal(signal, k, rows) if self.head_movement else signal(k)
+        return samples * np.exp(1j * phase).astype(np.complex64)
 
     def _plane_signal(self, image: Array, frame: int, slice: int, shot: int | None) -> Signal:
         """Return the signal equation of an image [y, x] on the fine grid. None stands for a perfect shot."""

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -81,7 +82,9 @@ class SpokeScan(PlaneScan):
         shots = []
         for shot, rows in self.runs():
             shot_image = self.in_shot(image, frame, slice, None if perfect else shot)
-            shots.append(record(self.subject, shot_image, k[rows], angles[rows], errors))
+            signal = partial(record, self.subject, shot_image, angles=angles[rows], errors=errors)
+            is_moving = self.head_movement and not perfect
+            shots.append(self.head_course(frame).signal(signal, k[rows], rows) if is_moving else signal(k[rows]))
         return np.concatenate(shots, axis=1)
 
 

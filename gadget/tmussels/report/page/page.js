@@ -6,7 +6,7 @@ const note = text => html("p", { className: "note wide" }, text);
 const percent = (share, digits = 1) => share === null ? "unknown" : `${fixed(100 * share, digits)}%`;
 const duration = seconds => seconds < 1 ? `${fixed(1000 * seconds, 0)} ms` : `${fixed(seconds, 2)} s`;
 const STAGES = { girf: "Measured GIRF", response: "Fitted GIRF", align: "Alignment", lowrank: "Low rank", tracr: "TrACR", overlay: "Overlay",
-  fieldmap: "Field map", concomitant: "Concomitant fields", drift: "Frequency drift" };
+  motion: "Rigid motion", fieldmap: "Field map", concomitant: "Concomitant fields", drift: "Frequency drift" };
 const ANGLE_AXIS = { xRange: [0, 360], xTicks: [0, 90, 180, 270, 360], xLabel: "direction of travel (degrees)" };
 const delayTerms = kind => ({ epi: ["xx"], volume: ["xx", "yy", "zz"] })[kind] ?? ["xx", "yy", "xy"];  // EPI lines run along x alone
 const courseCharts = [];
@@ -124,12 +124,32 @@ function showFieldMap({ fieldMap, fieldLimit, fieldSource, aspect, kind }) {
     `The field ${kind === "volume" ? "in the middle slice " : ""}was taken ${fieldSource}. It is black outside the object.`));
 }
 
+function showMotion({ motion, poses }) {
+  byId("motion").hidden = !motion;
+  if (!motion) return;
+  const parts = [];
+  const plot = (title, curves, word, yLabel, caption) => {
+    const axes = curves.length === 1 ? ["z"] : ["x", "y", "z"];
+    const series = curves.map((y, n) => ({ name: `${word} ${axes[n]}`, x: poses.readouts, y, colour: COLOURS[n] }));
+    const axis = { xRange: [0, poses.readouts.at(-1)], xLabel: "readout", marks: motion.left_out.flat() };
+    parts.push(figure(title, chart({ ...axis, series, yLabel, span: 1 }).nodes, caption));
+  };
+  if (poses) {
+    plot("Translation", poses.translations, "along", "pixels", "From the pose that the image shows.");
+    plot("Rotation", poses.rotations, "about", "degrees", "Around the image's centre. A positive turn about z takes x towards y.");
+  }
+  const runs = motion.left_out.map(([first, last]) => `${first} to ${last}`);
+  if (runs.length) parts.push(note(`No pose explains readouts ${runs.join(", ")}, so the image leaves them out.`));
+  byId("poses").replaceChildren(...parts);
+}
+
 function showImage() {
   const image = images[byId("choice").value];
   byId("chosen").textContent = [`${image.number} of ${scan.count}`, ...scan.counters.map(name => `${name} ${image.counters[name]}`)].join(" · ");
   showFigures(image);
   showPictures(image);
   (image.kind === "epi" ? showLines : showReadouts)(image);
+  showMotion(image);
   showFieldMap(image);
   showLowRank(image);
   showWindow();

@@ -81,7 +81,8 @@ def refined(errors: FirstOrder, spokes: Spokes, poses: Poses, trust: Array, radi
     columns_by_coil = np.concatenate([effects, nuisances], 1).astype(np.complex64)
     absorbed = np.linalg.solve(gram, adjoint @ columns_by_coil.reshape(len(rows), -1)).astype(np.complex64)
     visible = columns_by_coil - (encoding @ absorbed).reshape(columns_by_coil.shape)
-    hessian, gradient = _normal_equations(*np.split(visible, [effects.shape[1]], 1), values - fitted)
+    visible_effects, visible_nuisances = np.split(visible, [effects.shape[1]], 1)
+    hessian, gradient = _normal_equations(visible_effects, visible_nuisances, values - fitted)
     step = np.clip(np.linalg.lstsq(hessian, gradient, rcond=1e-7)[0], -1, 1)
     return FirstOrder(errors.delay + np.tensordot(step[: len(basis)], basis, 1), errors.phase + step[len(basis) :])
 

@@ -108,7 +108,8 @@ class PoseFit:
         grid = start.grid if start else Grid.for_kmax(float(lengths(true_k).max()) + MARGIN, self._extent)
         encoding = Encoding(body_k, density_weights(true_k) * (weights / weights.mean())[:, None], grid)
         steps = LATER_STEPS if start else FIRST_STEPS
-        images, _ = conjugate_gradients(encoding.normal, encoding.adjoint(samples), steps, start and start.images)
+        first_images = start.images if start else None
+        images, _ = conjugate_gradients(encoding.normal, encoding.adjoint(samples), steps, first_images)
         fitted = forward(images, body_k, grid)
         return CoilFit(images, grid, true_k, body_k, fitted, samples - fitted)
 
