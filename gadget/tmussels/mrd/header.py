@@ -33,6 +33,8 @@ _MAX_FOV_RATIO = 20  # between the encoded and the reconstructed field of view, 
 _MIN_HEIGHT = 8  # pixels along y of a resized image
 _TESLA_RANGE = (0.001, 30)  # a field strength outside it counts as missing
 _ECHO_TIME_RANGE = (0, 1e4)  # ms; likewise
+_LARMOR_RANGE = (1e3, 2e9)  # Hz; likewise
+_TABLE_RANGE = (-5000, 5000)  # mm; likewise
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,9 @@ class Header:
     channels: int = 0  # 0 if the header does not say
     patient_position: str = ""  # the patient's position, such as HFS
     tesla: float = 0.0  # 0 if the header does not say
+    larmor: float = 0.0  # Hz; 0 if the header does not say
+    # mm along the patient's axes. Positions count from the isocentre, and this moves them to the scanner's DICOM frame.
+    table_position: tuple[float, ...] = (0.0, 0.0, 0.0)
     echo_times: tuple[float, ...] = ()  # milliseconds, by contrast; 0 for an invalid value
     needs_noise: bool = False  # the header names a separate noise measurement
     warnings: tuple[str, ...] = ()  # about implausible values
@@ -109,6 +114,10 @@ class Header:
     @property
     def is_siemens(self) -> bool:
         return "siemens" in self.vendor.lower()
+
+    @property
+    def is_philips(self) -> bool:
+        return "philips" in self.vendor.lower()
 
     def encoding_of(self, reference: int) -> Encoding:
         """Return the encoding that a readout names, or the first if the header has no such encoding."""
@@ -156,6 +165,11 @@ def parse_header(xml: str | bytes) -> Header:
         channels=_count(root, "acquisitionsysteminformation/receiverchannels"),
         patient_position=_text(root, "measurementinformation/patientposition"),
         tesla=_number_in_range(_text(root, "acquisitionsysteminformation/systemfieldstrength_t"), *_TESLA_RANGE),
+        larmor=_number_in_range(_text(root, "experimentalconditions/h1resonancefrequency_hz"), *_LARMOR_RANGE),
+        table_position=tuple(
+            _number_in_range(_text(root, f"measurementinformation/relativetableposition/{axis}"), *_TABLE_RANGE)
+            for axis in "xyz"
+        ),
         echo_times=tuple(
             _number_in_range(_text(time, "."), *_ECHO_TIME_RANGE) for time in root.iterfind("sequenceparameters/te")
         ),

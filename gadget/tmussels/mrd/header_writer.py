@@ -97,6 +97,21 @@ def with_limits(xml: str, limits: Mapping[str, Limit]) -> str:
     return xml[:start] + new + xml[anchor.end() :]
 
 
+def with_times(xml: str, repetition_time: float, echo_times: list[float]) -> str:
+    """Replace the header's TR and TEs, in ms. A TR of 0 and an empty list leave none."""
+    times = {"TR": f"{repetition_time:.6g}" if repetition_time else None, "TE": [f"{time:.6g}" for time in echo_times]}
+    old = _find_element(xml, "sequenceParameters")
+    if old and not old[0].endswith("/>"):
+        start_tag, _, content = old[0].partition(">")
+        while stale := _find_element(content, "T[RE]"):
+            content = content[: stale.start()] + content[stale.end() :]
+        return f"{xml[: old.start()]}{start_tag}>{_fragment(times, old['prefix'])}{content}{xml[old.end() :]}"
+    *_, last_encoding = re.finditer(r"</(?P<prefix>\w+:)?encoding\s*>", xml, re.IGNORECASE)
+    anchor = old or last_encoding
+    start = old.start() if old else anchor.end()
+    return xml[:start] + _fragment({"sequenceParameters": times}, anchor["prefix"]) + xml[anchor.end() :]
+
+
 def _build(elements: Mapping[str, Any], prefix: str = "") -> list[Element]:
     built = []
     for tag, values in elements.items():

@@ -34,7 +34,8 @@ def with_fields(frame: KSpaceFrame, header: Header, given: GivenFieldMap | None)
         geometry = MagnetGeometry(larmor, centre_mm / 1000, directions, longest_side, slab.thickness / 1000)
         kdata = replace(kdata, bore=geometry)
     if given:
-        hertz = _part_of_map(given, frame, header, centre_mm, directions * fov_mm[:, None])
+        centre_in_study = centre_mm + header.table_position  # A map's affine follows the scanner's DICOM.
+        hertz = _part_of_map(given, frame, header, centre_in_study, directions * fov_mm[:, None])
         kdata = replace(kdata, field_map=hertz)
     return kdata
 

@@ -17,6 +17,7 @@ from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.capacity import MemoryCheck
 from tmussels.stream.preprocess.coil_scan_flag import CoilScanFilter
 from tmussels.stream.preprocess.slice_position import PlaneRepair
+from tmussels.stream.trajectory.field_camera import FieldCameraColumns
 from tmussels.stream.trajectory.third_column import KzLevels
 
 # Readouts with any of these flags are not used at all.
@@ -39,6 +40,7 @@ class Sorter:
         self._pipeline = pipeline
         self._framer = FrameGrouper(make_framer(header, settings, notes))
         self._coil_scan_filter = CoilScanFilter(header, notes)
+        self._columns = FieldCameraColumns(notes)
         self._slice_positions = PlaneRepair()
         self._joiner = Joiner(header)
         self._kz_levels = KzLevels(header)
@@ -89,7 +91,7 @@ class Sorter:
         if readout.flags & _SPECIAL_FLAGS and self._divert(readout):
             return
         for imaging in self._coil_scan_filter.add(readout):
-            yield from self._add_to_frames(self._joiner.add(imaging))
+            yield from self._join(self._columns.add(imaging))
 
     def _divert(self, readout: HeldReadout) -> bool:
         """Hand a specially flagged readout to its collector. Return False if the readout is for imaging after all."""
@@ -104,6 +106,10 @@ class Sorter:
         else:
             self._pipeline.references.add_calibration(readout)
         return True
+
+    def _join(self, imaging: Iterable[HeldReadout]) -> Iterator[list[HeldFrame]]:
+        for readout in imaging:
+            yield from self._add_to_frames(self._joiner.add(readout))
 
     def _add_to_frames(self, imaging: Iterable[HeldReadout]) -> Iterator[list[HeldFrame]]:
         """Preprocess whole imaging readouts, and yield the frames that the readouts complete."""
@@ -124,6 +130,7 @@ class Sorter:
     def _flush_preprocessing(self) -> Iterator[list[HeldFrame]]:
         """At the end of the scan, empty each stage that holds readouts back, from the first stage to the last."""
         for imaging in self._coil_scan_filter.flush():
-            yield from self._add_to_frames(self._joiner.add(imaging))
+            yield from self._join(self._columns.add(imaging))
+        yield from self._join(self._columns.flush())
         yield from self._add_to_frames(self._joiner.flush())
         yield from self._bin(self._slice_positions.flush())

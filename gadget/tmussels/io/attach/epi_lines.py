@@ -14,6 +14,8 @@ from tmussels.stream.trajectory.echo_train import train_lines
 
 log = logging.getLogger(__name__)
 
+_SAME_DISTANCE = 0.01  # cycles per field of view. Of two passes that come so equally near, the first counts.
+
 
 @dataclass(frozen=True, eq=False)
 class OutputReadout:
@@ -70,6 +72,24 @@ class EpiLineSplitter:
                 samples = starts[:, None] + np.arange(self._line_length)  # [line, sample]
                 indices = self._first_index[adcs[row]] + np.arange(len(starts))
                 yield indices, k[row][:, samples].swapaxes(0, 1)
+
+    def centre_sample(self, index: int) -> float:
+        """Return where an output readout comes nearest to the centre of k-space, in samples from its ADC's first."""
+        adc = int(self.adc_index[index])
+        k = self._k[adc].astype(float)
+        start = 0
+        if adc in self._line_starts:
+            start = int(self._line_starts[adc][index - self._first_index[adc]])
+            k = k[start : start + self._line_length]
+        if len(k) < 2:
+            return start
+        # The centre may lie between two samples, so each step is searched for its nearest point.
+        steps = np.diff(k, axis=0)
+        squared_steps = np.maximum(np.sum(steps**2, 1), np.finfo(float).tiny)
+        fractions = np.clip(-np.sum(k[:-1] * steps, 1), 0, squared_steps) / squared_steps
+        distances = np.linalg.norm(k[:-1] + fractions[:, None] * steps, axis=1)
+        nearest = int(np.argmax(distances <= distances.min() + _SAME_DISTANCE))
+        return start + nearest + float(fractions[nearest])
 
     def split(self, readout: Readout, adc: int) -> Iterator[OutputReadout]:
         """Yield the output readouts for the `readout` that this ADC acquired."""

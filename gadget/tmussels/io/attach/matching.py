@@ -111,6 +111,7 @@ class Matcher:
         self._known_lengths = set(self._lengths)
         self._part_lengths: dict[int, int] = {}  # By a readout's length: the length of the parts that it first came in.
         self._left_out: Counter[int] = Counter()  # The number of unmatched readouts, by length.
+        self._last_pass_answers: dict[int, bool] = {}  # By pass, since each answer reads far ahead.
         self._position = 0
         self._n_matched = 0
 
@@ -169,7 +170,9 @@ class Matcher:
             return True
         if self._once[index] == _FIRST_PASS_ONLY:
             return n_earlier_passes == 0
-        return self._is_last_pass(readout, position)
+        if n_earlier_passes not in self._last_pass_answers:
+            self._last_pass_answers[n_earlier_passes] = self._is_last_pass(readout, position)
+        return self._last_pass_answers[n_earlier_passes]
 
     def _is_last_pass(self, readout: Readout, position: int) -> bool:
         """Tell whether all remaining samples of the data fit into the rest of this pass."""

@@ -12,12 +12,13 @@ from tmussels.io.attach.epi_lines import EpiLineSplitter
 from tmussels.io.attach.geometry import check_gradient_scales, field_of_view, flip_to_sequence_axes, with_sequence_size
 from tmussels.io.attach.lookahead import Lookahead
 from tmussels.io.attach.matching import IMAGE_COUNTERS, Match, Matcher, with_trajectory
+from tmussels.io.attach.timing import echo_times, repetition_time
 from tmussels.io.configuration import with_parameter
 from tmussels.io.raw.extent import KSpaceExtent
 from tmussels.io.raw.pulseq.tables import unique_rows
 from tmussels.io.raw.trajectories import FactoredTrajectory, SequenceTrajectory
 from tmussels.mrd.header import Header, Limit
-from tmussels.mrd.header_writer import N_COUNTER_VALUES, with_limits
+from tmussels.mrd.header_writer import N_COUNTER_VALUES, with_limits, with_times
 from tmussels.mrd.messages import Array, Flag, Readout
 from tmussels.stream.binning.held import END_FLAGS, START_FLAGS
 
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 _APPLIED = "tmussels_sequence_applied"
 _NO_TRAJECTORY = Flag.NOISE | Flag.NAVIGATOR | Flag.DUMMY
 _MIN_SPECTRUM_SAMPLES = 16  # PETRA's single points have fewer samples.
+_GAMMA = 42.577e6  # hertz per tesla, of protons
+_USUAL_TESLA = 3.0  # for a header that gives neither a frequency nor a field
 
 
 class SequenceAttacher:
@@ -43,6 +46,7 @@ class SequenceAttacher:
         k = sequence.k.scaled(fov / 1000)  # cycles per field of view
         self._splitter = EpiLineSplitter(k)
         self._adcs = _flag_noise_and_spectra(sequence.adcs, k)
+        self._adcs["hertz"] += _ppm_in_hertz(self._adcs, header)
 
         adc_index = self._splitter.adc_index
         adcs = self._adcs[adc_index]
@@ -59,6 +63,8 @@ class SequenceAttacher:
         advice = f"that is in cycles over {fov[0]:g} mm, so check the sequence's FOV"
         matrix = self._extent.take(self._labels.imaging).matrix(advice)
         xml = with_sequence_size(header, matrix, fov, sequence.thickness)
+        times = echo_times(adcs, self._labels, self._extent, self._splitter)
+        xml = with_times(xml, repetition_time(adcs, self._labels), times)
         limits = _encoding_limits(self._labels, self._extent.stack_kz)
         if may_share and header.encoding.limit("kspace_encoding_step_1").count > 1:
             del limits["kspace_encoding_step_1"]  # The data's own counters may separate images, as the header says.
@@ -132,6 +138,14 @@ class SequenceAttacher:
         head["flags"] = flags | int(labels.flags[index])
         if self._shifts_slices:
             head["position"] += labels.slice_offsets[index] * head["slice_dir"]
+
+
+def _ppm_in_hertz(adcs: Array, header: Header) -> Array:
+    """Return the part [adc] of each excitation's frequency that the sequence gives in ppm."""
+    larmor = header.larmor or _GAMMA * header.tesla
+    if not larmor and (adcs["ppm"] * adcs["gradient"][:, 2]).any():
+        log.warning("the data give no field, so slices with a frequency in ppm are placed as at %g T", _USUAL_TESLA)
+    return adcs["ppm"] * 1e-6 * (larmor or _GAMMA * _USUAL_TESLA)
 
 
 def _phase_factors(sequence: SequenceTrajectory, is_siemens: bool) -> dict[int, Array]:

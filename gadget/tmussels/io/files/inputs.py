@@ -13,6 +13,7 @@ from typing import BinaryIO
 from tmussels.exceptions import InputError
 from tmussels.io.attach import MismatchError, attach_trajectory
 from tmussels.io.raw.array_files import NPY_SIGNATURE, cfl_pair, cfl_samples, npy_samples
+from tmussels.io.raw.partitions import with_partitions
 from tmussels.io.raw.pulseq.for_arrays import adapt_to_array
 from tmussels.io.raw.siemens import START_BYTES, SiemensFile, is_siemens
 from tmussels.io.raw.trajectories import SequenceTrajectory, Trajectory
@@ -35,6 +36,7 @@ class Source:
     items: Iterator[Item]
     readouts: int | None  # The count is known beforehand only for HDF5 and for arrays.
     is_array: bool = False  # A bare array has no flags and no geometry.
+    trajectory: Trajectory | None = None  # The given trajectory, if the reader had to put it in another order.
 
 
 @contextmanager
@@ -44,6 +46,7 @@ def open_source(
     """Open a raw file, and attach the `trajectory` to its readouts. HDF5's waveforms are read only on request."""
     with ExitStack() as stack:
         source = _open(stack, name, group, with_waveforms, trajectory)
+        trajectory = source.trajectory or trajectory
         if source.is_array and isinstance(trajectory, SequenceTrajectory):
             trajectory = adapt_to_array(trajectory, source.readouts or 0)
         yield Source(attach_trajectory(source.items, trajectory), source.readouts)
@@ -77,8 +80,8 @@ def _open(
     try:
         pair = cfl_pair(name)
         if pair:
-            samples = cfl_samples(*pair)
-            return Source(samples.items(trajectory), samples.n_readouts, is_array=True)
+            samples, trajectory = with_partitions(cfl_samples(*pair), trajectory)
+            return Source(samples.items(trajectory), samples.n_readouts, is_array=True, trajectory=trajectory)
         file = stack.enter_context(open(os.dup(0) if name == STDIN else name, "rb"))  # noqa: SIM115
         start = file.peek(START_BYTES)[:START_BYTES]
     except OSError as error:

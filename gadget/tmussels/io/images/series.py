@@ -71,7 +71,7 @@ class ImageSeries:
         is_usable = np.isfinite(spacing) & (spacing > 0)
         spacing[~is_usable] = 1
         steps = axes * spacing[:, None]
-        position = np.nan_to_num(head["position"])
+        position = np.nan_to_num(head["position"]) + _table_position(attributes)
         description = " ".join(attributes.get("SeriesDescriptionAdditional", ()))
 
         for z in range(n_slices):
@@ -167,6 +167,14 @@ def _attributes(image: Image) -> dict[str, list[str]]:
         return read_attributes(image.attributes)
     except InputError:  # the header says enough
         return {}
+
+
+def _table_position(attributes: dict[str, list[str]]) -> Array:
+    """Return the step [axis] in mm from MRD's position, which counts from the isocentre, to the scanner's DICOM."""
+    try:
+        return np.nan_to_num(np.array(attributes["tmussels_table_position"], float).reshape(3), posinf=0, neginf=0)
+    except (KeyError, ValueError):
+        return np.zeros(3)
 
 
 def _axes(head: np.void, attributes: dict[str, list[str]]) -> Array | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tmussels.exceptions import InputError
 from tmussels.io.raw.angle_unit import MIN_ANGLES, OTHER_ANGLE, has_even_steps, is_unit, to_angles, without_unit
+from tmussels.io.raw.digit_groups import whole_thousands, without_grouping
 from tmussels.io.raw.trajectories import SpokeAngles
 from tmussels.mrd.markup import decode
 from tmussels.settings import quoted, read_number
@@ -47,7 +48,7 @@ def read_angles(content: bytes, name: str) -> SpokeAngles:
     body = [row for row in rows[first : data_rows[-1] + 1] if row.cells != titles]
     title, cells = _angle_cells(body, titles, name)
     values = []
-    for line, cell in cells:
+    for line, cell in whole_thousands(cells, name):
         value = _number(cell)
         if value is None:
             raise InputError(f"{name}, line {line}: {quoted(cell)} is not an angle")
@@ -57,8 +58,8 @@ def read_angles(content: bytes, name: str) -> SpokeAngles:
 
 
 def _normalised(content: bytes) -> str:
-    """Return lower-case text with the usual degree and minus signs."""
-    text = decode(content).replace("º", "°")
+    """Return lower-case text with the usual degree and minus signs, and with no thousands separators."""
+    text = without_grouping(decode(content)).replace("º", "°")
     text = unicodedata.normalize("NFKC", text)
     return text.replace("\u2212", "-").lower()
 

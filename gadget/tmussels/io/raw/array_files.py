@@ -25,6 +25,7 @@ from tmussels.mrd.wire import Item
 NPY_SIGNATURE = b"\x93NUMPY"
 # BART's dimension for each of MRD's counters, slowest first.
 BART_AXES = {"average": 14, "slice": 13, "set": 12, "phase": 11, "repetition": 10, "contrast": 5}
+PARTITION = "kspace_encode_step_2"  # BART keeps this counter where it keeps the slices; see partitions.py.
 
 _N_BART_AXES = 16
 _CFL_TYPE = np.dtype("<c8")
@@ -75,13 +76,14 @@ class SampleArray:
         """Yield the samples as an MRD stream. The `trajectory` only sets the matrix and the order."""
         trajectory_loops = {}
         if isinstance(trajectory, ArrayTrajectory):
-            self._check_loops(trajectory)
+            self.check_loops(trajectory)
             trajectory_loops = trajectory.loops
-        yield Text(Id.HEADER, self._header(self._matrix(trajectory)).encode())
+        width, height, depth = self._matrix(trajectory)
+        yield Text(Id.HEADER, self._header((width, height, max(depth, self.loops.get(PARTITION, 1)))).encode())
         # A trajectory repeats as a whole, so the trajectory's loops run fastest.
         yield from self._readouts(sorted(self.loops, key=lambda name: name in trajectory_loops))
 
-    def _check_loops(self, trajectory: ArrayTrajectory) -> None:
+    def check_loops(self, trajectory: ArrayTrajectory) -> None:
         """Data with no loops may hold all of a trajectory's readouts along one axis."""
         if not self.loops and len(trajectory) == self.array.shape[-2]:
             return
@@ -107,9 +109,10 @@ class SampleArray:
             for name, index in zip(loop_order, indices, strict=True):
                 head["idx"][name] = index
             kspace = self.array[tuple(head["idx"][name] for name in self.loops)]
+            is_last_plane = head["idx"][PARTITION] == self.loops.get(PARTITION, 1) - 1
             for line in range(n_lines):
                 head["idx"]["kspace_encode_step_1"] = line if n_lines <= N_COUNTER_VALUES else 0
-                head["flags"] = Flag.LAST_IN_SLICE if line == n_lines - 1 else 0
+                head["flags"] = Flag.LAST_IN_SLICE if is_last_plane and line == n_lines - 1 else 0
                 yield Readout(head.copy(), np.array(kspace[:, line], np.complex64, order="C"))
 
     def _header(self, matrix: tuple[int, int, int]) -> str:
@@ -117,6 +120,8 @@ class SampleArray:
         space = space_elements(Space(matrix, matrix))  # An array has no geometry, so a pixel is 1 mm.
         limits = {name: counter_limit(self.loops.get(name, 1)) for name in BART_AXES}
         limits["kspace_encoding_step_1"] = counter_limit(n_lines if n_lines <= N_COUNTER_VALUES else 1)
+        if PARTITION in self.loops:
+            limits["kspace_encoding_step_2"] = counter_limit(self.loops[PARTITION], self.loops[PARTITION] // 2)
         elements = {
             "acquisitionSystemInformation": {"receiverChannels": n_coils},
             "experimentalConditions": {"H1resonanceFrequency_Hz": 0},

@@ -51,6 +51,7 @@ class SiemensProtocol:
             "subjectInformation": self._subject(),
             "measurementInformation": {
                 "patientPosition": self._text("tPatientPosition") or "HFS",
+                "relativeTablePosition": self._table_position(),
                 "protocolName": self._text("tProtocolName"),
                 "frameOfReferenceUID": self._text("tFrameOfReference"),
             },
@@ -83,6 +84,13 @@ class SiemensProtocol:
             "patientID": self._text("PatientID"),
             "patientBirthdate": "-".join(birth_date.groups()) if birth_date else None,
             "patientGender": _GENDERS.get(int(self._number("lPatientSex"))),
+        }
+
+    def _table_position(self) -> Elements:
+        """Return how far the table has moved, in mm along the patient's axes. The protocol has two names for that."""
+        return {
+            axis: self._number(f"lGlobalTablePos{name}") or self._number(f"lScanRegionPos{name}")
+            for axis, name in zip("xyz", ("Sag", "Cor", "Tra"), strict=True)
         }
 
     def _gradient_scales(self) -> Elements | None:

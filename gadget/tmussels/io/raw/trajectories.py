@@ -100,6 +100,9 @@ ADC_INFO = np.dtype(
         ("phase_shape", int),  # The ID of the receiver's phase shape, or 0 for none.
         ("shot", int),  # The number of the ADC's excitation, or -1 before the first excitation.
         ("hertz", float),  # The frequency offset of that excitation.
+        ("ppm", float),  # A further offset, in parts per million of the Larmor frequency.
+        ("excited", float),  # microseconds from the sequence's start to the centre of that excitation
+        ("first_sample", float),  # microseconds from there to the ADC's first sample
         ("gradient", float, 3),  # Hz/m, during that excitation
         ("is_half", bool),  # Whether that excitation was a half pulse.
     ]

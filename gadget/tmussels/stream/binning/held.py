@@ -66,7 +66,7 @@ class HeldReadout:
     __slots__ = (
         *("number", "head", "data", "traj", "channels", "length", "first", "kept", "centre", "flags"),
         *("key", "line", "partition", "level", "average", "segment", "repetition", "plane"),
-        *("ordinal", "arrival", "serial", "warnings", "marks", "is_flat", "cuts", "parts"),
+        *("ordinal", "arrival", "serial", "warnings", "marks", "is_flat", "cuts", "parts", "came_with_k0"),
     )
 
     def __init__(self, message: Readout, number: int) -> None:
@@ -97,6 +97,7 @@ class HeldReadout:
         self.cuts = _NO_CUTS  # the number of samples that were trimmed off, by reason
         self.parts: tuple[Part, ...] = ()  # empty, unless this readout was made from others
         self.is_flat = False  # whether the trajectory's third column is constant
+        self.came_with_k0 = False  # whether the trajectory's last column arrived as its first
         self.level = 0.0  # the kz of a constant third column
 
         traj = message.traj

@@ -103,11 +103,12 @@ class RawFrame:
         self.samples *= factors.astype(np.complex64)[:, None, :, None]
         row_of = {counter: row for row, counter in enumerate(self.partitions.tolist())}
         incoming_factors = factors.conj() if self.conjugated else factors
+        earlier = self.factors
         self.factors = {}
         for member, spoke in self.members:
             factor = complex(incoming_factors[row_of.get(member.partition, 0), spoke])
             for source in member.sources():
-                self.factors[source.number] = factor
+                self.factors[source.number] = factor * earlier.get(source.number, 1)
 
 
 def _windows(values: Array, firsts: Array, length: int) -> Array:

@@ -23,6 +23,7 @@ _SAME_PATH = 1e-4  # of kmax; trajectories are compared after rounding to this s
 _MIN_NAVIGATORS = 4  # readouts along one path; fewer do no harm
 _NAVIGATOR_EXCESS = 2  # a navigator's path has over this many times the readouts of the usual path
 _ACCEPTED_LOSS = 0.1  # of a spoke's samples, or of the frame's, that may be cut so that spokes stay straight
+_MIN_FID_LEVEL = 0.05  # the median power of a readout under no gradient, over that of its first sample
 _MAX_PADDING = 4  # the padded frame has at most this many times the frame's own samples
 
 
@@ -116,7 +117,9 @@ def _single_points(
     moving_numbers = {readout.number for readout in moving}
     others = [readout for readout in readouts if readout.number not in moving_numbers]
     n_columns = moving[0].path(n_axes).shape[1]
-    points = [readout for readout in others if _is_single_point(readout, n_columns)]
+    points = [
+        other for other in others if _is_single_point(other, n_columns) or _is_centre(other, moving[0], n_columns)
+    ]
     if len(points) < len(others):
         reason = "whose trajectory is missing or stands still, as that of a spectrum does"
         warnings.append(left_out(len(others) - len(points), reason))
@@ -128,6 +131,23 @@ def _is_single_point(readout: HeldReadout, n_axes: int) -> bool:
     if readout.marks is None or readout.marks.shape[1] < n_axes or not np.isfinite(readout.marks).all():
         return False
     return readout.kept < FEWEST_SAMPLES or bool(readout.marks[:, :n_axes].any())
+
+
+def _is_centre(readout: HeldReadout, spoke: HeldReadout, n_axes: int) -> bool:
+    """Return whether a readout samples the centre of k-space for spokes like `spoke`, which start after a dead time.
+
+    Pulseq's PETRA plays it as one more spoke under no gradient. Its signal stays, where that of a spoke with a lost
+    trajectory falls.
+    """
+    if readout.marks is None or readout.marks.shape[1] < n_axes or readout.marks[:, :n_axes].any():
+        return False
+    first, last = np.linalg.norm(spoke.path(n_axes)[[0, -1]], axis=1)
+    starts_late = first > (last - first) / spoke.kept > 0
+    if not starts_late or readout.kept != spoke.kept:
+        return False
+    with np.errstate(all="ignore"):
+        power = np.square(np.abs(readout.kept_data()), dtype=float).sum(0)
+    return bool(np.median(power) > _MIN_FID_LEVEL * power[0])
 
 
 def _without_navigators(selection: Selection, warnings: list[str]) -> Selection:

@@ -106,6 +106,8 @@ class ImageMaker:
         if slab.slices > 1:  # Partitions may carry their own positions.
             head["position"] = held.middle
         head["position"] += (z - slab.slices // 2) * slab.thickness * head["slice_dir"]
+        if self._settings.downstream == "dicom":  # That gadget names the scanner's frame, but ignores the table.
+            head["position"] += self._header.table_position
 
         is_complex = self._settings.output == "complex"
         head["data_type"] = _DATA_TYPES[self._settings.output]
@@ -155,6 +157,9 @@ class ImageMaker:
             "tmussels_scale": [repr(self._factor or 1.0)],
             "tmussels_last_readout": [str(held.readouts[-1].record()["scan_counter"])],
         }
+        # MRD's position counts from the isocentre, so the formats that count from the patient must add this.
+        if any(self._header.table_position) and self._settings.downstream != "dicom":
+            attributes["tmussels_table_position"] = [f"{value:g}" for value in self._header.table_position]
         # Without this attribute, the DICOM gadget gives every image the first echo's TE.
         contrast = int(head["contrast"])
         echo_times = self._header.echo_times[contrast : contrast + 1]

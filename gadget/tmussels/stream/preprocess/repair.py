@@ -7,6 +7,7 @@ import numpy as np
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import Key
 from tmussels.stream.binning.raw_frame import RawFrame
+from tmussels.stream.preprocess.pilot_tone import find_tone, remove_tone
 from tmussels.stream.preprocess.receiver import (
     OuterStatistics,
     count_transient,
@@ -20,6 +21,7 @@ from tmussels.stream.preprocess.subset import ReadoutSubset, odd_stride
 from tmussels.stream.trajectory.echo_position import BipolarEchoes
 
 _MIN_SAMPLES = 24  # in a shorter readout, nothing tells a fault from the object
+_MOST_TONES = 3
 _N_REFERENCE_SPOKES = 64  # that give a frame's overall phase once the spoiling phase is gone
 # The search for RF spoiling is slow, and an inversion or a large eddy phase would ask for it in every frame.
 _N_FIRST_SEARCHES = 3  # frames that are searched in vain before the search becomes rare
@@ -79,7 +81,7 @@ class EpiRepair(Mender):
 
 
 class NonCartesianRepair(Mender):
-    """The repairs for readouts that each reach the centre of k-space: also padding, RF spoiling and bipolar echoes."""
+    """The repairs for readouts that each reach the centre of k-space: also padding, tones, spoiling, bipolar echoes."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -100,6 +102,7 @@ class NonCartesianRepair(Mender):
             if not _is_long_enough(raw):
                 return subset
             subset = ReadoutSubset.of(raw)
+        subset = _repair_tones(raw, subset)
         subset = super()._repair(raw, subset)
         if phases_scatter(raw, subset):
             self._repair_spoiling_phase(raw, subset)
@@ -138,6 +141,18 @@ class NonCartesianRepair(Mender):
 
 def _is_long_enough(raw: RawFrame) -> bool:
     return raw.samples.shape[-1] >= _MIN_SAMPLES
+
+
+def _repair_tones(raw: RawFrame, subset: ReadoutSubset) -> ReadoutSubset:
+    for n_removed in range(_MOST_TONES):
+        band = find_tone(subset)
+        if band is None:
+            break
+        remove_tone(raw, *band)
+        subset = ReadoutSubset.of(raw)
+        if not n_removed:
+            raw.warnings.append("the readouts hold a tone beside the body, such as a pilot tone, which was subtracted")
+    return subset
 
 
 def _repair_spikes(raw: RawFrame, subset: ReadoutSubset) -> bool:

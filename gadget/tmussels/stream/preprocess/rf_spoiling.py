@@ -45,8 +45,8 @@ def phases_scatter(raw: RawFrame, subset: ReadoutSubset) -> bool:
     """Return whether the readouts have clear echoes with no phase in common."""
     if len(raw.spokes) < _MIN_READOUTS:
         return False
-    phasors = _phasors(echo_peaks(subset.samples, subset))
-    if _coherence(phasors) > _COHERENT:
+    phasors = echo_phasors(echo_peaks(subset.samples, subset))
+    if coherence(phasors) > _COHERENT:
         return False
     _, outer_ring = subset.rings
     return bool(subset.envelope.max() > _CLEAR_ECHO * subset.envelope[outer_ring].mean())
@@ -57,7 +57,7 @@ def fit_spoiling_phase(raw: RawFrame, subset: ReadoutSubset, known_increment: fl
 
     `known_increment` is the a of an earlier frame, which narrows the search.
     """
-    phasors = _phasors(echo_peaks(raw.samples[raw.central_partition], subset))
+    phasors = echo_phasors(echo_peaks(raw.samples[raw.central_partition], subset))
     n = _spoke_numbers(raw)
     terms = np.stack([n**2 / 2, n], 1)
     increments = _ALL_INCREMENTS if known_increment is None else known_increment + _AROUND_KNOWN
@@ -69,10 +69,10 @@ def fit_spoiling_phase(raw: RawFrame, subset: ReadoutSubset, known_increment: fl
         n_used = _N_FINE * 2**doubling
         coefficients = _refine(coefficients, phasors[:n_used], terms[:n_used])
 
-    coherence = _coherence(phasors * np.exp(-1j * terms @ coefficients))
+    fitted_coherence = coherence(phasors * np.exp(-1j * terms @ coefficients))
     linear_coherence = np.abs(np.fft.fft(phasors, _SLOPES_PER_READOUT // 2 * len(n))).max() / len(n)  # with a = 0
-    fits = coherence > max(_MIN_COHERENCE, _MIN_GAIN * linear_coherence)
-    may_be_chance = len(n) * coherence**2 < (_CHANCE if known_increment is None else _CHANCE_IF_KNOWN)
+    fits = fitted_coherence > max(_MIN_COHERENCE, _MIN_GAIN * linear_coherence)
+    may_be_chance = len(n) * fitted_coherence**2 < (_CHANCE if known_increment is None else _CHANCE_IF_KNOWN)
     may_be_eddy_phase = abs(np.sin(coefficients[0])) < np.sin(_EDDY_MARGIN)
     return coefficients if fits and not may_be_chance and not may_be_eddy_phase else None
 
@@ -95,7 +95,7 @@ def _spoke_numbers(raw: RawFrame) -> Array:
     return np.array([readout.ordinal - raw.spokes[0].ordinal for readout in raw.spokes], float)
 
 
-def _phasors(echoes: Array) -> Array:
+def echo_phasors(echoes: Array) -> Array:
     """Return unit phasors [readout] of echoes [coil, readout], with the coils combined by two power iterations."""
     coil_weights = echoes[:, np.abs(echoes).sum(0).argmax()]
     for _ in range(2):
@@ -104,7 +104,7 @@ def _phasors(echoes: Array) -> Array:
     return np.exp(1j * np.angle(coil_weights.conj() @ echoes))
 
 
-def _coherence(phasors: Array) -> float:
+def coherence(phasors: Array) -> float:
     return float(abs(phasors.mean()))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.held import HeldReadout, Key
 
@@ -19,6 +20,20 @@ def vectors(planes: bytes) -> Array:
     """Unpack one or more planes into [plane, (position in mm, read, phase, slice direction), 3]."""
     with np.errstate(invalid="ignore"):
         return np.frombuffer(planes, "<f4").reshape(-1, 4, 3).astype(float)
+
+
+def planned_shift(plane: bytes, encoding: Encoding, n_axes: int) -> tuple[Array, Array]:
+    """Return how far the field of view lies off the isocentre [axis], in fields of view and in mm; 0 if damaged."""
+    width, height, depth = encoding.recon.fov
+    if encoding.recon.matrix[2] <= 1:
+        depth = width
+    position, *directions = vectors(plane)[0]
+    with np.errstate(all="ignore"):
+        millimetres = np.array(directions[:n_axes]) @ position
+    shift = millimetres / (width, height, depth)[:n_axes]
+    if not np.abs(shift).max() < FARTHEST_SHIFT:
+        return np.zeros(n_axes), np.zeros(n_axes)
+    return shift, millimetres
 
 
 def same_plane(

@@ -13,14 +13,16 @@ from tmussels.stream.binning.held import HeldFrame, HeldReadout
 from tmussels.stream.binning.raw_frame import RawFrame, gather
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.damage import EmptyFrame
+from tmussels.stream.preprocess.dwell import dwell_microseconds
 from tmussels.stream.preprocess.references import References
 from tmussels.stream.preprocess.repair import EpiRepair
 from tmussels.stream.preprocess.slice_position import FARTHEST_SHIFT
 from tmussels.stream.readers.frame import KSpaceFrame, Slab, UnplacedFrame
 from tmussels.stream.trajectory.classify import CARTESIAN_REFUSAL, are_parallel
 from tmussels.stream.trajectory.echo_position import direct_and_mirrored_distance, looks_cartesian
+from tmussels.stream.trajectory.interpolated import AcquiredMatrix
 from tmussels.stream.trajectory.third_column import ThirdColumn
-from tmussels.stream.trajectory.units import acquired_edge, line_scale, sample_spacing
+from tmussels.stream.trajectory.units import acquired_edge, line_scale
 
 _MIN_SHARE_EACH_WAY = 0.3  # of an EPI frame's lines that run in each direction
 _CLEAR_RATIO = 0.25  # the better match must have less than this share of the other's squared distance
@@ -65,6 +67,7 @@ class EpiReader:
         self._has_girf = has_girf
         self._has_field_map = has_field_map
         self._repair = EpiRepair()
+        self._matrix = AcquiredMatrix(header, notes)
         self._centre_lines: dict[int, int] = {}  # the line counter at ky = 0, by encoding
         self._is_flipped: bool | None = None  # see `_are_stored_flipped`
 
@@ -122,8 +125,7 @@ class EpiReader:
             is_flipped = not raw.backwards.any() if self._is_flipped is None else self._is_flipped
             if is_flipped:
                 samples[:, is_reversed] = samples[:, is_reversed, ::-1]
-            kx = _kx_from_header(raw, is_reversed, encoding)
-            _remove_ramp_phase(raw, kx, encoding)
+            kx = self._kx_from_header(raw, is_reversed, encoding)
         else:
             scale = line_scale(raw.traj, raw.spokes[0].length, encoding, self._unit, self._notes)
             k = raw.traj[..., :2] * scale[: raw.traj.shape[-1]]
@@ -132,6 +134,21 @@ class EpiReader:
                 trajectory_ky = np.median(k[..., 1], axis=1)
         ky = np.zeros(len(kx)) if at_ky_zero else self._ky(raw, encoding, trajectory_ky)
         return EpiData.of(samples, kx, ky)
+
+    def _kx_from_header(self, raw: RawFrame, is_reversed: Array, encoding: Encoding) -> Array:
+        """Return kx [line, sample] in cycles per field of view, in the order of acquisition. Ramps lose their phase."""
+        n_samples = raw.samples.shape[-1]
+        raw_length = raw.spokes[0].length
+        trapezoid = _trapezoid_kx(encoding, raw_length, float(raw.spokes[0].record()["sample_time_us"]), self._notes)
+        if trapezoid is not None:
+            kept = np.minimum(raw.starts[:, None] + np.arange(n_samples), raw_length - 1)
+            kx = trapezoid[kept] * acquired_edge(encoding)[0]
+            kx = np.where(is_reversed[:, None], -kx, kx)
+            _remove_ramp_phase(raw, kx, encoding)
+            return kx
+        offsets = _forward_offsets(raw, is_reversed)
+        kx = offsets * self._matrix.spacing(raw, float(np.abs(offsets).max()), raw_length - n_samples)
+        return np.where(is_reversed[:, None], kx[:, ::-1], kx)
 
     def _ky(self, raw: RawFrame, encoding: Encoding, trajectory_ky: Array | None) -> Array:
         """Return ky [line] in cycles per field of view, from the trajectory or else from the line counter."""
@@ -196,23 +213,16 @@ def _are_stored_flipped(raw: RawFrame) -> bool | None:
     return None
 
 
-def _kx_from_header(raw: RawFrame, is_reversed: Array, encoding: Encoding) -> Array:
-    """Return kx [line, sample] in cycles per field of view, in the order of acquisition."""
+def _forward_offsets(raw: RawFrame, is_reversed: Array) -> Array:
+    """Return the samples' distances [line, sample] from kx = 0, in samples, as if all lines ran forwards."""
     n_samples = raw.samples.shape[-1]
     raw_length = raw.spokes[0].length
-    trapezoid = _trapezoid_kx(encoding, raw_length, float(raw.spokes[0].record()["sample_time_us"]))
-    if trapezoid is not None:
-        kept = np.minimum(raw.starts[:, None] + np.arange(n_samples), raw_length - 1)
-        kx = trapezoid[kept] * acquired_edge(encoding)[0]
-        return np.where(is_reversed[:, None], -kx, kx)
     centres = raw.centres
     is_unset = (centres <= 0) | (centres >= n_samples)
     centres = np.where(is_unset, raw_length // 2 - raw.starts, centres)
     forward_centre = n_samples - 1 - int(centres[0]) if is_reversed.all() else int(np.median(centres[~is_reversed]))
     # Both directions cover the same stretch of k-space, whichever direction center_sample was counted for.
-    offsets = np.tile(np.arange(n_samples) - forward_centre, (len(centres), 1))
-    kx = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), raw_length - n_samples)
-    return np.where(is_reversed[:, None], kx[:, ::-1], kx)
+    return np.tile(np.arange(n_samples) - forward_centre, (len(centres), 1))
 
 
 def _remove_ramp_phase(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
@@ -223,8 +233,7 @@ def _remove_ramp_phase(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
     head = raw.spokes[0].record()
     with np.errstate(all="ignore"):
         shift = float(head["position"].astype(float) @ head["read_dir"]) / encoding.recon.fov[0]  # fields of view
-    is_ramp_sampled = _trapezoid_kx(encoding, raw.spokes[0].length, float(head["sample_time_us"])) is not None
-    if not (is_ramp_sampled and 0 < abs(shift) < FARTHEST_SHIFT):
+    if not 0 < abs(shift) < FARTHEST_SHIFT:
         return
     middle = kx.shape[1] // 2
     steps = np.diff(kx, axis=1)
@@ -233,7 +242,7 @@ def _remove_ramp_phase(raw: RawFrame, kx: Array, encoding: Encoding) -> None:
     raw.samples[0] *= np.exp(2j * np.pi * shift * (kx - uniform_kx)).astype(np.complex64)
 
 
-def _trapezoid_kx(encoding: Encoding, n_samples: int, sample_time: float) -> Array | None:
+def _trapezoid_kx(encoding: Encoding, n_samples: int, sample_time: float, notes: OperatorLog) -> Array | None:
     """Return kx [sample] of a forward line, from -1 to 1, by the header's ConventionalEPI description.
 
     Returns None if there is no such description. All times are in microseconds.
@@ -244,7 +253,7 @@ def _trapezoid_kx(encoding: Encoding, n_samples: int, sample_time: float) -> Arr
     if min(ramp_up, ramp_down, flat_top) <= 0:  # To Gadgetron, no flat top means that the ramps are not sampled.
         return None
     duration = ramp_up + flat_top + ramp_down
-    dwell = encoding.parameter("dwellTime") or sample_time
+    dwell = dwell_microseconds(encoding.parameter("dwellTime") or sample_time, notes)
     adc_duration = dwell * (encoding.parameter("numSamples") or n_samples)
     if not _ADC_SHARE_RANGE[0] * duration < adc_duration <= _ADC_SHARE_RANGE[1] * duration:
         raise InputError(

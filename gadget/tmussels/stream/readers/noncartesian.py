@@ -14,20 +14,22 @@ from tmussels.stream.binning.raw_frame import RawFrame
 from tmussels.stream.binning.sorting import TURNED
 from tmussels.stream.operator_log import OperatorLog
 from tmussels.stream.preprocess.damage import EmptyFrame, left_out
+from tmussels.stream.preprocess.dwell import dwell_microseconds
 from tmussels.stream.preprocess.repair import NonCartesianRepair
-from tmussels.stream.preprocess.slice_position import vectors
+from tmussels.stream.preprocess.slice_position import planned_shift, vectors
 from tmussels.stream.readers.frame import KSpaceFrame, Slab, UnplacedFrame
 from tmussels.stream.readers.stacks import StackReader, volume_slab
 from tmussels.stream.trajectory.classify import CARTESIAN_REFUSAL, are_curved, dead_time_warning, trajectory_type
 from tmussels.stream.trajectory.echo_position import EchoFinder, are_spectra, looks_cartesian, undo_negated_lines
+from tmussels.stream.trajectory.interpolated import AcquiredMatrix
 from tmussels.stream.trajectory.off_centre import OffCentreCorrection
 from tmussels.stream.trajectory.petra import fill_gap_from_points
+from tmussels.stream.trajectory.shift_phase import ShiftPhase
 from tmussels.stream.trajectory.spoke_order import SpokeOrder
-from tmussels.stream.trajectory.units import acquired_edge, general_scale, sample_spacing, spoke_scale
+from tmussels.stream.trajectory.units import acquired_edge, general_scale, is_per_pixel, spoke_scale
 from tmussels.stream.trajectory.writeback import NominalTrajectory, write_back
 from tmussels.subsets import scattered
 
-_DWELL_RANGE = (0.01, 1e4)  # microseconds; a sample time outside this range was not filled in
 _MIN_READ_ROTATION = 0.3  # radians from the first read direction to the median one; motion correction rotates by less
 _N_PROBED_READOUTS = 9  # show whether a frame is curved
 _MAX_LENGTH_RATIO = 2  # times the samples of the scan's imaging readouts; a full echo has at most twice a half echo's
@@ -60,6 +62,8 @@ class NonCartesianReader:
         self._echo_finder = EchoFinder(header.is_siemens)
         self._stack_reader = StackReader()
         self._off_centre = OffCentreCorrection(settings.offcentre, notes)
+        self._matrix = AcquiredMatrix(header, notes)
+        self._shift_phase = ShiftPhase()
         self._orders: dict[int, SpokeOrder] = {}  # by encoding
         # By encoding and readout length: whether the last such frame was accepted with no trajectory.
         self._accepted_lengths: dict[int, dict[int, bool]] = {}
@@ -85,7 +89,7 @@ class NonCartesianReader:
         signs = self._restore_signs(raw)
         offsets = self._echo_finder.offsets(raw)
         n_discarded = raw.spokes[0].length - offsets.shape[1]
-        radii = offsets * sample_spacing(encoding, float(np.abs(offsets).max()), n_discarded)
+        radii = offsets * self._matrix.spacing(raw, float(np.abs(offsets).max()), n_discarded)
         angles = _read_direction_angles(raw)
         if angles is not None:
             self._notes.tell("the read direction turns with the spokes, and gives their angles")
@@ -153,6 +157,8 @@ class NonCartesianReader:
         raw_length = max(first.length - sum(first.cuts.values()), n_samples)
         find_scale = general_scale if kind == "volume" or is_curved else spoke_scale
         scale = find_scale(central_traj, raw_length, encoding, self._settings.unit, self._notes)
+        if self._settings.unit == "auto" and is_per_pixel(scale, encoding):
+            scale = scale * self._matrix.share_per_pixel(raw, central_traj[0] * scale, kind == "radial")
         k = traj * np.tile(scale.astype(np.float32), (n_samples, 1))  # Tiling is quicker than broadcasting.
 
         fov_shift = self._off_centre.apply(raw, k, encoding) if is_curved else None
@@ -166,6 +172,8 @@ class NonCartesianReader:
         """Assemble the engine's input. `signs` [spoke] is what the data were multiplied by."""
         if warning := dead_time_warning(coordinates.k, coordinates.kind):
             raw.warnings.append(warning)
+        planned, _ = planned_shift(raw.spokes[0].plane, encoding, coordinates.k.shape[-1])
+        self._shift_phase.remove(raw, coordinates.k, planned)
         nominal = NominalTrajectory(
             members=raw.members,
             starts=raw.starts,
@@ -189,9 +197,7 @@ class NonCartesianReader:
     def _kdata(self, raw: RawFrame, coordinates: _Coordinates) -> KData:
         """Return the data of the frame's first partition, with the measured GIRF if that can be used."""
         n_repeated = sum(readout.ordinal < raw.held.repeated_below for readout in raw.spokes)
-        dwell = float(raw.spokes[0].record()["sample_time_us"])
-        if not _DWELL_RANGE[0] < dwell < _DWELL_RANGE[1]:
-            dwell = 0.0
+        dwell = dwell_microseconds(float(raw.spokes[0].record()["sample_time_us"]), self._notes)
         shots = np.array([readout.segment for readout in raw.spokes])
         data = KData(raw.samples[0], coordinates.k, raw.noise, n_repeated, coordinates.kind, dwell, shots=shots)
         if not self._girf:

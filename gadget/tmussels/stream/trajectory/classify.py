@@ -76,8 +76,9 @@ def _planar_kind(k: Array) -> str:
 
 def central_gap(k: Array) -> float:
     """Return how near to the centre of k-space the readouts [..., sample, axis] come, in the unit of k."""
-    probed = _probed_readouts(k.reshape(-1, *k.shape[-2:]))
-    return float(np.linalg.norm(probed, axis=-1).min())
+    k = k.reshape(-1, *k.shape[-2:])
+    nearest_start = np.linalg.norm(k[:, 0], axis=-1).min()  # A few spokes under weaker gradients may start further in.
+    return float(min(np.linalg.norm(_probed_readouts(k), axis=-1).min(), nearest_start))
 
 
 def dead_time_warning(k: Array, kind: str) -> str:

@@ -13,7 +13,7 @@ from tmussels.mrd.header import Encoding
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.raw_frame import RawFrame
 from tmussels.stream.operator_log import OperatorLog
-from tmussels.stream.preprocess.slice_position import FARTHEST_SHIFT, vectors
+from tmussels.stream.preprocess.slice_position import planned_shift
 
 _MIN_SHIFT = 0.5  # pixels; a smaller shift is ignored
 _LOWRES_KMAX = 8.0  # cycles per field of view, which show the body's outline
@@ -41,19 +41,16 @@ class OffCentreCorrection:
         if self._must_shift is False:
             return None
         n_axes = k.shape[-1]
-        width, height, depth = encoding.recon.fov
-        if encoding.recon.matrix[2] <= 1:
-            depth = width
-        position, *directions = vectors(raw.spokes[0].plane)[0]
-        with np.errstate(all="ignore"):
-            millimetres = np.array(directions[:n_axes]) @ position
-        shift = millimetres / (width, height, depth)[:n_axes]
-        if not _MIN_SHIFT / encoding.recon.matrix[0] <= np.abs(shift).max() < FARTHEST_SHIFT:
+        shift, millimetres = planned_shift(raw.spokes[0].plane, encoding, n_axes)
+        if np.abs(shift).max() < _MIN_SHIFT / encoding.recon.matrix[0]:
             return None
         k_by_partition = np.broadcast_to(k, (len(raw.samples), *raw.samples.shape[2:], n_axes))
         if self._must_shift is None and not raw.blank:
             central = raw.central_partition
-            body = _centre_of_body(raw.samples[central], k_by_partition[central], shift / 2)
+            # The body may lie in the middle or at the shift. Elsewhere a window holds only a part of its aliases.
+            starts = (np.zeros(n_axes), shift)
+            windows = [_follow_body(raw.samples[central], k_by_partition[central], start) for start in starts]
+            body, _ = max(windows, key=lambda window: window[1])
             self._must_shift = self._decide(body, shift, float(np.linalg.norm(millimetres)))
         if not self._must_shift:
             return None
@@ -82,10 +79,11 @@ class OffCentreCorrection:
         return False
 
 
-def _centre_of_body(samples: Array, k: Array, start: Array) -> Array:
-    """Return the middle of the body's outline [axis] in fields of view, from samples [coil, readout, sample].
+def _follow_body(samples: Array, k: Array, start: Array) -> tuple[Array, float]:
+    """Return the middle of the body's outline [axis] in fields of view, and the energy of the image around it.
 
     Curved readouts alias beyond one field of view, so a window of that size follows the body from `start`.
+    `samples` is [coil, readout, sample].
     """
     n_axes = k.shape[-1]
     columns = near_centre(k, _LOWRES_KMAX)
@@ -95,7 +93,7 @@ def _centre_of_body(samples: Array, k: Array, start: Array) -> Array:
     is_central = lengths(k) < _LOWRES_KMAX
     peak = np.abs(samples).max(initial=0)
     if not is_central.any() or not peak:
-        return np.zeros(n_axes)
+        return np.zeros(n_axes), 0.0
     k = k[is_central]
     taper = np.cos(np.pi / 2 * lengths(k) / _LOWRES_KMAX) ** 2
     weights = weights[is_central] * taper * phasor(2 * np.pi * k @ start)
@@ -108,4 +106,4 @@ def _centre_of_body(samples: Array, k: Array, start: Array) -> Array:
     for _ in range(_N_WINDOW_MOVES):
         windowed = image * (lengths(positions - centre) < 1 / 2)
         centre = positions[windowed >= _BODY_THRESHOLD * windowed.max()].mean(0)
-    return start + centre
+    return start + centre, float(windowed.sum())

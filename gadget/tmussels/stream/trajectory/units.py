@@ -27,13 +27,15 @@ _UNIT_NAMES = {
 }
 _PER_PIXEL_EDGES = {"pixel": 0.5, "radians": math.pi, "edge": 1.0}  # the edge of k-space in each per-pixel unit
 _MM_PER_METRE = 1000
+_PHYSICAL_UNITS = ("metre", "millimetre", "wavenumber")
 _COMMON_UNITS = ("pixel", "radians", "fov")
-_USUAL_SPACINGS = (1.0, 1 / 2, 1 / 3, 1 / 4, 1 / 8, 2 / 3, 4 / 5)  # cycles from sample to sample; the commonest first
+USUAL_SPACINGS = (1.0, 1 / 2, 1 / 3, 1 / 4, 1 / 8, 2 / 3, 4 / 5)  # cycles from sample to sample; the commonest first
 
 # Relative tolerances, within which two values count as the same.
 _HEADER_TOL = 1e-3  # two numbers in a header
 _STEP_TOL = 0.005  # a trajectory's step and the header's
 _TIGHT_TOL = 0.02  # a trajectory's kmax and the header's, where that is to prove a rare unit
+_MEASURED_TOL = 0.06  # the same for a physical unit, if no other fits; a measured trajectory misses the edge
 _LOOSE_TOL = 0.15  # the same for a common unit, since sequences stop short of the edge or pass it
 _ELLIPSE_TOL = 0.01  # the ends of spokes and an ellipse
 _ASPECT_TOL = 0.03  # the ratio of that ellipse's axes and the ratio of the header's sides
@@ -73,6 +75,10 @@ class _Extent:
             pitch = math.pi * kmax**2 / total_length
         return cls(float(np.median(moving_steps)), float(moving_steps.max()), kmax, np.abs(k).max((0, 1)), pitch)
 
+    def possible_kmax(self, n_discarded: int) -> list[float]:
+        """Return where the edge of k-space may lie: a readout may stop up to a sample short, or have lost its end."""
+        return [self.kmax + n_steps * self.step for n_steps in (0, 1 / 2, 1, n_discarded / 2)]
+
 
 def acquired_edge(encoding: Encoding) -> Array:
     """Return the (kx, ky) at which the acquired k-space ends, in cycles per reconstructed field of view."""
@@ -88,6 +94,12 @@ def acquired_edge(encoding: Encoding) -> Array:
     if pixels_differ and not encoding.is_epi:
         pixel[1] = pixel[0]
     return np.array(recon.fov[:2]) / pixel / 2
+
+
+def is_per_pixel(scale: Array, encoding: Encoding) -> bool:
+    """Whether the factors [axis] of `spoke_scale` or `general_scale` rest on the header's matrix."""
+    edge = acquired_edge(encoding)[0]
+    return any(math.isclose(scale[0] * value, edge) for value in _PER_PIXEL_EDGES.values())
 
 
 def spoke_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | float, notes: OperatorLog) -> Array:
@@ -118,18 +130,22 @@ def general_scale(traj: Array, raw_length: int, encoding: Encoding, unit: str | 
     n_axes = traj.shape[-1]
     probed = traj[scattered(len(traj), _N_PROBED_CURVED)]
     extent = _Extent.of(probed.astype(float), len(traj))
-    name, factor = _resolve_unit(extent, raw_length - traj.shape[1], encoding, unit, notes, by_axis=True)
     fov = np.array(encoding.recon.fov[:n_axes])
-    if len(fov) == 3 and encoding.recon.matrix[2] == 1:  # The volume is taken for a cube.
+    slice_thickness = encoding.encoded.fov[2] / encoding.encoded.matrix[2]
+    edges = np.array([*acquired_edge(encoding), fov[-1] / slice_thickness / 2][: len(fov)])
+    physical = fov / fov[0]
+    is_cube = len(fov) == 3 and encoding.recon.matrix[2] == 1  # by default, under a header of one slice
+    # In a physical unit, oblong voxels give an ellipsoid. These factors make it a ball of the radius along x.
+    to_ball = 1 if is_cube else physical * edges[0] / edges
+    ball = _Extent.of(probed * to_ball)
+    name, factor = _resolve_unit(extent, raw_length - traj.shape[1], encoding, unit, notes, ball)
+    if is_cube:
         return factor * np.array([1, encoding.aspect, 1])
     equal = np.ones(len(fov))
     if name == unit == "fov":
         return equal
-    slice_thickness = encoding.encoded.fov[2] / encoding.encoded.matrix[2]
-    edges = np.array([*acquired_edge(encoding), fov[-1] / slice_thickness / 2][: len(fov)])
 
     # Each convention is the axes' scale relative to `factor`. The usual convention comes first.
-    physical = fov / fov[0]
     if name in _PER_PIXEL_EDGES:
         per_own_pixel = edges / edges[0]
         per_finest_pixel = physical * (edges / physical).max() / edges[0]
@@ -186,21 +202,27 @@ def _ky_stretch(chords: Array, encoding: Encoding, edge: Array) -> float:
 
 
 def _resolve_unit(
-    extent: _Extent, n_discarded: int, encoding: Encoding, unit: str | float, notes: OperatorLog, by_axis: bool = False
+    extent: _Extent,
+    n_discarded: int,
+    encoding: Encoding,
+    unit: str | float,
+    notes: OperatorLog,
+    ball: _Extent | None = None,
 ) -> tuple[str, float]:
     """Return the name of the trajectory's unit, and its size in cycles per field of view along x.
 
-    The name is "" if the setting is a number. With `by_axis`, kmax may differ from axis to axis.
+    The name is "" if the setting is a number. If kmax may differ from axis to axis, `ball` measures the trajectory
+    with that difference taken out, as it would be in a physical unit.
     """
     factors = _unit_factors(extent, n_discarded, encoding)
     if not isinstance(unit, str):
         name = ""
         factor = encoding.recon.matrix[0] / 2 / unit
     else:
-        name = _infer_unit(factors, extent, n_discarded, encoding, notes, by_axis) if unit == "auto" else unit
+        name = _infer_unit(factors, extent, n_discarded, encoding, notes, ball) if unit == "auto" else unit
         factor = factors[name]
 
-    kmax = extent.kmax * factor
+    kmax = (ball if ball and name in _PHYSICAL_UNITS else extent).kmax * factor
     edge = acquired_edge(encoding)
     largest_edge = max(*edge, max(encoding.recon.matrix) / 2)
     finding = f"reaches {kmax:.4g} cycles per field of view, where the header's matrix ends at {edge[0]:.4g}"
@@ -225,7 +247,12 @@ def _unit_factors(extent: _Extent, n_discarded: int, encoding: Encoding) -> dict
 
 
 def _infer_unit(
-    factors: dict[str, float], extent: _Extent, n_discarded: int, encoding: Encoding, notes: OperatorLog, by_axis: bool
+    factors: dict[str, float],
+    extent: _Extent,
+    n_discarded: int,
+    encoding: Encoding,
+    notes: OperatorLog,
+    ball: _Extent | None,
 ) -> str:
     """Name the unit from the trajectory's kmax, or else from its spacing, and tell the operator."""
     kmax = extent.kmax
@@ -233,11 +260,24 @@ def _infer_unit(
     edge = acquired_edge(encoding)[0]
     if not math.isclose(step, 1, rel_tol=_TIGHT_TOL / 2):
         factors = {name: factor for name, factor in factors.items() if name != "samples"}
-    name = _unit_by_kmax(factors, [kmax, kmax + step / 2, kmax + step, kmax + step * n_discarded / 2], edge)
-    if not name and by_axis and extent.kmax_by_axis[0]:
+    name = _unit_by_kmax(factors, extent.possible_kmax(n_discarded), edge)
+    if not name and ball and extent.kmax_by_axis[0]:
         name = _unit_by_kmax(factors, [extent.kmax_by_axis[0], extent.kmax_by_axis.max()], edge)
+    physical = {name: factors[name] for name in _PHYSICAL_UNITS}
+    physical_kmax = (ball or extent).possible_kmax(n_discarded)
+    if ball:
+        physical_kmax += [extent.kmax_by_axis[0] + n_steps * step for n_steps in (1 / 2, 1)]  # of a cylinder
+    name = name or _unit_by_kmax(physical, physical_kmax, edge) or _unit_by_spacing(factors, extent, encoding, notes)
     if not name:
-        name = _unit_by_spacing(factors, extent, encoding, notes)
+        name = _unit_by_kmax(physical, physical_kmax, edge, _MEASURED_TOL)
+        if not name:
+            raise InputError(
+                f"the trajectory reaches {kmax:.4g}, which fits no usual unit for this header; "
+                "set unit to its value at the edge of k-space"
+            )
+        notes.warn(
+            f"the trajectory ends only near the header's edge in {_UNIT_NAMES[name]}; if that is wrong, set unit"
+        )
     notes.tell(f"the trajectory reaches {kmax:.4g} and is read as {_UNIT_NAMES[name]}")
     if name == "edge" and _is_too_dense(extent, factors[name], encoding):
         notes.warn(
@@ -247,21 +287,23 @@ def _infer_unit(
     return name
 
 
-def _unit_by_kmax(factors: dict[str, float], possible_kmax: list[float], edge: float) -> str:
+def _unit_by_kmax(
+    factors: dict[str, float], possible_kmax: list[float], edge: float, rare_tol: float = _TIGHT_TOL
+) -> str:
     """Name the first unit in which one of `possible_kmax` is the header's edge of k-space, or return ""."""
     errors = {}
     for name, factor in factors.items():
         errors[name] = min(abs(math.log(kmax * factor / edge)) for kmax in possible_kmax)
     smallest = min(errors.values())
     best = next(name for name, error in errors.items() if error <= smallest + _HEADER_TOL)
-    tolerance = _LOOSE_TOL if best in _COMMON_UNITS else _TIGHT_TOL
+    tolerance = _LOOSE_TOL if best in _COMMON_UNITS else rare_tol
     return best if errors[best] < tolerance else ""
 
 
 def _unit_by_spacing(factors: dict[str, float], extent: _Extent, encoding: Encoding, notes: OperatorLog) -> str:
-    """Name the unit in which the samples have the header's spacing, or the usual twofold oversampling."""
+    """Name the unit in which the samples have the header's spacing, or the usual twofold oversampling; or ""."""
     for name, factor in factors.items():
-        if math.isclose(extent.step * factor, _stated_spacing(encoding), rel_tol=_STEP_TOL):
+        if math.isclose(extent.step * factor, stated_spacing(encoding), rel_tol=_STEP_TOL):
             return name
 
     def is_oversampled_twofold(name: str) -> bool:
@@ -273,20 +315,17 @@ def _unit_by_spacing(factors: dict[str, float], extent: _Extent, encoding: Encod
     if is_oversampled_twofold("pixel") or _PER_PIXEL_KMAX_RANGE[0] < extent.kmax < _PER_PIXEL_KMAX_RANGE[1]:
         notes.warn(f"the trajectory reaches {extent.kmax:.3g}, not 0.5; if it is not in cycles per pixel, set unit")
         return "pixel"
-    raise InputError(
-        f"the trajectory reaches {extent.kmax:.4g}, which fits no usual unit for this header; "
-        "set unit to its value at the edge of k-space"
-    )
+    return ""
 
 
 def _is_too_dense(extent: _Extent, factor: float, encoding: Encoding) -> bool:
     """Whether a unit puts turns or samples far closer together than the field of view needs."""
     if extent.pitch:
         return extent.pitch * factor < _MIN_SPACING_RATIO
-    return extent.step * factor < _MIN_SPACING_RATIO * min(_stated_spacing(encoding), 1 / 2)
+    return extent.step * factor < _MIN_SPACING_RATIO * min(stated_spacing(encoding), 1 / 2)
 
 
-def _stated_spacing(encoding: Encoding) -> float:
+def stated_spacing(encoding: Encoding) -> float:
     """Return the cycles per field of view from sample to sample, according to the header."""
     return encoding.recon.fov[0] / encoding.encoded.fov[0]
 
@@ -298,9 +337,9 @@ def sample_spacing(encoding: Encoding, half: float, discarded: int) -> float:
     may be oversampled by more than the header states, or have lost its oversampling on the way.
     """
     edge = acquired_edge(encoding)[0]
-    stated = _stated_spacing(encoding)
+    stated = stated_spacing(encoding)
     # Any usual spacing may fit closely. Only the commonest are accepted on a rough fit.
-    searches = [(_TIGHT_TOL / 2, _USUAL_SPACINGS), (_LOOSE_TOL, _USUAL_SPACINGS[:2])]
+    searches = [(_TIGHT_TOL / 2, USUAL_SPACINGS), (_LOOSE_TOL, USUAL_SPACINGS[:2])]
     for tolerance, usual in searches:
         for spacing in (stated, *usual):
             possible_kmax = (half * spacing, (half + discarded / 2) * spacing)

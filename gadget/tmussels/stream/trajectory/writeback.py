@@ -80,7 +80,7 @@ def _split_into_parts(readout: HeldReadout, traj: Array, factor: Array) -> Corre
         is_padding[readout.first : readout.first + readout.kept] = False
         traj = np.where(is_padding[:, None], readout.traj, traj)
     if not readout.parts:
-        yield readout.number, traj, factor
+        yield readout.number, np.roll(traj, 1, 1) if readout.came_with_k0 else traj, factor
     for part, offset in readout.parts:
         assert readout.traj is not None and part.traj is not None
         samples = (np.arange(part.length) + offset).clip(0, readout.length - 1)

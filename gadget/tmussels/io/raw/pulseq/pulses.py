@@ -24,6 +24,7 @@ class Pulses:
     centres: Array  # [pulse], microseconds from the block's start
     refocuses: Array  # [pulse], bool
     hertz: Array  # [pulse], the frequency's offset
+    ppm: Array  # [pulse], a further offset, in parts per million of the Larmor frequency
     gradient: Array  # [pulse, axis], Hz/m at the peak
     is_half: Array  # [pulse], bool: the pulse selects a slice only together with one under the opposite gradient
 
@@ -55,6 +56,7 @@ def read_pulses(file: SeqFile, blocks: Table, gradients: Gradients) -> tuple[Pul
         centres=(delay + centre)[kept],
         refocuses=refocuses[kept],
         hertz=events["hertz"][rows][kept],
+        ppm=events["ppm"][rows][kept],
         gradient=gradient[kept],
         is_half=is_half[kept],
     )

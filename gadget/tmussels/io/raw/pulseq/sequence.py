@@ -81,6 +81,9 @@ def _read(file: SeqFile) -> SequenceTrajectory:
     adcs["phase_shape"] = events.phase_shape
     adcs["shot"] = shots
     adcs["hertz"] = pulses.hertz[excitation]
+    adcs["ppm"] = pulses.ppm[excitation]
+    adcs["excited"] = block_starts[pulses.blocks[excitation]] + pulses.centres[excitation]
+    adcs["first_sample"] = block_starts[events.blocks] + events.start + events.dwell / 2 - adcs["excited"]
     adcs["gradient"] = pulses.gradient[excitation]
     adcs["is_half"] = pulses.is_half[excitation]
     counters = {counter: labels[label] for label, counter in _COUNTERS.items() if label in labels}
