@@ -28,10 +28,9 @@ def find_tone(subset: ReadoutSubset) -> tuple[float, float] | None:
 
     A receiver that shifts the field of view changes its frequency from spoke to spoke, and the tone moves with it.
     """
-    unit = np.float32(np.sqrt(subset.power.max()))  # Samples are divided by this, so that no square overflows.
-    if not _clear_lines(subset.samples[:, :_N_SCREENED] / unit).any():
+    if not _clear_lines(_normalised(subset.samples[:, :_N_SCREENED])).any():
         return None
-    samples = subset.samples / unit
+    samples = _normalised(subset.samples)
     lines = _clear_lines(samples)
     is_on_usual_side = lines * np.sign(np.median(lines)) > 0
     if is_on_usual_side.mean() < _MIN_SHARE:
@@ -58,10 +57,16 @@ def remove_tone(raw: RawFrame, low: float, high: float) -> None:
     for partition in raw.samples:
         for start in range(0, partition.shape[1], _BATCH):
             samples = partition[:, start : start + _BATCH]
-            scaled = samples / (np.abs(samples).max() or np.float32(1))
+            scaled = _normalised(samples)
             strongest = searched[_spectra(scaled)[:, searched].argmax(1)]
             waves = _waves(_refined(scaled, bins[strongest]), n_samples)
             samples -= _amplitudes(samples * waves.conj())[..., None] * waves
+
+
+def _normalised(samples: Array) -> Array:
+    """Scale complex64 samples to a peak of about 1, so that no square overflows."""
+    parts = samples.view(np.float32)
+    return (parts / (np.abs(parts).max() or np.float32(1))).view(np.complex64)
 
 
 def _window(n_samples: int) -> Array:
