@@ -54,9 +54,9 @@ def test_the_response_reaches_the_reconstruction(tmussels, raw, scan, girf, monk
     ("arrays", "cause"),
     [
         ({"hertz": HERTZ}, "lacks the array response"),
-        ({**GIRF, "response": GIRF["response"].T}, r"\[3, frequency\]"),
+        ({**GIRF, "response": GIRF["response"][:2]}, r"\[3, frequency\]"),
         ({**GIRF, "hertz": HERTZ / 1000}, "must rise from 0"),
-        ({**GIRF, "hertz": HERTZ - 1e4}, "must rise from 0"),
+        ({**GIRF, "hertz": HERTZ + 1e4}, "must rise from 0"),
         ({**GIRF, "response": GIRF["response"] * np.nan}, "not finite"),
         ({**GIRF, "response": GIRF["response"] * 100}, "near 1"),
         ({**GIRF, "response": np.array([{}])}, "plain arrays"),

@@ -1,4 +1,4 @@
-"""Reads and writes a gradient impulse response function (GIRF) as a .npz file.
+"""Reads and writes a gradient impulse response function (GIRF) as a .npz file, and reads other programs' files.
 
 A measured GIRF has only the arrays hertz [frequency] and response [axis, frequency]. A file from `tmussels learn` also
 holds the likelihood of the fit. All the keys are a released format.
@@ -7,6 +7,7 @@ holds the likelihood of the fit. All the keys are a released format.
 import logging
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,9 @@ from tmussels.engine.data import Girf, GirfLikelihood
 from tmussels.engine.estimators.girf.gaps import filled, known_values
 from tmussels.engine.estimators.girf.prior import WIDTHS
 from tmussels.exceptions import InputError
+from tmussels.io.raw.girf_layouts import standard_layout
+from tmussels.io.raw.mat_file import MAT_SIGNATURES, read_mat
+from tmussels.mrd.messages import Array
 
 log = logging.getLogger(__name__)
 
@@ -29,21 +33,39 @@ _MAX_GAIN_ERROR = 0.3  # At low frequencies, the response may differ from 1 by s
 
 
 def read_girf(source: "str | os.PathLike[str] | Mapping[str, Any]") -> Girf:
-    """Read a GIRF from a file, or take the arrays that the file would hold."""
+    """Read a GIRF from a .npz or .mat file, or take the arrays that the file would hold."""
     if isinstance(source, Mapping):
         return _checked_girf(source, "girf")
     if not isinstance(source, str | os.PathLike):
         raise InputError("girf must be the name of a .npz file, or a mapping with hertz and response")
     try:
-        with open(source, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = _read_arrays(Path(source))
+    except Exception as error:  # NumPy, SciPy, h5py, zipfile and zlib each raise their own errors.
+        cause = getattr(error, "strerror", None) or "it is not a whole .npz file of plain arrays, nor a whole .mat file"
+        raise InputError(f"cannot read the gradient response {source}: {cause}") from None
+    return _checked_girf(arrays, f"the gradient response {source}")
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    with path.open("rb") as file:
+        if file.peek().startswith(MAT_SIGNATURES):
+            return read_mat(path)
+        with np.load(file, allow_pickle=False) as archive:
             keys = list(_RESPONSE_KEYS)
             if "tmussels_version" in archive:
                 keys += [*_LIKELIHOOD_KEYS, *_OTHER_KEYS]
-            arrays = {key: archive[key] for key in keys if key in archive}
-    except Exception as error:  # NumPy, zipfile and zlib each raise their own errors.
-        cause = getattr(error, "strerror", None) or "it is not a whole .npz file of plain arrays"
-        raise InputError(f"cannot read the gradient response {source}: {cause}") from None
-    return _checked_girf(arrays, f"the gradient response {source}")
+            elif not all(key in archive for key in keys):
+                return _plain_arrays(archive)
+            return {key: archive[key] for key in keys if key in archive}
+
+
+def _plain_arrays(archive: Mapping[str, Array]) -> dict[str, Array]:
+    """Read all arrays but the pickled ones, in which other programs keep their parameters."""
+    arrays = {}
+    for key in archive:
+        with suppress(ValueError):
+            arrays[key] = archive[key]
+    return arrays
 
 
 def write_girf(path: Path, girf: Girf, scanner: tuple[str, ...]) -> None:
@@ -115,11 +137,7 @@ def _without_gaps(hertz: np.ndarray, response: np.ndarray, what: str) -> np.ndar
 
 def _checked_girf(arrays: Mapping[str, Any], what: str) -> Girf:
     """`what` names the source in errors."""
-    missing = [key for key in _RESPONSE_KEYS if key not in arrays]
-    if missing:
-        raise InputError(f"{what} lacks the array {' and '.join(missing)}")
-    hertz = np.squeeze(arrays["hertz"])
-    response = np.squeeze(arrays["response"])
+    hertz, response = standard_layout(arrays, what)
     if hertz.dtype.kind not in "iuf" or response.dtype.kind not in "iufc":
         raise InputError(f"{what} must hold real numbers in hertz, and complex ones in response")
     if hertz.ndim != 1 or response.shape != (3, hertz.size):
@@ -133,7 +151,7 @@ def _checked_girf(arrays: Mapping[str, Any], what: str) -> Girf:
     if 0 < hertz[0] <= _MIN_BANDWIDTH / 2:  # no test pulse measured the lowest frequencies
         hertz = np.pad(hertz, (1, 0))
         response = np.pad(response, [(0, 0), (1, 0)])
-    if not hertz.size or hertz[0] != 0 or np.diff(hertz).min() <= 0 or hertz[-1] < _MIN_BANDWIDTH:
+    if hertz[0] != 0 or np.diff(hertz).min() <= 0 or hertz[-1] < _MIN_BANDWIDTH:
         raise InputError(f"in {what}, hertz must rise from 0 to {_MIN_BANDWIDTH} or more")
     response = _without_gaps(hertz, response, what)
     gains = np.median(response[:, hertz <= _MIN_BANDWIDTH / 2].real, axis=1)
