@@ -6,6 +6,7 @@ import os
 import pty
 import resource
 import shutil
+import signal
 import struct
 import subprocess
 import sys
@@ -222,14 +223,14 @@ def test_a_full_disk_leaves_no_output(tmp_path, raw):
 
 
 @pytest.mark.slow
-def test_sigterm_leaves_no_output(tmp_path, scan):
-    with subprocess.Popen(
-        [*RECON, "-", "-o", tmp_path / "out.h5"], stdin=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as run:
+@pytest.mark.parametrize("sign", [signal.SIGTERM, signal.SIGHUP])
+def test_a_stop_signal_leaves_no_output(tmp_path, scan, sign):
+    heeding = ["env", "--default-signal=HUP", *RECON, "-", "-o", tmp_path / "out.h5"]  # even under nohup
+    with subprocess.Popen(heeding, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as run:
         run.stdin.write(scan.halves[0])
         run.stdin.flush()
         eventually(lambda: any(path.stat().st_size for path in tmp_path.iterdir()))
-        run.terminate()
+        run.send_signal(sign)
         assert run.stderr.read().endswith(b"interrupted\n")
     assert run.returncode == 130 and not list(tmp_path.iterdir())
 

@@ -1,6 +1,5 @@
 """What the commands share at a terminal: notes, progress, and the closing line of a complete or a broken scan."""
 
-import signal
 import sys
 import threading
 import time
@@ -9,6 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Generic, TextIO, TypeVar
 
 from tmussels.exceptions import InputError
+from tmussels.interrupts import interruptible
 from tmussels.logs import describe, forwarded, labelled, one_line
 
 if TYPE_CHECKING:
@@ -109,15 +109,13 @@ class Console:
 
 @contextmanager
 def open_console(stdout_is_taken: bool) -> Iterator[Console]:
-    """Yield a console that receives the log. SIGTERM acts as Ctrl-C meanwhile, so no partial output is left behind."""
+    """Yield a console that receives the log. Every stop signal acts as Ctrl-C, so no draft is left behind."""
     console = Console(stdout_is_taken)
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with forwarded(console.note):
+        with interruptible(), forwarded(console.note):
             yield console
     finally:
         console.end_progress()
-        signal.signal(signal.SIGTERM, previous)
 
 
 class UntilFailure(Generic[T]):

@@ -35,7 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.outputs import atomic_write, check_images_target, check_targets, image_sink
+    from tmussels.io.files.drafts import atomic_write
+    from tmussels.io.files.outputs import image_sink
+    from tmussels.io.files.targets import check_targets
     from tmussels.server.client import play
     from tmussels.settings import values_as_text
     from tmussels.simulator.comparison import Comparison
@@ -46,8 +48,7 @@ def run(args: argparse.Namespace) -> int:
     images_path = args.output / "images.h5"
     page_path = args.output / "report.html"
     _make_folder(args.output)
-    check_targets([str(picture_path), str(images_path), str(page_path)], None)
-    check_images_target(str(images_path))
+    check_targets([str(picture_path), str(images_path), str(page_path)], *options.settings_files(args))
 
     with open_console(stdout_is_taken=False) as console, ExitStack() as stack:
         report_folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -26,8 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tmussels.engine.estimators.girf.learning import Learning
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.outputs import atomic_write, check_targets
+    from tmussels.io.files.drafts import atomic_write
     from tmussels.io.files.routine_scans import RoutineScans
+    from tmussels.io.files.targets import check_targets
     from tmussels.io.raw.girf_file import write_girf
     from tmussels.io.site_files import SiteFiles
     from tmussels.report.girf_page import girf_page, undetermined_bands
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     report_is_html = not args.report or args.report.lower().endswith((".html", ".htm"))
     if not (output_is_npz and report_is_html):
         raise InputError("learn writes a response that ends in .npz, and a report that ends in .html")
-    check_targets(filter(None, [args.output, args.report]), *args.scans, args.trajectory)
+    check_targets(filter(None, [args.output, args.report]), *args.scans, args.trajectory, *options.settings_files(args))
     files = SiteFiles.read(vars(args))
     settings = parse_assignments(args.set)
     with open_console(stdout_is_taken=False) as console, closing(Learning(files.girf)) as learning:

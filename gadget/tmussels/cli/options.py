@@ -5,9 +5,10 @@ import math
 from pathlib import Path
 
 from tmussels.limits import SILENT_SECONDS
-from tmussels.settings import settings_help
+from tmussels.settings import read_number, settings_help
 
 INPUT_HELP = "an MRD file or stream, Siemens .dat, BART .cfl or NumPy .npy; - reads standard input"
+DWELL_RANGE = (0.1, 500)  # microseconds
 
 
 def add_settings(parser: argparse.ArgumentParser, help: str) -> None:
@@ -22,6 +23,10 @@ def add_settings(parser: argparse.ArgumentParser, help: str) -> None:
         help="settings as lines of NAME=VALUE, JSON, a chain or an earlier JSON report; --set wins over them",
     )
     parser.epilog = settings_help()
+
+
+def settings_files(args: argparse.Namespace) -> list[Path]:
+    return [given for given in args.set if isinstance(given, Path)]
 
 
 def add_group(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +46,7 @@ def add_trajectory(parser: argparse.ArgumentParser) -> None:
 
 
 def add_girf(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--girf", metavar="FILE.npz", help="the scanner's measured or learnt gradient response (GIRF)")
+    parser.add_argument("--girf", metavar="FILE", help="the scanner's gradient response (GIRF), as .npz or .mat")
 
 
 def add_output(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -50,7 +55,8 @@ def add_output(parser: argparse.ArgumentParser, required: bool = True) -> None:
         "--output",
         required=required,
         metavar="OUT",
-        help="the images: .h5, .png, .gif, .nii.gz, .npy, .cfl, a folder ending in / for DICOM, or - for an MRD stream",
+        help="the images: .h5, .png, .gif, .nii.gz, .npy, .cfl, a folder ending in / for DICOM, "
+        "or - or a named pipe for an MRD stream",
     )
 
 
@@ -79,6 +85,15 @@ def count(text: str) -> int:
     if not text.strip().isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
+
+
+def dwell(text: str) -> float:
+    """Read a dwell time in microseconds. The range refuses one that is in seconds, and most that are in nanoseconds."""
+    shortest, longest = DWELL_RANGE
+    value = read_number(text)
+    if value is None or not shortest <= value < longest:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a dwell time in microseconds, from {shortest} to {longest}")
+    return value
 
 
 def duration(text: str) -> float:

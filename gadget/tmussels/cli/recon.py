@@ -1,13 +1,13 @@
 """Reconstruct a raw file, correcting its trajectory from the data alone.
 
-An earlier output is replaced once the new one is whole; raw data never are. If the scan fails part of the way
-through, the frames before that are still written, and the exit status is 1.
+An earlier output is replaced once the new one is whole; raw data and other files never are. If the scan fails part of
+the way through, the frames before that are still written, and the exit status is 1.
 """
 
 import argparse
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,7 @@ from tmussels.settings import Settings, Values
 
 if TYPE_CHECKING:
     from tmussels.io.files.inputs import Source
+    from tmussels.io.files.outputs import Sink
     from tmussels.io.opening import OpenedScan
     from tmussels.io.raw.trajectories import Trajectory
     from tmussels.mrd.header import Header
@@ -26,16 +27,19 @@ if TYPE_CHECKING:
 
 LENGTHY_VOXELS = 1 << 21  # an image of this many voxels takes long enough for progress to be logged
 
+_TakeFrame = Callable[["Reconstruction"], None]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", metavar="IN", help=options.INPUT_HELP)
     options.add_output(parser, required=False)
     options.add_trajectory(parser)
+    add("--dwell", type=options.dwell, metavar="US", help="microseconds from sample to sample, which an array lacks")
     options.add_girf(parser)
     add("--fieldmap", metavar="FILE", help="off-resonance in hertz, as .npy or NIfTI; without it, the data give one")
     add("--report", action="append", default=[], metavar="R", help="what was found: .json or .html; may be repeated")
-    add("--corrected-raw", metavar="COPY.h5", help="also write a copy of IN with the estimated trajectory and phases")
+    add("--corrected-raw", metavar="COPY", help="also write IN with the true trajectory and phases: .h5 or .cfl")
     parser.set_defaults(usage_error=parser.error)
     options.add_group(parser)
     options.add_settings(parser, "a setting, which wins over any in the file")
@@ -44,14 +48,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tmussels.engine.stopwatch import watching
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.outputs import STDOUT, image_sink
+    from tmussels.io.files.outputs import takes_stdout
     from tmussels.io.files.report_files import ReportFiles
     from tmussels.io.site_files import SiteFiles
     from tmussels.report.summary import Summary
     from tmussels.stream.pipeline import Output, Reconstruction, reconstruct_into
 
-    _check_outputs(args)
-    with open_console(args.output == STDOUT) as console, ScanWarnings() as warnings, ExitStack() as stack:
+    _check_outputs(args, Settings())
+    with open_console(takes_stdout(args.output)) as console, ScanWarnings() as warnings, ExitStack() as stack:
         typed_settings = parse_assignments(args.set)
         files = SiteFiles.read(vars(args))
         source, scan = _open_input(stack, args, typed_settings, files.trajectory)
@@ -66,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         outputs: UntilFailure[Output] = UntilFailure()
 
         with ExitStack() as after_copy, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
-            with image_sink(args.output, scan.header.xml) as sink:
+            with _output_sink(args.output, scan) as (sink, add_to_output):
                 written = CountingSink(sink)
 
                 def write(pipeline: Iterator[Output]) -> None:
@@ -76,6 +80,7 @@ def run(args: argparse.Namespace) -> int:
                                 written.add(image)
                             reports.add(output)
                             summary.add(output)
+                            add_to_output(output)
                             add_to_copy(output)
                         else:
                             written.add(output)
@@ -98,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
                 console.result(f"verdict: {summary.verdict()}")
             written.conclude(outputs, console, args.output)
 
-        for name in filter(None, [*args.report, args.corrected_raw]):
+        for name in filter(None, [*args.report, args.corrected_raw, *_bart_trajectories(args, scan.settings)]):
             console.result(f"wrote {name}")
         for line in summary.lines():
             console.result(line)
@@ -113,6 +118,7 @@ def _open_input(
     Waveforms are read only if the output is corrected readouts, beside which the waveforms are stored.
     """
     from tmussels.io.attach import with_trajectory_unit
+    from tmussels.io.files.bart_readouts import is_cfl
     from tmussels.io.files.inputs import check_trajectory_matches, is_pipe, open_source
     from tmussels.io.files.outputs import STDOUT, check_takes_readouts
     from tmussels.io.opening import open_scan
@@ -121,7 +127,7 @@ def _open_input(
     check_trajectory_matches(args.input, args.group, trajectory)
 
     def open_file(with_waveforms: bool) -> "tuple[Source, OpenedScan]":
-        source = stack.enter_context(open_source(args.input, args.group, with_waveforms, trajectory))
+        source = stack.enter_context(open_source(args.input, args.group, with_waveforms, trajectory, args.dwell))
         scan = open_scan(source.items, command=settings)
         if scan is None:
             raise InputError(f"{args.input} holds no MRD header and no readouts")
@@ -129,20 +135,26 @@ def _open_input(
 
     user_wants_readouts = Settings(**typed_settings).sends_readouts
     source, scan = open_file(with_waveforms=user_wants_readouts)
+    if _bart_trajectories(args, scan.settings):
+        if scan.settings.downstream == "gridding":
+            raise InputError("downstream=gridding shapes the readouts for Gadgetron; leave it out to write a .cfl")
+        _check_outputs(args, scan.settings)
     if scan.settings.sends_readouts:
         if args.corrected_raw:
             raise InputError("with output=readouts, -o takes the corrected readouts; leave out --corrected-raw")
-        check_takes_readouts(args.output or STDOUT)
+        if not is_cfl(args.output):
+            check_takes_readouts(args.output or STDOUT)
         if not user_wants_readouts and not is_pipe(args.input):  # the file's own settings ask for readouts
             return open_file(with_waveforms=True)
     return source, scan
 
 
-def _check_outputs(args: argparse.Namespace) -> None:
-    """Refuse outputs that cannot be written, before any work is done."""
+def _check_outputs(args: argparse.Namespace, settings: Settings) -> None:
+    """Refuse outputs that cannot be written, before any work is done. `settings` are those known so far."""
     from tmussels.io.files.inputs import is_pipe
-    from tmussels.io.files.outputs import HDF5_ENDINGS, check_images_target, check_targets
+    from tmussels.io.files.outputs import HDF5_ENDINGS, image_ending
     from tmussels.io.files.report_files import is_html_report
+    from tmussels.io.files.targets import check_targets
 
     images = [] if args.output is None else [args.output]
     copies = [] if args.corrected_raw is None else [args.corrected_raw]
@@ -151,34 +163,49 @@ def _check_outputs(args: argparse.Namespace) -> None:
     for name in args.report:
         is_html_report(Path(name))  # raises for an unknown ending
     for name in copies:
-        if not name.lower().endswith(HDF5_ENDINGS):
-            raise InputError(f"--corrected-raw writes HDF5; end {name} in .h5")
+        if not name.lower().endswith((*HDF5_ENDINGS, ".cfl")):
+            raise InputError(f"--corrected-raw writes HDF5 or BART's arrays; end {name} in .h5 or .cfl")
         if is_pipe(args.input):
             raise InputError("--corrected-raw reads IN twice, so IN must be a file and not a pipe")
-    for name in (*images, *copies):
-        check_images_target(name)
-    check_targets([*images, *args.report, *copies], args.input, args.trajectory, args.girf, args.fieldmap)
+    for name in images:
+        image_ending(name)  # raises for an unknown ending
+    inputs = [args.input, args.trajectory, args.girf, args.fieldmap, *options.settings_files(args)]
+    check_targets([*images, *args.report, *copies, *_bart_trajectories(args, settings)], *inputs)
+
+
+def _bart_trajectories(args: argparse.Namespace, settings: Settings) -> list[str]:
+    """Return the name of the trajectory that goes with corrected readouts in a .cfl, if there is such an output."""
+    from tmussels.io.files.bart_readouts import is_cfl, trajectory_name
+
+    readouts = args.output if settings.sends_readouts else args.corrected_raw
+    return [trajectory_name(readouts)] if is_cfl(readouts) else []
 
 
 @contextmanager
-def _raw_copy(
-    args: argparse.Namespace, header: "Header", trajectory: "Trajectory | None"
-) -> Iterator[Callable[["Reconstruction"], None]]:
+def _output_sink(name: str | None, scan: "OpenedScan") -> Iterator[tuple["Sink", _TakeFrame]]:
+    """Yield the sink of -o, and a function that takes each frame before that frame's readouts."""
+    from tmussels.io.files.bart_readouts import bart_readouts, is_cfl
+    from tmussels.io.files.outputs import image_sink
+
+    if name and is_cfl(name) and scan.settings.sends_readouts:
+        with bart_readouts(name) as readouts:
+            yield readouts, readouts.add_frame
+    else:
+        with image_sink(name, scan.header.xml) as sink:
+            yield sink, lambda _: None
+
+
+@contextmanager
+def _raw_copy(args: argparse.Namespace, header: "Header", trajectory: "Trajectory | None") -> Iterator[_TakeFrame]:
     """Yield a function that takes each frame's corrections, and write --corrected-raw if the block ends well."""
     if args.corrected_raw is None:
         yield lambda _: None
         return
-    from tmussels.io.files.corrected_raw import Corrections
+    from tmussels.io.files.corrected_raw import corrected_copy
     from tmussels.io.files.inputs import open_source
-    from tmussels.io.files.outputs import atomic_write
-    from tmussels.mrd.hdf5 import write_raw
 
     if header.encoding.is_epi:
         raise InputError("--corrected-raw is for radial, spiral and 3D scans; EPI lines get no estimated trajectory")
-    with closing(Corrections()) as corrections:
-        yield corrections.add
-        with (
-            open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source,
-            atomic_write(Path(args.corrected_raw)) as draft,
-        ):
-            write_raw(draft, header.xml, corrections.applied_to(source.items))
+    second_reading = open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory, dwell=args.dwell)
+    with corrected_copy(args.corrected_raw, header.xml, second_reading) as add_frame:
+        yield add_frame

@@ -62,7 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tmussels.io.attach import with_trajectory_unit
     from tmussels.io.configuration import parse_assignments
-    from tmussels.io.files.outputs import STDOUT, check_images_target, check_targets, image_sink
+    from tmussels.io.files.outputs import image_ending, image_sink, takes_stdout
+    from tmussels.io.files.targets import check_targets
     from tmussels.io.site_files import SiteFiles
     from tmussels.mrd.messages import Image
     from tmussels.server.client import exchange
@@ -76,10 +77,10 @@ def run(args: argparse.Namespace) -> int:
     tr_ms = args.tr
     if tr_ms is None:
         tr_ms = 0.0 if args.input else SIMULATED_TR_MS
-    check_images_target(args.output)
-    check_targets([args.output], args.input, args.trajectory)
+    image_ending(args.output)  # raises for an unknown ending
+    check_targets([args.output], args.input, args.trajectory, args.config, *options.settings_files(args))
 
-    with open_console(args.output == STDOUT) as console, _open_playback(args, tr_ms, trajectory) as scan:
+    with open_console(takes_stdout(args.output)) as console, _open_playback(args, tr_ms, trajectory) as scan:
         image_numbers = count(1)
 
         def print_arrival(image: Image, latency: float | None) -> None:
@@ -125,7 +126,7 @@ def _open_playback(args: argparse.Namespace, tr_ms: float, trajectory: "Trajecto
         return
     _refuse_simulation_options(args)
     check_trajectory_matches(args.input, args.group, trajectory)
-    with open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory) as source:
+    with open_source(args.input, args.group, with_waveforms=True, trajectory=trajectory, dwell=args.dwell) as source:
         yield _read_to_header(source.items, args.input)
 
 
@@ -151,6 +152,7 @@ def _refuse_simulation_options(args: argparse.Namespace) -> None:
     parser = argparse.ArgumentParser()
     add_scan_arguments(parser)
     defaults = vars(parser.parse_args([]))
+    del defaults["dwell"]  # a file takes it too
     for name, default in defaults.items():
         if getattr(args, name) != default:
             raise InputError(f"--{name.replace('_', '-')} describes a simulated scan; leave it out, or leave out IN")

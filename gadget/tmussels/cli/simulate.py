@@ -8,7 +8,6 @@ import argparse
 import math
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -245,35 +244,21 @@ def _non_cartesian_scan(args: argparse.Namespace, kind: ScanKind, common: dict[s
 
 
 def run(args: argparse.Namespace) -> int:
-    from tmussels.io.files.outputs import HDF5_ENDINGS, atomic_write, check_targets
+    from tmussels.io.files.drafts import atomic_write
+    from tmussels.io.files.outputs import HDF5_ENDINGS, takes_stdout
+    from tmussels.io.files.targets import check_targets
     from tmussels.mrd.hdf5 import write_raw
 
     simulation = simulation_from(args)
     if not args.output.lower().endswith(HDF5_ENDINGS):
         raise InputError(f"the raw file is HDF5, so end its name in .h5: {args.output}")
-    check_targets([args.output], None)
+    check_targets([args.output], simulated=True)
     path = Path(args.output)
-    if _holds_a_real_scan(path):
-        raise InputError(f"{path} holds raw data that were not simulated here; choose another name")
-    with open_console(stdout_is_taken=False) as console:
+    with open_console(takes_stdout(args.output)) as console:
         with atomic_write(path) as draft:
             write_raw(draft, simulation.xml, simulation.messages())
         console.result(f"wrote {simulation.scan.describe()} to {path}")
     return 0
-
-
-def _holds_a_real_scan(path: Path) -> bool:
-    """Tell whether the file holds raw data whose header does not name the simulator as the vendor."""
-    from tmussels.io.files.inputs import holds_raw_data, open_source
-    from tmussels.mrd.protocol import Text
-    from tmussels.simulator.header import VENDOR
-
-    if not holds_raw_data(path):
-        return False
-    with suppress(InputError), open_source(str(path)) as source:
-        header = next(source.items)
-        return not (isinstance(header, Text) and VENDOR.encode() in header.body)
-    return True
 
 
 def _between(low: float, high: float) -> Callable[[str], Any]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tmussels.exceptions import InputError
-from tmussels.io.files.outputs import atomic_write
+from tmussels.io.files.drafts import atomic_write
 
 # The folder of the chains within the installed package.
 _SHIPPED_FOLDER = Path(__file__).parent.parent / "config"

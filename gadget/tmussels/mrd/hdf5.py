@@ -1,10 +1,15 @@
-"""MRD files in HDF5, laid out as the ISMRMRD libraries do it, but read and written in bulk."""
+"""MRD files in HDF5, laid out as the ISMRMRD libraries do it, but read and written in bulk.
+
+HDF5 calls back into Python to write, and to read a cut file. An exception there can crash the process, so stop signals
+wait for the end of such calls.
+"""
 
 import io
 import logging
 import os
+import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +17,16 @@ import h5py
 import numpy as np
 
 from tmussels.exceptions import InputError
+from tmussels.interrupts import uninterrupted
 from tmussels.mrd.messages import IMAGE_HEAD, READOUT_HEAD, WAVEFORM_HEAD, Array, Image, Message, Readout, Waveform
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item, header_message
+from tmussels.release import VERSION
 
 log = logging.getLogger(__name__)
 
 GROUP = "dataset"
+CREATOR = "tmussels_version"  # the attribute of the root by which a file is known as ours
 # Records are read and written in blocks, since each call into h5py costs as much as reading a hundred small readouts.
 BLOCK_BYTES = 16 << 20  # the most that is read at a time, judged by the size of the records so far
 BLOCK_RECORDS = 512  # the most records that are read at a time
@@ -36,6 +44,7 @@ _READOUT = np.dtype([("head", READOUT_HEAD), ("traj", _FLOATS), ("data", _FLOATS
 _WAVEFORM = np.dtype([("head", WAVEFORM_HEAD), ("data", _WORDS)])
 # Texts that python-ismrmrd-server saves beside the data, in the order in which they travel.
 _TEXTS = {"config": Id.CONFIG, "xml": Id.HEADER, "configAdditional": Id.TEXT}
+_IMAGE_GROUP = re.compile(r"image_\d+(_\d+)?")
 _HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # h5py raises any of these for an HDF5 error
 _NO_MEMORY = "memory allocation failed"  # appears in HDF5's error message
 
@@ -120,7 +129,8 @@ class RawGroup:
         max_records = BLOCK_RECORDS
         while start < total:
             try:
-                block = dataset[start : start + n_records].ravel()
+                with uninterrupted():
+                    block = dataset[start : start + n_records].ravel()
             except _HDF5_ERRORS as error:
                 if n_records == 1 and _NO_MEMORY in str(error):
                     raise InputError(f"readout {start} of {total} asks for more memory than there is") from None
@@ -225,6 +235,26 @@ def _holds_readouts(node: object) -> bool:
     return set(layout.names or ()) == {"head", "traj", "data"} and layout["head"].names == READOUT_HEAD.names
 
 
+def holds_only_our_images(path: Path) -> bool:
+    """Whether `scan_file` has written the file, and with no readouts. Earlier releases marked the images alone."""
+    with _open(path, "r", locking=False) as file:
+        if list(file) != [GROUP] or "xml" not in file[GROUP]:
+            return False
+        group = file[GROUP]
+        names = set(group) - {"xml", "waveforms"}
+        if not all(_IMAGE_GROUP.fullmatch(name) for name in names):
+            return False
+        return CREATOR in file.attrs or any(b"tmussels_" in group[name]["attributes"][0] for name in names)
+
+
+def only_header(path: Path) -> bytes:
+    """Return the MRD header of a file that holds the standard group alone, or else nothing."""
+    with suppress(*_HDF5_ERRORS, IndexError), _open(path, "r", locking=False) as file:
+        if list(file) == [GROUP]:
+            return bytes(file[GROUP]["xml"][0])
+    return b""
+
+
 def write_raw(path: Path, xml: str, messages: Iterable[Item]) -> None:
     """Write a raw file with the readouts and waveforms among these messages."""
     with scan_file(path, xml) as file:
@@ -292,11 +322,19 @@ class ScanFile:
 def scan_file(path: Path, xml: str) -> Iterator[ScanFile]:
     """Create an MRD file with this header. Rows that still wait are written on leaving, unless there was an error."""
     with _DeferredErrorFile(path, "w+") as disk:
-        with _open(disk, "w") as file:
-            scan = ScanFile(_GrowingDatasets(file, disk, xml))
+        with ExitStack() as stack:
+            with uninterrupted():
+                file = _open(disk, "w")
+                stack.callback(_close, file)
+                scan = ScanFile(_GrowingDatasets(file, disk, xml))
             yield scan
             scan.flush()
         disk.check()
+
+
+def _close(file: h5py.File) -> None:
+    with uninterrupted():
+        file.close()
 
 
 class _DeferredErrorFile(io.FileIO):
@@ -331,10 +369,12 @@ class _GrowingDatasets:
     def __init__(self, file: h5py.File, disk: _DeferredErrorFile, xml: str) -> None:
         self._disk = disk
         self._datasets: dict[str, h5py.Dataset] = {}
+        file.attrs[CREATOR] = np.bytes_(VERSION)
         self._group = file.create_group(GROUP)
         header = header_message(xml).body.replace(b"\0", b"")
         self._group.create_dataset("xml", data=np.array([header], _BYTES))
 
+    @uninterrupted()
     def append(self, name: str, rows: Array, chunk: int) -> None:
         """Add rows to a dataset. A new dataset is stored in chunks of `chunk` rows."""
         dataset = self._datasets.get(name)

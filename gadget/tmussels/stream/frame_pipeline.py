@@ -41,6 +41,7 @@ from tmussels.stream.readers.frame import KSpaceFrame, UnplacedFrame
 from tmussels.stream.readers.noncartesian import NonCartesianReader
 from tmussels.stream.readouts import gridding
 from tmussels.stream.readouts.corrections import NO_TRAJECTORY
+from tmussels.stream.readouts.true_axes import TrueAxes
 from tmussels.stream.schedule import Schedule
 from tmussels.stream.series_cache import SeriesCache
 
@@ -244,6 +245,7 @@ class FramePipeline:
             angles=frame.angles,
             readouts=len(frame.raw.spokes),
             trajectories=trajectories,
+            true_axes=partial(TrueAxes.of, parts) if trajectories else None,
             is_sent=not self._settings.sends_readouts,
         )
 

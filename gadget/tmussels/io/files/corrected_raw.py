@@ -1,10 +1,16 @@
 """`recon --corrected-raw`: a copy of the scan with corrected readouts, for people who keep their own reconstruction."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 from tmussels.exceptions import InputError
+from tmussels.io.files.bart_readouts import bart_readouts, is_cfl
+from tmussels.io.files.drafts import atomic_write
+from tmussels.io.files.inputs import Source
+from tmussels.mrd.hdf5 import write_raw
 from tmussels.mrd.messages import Readout
 from tmussels.stream.images.reconstruction import Reconstruction
 from tmussels.stream.readouts.corrections import NO_TRAJECTORY, CorrectionStore, omission_warnings
@@ -43,3 +49,27 @@ class Corrections:
 
     def close(self) -> None:
         self._store.close()
+
+
+@contextmanager
+def corrected_copy(
+    name: str, xml: str, second_reading: AbstractContextManager[Source]
+) -> Iterator[Callable[[Reconstruction], None]]:
+    """Yield a function that takes each frame. If the block ends well, correct the `second_reading` into `name`."""
+    with closing(Corrections()) as corrections:
+        if not is_cfl(name):
+            yield corrections.add
+            with second_reading as source, atomic_write(Path(name)) as draft:
+                write_raw(draft, xml, corrections.applied_to(source.items))
+            return
+        with bart_readouts(name) as arrays:
+
+            def add_frame(frame: Reconstruction) -> None:
+                corrections.add(frame)
+                arrays.add_frame(frame)
+
+            yield add_frame
+            with second_reading as source:
+                for item in corrections.applied_to(source.items):
+                    if isinstance(item, Readout):
+                        arrays.add(item)

@@ -4,9 +4,9 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,9 +18,10 @@ from tmussels.io.raw.pulseq.for_arrays import adapt_to_array
 from tmussels.io.raw.siemens import START_BYTES, SiemensFile, is_siemens
 from tmussels.io.raw.trajectories import SequenceTrajectory, Trajectory
 from tmussels.logs import forwarded
-from tmussels.mrd.messages import Readout
+from tmussels.mrd.messages import Flag, Readout
 from tmussels.mrd.protocol import U16, Id
 from tmussels.mrd.wire import NOT_VERSION_ONE, PARTIAL_FILE_NOTE, VERSION_TWO, Item, Reader, TruncatedStreamError
+from tmussels.stream.readouts.corrections import copy_head
 
 log = logging.getLogger(__name__)
 
@@ -41,15 +42,35 @@ class Source:
 
 @contextmanager
 def open_source(
-    name: str, group: str | None = None, with_waveforms: bool = False, trajectory: Trajectory | None = None
+    name: str,
+    group: str | None = None,
+    with_waveforms: bool = False,
+    trajectory: Trajectory | None = None,
+    dwell: float | None = None,
 ) -> Iterator[Source]:
-    """Open a raw file, and attach the `trajectory` to its readouts. HDF5's waveforms are read only on request."""
+    """Open a raw file, and attach the `trajectory` to its readouts. HDF5's waveforms are read only on request.
+
+    `dwell`, in microseconds, replaces the readouts' own dwell time.
+    """
+    if dwell and isinstance(trajectory, SequenceTrajectory):
+        raise InputError("a sequence gives the dwell time itself; leave out --dwell")
     with ExitStack() as stack:
         source = _open(stack, name, group, with_waveforms, trajectory)
         trajectory = source.trajectory or trajectory
         if source.is_array and isinstance(trajectory, SequenceTrajectory):
             trajectory = adapt_to_array(trajectory, source.readouts or 0)
-        yield Source(attach_trajectory(source.items, trajectory), source.readouts)
+        items = _with_dwell(source.items, dwell) if dwell else source.items
+        yield Source(attach_trajectory(items, trajectory), source.readouts)
+
+
+def _with_dwell(items: Iterable[Item], dwell: float) -> Iterator[Item]:
+    """Set each readout's dwell time. That of a noise scan becomes unknown, as it need not be the same."""
+    for item in items:
+        if isinstance(item, Readout):
+            head = copy_head(item)
+            head["sample_time_us"] = 0 if int(head["flags"]) & Flag.NOISE else dwell
+            item = replace(item, head=head)
+        yield item
 
 
 def check_trajectory_matches(name: str, group: str | None, trajectory: Trajectory | None) -> None:
@@ -90,13 +111,14 @@ def _open(
         raise InputError(f"{shown} is empty")
 
     if is_siemens(start):
-        path = _seekable_path(stack, name, file)
-        siemens = SiemensFile(stack.enter_context(path.open("rb")), group)
+        with _seekable_path(name, file) as path:
+            siemens = SiemensFile(stack.enter_context(path.open("rb")), group)
         return Source(siemens.items(), None)
     if start[:2].ljust(2, b"\0") in _STREAM_STARTS:  # A pipe may give a single byte at first.
         return Source(_stream_items(file), None)
     if start.startswith(NPY_SIGNATURE):
-        samples = npy_samples(_seekable_path(stack, name, file), shown)
+        with _seekable_path(name, file) as path:
+            samples = npy_samples(path, shown)
         return Source(samples.items(trajectory), samples.n_readouts, is_array=True)
     if start.startswith((VERSION_TWO, b'{"' + VERSION_TWO)):
         raise InputError(f"{shown} {NOT_VERSION_ONE}")
@@ -112,18 +134,24 @@ def _open(
             f"{shown} is neither an MRD file (HDF5) nor an MRD stream, Siemens .dat, BART .cfl or NumPy .npy; "
             "ge_to_ismrmrd and philips_to_ismrmrd convert those vendors' files"
         )
-    raw = stack.enter_context(open_raw(_seekable_path(stack, name, file), group, shown))
+    with _seekable_path(name, file) as path:
+        raw = stack.enter_context(open_raw(path, group, shown))
     return Source(raw.items(with_waveforms), raw.readouts)
 
 
-def _seekable_path(stack: ExitStack, name: str, file: BinaryIO) -> Path:
-    """Return the file's own path, or the path of a temporary copy if the file is a pipe."""
+@contextmanager
+def _seekable_path(name: str, file: BinaryIO) -> Iterator[Path]:
+    """Yield the file's own path or, for a pipe, that of a copy. Open the copy within the block.
+
+    After the block the copy has no name, so that not even a killed run leaves the scan behind.
+    """
     if name != STDIN and file.seekable():
-        return Path(name)
-    copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(file, copy)
-    copy.flush()
-    return Path(copy.name)
+        yield Path(name)
+        return
+    with tempfile.NamedTemporaryFile() as copy:
+        shutil.copyfileobj(file, copy)
+        copy.flush()
+        yield Path(copy.name)
 
 
 def holds_raw_data(path: Path) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from tmussels.exceptions import InputError
-from tmussels.io.files.outputs import atomic_write
+from tmussels.io.files.drafts import atomic_write
 from tmussels.logs import describe
 from tmussels.report.collector import Report
 from tmussels.settings import Settings

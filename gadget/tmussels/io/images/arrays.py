@@ -15,6 +15,9 @@ from tmussels.io.raw.array_files import BART_AXES
 
 log = logging.getLogger(__name__)
 
+# The format has no place for a creator, but allows any multiple of 64 here. NumPy takes 128, so this marks our files.
+NPY_HEADER_BYTES = 448
+
 
 def write_npy(path: Path, planes: Sequence[Plane]) -> None:
     """Write [..., y, x], with a leading axis for each counter that varies: the time counters, the slice, then z."""
@@ -23,8 +26,16 @@ def write_npy(path: Path, planes: Sequence[Plane]) -> None:
     varying_sizes = [size for size in layout.sizes if size > 1]
     shape = (*varying_sizes, *layout.plane_shape)
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+        file.write(_npy_header(dtype, shape))
         layout.write(file, dtype)
+
+
+def _npy_header(dtype: str, shape: tuple[int, ...]) -> bytes:
+    """Return a header of version 1.0, padded with spaces to NPY_HEADER_BYTES."""
+    magic = np.lib.format.magic(1, 0)
+    length = NPY_HEADER_BYTES - len(magic) - 2
+    fields = f"{{'descr': '{dtype}', 'fortran_order': False, 'shape': {shape}, }}"
+    return magic + length.to_bytes(2, "little") + f"{fields:{length - 1}}\n".encode()
 
 
 def write_cfl(path: Path, planes: Sequence[Plane], header: Path) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tmussels.engine.results import Diagnostics
 from tmussels.mrd.messages import Array, Image, Message
+from tmussels.stream.readouts.true_axes import TrueAxes
 
 Trajectories = Callable[[], Iterator[tuple[int, Array, Array]]]
 
@@ -30,6 +31,7 @@ class Reconstruction:
     # columns in +-0.5 if it had none). Its data times `factor` [1 or sample] are free of errors in phase and gain.
     # None for EPI, and for all but the last slice of a volume.
     trajectories: Trajectories | None = None
+    true_axes: Callable[[], TrueAxes] | None = None  # converts those trajectories to cycles per field of view
     is_sent: bool = True  # not with `output=readouts`; `image` then has no pixels, unless it was asked to compare
 
     @property

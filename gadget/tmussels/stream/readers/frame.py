@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tmussels.engine.data import KData
 from tmussels.engine.results import ReadoutCorrection
+from tmussels.mrd.messages import Array
 from tmussels.stream.binning.raw_frame import RawFrame
 from tmussels.stream.trajectory.writeback import CorrectedReadouts
 
@@ -15,6 +16,7 @@ class Slab:
 
     slices: int
     thickness: float  # mm
+    kz: tuple[float, ...] = ()  # of a stack: each partition's steps from the centre
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class KSpaceFrame:
     slab: Slab
     write_back: Callable[[ReadoutCorrection], CorrectedReadouts] | None = None  # None for EPI
     angles: str = ""  # the angle scheme that was used for spokes with no trajectory
+    scale: Array | None = None  # [axis], cycles per field of view in one of the stream's units; None for EPI
 
     @property
     def kind(self) -> str:

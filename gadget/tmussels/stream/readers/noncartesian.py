@@ -192,7 +192,7 @@ class NonCartesianReader:
         else:
             self._stack_reader.check_single(raw, encoding)
             slab = Slab(1, encoding.recon.fov[2])
-        return KSpaceFrame(raw, data, slab, partial(write_back, nominal))
+        return KSpaceFrame(raw, data, slab, partial(write_back, nominal), scale=coordinates.scale)
 
     def _kdata(self, raw: RawFrame, coordinates: _Coordinates) -> KData:
         """Return the data of the frame's first partition, with the measured GIRF if that can be used."""
@@ -200,6 +200,8 @@ class NonCartesianReader:
         dwell = dwell_microseconds(float(raw.spokes[0].record()["sample_time_us"]), self._notes)
         shots = np.array([readout.segment for readout in raw.spokes])
         data = KData(raw.samples[0], coordinates.k, raw.noise, n_repeated, coordinates.kind, dwell, shots=shots)
+        if not dwell and coordinates.kind in ("path", "volume") and self._settings.fields != "off":
+            self._notes.tell("the readouts give no dwell time, so blur from off-resonance stays; give --dwell")
         if not self._girf:
             return data
         if not dwell:

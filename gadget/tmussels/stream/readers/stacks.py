@@ -1,6 +1,6 @@
 """Read stacks of stars or spirals: find each partition's kz, and the slices that the stack gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,7 @@ class StackReader:
             raw.warnings.append(f"only {len(steps)} of the header's {encoding.encoded.matrix[2]} partitions arrived")
 
         kz = steps - first.centre
+        slab = replace(slab, kz=tuple(kz.tolist()))
         samples = raw.samples
         k = frame.k
         if span > n_encoded:  # The slices are thicker than was encoded, so the outer partitions are dropped.
