@@ -17,7 +17,7 @@ _Handler = Callable[[int, FrameType | None], None]
 
 
 @contextmanager
-def interruptible() -> Iterator[None]:
+def interrupted_by_signals() -> Iterator[None]:
     """Raise KeyboardInterrupt at each stop signal, so that the block can clean up. Ignored signals stay ignored."""
     last_raised = -math.inf
 

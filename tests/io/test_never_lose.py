@@ -15,7 +15,7 @@ import pytest
 from support.frames import make_image
 from support.streams import SMALL
 from tmussels.exceptions import InputError
-from tmussels.interrupts import interruptible
+from tmussels.interrupts import interrupted_by_signals
 from tmussels.io.files.drafts import atomic_write
 from tmussels.io.files.outputs import image_sink
 from tmussels.io.files.targets import check_targets
@@ -124,7 +124,7 @@ def test_a_signal_within_hdf5_waits_until_the_call_has_ended(monkeypatch, n_writ
         return write(file, buffer)
 
     monkeypatch.setattr(hdf5._DeferredErrorFile, "write", write_with_signal)
-    with pytest.raises(KeyboardInterrupt), interruptible(), image_sink("out.h5", "<ismrmrdHeader/>") as sink:
+    with pytest.raises(KeyboardInterrupt), interrupted_by_signals(), image_sink("out.h5", "<ismrmrdHeader/>") as sink:
         for _ in range(16):
             sink.add(make_image(NOISE))
     assert set(writes) == {"ended"} and not os.listdir()
@@ -132,7 +132,7 @@ def test_a_signal_within_hdf5_waits_until_the_call_has_ended(monkeypatch, n_writ
 
 def test_the_echo_of_a_signal_does_not_cut_the_cleaning_up():
     cleaned = []
-    with pytest.raises(KeyboardInterrupt), interruptible():
+    with pytest.raises(KeyboardInterrupt), interrupted_by_signals():
         try:
             signal.raise_signal(signal.SIGTERM)
         finally:

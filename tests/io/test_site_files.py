@@ -42,7 +42,7 @@ def test_the_response_reaches_the_reconstruction(tmussels, raw, scan, girf, monk
         raise InputError("seen")
 
     monkeypatch.setattr("tmussels.api.streams.reconstruct_scan", refuse)
-    monkeypatch.setattr("tmussels.stream.pipeline.reconstruct_scan", refuse)
+    monkeypatch.setattr("tmussels.stream.pipeline.reconstruct_into", lambda _, *scan: refuse(*scan))
     assert tmussels("recon", raw, "--girf", girf, "-o", "out.h5").is_refusal("seen")
     for source in girf, GIRF:
         with pytest.raises(InputError, match="seen"):

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Generic, TextIO, TypeVar
 
 from tmussels.exceptions import InputError
-from tmussels.interrupts import interruptible
+from tmussels.interrupts import interrupted_by_signals
 from tmussels.logs import describe, forwarded, labelled, one_line
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def open_console(stdout_is_taken: bool) -> Iterator[Console]:
     """Yield a console that receives the log. Every stop signal acts as Ctrl-C, so no draft is left behind."""
     console = Console(stdout_is_taken)
     try:
-        with interruptible(), forwarded(console.note):
+        with interrupted_by_signals(), forwarded(console.note):
             yield console
     finally:
         console.end_progress()
