@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from tmussels.exceptions import InputError
-from tmussels.limits import MAX_MATRIX
+from tmussels.limits import MAX_MATRIX, MAX_PHASES, MAX_STATES
 
 OPENRECON_PARAMETERS = 14  # the most that OpenRecon's schema allows, so new settings go at the end of `Settings`
 
@@ -250,6 +250,22 @@ class Settings:
         "auto corrects an image for the poses that a rigid body took during a frame of spokes. "
         "With rigid, corrected readouts hold the poses too.",
         *("auto", "rigid", "off"),
+    )
+    cardiac: str | int = _setting(
+        "auto",
+        "Cardiac phases",
+        "Makes so many phases of one mean heartbeat from a slice's whole run, by the ECG or else by the data. "
+        "auto does that only if the header asks for retrospective gating.",
+        *("auto", "off"),
+        span=(2, MAX_PHASES),
+    )
+    breathing: str | int = _setting(
+        "off",
+        "Breathing states",
+        "Makes so many states of breathing from a slice's whole run, by the data, from end-expiration on. "
+        "1 is end-expiration alone.",
+        "off",
+        span=(1, MAX_STATES),
     )
 
     def __post_init__(self) -> None:

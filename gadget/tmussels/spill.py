@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import numpy as np
+
 Value = TypeVar("Value")
 
 # Bytes after which a SpillStore starts another file. Disk space comes back one whole file at a time.
@@ -42,6 +44,16 @@ class SpillFile:
 
     def close(self) -> None:
         self._file.close()
+
+
+def on_disk(array: np.ndarray) -> np.ndarray:
+    """Return a copy in a temporary file, which goes when the copy does. With a full disk, return the array itself."""
+    try:
+        with tempfile.TemporaryFile() as file:
+            array.tofile(file)
+            return np.asarray(np.memmap(file, array.dtype, "r+", shape=array.shape))
+    except OSError:
+        return array
 
 
 @dataclass(frozen=True, slots=True)

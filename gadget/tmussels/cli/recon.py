@@ -8,6 +8,7 @@ import argparse
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,6 +53,7 @@ def run(args: argparse.Namespace) -> int:
     from tmussels.io.files.report_files import ReportFiles
     from tmussels.io.site_files import SiteFiles
     from tmussels.report.summary import Summary
+    from tmussels.stream.gating.request import GatingRequest
     from tmussels.stream.pipeline import Output, Reconstruction, reconstruct_into
 
     _check_outputs(args, Settings())
@@ -69,8 +71,10 @@ def run(args: argparse.Namespace) -> int:
         readouts = console.progress(scan.messages, n_readouts, lengthy)
         outputs: UntilFailure[Output] = UntilFailure()
 
-        with ExitStack() as after_copy, _raw_copy(args, scan.header, files.trajectory) as add_to_copy:
-            with _output_sink(args.output, scan) as (sink, add_to_output):
+        binned_header = GatingRequest.of(scan.header, scan.settings).announced_in(scan.header)
+        written_scan = replace(scan, header=binned_header) if scan.settings.sends_readouts else scan
+        with ExitStack() as after_copy, _raw_copy(args, binned_header, files.trajectory) as add_to_copy:
+            with _output_sink(args.output, written_scan) as (sink, add_to_output):
                 written = CountingSink(sink)
 
                 def write(pipeline: Iterator[Output]) -> None:
@@ -115,13 +119,14 @@ def _open_input(
 ) -> "tuple[Source, OpenedScan]":
     """Open IN until `stack` is closed, and read the header and the settings.
 
-    Waveforms are read only if the output is corrected readouts, beside which the waveforms are stored.
+    Waveforms are read only if the output is corrected readouts, beside which they are stored, or for gating.
     """
     from tmussels.io.attach import with_trajectory_unit
     from tmussels.io.files.bart_readouts import is_cfl
     from tmussels.io.files.inputs import check_trajectory_matches, is_pipe, open_source
     from tmussels.io.files.outputs import STDOUT, check_takes_readouts
     from tmussels.io.opening import open_scan
+    from tmussels.stream.gating.request import GatingRequest
 
     settings = with_trajectory_unit(typed_settings, trajectory)
     check_trajectory_matches(args.input, args.group, trajectory)
@@ -144,8 +149,9 @@ def _open_input(
             raise InputError("with output=readouts, -o takes the corrected readouts; leave out --corrected-raw")
         if not is_cfl(args.output):
             check_takes_readouts(args.output or STDOUT)
-        if not user_wants_readouts and not is_pipe(args.input):  # the file's own settings ask for readouts
-            return open_file(with_waveforms=True)
+    needs_waveforms = scan.settings.sends_readouts or GatingRequest.of(scan.header, scan.settings).n_phases
+    if needs_waveforms and not user_wants_readouts and not is_pipe(args.input):  # only the header could show this
+        return open_file(with_waveforms=True)
     return source, scan
 
 

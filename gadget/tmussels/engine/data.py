@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from tmussels.engine.gating.bins import Bins
+
 Array = np.ndarray
 AnyKData = TypeVar("AnyKData", bound="KData")
 
@@ -74,6 +76,7 @@ class KData:
     echo_time: float = 0.0  # milliseconds; 0 if not known
     field_map: Array | None = None  # [[z,] y, x], hertz of either sign, across the field of view at any size
     bore: MagnetGeometry | None = None
+    bins: Bins | None = None  # of a gated run, which gives one image for each
 
     @property
     def n_readouts(self) -> int:

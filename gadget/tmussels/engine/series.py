@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 from tmussels.engine import calibrate, quality
 from tmussels.engine.calibration import Calibration
@@ -11,6 +12,8 @@ from tmussels.engine.estimators.coregistration import Coregistration
 from tmussels.engine.estimators.girf.given import GivenGirf
 from tmussels.engine.estimators.girf.given_check import CONTRADICTED, is_contradicted
 from tmussels.engine.estimators.girf.scan_girf import Origin
+from tmussels.engine.gating.bins import Bins
+from tmussels.engine.gating.whole_run import at_rest, bin_by_bin, of_all_bins, run_calibration, run_model
 from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.recipes import RECIPES
@@ -77,7 +80,7 @@ class Series:
         self._begun = self._begin(kdata)
 
     def images(self, kdata: KData) -> Iterator[Result]:
-        """One result or, for a stack, one for each slice in order of position."""
+        """One result or, for a stack, one for each slice in order of position. A gated run gives that for each bin."""
         current_turn().may_be_undone(self.state.checkpoint)
         begun = self._begin(kdata)
         uncorrected = self._uncorrected.images(kdata) if self._uncorrected else None
@@ -125,7 +128,7 @@ class Series:
             else:
                 kdata = replace(nominal, girf=None)
                 given_girf = None
-        pending = calibrate.begin(self.state, self._guide(kdata), Stopwatch())
+        pending = calibrate.begin(self.state, at_rest(self._guide(kdata), kdata.bins), Stopwatch())
         return BegunFrame(nominal, kdata, given_girf, pending)
 
     def _uses_given_girf(self, nominal: KData, moved: KData) -> bool:
@@ -157,7 +160,10 @@ class Series:
     def _as_calibrated(self, begun: BegunFrame, is_fresh: bool) -> CalibratedFrame:
         window = begun.pending.window
         current = window.current
-        calibration = self.state.calibration(current)
+        if begun.kdata.bins:
+            calibration = run_calibration(self.state, self._guide(begun.kdata), window.stopwatch)
+        else:
+            calibration = self.state.calibration(current)
         conclusion = self.state.scan.girf.conclusion
         gradients = conclusion.delays if conclusion else None
         diagnostics = replace(self.state.diagnostics(current), learnt=is_fresh, gradients=gradients)
@@ -165,6 +171,8 @@ class Series:
 
     def _imaged(self, begun: BegunFrame) -> Iterator[Result]:
         """The frame's image. If that shows the calibration to be stale, both are made again."""
+        if begun.kdata.bins:
+            return self._image_bins(self._finish(begun), begun.kdata.bins)
         result = self._image(self._finish(begun))
         if calibrate.is_stale(self.state, result.linear, result.diagnostics.fit):
             current_turn().take_back()
@@ -205,6 +213,17 @@ class Series:
         diagnostics = replace(frame.diagnostics, fit=imaged.fit, timings=frame.stopwatch.seconds)
         corrected = partial(calibration.for_readouts, state.fov, state.maps)
         return Result(image, diagnostics, corrected=corrected, linear_image=imaged.linear_image)
+
+    def _image_bins(self, frame: CalibratedFrame, bins: Bins) -> Iterator[Result]:
+        with frame.stopwatch("maps"):
+            model = run_model(self.state, self._guide(frame.kdata))
+        current_turn().hand_over(is_final=True)
+        with frame.stopwatch("sense"):
+            result = of_all_bins(model, frame.calibration, frame.kdata, bins, frame.diagnostics)
+        current_turn().wait_for_earlier()
+        diagnostics = replace(result.diagnostics, timings=frame.stopwatch.seconds)
+        corrected = partial(frame.calibration.for_readouts, model.fov, model.maps)
+        return chain.from_iterable(bin_by_bin([Result(result.image, diagnostics, corrected=corrected)]))
 
     def _allows_edges(self, calibration: Calibration, acceleration: float = 1.0) -> bool:
         state = self.state

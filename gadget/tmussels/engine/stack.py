@@ -1,6 +1,6 @@
 """Stacks of any 2D trajectory. The errors are found in one plane, the guide, and hold for all slices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +15,7 @@ from tmussels.engine.data import Array, ImageSize, KData, StackData, every_nth
 from tmussels.engine.estimators.b0.estimator import B0Map
 from tmussels.engine.estimators.b0.tracker import FieldTracker
 from tmussels.engine.estimators.girf.scan_girf import Origin
+from tmussels.engine.gating.whole_run import bin_by_bin, of_all_bins
 from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
 from tmussels.engine.imaging.partial_slab import is_partial, restored
 from tmussels.engine.imaging.sense_model import SenseModel
@@ -74,11 +75,10 @@ class StackSeries(Series):
         assert isinstance(stack, StackData)
         if stack.field_map is not None:
             stack = replace(stack, field_map=_one_plane_for_each_slice(stack.field_map, stack.slices))
-        if is_partial(stack):
-            whole_slab = replace(stack, slices=stack.encoded)
-            yield from restored(self._zero_filled(whole_slab, frame), stack)
-        else:
-            yield from self._zero_filled(stack, frame)
+        slices = self._zero_filled(replace(stack, slices=stack.encoded) if is_partial(stack) else stack, frame)
+        volumes: Iterable[Iterable[Result]] = bin_by_bin(slices) if stack.bins else [slices]
+        for volume in volumes:
+            yield from restored(volume, stack) if is_partial(stack) else volume
 
     def _for_readouts(self, frame: CalibratedFrame) -> ReadoutCorrection:
         assert isinstance(frame.kdata, StackData)
@@ -193,6 +193,8 @@ class StackSeries(Series):
         some = every_nth(kdata.n_readouts, 32)
         noise = readout_noise(coils(kdata.samples[:, some]), kdata.k[some])
         model = self._slice.with_shared_phase(stack, SenseModel(state.fov, encoding.grid, coils, maps, noise), z)
+        if stack.bins:
+            return of_all_bins(model, calibration, kdata, stack.bins, diagnostics)
         effort = state.sampling.effort
         allows_edges = self._allows_edges(calibration)
         task = ImagingTask(

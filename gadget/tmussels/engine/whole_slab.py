@@ -13,10 +13,11 @@ from tmussels.engine.algorithms.survey import coarse_grid
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData, StackData
 from tmussels.engine.estimators.b0.tracker import FieldTracker
+from tmussels.engine.imaging.bins import image_bins
 from tmussels.engine.imaging.edges import LinearSolve, image_with_edges
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.grid import Grid, near_centre
-from tmussels.engine.results import Result
+from tmussels.engine.results import DataFit, Result
 from tmussels.engine.series import CalibratedFrame
 from tmussels.engine.slice_state import SliceState
 from tmussels.exceptions import InputError
@@ -68,13 +69,7 @@ class WholeSlab:
                 diagnostics = tracker.describe_in_stack(diagnostics)
             effort = 1 if len(self._central) == len(self._stack.kz) else UNFOLDING_EFFORT
             model = self._shared.with_shared_phase(self._stack, model)
-            encoding = calibration.encoding(self._grid)
-            solution, fit = model.solve_on_grid(encoding, volume.samples, effort)
-            linear = model.image_of(solution)
-            image = linear
-            if allows_edges:
-                image = image_with_edges(model, LinearSolve(encoding, volume.samples, solution, fit))
-                fit = replace(fit, edges=True)
+            image, linear, fit = self._solve(model, calibration, volume.samples, effort, allows_edges)
         if self._calibrations[0].phase_maps:
             diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, PHASE_MAPS_LEFT))
         for z, pixels in enumerate(image):
@@ -82,7 +77,21 @@ class WholeSlab:
             field_map = diagnostics.field_map.plane(place) if diagnostics.field_map else None
             timings = {} if z else frame.stopwatch.seconds
             of_slice = replace(diagnostics, field_map=field_map, fit=fit, timings=timings)
-            yield Result(pixels, of_slice, linear_image=linear[z] if allows_edges else None)
+            yield Result(pixels, of_slice, linear_image=None if linear is None else linear[z])
+
+    def _solve(
+        self, model: SenseModel, calibration: Calibration, samples: Array, effort: int, allows_edges: bool
+    ) -> tuple[Array, Array | None, DataFit]:
+        """The image [z, [bin,] y, x], the linear image if that is another, and the fit."""
+        if self._stack.bins:
+            images, fit = image_bins(model, calibration, samples, self._stack.bins.tiled(len(self._stack.kz)))
+            return images.swapaxes(0, 1), None, fit
+        encoding = calibration.encoding(self._grid)
+        solution, fit = model.solve_on_grid(encoding, samples, effort)
+        linear = model.image_of(solution)
+        if not allows_edges:
+            return linear, None, fit
+        return image_with_edges(model, LinearSolve(encoding, samples, solution, fit)), linear, replace(fit, edges=True)
 
     def _sense_model(self) -> SenseModel:
         stack = self._stack

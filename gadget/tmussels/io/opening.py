@@ -8,10 +8,11 @@ from itertools import chain
 from tmussels.exceptions import InputError
 from tmussels.io.configuration import from_client, json_in, resolve_settings
 from tmussels.mrd.header import Header, parse_header
-from tmussels.mrd.messages import Message, Readout
+from tmussels.mrd.messages import GatingWaveform, Message, Readout, Waveform
 from tmussels.mrd.protocol import Id, Text
 from tmussels.mrd.wire import Item
 from tmussels.settings import Settings, Values
+from tmussels.stream.gating.request import GatingRequest
 
 log = logging.getLogger(__name__)
 
@@ -63,20 +64,23 @@ def open_scan(
         header, server=server, chain=config, client=client, command=command, files_are_read=files_are_read
     )
     readouts_only = not (in_chain or settings.sends_readouts)
-    return OpenedScan(header, settings, _data_messages(chain(first_data, items), readouts_only))
+    needs_ecg = GatingRequest.of(header, settings).n_phases > 0
+    return OpenedScan(header, settings, _data_messages(chain(first_data, items), readouts_only, needs_ecg))
 
 
 def _holds_settings(text: Text) -> bool:
     return text.id == Id.TEXT and bool(json_in(text.body))
 
 
-def _data_messages(items: Iterable[Item], readouts_only: bool) -> Iterator[Message]:
+def _data_messages(items: Iterable[Item], readouts_only: bool, needs_ecg: bool) -> Iterator[Message]:
     """Yield the data messages, and drop the text messages among them."""
     warned = False
     for item in items:
         if not isinstance(item, Text):
             if isinstance(item, Readout) or not readouts_only:
                 yield item
+            elif needs_ecg and isinstance(item, Waveform):
+                yield GatingWaveform(item.head, item.data)
         elif item.id == Id.HEADER:
             raise InputError("a second MRD header came among the data; a stream holds one scan")
         elif not warned and _holds_settings(item):

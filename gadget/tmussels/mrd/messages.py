@@ -166,6 +166,10 @@ class Waveform:
     data: Array  # [channel, sample], uint32
 
 
+class GatingWaveform(Waveform):
+    """A waveform that was read only for gating. Its sender does not expect it back."""
+
+
 @dataclass(slots=True, eq=False)
 class Image:
     head: np.void  # IMAGE_HEAD

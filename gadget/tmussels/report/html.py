@@ -20,6 +20,7 @@ from tmussels.report import details
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.drawing import OrthogonalPlanes, magnitude, signed
 from tmussels.report.entries import COUNTERS, counted, rounded
+from tmussels.report.gating import MAX_CURVES, gating_curves
 from tmussels.report.verdict import CHECK, Verdict
 from tmussels.stream.images.reconstruction import Reconstruction
 
@@ -96,6 +97,7 @@ class Page:
         self._warning_counts: Counter[str] = Counter()
         self._first_warned_image: dict[str, int] = {}
         self._counters_used: set[str] = set()
+        self._gating: list[dict[str, Any]] = []
         self._gradients: ScanGradients | None = None
 
     @property
@@ -105,6 +107,8 @@ class Page:
     def add(self, frame: Reconstruction, entry: dict[str, Any]) -> None:
         """Add a 2D image or one slice of a volume. `entry` is the frame's part of the JSON report."""
         is_volume = frame.kind == "volume"
+        if len(self._gating) < MAX_CURVES:
+            self._gating += gating_curves(frame)
         self._gradients = frame.diagnostics.gradients or self._gradients
         if not is_volume or frame.place[0] == 0:  # the slices of a volume share their timings
             for stage, seconds in entry["timings"].items():
@@ -189,12 +193,13 @@ class Page:
             "settings": list(overview["settings"].items()),
             "warnings": self._warning_rows(overview["error"], overview["warnings"]),
             "girf": details.girf(self._gradients) if self._gradients else None,
+            "gating": self._gating,
             "colours": details.data_url(colour_bar),
         }
         time_series = ",".join(self._time_series.texts())
         images = ",".join(self._details.texts())
         style = _source("page.css")
-        script = _source("charts.js") + _source("page.js")
+        script = _source("charts.js") + _source("gating.js") + _source("page.js")
         return Template(_source("page.html")).substitute(
             data=f'{{"scan":{_script_json(scan)},"course":[{time_series}],"images":[{images}]}}',
             style=style,

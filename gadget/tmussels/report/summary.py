@@ -19,6 +19,7 @@ from tmussels.report.entries import (
     image_name,
     rounded,
 )
+from tmussels.report.gating import MAX_RUNS, gating_entries, gating_rows
 from tmussels.report.verdict import Verdict, VerdictCounter
 from tmussels.stream.images.reconstruction import Reconstruction
 
@@ -63,6 +64,8 @@ class Summary:
         self._verdict.add(frame)
         if frame.kind != "volume" or frame.place[0] == 0:  # the slices of a volume are one image
             self._kinds.setdefault(frame.kind, _KindSummary(frame)).add(frame)
+        if frame.gated:
+            self._kinds[frame.kind].add_gating(frame)
 
     def warn(self, text: str) -> None:
         """A warning about the scan as a whole."""
@@ -132,6 +135,7 @@ class _KindSummary:
         self._applied: Counter[str] = Counter()
         self._angles: dict[str, None] = {}  # each once, in order
         self._undetermined: dict[str, None] = {}  # each once, in order
+        self._gating: list[dict[str, Any]] = []
         # By the keys of `delay_entries`, and then by term.
         self._delays: dict[str, dict[str, _RunningStatistics]] = {"delay": {}, "delay_us": {}}
 
@@ -161,6 +165,10 @@ class _KindSummary:
             self._angles[frame.angles] = None
         if diagnostics.applied:  # an uncorrected image's delay of zero is no estimate
             self._add_delays(frame)
+
+    def add_gating(self, frame: Reconstruction) -> None:
+        if len(self._gating) < MAX_RUNS:
+            self._gating += gating_entries(frame)
 
     def _add_delays(self, frame: Reconstruction) -> None:
         for key, terms in delay_entries(frame).items():
@@ -198,6 +206,7 @@ class _KindSummary:
             "departing": self._n_departing,
             "first_departing": self._first_departing,
             "undetermined": list(self._undetermined),
+            "gating": self._gating,
         }
 
     def _why_response_differs(self, delay: dict[str, float | None], spread: float) -> list[str]:
@@ -257,6 +266,7 @@ def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [("scan", f"{nouns.scan}, {images} of {size} from {readouts}")]
     if facts["angles"]:
         rows.append(("angles", facts["angles"]))
+    rows += gating_rows(facts["gating"])
     if facts["delay"]:
         rows.append(("delay", _delay_text(facts, nouns)))
     if facts["response"]:

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from tmussels.settings import Settings
 from tmussels.stream.binning.averages import merge_averages, split_averages
 from tmussels.stream.binning.held import HeldFrame
 from tmussels.stream.binning.raw_frame import RawFrame, gather
+from tmussels.stream.gating.gate import Gate, of_each_bin
 from tmussels.stream.images.image_maker import ImageMaker
 from tmussels.stream.images.reconstruction import Reconstruction
 from tmussels.stream.images.shading import BiasFieldCorrector
@@ -85,6 +87,7 @@ class FramePipeline:
             notes.tell("the vendor is Siemens, so sign=plus; if the image is turned by 180 degrees, set sign=minus")
         self.noise = NoiseCovariance(header, notes)
         self.references = References()
+        self.gate = Gate(header, settings)
         self._epi_reader = EpiReader(header, settings, self.references, notes, bool(girf), bool(field_map))
         self._noncartesian_reader = NonCartesianReader(header, settings, notes, girf)
         self._bias_field = BiasFieldCorrector()
@@ -101,19 +104,20 @@ class FramePipeline:
     @property
     def is_idle(self) -> bool:
         """No frame waits for later ones."""
-        return not self._waiting
+        return not self._waiting and self.gate.is_idle
 
     def add(self, *together: HeldFrame) -> Batch[Reconstruction]:
         """Take one frame, or the echoes and slices that ended together, and start all that need not wait."""
         arrival = time.perf_counter()
         for held in together:
             with self._noting_refusal():
-                self._waiting.append([self._read(part) for part in split_averages(held)])
+                averages = split_averages(held, is_gated=bool(self.gate.request.rhythms))
+                self._waiting.append([self._read(part) for part in averages])
         return self._start_waiting(arrival, may_wait=self._has_room_to_wait())
 
     def finish(self) -> Batch[Reconstruction]:
         """Start the frames that still wait."""
-        return self._start_waiting(time.perf_counter(), may_wait=False)
+        return self._start_waiting(time.perf_counter(), may_wait=False, is_last=True)
 
     def conclude(self) -> None:
         """Call this after the last batch. Raise InputError if frames were skipped and none gave an image."""
@@ -136,9 +140,11 @@ class FramePipeline:
         n_bytes = sum(raw.samples.nbytes for raw in waiting)
         return n_spokes < _MOST_WAITING_SPOKES and n_bytes < buffer_limit() // 2
 
-    def _start_waiting(self, arrival: float, may_wait: bool) -> Batch[Reconstruction]:
+    def _start_waiting(self, arrival: float, may_wait: bool, is_last: bool = False) -> Batch[Reconstruction]:
         """Start the frames that are ready. All of them add to the scan's GIRF before any is corrected."""
         ready = self._take_ready(may_wait)
+        if is_last:
+            ready.extend(self.gate.flush())
         self._series.study(parts[0] for parts in ready)
         started = deque(self._start(parts, arrival) for parts in ready)
         refusals = self._refusals
@@ -176,7 +182,7 @@ class FramePipeline:
                     break
                 for part in parts:
                     self._check_readouts_can_be_sent(part)
-                ready.append(parts)
+                ready.extend(self.gate.add(parts))
         return ready
 
     @contextmanager
@@ -203,7 +209,16 @@ class FramePipeline:
             gridding.check(frame, self._header)
 
     def _finish_frame(self, started: _StartedFrame) -> Iterator[Reconstruction]:
-        """Yield each slice of one frame."""
+        """Yield each slice of one frame or, bin after bin, of a gated run."""
+        frame = started.parts[0]
+        if not (frame.gated and self._makes_images):
+            yield from self._finish_slices(started)
+            return
+        for of_bin in of_each_bin(frame):
+            outcomes = islice(started.outcomes[0], frame.slab.slices)
+            yield from self._finish_slices(replace(started, parts=[of_bin], outcomes=[outcomes]))
+
+    def _finish_slices(self, started: _StartedFrame) -> Iterator[Reconstruction]:
         outcomes = self._images(started) if self._makes_images else started.outcomes[0]
         for z, (result, failure) in enumerate(outcomes):
             yield self._finish_slice(started, z, result, failure)
@@ -246,6 +261,7 @@ class FramePipeline:
             readouts=len(frame.raw.spokes),
             trajectories=trajectories,
             true_axes=partial(TrueAxes.of, parts) if trajectories else None,
+            gated=frame.gated if trajectories else None,
             is_sent=not self._settings.sends_readouts,
         )
 
@@ -255,7 +271,7 @@ class FramePipeline:
         warnings = [warning for part in parts for warning in part.raw.warnings]
         if warnings and sends_readouts:
             warnings.append(_STILL_IN_READOUTS)
-        warnings.extend(result.diagnostics.warnings)
+        warnings.extend([*parts[0].gating_warnings, *result.diagnostics.warnings])
         if failure:
             subject = "the readouts are" if sends_readouts else "the image is"
             warnings.append(f"the correction failed, so {subject} uncorrected ({failure})")

@@ -203,7 +203,9 @@ class SeriesCache:
         if entry is None or entry.form != form or not same_plane(entry.plane, _plane(placed), degrees=_MOST_TILT):
             scan = self._state_of_slice(placed)
             size = self._image_size(placed)
-            entry = _Entry(lambda kdata: new_series(kdata, size, self._settings, scan, origin), _plane(placed), form)
+            # Poses would take out the very movement that the bins are to show.
+            settings = replace(self._settings, motion="off") if placed.gated else self._settings
+            entry = _Entry(lambda kdata: new_series(kdata, size, settings, scan, origin), _plane(placed), form)
         while len(self._entries) * self._series_bytes(placed) > buffer_limit() // 4:
             newest, _ = self._entries.popitem()  # slices come round in turn, so the oldest is needed next
             self._evicted.add(newest)

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from tmussels.exceptions import InputError
 from tmussels.mrd.header import Header
-from tmussels.mrd.messages import Flag, Image, Message, Readout
+from tmussels.mrd.messages import Flag, GatingWaveform, Image, Message, Readout, Waveform
 from tmussels.settings import Settings
 from tmussels.stream.binning.held import HeldFrame, HeldReadout
 from tmussels.stream.binning.joining import Joiner
@@ -61,6 +61,10 @@ class Sorter:
             for message in messages:
                 if isinstance(message, Readout):
                     yield from self._add_readout(message)
+                    continue
+                if isinstance(message, Waveform) and self._pipeline.gate.request.n_phases:
+                    self._pipeline.gate.ecg.add(message)
+                if isinstance(message, GatingWaveform):
                     continue
                 if isinstance(message, Image):
                     self.n_passed_images += 1

@@ -64,6 +64,11 @@ class SenseModel:
         """The coil maps [coil, *grid.shape] at the image's resolution."""
         return self._terms.maps
 
+    @property
+    def ridge(self) -> Array:
+        """The ridge [*grid.shape], which is largest in the air."""
+        return self._terms.ridge
+
     def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, DataFit]:
         """Return the image [*fov.shape] and its fit. The samples and factors are as in `corrected`."""
         samples = self.corrected(encoding, channels, factors)

@@ -220,6 +220,7 @@ byId("summary").textContent = scan.summary;
 byId("noun").textContent = scan.noun;
 byId("footer").textContent = `tmussels ${scan.version}. For research use, not for diagnosis.`;
 showTables();
+showGating(scan.gating);
 if (scan.girf) showResponse(scan.girf);
 byId("detail").hidden = !images.length;
 byId("chooser").hidden = byId("course").hidden = scan.count < 2;

@@ -20,17 +20,23 @@ _N_COMPARED = 256  # readouts of each average that are compared with the first a
 _MIN_COMPLETENESS = 0.8  # readouts in the shortest average over readouts in the longest, for separate images
 
 
-def split_averages(held: HeldFrame) -> list[HeldFrame]:
+def split_averages(held: HeldFrame, is_gated: bool = False) -> list[HeldFrame]:
     """Return the frame itself if its averages can be added as samples, and otherwise one frame for each average."""
     counts = Counter(readout.average for readout in held.readouts)
+    if is_gated and len(counts) > 1:  # The averages of a spoke belong to different bins.
+        return _each_average(held, held.warnings)
     if len(counts) == 1 or not _phases_differ(repeated_pairs(held.readouts)):
         return [held]
     if min(counts.values()) < _MIN_COMPLETENESS * max(counts.values()):
         warning = "the averages differ in phase and some are incomplete, so signal may be lost"
         return [replace(held, warnings=(*held.warnings, warning))]
     warnings = (*held.warnings, "the averages differ in phase, so their images were averaged in magnitude")
+    return _each_average(held, warnings)
+
+
+def _each_average(held: HeldFrame, warnings: tuple[str, ...]) -> list[HeldFrame]:
     frames = []
-    for average in sorted(counts):
+    for average in sorted({readout.average for readout in held.readouts}):
         readouts = [readout for readout in held.readouts if readout.average == average]
         frames.append(replace(held, readouts=readouts, warnings=warnings))
     return frames

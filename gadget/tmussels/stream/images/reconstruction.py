@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tmussels.engine.results import Diagnostics
 from tmussels.mrd.messages import Array, Image, Message
+from tmussels.stream.gating.gated_run import GatedRun
 from tmussels.stream.readouts.true_axes import TrueAxes
 
 Trajectories = Callable[[], Iterator[tuple[int, Array, Array]]]
@@ -33,6 +34,7 @@ class Reconstruction:
     trajectories: Trajectories | None = None
     true_axes: Callable[[], TrueAxes] | None = None  # converts those trajectories to cycles per field of view
     is_sent: bool = True  # not with `output=readouts`; `image` then has no pixels, unless it was asked to compare
+    gated: GatedRun | None = None  # with one image of each gated run: the one that has the `trajectories`
 
     @property
     def images(self) -> tuple[Image, ...]:

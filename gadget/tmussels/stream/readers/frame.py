@@ -7,6 +7,7 @@ from tmussels.engine.data import KData
 from tmussels.engine.results import ReadoutCorrection
 from tmussels.mrd.messages import Array
 from tmussels.stream.binning.raw_frame import RawFrame
+from tmussels.stream.gating.gated_run import GatedRun
 from tmussels.stream.trajectory.writeback import CorrectedReadouts
 
 
@@ -29,6 +30,8 @@ class KSpaceFrame:
     write_back: Callable[[ReadoutCorrection], CorrectedReadouts] | None = None  # None for EPI
     angles: str = ""  # the angle scheme that was used for spokes with no trajectory
     scale: Array | None = None  # [axis], cycles per field of view in one of the stream's units; None for EPI
+    gated: GatedRun | None = None  # if the frame is a whole run whose readouts have bins
+    gating_warnings: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:

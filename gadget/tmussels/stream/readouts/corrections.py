@@ -47,6 +47,7 @@ class CorrectionStore:
     """Corrections by readout number. Those beyond `memory_budget` bytes wait on disk. Close the store after use."""
 
     def __init__(self, memory_budget: int) -> None:
+        self._bins: dict[int, dict[str, int]] = {}  # the new counters of gated readouts
         self._corrections = SpillStore(memory_budget, _Correction.n_bytes, _Correction.encode, _Correction.decode)
 
     def __contains__(self, number: int) -> bool:
@@ -70,6 +71,8 @@ class CorrectionStore:
                     correction = _Correction(traj.astype(np.float32), factor.astype(np.complex64))
                 self._corrections.put(number, correction)
                 added.append(number)
+        if frame.gated:
+            self._bins.update((number, counters) for number, counters in frame.gated.counters() if number in self)
         return added
 
     def apply(self, number: int, readout: Readout) -> Readout:
@@ -83,6 +86,8 @@ class CorrectionStore:
         self._corrections.remove(number)
         head = copy_head(readout)
         head["trajectory_dimensions"] = correction.traj.shape[1]
+        for name, value in self._bins.pop(number, {}).items():
+            head["idx"][name] = value
         with np.errstate(all="ignore"):  # damaged samples stay damaged
             data = readout.data * correction.factor
         return Readout(head, data, correction.traj)

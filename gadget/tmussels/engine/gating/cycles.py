@@ -1,0 +1,187 @@
+"""Finds a rhythm in the navigator, and tells it from noise, from a change of contrast and from sudden moves.
+
+The features are put on an even grid in time. Their spectrum gives the rate, and their first principal component near
+that rate gives the signal. The signal counts as a rhythm only if it rises and falls smoothly at about that rate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmussels.engine.data import Array
+from tmussels.engine.operators.fourier import power
+
+FEWEST_CYCLES = 3  # rises of the signal
+FEWEST_POINTS = 5  # in one cycle
+MOST_POINTS = 40  # in the shortest cycle that is sought
+LEAST_SIZE = 5e-4  # root mean square, as a share of the signal at the centre of k-space
+MOST_SIZE = 0.3  # more is a change of contrast, as after inversion pulses
+LEAST_SNR = 2.0  # the signal's variance over the most that noise would give
+TOLERATED_NOISE = 0.01  # share of the signal's variance, above which fewer harmonics are kept
+FEWEST_HARMONICS = 1.8
+HIGH_PASS = 0.5  # times the rate; slower changes are drift, or another rhythm
+STEP = 0.4  # share of the signal's range, by which no movement changes it from one readout to the next
+REGULAR_SHARE = 0.6  # of the cycles, that must be of about the usual length
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    """What is sought. Periods are in the unit of the readouts' times."""
+
+    shortest: float
+    longest: float
+    harmonics: float  # times the rate, up to which the signal is kept
+    unevenness: float  # factor by which a cycle may differ from the usual
+
+
+HEARTBEAT = Rhythm(0.3, 1.6, harmonics=7, unevenness=1.25)
+BREATHING = Rhythm(1.6, 12.0, harmonics=3.5, unevenness=1.6)
+UNTIMED = Rhythm(8, np.inf, harmonics=4, unevenness=1.5)  # where times only count the readouts
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """A rhythm that the data show. The signal is low where the body dwells: in expiration, or in diastole."""
+
+    signal: Array  # [readout]
+    drift: Array  # [readout], the slower change along the same component
+    rises: Array  # [cycle], the times at which the signal passes half its height upwards
+    size: float  # the signal's root mean square, as a share of the signal at the centre of k-space
+
+    @property
+    def period(self) -> float:
+        return float(np.median(np.diff(self.rises)))
+
+
+def find_cycle(features: Array, times: Array, rhythm: Rhythm, least_size: float = LEAST_SIZE) -> Cycle | None:
+    """Return the rhythm in features [readout, feature] at rising times [readout], or None if there is none."""
+    if np.square(features).sum(1).mean() < least_size**2 or np.ptp(times) < (FEWEST_CYCLES - 1) * rhythm.shortest:
+        return None
+    course = _Course(features, times, rhythm.shortest / MOST_POINTS)
+    rate = course.strongest_rate(rhythm)
+    if rate is None:
+        return None
+    band = course.band(HIGH_PASS * rate, min(rhythm.harmonics, 3) * rate)
+    component = _first_component(course.spectra * band[:, None])
+    spectrum = course.spectra @ component
+    noise = course.noise_density(component)
+
+    harmonics = rhythm.harmonics
+    while True:
+        band = course.band(HIGH_PASS * rate, harmonics * rate)
+        signal = course.filtered(spectrum, band)
+        noise_variance = noise * float(np.mean(band**2))
+        if noise_variance < TOLERATED_NOISE * signal.var() or harmonics <= FEWEST_HARMONICS:
+            break
+        harmonics = max(0.7 * harmonics, FEWEST_HARMONICS)
+    # Among many features, the first component of mere noise is larger than any one feature.
+    n_free = len(signal) * float(np.mean(band**2))
+    luck = (1 + np.sqrt(features.shape[1] / n_free)) ** 2
+    size = float(signal.std())
+    if not least_size < size < MOST_SIZE or signal.var() < LEAST_SNR * luck * noise_variance:
+        return None
+
+    sign = 1 if np.mean(signal**3) > 0 else -1
+    rises = _rises(sign * signal, course.times)
+    if not _is_regular(rises, rate, rhythm) or 2 * _count_steps(features @ component, times, signal) >= len(rises):
+        return None
+    drift = course.filtered(spectrum, course.band(0, harmonics * rate)) - signal
+    signal, drift = (np.interp(times, course.times, sign * values) for values in (signal, drift))
+    return Cycle(signal, drift, rises, size)
+
+
+def without(features: Array, cycle: Cycle | None) -> Array:
+    """Take all that follows one rhythm out of features [readout, feature], or its harmonics would pass for another."""
+    if cycle is None:
+        return features
+    level = (cycle.signal + cycle.drift) / cycle.size
+    terms = np.vander(level, 4)
+    return features - terms @ np.linalg.lstsq(terms, features, rcond=None)[0]
+
+
+class _Course:
+    """Features on an even grid in time. Readouts may share a time, and pauses between them are bridged."""
+
+    def __init__(self, features: Array, times: Array, finest_step: float) -> None:
+        self._step = max(float(np.ptp(times)) / (len(times) - 1), finest_step)
+        cells = np.rint((times - times[0]) / self._step).astype(int)
+        starts = np.flatnonzero(np.diff(cells, prepend=-1))
+        counts = np.diff(starts, append=len(cells))
+        means = np.add.reduceat(features, starts) / counts[:, None]
+        self.times = times[0] + self._step * np.arange(cells[-1] + 1)
+        position = np.interp(self.times, np.add.reduceat(times, starts) / counts, np.arange(len(starts)))
+        before = np.minimum(position.astype(int), len(starts) - 2)
+        share = (position - before)[:, None]
+        self._values = (1 - share) * means[before] + share * means[before + 1]
+        self._features = features
+        self._readouts_per_point = len(features) / len(self.times)
+        # Mirrored, so that the run's two ends make no step.
+        self.spectra = np.fft.rfft(np.concatenate([self._values, self._values[::-1]]), axis=0)
+        self._rates = np.fft.rfftfreq(2 * len(self.times), self._step)
+
+    def strongest_rate(self, rhythm: Rhythm) -> float | None:
+        """The rate of the highest peak in the rhythm's band. A flank at the band's edge is no peak."""
+        n_points = len(self.times)
+        tapered = self._values * np.hanning(n_points)[:, None]
+        density = power(np.fft.rfft(tapered, 2 * n_points, axis=0)).sum(1)
+        # Slow changes are the largest, and are weighted down.
+        score = (density - np.median(density)) * self._rates
+        slowest = max(1 / rhythm.longest, (FEWEST_CYCLES - 0.5) / (n_points * self._step))
+        fastest = min(1 / rhythm.shortest, 1 / (FEWEST_POINTS * self._step))
+        is_peak = (score > np.roll(score, 1)) & (score > np.roll(score, -1))
+        peaks = np.flatnonzero(is_peak & (slowest <= self._rates) & (self._rates <= fastest))
+        if not len(peaks):
+            return None
+        highest = peaks[score[peaks].argmax()]
+        # A sharp pulse has a second harmonic that can outdo the first.
+        is_below = (np.abs(2 * peaks - highest) <= 0.1 * highest) & (score[peaks] > 0.25 * score[highest])
+        return float(self._rates[peaks[is_below][0] if is_below.any() else highest])
+
+    def band(self, slowest: float, fastest: float) -> Array:
+        """The gain [rate] of a Butterworth band-pass filter, run forwards and backwards."""
+        low_pass = 1 / (1 + (self._rates / fastest) ** 4)
+        return low_pass * (1 - 1 / (1 + (self._rates / slowest) ** 8)) if slowest else low_pass
+
+    def filtered(self, spectrum: Array, gain: Array) -> Array:
+        return np.fft.irfft(spectrum * gain)[: len(self.times)]
+
+    def noise_density(self, component: Array) -> float:
+        """The variance of one point's noise along a component, from what differs between neighbouring readouts."""
+        curvature = np.diff(self._features @ component, 2)
+        return float(np.mean(curvature**2)) / 6 / self._readouts_per_point
+
+
+def _first_component(spectra: Array) -> Array:
+    """The unit vector [feature] along which real signals with these spectra [rate, feature] vary most."""
+    _, vectors = np.linalg.eigh((spectra.conj().T @ spectra).real)
+    return vectors[:, -1]
+
+
+def _rises(signal: Array, times: Array) -> Array:
+    """The times at which the signal passes half its height, once on each way from low to high."""
+    low, high = np.quantile(signal, (0.1, 0.9))
+    level = (signal - low) / (high - low) - 0.5
+    decided = np.flatnonzero(np.abs(level) > 0.15)
+    is_high = level[decided] > 0
+    tops = decided[1:][is_high[1:] & ~is_high[:-1]]
+    crossings = np.flatnonzero((level[:-1] <= 0) & (level[1:] > 0))
+    last = crossings[np.searchsorted(crossings, tops) - 1]
+    share = level[last] / (level[last] - level[last + 1])
+    return times[last] + share * (times[1] - times[0])
+
+
+def _is_regular(rises: Array, rate: float, rhythm: Rhythm) -> bool:
+    if len(rises) < FEWEST_CYCLES:
+        return False
+    deviations = np.abs(np.log(np.diff(rises) * rate))
+    return bool(np.mean(deviations < np.log(rhythm.unevenness)) >= REGULAR_SHARE)
+
+
+def _count_steps(unfiltered: Array, times: Array, signal: Array) -> int:
+    """Count the jumps between neighbouring readouts, which pulses and shots make and a body does not."""
+    changes = np.abs(np.diff(unfiltered))
+    intervals = np.diff(times)
+    is_large = changes > max(STEP * np.ptp(signal), 8 * np.median(changes))
+    is_alone = changes > 3 * np.maximum(np.roll(changes, 1), np.roll(changes, -1))
+    follows_at_once = intervals <= 3 * intervals.mean()
+    return int(np.sum(is_large & is_alone & follows_at_once))

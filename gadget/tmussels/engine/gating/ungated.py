@@ -1,0 +1,30 @@
+"""Warns of breathing or a heartbeat that a frame was not gated by."""
+
+from collections.abc import Container
+
+from tmussels.engine.data import Array, KData
+from tmussels.engine.gating.cycles import BREATHING, FEWEST_CYCLES, HEARTBEAT, UNTIMED, find_cycle, without
+from tmussels.engine.gating.navigator import navigator
+
+FEWEST_READOUTS = 48  # of a frame that is checked
+SHORTEST_FRAME = FEWEST_CYCLES * 0.6  # seconds; a shorter frame holds too few heartbeats
+VISIBLE_SIZE = 0.003  # of the signal at the centre of k-space; a smaller rhythm blurs little
+
+BREATHES = "breathing moves the body during the frame, which blurs the image; set breathing=1, or more for its states"
+BEATS = "the heartbeat moves the body during the frame, which blurs the image; set cardiac to a number of phases"
+CYCLES = "the body moves to and fro during the frame, which blurs the image; set breathing=1, or cardiac for a heart"
+
+
+def ungated_warnings(kdata: KData, times: Array, is_timed: bool, asked: Container[str] = ()) -> list[str]:
+    """Name each rhythm in readouts at rising `times`, but those that gating was `asked` for: cardiac or breathing."""
+    features = navigator(kdata)
+    if not is_timed:
+        is_found = find_cycle(features, times, UNTIMED, VISIBLE_SIZE)
+        return [CYCLES] if is_found and "cardiac" not in asked and "breathing" not in asked else []
+    warnings = []
+    breaths = find_cycle(features, times, BREATHING, VISIBLE_SIZE)
+    if breaths and "breathing" not in asked:
+        warnings.append(BREATHES)
+    if "cardiac" not in asked and find_cycle(without(features, breaths), times, HEARTBEAT, VISIBLE_SIZE):
+        warnings.append(BEATS)
+    return warnings
