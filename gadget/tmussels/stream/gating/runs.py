@@ -69,12 +69,19 @@ def joined(frames: Sequence[KSpaceFrame], order: Array) -> KSpaceFrame:
         held=replace(first.raw.held, readouts=readouts),
         samples=data.samples if isinstance(data, StackData) else data.samples[None],
         spokes=[spokes[index] for index in order.tolist()],
+        members=[member for pair in zip(frames, rows_of_frames, strict=True) for member in _members(*pair)],
         warnings=list(dict.fromkeys(warning for frame in frames for warning in frame.raw.warnings)),
         factors={number: factor for frame in frames for number, factor in frame.raw.factors.items()},
     )
     # The frames' own samples are not kept alive for the sake of their corrections.
     pieces = [(frame.write_back, frame.data.k, rows) for frame, rows in zip(frames, rows_of_frames, strict=True)]
     return replace(first, raw=raw, data=data, write_back=partial(_write_back, pieces, data.k))
+
+
+def _members(frame: KSpaceFrame, rows: Array) -> list[tuple[HeldReadout, int]]:
+    """Each readout of a frame's own spokes, with its spoke's place in the run."""
+    n_repeated = frame.data.repeated
+    return [(readout, int(rows[spoke - n_repeated])) for readout, spoke in frame.raw.members if spoke >= n_repeated]
 
 
 def _joined_data(parts: list[KData], rows_of_parts: list[Array]) -> KData:
