@@ -83,6 +83,7 @@ OTHER_FILES = {
     "added.h5": images_with_additions,
     "version2.mrd": lambda name, _: Path(name).write_bytes(b"yardl" + bytes(500)),
     "samples.npy": lambda name, _: np.save(name, FRAME.samples.astype(np.complex64)),
+    "cartesian.npy": lambda name, _: np.save(name, np.fft.fftshift(np.fft.fft2(SMALL.truth())).astype(np.complex64)),
     "trajectory.npy": lambda name, _: np.save(name, FRAME.k.astype(np.float32)),
     "complex-trajectory.npy": lambda name, _: np.save(name, (FRAME.k @ [1, 1j]).astype(np.complex64)),
     "weights.npy": lambda name, _: np.save(name, np.linalg.norm(FRAME.k, axis=-1).astype(np.float32)),

@@ -25,6 +25,7 @@ _IMAGE_HDR = re.compile(rb"# Dimensions\n(?![13] )\d+ \d+ \d+ 1( \d+){12}\n")
 _REPORT_FIELDS = {"version", "settings", "seconds", "frames"}
 _N_PROBED_PLANES = 8
 _MAX_SPECTRUM_SUM = 0.9  # of the pixels' summed magnitude; for noise the two sums are equal
+_MAX_ASPECT = 3  # of an image's sides; a spiral has far more samples than arms
 _ALIKE_ROWS = 1e-3  # of the largest magnitude
 
 
@@ -106,9 +107,11 @@ def _are_images(planes: Array) -> bool:
         return False
     if not np.iscomplexobj(planes) and planes.min() < 0:
         return False
-    # An image's rows are sparser in k-space. A readout is in k-space already, and spreads out.
-    spectra = np.fft.fft(planes, norm="ortho")
-    return bool(abs(spectra).sum() < _MAX_SPECTRUM_SUM * magnitudes.sum())
+    if max(planes.shape[1:]) > _MAX_ASPECT * min(planes.shape[1:]):
+        return False
+    # An image is sparser in k-space, along both axes. Samples are in k-space already, and spread out.
+    spectrum_sums = [abs(np.fft.fft(planes, axis=axis, norm="ortho")).sum() for axis in (1, 2)]
+    return bool(max(spectrum_sums) < _MAX_SPECTRUM_SUM * magnitudes.sum())
 
 
 def _is_our_cfl(path: Path) -> bool:
