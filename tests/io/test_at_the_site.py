@@ -48,6 +48,7 @@ def empty_folder(tmussels):
     pass
 
 
+@pytest.mark.slow
 def test_dicom_and_nifti_count_from_the_patient_and_mrd_from_the_isocentre(tmussels):
     scan = stream().header({TABLE: -150}).set(position=(0, 0, 10))
     write_raw("raw.h5", scan.xml, scan.readouts)
@@ -87,6 +88,7 @@ def save_cfl(name, array):
     array.astype("<c8").tofile(f"{name}.cfl")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["kz", "each plane", "each frame", "one plane"])
 def test_partitions_in_barts_dimension_13(tmussels, given):
     profile = np.array([0.2, 0.5, 1, 1, 0.8, 0.1])

@@ -180,6 +180,7 @@ def test_the_phase_of_a_shift_from_the_first_sample(shift, trajectory):
     assert "counted from their first sample" in seen.warnings
 
 
+@pytest.mark.slow
 def test_that_phase_in_three_dimensions_and_in_corrected_readouts():
     k = DIRECTIONS * SPOKES[0, :, :1]
     scan = shifted_from_the_first_sample(made(k), k, (0.1, -0.2, 0.3))
@@ -200,7 +201,15 @@ def test_a_spiral_far_off_centre_is_shifted_only_if_the_scanner_has_not(is_left)
     scan = made(ARMS).set(position=(*256 * shift, 0))
     for readout in scan.readouts:
         readout.data *= np.exp(-2j * np.pi * is_left * readout.traj @ shift)
-    assert_same(scan.only(), KData(signal(ARMS), ARMS))
+    found = scan.only()
+    assert_same(found, KData(signal(ARMS), ARMS))
+    np.testing.assert_allclose(found.off_centre, shift, atol=1e-6)
+
+
+def test_a_table_that_moves_during_the_scan_gets_a_warning():
+    first, second = stream(frames=2).set(slice(21, None), patient_table_position=(0, 0, 150)).read()
+    assert not first.warnings
+    assert "the table has moved" in second.warnings
 
 
 def test_shells_and_one_readout_at_the_centre_fill_the_gap():

@@ -77,6 +77,7 @@ class KData:
     field_map: Array | None = None  # [[z,] y, x], hertz of either sign, across the field of view at any size
     bore: MagnetGeometry | None = None
     bins: Bins | None = None  # of a gated run, which gives one image for each
+    off_centre: Array | None = None  # [axis], from the isocentre to r = 0, in the longest side of the field of view
 
     @property
     def n_readouts(self) -> int:
@@ -147,6 +148,7 @@ class StackData(KData):
             girf=self.girf,
             directions=self.directions,
             channels=self.channels,
+            off_centre=self.off_centre,
         )
 
 

@@ -4,20 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.data import Array, KData, MagnetGeometry
+from tmussels.engine.data import Array, KData, MagnetGeometry, StackData
 from tmussels.engine.estimators.b0.given import GivenFieldMap
 from tmussels.mrd.header import Header
-from tmussels.stream.preprocess.slice_position import magnet_axes
+from tmussels.stream.preprocess.slice_position import magnet_axes, planned_shift
 from tmussels.stream.readers.frame import KSpaceFrame
 
 _GAMMA = 42.577e6  # hertz per tesla, of protons
 _FARTHEST_POSITION = 1000.0  # mm from the isocentre; a position beyond this is not used
+_MIN_OFF_CENTRE = 0.03  # of the field of view; nearer, an error of half a cycle leaves under a tenth of a radian
 _OUTSIDE_MAP = "the field map does not reach this slice, and is not used for it"
 
 
 def with_fields(frame: KSpaceFrame, header: Header, given: GivenFieldMap | None) -> KData:
     """Return the frame's data with its echo time, its place in the magnet and its part of a given field map."""
-    kdata = _with_echo_time(frame, header)
+    kdata = replace(_with_echo_time(frame, header), off_centre=_off_centre(frame, header))
     if not header.tesla and not given:
         return kdata
 
@@ -47,6 +48,20 @@ def _with_echo_time(frame: KSpaceFrame, header: Header) -> KData:
     if 0 <= echo < len(header.echo_times) and not has_own_phase:
         return replace(frame.data, echo_time=header.echo_times[echo])
     return frame.data
+
+
+def _off_centre(frame: KSpaceFrame, header: Header) -> Array | None:
+    """Return `KData.off_centre`, or None if it is small. Whole spokes and EPI have phases of their own fitted."""
+    kdata = frame.data
+    kind = kdata.plane if isinstance(kdata, StackData) else kdata.kind
+    if kind in ("radial", "epi"):
+        return None
+    encoding = header.encoding_of(frame.raw.key.encoding)
+    n_axes = kdata.k.shape[-1]
+    _, millimetres = planned_shift(frame.raw.spokes[0].plane, encoding, n_axes)
+    sides = (*encoding.recon.fov[:2], frame.slab.slices * frame.slab.thickness)
+    off_centre = millimetres / max(sides[:n_axes])
+    return off_centre if np.linalg.norm(off_centre) > _MIN_OFF_CENTRE else None
 
 
 def _centre(frame: KSpaceFrame) -> Array:

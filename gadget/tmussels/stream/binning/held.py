@@ -28,6 +28,7 @@ _FLAGS = struct.Struct("<Q")
 _LAYOUT = struct.Struct("<4H")  # discard_pre, discard_post, center_sample, encoding_space_ref
 _COUNTERS = struct.Struct("<9H")
 _PLANE = slice(_OFFSETS["position"], _OFFSETS["patient_table_position"])
+_TABLE = slice(_OFFSETS["patient_table_position"], _OFFSETS["idx"])
 
 # All readouts share these two empty values, which must never be changed in place.
 _NO_DATA = np.empty((0, 0), np.complex64)
@@ -160,6 +161,11 @@ class HeldReadout:
     @property
     def reversed(self) -> bool:
         return bool(self.flags & Flag.REVERSE)
+
+    @property
+    def table(self) -> bytes:
+        """The table's absolute position, as the bytes of 3 float32. Its unit differs between scanners."""
+        return self.head[_TABLE]
 
     @property
     def size(self) -> int:

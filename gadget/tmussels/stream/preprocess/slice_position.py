@@ -60,13 +60,20 @@ class _Run:
 
 
 class PlaneRepair:
-    """Repairs a readout whose plane differs from both its neighbours' planes, so that it does not start a frame."""
+    """Repairs a readout whose plane differs from both its neighbours' planes, so that it does not start a frame.
+
+    A readout for which the table has moved gets a warning, since the header gives one table position for the scan.
+    """
 
     def __init__(self) -> None:
         self._runs: dict[Key, _Run] = {}
+        self._first_table = b""
 
     def add(self, readout: HeldReadout) -> Iterator[HeldReadout]:
         """Take a readout in, and yield the readouts that are checked. The first in a new plane waits for the next."""
+        self._first_table = self._first_table or readout.table
+        if readout.table != self._first_table:
+            readout.warnings += ("the table has moved since the scan began, which the position does not allow for",)
         run = self._runs.get(readout.key) or self._runs.setdefault(readout.key, _Run(readout.plane))
         suspect = run.suspect
         if suspect is not None:

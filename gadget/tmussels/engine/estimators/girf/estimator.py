@@ -22,6 +22,7 @@ from tmussels.engine.estimators.girf.fitters import (
     SparsityFitter,
 )
 from tmussels.engine.estimators.girf.half_circle import N_IMAGED_COILS, HalfCircleFitter, covers_half_circle
+from tmussels.engine.estimators.girf.off_centre import given_factors, has_shift_phase
 from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior
 from tmussels.engine.estimators.girf.scan_girf import (
     REFIT_ENERGY_RATIO,
@@ -161,7 +162,7 @@ class PathGirf(NominalPath):
     def fit(self, window: CalibrationWindow) -> None:
         super().fit(window)
         kdata = window.kdata
-        self._bank = FilterBank(kdata.k.shape[1], kdata.dwell, kdata.axes)
+        self._bank = FilterBank(kdata.k.shape[1], kdata.dwell, kdata.axes, off_centre=self._off_centre(window))
         self._was_known = bool(self._posterior)
 
     def accumulate(self, window: CalibrationWindow) -> None:
@@ -173,7 +174,8 @@ class PathGirf(NominalPath):
         with window.stopwatch("response"):
             n_axes = kdata.k.shape[-1]
             kdata = kdata.cut(slice(near_centre(kdata.k, MAX_KMAX[n_axes] + 2).stop))
-            kdata = replace(kdata, samples=state.coils(kdata.samples, N_COILS[n_axes]))
+            samples = state.coils(kdata.samples, N_COILS[n_axes])
+            kdata = replace(kdata, samples=samples * given_factors(kdata, self._bank))
             b0 = state.find(B0Map)
             if b0 and b0.has_fields:  # off-resonance would pass for errors of the gradients
                 data = WeightedData(kdata.samples, kdata.k, density_weights(kdata.k))
@@ -207,7 +209,20 @@ class PathGirf(NominalPath):
         return self._girf.posterior
 
     def _with_errors(self, kdata: KData, calibration: Calibration) -> Calibration:
+        calibration = replace(calibration, factors=calibration.factors * given_factors(kdata, self._bank))
         return self._girf.apply(calibration, self._bank, kdata.k)
+
+    def _off_centre(self, window: CalibrationWindow) -> Array | None:
+        """The shift of the field of view, if the samples carry its phase. The first frame decides for the scan."""
+        kdata = window.still
+        if kdata.off_centre is None:
+            return None
+        girf = self.state.scan.girf
+        if girf.has_shift_phase is None and kdata.samples[:, :8].any():
+            centre = kdata.cut(slice(near_centre(kdata.k, MAX_KMAX[kdata.k.shape[-1]] + 2).stop))
+            centre = replace(centre, samples=self.state.coils(centre.samples, N_BASIC_COILS))
+            girf.has_shift_phase = has_shift_phase(centre, self.state.survey)
+        return kdata.off_centre if girf.has_shift_phase else None
 
 
 class SpokeGirf(Estimator):

@@ -38,14 +38,19 @@ class FilterBank:
 
     A coefficient means the same in every bank. `axes` [axis, 3] gives the image's axes in the magnet's. If the errors
     are already known at one sample, `anchor` is that sample, and outputs are counted from their value there.
+    In a field of view that was shifted by `off_centre` [axis], a shift in k also leaves a phase; see off_centre.py.
     """
 
-    def __init__(self, n_samples: int, dwell: float, axes: Array, anchor: int | None = None) -> None:
+    def __init__(
+        self, n_samples: int, dwell: float, axes: Array, anchor: int | None = None, off_centre: Array | None = None
+    ) -> None:
         dwell = dwell or DEFAULT_DWELL
         self.n_samples = n_samples
         self.dwell = dwell
         self.axes = axes
         self.anchor = anchor
+        offset = np.zeros(len(axes)) if off_centre is None else off_centre
+        self.phase_of_shift = (-2 * np.pi * offset).astype(np.float32)  # [axis], radians per cycle
         self.projection = _projection(axes)
         self.delay = DELAY / dwell  # samples in one unit of the first filter
         self._n_prephaser = int(PREPHASER_TIME / dwell) + 1

@@ -34,7 +34,8 @@ class FittedGirf:
 
     def describe(self, diagnostics: Diagnostics, k: Array) -> Diagnostics:
         described = k[described_readouts(k)]
-        diagnostics = with_shifts(diagnostics, described, *self.errors(described))
+        shifts, phases = self.errors(described)
+        diagnostics = with_shifts(diagnostics, described, shifts, phases - shifts @ self.bank.phase_of_shift)
         return replace(diagnostics, applied=(*diagnostics.applied, "response"))
 
     def delayed(self, k: Array) -> Array:
@@ -54,6 +55,8 @@ class FittedGirf:
             delay_shifts = delayed - k[rows]
             at_anchor = 0 if self.bank.anchor is None else delay_shifts[:, [self.bank.anchor]]
             shifts[rows] = np.stack(filter_shifts, -1) + delay_shifts - at_anchor
+            if self.bank.phase_of_shift.any():
+                phases[rows] += shifts[rows] @ self.bank.phase_of_shift
 
         parallel(fill, even_slices(len(k), phases.size // BATCH_SAMPLES))
         return shifts, phases

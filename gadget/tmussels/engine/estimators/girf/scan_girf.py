@@ -56,6 +56,7 @@ class ScanGirf:
     def __init__(self) -> None:
         self.fruitless_energy = 0.0  # of the strongest data in which a fit found nothing
         self.uses_given: bool | None = None  # the user's GIRF; None until a frame has been held against it
+        self.has_shift_phase: bool | None = None  # None until a frame off the isocentre has shown it
         self._contributions: dict[Origin, Contribution] = {}
         self._posterior = lru_cache(2)(_joint_posterior)
         self._conclusion: Conclusion | None = None

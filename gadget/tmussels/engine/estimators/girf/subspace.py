@@ -59,6 +59,7 @@ class GirfSubspace:
         n_axes = data.nominal.shape[-1]
         # [row, phase and each axis, axis]: where each row of the coefficients sends a filter's output.
         to_shifts = np.pad(symmetric_basis(n_axes), [(0, 0), (1, 0), (0, 0)])
+        to_shifts[:, 0] = self._bank.phase_of_shift @ symmetric_basis(n_axes)
         to_phases = np.eye(n_axes + 1, 1) * np.eye(n_axes)[:, None]
         routes = np.concatenate([to_shifts, to_phases]).astype(np.float32)
         shapes = np.concatenate(self._shapes)
