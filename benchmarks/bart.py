@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from tmussels.engine.data import Array, KData
+from tmussels.engine.operators.grid import lengths
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
 INSTALLED = shutil.which("bart") is not None
@@ -19,6 +20,13 @@ INSTALLED = shutil.which("bart") is not None
 # Stopping early without density weights keeps the noise down, and cropping the maps clears the background.
 ECALIB = ("-m", 1, "-c", 0.9)
 PICS = ("-S", "-l2", "-r", 0.001, "-i", 25)
+# For frames of few spokes: `pics` with each prior, at strengths around the best. On scan 1 with 34 spokes, density
+# weights helped both priors, and more steps helped neither.
+SPARSE_PICS = {
+    "L1 wavelets": [("-S", "-e", "-i", 100, "-R", f"W:3:0:{strength}") for strength in (5e-4, 1.5e-3, 4e-3, 1e-2)],
+    "TV": [("-S", "-u", 0.1, "-i", 60, "-R", f"T:3:0:{strength}") for strength in (2e-4, 6e-4, 1.5e-3, 4e-3)],
+}
+WIDEST_GAP = 1.5  # cycles between spokes, at which those density weights stop growing
 # Samples in which RING looks for crossings. The narrow search finds delays of 1.5 samples and misses those of 3,
 # which the wide one finds in up to twice the time.
 NARROW, WIDE = 4, 8
@@ -51,14 +59,29 @@ class Workspace:
 def reconstruct(frame: KData, matrix: int) -> tuple[Array, float]:
     """The image [y, x] and BART's own seconds, with the narrower and faster search."""
     with _workspace(frame) as bart:
-        return _pics(bart, frame, _ring(bart, frame, NARROW), matrix), bart.seconds
+        _calibrate(bart, frame, _ring(bart, frame, NARROW), matrix)
+        return _pics(bart, PICS, matrix), bart.seconds
 
 
 def at_its_best(frame: KData, matrix: int) -> tuple[Array, Array]:
     """The image [y, x] and RING's trajectory [spoke, sample, 2], with the wider search."""
     with _workspace(frame) as bart:
         k = _ring(bart, frame, WIDE)
-        return _pics(bart, frame, k, matrix), k
+        _calibrate(bart, frame, k, matrix)
+        return _pics(bart, PICS, matrix), k
+
+
+def with_priors(frame: KData, matrix: int) -> dict[str, list[Array]]:
+    """For each prior of SPARSE_PICS, the image [y, x] at each strength. The frame must have whole spokes."""
+    with _workspace(frame) as bart:
+        k = _ring(bart, frame, WIDE)
+        _calibrate(bart, frame, k, matrix)
+        arcs = np.maximum(lengths(k), 0.125) * np.pi / len(k)
+        bart.save(weights=np.sqrt(np.minimum(arcs, WIDEST_GAP))[..., None])
+        return {
+            prior: [_pics(bart, (*options, "-p", "weights"), matrix) for options in choices]
+            for prior, choices in SPARSE_PICS.items()
+        }
 
 
 @contextmanager
@@ -71,7 +94,8 @@ def _workspace(frame: KData) -> Iterator[Workspace]:
         yield bart
 
 
-def _pics(bart: Workspace, frame: KData, k: Array, matrix: int) -> Array:
+def _calibrate(bart: Workspace, frame: KData, k: Array, matrix: int) -> None:
+    """Write the files `k` and `maps`."""
     middle = RadialTrajectory.of(frame.k).near_centre(18)
     bart.save(k=_in_3d(k), k_middle=_in_3d(k[:, middle]))
     bart.run("extract", 1, middle.start, middle.stop, "samples", "samples_middle")
@@ -79,7 +103,10 @@ def _pics(bart: Workspace, frame: KData, k: Array, matrix: int) -> Array:
     bart.run("fft", "-u", 3, "coil_images", "calibration")
     bart.run("resize", "-c", 0, matrix, 1, matrix, "calibration", "padded")
     bart.run("ecalib", *ECALIB, "padded", "maps")
-    bart.run("pics", *PICS, "-t", "k", "samples", "maps", "image")
+
+
+def _pics(bart: Workspace, options: tuple[object, ...], matrix: int) -> Array:
+    bart.run("pics", *options, "-t", "k", "samples", "maps", "image")
     return np.fromfile(bart.folder / "image.cfl", np.complex64).reshape(matrix, matrix)
 
 

@@ -34,6 +34,13 @@ def test_reconstruct(scan):
     assert error(tmussels.reconstruct(ksp, coord, SHAPE, method="none"), image) > 0.08
 
 
+def test_few_spokes_get_the_prior_unless_it_is_turned_off(scan):
+    ksp, _, true_coord, image = scan
+    few = ksp[:, :13], true_coord[:13], SHAPE
+    linear = tmussels.reconstruct(*few, method="none", prior="linear")
+    assert error(tmussels.reconstruct(*few, method="none"), image) < 0.8 * error(linear, image)
+
+
 def test_the_shape_defaults_to_the_square_that_coord_fills():
     frame = RadialScan(matrix=32, spokes=51).acquire()
     assert tmussels.reconstruct(frame.samples, frame.k[..., ::-1]).shape == (32, 32)

@@ -26,6 +26,11 @@ def summary_of(*frames):
     return summary
 
 
+def test_images_with_the_prior_on_edges_are_counted():
+    frames = [make_frame(diagnostics=Diagnostics(fit=DataFit(edges=edges))) for edges in (True, False, True)]
+    assert "prior: on edges, in 2 images; prior=linear turns it off" in summary_of(*frames).lines()
+
+
 def test_spokes_get_their_angles_and_delays_in_every_form():
     frame = SimpleNamespace(**{**vars(make_frame(diagnostics=full_findings(dwell=4))), "angles": "golden"})
     assert summary_of(frame).lines() == [

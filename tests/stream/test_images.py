@@ -67,6 +67,12 @@ def test_attributes_say_what_was_applied_and_the_second_series_has_none_of_it():
     np.testing.assert_allclose(plain.data[0, 0], stream(DELAYED).image(method="none"), atol=1e-3 * plain.data.max())
 
 
+@pytest.mark.parametrize(("setting", "word"), [("auto", "edges"), ("linear", "linear")])
+def test_attributes_say_which_prior_a_sparse_frame_had(setting, word):
+    (frame,) = stream(spokes=11).frames(prior=setting, method="none")
+    assert read_attributes(frame.images[0].attributes)["tmussels_prior"] == [word]
+
+
 def test_any_text_stays_text_in_attributes():
     attributes = {"a<b": ["</value>&amp;", "µs"]}
     assert read_attributes(write_attributes(attributes)) == attributes
