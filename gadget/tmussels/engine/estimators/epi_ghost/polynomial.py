@@ -12,6 +12,7 @@ import numpy as np
 from tmussels.engine.data import Array, EpiData
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost, directions, spacing
 from tmussels.engine.estimators.mussels import hankel
+from tmussels.engine.estimators.significance import Candidate
 from tmussels.engine.operators.basis import polynomials
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
@@ -66,11 +67,10 @@ class ColumnFit:
         eigenvalues = np.linalg.eigvalsh(hankel.gram(residual, FILTER_SIZE))
         return float(np.log(np.abs(eigenvalues) + EPSILON * eigenvalues.sum() / 4 + 1e-30).mean())
 
-    def fit(self, n_terms: int, n_steps: int) -> tuple[Array, float]:
-        """The first coefficients by Gauss-Newton, and how many variances of noise the non-linear ones explain."""
+    def fit(self, n_terms: int, n_steps: int) -> Array:
+        """The first coefficients [term], by Gauss-Newton."""
         coefficients = np.zeros(n_terms)
         prior_precision = PRIOR_SD[:n_terms] ** -2.0
-        chi_squared = 0.0
         for _ in range(n_steps):
             residual, jacobian = self._evaluate(coefficients, with_jacobian=True)
             weigh = self._weighting(residual)
@@ -83,13 +83,24 @@ class ColumnFit:
             if self._maps is None:
                 step = self._line_search(coefficients, step)
             coefficients = coefficients + step
-
-            nonlinear = coefficients[N_LINEAR:]
-            covariance = np.linalg.inv(precision)[N_LINEAR:, N_LINEAR:]
-            chi_squared = float(nonlinear @ np.linalg.solve(covariance, nonlinear))
             if step @ hessian @ step < 1e-3 * residual.size:
                 break
-        return coefficients, chi_squared
+        return coefficients
+
+    def candidate(self, coefficients: Array) -> Candidate:
+        """How coefficients [term] do against the ghost alone, in each pixel or, with maps, in each line of a column.
+
+        Nothing is held out, as ten coefficients cannot follow the noise of a thousand blocks.
+        """
+        residuals = [self._evaluate(each)[0] for each in (np.zeros(1), coefficients)]
+        # The cost changes as a squared error does under the mean of the weights at both ends.
+        weightings = [self._weighting(residual) for residual in residuals]
+        coil_axis = 0 if self._maps is None else -1
+        errors = []
+        for residual in residuals:
+            weighted = sum(weigh(residual) for weigh in weightings)
+            errors.append(np.abs((residual.conj() * weighted).sum(coil_axis)).ravel())
+        return Candidate.of_errors(errors[0], errors[1], least_effect=0)
 
     def _line_search(self, coefficients: Array, step: Array) -> Array:
         """Reweighting steps fall short where the ghost overlaps the object, so longer ones are tried too."""

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps, estimate_maps
-from tmussels.engine.algorithms.sense import sense
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, EpiData, KData
 from tmussels.engine.estimators.epi_ghost import nyquist
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost, directions
 from tmussels.engine.estimators.epi_ghost.polynomial import N_LINEAR, POWERS, ColumnFit
 from tmussels.engine.estimators.mussels.lowrank import LowRank, segment_phases
-from tmussels.engine.estimators.significance import lowers_error
+from tmussels.engine.estimators.significance import Candidate, accept, enough_folds, held_out_errors
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid
@@ -22,8 +21,8 @@ from tmussels.settings import Settings
 
 PASSES = 4  # of the low-rank solve, at most
 MOST_COILS = 6  # the strongest virtual coils, on which the ghost is fitted
-LEAST_CHI_SQUARED = 50  # for phases beyond the one-dimensional ghost, in variances of noise
-LEAST_GAIN = 0.1  # of the SENSE misfit, which a low-rank pass must remove to be kept
+N_FOLDS = 7  # one line in so many is held out at a time; an odd number takes lines of both directions
+LEAST_GAIN = 0.1  # of the held-out error, which a low-rank pass must remove to be kept
 
 
 @dataclass(frozen=True)
@@ -115,15 +114,14 @@ def _fit_polynomial(
         starts.append(rough.twin)
     problems = (ColumnFit(lines, start, grid, sense_maps) for start in starts)
     problem = min(problems, key=lambda each: each.cost(np.zeros(1)))
-    coefficients, _ = problem.fit(N_LINEAR, n_steps=6)
-    ghost = problem.ghost(coefficients)
+    ghost = problem.ghost(problem.fit(N_LINEAR, n_steps=6))
     if sense_maps is None:
         ghost = _choose_twin(lines, ghost, navigator_ghost, maps, coarse)
 
     if two_dimensional and has_coils:  # one coil cannot separate a ghost from the object that it overlaps
         problem = ColumnFit(lines, ghost, grid, sense_maps)
-        coefficients, chi_squared = problem.fit(len(POWERS), n_steps=10)
-        if chi_squared > LEAST_CHI_SQUARED:
+        coefficients = problem.fit(len(POWERS), n_steps=10)
+        if accept(problem.candidate(coefficients)):
             forward = phasor(np.tensordot(coefficients[N_LINEAR:], problem.basis[N_LINEAR:], 1))
             phase_maps = PhaseMaps.of_segments(segments(lines), np.array([forward, forward.conj()]), grid)
             return LineErrors(problem.ghost(coefficients), phase_maps)
@@ -161,14 +159,14 @@ def _row_energies(data: WeightedData, coarse: Grid) -> Array:
 def _fit_low_rank(
     lines: EpiData, errors: LineErrors, maps: CoilMaps | None, coarse: Grid, rounds: int, settings: Settings
 ) -> LineErrors:
-    """Repeat the low-rank solve while it lowers the misfit. Maps from the scan itself improve with the phases."""
+    """Repeat the low-rank solve while it predicts held-out lines better. The scan's own maps improve with it."""
     grid = coarse.coarsened(2 / 3)
     for _ in range(PASSES):
         current_maps = maps or _own_maps(lines, errors, coarse, rough=True)
         trial = _low_rank_pass(lines, errors, current_maps, grid, rounds, settings)
-        before = _sense_misfit(lines, errors, current_maps.on(grid), grid)
-        after = _sense_misfit(lines, trial, current_maps.on(grid), grid)
-        if not lowers_error(before, after, LEAST_GAIN):
+        before = _held_out_errors(lines, errors, current_maps.on(grid), grid)
+        after = _held_out_errors(lines, trial, current_maps.on(grid), grid)
+        if not accept(Candidate.of_errors(before, after, LEAST_GAIN)):
             return replace(errors, solve=errors.solve or trial.solve)
         errors = trial
     return errors
@@ -189,9 +187,9 @@ def _low_rank_pass(
     return LineErrors(errors.ghost + linear, nonlinear, replace(solve, phases=nonlinear), is_low_rank=True)
 
 
-def _sense_misfit(lines: EpiData, errors: LineErrors, maps: Array, grid: Grid) -> float:
+def _held_out_errors(lines: EpiData, errors: LineErrors, maps: Array, grid: Grid) -> Array:
+    """The errors [block] of lines that the image does not see."""
     calibration = errors.calibration(lines)
-    inner = calibration.corrected(lines.samples).inner(grid, 0.8)
-    encoding = Encoding(inner.k, inner.weights, grid, calibration.phase_maps)
-    image = sense(encoding, inner.samples, maps, ridge=1e-3, tolerance=3e-4)
-    return encoding.misfit(maps * image, inner.samples)
+    data = calibration.corrected(lines.samples)
+    folds = enough_folds(lines.k, grid, N_FOLDS)
+    return np.concatenate([held_out_errors(data, fold, maps, grid, calibration.phase_maps) for fold in folds])

@@ -15,16 +15,16 @@ from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.base import CalibrationWindow, Estimator
 from tmussels.engine.estimators.mussels.lowrank import LowRank, segment_phases
 from tmussels.engine.estimators.mussels.sectors import Sectors
-from tmussels.engine.estimators.radial_delay.align import MOST_CHANNELS, Alignment
+from tmussels.engine.estimators.radial_delay.align import Alignment
 from tmussels.engine.estimators.radial_delay.centre import N_RIGID, field_shapes
 from tmussels.engine.estimators.radial_delay.error_model import nearest_delay
 from tmussels.engine.estimators.radial_delay.estimator import (
-    WORTH_A_FURTHER_STAGE,
     NominalSpokes,
     aligned_calibration,
     phase_tolerance,
 )
-from tmussels.engine.estimators.significance import held_out_error, lowers_error
+from tmussels.engine.estimators.radial_delay.selection import MOST_CHANNELS
+from tmussels.engine.estimators.significance import Candidate, accept, held_out_errors
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
@@ -196,7 +196,7 @@ class MusselsAfterDelay(Mussels):
 
     def _is_wanted(self, window: CalibrationWindow, alignment: Alignment) -> bool:
         """Whether the alignment has left enough of the signal unexplained to make a low-rank solve worth its time."""
-        is_wanted = alignment.unexplained > WORTH_A_FURTHER_STAGE and alignment.misfit > 2 * alignment.noise
+        is_wanted = alignment.leaves_errors and alignment.misfit > 2 * alignment.noise
         if not window.borrows:
             self._was_wanted = is_wanted
         elif window.kdata.n_readouts < FULL_ENOUGH * WINDOW_SPOKES:
@@ -247,11 +247,10 @@ class _CrossValidation:
         for candidate in candidates:
             phase_maps = candidate.for_spokes(self._angles)
             models.append(phase_maps.condensed(self._brightness, TRIAL_PHASE_ERROR))
-        error_of = partial(held_out_error, self._data, self._held_out, self._sensitivities, self._small)
-        baseline_error, *errors = parallel(error_of, models)
-        if not lowers_error(baseline_error, min(errors), MIN_IMPROVEMENT):
-            return None
-        return candidates[np.argmin(errors)]
+        errors_of = partial(held_out_errors, self._data, self._held_out, self._sensitivities, self._small)
+        baseline_errors, *errors = parallel(errors_of, models)
+        best = int(np.argmin(np.sum(errors, 1)))
+        return candidates[best] if accept(Candidate.of_errors(baseline_errors, errors[best], MIN_IMPROVEMENT)) else None
 
     def _mean_eddy_phases(self, alignment: Alignment, sector_index: Array, n_sectors: int) -> Array:
         """The phase [sector, y, x], in radians, of the alignment's eddy fields, averaged over each sector's spokes."""

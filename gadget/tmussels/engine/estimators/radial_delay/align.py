@@ -2,6 +2,7 @@
 
 The model starts with the first order, and grows by forward selection. A score test proposes the next group of error
 families. That group is kept only if it better predicts samples that were held out of the fit.
+A signal that changes in time is modelled before those families, which would otherwise mimic the change.
 """
 
 from dataclasses import dataclass, replace
@@ -12,16 +13,14 @@ from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.radial_delay.centre import (
     GAIN,
+    INITIAL_VARIANCE,
     N_KINDS,
     N_RIGID,
-    SHIFT,
     CentreFit,
     CentreSamples,
     Linearisation,
-    enough_spokes,
-    per_spoke_system,
-    window_radius,
 )
+from tmussels.engine.estimators.radial_delay.courses import FAINT, is_change_of_size, is_deep
 from tmussels.engine.estimators.radial_delay.error_model import (
     EVEN_HARMONICS,
     FIELDS,
@@ -30,16 +29,19 @@ from tmussels.engine.estimators.radial_delay.error_model import (
     ODD_HARMONICS,
     PER_SPOKE,
     ErrorModel,
-    family_shapes,
 )
-from tmussels.engine.estimators.radial_delay.first_order import fit_first_order
+from tmussels.engine.estimators.radial_delay.first_order import fit_first_order, guess_from_echo_peaks
 from tmussels.engine.estimators.radial_delay.gauss_newton import refine
-from tmussels.engine.estimators.significance import lowers_error
+from tmussels.engine.estimators.radial_delay.selection import SpokeSelection
+from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.radial import RadialTrajectory
 
-MOST_CHANNELS = 6  # the strongest virtual coils, which the fit uses
-MIN_SPOKES = 5  # fewer spokes are not aligned
+WORTH_A_FURTHER_STAGE = 0.01  # the share of the signal that a model must leave unexplained
+MIMICKED_GAINS = 0.15  # the spread of the gains that errors of the gradients can mimic in linear order
+MIMICKED_GAIN = 0.3  # share of the held-out error that false errors remove, where the signal changes in linear order
+UNMODELLED_CHANGE = 0.1  # share of the signal's change that the courses may miss, and that jitter may not claim
+LEAST_GAIN = 0.01  # share of the held-out error that any term must remove
 LATTICE_ERROR = 0.005  # samples or radians: the error that the coarse lattice leaves in the first order
 
 Families = tuple[str, ...]
@@ -61,6 +63,7 @@ MINIMUM_EFFECTS: dict[Families, MinimumEffect] = {
     JITTER: MinimumEffect(0.3, 1e-5),
     FIELDS: MinimumEffect(0.65, 5e-5),
 }
+COURSE_EFFECT = MinimumEffect(0.1, 1e-4)  # of one more course in time
 # Factors on the expected gains, which decide the group that is tried first. Jitter can mimic much of any smooth
 # error, so jitter goes first only when it promises far more.
 PRIORITIES: dict[Families, float] = {GAINS: 1.5, FIELDS: 0.6, JITTER: 0.5}
@@ -75,19 +78,75 @@ class Alignment:
     misfit: float = 1.0  # the variance of the residual, relative to the samples' mean power
     noise: float = 1.0  # the misfit that noise alone would leave
     information: Array | None = None  # [5, 5], the inverse covariance of the model's `first_order`
+    n_courses: int = 0  # in time, of the patient's signal; 0 if that is steady but for the gains in `errors`
+    change: float = 0.0  # the RMS share of the samples that follows those courses, and stays in the data
 
     @property
     def unexplained(self) -> float:
-        """The share of the samples' amplitude that neither the model nor noise accounts for."""
-        return float(np.sqrt(max(self.misfit - self.noise, 0)))
+        """The share of the samples' amplitude that neither one image under these errors nor noise accounts for."""
+        return float(np.sqrt(max(self.misfit - self.noise, 0) + self.change**2))
+
+    @property
+    def leaves_errors(self) -> bool:
+        """Whether a further stage has errors to find. Such a stage assumes one image, so they must exceed `change`."""
+        return self.misfit - self.noise > max(WORTH_A_FURTHER_STAGE, self.change) ** 2
 
     def worse_than(self, earlier: "Alignment") -> bool:
         """Whether the spokes agree far less well than they did, allowing for a change in the signal's strength."""
-        return self.misfit > 2 * (earlier.unexplained**2 + self.noise) + 1e-5
+        return self.misfit + self.change**2 > 2 * (earlier.unexplained**2 + self.noise) + 1e-5
 
     @classmethod
     def none(cls, n_spokes: int) -> "Alignment":
         return cls(ErrorModel(), np.zeros((n_spokes, N_RIGID)))
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A model, with the samples that it was fitted to."""
+
+    selection: SpokeSelection
+    centre: CentreSamples
+    model: ErrorModel
+    fit: CentreFit
+
+    @classmethod
+    def of(cls, selection: SpokeSelection, model: ErrorModel, variance: float) -> "_Fitted":
+        """The images under a model that leaves a misfit of about `variance`."""
+        centre = selection.centre_under(model)
+        centre.assume_variance(variance)
+        return cls(selection, centre, model, centre.fit(model.errors(centre.angles)))
+
+    @property
+    def change(self) -> float:
+        """As in `Alignment`. In linear order, gains may stand for a change that is not uniform."""
+        if self.selection.courses is not None:
+            return self.centre.change(self.fit, self.model.errors(self.centre.angles))
+        return _gain_spread(self.model) if self.model.per_spoke and self.selection.is_linear else 0.0
+
+    def refined(self, more: Families = ()) -> "_Fitted":
+        model, fit = refine(self.centre, self.model.plus(more, self.centre.angles), self.fit.variance)
+        return replace(self, model=model, fit=fit)
+
+    def with_courses(self, courses: Array) -> "_Fitted":
+        """The same errors and samples, with images for other courses [spoke, course]."""
+        selection = self.selection.with_courses(courses)
+        centre = self.centre.with_courses(courses[selection.chosen])
+        return _Fitted(selection, centre, self.model, centre.fit(self.model.errors(centre.angles)))
+
+    def beats(self, rival: "_Fitted") -> bool:
+        """Whether one more course is kept."""
+        return _predicts_better(self.fit, rival.fit, _required_gain(COURSE_EFFECT, rival.centre, rival.fit))
+
+    def alignment(self) -> Alignment:
+        """Gains are divided out only where one image fits all spokes. Only then is the result their mean image."""
+        errors = self.selection.errors_of_all(self.centre, self.model, self.fit)
+        alignment = Alignment(self.model, errors, self.fit.variance, self.centre.noise, change=self.change)
+        if self.selection.courses is None:
+            log_mean_gain = np.log(np.exp(errors[:, GAIN]).mean())
+            errors[:, GAIN] = np.maximum(errors[:, GAIN] - log_mean_gain, np.log(FAINT))
+            return alignment
+        errors[:, GAIN] = 0
+        return replace(alignment, model=self.model.without(GAINS), n_courses=self.centre.courses.shape[1])
 
 
 def align(
@@ -97,25 +156,28 @@ def align(
     least_jitter: float = 0,
     expected: ErrorModel | None = None,
 ) -> Alignment:
-    """Estimate the errors of samples [channel, spoke, sample].
+    """Estimate the errors of samples [channel, spoke, sample], whose spokes are in order of time.
 
     Jitter below `least_jitter`, in samples or radians, is ignored. `expected` is what the rest of the scan has shown.
     """
-    selection = _SpokeSelection(samples, spokes, survey)
+    selection = SpokeSelection(samples, spokes, survey)
     if not selection.can_be_aligned:
         return Alignment.none(len(spokes.angles))
-    centre, model, fit = fit_first_order(selection.samples, selection.spokes, selection.centre_under, expected)
-    model, fit = _add_families(centre, model, fit, _identifiable_groups(spokes), least_jitter)
+    steady = _Fitted(selection, *fit_first_order(selection.samples, selection.spokes, selection.centre_under, expected))
+    start = _with_changing_signal(steady, expected) or steady
+    is_confounded = selection.is_linear and start is not steady
+    centre = start.centre
+    model, fit = _add_families(start, _identifiable_groups(start.selection, is_confounded), least_jitter)
 
-    centre.assume_variance(fit.variance)
-    nominal_fit = centre.fit(ErrorModel().errors(centre.angles))
-    if _predicts_better(centre, fit, nominal_fit, 0.01):
+    # The gains are the patient's, so they do not count as evidence of the scanner's errors.
+    nominal, nominal_fit = refine(centre, model.only(GAINS), fit.variance, steps=3)
+    if _predicts_better(fit, nominal_fit, MIMICKED_GAIN if is_confounded else LEAST_GAIN):
         centre.use_all_samples()
         model, fit = refine(centre, model, fit.variance, steps=1)
     else:
-        model = ErrorModel()
+        model = nominal
         fit = nominal_fit
-    alignment = selection.extend_to_all(centre, model, fit)
+    alignment = replace(start, model=model, fit=fit).alignment()
     return replace(alignment, information=_information(centre, model, fit))
 
 
@@ -123,10 +185,13 @@ def track(
     samples: Array, spokes: RadialTrajectory, survey: Survey, earlier: Alignment, with_information: bool
 ) -> Alignment:
     """Follow slow changes: fit the families of the `earlier` alignment again, to samples [channel, spoke, sample]."""
-    selection = _SpokeSelection(samples, spokes, survey)
+    selection = SpokeSelection(samples, spokes, survey)
     model = earlier.model.without(PER_SPOKE)
     if not selection.can_be_aligned:
         return replace(earlier, errors=model.errors(spokes.angles))
+    courses = selection.find_courses() if earlier.n_courses else None
+    if courses is not None:
+        selection = selection.with_courses(courses[:, : earlier.n_courses])
     centre = selection.centre_under(model)
     centre.use_all_samples()
     # These are new spokes, so the per-spoke families start again from zero.
@@ -134,32 +199,90 @@ def track(
     model = replace(model.plus(per_spoke, centre.angles), widths=earlier.model.widths)
     model, fit = refine(centre, model, earlier.misfit, steps=8, learn_widths=False)
     information = _information(centre, model, fit) if with_information else None
-    return replace(selection.extend_to_all(centre, model, fit), information=information)
+    return replace(_Fitted(selection, centre, model, fit).alignment(), information=information)
 
 
-def _identifiable_groups(spokes: RadialTrajectory) -> list[Families]:
-    """The groups of families that these spokes can tell apart."""
+def _with_changing_signal(steady: _Fitted, expected: ErrorModel | None) -> _Fitted | None:
+    """The first order beside a model of the signal's change in time, or None if the signal may count as steady."""
+    is_explained = steady.fit.variance < 2 * steady.centre.noise + WORTH_A_FURTHER_STAGE**2
+    courses = None if is_explained else steady.selection.find_courses()
+    if courses is None:
+        return None
+    deep = _with_deep_course(steady, courses[:, :1], expected)
+    if steady.selection.is_linear:  # a second image could stand for any error by angle
+        return deep.refined(GAINS) if deep else _with_slow_gains(steady, courses[:, 0])
+
+    one_image = deep or _Fitted.of(steady.selection.with_courses(None), steady.model, steady.fit.variance)
+    is_recovery = deep is not None and np.ptp(np.sign(courses[:, 0])) > 0  # which shots do not resemble
+    best = None
+    for count in range(2, courses.shape[1] + 1):
+        trial = (best or one_image).with_courses(courses[:, :count])
+        if not (is_recovery or is_change_of_size(trial.centre.images_by_course(trial.fit))):
+            break
+        trial = trial.refined()
+        if not trial.beats(best or one_image.refined(GAINS)):
+            break
+        best = trial
+    return best or (deep.refined(GAINS) if deep else None)
+
+
+def _with_deep_course(steady: _Fitted, course: Array, expected: ErrorModel | None) -> _Fitted | None:
+    """One image times a course [spoke, 1] that no gains can follow. The steady fit may have gone astray under it."""
+    if not is_deep(course[:, 0]):
+        return None
+    selection = steady.selection.with_courses(course)
+    fitted = _Fitted(selection, *fit_first_order(selection.samples, selection.spokes, selection.centre_under, expected))
+    rival = replace(fitted, model=steady.model).with_courses(np.ones_like(course))
+    return fitted if fitted.beats(rival) else None
+
+
+def _with_slow_gains(steady: _Fitted, course: Array) -> _Fitted | None:
+    """In linear order a delay can mimic a course [spoke], so the first order is found anew, together with gains."""
+    if course.std() < MIMICKED_GAINS / 2:
+        return None
+    selection = steady.selection
+    guess = guess_from_echo_peaks(selection.samples, selection.spokes)
+    fitted = _Fitted.of(selection, guess, INITIAL_VARIANCE).refined(GAINS)
+    return fitted if _gain_spread(fitted.model) > MIMICKED_GAINS and fitted.beats(steady) else None
+
+
+def _gain_spread(model: ErrorModel) -> float:
+    """The standard deviation of the spokes' gains, as a share of their mean."""
+    gains = np.exp(model.only(GAINS).parameters())
+    return float(gains.std() / gains.mean()) if gains.size else 0.0
+
+
+def _identifiable_groups(selection: SpokeSelection, is_confounded: bool) -> list[Families]:
+    """The groups of families that these spokes can tell apart. `is_confounded` if the signal changes with the angle."""
+    if is_confounded and selection.courses is not None:  # one course leaves too much of a recovery to any family
+        return []
+    spokes = selection.spokes
     groups = list(MINIMUM_EFFECTS)
-    if spokes.centre_out:  # a spoke on one side of the centre cannot tell a field from a shift
+    if spokes.centre_out or is_confounded:  # a field then passes for a shift, or for a change of contrast
         groups.remove(FIELDS)
     if spokes.widest_gap > 2:  # half a circle cannot tell even harmonics from odd ones
         groups.remove(EVEN_HARMONICS)
     return groups
 
 
-def _add_families(
-    centre: CentreSamples, model: ErrorModel, fit: CentreFit, groups: list[Families], least_jitter: float
-) -> tuple[ErrorModel, CentreFit]:
+def _add_families(start: _Fitted, groups: list[Families], least_jitter: float) -> tuple[ErrorModel, CentreFit]:
     """Forward selection: try the most promising group of families, until no group is worth a try."""
-    untried = list(groups)
+    centre = start.centre
+    model = start.model
+    fit = start.fit
+    least_jitter_misfit = (UNMODELLED_CHANGE * start.change) ** 2
+    untried = [names for names in groups if names[0] not in model.values]
     rejected: list[Families] = []
     while names := _most_promising(centre, model, fit, untried):
         untried.remove(names)
-        required_gain = _required_gain(names, centre, fit)
+        required_gain = _required_gain(MINIMUM_EFFECTS[names], centre, fit)
         new_model, new_fit = refine(centre, model.plus(names, centre.angles), fit.variance)
-        is_slight = names == JITTER and max(new_model.widths[name] for name in names) < least_jitter
+        is_patients = names == JITTER and (
+            max(new_model.widths[name] for name in names) < least_jitter
+            or fit.variance - new_fit.variance < least_jitter_misfit
+        )
         fits_better = new_fit.variance < (1 - required_gain) * fit.variance
-        if fits_better and not is_slight and _predicts_better(centre, new_fit, fit, required_gain / 2):
+        if fits_better and not is_patients and _predicts_better(new_fit, fit, required_gain / 2):
             if new_fit.variance < fit.variance / 3:  # with so much less misfit, the rejected groups may now matter
                 untried += rejected
                 rejected = []
@@ -181,7 +304,7 @@ def _most_promising(centre: CentreSamples, model: ErrorModel, fit: CentreFit, un
         gain = _expected_gain(linearisation, model, names, centre, fit)
         if names == FIELDS:
             gain *= 2  # the linearisation understates what fields achieve
-        if min(gain, 1) > _required_gain(names, centre, fit):
+        if min(gain, 1) > _required_gain(MINIMUM_EFFECTS[names], centre, fit):
             scores[names] = gain * PRIORITIES.get(names, 1)
     return max(scores, key=lambda names: scores[names], default=())
 
@@ -210,18 +333,16 @@ def _expected_gain(
     return (gain - chance_gain) / misfit
 
 
-def _required_gain(names: Families, centre: CentreSamples, fit: CentreFit) -> float:
-    """The share of the misfit that a group of families must remove."""
-    minimum = MINIMUM_EFFECTS[names]
+def _required_gain(minimum: MinimumEffect, centre: CentreSamples, fit: CentreFit) -> float:
+    """The share of the misfit that a further term must remove."""
     variance = max(minimum.of_excess * (fit.variance - centre.noise), minimum.of_power)
-    return max(0.01, variance / max(fit.variance, 1e-12))
+    return max(LEAST_GAIN, variance / max(fit.variance, 1e-12))
 
 
-def _predicts_better(centre: CentreSamples, fit: CentreFit, baseline: CentreFit, required_gain: float) -> bool:
+def _predicts_better(fit: CentreFit, baseline: CentreFit, required_gain: float) -> bool:
     """Whether the baseline's held-out error exceeds the fit's by the share `required_gain`, and by more than chance."""
-    n_held_out = int((centre.is_inside & ~centre.is_fitted).sum())
-    n_values = max(n_held_out * centre.values.shape[2], 1)
-    return lowers_error(baseline.held_out_error, fit.held_out_error, required_gain / (1 + required_gain), n_values)
+    least_effect = required_gain / (1 + required_gain)
+    return accept(Candidate.of_errors(baseline.held_out_errors, fit.held_out_errors, least_effect))
 
 
 def _information(centre: CentreSamples, model: ErrorModel, fit: CentreFit) -> Array:
@@ -234,61 +355,3 @@ def _information(centre: CentreSamples, model: ErrorModel, fit: CentreFit) -> Ar
     precision = hessian * signal / centre.inflated_variance(fit) + np.diag(whole.precisions())
     covariance = np.linalg.inv(precision)[:5, :5]
     return np.linalg.inv(covariance + LATTICE_ERROR**2 * np.eye(5))
-
-
-class _SpokeSelection:
-    """The middle of all spokes of a frame, and the subset of spokes that the model is fitted to."""
-
-    def __init__(self, samples: Array, spokes: RadialTrajectory, survey: Survey) -> None:
-        room_for_shifts = max(15 * spokes.spacing, 7.5)  # cycles
-        columns = spokes.near_centre(window_radius(spokes, survey) + room_for_shifts)
-        self.samples = samples[:MOST_CHANNELS, :, columns]
-        self.spokes = spokes.cut(columns)
-        self.chosen = spokes.spread(enough_spokes(spokes, survey))
-        self.survey = survey
-        self.can_be_aligned = len(spokes.angles) >= MIN_SPOKES and self.samples.any()
-
-    def centre_under(self, model: ErrorModel) -> CentreSamples:
-        """The samples of the chosen spokes that lie near the centre if the model is right."""
-        spokes = self.spokes.subset(self.chosen)
-        shifts = model.errors(spokes.angles)[:, SHIFT]
-        return CentreSamples(self.samples[:, self.chosen], spokes, shifts, self.survey)
-
-    def extend_to_all(self, centre: CentreSamples, model: ErrorModel, fit: CentreFit) -> Alignment:
-        """The errors of all spokes, from a model that was fitted to the chosen ones."""
-        errors = model.without(PER_SPOKE).errors(self.spokes.angles)
-        if model.per_spoke:
-            errors[self.chosen] = model.errors(centre.angles)
-            others = np.setdiff1d(np.arange(len(errors)), self.chosen)
-            if len(others):
-                for batch in np.array_split(others, len(others) // 256 + 1):
-                    errors[batch] = self._fit_each_spoke(batch, errors[batch], model, centre.norm, fit)
-        log_mean_gain = np.log(np.exp(errors[:, GAIN]).mean())
-        errors[:, GAIN] = np.clip(errors[:, GAIN] - log_mean_gain, -0.5, 0.5)
-        return Alignment(model, errors, fit.variance, centre.noise)
-
-    def _fit_each_spoke(self, indices: Array, smooth: Array, model: ErrorModel, norm: float, fit: CentreFit) -> Array:
-        """The errors [spoke, kind] of further spokes, each fitted to the images that are already known.
-
-        The per-spoke families are added to the errors `smooth` [spoke, kind] of the other families.
-        """
-        spokes = self.spokes.subset(indices)
-        centre = CentreSamples(self.samples[:, indices], spokes, smooth[:, SHIFT], self.survey, norm)
-        centre.use_all_samples()
-        names = [name for name in PER_SPOKE if name in model.values]
-        basis = np.stack([family_shapes(name, spokes.angles)[:, :N_RIGID, 0] for name in names], 2)
-        transposed_basis = basis.transpose(0, 2, 1)
-        prior = np.array([centre.inflated_variance(fit) / model.widths[name] ** 2 for name in names])
-        parameters = np.zeros((len(indices), len(names), 1))
-        errors = smooth.copy()
-        for _ in range(6):  # Gauss-Newton steps
-            encoding = centre.encoding(errors)
-            residual = (centre.values - encoding @ fit.images) * centre.is_inside[..., None]
-            gradient, hessian = per_spoke_system(centre.jacobian(encoding, fit.images, N_RIGID), residual)
-            descent = transposed_basis @ gradient[..., None] - prior[:, None] * parameters
-            step = np.linalg.solve(transposed_basis @ hessian @ basis + np.diag(prior), descent)
-            parameters += np.clip(step, -0.7, 0.7)
-            errors[:, :N_RIGID] = smooth[:, :N_RIGID] + (basis @ parameters)[..., 0]
-            if np.abs(step).max() < 0.01:
-                break
-        return errors

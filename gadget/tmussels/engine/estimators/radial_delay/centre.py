@@ -4,6 +4,7 @@ Each channel c is modelled as a free image m_c on a coarse lattice of points r i
 
     y_c(k) = sum over r of  m_c(r) exp(gain_s + i phase_s + i field_s(r) - 2 pi i (k + shift_s) . r).
 
+If the signal changes from spoke to spoke, m_c is a sum of images, each times one of the `courses` in time.
 The images are solved for with a ridge and projected out (variable projection: Golub and Pereyra, SIAM J Numer Anal
 1973). That leaves a cost that depends on the spokes' errors alone.
 
@@ -11,6 +12,7 @@ Errors are held in an array [spoke, kind]. The kinds are the phase in radians, t
 logarithm of the gain, and then the radians of each of `FIELD_POWERS` at the edge of the field of view.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +52,7 @@ class CentreFit:
     residual: Array  # [spoke, sample, channel], zero where a sample was not fitted
     cost: float  # the squared residual plus the ridge on the images
     variance: float  # of the residual, per sample and channel
-    held_out_error: float  # the mean squared error of the samples that were not fitted
+    held_out_errors: Array  # [sample], the squared error of each sample that was not fitted
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ class Linearisation:
 class CentreSamples:
     """The samples of each spoke that lie near the centre of k-space, and the fit of images to those samples.
 
-    Every fourth sample is held out for cross-validation, until `use_all_samples` is called.
+    Every fourth sample is held out for cross-validation, until `use_all_samples` is called. With several courses, the
+    axis of points runs through the lattice once for each course.
     """
 
     def __init__(
@@ -106,7 +109,14 @@ class CentreSamples:
 
         self.points = _lattice(spokes, survey)
         self.fields = field_shapes(*self.points.T).astype(np.float32)
+        self.courses = np.ones((len(columns), 1))  # [spoke, course]
         self.assumed_variance = INITIAL_VARIANCE
+
+    def with_courses(self, courses: Array) -> "CentreSamples":
+        """The same samples, modelled by one image for each of the courses [spoke, course]."""
+        centre = copy(self)
+        centre.courses = courses
+        return centre
 
     @property
     def ridge(self) -> float:
@@ -143,13 +153,14 @@ class CentreSamples:
         n_fields = errors.shape[1] - N_RIGID
         field_phase = errors[:, N_RIGID:] @ self.fields[:n_fields]
         phase += (errors[:, PHASE, None] + field_phase)[:, None]
-        gain = np.exp(errors[:, GAIN, None, None])
-        return np.multiply(phasor(phase), gain, dtype=complex)
+        gains = np.exp(errors[:, GAIN, None]) * self.courses
+        by_course = np.multiply(phasor(phase)[:, :, None], gains[:, None, :, None], dtype=complex)
+        return by_course.reshape(*k.shape[:2], -1)
 
     def fit(self, errors: Array) -> CentreFit:
         """Solve for the images that minimise |E images - samples|^2 + ridge |images|^2 under errors [spoke, kind]."""
-        n_points = len(self.points)
         encoding = self.encoding(errors)
+        n_points = encoding.shape[2]
         fitted_rows = encoding[self.is_fitted]
         normal_matrix = _gram(fitted_rows) + self.ridge * np.eye(n_points)
         whitener = _invert_lower(np.linalg.cholesky(normal_matrix))
@@ -168,15 +179,25 @@ class CentreSamples:
             residual,
             cost=misfit + self.ridge * float(power(images).sum()),
             variance=misfit / (max(degrees_of_freedom, 1) * images.shape[1]),
-            held_out_error=float(held_out.mean()) if held_out.size else 0.0,
+            held_out_errors=held_out.sum(1),
         )
+
+    def images_by_course(self, fit: CentreFit) -> Array:
+        """The fit's images as [course, point, channel]."""
+        return fit.images.reshape(self.courses.shape[1], len(self.points), -1)
+
+    def change(self, fit: CentreFit, errors: Array) -> float:
+        """The RMS share of the samples by which the courses depart from their mean, under errors [spoke, kind]."""
+        departures = self.with_courses(self.courses - self.courses.mean(0)).encoding(errors)[self.is_inside]
+        return float(np.sqrt(power(departures @ fit.images).mean()))
 
     def jacobian(self, encoding: Array, images: Array, n_kinds: int) -> Array:
         """The derivatives [spoke, sample, kind, channel] of the modelled samples with respect to each kind of error."""
         n_points = len(images)
-        ones = np.ones((1, n_points))
+        ones = np.ones((1, len(self.points)))
         # Each derivative multiplies the images by one factor [point]: for the phase, the shift, the gain, the fields.
         factors = np.concatenate([1j * ones, -2j * np.pi * self.points.T, ones, 1j * self.fields])[:n_kinds]
+        factors = np.tile(factors, self.courses.shape[1])
         image_changes = (factors.T[:, :, None] * images[:, None]).reshape(n_points, -1)
         jacobian = (encoding.reshape(-1, n_points) @ image_changes).reshape(*self.is_fitted.shape, n_kinds, -1)
         jacobian[:, :, SHIFT] *= self.steps[..., None, None]

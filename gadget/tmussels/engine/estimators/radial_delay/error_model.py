@@ -149,6 +149,9 @@ class ErrorModel:
         kept = [name for name in self.values if name not in names]
         return ErrorModel({name: self.values[name] for name in kept}, {name: self.widths[name] for name in kept})
 
+    def only(self, names: tuple[str, ...]) -> "ErrorModel":
+        return self.without(tuple(name for name in self.values if name not in names))
+
     def basis(self, angles: Array) -> Array:
         """The basis [spoke, kind, parameter] of all families, in the order of `values`."""
         empty = np.zeros((len(angles), N_KINDS, 0))

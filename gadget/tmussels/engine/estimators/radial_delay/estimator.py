@@ -10,9 +10,10 @@ from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.base import CalibrationWindow, Estimator
 from tmussels.engine.estimators.girf.at_centre import CentreGirf
 from tmussels.engine.estimators.girf.filters import FilterBank
-from tmussels.engine.estimators.radial_delay.align import MOST_CHANNELS, Alignment, align, track
+from tmussels.engine.estimators.radial_delay.align import Alignment, align, track
 from tmussels.engine.estimators.radial_delay.centre import GAIN, N_RIGID, PHASE, SHIFT, field_shapes
 from tmussels.engine.estimators.radial_delay.error_model import PER_SPOKE
+from tmussels.engine.estimators.radial_delay.selection import MOST_CHANNELS
 from tmussels.engine.estimators.radial_delay.tracr import tracr
 from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.phase_maps import PhaseMaps
@@ -24,7 +25,6 @@ from tmussels.engine.state import SeriesState
 TRACKED_SPOKES = 26  # the fewest spokes that follow a drift well; more would lag behind the drift
 BORROWED_JITTER = 0.05  # samples or radians. With borrowed spokes, less jitter than this is caused by movement.
 INCONSISTENT = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
-WORTH_A_FURTHER_STAGE = 0.01  # the share of the signal that the alignment must leave unexplained
 
 
 class NominalSpokes(Estimator):

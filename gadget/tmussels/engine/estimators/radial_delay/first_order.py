@@ -33,7 +33,7 @@ def fit_first_order(
             return centre, model, fit
 
     no_error = ErrorModel().plus(FIRST_ORDER, spokes.angles)
-    from_peaks = replace(no_error, values=no_error.values | {"delay": _delay_from_echo_peaks(samples, spokes)})
+    from_peaks = guess_from_echo_peaks(samples, spokes)
     centre = centre_under(from_peaks)
     starts = sorted([from_peaks, no_error], key=lambda start: centre.fit(start.errors(centre.angles)).cost)
     model, fit = refine(centre, starts[0])
@@ -68,8 +68,8 @@ def _far_apart(model: ErrorModel, other: ErrorModel) -> bool:
     return bool(np.abs(model.values["delay"] - other.values["delay"]).max() > 1)
 
 
-def _delay_from_echo_peaks(samples: Array, spokes: RadialTrajectory) -> Array:
-    """A rough delay (xx, yy, xy) in samples, from a ridge regression on the position of each spoke's echo peak."""
+def guess_from_echo_peaks(samples: Array, spokes: RadialTrajectory) -> ErrorModel:
+    """A rough delay and no phase, from a ridge regression on the position of each spoke's echo peak."""
     weights = power(samples).sum(0).astype(float)
     weights = (weights / (weights.max(1, keepdims=True) + 1e-300)) ** 3
     peaks = (weights * spokes.along).sum(1) / (weights.sum(1) + 1e-300) / spokes.spacing
@@ -78,7 +78,7 @@ def _delay_from_echo_peaks(samples: Array, spokes: RadialTrajectory) -> Array:
     regressors = np.stack([cos**2, sin**2, 2 * cos * sin, cos, sin], 1)
     ridge = 1e-3 * len(regressors) * np.diag([1, 1, 1, 10, 10])
     coefficients = np.linalg.solve(regressors.T @ regressors + ridge, -regressors.T @ peaks)
-    return coefficients[:3]
+    return ErrorModel.of_first_order(np.r_[coefficients[:3], 0, 0])
 
 
 def _with_best_phase(centre: CentreSamples, model: ErrorModel) -> ErrorModel:

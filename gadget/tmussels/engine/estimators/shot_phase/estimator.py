@@ -13,15 +13,15 @@ from tmussels.engine.estimators.coil_maps import path_maps
 from tmussels.engine.estimators.epi_ghost.estimator import NominalLines
 from tmussels.engine.estimators.epi_ghost.nyquist import Ghost, directions
 from tmussels.engine.estimators.epi_ghost.search import LineErrors
-from tmussels.engine.estimators.radial_delay.align import MOST_CHANNELS, Alignment, align
+from tmussels.engine.estimators.radial_delay.align import Alignment, align
 from tmussels.engine.estimators.radial_delay.centre import N_RIGID
 from tmussels.engine.estimators.radial_delay.error_model import FIRST_ORDER
 from tmussels.engine.estimators.radial_delay.estimator import (
-    WORTH_A_FURTHER_STAGE,
     NominalSpokes,
     aligned_calibration,
     describe_alignment,
 )
+from tmussels.engine.estimators.radial_delay.selection import MOST_CHANNELS
 from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres, shots_of_lines
 from tmussels.engine.estimators.shot_phase.interleaves import fit_epi_shots
 from tmussels.engine.estimators.shot_phase.search import Shots, ShotSearch, fit_shots
@@ -70,7 +70,7 @@ class SpokeShots(ShotPhase):
             return
         alignment = state.get(NominalSpokes).fitted
         rival = state.calibration(kdata, before=self)
-        if not rival.phase_maps and alignment.unexplained <= WORTH_A_FURTHER_STAGE:
+        if not (rival.phase_maps or alignment.leaves_errors):
             return
         spokes = RadialTrajectory.of(kdata.k)
         higher_orders = tuple(set(alignment.model.values) - set(FIRST_ORDER))

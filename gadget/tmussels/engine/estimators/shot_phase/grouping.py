@@ -3,6 +3,7 @@
 import numpy as np
 
 from tmussels.engine.data import Array, KData
+from tmussels.engine.estimators.radial_delay.courses import fast_harmonics, passes_through_zero
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
 
@@ -34,6 +35,8 @@ def shots_by_centres(samples: Array, k: Array, counter: Array | None) -> tuple[A
     radius = lengths(k)
     nearness = np.maximum(1 - (radius - radius.min(1, keepdims=True)) / 0.5, 0).astype(np.float32)
     centres = (samples * nearness).sum(2).T.astype(complex)  # [readout, coil]
+    if passes_through_zero(centres):  # a recovery's sign is no shot's phase
+        return None
     centres /= np.sqrt(power(centres).sum(1, keepdims=True)) + 1e-30
     points = np.ascontiguousarray(centres - centres.mean(0)).view(float)  # [readout, feature]
     misses_centre = radius.min(1).max() > 1.5
@@ -90,11 +93,12 @@ def _regress_out(points: Array, k: Array, membership: Array) -> Array:
     """What groups [readout, group] and the gradients' errors leave unexplained of points [readout, feature].
 
     The gradients' errors are harmonics of the readout's angle. Few readouts would fit any function, so they get fewer.
+    Higher harmonics count only where they cannot pass for shots, that is, not in linear order.
     """
     angles = np.arctan2(*(k[:, -1] - k[:, 0]).T)
     n_harmonics = min(len(points) // 6, 2)
     harmonics = np.outer(angles, np.arange(1, n_harmonics + 1))
-    regressors = np.hstack([membership, np.cos(harmonics), np.sin(harmonics)])
+    regressors = np.hstack([membership, np.cos(harmonics), np.sin(harmonics), fast_harmonics(angles)])
     coefficients = np.linalg.lstsq(regressors, points, rcond=None)[0]
     return np.asarray(points - regressors @ coefficients)
 

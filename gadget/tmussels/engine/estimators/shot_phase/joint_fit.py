@@ -14,6 +14,7 @@ import numpy as np
 
 from tmussels.engine.algorithms.espirit import CoilMaps
 from tmussels.engine.data import Array
+from tmussels.engine.estimators.significance import errors_by_block
 from tmussels.engine.operators.basis import N_GAUSSIAN_SHAPES, gaussian_process_basis
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor, power
@@ -52,6 +53,7 @@ class JointResult:
     coefficients: Array  # [phase, basis]
     terms: Array  # [term], of the gradients' error
     misfit: float  # the share of the energy that is left unexplained
+    errors: Array  # [block], that misfit in short runs of samples
     noise_gain: float  # what noise adds to the misfit, for each unit of a sample's variance
     coil_images: CoilMaps
 
@@ -126,7 +128,9 @@ class JointFit:
                 break
         coil_images = CoilMaps(self._coil_images(iterate.maps, iterate.image), self._grid)
         flat, terms, _ = np.split(parameters, splits)
-        return JointResult(flat.reshape(coefficients.shape), terms, iterate.misfit, self._noise_gain, coil_images)
+        errors = errors_by_block(iterate.residual, iterate.encoding.weights)
+        coefficients = flat.reshape(coefficients.shape)
+        return JointResult(coefficients, terms, iterate.misfit, errors, self._noise_gain, coil_images)
 
     def passes_score_test(self, coefficients: Array, terms: Array) -> bool:
         """Whether the derivatives alone predict that a fit would remove a fair share of the misfit."""

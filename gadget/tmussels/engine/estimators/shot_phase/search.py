@@ -12,8 +12,8 @@ from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.mussels.lowrank import LowRank, segment_phases
 from tmussels.engine.estimators.shot_phase.grouping import MOST_SHOTS
 from tmussels.engine.estimators.shot_phase.joint_fit import JointFit, JointResult, ShotModel
-from tmussels.engine.estimators.shot_phase.starts import fit_basis, muse_coefficients
-from tmussels.engine.estimators.significance import held_out_error, lowers_error
+from tmussels.engine.estimators.shot_phase.starts import constant_phase, fit_basis, muse_coefficients
+from tmussels.engine.estimators.significance import Candidate, accept, enough_folds, held_out_errors
 from tmussels.engine.operators.basis import N_GAUSSIAN_SHAPES, gaussian_process_basis
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor
@@ -27,6 +27,9 @@ EPI_FIT_PIXELS = 30  # interleaved lines need more of k-space
 FIRST_MISFIT = 0.02  # the share of the energy that a rough start is expected to leave
 GOOD_MISFIT = 1e-3  # below which no other start is tried
 LEAST_GAIN = 0.1  # of the held-out error
+N_FOLDS = 7  # one readout in so many is held out at a time
+LEAST_GHOST_GAIN = 0.2  # of the misfit, for a two-dimensional ghost beside the shots
+LEAST_SPLIT_GAIN = 2 / 3  # of the misfit, for a phase of its own in each readout
 GHOST_FREE_AREA = 0.93  # an object whose area shrinks to this share has lost its ghosts
 BODY_THRESHOLD = 0.1  # of the brightest pixel
 SPLIT_MISFIT = 1e-4  # of `Shots.excess_misfit`, above which each readout is also tried as a shot of its own
@@ -40,7 +43,8 @@ class Shots:
     calibration: Calibration
     maps: CoilMaps
     coefficients: Array  # [shot, basis], of each shot's phase
-    misfit: float  # these two as in `JointResult`
+    misfit: float  # these three as in `JointResult`
+    errors: Array
     noise_gain: float
     low_rank: LowRank  # each shot's phase map, and the singular values of the solve that the fit started from
     numbers: Array  # [readout], the shot of each
@@ -124,10 +128,10 @@ class ShotSearch:
 
         self._data = base.cut(self._near).corrected(kdata.samples[..., self._near])
         self._strongest = self._data.strongest(FITTED_COILS)
-        self._held_out = np.arange(len(shots)) % 7 == 3
+        self._folds = enough_folds(kdata.k[:, self._near], self._medium_grid, N_FOLDS)
         # A shot of few readouts cannot spare one, so its held-out readouts are left out of the image alone.
         can_spare = (np.bincount(shots)[shots] >= 16) & (not self._is_epi)
-        is_training = ~(self._held_out & can_spare)
+        is_training = ~(self._folds[0] & can_spare)
         self._training = replace(self._strongest, weights=self._strongest.weights * is_training[:, None])
 
     def with_base(self, base: Calibration) -> "ShotSearch":
@@ -178,17 +182,19 @@ class ShotSearch:
         has_lost_ghosts = _area(found.maps) < GHOST_FREE_AREA * _area(rival_maps)
         if self._is_epi and has_lost_ghosts and found.misfit < FIRST_MISFIT / 4:
             return True
-        before = self._held_out_error(rival, rival_maps)
-        after = self._held_out_error(found.calibration, found.maps)
-        return lowers_error(before, after, LEAST_GAIN)
+        before = self._held_out_errors(rival, rival_maps)
+        after = self._held_out_errors(found.calibration, found.maps)
+        return accept(Candidate.of_errors(before, after, LEAST_GAIN))
 
     def _copy(self, base: Calibration, shots: Array) -> "ShotSearch":
         return ShotSearch(self._kdata, base, shots, self._coarse, self._settings, self._known_maps, self._directions)
 
-    def _held_out_error(self, calibration: Calibration, maps: CoilMaps) -> float:
+    def _held_out_errors(self, calibration: Calibration, maps: CoilMaps) -> Array:
         grid = self._medium_grid
         data = calibration.cut(self._near).corrected(self._kdata.samples[:FITTED_COILS, :, self._near])
-        return held_out_error(data, self._held_out, maps.strongest(FITTED_COILS).on(grid), grid, calibration.phase_maps)
+        sensitivities = maps.strongest(FITTED_COILS).on(grid)
+        errors = [held_out_errors(data, fold, sensitivities, grid, calibration.phase_maps) for fold in self._folds]
+        return np.concatenate(errors)
 
     def _uniform_phases(self, offsets: Array | None) -> Array:
         """The coefficients [shot, basis] of a constant phase for each shot."""
@@ -227,7 +233,7 @@ class ShotSearch:
         start = np.pad(plain.coefficients, [(0, 1), (0, 0)])
         joint = self._joint_fit(self._strongest, ghost_model, grid, maps)
         with_ghost = joint.run(start, plain.terms, 5 * plain.misfit, 3)
-        if lowers_error(plain.misfit, with_ghost.misfit, 0.2):
+        if accept(Candidate.of_errors(plain.errors, with_ghost.errors, LEAST_GHOST_GAIN)):
             return ghost_model, with_ghost
         return self._model, plain
 
@@ -254,10 +260,24 @@ class ShotSearch:
         b0_phases = np.concatenate([no_phase, np.moveaxis(direction, -1, 0)])
         return ShotModel(self.shots, np.eye(self.shots.max() + 1), k_errors, b0_phases)
 
+    def _without_shared_phase(self, result: JointResult) -> JointResult:
+        """The phase that all readouts share is the body's own, and must stay in the image."""
+        grid = self._medium_grid
+        shares = np.bincount(self.shots) / len(self.shots)
+        coefficients = result.coefficients.copy()
+        of_shots = coefficients[: len(shares)]  # a view, without the ghost's row
+        of_shots -= shares @ of_shots
+        # A shot's phase is known only up to whole turns, which would move that mean by a constant.
+        factors = phasor(np.tensordot(of_shots, gaussian_process_basis(grid), 1))
+        weights = result.coil_images.brightness(grid) ** 2
+        of_shots -= np.angle(shares @ (factors * weights).sum((1, 2))) * constant_phase(grid)
+        return replace(result, coefficients=coefficients)
+
     def _as_shots(self, model: ShotModel, result: JointResult, singular_values: Array) -> Shots:
         """Extend a fit on the middle of k-space to the whole readouts, and find the coil maps of all coils."""
         base = self._base
         coarse = self._coarse
+        result = self._without_shared_phase(result)
         maps = self._coil_maps(self._data, model, result)
         phase_maps = model.phase_maps(result.coefficients, coarse).condensed(maps.brightness(coarse), 0.004)
         shot_coefficients = result.coefficients[: len(self._zero_coefficients)]
@@ -272,6 +292,7 @@ class ShotSearch:
             maps=maps,
             coefficients=shot_coefficients,
             misfit=result.misfit,
+            errors=result.errors,
             noise_gain=result.noise_gain,
             low_rank=LowRank(self._model.phase_maps(shot_coefficients, coarse), singular_values),
             numbers=self.shots,
@@ -312,6 +333,6 @@ def fit_shots(search: ShotSearch, offsets: Array, noise: Array) -> tuple[ShotSea
         # Shots that happen to agree at the centre may have passed for one.
         finer_search = search.with_shots(np.arange(n_readouts))
         finer = finer_search.fit(offsets[search.shots])
-        if finer.misfit < found.misfit / 3:
+        if accept(Candidate.of_errors(found.errors, finer.errors, LEAST_SPLIT_GAIN)):
             return finer_search, finer
     return search, found

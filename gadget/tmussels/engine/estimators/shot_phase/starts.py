@@ -53,7 +53,11 @@ def fit_basis(phase_maps: Array, grid: Grid, weights: Array) -> Array:
     coefficients = np.linalg.solve(regressors @ regressors.T + 0.01 * identity, regressors @ observed.T).T
 
     offsets = np.angle((relative * phasor(-np.tensordot(coefficients, basis, 1)) * weights**2).sum((1, 2)))
-    flat = basis.reshape(N_GAUSSIAN_SHAPES, -1)
-    constant_phase = np.linalg.solve(flat @ flat.T + 0.1 * identity, flat.sum(1))
-    coefficients += np.outer(offsets, constant_phase)
+    coefficients += np.outer(offsets, constant_phase(grid))
     return np.asarray(coefficients - coefficients.mean(0))
+
+
+def constant_phase(grid: Grid) -> Array:
+    """The coefficients [basis] that come nearest to a phase of one radian everywhere."""
+    basis = gaussian_process_basis(grid).reshape(N_GAUSSIAN_SHAPES, -1)
+    return np.linalg.solve(basis @ basis.T + 0.1 * np.eye(N_GAUSSIAN_SHAPES), basis.sum(1))
