@@ -139,7 +139,7 @@ class _Course:
 
     def band(self, slowest: float, fastest: float) -> Array:
         """The gain [rate] of a Butterworth band-pass filter, run forwards and backwards."""
-        low_pass = 1 / (1 + (self._rates / fastest) ** 4)
+        low_pass = 1 / (1 + (self._rates / fastest) ** 8)
         return low_pass * (1 - 1 / (1 + (self._rates / slowest) ** 8)) if slowest else low_pass
 
     def filtered(self, spectrum: Array, gain: Array) -> Array:

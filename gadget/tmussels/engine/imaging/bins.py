@@ -15,24 +15,25 @@ import numpy as np
 
 from tmussels.engine.algorithms.sense import NormalEquations, conjugate_gradients, dot
 from tmussels.engine.calibration import Calibration
-from tmussels.engine.data import Array
+from tmussels.engine.data import Array, every_nth
 from tmussels.engine.gating.bins import Bins
 from tmussels.engine.imaging.sense_model import SenseModel
+from tmussels.engine.imaging.temporal import Solution
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import Encoding
-from tmussels.engine.operators.fourier import images, power, spectra
+from tmussels.engine.operators.fourier import filter_in_place, images, power, spectra
 from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.results import DataFit
 from tmussels.parallel import parallel
 
 WIDEST_GAP = 0.5  # cycles between a bin's readouts, beyond which a sample gets no more weight
-NOISE_WEIGHT = 0.35  # of the 1-norm, times the noise of one bin's pixel
+NOISE_WEIGHT = 0.5  # of the 1-norm, times the noise of one bin's pixel
 LEAST_WEIGHT = 0.0025  # times the tissue's brightness; streaks need this much even where there is no noise
 # Changes far below a round's softness count as none. It falls from round to round, in units of the weight.
-SOFTNESS = (12.0, 3.0, 1.0, 0.5, 0.5)
+SOFTNESS = (8.0, 2.0, 0.7, 0.5, 0.5)
 CG_STEPS = 5  # in each round
 DATA_TERM = 0.5  # the size of a sparse bin's normal operator, as the preconditioner takes it
-RIDGE_SHARE = 0.2  # of a single frame's ridge, since the other bins hold streaks down too
+RIDGE_SHARE = 0.1  # of a single frame's ridge, since the other bins hold streaks down too
 STATE_AXIS = 0
 PHASE_AXIS = 1
 
@@ -54,7 +55,10 @@ def image_bins(model: SenseModel, calibration: Calibration, samples: Array, bins
             gradient = _descend(problem, ties, solution, gradient)
     fit = problem.fit(solution, gradient)
     wanted = solution[: bins.n_wanted_states].reshape(-1, *model.grid.shape)
-    return np.array([model.image_of(replace(mean, image=image * (1 + problem.ridge))) for image in wanted]), fit
+    wanted *= 1 + problem.ridge  # makes good the ridge's loss of brightness
+    # The ties differ from pixel to pixel, and so put noise at frequencies that no sample has measured.
+    passband = 1 - _beyond_kmax(calibration.k, model.fov)
+    return np.array([filter_in_place(model.image_of(Solution(image)), passband) for image in wanted]), fit
 
 
 def _descend(problem: "_BinProblem", ties: "_Ties", solution: Array, gradient: Array) -> Array:
@@ -149,7 +153,7 @@ def _bin_encoding(calibration: Calibration, rows: Array, areas: Array, grid: Gri
 
 def _beyond_kmax(k: Array, grid: Grid) -> Array:
     """A penalty [*shape], in FFT order, of 1 on the frequencies that lie farther out than any sample."""
-    kmax = lengths(k[:, [0, k.shape[1] // 2, -1]]).max()
+    kmax = lengths(k[every_nth(len(k), 64)]).max()
     return np.clip(grid.frequencies() - kmax + 0.5, 0, 1).astype(np.float32)
 
 
