@@ -18,6 +18,7 @@ from tmussels.stream.trajectory.units import USUAL_SPACINGS, acquired_edge, samp
 
 _SAME = 0.02  # relative difference between two spacings or two pixel sizes
 _SIEMENS_SPACING = 0.5  # Its converter leaves this oversampling out of a non-Cartesian scan's header.
+_NON_CARTESIAN = ("radial", "goldenangle", "spiral", "other")
 _NEAR_EDGE = 0.9  # of the header's edge; a trajectory that ends sooner has allowed for the interpolation
 _N_PROJECTIONS = 64
 _N_BANDS = 16  # into which a projection is divided; the quietest gives the noise
@@ -71,7 +72,7 @@ class AcquiredMatrix:
         number = raw.key.encoding
         encoding = self._header.encoding_of(number)
         expected = stated_spacing(encoding)
-        omits_oversampling = self._header.is_siemens and expected == 1 and encoding.trajectory in ("radial", "other")
+        omits_oversampling = self._header.is_siemens and expected == 1 and encoding.trajectory in _NON_CARTESIAN
         if omits_oversampling:
             expected = _SIEMENS_SPACING
         if spacing <= expected * (1 + _SAME):

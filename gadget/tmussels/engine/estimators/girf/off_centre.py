@@ -23,7 +23,10 @@ MIN_GAIN = 0.02  # fraction of the misfit by which a fit without the phase must 
 
 
 def has_shift_phase(kdata: KData, survey: Survey) -> bool:
-    """Fit the delays to a coarse image of virtual coils with and without the phase, and compare the misfits."""
+    """Fit the delays to a coarse image of virtual coils with and without the phase, and compare the misfits.
+
+    Data that are too coarse for such a fit are left alone.
+    """
 
     def misfit(off_centre: Array | None) -> float:
         bank = FilterBank(kdata.k.shape[1], kdata.dwell, kdata.axes, off_centre=off_centre)
@@ -33,7 +36,7 @@ def has_shift_phase(kdata: KData, survey: Survey) -> bool:
         fit = GaussNewtonFit(bank, np.zeros(WIDTHS.shape), prior_knowledge(kdata.girf))
         return fit.run(data, STAGES[kdata.k.shape[-1]][0]).misfit
 
-    return misfit(None) >= (1 - MIN_GAIN) * misfit(kdata.off_centre)
+    return misfit(None) > (1 - MIN_GAIN) * misfit(kdata.off_centre)
 
 
 def given_factors(kdata: KData, bank: FilterBank) -> Array:
