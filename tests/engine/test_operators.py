@@ -197,3 +197,16 @@ def test_a_plan_that_is_held_keeps_its_points_while_others_are_reused():
         exact = explicit_matrix(k, grid, np.ones((1, 12, 10))) @ image.ravel()
         assert distance(fourier.forward(image, k, grid).ravel(), exact) < NUFFT_ERROR
     assert distance(held.forward(image[0]), fourier.forward(image, first, grid).ravel()) < 1e-5
+
+
+def test_a_planned_transform_in_pieces_equals_the_whole(monkeypatch):
+    monkeypatch.setattr(fourier, "PIECE_SAMPLES", 100)
+    rng = np.random.default_rng(0)
+    grid = Grid((8, 10), (1.0, 1.0))
+    k = rng.uniform(-4, 4, (901, 2)).astype(np.float32)
+    image = (rng.normal(size=grid.shape) + 1j * rng.normal(size=grid.shape)).astype(np.complex64)
+    planned = fourier.Planned(k, grid)
+    samples = fourier.forward(image[None], k, grid)
+    assert len(planned._pieces) == 8
+    assert distance(planned.forward(image), samples[0]) < 1e-5
+    assert distance(planned.adjoint(samples[0]), fourier.adjoint(samples, k, grid)[0]) < 1e-5

@@ -3,6 +3,7 @@
 The caller's own thread reads. A read may block for ever, and only that thread can be interrupted by the user.
 """
 
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +18,8 @@ from tmussels.stream.schedule import Cancelled, Schedule
 Item_co = TypeVar("Item_co", covariant=True)
 
 FRAMES_PER_CORE = 3  # that are read ahead, if the memory allows
+# Reading holds the GIL, which a thread in NumPy needs for a moment after every call. Python's own 5 ms would idle it.
+_SWITCH_SECONDS = 1e-4
 _INTERRUPTED_SECONDS = 5.0  # that an interrupted scan waits for its writer, which a full pipe may hold for ever
 
 
@@ -52,6 +55,7 @@ class Overlap:
 
     def run(self, batches: Iterable[Batch[Output]]) -> None:
         """Return once `write` has, or raise what it raised. An error in `batches` reaches `write` in its place."""
+        sys.setswitchinterval(_SWITCH_SECONDS)
         writer = threading.Thread(target=self._run_writer, name="write", daemon=True)
         writer.start()
         try:

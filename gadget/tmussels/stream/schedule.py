@@ -240,7 +240,7 @@ class Job(Turn, Generic[Outcome]):
         with self._schedule.changed:
             self._stop_if_unwanted()
             self._may_hand_over = False
-            self._is_final = is_final
+            self._is_final = is_final and self._has_had_turn
             self._has_slice = False
             self._has_handed_over = True
             self._schedule.changed.notify_all()

@@ -13,8 +13,11 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.operators.grid import Grid, along_each_axis, box, fast_length
+from tmussels.parallel import even_slices, parallel, parallel_sum
 
 CACHE_PIXELS = 200_000  # pixels are transformed at a time, so that they stay in the CPU's cache
+SORTED_VOXELS = 64**3  # in a larger volume, samples are sorted so that their neighbourhoods stay in the cache
+PIECE_SAMPLES = 32_000  # the fewest that are worth a transform, and so a core, of their own
 KEPT_PLANS = 8  # for each thread
 TO_GRID = 1  # FINUFFT's type 1 transform
 TO_SAMPLES = 2  # FINUFFT's type 2 transform
@@ -55,7 +58,8 @@ def power(values: Array) -> Array:
 def _new_plan(nufft_type: int, count: int, shape: tuple[int, ...]) -> finufft.Plan:
     # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
     options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "nthreads": 1, "dtype": "complex64"}
-    options["spread_sort"] = int(len(shape) > 2)  # in a plane, readouts already visit the grid in order
+    # In a plane, readouts already visit the grid in order.
+    options["spread_sort"] = int(len(shape) > 2 and math.prod(shape) > SORTED_VOXELS)
     sign = 1 if nufft_type == TO_GRID else -1
     return finufft.Plan(nufft_type, shape, count, isign=sign, **options)
 
@@ -93,11 +97,30 @@ def _transform(nufft_type: int, values: Array, k: Array, pixel: Array, shape: tu
 
 
 class Planned:
-    """`forward` and `adjoint` of one image, for many calls at the same k [sample, axis]. Each thread needs its own."""
+    """`forward` and `adjoint` of one image, for many calls at the same k [sample, axis]. Each thread needs its own.
 
-    def __init__(self, k: Array, grid: Grid) -> None:
-        self.adjoint = _plan(TO_GRID, 1, k, grid.pixel, grid.shape, is_kept=True).execute
-        self.forward = _plan(TO_SAMPLES, 1, k, grid.pixel, grid.shape, is_kept=True).execute
+    If `may_split`, many samples are cut into pieces for several cores. Each piece costs one more FFT.
+    """
+
+    def __init__(self, k: Array, grid: Grid, may_split: bool = True) -> None:
+        n_pieces = len(k) // max(PIECE_SAMPLES, math.prod(grid.shape) // 2) if may_split else 1
+        self._pieces = even_slices(len(k), 1 << max(n_pieces.bit_length() - 1, 0))  # 2, 4 or 8 leave no core idle
+
+        def plans(piece: slice) -> tuple[finufft.Plan, finufft.Plan]:
+            to_grid = _plan(TO_GRID, 1, k[piece], grid.pixel, grid.shape, is_kept=True)
+            return to_grid, _plan(TO_SAMPLES, 1, k[piece], grid.pixel, grid.shape, is_kept=True)
+
+        self._to_grid, self._to_samples = zip(*parallel(plans, self._pieces), strict=True)
+
+    def forward(self, image: Array) -> Array:
+        """Return the samples [sample] of a complex64 image [*shape]."""
+        parts = parallel(lambda plan: plan.execute(image), self._to_samples)
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def adjoint(self, samples: Array) -> Array:
+        """Return the image [*shape] of complex64 samples [sample]."""
+        indices = range(len(self._pieces))
+        return parallel_sum(lambda index: self._to_grid[index].execute(samples[self._pieces[index]]), indices)
 
 
 def forward(images: Array, k: Array, grid: Grid) -> Array:
@@ -116,21 +139,29 @@ def forward_sum(images: Array, k: Array, grid: Grid, maps: Array, temporal_basis
 
     The factor is the sum over terms of maps [term, *shape] times temporal_basis [term, 1 or readout, sample].
     """
-    plan = _plan(TO_SAMPLES, 1, k, grid.pixel, grid.shape)
     samples = np.zeros((len(images), *k.shape[:-1]), np.complex64)
-    for total, image in zip(samples, images.astype(np.complex64, copy=False), strict=True):
+
+    def fill(index: int) -> None:
+        plan = _plan(TO_SAMPLES, 1, k, grid.pixel, grid.shape)
+        image = images[index].astype(np.complex64, copy=False)
         for in_space, in_time in zip(maps, temporal_basis, strict=True):
-            total += plan.execute(image * in_space).reshape(total.shape) * in_time
+            samples[index] += plan.execute(image * in_space).reshape(k.shape[:-1]) * in_time
+
+    parallel(fill, range(len(images)))
     return samples
 
 
 def adjoint_sum(samples: Array, k: Array, grid: Grid, maps: Array, temporal_basis: Array) -> Array:
     """Apply the adjoint of `forward_sum` to samples [n, readout, sample], which gives images [n, *shape]."""
-    plan = _plan(TO_GRID, 1, k, grid.pixel, grid.shape)
     sums = np.zeros((len(samples), *grid.shape), np.complex64)
-    for in_space, in_time in zip(map(np.conj, maps), map(np.conj, temporal_basis), strict=True):
-        for total, coil in zip(sums, samples.astype(np.complex64, copy=False), strict=True):
-            total += plan.execute((coil * in_time).ravel()) * in_space
+
+    def fill(index: int) -> None:
+        plan = _plan(TO_GRID, 1, k, grid.pixel, grid.shape)
+        coil = samples[index].astype(np.complex64, copy=False)
+        for in_space, in_time in zip(maps, temporal_basis, strict=True):
+            sums[index] += plan.execute((coil * in_time.conj()).ravel()) * in_space.conj()
+
+    parallel(fill, range(len(samples)))
     return sums
 
 

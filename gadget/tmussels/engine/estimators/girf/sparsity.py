@@ -17,7 +17,7 @@ from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.fit_data import CorrectedSamples, squared_radius
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, tile_sums
-from tmussels.parallel import parallel, shares
+from tmussels.parallel import even_slices, parallel, parallel_sum, shares
 
 CORNER_FREQUENCY = 8.0  # cycles. Samples are weighted as differences are, but no less below this frequency
 NOISE_FLOOR = 4.0  # the least floor, in units of the power in the quietest twentieth of the image
@@ -36,19 +36,33 @@ N_RUNS = 32  # of samples that get a score each
 class _CoilNufft:
     """A NUFFT at k [sample, axis] between an image and samples [coil, sample], through maps [coil, *shape] if any."""
 
-    def __init__(self, k: Array, grid: Grid, maps: Array | None) -> None:
-        self._plan = fourier.Planned(k, grid)
+    def __init__(self, k: Array, grid: Grid, maps: Array | None, may_split: bool = True) -> None:
+        """If `may_split`, the coils or the samples are spread over the cores, for which each needs its own plan."""
+        n_coils = 1 if maps is None else len(maps)
+        self._coils = even_slices(n_coils, n_coils if may_split else 1)
+        self._plans = parallel(lambda _: fourier.Planned(k, grid, may_split and n_coils == 1), self._coils)
         self._maps = maps
 
     def forward(self, image: Array) -> Array:
-        if self._maps is None:
-            return self._plan.forward(image)[None]
-        return np.array([self._plan.forward(coil_image) for coil_image in self._maps * image])
+        maps = self._maps
+        if maps is None:
+            return self._plans[0].forward(image)[None]
+
+        def of_coils(index: int) -> list[Array]:
+            return [self._plans[index].forward(coil_map * image) for coil_map in maps[self._coils[index]]]
+
+        return np.concatenate(parallel(of_coils, range(len(self._plans))))
 
     def adjoint(self, samples: Array) -> Array:
-        if self._maps is None:
-            return self._plan.adjoint(samples[0])
-        return (self._maps.conj() * np.array([self._plan.adjoint(coil) for coil in samples])).sum(0)
+        maps = self._maps
+        if maps is None:
+            return self._plans[0].adjoint(samples[0])
+
+        def of_coils(index: int) -> Array:
+            coils = self._coils[index]
+            return (maps[coils].conj() * np.array([self._plans[index].adjoint(coil) for coil in samples[coils]])).sum(0)
+
+        return parallel_sum(of_coils, range(len(self._plans)))
 
 
 @dataclass(frozen=True)
@@ -125,7 +139,7 @@ class SparsityCost:
         jacobian = np.empty((len(changes), 2 * (self._n_samples + self._penalty_weights.size)), np.float32)
 
         def fill(rows: slice) -> None:
-            nufft = _CoilNufft(self._k, self.grid, self._maps)
+            nufft = _CoilNufft(self._k, self.grid, self._maps, may_split=False)
             for row, change in zip(jacobian[rows], changes[rows], strict=True):
                 samples = (derivatives * change[:, None]).sum(0)
                 row[:] = self._misfit(self._cgls(nufft, samples, None, iterations, JACOBIAN_TOLERANCE))
