@@ -1,7 +1,9 @@
 """Frames that run side by side give what they give one after another, and a failure anywhere ends the scan."""
 
 import threading
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,11 +12,16 @@ from support.cores import on_cores
 from support.streams import DELAYS, SMALL, stream
 from tmussels.cores import CORES
 from tmussels.engine import series
+from tmussels.engine.checkpoint import Checkpoint
+from tmussels.engine.estimators.girf.scan_girf import ScanGirf
+from tmussels.engine.girf_versions import SliceGirf
+from tmussels.engine.turn import current_turn
 from tmussels.exceptions import InputError
 from tmussels.mrd.header import parse_header
 from tmussels.settings import Settings
 from tmussels.stream.overlap import FRAMES_PER_CORE
 from tmussels.stream.pipeline import reconstruct_into
+from tmussels.stream.schedule import Schedule
 
 DENSE = replace(SMALL, spokes=51, errors=DELAYS)
 PATIENCE = 30  # seconds, after which a test takes a wait for a deadlock
@@ -213,6 +220,7 @@ def test_an_interrupt_while_reading_or_imaging_ends_the_scan(monkeypatch, n_core
         run(made, n_cores, method="none")
 
 
+@pytest.mark.slow
 def test_scans_on_the_callers_own_threads_agree():
     made = stream(DENSE, frames=3)
     alone = run(made, 1, method="align")
@@ -229,3 +237,61 @@ def test_scans_on_the_callers_own_threads_agree():
             caller.join(PATIENCE)
     for frames in results:
         assert_same(frames, alone)
+
+
+def sums_of_turns(energies, side_by_side, before_adding=lambda number: None):
+    """Jobs of separate slices add their energies to the GIRF. Returns the sum that each saw afterwards."""
+
+    def work(number, girf):
+        def add():
+            before_adding(number)
+            girf.fruitless_energy += energies[number]
+
+        current_turn().before_fit()
+        current_turn().add_to_scan_girf(add, lambda: Checkpoint(girf))
+        yield girf.fruitless_energy
+
+    with on_cores(4), closing(Schedule(side_by_side)) as schedule:
+        lanes = [schedule.lane(number) for number in range(len(energies))]
+        jobs = [schedule.add(partial(work, n, lane.copy.girf), lane, n, 1) for n, lane in enumerate(lanes)]
+        return [seen for job in jobs for seen in job.outcomes()]
+
+
+@pytest.mark.parametrize("earlier_energy", [0, 2])
+def test_a_slice_adds_to_a_resting_girf_early_and_again_if_that_has_changed(earlier_energy):
+    later_has_begun = threading.Event()
+    calls = []
+
+    def before_adding(number):
+        calls.append(number)
+        if number == 4:
+            later_has_begun.set()
+        if number == 3:
+            assert later_has_begun.wait(PATIENCE)
+
+    assert sums_of_turns([1, 0, 0, earlier_energy, 4], True, before_adding) == [
+        *(1, 1, 1),
+        *(1 + earlier_energy, 5 + earlier_energy),
+    ]
+    assert calls.count(4) == (2 if earlier_energy else 1)
+
+
+@pytest.mark.parametrize("side_by_side", [False, True])
+def test_each_turn_sees_all_earlier_turns(side_by_side):
+    energies = (np.random.default_rng(0).random(100) < 0.2).astype(int).tolist()
+    assert sums_of_turns(energies, side_by_side) == np.cumsum(energies).tolist()
+
+
+def test_what_a_slice_found_after_its_turn_is_merged_with_what_others_found():
+    first = ScanGirf()
+    first._contributions = {"kept": 1, "withdrawn": 2}
+    own = SliceGirf(first)
+    other = SliceGirf(first)
+    own.girf._contributions |= {"own": 3}
+    del own.girf._contributions["withdrawn"]
+    other.girf._contributions |= {"other": 4}
+    other.girf.fruitless_energy = 5.0
+    own.catch_up(other.girf)
+    assert own.girf._contributions == {"kept": 1, "other": 4, "own": 3}
+    assert own.girf.fruitless_energy == 5.0
+    assert first._contributions == {"kept": 1, "withdrawn": 2}

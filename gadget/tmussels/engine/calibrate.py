@@ -4,6 +4,7 @@ A series is calibrated on its first frame and tracked through later ones, until 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -121,10 +122,13 @@ def _fit(state: SeriesState, window: CalibrationWindow) -> PendingFrame:
     for estimator in state.estimators:
         estimator.fit(window)
     if window.is_consistent:
-        with current_turn().at_scan_girf():
-            for estimator in state.estimators:
-                estimator.accumulate(window)
+        current_turn().add_to_scan_girf(partial(_accumulate, state, window), state.checkpoint)
     return PendingFrame(window, is_calibrated=True, needs_refit=True)
+
+
+def _accumulate(state: SeriesState, window: CalibrationWindow) -> None:
+    for estimator in state.estimators:
+        estimator.accumulate(window)
 
 
 def _refit(state: SeriesState, pending: PendingFrame) -> bool:

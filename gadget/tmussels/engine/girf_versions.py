@@ -20,7 +20,7 @@ class SliceGirf:
         """Take over a later version, but keep what the slice itself has changed since its own."""
         if version is self._base:
             return
-        is_changed = self._is_changed()
+        is_changed = self.is_changed
         own = vars(self.girf)
         own.update(_merged(vars(self._base), own, vars(_copy(version))))
         if is_changed:
@@ -29,13 +29,14 @@ class SliceGirf:
 
     def as_version(self) -> ScanGirf:
         """The scan's next version, from a slice that has caught up with the latest."""
-        if self._is_changed():
+        if self.is_changed:
             with suppress(np.linalg.LinAlgError):  # each frame that needs the conclusion reports this itself
                 _ = self.girf.conclusion  # worked out once for all slices
             self._base = _copy(self.girf)
         return self._base
 
-    def _is_changed(self) -> bool:
+    @property
+    def is_changed(self) -> bool:
         return not _is_same(vars(self._base), vars(self.girf))
 
 

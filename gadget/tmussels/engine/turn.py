@@ -22,15 +22,12 @@ class Turn:
     def before_fit(self) -> None:
         """The frame is about to be calibrated on, which changes what the series of its slice share."""
 
-    @contextmanager
-    def at_scan_girf(self) -> Iterator[None]:
-        """Within the block, the scan's GIRF holds all that earlier frames have added, and this frame may add more."""
-        yield
-
     def catch_up(self) -> None:
-        """Pass `at_scan_girf` with nothing to add. What the frame adds later stays with its slice for now."""
-        with self.at_scan_girf():
-            pass
+        """Bring the scan's GIRF up to date with all earlier frames. What the frame adds later stays with its slice."""
+
+    def add_to_scan_girf(self, add: Callable[[], None], checkpoint: Callable[[], Checkpoint]) -> None:
+        """Call `add` on a GIRF that is up to date, and pass the result on. `add` may be undone and called again."""
+        add()
 
     def hand_over(self, is_final: bool) -> None:
         """The frame needs its series no more until its image is made. Unless `is_final`, it may then prove stale."""

@@ -13,7 +13,7 @@ Each frame is a job, and a job only ever waits for earlier jobs. Three rules fix
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from tmussels.cores import CORES, allowed_cores
@@ -36,6 +36,10 @@ class Cancelled(BaseException):
 
 class _Undone(BaseException):
     """An earlier frame has changed the calibration that a job relied on."""
+
+
+class _Outdated(BaseException):
+    """An earlier frame has changed the version of the GIRF that a job was adding to."""
 
 
 def memory_for_frames() -> int:
@@ -67,7 +71,8 @@ class Schedule:
         self.n_started = 0
         self.running_bytes = 0
         self.most_bytes = memory_for_frames()
-        self.versions = {-1: ScanGirf()}  # of the scan's GIRF after each recent turn, by the job's number
+        self.latest_version = ScanGirf()
+        self.versions = {-1: self.latest_version}  # of the scan's GIRF after each recent turn, by the job's number
         self._lanes: dict[Hashable, Lane] = {}
         self._last_lane: Lane | None = None
         self._n_jobs = 0
@@ -93,6 +98,16 @@ class Schedule:
         else:
             self._put_off.append(job)
         return job
+
+    def pass_on(self, version: ScanGirf) -> None:
+        """End the current turn, which leaves this version of the GIRF."""
+        with self.changed:
+            self.latest_version = version
+            self.versions[self.n_turns] = version
+            if self.n_turns >= MOST_LAG:
+                del self.versions[self.n_turns - MOST_LAG]
+            self.n_turns += 1
+            self.changed.notify_all()
 
     def finish(self, job: "Job[Any]") -> None:
         """Return once the job has ended."""
@@ -215,24 +230,21 @@ class Job(Turn, Generic[Outcome]):
         if older > self._lane.last_turn:
             self._take_version(older)
 
-    @contextmanager
-    def at_scan_girf(self) -> Iterator[None]:
+    def catch_up(self) -> None:
+        if not self._has_had_turn:
+            self._become_certain()
+            self._take_version(self._number - 1)
+            self._end_turn()
+
+    def add_to_scan_girf(self, add: Callable[[], None], checkpoint: Callable[[], Checkpoint]) -> None:
         if self._has_had_turn:
-            yield
+            add()
             return
-        schedule = self._schedule
         self._become_certain()
-        self._take_version(self._number - 1)
-        yield  # if the block fails, the turn is taken when the job ends
-        version = self._lane.copy.as_version()
-        self._lane.last_turn = self._number
-        self._has_had_turn = True
-        with schedule.changed:
-            schedule.versions[self._number] = version
-            if self._number >= MOST_LAG:
-                del schedule.versions[self._number - MOST_LAG]
-            schedule.n_turns += 1
-            schedule.changed.notify_all()
+        if not self._add_early(add, checkpoint):
+            self._take_version(self._number - 1)
+            add()  # if this fails, the turn is taken when the job ends
+        self._end_turn()
 
     def hand_over(self, is_final: bool) -> None:
         if not self._may_hand_over:
@@ -312,6 +324,40 @@ class Job(Turn, Generic[Outcome]):
             if not self._is_certain:
                 self._wait_until(self._is_safe_from_earlier)
                 self._is_certain = True
+
+    def _add_early(self, add: Callable[[], None], checkpoint: Callable[[], Checkpoint]) -> bool:
+        """While the GIRF is at rest, call `add` ahead of the turn. If it then changes, undo that and return False."""
+        schedule = self._schedule
+        with schedule.changed:
+            latest = schedule.n_turns - 1
+            version = schedule.latest_version
+            is_at_rest = latest > 0 and schedule.versions[latest - 1] is version
+        if latest == self._number - 1 or not is_at_rest or self._lane.copy.is_changed:
+            return False
+
+        def stop_if_outdated() -> None:
+            self._stop_if_unwanted()
+            if schedule.latest_version is not version:
+                raise _Outdated
+
+        self._take_version(latest)
+        before = [checkpoint(), Checkpoint(self._lane.copy.girf)]
+        try:
+            with interruptible(stop_if_outdated):
+                add()
+            self._wait_until(lambda: schedule.n_turns == self._number or schedule.latest_version is not version)
+            stop_if_outdated()
+        except (_Outdated, Exception):  # a true failure comes again in the turn
+            for state in before:
+                state.restore()
+            return False
+        return True
+
+    def _end_turn(self) -> None:
+        version = self._lane.copy.as_version()
+        self._lane.last_turn = self._number
+        self._has_had_turn = True
+        self._schedule.pass_on(version)
 
     def _take_version(self, number: int) -> None:
         """Bring the slice's copy of the GIRF up to the version after that job's turn."""
