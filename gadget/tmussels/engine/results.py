@@ -118,7 +118,7 @@ class FieldMap:
 
 @dataclass(frozen=True)
 class Motion:
-    """How a rigid body moved during a frame, from about its mean pose. A body at rest has no poses."""
+    """How a rigid body moved during a frame, from its mean pose. A body at rest has no poses."""
 
     translations: Array | None = None  # [readout, (x, y[, z])], pixels
     rotations: Array | None = None  # [readout, 1 or 3], degrees, right-handed about z or about x, y and z

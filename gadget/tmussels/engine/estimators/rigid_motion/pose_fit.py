@@ -76,7 +76,9 @@ class PoseFit:
             self.misfits = errors @ _emphasis(spokes)
             self.trust = runs.trust(self.misfits)
             before = self._parameters
-            self._parameters = self._next_parameters(fit, self._precisions(errors) * is_used[:, None], CREEP / kmax)
+            after = self._next_parameters(fit, self._precisions(errors) * is_used[:, None], CREEP / kmax)
+            # The images would follow the poses anywhere, so the mean pose is held at rest.
+            self._parameters = after - np.average(after[self._pose_index], 0, self.trust)
             if lengths(self._parameters - before).mean() * kmax < SETTLED:
                 break
 

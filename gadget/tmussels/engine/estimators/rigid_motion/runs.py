@@ -10,6 +10,7 @@ from tmussels.engine.data import Array
 SHORTEST_RUN = 3  # readouts
 OUTLIER = 8.0  # times the median misfit
 LEAST_EDGE = 5.0  # the factor by which the misfit must jump at each end of a spoilt run
+LEAST_HEIGHT = 0.25  # of the run's median misfit, which that jump must reach
 MOST_LEFT_OUT = 1 / 3  # of a frame
 
 
@@ -52,6 +53,8 @@ def _has_abrupt_ends(misfits: Array, run: range) -> bool:
     inside = misfits[run.start : run.stop]
     before = misfits[max(run.start - SHORTEST_RUN, 0) : run.start]
     after = misfits[run.stop : run.stop + SHORTEST_RUN]
-    rises = not len(before) or inside[:SHORTEST_RUN].max() > LEAST_EDGE * before.min()
-    falls = not len(after) or inside[-SHORTEST_RUN:].max() > LEAST_EDGE * after.min()
-    return bool(rises and falls)
+    least_height = LEAST_HEIGHT * np.sort(inside)[len(inside) // 2]
+    for end, beyond in ((inside[:SHORTEST_RUN], before), (inside[-SHORTEST_RUN:], after)):
+        if len(beyond) and end.max() < max(LEAST_EDGE * beyond.min(), least_height):
+            return False
+    return True

@@ -9,7 +9,7 @@ import numpy as np
 from tmussels.engine.data import Array
 
 STIFFNESS = 3.0  # the cost of a step of `creep` from one pose to the next, beside the data's chi-squared
-POSE_RIDGE = 1.0  # per square field of view. The image can take any one pose, and this chooses the mean
+POSE_RIDGE = 1.0  # per square field of view; it holds a parameter that the data do not show
 
 
 def smoothed_step(poses: Array, hessians: Array, gradients: Array, creep: float) -> Array:
