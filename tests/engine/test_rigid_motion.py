@@ -7,12 +7,15 @@ import pytest
 
 from support.arrays import DELAY, distance, error, series
 from tmussels import estimate_errors
+from tmussels.engine.data import ImageSize
 from tmussels.engine.estimators.rigid_motion import runs
 from tmussels.engine.estimators.rigid_motion.score_test import signs_of_movement
 from tmussels.engine.estimators.rigid_motion.spokes import Spokes, are_straight, travel_directions
 from tmussels.engine.estimators.rigid_motion.total_variation import smoothed_step
 from tmussels.engine.operators.poses import Poses
 from tmussels.engine.results import Delay
+from tmussels.engine.series import Series
+from tmussels.settings import Settings
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.noncartesian import PathScan
 from tmussels.simulator.radial import RadialScan, StackScan
@@ -92,8 +95,8 @@ def test_the_quick_test_measures_a_small_movement():
 
 @pytest.mark.parametrize(
     "change",
-    [{}, {"errors": Errors(jitter=0.3)}, {"errors": replace(DELAY, field=0.8)}, {"shots": 4, "shot_phase": 0.6}],
-    ids=["delay", "jitter", "eddy field", "shots"],
+    [{}, {"errors": Errors(jitter=0.3)}, {"errors": replace(DELAY, field=0.8)}],
+    ids=["delay", "jitter", "eddy field"],
 )
 def test_the_quick_test_sees_no_pose_in_other_errors(change):
     signs = signs_of(replace(STILL, **change).acquire())
@@ -109,6 +112,7 @@ def test_which_readouts_can_get_poses():
     assert not are_straight(PathScan(path="spiral", matrix=48).k())
 
 
+@pytest.mark.slow
 def test_a_still_body_is_not_fitted():
     kdata = STILL.acquire()
     result = series(STILL, method="align").reconstruct(kdata)
@@ -118,12 +122,12 @@ def test_a_still_body_is_not_fitted():
 
 @pytest.mark.slow
 def test_a_moving_head_in_a_slice():
-    result = series(MOVING).reconstruct(MOVING.acquire())
+    result = series(MOVING, method="align").reconstruct(MOVING.acquire())
     found = result.diagnostics
     assert_true_poses(found.motion, MOVING)
     assert (found.delay.xx, found.delay.yy, found.delay.xy) == pytest.approx((1.3, -0.7, 0.3), abs=0.02)
     assert not found.warnings
-    at_rest = series(STILL).reconstruct(STILL.acquire())
+    at_rest = series(STILL, method="align").reconstruct(STILL.acquire())
     assert error(result.image, STILL.truth()) < 1.3 * error(at_rest.image, STILL.truth())
 
 
@@ -132,11 +136,11 @@ def test_a_moving_head_in_a_volume():
     errors = Errors(Delay(0.8, -0.4, 0.1, zz=0.5))
     protocol = {"matrix": 20, "coils": 2, "spokes": 600, "ordering": "golden", "head_movement": 0.8}
     scan = PathScan(path="spokes", dimensions=3, errors=errors, **protocol)
-    result = series(scan, "volume").reconstruct(scan.acquire())
+    result = Series("volume", ImageSize(scan.shape), Settings()).reconstruct(scan.acquire())
     found = result.diagnostics
     assert np.abs(found.motion.translations - scan.head_course().translations * 20).mean() < 0.05
     assert (found.delay.xx, found.delay.yy, found.delay.zz) == pytest.approx((0.8, -0.4, 0.5), abs=0.05)
-    perfect = series(scan, "volume", method="none").reconstruct(scan.acquire(perfect=True))
+    perfect = Series("volume", ImageSize(scan.shape), Settings(method="none")).reconstruct(scan.acquire(perfect=True))
     assert error(result.image, scan.truth()) < 1.4 * error(perfect.image, scan.truth())
 
 
@@ -161,6 +165,15 @@ def test_an_organ_that_slides_gets_no_pose():
     slid = np.where(np.hypot(x, y) < 0.25, np.roll(body, 3, 0), body)
     kdata.samples[:, 60:] += STILL.record(slid - body, 0, 0, False)[:, 60:]
     assert series(STILL, method="align").calibrated(kdata).diagnostics.motion is None
+
+
+@pytest.mark.slow
+def test_the_phases_of_shots_get_no_pose():
+    scan = replace(STILL, shots=4, shot_phase=0.6)
+    found = series(scan, method="align").calibrated(scan.acquire()).diagnostics
+    assert "motion" in found.timings, "the quick test cannot tell"
+    assert found.motion is None
+    assert not found.warnings
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ from tmussels.engine.data import Array
 
 SHORTEST_RUN = 3  # readouts
 OUTLIER = 8.0  # times the median misfit
-LEAST_EDGE = 5.0  # the factor by which the misfit must jump at each end of a spoilt run
-LEAST_HEIGHT = 0.25  # of the run's median misfit, which that jump must reach
+LEAST_JUMP = 5.0  # the factor by which the misfit must change at each end of a spoilt run
+EDGE_WIDTH = 2  # readouts on either side of an end, within which that must happen
 MOST_LEFT_OUT = 1 / 3  # of a frame
 
 
@@ -20,13 +20,13 @@ def trust(misfits: Array) -> Array:
     return (1 / (1 + excess**4)).astype(np.float32)
 
 
-def spoilt_runs(misfits: Array, outlier: float = OUTLIER) -> list[range]:
+def spoilt_runs(misfits: Array) -> list[range]:
     """The runs with outlying misfits [readout] that begin and end abruptly.
 
     A bolus, a recovery or a breath fades in or out. The user came to measure those, so they stay.
     """
     relative = _relative_to_median(misfits)
-    is_outlying = np.concatenate([[False], relative > outlier, [False]])
+    is_outlying = np.concatenate([[False], relative > OUTLIER, [False]])
     edges = np.flatnonzero(np.diff(is_outlying)).reshape(-1, 2)
     runs = [range(start, stop) for start, stop in edges.tolist()]
     abrupt = [run for run in runs if _has_abrupt_ends(relative, run)]
@@ -49,12 +49,15 @@ def _relative_to_median(misfits: Array) -> Array:
 
 
 def _has_abrupt_ends(misfits: Array, run: range) -> bool:
-    """The frame's own start and end count as abrupt."""
+    """Whether the misfits [readout], over their median, make half of the run's rise in one jump at each end.
+
+    The rise is on a logarithmic scale. The frame's own start and end count as abrupt.
+    """
     inside = misfits[run.start : run.stop]
-    before = misfits[max(run.start - SHORTEST_RUN, 0) : run.start]
-    after = misfits[run.stop : run.stop + SHORTEST_RUN]
-    least_height = LEAST_HEIGHT * np.sort(inside)[len(inside) // 2]
-    for end, beyond in ((inside[:SHORTEST_RUN], before), (inside[-SHORTEST_RUN:], after)):
-        if len(beyond) and end.max() < max(LEAST_EDGE * beyond.min(), least_height):
+    before = misfits[max(run.start - EDGE_WIDTH, 0) : run.start]
+    after = misfits[run.stop : run.stop + EDGE_WIDTH]
+    least_jump = max(LEAST_JUMP, np.sort(inside)[len(inside) // 2] ** 0.5)
+    for end, beyond in ((inside[:EDGE_WIDTH], before), (inside[-EDGE_WIDTH:], after)):
+        if len(beyond) and end.max() < least_jump * beyond.min():
             return False
     return True

@@ -14,7 +14,7 @@ from math import factorial, prod
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.rigid_motion.runs import OUTLIER, spoilt_runs
+from tmussels.engine.estimators.rigid_motion import runs
 from tmussels.engine.estimators.rigid_motion.spokes import Spokes
 from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators.fourier import power
@@ -24,6 +24,7 @@ MOST_SPOKES = {2: 384, 3: 1024}  # that are looked at, by the number of axes
 MOST_DEGREE = {2: 24, 3: 12}  # of the harmonics
 SPOKES_PER_HARMONIC = 2
 KMAX = 7.0  # cycles; no degree reaches further
+REFITS = 3
 N_BLOCKS = 16
 LEAST_BLOCK = 8  # spokes
 LEVER = 1 / 3  # fields of view from the centre, at which a rotation counts as a displacement
@@ -65,10 +66,21 @@ def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
         slopes = (_harmonics(turned, degree) - harmonics) / (small_angle * LEVER)
         effects.append(_series(slopes, coefficients, values.shape))
     gains, displacement = _cross_validated_gains(np.stack(effects, 1), residual)
-    has_spoilt_runs = bool(spoilt_runs(misfits, OUTLIER / 2))  # such runs also spoil the fit of the harmonics
+    has_spoilt_runs = _has_spoilt_runs(harmonics, values, misfits)
     if not accept(Candidate.of_errors(misfits, np.maximum(misfits - gains, 0), least_effect=0)):
         return Signs(has_spoilt_runs=has_spoilt_runs)
     return Signs(float(gains.sum() / excess), displacement, has_spoilt_runs)
+
+
+def _has_spoilt_runs(harmonics: Array, values: Array, misfits: Array) -> bool:
+    """Such runs also spoil the fit to the other spokes, so the harmonics are fitted again without the outliers."""
+    for _ in range(REFITS):
+        scales = np.sqrt(runs.trust(misfits))
+        if scales.min() > 0.9:
+            return False
+        coefficients = _least_squares(harmonics * scales[:, None], values * scales[:, None, None])
+        misfits = power(values - _series(harmonics, coefficients, values.shape)).sum((1, 2))
+    return bool(runs.spoilt_runs(misfits))
 
 
 def _highest_degree(spokes: Spokes) -> int:
