@@ -14,7 +14,7 @@ import PIL.Image
 import pytest
 
 from support.frames import disc, full_findings, make_frame, make_volume, response_findings
-from tmussels.engine.results import DataFit, Diagnostics
+from tmussels.engine.results import DataFit, Diagnostics, Motion
 from tmussels.report.background import background_ratios, find_object
 from tmussels.report.collector import Report
 from tmussels.report.html import EvenSubset
@@ -198,3 +198,23 @@ def test_a_scan_without_images_shows_its_error(tmp_path):
     markup = drawn(page_of([], tmp_path, error="the scan has no readouts"))
     assert "the scan has no readouts" in markup
     assert '<main id="detail" hidden="">' in markup
+
+
+MOTION = Motion(np.array([[0, 1.0], [0, 1], [2, -1]]), np.array([[-1.0], [-1], [2]]), (range(1, 2),))
+
+
+def test_the_page_holds_the_poses(tmp_path):
+    (image,) = data_of(page_of([make_frame(diagnostics=Diagnostics(motion=MOTION))], tmp_path))["images"]
+    assert image["poses"] == {
+        "readouts": [0, 1, 2],
+        "translations": [[0, 0, 2], [1, 1, -1]],
+        "rotations": [[-1, -1, 2]],
+    }
+    assert image["motion"] == {"translation_px": [2, 2], "rotation_deg": [3], "left_out": [[1, 1]]}
+
+
+@in_browser
+def test_poses_are_drawn_and_runs_are_named(tmp_path):
+    markup = drawn(page_of([make_frame(diagnostics=Diagnostics(motion=MOTION))], tmp_path))
+    assert re.findall("<h3>(.*?)</h3>", markup) == ["Translation", "Rotation"]
+    assert "No pose explains readouts 1 to 1" in markup

@@ -128,6 +128,7 @@ class Series:
             else:
                 kdata = replace(nominal, girf=None)
                 given_girf = None
+        self.state.is_gated = bool(kdata.bins)
         pending = calibrate.begin(self.state, at_rest(self._guide(kdata), kdata.bins), Stopwatch())
         return BegunFrame(nominal, kdata, given_girf, pending)
 

@@ -26,7 +26,7 @@ WORTH_A_FIT = (0.25, 0.06)
 WORTH_A_WARNING = (0.5, 0.25)
 
 SWITCHED_OFF = "try motion=auto"
-NOT_POSSIBLE = "only whole spokes in a slice or a volume get poses, so repeat the scan"
+NOT_POSSIBLE = "only whole spokes in an ungated slice or volume get poses; repeat the scan"
 NOT_EXPLAINED = "no poses explain all of it; try shorter frames, or repeat the scan"
 
 
@@ -134,7 +134,7 @@ class RigidMotion(Estimator):
     def _obstacle(self, centre: Spokes) -> str | None:
         """Why this frame cannot get poses, as advice to the user."""
         # A stack's slices move differently whenever the head nods, and its guide shows only one of them.
-        if self.state.is_guide or not centre.are_whole(LEAST_OVERLAP):
+        if self.state.is_guide or self.state.is_gated or not centre.are_whole(LEAST_OVERLAP):
             return NOT_POSSIBLE
         return SWITCHED_OFF if self.state.settings.motion == "off" else None
 
