@@ -10,7 +10,7 @@ from tmussels.engine.gating.bins import Bins, CannotGate, GatingRecord
 from tmussels.engine.gating.breathing import depth_ranks
 from tmussels.engine.gating.cycles import BREATHING, FEWEST_CYCLES, HEARTBEAT, UNTIMED, Cycle, find_cycle, without
 from tmussels.engine.gating.heartbeat import Beats, triggers_of
-from tmussels.engine.gating.navigator import navigator
+from tmussels.engine.gating.navigator import Navigator, navigator
 
 # End-expiration alone is the first of so many states. Cardiac phases leave fewer readouts to spare.
 STATES_FOR_ONE = 4
@@ -38,8 +38,8 @@ class Gating:
 
 def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
     """Bin a run whose readouts are in the order of time. A count of 0 asks for no gating by that rhythm."""
-    features = navigator(kdata)
-    breaths = find_cycle(features, timing.times, BREATHING) if timing.is_timed else None
+    centre = navigator(kdata)
+    breaths = find_cycle(centre, timing.times, BREATHING) if timing.is_timed else None
     state, phase = np.zeros((2, kdata.n_readouts), int)
     unrest = np.zeros(kdata.n_readouts)
     n_solved_states = 1
@@ -48,7 +48,7 @@ def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
 
     if n_phases:
         try:
-            beats, record = _cardiac(without(features, breaths), timing, n_phases, has_rival=bool(n_states))
+            beats, record = _cardiac(without(centre, breaths), timing, n_phases, has_rival=bool(n_states))
             phase = record.bins
             unrest += beats.unrest
             records.append(record)
@@ -60,7 +60,7 @@ def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
     if n_states:
         try:
             if not timing.is_timed:
-                breaths = find_cycle(features, timing.times, UNTIMED)
+                breaths = find_cycle(centre, timing.times, UNTIMED)
             ranks, record = _breathing(breaths, timing, n_states, n_phases)
             state = record.bins
             n_solved_states = record.n_bins
@@ -79,11 +79,11 @@ def refusal(rhythm: str, reason: object) -> str:
     return f"the setting {rhythm} was not followed, so that movement stays in the image: {reason}"
 
 
-def _cardiac(features: Array, timing: Timing, n_phases: int, has_rival: bool) -> tuple[Beats, GatingRecord]:
+def _cardiac(centre: Navigator, timing: Timing, n_phases: int, has_rival: bool) -> tuple[Beats, GatingRecord]:
     """`has_rival` says that breathing is sought too. With no clock, nothing tells the two rhythms apart."""
     cycle = None
     if timing.is_timed or not has_rival:
-        cycle = find_cycle(features, timing.times, HEARTBEAT if timing.is_timed else UNTIMED)
+        cycle = find_cycle(centre, timing.times, HEARTBEAT if timing.is_timed else UNTIMED)
     sources = dict(timing.triggers)
     if cycle:
         sources[K_SPACE] = triggers_of(cycle)
@@ -93,7 +93,7 @@ def _cardiac(features: Array, timing: Timing, n_phases: int, has_rival: bool) ->
     n_empty = n_phases - len(np.unique(phases[phases >= 0]))
     if 2 * n_empty > n_phases:
         raise CannotGate(f"{n_empty} of the {n_phases} phases have no readout; the scan covers a part of each beat")
-    signal = cycle.signal if cycle else features[:, features.var(0).argmax()]
+    signal = cycle.signal if cycle else centre.features[:, centre.features.var(0).argmax()]
     record = GatingRecord(
         rhythm="cardiac",
         source=source,

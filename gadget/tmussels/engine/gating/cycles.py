@@ -4,24 +4,27 @@ The features are put on an even grid in time. Their spectrum gives the rate, and
 that rate gives the signal. The signal counts as a rhythm only if it rises and falls smoothly at about that rate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmussels.engine.data import Array
+from tmussels.engine.gating.navigator import Navigator
 from tmussels.engine.operators.fourier import power
 
 FEWEST_CYCLES = 3  # rises of the signal
 FEWEST_POINTS = 5  # in one cycle
 MOST_POINTS = 40  # in the shortest cycle that is sought
 LEAST_SIZE = 5e-4  # root mean square, as a share of the signal at the centre of k-space
-MOST_SIZE = 0.3  # more is a change of contrast, as after inversion pulses
+MOST_SIZE = 0.2  # more is a change of contrast, as after inversion pulses
 LEAST_SNR = 2.0  # the signal's variance over the most that noise would give
 TOLERATED_NOISE = 0.01  # share of the signal's variance, above which fewer harmonics are kept
 FEWEST_HARMONICS = 1.8
 HIGH_PASS = 0.5  # times the rate; slower changes are drift, or another rhythm
-STEP = 0.4  # share of the signal's range, by which no movement changes it from one readout to the next
+STEP = 1.2  # times the signal's size, by which no movement changes it from one readout to the next
 REGULAR_SHARE = 0.6  # of the cycles, that must be of about the usual length
+LEAST_COVER = 0.45  # share of the run that those cycles must fill
+ECHO_MARGIN = 4.0  # times the gradients' own effect at the same rate, which a change of contrast would bring back
 
 
 @dataclass(frozen=True)
@@ -53,50 +56,44 @@ class Cycle:
         return float(np.median(np.diff(self.rises)))
 
 
-def find_cycle(features: Array, times: Array, rhythm: Rhythm, least_size: float = LEAST_SIZE) -> Cycle | None:
-    """Return the rhythm in features [readout, feature] at rising times [readout], or None if there is none."""
-    if np.square(features).sum(1).mean() < least_size**2 or np.ptp(times) < (FEWEST_CYCLES - 1) * rhythm.shortest:
+def find_cycle(navigator: Navigator, times: Array, rhythm: Rhythm, least_size: float = LEAST_SIZE) -> Cycle | None:
+    """Return the rhythm in the navigator of readouts at rising times [readout], or None if there is none."""
+    features = navigator.features
+    duration = float(np.ptp(times))
+    lasting = np.vdot(features[1:], features[:-1]) / len(features)  # the variance, without that of the noise
+    if lasting < least_size**2 / 2 or duration < (FEWEST_CYCLES - 1) * rhythm.shortest:
         return None
     course = _Course(features, times, rhythm.shortest / MOST_POINTS)
-    rate = course.strongest_rate(rhythm)
+    rate = course.strongest_rate(rhythm, FEWEST_CYCLES - 0.5 + navigator.n_mimicked)
     if rate is None:
         return None
-    band = course.band(HIGH_PASS * rate, min(rhythm.harmonics, 3) * rate)
-    component = _first_component(course.spectra * band[:, None])
+    component = _first_component(course.filtered(course.spectra, course.band(HIGH_PASS * rate, 3 * rate)[:, None]))
     spectrum = course.spectra @ component
-    noise = course.noise_density(component)
-
-    harmonics = rhythm.harmonics
-    while True:
-        band = course.band(HIGH_PASS * rate, harmonics * rate)
-        signal = course.filtered(spectrum, band)
-        noise_variance = noise * float(np.mean(band**2))
-        if noise_variance < TOLERATED_NOISE * signal.var() or harmonics <= FEWEST_HARMONICS:
-            break
-        harmonics = max(0.7 * harmonics, FEWEST_HARMONICS)
-    # Among many features, the first component of mere noise is larger than any one feature.
-    n_free = len(signal) * float(np.mean(band**2))
-    luck = (1 + np.sqrt(features.shape[1] / n_free)) ** 2
-    size = float(signal.std())
-    if not least_size < size < MOST_SIZE or signal.var() < LEAST_SNR * luck * noise_variance:
+    signal, harmonics, snr = _smoothed(course, spectrum, course.noise_density(component), rate, rhythm)
+    size = _size(signal)
+    if not least_size < size < MOST_SIZE or snr < LEAST_SNR:
         return None
 
-    sign = 1 if np.mean(signal**3) > 0 else -1
+    sign = 1 if _skewness(signal) > 0 else -1
     rises = _rises(sign * signal, course.times)
-    if not _is_regular(rises, rate, rhythm) or 2 * _count_steps(features @ component, times, signal) >= len(rises):
+    if not _is_regular(rises, rate, duration, rhythm):
+        return None
+    if _sum_of_steps(features @ component, times, size) >= STEP * size * len(rises):
+        return None
+    if size < ECHO_MARGIN * _size_near(navigator.by_direction, times, rate):
         return None
     drift = course.filtered(spectrum, course.band(0, harmonics * rate)) - signal
     signal, drift = (np.interp(times, course.times, sign * values) for values in (signal, drift))
     return Cycle(signal, drift, rises, size)
 
 
-def without(features: Array, cycle: Cycle | None) -> Array:
-    """Take all that follows one rhythm out of features [readout, feature], or its harmonics would pass for another."""
+def without(navigator: Navigator, cycle: Cycle | None) -> Navigator:
+    """Take out all that follows one rhythm, since its harmonics would pass for another."""
     if cycle is None:
-        return features
-    level = (cycle.signal + cycle.drift) / cycle.size
-    terms = np.vander(level, 4)
-    return features - terms @ np.linalg.lstsq(terms, features, rcond=None)[0]
+        return navigator
+    terms = np.vander((cycle.signal + cycle.drift) / cycle.size, 4)
+    followers = terms @ np.linalg.lstsq(terms, navigator.features, rcond=None)[0]
+    return replace(navigator, features=navigator.features - followers)
 
 
 class _Course:
@@ -119,14 +116,14 @@ class _Course:
         self.spectra = np.fft.rfft(np.concatenate([self._values, self._values[::-1]]), axis=0)
         self._rates = np.fft.rfftfreq(2 * len(self.times), self._step)
 
-    def strongest_rate(self, rhythm: Rhythm) -> float | None:
+    def strongest_rate(self, rhythm: Rhythm, fewest_cycles: float) -> float | None:
         """The rate of the highest peak in the rhythm's band. A flank at the band's edge is no peak."""
         n_points = len(self.times)
         tapered = self._values * np.hanning(n_points)[:, None]
         density = power(np.fft.rfft(tapered, 2 * n_points, axis=0)).sum(1)
         # Slow changes are the largest, and are weighted down.
         score = (density - np.median(density)) * self._rates
-        slowest = max(1 / rhythm.longest, (FEWEST_CYCLES - 0.5) / (n_points * self._step))
+        slowest = max(1 / rhythm.longest, fewest_cycles / (n_points * self._step))
         fastest = min(1 / rhythm.shortest, 1 / (FEWEST_POINTS * self._step))
         is_peak = (score > np.roll(score, 1)) & (score > np.roll(score, -1))
         peaks = np.flatnonzero(is_peak & (slowest <= self._rates) & (self._rates <= fastest))
@@ -143,7 +140,7 @@ class _Course:
         return low_pass * (1 - 1 / (1 + (self._rates / slowest) ** 8)) if slowest else low_pass
 
     def filtered(self, spectrum: Array, gain: Array) -> Array:
-        return np.fft.irfft(spectrum * gain)[: len(self.times)]
+        return np.fft.irfft(spectrum * gain, axis=0)[: len(self.times)]
 
     def noise_density(self, component: Array) -> float:
         """The variance of one point's noise along a component, from what differs between neighbouring readouts."""
@@ -151,10 +148,48 @@ class _Course:
         return float(np.mean(curvature**2)) / 6 / self._readouts_per_point
 
 
-def _first_component(spectra: Array) -> Array:
-    """The unit vector [feature] along which real signals with these spectra [rate, feature] vary most."""
-    _, vectors = np.linalg.eigh((spectra.conj().T @ spectra).real)
+def _first_component(values: Array) -> Array:
+    """The unit vector [feature] along which values [point, feature] vary most. A passing change counts for little."""
+    norms = np.linalg.norm(values, axis=1, keepdims=True)
+    bounded = values / np.maximum(norms, 2 * np.median(norms) + 1e-30)
+    _, vectors = np.linalg.eigh(bounded.T @ bounded)
     return vectors[:, -1]
+
+
+def _smoothed(
+    course: _Course, spectrum: Array, noise: float, rate: float, rhythm: Rhythm
+) -> tuple[Array, float, float]:
+    """The signal [point] with as many harmonics as its noise allows, that number, and its variance over the noise's."""
+    harmonics = rhythm.harmonics
+    while True:
+        band = course.band(HIGH_PASS * rate, harmonics * rate)
+        signal = course.filtered(spectrum, band)
+        passed = float(np.mean(band**2))
+        if noise * passed < TOLERATED_NOISE * _size(signal) ** 2 or harmonics <= FEWEST_HARMONICS:
+            break
+        harmonics = max(0.7 * harmonics, FEWEST_HARMONICS)
+    # Among many features, the first component of mere noise is larger than any one feature.
+    luck = (1 + np.sqrt(course.spectra.shape[1] / (len(signal) * passed))) ** 2
+    return signal, harmonics, _size(signal) ** 2 / (luck * noise * passed + 1e-30)
+
+
+def _size(signal: Array) -> float:
+    """The standard deviation, from quantiles, so that the approach to the steady state or a bolus does not count."""
+    low, high = np.quantile(signal, (0.1, 0.9))
+    return float(high - low) / 2.56
+
+
+def _skewness(values: Array) -> float:
+    """Without the farthest values, for the same reason."""
+    bulk = values.clip(*np.quantile(values, (0.02, 0.98)))
+    return float(np.mean((bulk - bulk.mean()) ** 3) / (bulk.std() ** 3 + 1e-30))
+
+
+def _size_near(features: Array, times: Array, rate: float) -> float:
+    """The root mean square of what features [readout, feature] hold at about one rate."""
+    course = _Course(features, times, 1 / (rate * MOST_POINTS))
+    near = course.filtered(course.spectra, course.band(0.8 * rate, 1.25 * rate)[:, None])
+    return float(np.sqrt(np.square(near).sum(1).mean()))
 
 
 def _rises(signal: Array, times: Array) -> Array:
@@ -170,18 +205,19 @@ def _rises(signal: Array, times: Array) -> Array:
     return times[last] + share * (times[1] - times[0])
 
 
-def _is_regular(rises: Array, rate: float, rhythm: Rhythm) -> bool:
+def _is_regular(rises: Array, rate: float, duration: float, rhythm: Rhythm) -> bool:
     if len(rises) < FEWEST_CYCLES:
         return False
-    deviations = np.abs(np.log(np.diff(rises) * rate))
-    return bool(np.mean(deviations < np.log(rhythm.unevenness)) >= REGULAR_SHARE)
+    lengths = np.diff(rises)
+    is_usual = np.abs(np.log(lengths * rate)) < np.log(rhythm.unevenness)
+    return bool(is_usual.mean() >= REGULAR_SHARE and lengths[is_usual].sum() >= LEAST_COVER * duration)
 
 
-def _count_steps(unfiltered: Array, times: Array, signal: Array) -> int:
-    """Count the jumps between neighbouring readouts, which pulses and shots make and a body does not."""
+def _sum_of_steps(unfiltered: Array, times: Array, size: float) -> float:
+    """Add up the jumps between neighbouring readouts, which pulses and shots make and a body does not."""
     changes = np.abs(np.diff(unfiltered))
     intervals = np.diff(times)
-    is_large = changes > max(STEP * np.ptp(signal), 8 * np.median(changes))
-    is_alone = changes > 3 * np.maximum(np.roll(changes, 1), np.roll(changes, -1))
+    is_large = changes > max(STEP * size, 6 * np.median(changes))
+    is_alone = changes > 2 * np.maximum(np.roll(changes, 1), np.roll(changes, -1))
     follows_at_once = intervals <= 3 * intervals.mean()
-    return int(np.sum(is_large & is_alone & follows_at_once))
+    return float(changes[is_large & is_alone & follows_at_once].sum())

@@ -4,6 +4,7 @@ Every readout should see the same there. What changes with the readout's directi
 taken out (as in Rosenzweig et al., IEEE Trans Med Imaging 2020). What remains has changed in the body.
 """
 
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,11 +17,46 @@ CENTRE_WIDTH = 0.5  # cycles per field of view, of the Gaussian under which samp
 CENTRAL_PARTITIONS = 7  # of a stack; they resolve the movement along z
 MOST_HARMONICS = 8  # of the direction in a plane
 DEGREE = 4  # of the polynomial of the direction in a volume
-READOUTS_PER_HARMONIC = 16
+READOUTS_PER_HARMONIC = 8
+FEWEST_TURNS = 2.5  # of the direction during a run, to tell what changes with the direction from what changes with time
+TREND_DEGREE = 3
 
 
-def navigator(kdata: KData) -> Array:
-    """Return real features [readout, feature] of mean 0, as shares of the signal at the centre of k-space."""
+@dataclass(frozen=True, eq=False)
+class Navigator:
+    """Both arrays are real [readout, feature], as shares of the signal at the centre of k-space."""
+
+    features: Array  # of mean 0
+    by_direction: Array  # what was taken out of the features; any change of contrast leaves an echo of it in them
+    n_mimicked: float  # cycles that the directions may have put into the features, where nothing could be taken out
+
+
+def navigator(kdata: KData) -> Navigator:
+    centres = _centres(kdata)
+    mean = centres.mean(0)
+    features = centres - mean
+    k = kdata.partition(kdata.central_partition).k if isinstance(kdata, StackData) else kdata.k
+    ends = k[:, lengths(k[0]).argmax()].astype(float)
+    directions = ends / (lengths(ends)[:, None] + 1e-30)
+    n_turns = np.arccos((directions[1:] * directions[:-1]).sum(1).clip(-1, 1)).sum() / (2 * np.pi)
+    if n_turns < FEWEST_TURNS:
+        return Navigator(features, np.zeros_like(features), MOST_HARMONICS * n_turns)
+
+    # A trend is fitted too, so that it does not bias the other terms. It stays in the features.
+    terms = _direction_terms(directions)
+    regressors = np.hstack([terms, np.vander(np.linspace(-1, 1, len(k)), TREND_DEGREE + 1)])
+    coefficients = np.linalg.lstsq(regressors.T @ regressors, regressors.T @ features, rcond=1e-8)[0]
+    by_direction = terms @ coefficients[: terms.shape[1]]
+    by_direction -= by_direction.mean(0)
+    # What the gradients do is in proportion to the signal, which may fade or recover.
+    usual = mean + by_direction
+    gains = (centres * usual).sum(1) / (np.square(usual).sum(1) + 1e-30)
+    features -= gains[:, None] * by_direction
+    return Navigator(features - features.mean(0), by_direction, 0.0)
+
+
+def _centres(kdata: KData) -> Array:
+    """The real and imaginary parts [readout, feature] of each coil and central partition, of mean norm 1."""
     k = kdata.k
     samples = kdata.samples[None]
     if isinstance(kdata, StackData):
@@ -40,21 +76,15 @@ def navigator(kdata: KData) -> Array:
     # A phase that all coils share comes from the gradients or the transmitter as well as from the body.
     _, vectors = np.linalg.eigh(centres.conj().T @ centres)
     centres *= np.exp(-1j * np.angle(centres @ vectors[:, -1]))[:, None]
-    features = np.hstack([centres.real, centres.imag])
-    terms = _direction_terms(k)
-    coefficients = np.linalg.lstsq(terms.T @ terms, terms.T @ features, rcond=1e-8)[0]
-    return features - terms @ coefficients
+    return np.hstack([centres.real, centres.imag])
 
 
-def _direction_terms(k: Array) -> Array:
-    """Smooth functions [readout, term] of the direction of k [readout, sample, axis], the constant among them."""
-    farthest = int(lengths(k[0]).argmax())
-    ends = k[:, farthest].astype(float)
-    if k.shape[-1] == 2:
-        n_harmonics = min(len(k) // READOUTS_PER_HARMONIC, MOST_HARMONICS)
-        angles = np.outer(np.arctan2(ends[:, 1], ends[:, 0]), np.arange(n_harmonics + 1))
-        return np.hstack([np.cos(angles), np.sin(angles[:, 1:])])
-    directions = ends / (lengths(ends)[:, None] + 1e-30)
+def _direction_terms(directions: Array) -> Array:
+    """Smooth functions [readout, term] of unit vectors [readout, axis]."""
+    if directions.shape[1] == 2:
+        n_harmonics = min(len(directions) // READOUTS_PER_HARMONIC, MOST_HARMONICS)
+        angles = np.outer(np.arctan2(directions[:, 1], directions[:, 0]), np.arange(1, n_harmonics + 1))
+        return np.hstack([np.cos(angles), np.sin(angles)])
     # On the unit sphere, the products of the two highest degrees span all lower degrees too.
     products = [axes for degree in (DEGREE - 1, DEGREE) for axes in combinations_with_replacement(range(3), degree)]
     return np.stack([directions[:, axes].prod(1) for axes in products], 1)

@@ -17,14 +17,14 @@ CYCLES = "the body moves to and fro during the frame, which blurs the image; set
 
 def ungated_warnings(kdata: KData, times: Array, is_timed: bool, asked: Container[str] = ()) -> list[str]:
     """Name each rhythm in readouts at rising `times`, but those that gating was `asked` for: cardiac or breathing."""
-    features = navigator(kdata)
+    centre = navigator(kdata)
     if not is_timed:
-        is_found = find_cycle(features, times, UNTIMED, VISIBLE_SIZE)
+        is_found = find_cycle(centre, times, UNTIMED, VISIBLE_SIZE)
         return [CYCLES] if is_found and "cardiac" not in asked and "breathing" not in asked else []
     warnings = []
-    breaths = find_cycle(features, times, BREATHING, VISIBLE_SIZE)
+    breaths = find_cycle(centre, times, BREATHING, VISIBLE_SIZE)
     if breaths and "breathing" not in asked:
         warnings.append(BREATHES)
-    if "cardiac" not in asked and find_cycle(without(features, breaths), times, HEARTBEAT, VISIBLE_SIZE):
+    if "cardiac" not in asked and find_cycle(without(centre, breaths), times, HEARTBEAT, VISIBLE_SIZE):
         warnings.append(BEATS)
     return warnings
