@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
@@ -175,7 +175,8 @@ class _SharedWork(Generic[Item, Outcome]):
                 if not CORES.reserve():
                     break
                 self._n_vacancies -= 1
-                _pool().submit(_on_reserved_core, self._work_through)
+                with suppress(RuntimeError):  # the system gives no more threads
+                    _pool().submit(_on_reserved_core, self._work_through)
             self._n_begun += 1
             self._n_running += 1
             return index

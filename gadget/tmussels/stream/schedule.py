@@ -3,8 +3,9 @@
 Each frame is a job, and a job only ever waits for earlier jobs. Three rules fix what a job sees:
 
 1. Slices share nothing but the scan's GIRF, and each has a copy. Every job has one turn, in the order of arrival, to
-   bring its slice's copy up to date and to add to the GIRF. The fits before that turn get an older version, so that
-   they need not wait. A series that starts again after its turn passes on what it found at the slice's next turn.
+   bring its slice's copy up to date and to add to the GIRF. The fits before that turn get an older version, which
+   the job's number fixes, so they need not wait. A series that starts again after its turn passes on what it found at
+   the slice's next turn.
 2. Within a slice, one job at a time calibrates, and then hands over while it makes its image.
 3. That image may show the calibration to be stale. So until it is made, later jobs of the slice may only track and
    make images. If it is stale, they are undone and run again.
@@ -189,8 +190,8 @@ class Job(Turn, Generic[Outcome]):
         schedule = self._schedule
 
         def has_room() -> bool:
-            fits = not schedule.running_bytes or schedule.running_bytes + self._n_bytes <= schedule.most_bytes
-            return schedule.n_started == self._number and fits and CORES.any_idle()
+            fits = schedule.running_bytes + self._n_bytes <= schedule.most_bytes and CORES.any_idle()
+            return schedule.n_started == self._number and (fits or not schedule.running_bytes)
 
         with schedule.changed:
             schedule.wait_until(has_room)
@@ -226,6 +227,7 @@ class Job(Turn, Generic[Outcome]):
 
     def before_fit(self) -> None:
         self._become_certain()
+        # The GIRF changes most in the first jobs, so the lag grows with the number.
         older = max(min(self._number - 1, (self._number + 1) // 2), self._number - MOST_LAG)
         if older > self._lane.last_turn:
             self._take_version(older)
