@@ -38,9 +38,12 @@ from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.radial import RadialTrajectory
 
 WORTH_A_FURTHER_STAGE = 0.01  # the share of the signal that a model must leave unexplained
-MIMICKED_GAINS = 0.15  # the spread of the gains that errors of the gradients can mimic in linear order
-MIMICKED_GAIN = 0.3  # share of the held-out error that false errors remove, where the signal changes in linear order
+BORROWED_JITTER = 0.05  # samples or radians. With borrowed spokes, less jitter than this is caused by movement.
+BORROWED_CHANGE = 0.1  # share of the signal. With borrowed spokes, a smaller change is not worth the time of a fit.
+MIMICKED_SPREAD = 0.15  # the spread of the gains that errors of the gradients can mimic in linear order
+CONFOUNDED_GAIN = 0.3  # share of the held-out error that false errors remove, where the signal changes in linear order
 UNMODELLED_CHANGE = 0.1  # share of the signal's change that the courses may miss, and that jitter may not claim
+COURSE_ERROR = 0.01  # share of the signal's change by which an inexact course can mimic a delay
 LEAST_GAIN = 0.01  # share of the held-out error that any term must remove
 LATTICE_ERROR = 0.005  # samples or radians: the error that the coarse lattice leaves in the first order
 
@@ -153,25 +156,28 @@ def align(
     samples: Array,
     spokes: RadialTrajectory,
     survey: Survey,
-    least_jitter: float = 0,
+    is_borrowed: bool = False,
     expected: ErrorModel | None = None,
 ) -> Alignment:
     """Estimate the errors of samples [channel, spoke, sample], whose spokes are in order of time.
 
-    Jitter below `least_jitter`, in samples or radians, is ignored. `expected` is what the rest of the scan has shown.
+    `is_borrowed` if they span several frames. `expected` is what the rest of the scan has shown.
     """
     selection = SpokeSelection(samples, spokes, survey)
     if not selection.can_be_aligned:
         return Alignment.none(len(spokes.angles))
     steady = _Fitted(selection, *fit_first_order(selection.samples, selection.spokes, selection.centre_under, expected))
-    start = _with_changing_signal(steady, expected) or steady
+    least_misfit = 2 * steady.centre.noise + (BORROWED_CHANGE if is_borrowed else WORTH_A_FURTHER_STAGE) ** 2
+    start = _with_changing_signal(steady, expected) if steady.fit.variance > least_misfit else steady
+    least_jitter = BORROWED_JITTER if is_borrowed else 0
     is_confounded = selection.is_linear and start is not steady
     centre = start.centre
     model, fit = _add_families(start, _identifiable_groups(start.selection, is_confounded), least_jitter)
 
     # The gains are the patient's, so they do not count as evidence of the scanner's errors.
     nominal, nominal_fit = refine(centre, model.only(GAINS), fit.variance, steps=3)
-    if _predicts_better(fit, nominal_fit, MIMICKED_GAIN if is_confounded else LEAST_GAIN):
+    minimum = MinimumEffect(CONFOUNDED_GAIN if is_confounded else 0, (COURSE_ERROR * start.change) ** 2)
+    if _predicts_better(fit, nominal_fit, _required_gain(minimum, centre, fit)):
         centre.use_all_samples()
         model, fit = refine(centre, model, fit.variance, steps=1)
     else:
@@ -202,12 +208,11 @@ def track(
     return replace(_Fitted(selection, centre, model, fit).alignment(), information=information)
 
 
-def _with_changing_signal(steady: _Fitted, expected: ErrorModel | None) -> _Fitted | None:
-    """The first order beside a model of the signal's change in time, or None if the signal may count as steady."""
-    is_explained = steady.fit.variance < 2 * steady.centre.noise + WORTH_A_FURTHER_STAGE**2
-    courses = None if is_explained else steady.selection.find_courses()
+def _with_changing_signal(steady: _Fitted, expected: ErrorModel | None) -> _Fitted:
+    """The first order beside a model of the signal's change in time, or `steady` if no such model is kept."""
+    courses = steady.selection.find_courses()
     if courses is None:
-        return None
+        return steady
     deep = _with_deep_course(steady, courses[:, :1], expected)
     if steady.selection.is_linear:  # a second image could stand for any error by angle
         return deep.refined(GAINS) if deep else _with_slow_gains(steady, courses[:, 0])
@@ -223,7 +228,7 @@ def _with_changing_signal(steady: _Fitted, expected: ErrorModel | None) -> _Fitt
         if not trial.beats(best or one_image.refined(GAINS)):
             break
         best = trial
-    return best or (deep.refined(GAINS) if deep else None)
+    return best or (deep.refined(GAINS) if deep else steady)
 
 
 def _with_deep_course(steady: _Fitted, course: Array, expected: ErrorModel | None) -> _Fitted | None:
@@ -236,14 +241,14 @@ def _with_deep_course(steady: _Fitted, course: Array, expected: ErrorModel | Non
     return fitted if fitted.beats(rival) else None
 
 
-def _with_slow_gains(steady: _Fitted, course: Array) -> _Fitted | None:
+def _with_slow_gains(steady: _Fitted, course: Array) -> _Fitted:
     """In linear order a delay can mimic a course [spoke], so the first order is found anew, together with gains."""
-    if course.std() < MIMICKED_GAINS / 2:
-        return None
+    if course.std() < MIMICKED_SPREAD / 2:
+        return steady
     selection = steady.selection
     guess = guess_from_echo_peaks(selection.samples, selection.spokes)
     fitted = _Fitted.of(selection, guess, INITIAL_VARIANCE).refined(GAINS)
-    return fitted if _gain_spread(fitted.model) > MIMICKED_GAINS and fitted.beats(steady) else None
+    return fitted if _gain_spread(fitted.model) > MIMICKED_SPREAD and fitted.beats(steady) else steady
 
 
 def _gain_spread(model: ErrorModel) -> float:

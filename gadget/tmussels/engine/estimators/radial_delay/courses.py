@@ -10,7 +10,8 @@ from tmussels.engine.data import Array
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
-MOST_COURSES = 3  # each has an image of its own, which takes some 25 spokes to determine
+MOST_COURSES = 3
+SPOKES_PER_COURSE = 25  # that determine a course's image; a recovery needs two courses even with fewer
 FEWEST_SPOKES = 10  # that can show a course beside a dependence on the angle
 SPOKES_PER_TERM = 8  # of the temporal basis; a faster change counts as noise
 MOST_TERMS = 100
@@ -45,7 +46,8 @@ def find_courses(samples: Array, spokes: RadialTrajectory, shifts: Array) -> Arr
     # Few coils may show only one course. Some tissue is then taken to be steady.
     features = np.column_stack([features, np.full(len(features), LEAST_CHANGE)])
     features -= first @ (first.T @ features) / len(first)
-    return np.hstack([first, LATER_COURSE_SIZE * _principal_courses(features, MOST_COURSES - 1)])
+    n_courses = int(np.clip(len(first) // SPOKES_PER_COURSE, 2, MOST_COURSES))
+    return np.hstack([first, LATER_COURSE_SIZE * _principal_courses(features, n_courses - 1)])
 
 
 def is_linear_order(angles: Array) -> bool:

@@ -23,7 +23,6 @@ from tmussels.engine.sampling.radial import centre_of
 from tmussels.engine.state import SeriesState
 
 TRACKED_SPOKES = 26  # the fewest spokes that follow a drift well; more would lag behind the drift
-BORROWED_JITTER = 0.05  # samples or radians. With borrowed spokes, less jitter than this is caused by movement.
 INCONSISTENT = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
 
 
@@ -88,10 +87,9 @@ class RadialDelay(NominalSpokes):
         centre = centre_of(kdata, state.coils, state.coarse)
         if not centre.samples.any():
             return
-        least_jitter = BORROWED_JITTER if window.borrows else 0
         with window.stopwatch("align"):
             spokes = RadialTrajectory.of(centre.k)
-            self.fitted = align(centre.samples, spokes, state.survey, least_jitter, self._scan_delay.expected())
+            self.fitted = align(centre.samples, spokes, state.survey, window.borrows, self._scan_delay.expected())
         self.tracked = self.fitted
         window.is_consistent = not (window.borrows and self.fitted.unexplained > INCONSISTENT)
 

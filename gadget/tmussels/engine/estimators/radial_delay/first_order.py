@@ -45,11 +45,6 @@ def fit_first_order(
         model, fit = _try_start(centre, starts[1], model, fit)
     if fit.variance > 10 * GOOD_MISFIT and fit.variance > 3 * centre.noise:
         model, fit = _try_start(centre, _with_best_phase(centre, from_peaks), model, fit)
-
-    # The samples were selected under the first guess. If the delay is far from that guess, select them again.
-    if _far_apart(model, from_peaks) and fit.variance < 0.3 and not spokes.centre_out:
-        centre = centre_under(model)
-        model, fit = refine(centre, model, fit.variance)
     return centre, model, fit
 
 

@@ -30,7 +30,6 @@ LEAST_GAIN = 0.1  # of the held-out error
 N_FOLDS = 7  # one readout in so many is held out at a time
 LEAST_GHOST_GAIN = 0.2  # of the misfit, for a two-dimensional ghost beside the shots
 LEAST_SPLIT_GAIN = 2 / 3  # of the misfit, for a phase of its own in each readout
-GHOST_FREE_AREA = 0.93  # an object whose area shrinks to this share has lost its ghosts
 BODY_THRESHOLD = 0.1  # of the brightest pixel
 SPLIT_MISFIT = 1e-4  # of `Shots.excess_misfit`, above which each readout is also tried as a shot of its own
 GHOST_SHARE = 0.2  # the size of the phase that changes sign with a line's direction, beside a shot's
@@ -162,9 +161,8 @@ class ShotSearch:
         best = joint.run(from_low_rank, self._zero_terms, FIRST_MISFIT, 10)
         if best.misfit > GOOD_MISFIT and self._known_maps:
             from_muse = muse_coefficients(self._data, self.shots, maps, medium)
-            best = _better(best, joint.run(from_muse, self._zero_terms, FIRST_MISFIT, 10))
-        if best.misfit > (GOOD_MISFIT if offsets is None else FIRST_MISFIT):
-            best = _better(best, joint.run(uniform, self._zero_terms, FIRST_MISFIT, 12))
+            other = joint.run(from_muse, self._zero_terms, FIRST_MISFIT, 10)
+            best = min(best, other, key=lambda result: result.misfit)
         if self._is_epi:
             model, best = self._refine_epi(best)
         return self._as_shots(model, best, solve.singular_values)
@@ -178,10 +176,6 @@ class ShotSearch:
 
     def beats(self, found: Shots, rival: Calibration, rival_maps: CoilMaps) -> bool:
         """Whether the shots predict held-out readouts better than the rival does."""
-        # Coil maps take a ghost that lies in the air for a second body, and then predict better than the true ones.
-        has_lost_ghosts = _area(found.maps) < GHOST_FREE_AREA * _area(rival_maps)
-        if self._is_epi and has_lost_ghosts and found.misfit < FIRST_MISFIT / 4:
-            return True
         before = self._held_out_errors(rival, rival_maps)
         after = self._held_out_errors(found.calibration, found.maps)
         return accept(Candidate.of_errors(before, after, LEAST_GAIN))
@@ -302,10 +296,6 @@ class ShotSearch:
         )
 
 
-def _better(first: JointResult, second: JointResult) -> JointResult:
-    return second if second.misfit < first.misfit else first
-
-
 def _smooth_part(maps: Array, brightness: Array, grid: Grid) -> Array:
     """The fit of the smooth basis to coil maps [coil, y, x], weighted by the body's brightness [y, x]."""
     basis = gaussian_process_basis(grid).reshape(N_GAUSSIAN_SHAPES, -1)
@@ -313,12 +303,6 @@ def _smooth_part(maps: Array, brightness: Array, grid: Grid) -> Array:
     normal = weighted @ basis.T + 0.01 * np.eye(N_GAUSSIAN_SHAPES)
     coefficients = np.linalg.solve(normal, weighted @ maps.reshape(len(maps), -1).T)
     return (coefficients.T @ basis).reshape(maps.shape)
-
-
-def _area(maps: CoilMaps) -> float:
-    """How many pixels the object is spread over."""
-    brightness = maps.brightness(maps.grid)
-    return float(brightness.sum() ** 2 / (brightness**2).sum())
 
 
 def fit_shots(search: ShotSearch, offsets: Array, noise: Array) -> tuple[ShotSearch, Shots]:
