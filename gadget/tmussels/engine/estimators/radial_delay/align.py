@@ -13,7 +13,6 @@ from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.radial_delay.centre import (
     GAIN,
-    INITIAL_VARIANCE,
     N_KINDS,
     N_RIGID,
     CentreFit,
@@ -245,9 +244,9 @@ def _with_slow_gains(steady: _Fitted, course: Array) -> _Fitted:
     """In linear order a delay can mimic a course [spoke], so the first order is found anew, together with gains."""
     if course.std() < MIMICKED_SPREAD / 2:
         return steady
-    selection = steady.selection
-    guess = guess_from_echo_peaks(selection.samples, selection.spokes)
-    fitted = _Fitted.of(selection, guess, INITIAL_VARIANCE).refined(GAINS)
+    centre = steady.centre  # the same samples, so that both fits hold out the same ones
+    guess = guess_from_echo_peaks(steady.selection.samples, steady.selection.spokes)
+    fitted = _Fitted(steady.selection, centre, *refine(centre, guess.plus(GAINS, centre.angles)))
     return fitted if _gain_spread(fitted.model) > MIMICKED_SPREAD and fitted.beats(steady) else steady
 
 
