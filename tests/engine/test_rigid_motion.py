@@ -132,6 +132,17 @@ def test_a_moving_head_in_a_slice():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [{"spokes": 48}, {"head_movement": 6}, {"errors": Errors(Delay(3.5, -3, 0.5), phase=(2, -1.5))}],
+    ids=["few spokes", "a large movement", "large gradient errors"],
+)
+def test_harder_scans_get_their_poses(change):
+    scan = replace(MOVING, **change)
+    assert_true_poses(series(scan, method="align").calibrated(scan.acquire()).diagnostics.motion, scan)
+
+
+@pytest.mark.slow
 def test_a_moving_head_in_a_volume():
     errors = Errors(Delay(0.8, -0.4, 0.1, zz=0.5))
     protocol = {"matrix": 20, "coils": 2, "spokes": 600, "ordering": "golden", "head_movement": 0.8}

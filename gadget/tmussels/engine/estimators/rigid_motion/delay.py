@@ -17,6 +17,8 @@ from tmussels.engine.operators.poses import Poses
 
 WINDOW = {2: 3.0, 3: 2.0}  # cycles around the centre of k-space that are fitted, by the number of axes
 MOST_SPOKES = {2: 256, 3: 512}
+PHASES = np.linspace(-5, 5, 21)  # radians along each axis that the first guess tries
+PHASE_SPOKES = 128
 RIDGE = 1e-5  # on the images, as a share of the normal matrix's diagonal
 
 
@@ -45,9 +47,16 @@ def first_guess(spokes: Spokes) -> FirstOrder:
     delay = np.linalg.lstsq(regressors, -peaks, rcond=1e-2)[0][: len(basis)]
 
     echoes = spokes.samples[:, np.arange(len(spokes)), energies.argmax(1)]
-    phases = np.angle(echoes.mean(1).conj() @ echoes)
-    phase = np.linalg.lstsq(directions - directions.mean(0), phases - phases.mean(), rcond=1e-2)[0]
-    return FirstOrder(np.tensordot(delay, basis, 1), phase)
+    return FirstOrder(np.tensordot(delay, basis, 1), _best_phase(echoes, directions))
+
+
+def _best_phase(echoes: Array, directions: Array) -> Array:
+    """The first-order phase [axis] under which the echoes [coil, spoke] add up best. Phases wrap, so it is searched."""
+    n_axes = directions.shape[1]
+    some = evenly_spaced(len(directions), PHASE_SPOKES)
+    candidates = np.stack(np.meshgrid(*[PHASES] * n_axes), -1).reshape(-1, n_axes)
+    sums = phasor(-candidates @ directions[some].T) @ echoes[:, some].T
+    return candidates[power(sums).sum(1).argmax()]
 
 
 def refined(errors: FirstOrder, spokes: Spokes, poses: Poses, trust: Array, radius: float) -> FirstOrder:

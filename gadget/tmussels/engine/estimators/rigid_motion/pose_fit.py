@@ -27,6 +27,8 @@ SETTLED = 0.001  # cycles of phase at kmax; a stage ends once the poses change b
 MOST_ROUNDS = 10  # in one stage
 FIRST_STEPS = 10  # of conjugate gradients, for images from nothing
 LATER_STEPS = 3  # for images from those of the round before
+N_PARTS = 4  # of a spoke, which count as independent in a test
+LEAST_EXCESS = 0.1  # of an error counts as beyond noise, since the noise is known only roughly
 MARGIN = 2.0  # cycles beyond a stage's kmax that its grid holds, for the delay
 
 
@@ -88,7 +90,7 @@ class PoseFit:
             self.errors = delay.refined(self.errors, self.spokes, poses, weights, self._radius)
 
     def errors_of(self, kmax: float, poses: Poses, is_used: Array, noise: float) -> Array:
-        """The squared error [spoke] beyond noise, against images of the spokes that is_used [spoke] marks.
+        """The squared error [spoke, part] beyond noise, against images of the spokes that is_used [spoke] marks.
 
         `noise` is a sample's variance, summed over coils.
         """
@@ -96,8 +98,10 @@ class PoseFit:
         fit = self._coil_fit(spokes, poses, is_used.astype(np.float32))
         fit = self._coil_fit(spokes, poses, is_used.astype(np.float32), fit)
         emphasis = _emphasis(spokes)
-        errors = power(fit.residual).sum(0, float) @ emphasis
-        return np.maximum(errors - noise * emphasis.sum(), 0.1 * errors)
+        starts = np.arange(N_PARTS) * len(emphasis) // N_PARTS
+        errors = np.add.reduceat(power(fit.residual).sum(0, float) * emphasis, starts, 1)
+        from_noise = noise * np.add.reduceat(emphasis, starts)
+        return np.maximum(errors - from_noise, LEAST_EXCESS * errors)
 
     def _as_poses(self, parameters: Array) -> Poses:
         translations, arcs = np.split(parameters[self._pose_index], [self.spokes.n_axes], 1)

@@ -6,7 +6,7 @@ circular or spherical harmonics leaves unexplained has changed with time. The te
 small pose for each block of time explains, on spokes that the pose was not fitted to.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement
 from math import factorial, prod
@@ -16,7 +16,6 @@ import numpy as np
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.rigid_motion import runs
 from tmussels.engine.estimators.rigid_motion.spokes import Spokes
-from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.poses import rotation_generators
 
@@ -24,7 +23,9 @@ MOST_SPOKES = {2: 384, 3: 1024}  # that are looked at, by the number of axes
 MOST_DEGREE = {2: 24, 3: 12}  # of the harmonics
 SPOKES_PER_HARMONIC = 2
 KMAX = 7.0  # cycles; no degree reaches further
-REFITS = 3
+CENTRAL_KMAX = 2.0  # cycles
+LARGE_MOVEMENT = 0.02  # fields of view
+REFITS = 3  # of the harmonics, without outliers
 N_BLOCKS = 16
 LEAST_BLOCK = 8  # spokes
 LEVER = 1 / 3  # fields of view from the centre, at which a rotation counts as a displacement
@@ -44,7 +45,19 @@ def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
     """Test a body within `radius` fields of view of the centre. `noise` is a sample's variance, summed over coils."""
     degree = _highest_degree(spokes)
     # A point at the distance r has harmonics up to about 2 pi r k. A few more cover their tail.
-    spokes = spokes.within(max((degree - 3) / (2 * np.pi * max(radius, 0.4)), 1.0))
+    kmax = max((degree - 3) / (2 * np.pi * max(radius, 0.4)), 1.0)
+    signs = _signs_within(spokes.within(kmax), degree, noise)
+    if signs is None:
+        return Signs()
+    # A large movement has a linear effect only near the centre of k-space.
+    central = _signs_within(spokes.within(CENTRAL_KMAX), degree, noise) if kmax > CENTRAL_KMAX else None
+    if central and central.displacement > LARGE_MOVEMENT and central.rigid_share > signs.rigid_share:
+        return replace(central, has_spoilt_runs=signs.has_spoilt_runs)
+    return signs
+
+
+def _signs_within(spokes: Spokes, degree: int, noise: float) -> Signs | None:
+    """The test on all samples of these spokes. It gives None if the harmonics leave little but noise."""
     along = spokes.along.mean(0)
     emphasis = np.abs(along) + 0.1  # at the centre, a pose changes nothing and the contrast changes most
     values = np.ascontiguousarray((spokes.samples * emphasis).transpose(1, 0, 2), complex)
@@ -57,7 +70,7 @@ def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
     from_noise = noise * (emphasis**2).sum() * (len(spokes) - harmonics.shape[1])
     excess = misfits.sum() - from_noise
     if excess <= LEAST_EXCESS * misfits.sum():
-        return Signs()
+        return None
 
     effects = [-2j * np.pi * component[:, None, None] * along * fitted for component in spokes.directions.T]
     small_angle = 1e-3
@@ -66,10 +79,7 @@ def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
         slopes = (_harmonics(turned, degree) - harmonics) / (small_angle * LEVER)
         effects.append(_series(slopes, coefficients, values.shape))
     gains, displacement = _cross_validated_gains(np.stack(effects, 1), residual)
-    has_spoilt_runs = _has_spoilt_runs(harmonics, values, misfits)
-    if not accept(Candidate.of_errors(misfits, np.maximum(misfits - gains, 0), least_effect=0)):
-        return Signs(has_spoilt_runs=has_spoilt_runs)
-    return Signs(float(gains.sum() / excess), displacement, has_spoilt_runs)
+    return Signs(float(gains.sum() / excess), displacement, _has_spoilt_runs(harmonics, values, misfits))
 
 
 def _has_spoilt_runs(harmonics: Array, values: Array, misfits: Array) -> bool:

@@ -48,7 +48,8 @@ def find_movement(spokes: Spokes, n_readouts: int, survey: Survey, noise: float)
     is_sound = runs.outside(spoilt, len(spokes))
 
     def held_out_errors(poses: Poses, is_used: Array) -> Array:
-        return fit.errors_of(trial_stages[-1], poses, is_used & ~is_held_out, noise)[is_sound & is_held_out]
+        errors = fit.errors_of(trial_stages[-1], poses, is_used & ~is_held_out, noise)
+        return errors[is_sound & is_held_out].ravel()
 
     at_rest = held_out_errors(fit.at_rest, is_sound)
     posed = held_out_errors(fit.poses, is_sound)
