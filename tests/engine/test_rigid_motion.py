@@ -71,9 +71,9 @@ def test_the_prior_smooths_noise_and_keeps_a_jump():
     ("extra", "expected"),
     [
         (lambda time: 100.0 * ((time >= 40) & (time < 55)), [range(40, 55)]),
-        (lambda time: 100.0 * (time >= 110), [range(110, 120)]),
+        (lambda time: 100.0 * (time >= 110), []),
         (lambda time: 100.0 * (time == 40), []),
-        (lambda time: 100.0 * (time >= 70), []),
+        (lambda time: 100.0 * ((time >= 60) & (time < 110)), []),
         (lambda time: 1e4 * np.exp(-time / 3), []),
         (lambda time: 1e4 * (time >= 40) * np.exp(-np.abs(time - 40) / 2), []),
     ],
@@ -100,7 +100,15 @@ def test_the_quick_test_measures_a_small_movement():
 )
 def test_the_quick_test_sees_no_pose_in_other_errors(change):
     signs = signs_of(replace(STILL, **change).acquire())
-    assert signs.rigid_share < 0.25
+    assert signs.rigid_share < 0.2
+    assert not signs.has_spoilt_runs
+
+
+def test_the_quick_test_sees_no_pose_in_a_recovery():
+    kdata = STILL.acquire()
+    recovery = 1 - 2 * np.exp(-np.arange(120, dtype=np.float32) / 30)
+    signs = signs_of(replace(kdata, samples=kdata.samples * recovery[:, None]))
+    assert signs.rigid_share < 0.2
     assert not signs.has_spoilt_runs
 
 
@@ -182,7 +190,6 @@ def test_an_organ_that_slides_gets_no_pose():
 def test_the_phases_of_shots_get_no_pose():
     scan = replace(STILL, shots=4, shot_phase=0.6)
     found = series(scan, method="align").calibrated(scan.acquire()).diagnostics
-    assert "motion" in found.timings, "the quick test cannot tell"
     assert found.motion is None
     assert not found.warnings
 

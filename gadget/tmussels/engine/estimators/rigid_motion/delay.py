@@ -55,7 +55,8 @@ def _best_phase(echoes: Array, directions: Array) -> Array:
     n_axes = directions.shape[1]
     some = evenly_spaced(len(directions), PHASE_SPOKES)
     candidates = np.stack(np.meshgrid(*[PHASES] * n_axes), -1).reshape(-1, n_axes)
-    sums = phasor(-candidates @ directions[some].T) @ echoes[:, some].T
+    weighted = echoes[:, some] * power(echoes[:, some]).sum(0)  # a faint echo has missed the centre of k-space
+    sums = phasor(-candidates @ directions[some].T) @ weighted.T
     return candidates[power(sums).sum(1).argmax()]
 
 

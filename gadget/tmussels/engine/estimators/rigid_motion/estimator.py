@@ -21,9 +21,11 @@ from tmussels.engine.state import SeriesState
 
 MIN_SPOKES = {2: 48, 3: 300}  # in a frame, by the number of axes; with fewer, an image fits any pose
 LEAST_OVERLAP = 3.0  # cycles that spokes must reach on both sides of the centre, to show their delay
-# Pairs of the share of the changes with time that poses explain, and the poses' size in pixels.
-WORTH_A_FIT = (0.25, 0.06)
-WORTH_A_WARNING = (0.5, 0.25)
+# The share of the changes with time that poses must explain, and the poses' root mean square.
+SHARE_TO_FIT = 0.2
+PIXELS_TO_FIT = 0.06
+SHARE_TO_WARN = 0.4
+PIXELS_TO_WARN = 0.25
 
 SWITCHED_OFF = "try motion=auto"
 NOT_POSSIBLE = "only whole spokes in an ungated slice or volume get poses; repeat the scan"
@@ -118,16 +120,18 @@ class RigidMotion(Estimator):
         noise = float(state.survey.noise[:N_COILS].sum())
         signs = score_test.signs_of_movement(centre, state.survey.radius, noise)
         pixels = signs.displacement / self._pixel
-
-        def shows(share: float, least_pixels: float) -> bool:
-            return signs.rigid_share > share and pixels > least_pixels
-
+        share = signs.rigid_share
         obstacle = self._obstacle(centre)
-        if not obstacle and (shows(*WORTH_A_FIT) or signs.has_spoilt_runs):
+        is_worth_a_fit = share > SHARE_TO_FIT and pixels > PIXELS_TO_FIT
+        is_spoilt = signs.has_spoilt_runs and not window.has_shots  # a shot is a run that its phase explains
+        if not obstacle and (is_worth_a_fit or is_spoilt):
             with window.stopwatch("motion"):
                 spokes = Spokes.of(kdata, state.coils, search.FINAL_STAGES[n_axes][-1], search.MOST_SPOKES)
-                self._movement = search.find_movement(spokes, kdata.n_readouts, state.survey, noise)
-        if shows(*WORTH_A_WARNING) and not (self._movement and self._movement.poses):
+                movement, share = search.find_movement(spokes, kdata.n_readouts, state.survey, noise)
+            if movement and (movement.poses or not window.has_shots):
+                self._movement = movement
+        has_poses = self._movement and self._movement.poses
+        if share > SHARE_TO_WARN and pixels > PIXELS_TO_WARN and not has_poses:
             advice = obstacle or NOT_EXPLAINED
             self._warnings = (f"the image may be blurred, as the subject moved during the frame: {advice}",)
 

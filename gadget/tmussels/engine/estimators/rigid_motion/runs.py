@@ -51,13 +51,13 @@ def _relative_to_median(misfits: Array) -> Array:
 def _has_abrupt_ends(misfits: Array, run: range) -> bool:
     """Whether the misfits [readout], over their median, make half of the run's rise in one jump at each end.
 
-    The rise is on a logarithmic scale. The frame's own start and end count as abrupt.
+    The rise is on a logarithmic scale. A run at the frame's start or end may be a change of contrast.
     """
     inside = misfits[run.start : run.stop]
     before = misfits[max(run.start - EDGE_WIDTH, 0) : run.start]
     after = misfits[run.stop : run.stop + EDGE_WIDTH]
     least_jump = max(LEAST_JUMP, np.sort(inside)[len(inside) // 2] ** 0.5)
     for end, beyond in ((inside[:EDGE_WIDTH], before), (inside[-EDGE_WIDTH:], after)):
-        if len(beyond) and end.max() < least_jump * beyond.min():
+        if not len(beyond) or end.max() < least_jump * beyond.min():
             return False
     return True

@@ -78,8 +78,12 @@ def _signs_within(spokes: Spokes, degree: int, noise: float) -> Signs | None:
         turned = spokes.directions + small_angle * spokes.directions @ generator
         slopes = (_harmonics(turned, degree) - harmonics) / (small_angle * LEVER)
         effects.append(_series(slopes, coefficients, values.shape))
-    gains, displacement = _cross_validated_gains(np.stack(effects, 1), residual)
-    return Signs(float(gains.sum() / excess), displacement, _has_spoilt_runs(harmonics, values, misfits))
+    # A recovery or a shot's phase would pass for a pose, so each spoke's complex gain is projected out.
+    columns = np.stack([*effects, residual], 1).reshape(len(spokes), len(effects) + 1, -1)
+    signals = fitted.reshape(len(spokes), 1, -1)
+    columns -= columns @ signals.conj().swapaxes(1, 2) / (power(signals).sum(2, keepdims=True) + 1e-30) * signals
+    gain, displacement = _cross_validated_gain(columns[:, :-1], columns[:, -1])
+    return Signs(gain / float(excess), displacement, _has_spoilt_runs(harmonics, values, misfits))
 
 
 def _has_spoilt_runs(harmonics: Array, values: Array, misfits: Array) -> bool:
@@ -132,14 +136,14 @@ def _series(basis: Array, coefficients: Array, shape: tuple[int, ...]) -> Array:
     return (basis @ coefficients).view(complex).reshape(shape)
 
 
-def _cross_validated_gains(effects: Array, residual: Array) -> tuple[Array, float]:
-    """How much [spoke] the pose of the other half of its block lowers each spoke's misfit, and the poses' size.
+def _cross_validated_gain(effects: Array, residual: Array) -> tuple[float, float]:
+    """How much the misfit falls if each spoke takes the pose of the other half of its block, and the poses' size.
 
-    `effects` [spoke, parameter, coil, sample] are the derivatives of the samples [spoke, coil, sample].
+    `effects` [spoke, parameter, value] are the derivatives of the samples [spoke, value].
     """
     n_spokes, n_parameters = effects.shape[:2]
-    jacobian = effects.reshape(n_spokes, n_parameters, -1).view(float)
-    gradients = jacobian @ residual.reshape(n_spokes, -1).view(float)[..., None]
+    jacobian = effects.view(float)
+    gradients = jacobian @ residual.view(float)[..., None]
     hessians = jacobian @ jacobian.swapaxes(1, 2)
 
     n_blocks = min(N_BLOCKS, n_spokes // LEAST_BLOCK)
@@ -151,6 +155,6 @@ def _cross_validated_gains(effects: Array, residual: Array) -> tuple[Array, floa
     poses = np.linalg.solve(summed + ridge, np.tensordot(members, gradients, 1))
 
     predicted = poses[halves ^ 1]
-    gains = (predicted * (2 * gradients - hessians @ predicted)).sum((1, 2))
+    gain = float((predicted * (2 * gradients - hessians @ predicted)).sum())
     squared_size = (poses[::2] * poses[1::2]).sum() / n_blocks  # the halves' errors are independent, and cancel
-    return gains, float(np.sqrt(max(squared_size, 0)))
+    return gain, float(np.sqrt(max(squared_size, 0)))

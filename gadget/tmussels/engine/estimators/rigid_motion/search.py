@@ -35,8 +35,11 @@ class Movement:
     left_out: list[range]  # of the frame's readouts
 
 
-def find_movement(spokes: Spokes, n_readouts: int, survey: Survey, noise: float) -> Movement | None:
-    """Fit the spokes of a frame of `n_readouts`. `noise` is a sample's variance, summed over coils."""
+def find_movement(spokes: Spokes, n_readouts: int, survey: Survey, noise: float) -> tuple[Movement | None, float]:
+    """Fit the spokes of a frame of `n_readouts`. `noise` is a sample's variance, summed over coils.
+
+    Also returns the share of the held-out error that poses remove, whether or not they are kept.
+    """
     trial_stages, final_stages = _stages(spokes)
     is_held_out = np.random.default_rng(0).random(len(spokes)) < HELD_OUT  # any rhythm might pick a wedge of angles
     fit = PoseFit(spokes, survey.radius, survey.support)
@@ -53,17 +56,18 @@ def find_movement(spokes: Spokes, n_readouts: int, survey: Survey, noise: float)
 
     at_rest = held_out_errors(fit.at_rest, is_sound)
     posed = held_out_errors(fit.poses, is_sound)
-    has_poses = accept(Candidate.of_errors(at_rest, posed, LEAST_EFFECT))
+    candidate = Candidate.of_errors(at_rest, posed, LEAST_EFFECT)
+    has_poses = accept(candidate)
     if has_poses:
         for kmax in final_stages:
             fit.refine(kmax, is_sound)
         spoilt = runs.spoilt_runs(fit.misfits) or spoilt
     elif not spoilt:
-        return None
+        return None, candidate.effect
     else:
         with_runs = held_out_errors(fit.at_rest, np.ones_like(is_sound))
         if not accept(Candidate.of_errors(with_runs, at_rest, LEAST_EFFECT_OF_RUNS)):
-            return None
+            return None, candidate.effect
 
     poses = fit.poses if has_poses else fit.at_rest
     fit.refine_delay(poses, fit.trust * runs.outside(spoilt, len(spokes)), steps=2)
@@ -71,7 +75,7 @@ def find_movement(spokes: Spokes, n_readouts: int, survey: Survey, noise: float)
     borders = np.append(spokes.readouts, n_readouts)
     of_each_readout = poses.subset(np.repeat(np.arange(len(spokes)), np.diff(borders)))
     left_out = [range(borders[run.start], borders[run.stop]) for run in spoilt]
-    return Movement(fit.errors, of_each_readout if has_poses else None, left_out)
+    return Movement(fit.errors, of_each_readout if has_poses else None, left_out), candidate.effect
 
 
 def _stages(spokes: Spokes) -> tuple[list[float], list[float]]:
