@@ -27,6 +27,8 @@ SPARSE_PICS = {
     "TV": [("-S", "-u", 0.1, "-i", 60, "-R", f"T:3:0:{strength}") for strength in (2e-4, 6e-4, 1.5e-3, 4e-3)],
 }
 WIDEST_GAP = 1.5  # cycles between spokes, at which those density weights stop growing
+BIN_PICS = ("-u", 0.1, "-i", 60, "-C", 5)  # ADMM, for total variation from bin to bin
+BIN_STRENGTHS = (0.001, 0.004)
 # Samples in which RING looks for crossings. The narrow search finds delays of 1.5 samples and misses those of 3,
 # which the wide one finds in up to twice the time.
 NARROW, WIDE = 4, 8
@@ -82,6 +84,32 @@ def with_priors(frame: KData, matrix: int) -> dict[str, list[Array]]:
             prior: [_pics(bart, (*options, "-p", "weights"), matrix) for options in choices]
             for prior, choices in SPARSE_PICS.items()
         }
+
+
+def with_bins(frame: KData, bins: Array, matrix: int) -> tuple[list[Array], float]:
+    """The images [bin, y, x] at each of BIN_STRENGTHS, and the seconds for one. Each whole spoke has one of `bins`."""
+    members = [np.flatnonzero(bins == n) for n in range(bins.max() + 1)]
+    counts = np.array(list(map(len, members)))[:, None]
+    rows = np.array([np.resize(own, counts.max()) for own in members])  # short bins are filled up, with no weight
+    in_time = (len(members), *[1] * 6)  # BART's dimensions 10 down to 4
+    with _workspace(frame) as bart:
+        k = _ring(bart, frame, NARROW)
+        _calibrate(bart, frame, k, matrix)
+        samples = np.fromfile(bart.folder / "samples.cfl", np.complex64).reshape(-1, *k.shape[:2])
+        arcs = np.maximum(lengths(k[rows]), 0.125) * np.pi / counts[..., None]
+        weights = np.sqrt(np.minimum(arcs, WIDEST_GAP)) * (np.arange(counts.max()) < counts)[..., None]
+        bart.save(
+            k=_in_3d(k[rows]).reshape(*in_time, 1, *weights.shape[1:], 3),
+            samples=samples[:, rows].swapaxes(0, 1).reshape(*in_time, len(samples), *weights.shape[1:], 1),
+            weights=weights.reshape(*in_time, 1, *weights.shape[1:], 1),
+        )
+        preparation = bart.seconds
+        choices = []
+        for strength in BIN_STRENGTHS:
+            options = ("-S", "-R", f"T:1024:0:{strength}", *BIN_PICS, "-p", "weights", "-t", "k")
+            bart.run("pics", *options, "samples", "maps", "image")
+            choices.append(np.fromfile(bart.folder / "image.cfl", np.complex64).reshape(-1, matrix, matrix))
+        return choices, preparation + (bart.seconds - preparation) / len(choices)
 
 
 @contextmanager

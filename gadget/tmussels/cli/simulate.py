@@ -49,7 +49,7 @@ KINDS = {
     "cones": ScanKind("cones", "volume", _NON_CARTESIAN),
 }
 _MAGNET_OPTIONS = ("offresonance", "fat", "tesla")
-_NOT_WITH_CHEST = ("shots", "twist", "skip", "field", *_MAGNET_OPTIONS)
+_NOT_WITH_CHEST = ("move", "shots", "twist", "skip", "field", *_MAGNET_OPTIONS)
 CHEST_CYCLES = {"heartbeat": 10, "breathing": 6}  # that a frame of the chest lasts by default
 CHEST_SPIRAL_ARMS = 48  # that would fill k-space; short arms fit into the time from one readout to the next
 

@@ -8,7 +8,7 @@ import numpy as np
 from tmussels.engine.data import Array, KData
 from tmussels.engine.gating.bins import Bins, CannotGate, GatingRecord
 from tmussels.engine.gating.breathing import depth_ranks
-from tmussels.engine.gating.cycles import BREATHING, FEWEST_CYCLES, HEARTBEAT, UNTIMED, Cycle, find_cycle, without
+from tmussels.engine.gating.cycles import BREATHING, FEWEST_CYCLES, HEARTBEAT, UNTIMED, Cycle, seek_cycle, without
 from tmussels.engine.gating.heartbeat import Beats, triggers_of
 from tmussels.engine.gating.navigator import Navigator, navigator
 
@@ -39,7 +39,7 @@ class Gating:
 def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
     """Bin a run whose readouts are in the order of time. A count of 0 asks for no gating by that rhythm."""
     centre = navigator(kdata)
-    breaths = find_cycle(centre, timing.times, BREATHING) if timing.is_timed else None
+    breaths = seek_cycle(centre, timing.times, BREATHING) if timing.is_timed else None
     state, phase = np.zeros((2, kdata.n_readouts), int)
     unrest = np.zeros(kdata.n_readouts)
     n_solved_states = 1
@@ -60,7 +60,7 @@ def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
     if n_states:
         try:
             if not timing.is_timed:
-                breaths = find_cycle(centre, timing.times, UNTIMED)
+                breaths = seek_cycle(centre, timing.times, UNTIMED)
             ranks, record = _breathing(breaths, timing, n_states, n_phases)
             state = record.bins
             n_solved_states = record.n_bins
@@ -83,7 +83,7 @@ def _cardiac(centre: Navigator, timing: Timing, n_phases: int, has_rival: bool) 
     """`has_rival` says that breathing is sought too. With no clock, nothing tells the two rhythms apart."""
     cycle = None
     if timing.is_timed or not has_rival:
-        cycle = find_cycle(centre, timing.times, HEARTBEAT if timing.is_timed else UNTIMED)
+        cycle = seek_cycle(centre, timing.times, HEARTBEAT if timing.is_timed else UNTIMED)
     sources = dict(timing.triggers)
     if cycle:
         sources[K_SPACE] = triggers_of(cycle)

@@ -15,7 +15,7 @@ from tmussels.engine.operators.fourier import power
 FEWEST_CYCLES = 3  # rises of the signal
 FEWEST_POINTS = 5  # in one cycle
 MOST_POINTS = 40  # in the shortest cycle that is sought
-LEAST_SIZE = 5e-4  # root mean square, as a share of the signal at the centre of k-space
+BESIDE_CONTRAST = 0.03  # the least size, as a share of a larger change that has been set aside
 MOST_SIZE = 0.2  # more is a change of contrast, as after inversion pulses
 LEAST_SNR = 2.0  # the signal's variance over the most that noise would give
 TOLERATED_NOISE = 0.01  # share of the signal's variance, above which fewer harmonics are kept
@@ -24,7 +24,7 @@ HIGH_PASS = 0.5  # times the rate; slower changes are drift, or another rhythm
 STEP = 1.2  # times the signal's size, by which no movement changes it from one readout to the next
 REGULAR_SHARE = 0.6  # of the cycles, that must be of about the usual length
 LEAST_COVER = 0.45  # share of the run that those cycles must fill
-ECHO_MARGIN = 4.0  # times the gradients' own effect at the same rate, which a change of contrast would bring back
+CHI_SQUARED_MEDIAN = 0.455  # for one degree of freedom, which mirroring leaves to each rate
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,21 @@ BREATHING = Rhythm(1.6, 12.0, harmonics=3.5, unevenness=1.6)
 UNTIMED = Rhythm(8, np.inf, harmonics=4, unevenness=1.5)  # where times only count the readouts
 
 
+@dataclass(frozen=True)
+class Standard:
+    """How clear a rhythm must be."""
+
+    least_size: float  # root mean square, as a share of the signal at the centre of k-space
+    # The share of what differs between neighbouring readouts that counts as noise. Much of it follows the directions,
+    # and so mostly lies at other rates.
+    roughness: float
+    margin: float  # times the gradients' mean effect at the same rate, which any change of contrast brings back
+
+
+EXPECTED = Standard(5e-4, roughness=0.2, margin=2.0)  # the user has asked for gating
+UNEXPECTED = Standard(3e-3, roughness=1.0, margin=4.0)  # for a warning; a smaller rhythm blurs little
+
+
 @dataclass(frozen=True, eq=False)
 class Cycle:
     """A rhythm that the data show. The signal is low where the body dwells: in expiration, or in diastole."""
@@ -56,12 +71,14 @@ class Cycle:
         return float(np.median(np.diff(self.rises)))
 
 
-def find_cycle(navigator: Navigator, times: Array, rhythm: Rhythm, least_size: float = LEAST_SIZE) -> Cycle | None:
+def find_cycle(navigator: Navigator, times: Array, rhythm: Rhythm, standard: Standard) -> Cycle | None:
     """Return the rhythm in the navigator of readouts at rising times [readout], or None if there is none."""
     features = navigator.features
     duration = float(np.ptp(times))
-    lasting = np.vdot(features[1:], features[:-1]) / len(features)  # the variance, without that of the noise
-    if lasting < least_size**2 / 2 or duration < (FEWEST_CYCLES - 1) * rhythm.shortest:
+    change = navigator.change
+    if change < standard.least_size / 2 or duration < (FEWEST_CYCLES - 1) * rhythm.shortest:
+        return None
+    if navigator.n_mimicked and change > MOST_SIZE:  # the contrast's own rate may lie among the mimicked ones
         return None
     course = _Course(features, times, rhythm.shortest / MOST_POINTS)
     rate = course.strongest_rate(rhythm, FEWEST_CYCLES - 0.5 + navigator.n_mimicked)
@@ -69,9 +86,10 @@ def find_cycle(navigator: Navigator, times: Array, rhythm: Rhythm, least_size: f
         return None
     component = _first_component(course.filtered(course.spectra, course.band(HIGH_PASS * rate, 3 * rate)[:, None]))
     spectrum = course.spectra @ component
-    signal, harmonics, snr = _smoothed(course, spectrum, course.noise_density(component), rate, rhythm)
+    noise = course.noise_variance(component, standard.roughness)
+    signal, harmonics, snr = _smoothed(course, spectrum, noise, rate, rhythm)
     size = _size(signal)
-    if not least_size < size < MOST_SIZE or snr < LEAST_SNR:
+    if not standard.least_size < size < MOST_SIZE or snr < LEAST_SNR:
         return None
 
     sign = 1 if _skewness(signal) > 0 else -1
@@ -80,11 +98,23 @@ def find_cycle(navigator: Navigator, times: Array, rhythm: Rhythm, least_size: f
         return None
     if _sum_of_steps(features @ component, times, size) >= STEP * size * len(rises):
         return None
-    if size < ECHO_MARGIN * _size_near(navigator.by_direction, times, rate):
+    if size < standard.margin * _size_near(navigator.by_direction, times, rate):
         return None
     drift = course.filtered(spectrum, course.band(0, harmonics * rate)) - signal
     signal, drift = (np.interp(times, course.times, sign * values) for values in (signal, drift))
     return Cycle(signal, drift, rises, size)
+
+
+def seek_cycle(navigator: Navigator, times: Array, rhythm: Rhythm) -> Cycle | None:
+    """For a rhythm that the user expects: also look beside the largest change, which may be a bolus."""
+    cycle = find_cycle(navigator, times, rhythm, EXPECTED)
+    if cycle or navigator.n_mimicked:
+        return cycle
+    features = navigator.features
+    _, vectors = np.linalg.eigh(features.T @ features)
+    others = vectors[:, :-1]
+    standard = replace(UNEXPECTED, least_size=max(BESIDE_CONTRAST * navigator.change, EXPECTED.least_size))
+    return find_cycle(replace(navigator, features=features @ others), times, rhythm, standard)
 
 
 def without(navigator: Navigator, cycle: Cycle | None) -> Navigator:
@@ -100,18 +130,18 @@ class _Course:
     """Features on an even grid in time. Readouts may share a time, and pauses between them are bridged."""
 
     def __init__(self, features: Array, times: Array, finest_step: float) -> None:
-        self._step = max(float(np.ptp(times)) / (len(times) - 1), finest_step)
-        cells = np.rint((times - times[0]) / self._step).astype(int)
+        pace = float(np.ptp(times)) / (len(times) - 1)
+        self._step = pace * max(finest_step // pace, 1)  # unequal numbers of readouts in the cells would make a beat
+        cells = ((times - times[0] + pace / 2) / self._step).astype(int)
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
         counts = np.diff(starts, append=len(cells))
         means = np.add.reduceat(features, starts) / counts[:, None]
-        self.times = times[0] + self._step * np.arange(cells[-1] + 1)
+        self.times = times[0] + (self._step - pace) / 2 + self._step * np.arange(cells[-1] + 1)
         position = np.interp(self.times, np.add.reduceat(times, starts) / counts, np.arange(len(starts)))
         before = np.minimum(position.astype(int), len(starts) - 2)
         share = (position - before)[:, None]
         self._values = (1 - share) * means[before] + share * means[before + 1]
         self._features = features
-        self._readouts_per_point = len(features) / len(self.times)
         # Mirrored, so that the run's two ends make no step.
         self.spectra = np.fft.rfft(np.concatenate([self._values, self._values[::-1]]), axis=0)
         self._rates = np.fft.rfftfreq(2 * len(self.times), self._step)
@@ -142,10 +172,11 @@ class _Course:
     def filtered(self, spectrum: Array, gain: Array) -> Array:
         return np.fft.irfft(spectrum * gain, axis=0)[: len(self.times)]
 
-    def noise_density(self, component: Array) -> float:
-        """The variance of one point's noise along a component, from what differs between neighbouring readouts."""
-        curvature = np.diff(self._features @ component, 2)
-        return float(np.mean(curvature**2)) / 6 / self._readouts_per_point
+    def noise_variance(self, component: Array, roughness: float) -> float:
+        """Of one point along a component: the floor between the spectrum's lines, or else by `Standard.roughness`."""
+        floor = np.median(power(self.spectra @ component)) / CHI_SQUARED_MEDIAN / (2 * len(self.times))
+        rough = np.mean(np.diff(self._features @ component, 2) ** 2) / 6 * len(self.times) / len(self._features)
+        return float(max(floor, roughness * rough))
 
 
 def _first_component(values: Array) -> Array:
@@ -187,7 +218,7 @@ def _skewness(values: Array) -> float:
 
 def _size_near(features: Array, times: Array, rate: float) -> float:
     """The root mean square of what features [readout, feature] hold at about one rate."""
-    course = _Course(features, times, 1 / (rate * MOST_POINTS))
+    course = _Course(features, times, finest_step=0)
     near = course.filtered(course.spectra, course.band(0.8 * rate, 1.25 * rate)[:, None])
     return float(np.sqrt(np.square(near).sum(1).mean()))
 

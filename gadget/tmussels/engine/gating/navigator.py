@@ -30,6 +30,12 @@ class Navigator:
     by_direction: Array  # what was taken out of the features; any change of contrast leaves an echo of it in them
     n_mimicked: float  # cycles that the directions may have put into the features, where nothing could be taken out
 
+    @property
+    def change(self) -> float:
+        """The features' root mean square, without most of what differs from one readout to the next."""
+        means = (self.features[:-2] + self.features[1:-1] + self.features[2:]) / 3
+        return float(np.sqrt(np.vdot(means, means) / max(len(means), 1)))
+
 
 def navigator(kdata: KData) -> Navigator:
     centres = _centres(kdata)

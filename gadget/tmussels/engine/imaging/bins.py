@@ -26,7 +26,7 @@ from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.results import DataFit
 from tmussels.parallel import parallel
 
-WIDEST_GAP = 0.5  # cycles between a bin's readouts, beyond which a sample gets no more weight
+MOST_AREA = 0.5  # across a readout, in cycles or their square, that a sample stands for; more would amplify noise
 NOISE_WEIGHT = 0.5  # of the 1-norm, times the noise of one bin's pixel
 LEAST_WEIGHT = 0.0025  # times the tissue's brightness; streaks need this much even where there is no noise
 # Changes far below a round's softness count as none. It falls from round to round, in units of the weight.
@@ -34,6 +34,7 @@ SOFTNESS = (8.0, 2.0, 0.7, 0.5, 0.5)
 CG_STEPS = 5  # in each round
 DATA_TERM = 0.5  # the size of a sparse bin's normal operator, as the preconditioner takes it
 RIDGE_SHARE = 0.1  # of a single frame's ridge, since the other bins hold streaks down too
+MOST_SHIFT = 1.5  # cycles by which the gradients' errors may take a few samples beyond the image's k-space
 STATE_AXIS = 0
 PHASE_AXIS = 1
 
@@ -141,9 +142,9 @@ class _BinProblem:
 def _bin_encoding(calibration: Calibration, rows: Array, areas: Array, grid: Grid) -> Encoding:
     """The encoding of some readouts, whose samples stand for `areas` [readout, sample] of k-space."""
     k = calibration.k[rows]
-    widest = WIDEST_GAP * lengths(np.gradient(k, axis=1)).clip(0.05, 1)
+    widest = MOST_AREA * lengths(np.gradient(k, axis=1)).clip(0.05, 1)
     if len(grid.shape) == 3:
-        widest *= WIDEST_GAP / min(*grid.extent, 1)  # a thin slab's partitions lie far apart
+        widest /= min(*grid.extent, 1)  # a thin slab's partitions lie far apart
     phase_maps = calibration.phase_maps.subset(rows) if calibration.phase_maps else None
     fields = calibration.fields
     if fields and fields.courses.shape[1] > 1:
@@ -154,7 +155,12 @@ def _bin_encoding(calibration: Calibration, rows: Array, areas: Array, grid: Gri
 def _beyond_kmax(k: Array, grid: Grid) -> Array:
     """A penalty [*shape], in FFT order, of 1 on the frequencies that lie farther out than any sample."""
     kmax = lengths(k[every_nth(len(k), 64)]).max()
-    return np.clip(grid.frequencies() - kmax + 0.5, 0, 1).astype(np.float32)
+    if kmax < grid.kmax + MOST_SHIFT:
+        kmax = min(kmax, grid.kmax)
+    penalty = (grid.frequencies() > 1.0001 * kmax).astype(np.float32)
+    if len(grid.shape) == 2:
+        return penalty
+    return np.maximum(penalty, _beyond_kmax(k[..., :2], Grid(grid.shape[1:], grid.extent[1:])))  # a stack's cylinder
 
 
 @dataclass(frozen=True)

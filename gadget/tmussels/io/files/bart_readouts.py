@@ -79,10 +79,12 @@ class BartReadouts:
             return
         counters = {name: int(head[name]) for name in BART_AXES}
         counters["slice"] //= frame.place[1]  # a volume is one image here
-        image = tuple(counters.values())
+        bins = dict(frame.gated.counters(only_imaged=True)) if frame.gated else {}
         axes = frame.true_axes()
         for number, traj, _ in frame.trajectories():
-            if number >= self._n_arrived and number not in self._placements:
+            is_imaged = not frame.gated or number in bins
+            if is_imaged and number >= self._n_arrived and number not in self._placements:
+                image = tuple((counters | bins.get(number, {})).values())
                 offset = self._spill.append(axes.k(number, traj).tobytes())
                 self._placements[number] = _Placement(image, offset, axes.conjugated)
 

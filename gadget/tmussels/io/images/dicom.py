@@ -142,6 +142,9 @@ def _write_series(
 ) -> None:
     """Write one file for each plane, by setting the plane's own attributes in the series' `dataset`."""
     is_gated = 0 < max(plane.trigger_time for plane in series) < _MAX_TRIGGER_MS
+    n_phases = len({plane.time[TIME_COUNTERS.index("phase")] for plane in series})
+    if is_gated and n_phases > 1:
+        dataset.CardiacNumberOfImages = n_phases
     for number, plane in enumerate(series, 1):
         echo = plane.time[TIME_COUNTERS.index("contrast")]
         comment = f"{WARNING}, not for diagnostic use. {_valid_prefix(plane.comment, _LINE)}"

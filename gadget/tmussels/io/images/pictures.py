@@ -2,19 +2,22 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from tmussels.io.images.series import Plane, by_series, by_slice, by_time, uncorrected_twin
+from tmussels.io.images.series import TIME_COUNTERS, Plane, by_series, by_slice, by_time, uncorrected_twin
 from tmussels.report.drawing import evenly_spaced, grey, magnitude, montage, side_by_side, window_top
 
 log = logging.getLogger(__name__)
 
 MAX_TILES = 100  # images in one montage
 MAX_STRETCH = 16  # the most that an image is enlarged along one axis to make its pixels square
-FRAME_MS = 100  # how long a GIF shows each frame
+FRAME_MS = 100  # how long a GIF shows each frame, unless it shows a heartbeat
+LEAST_FRAME_MS = 20  # browsers slow down any shorter frame
+LONGEST_PHASE_MS = 1000  # a longer step between trigger times is no part of a heartbeat
 
 
 def write_png(path: Path, planes: Sequence[Plane]) -> None:
@@ -42,8 +45,17 @@ def write_gif(path: Path, planes: Sequence[Plane]) -> None:
             panels.append([loop[min(n, len(loop) - 1)] for loop in tiles])  # a loop that has ended keeps its last image
         return _draw(panels, white)
 
+    duration = _frame_ms(loops[-1][0])
     frames = map(draw_frame, range(n_frames))
-    next(frames).save(path, "GIF", save_all=True, append_images=frames, duration=FRAME_MS, loop=0, optimize=False)
+    next(frames).save(path, "GIF", save_all=True, append_images=frames, duration=duration, loop=0, optimize=False)
+
+
+def _frame_ms(loop: Sequence[Plane]) -> int:
+    """Cardiac phases play at the pace of their trigger times. A GIF counts in hundredths of a second."""
+    phase = TIME_COUNTERS.index("phase")
+    steps = [new.trigger_time - old.trigger_time for old, new in pairwise(loop) if new.time[phase] > old.time[phase]]
+    step = float(np.median(steps)) if steps else 0
+    return max(10 * round(step / 10), LEAST_FRAME_MS) if 0 < step < LONGEST_PHASE_MS else FRAME_MS
 
 
 def _slices_through_time(series: Sequence[Plane]) -> list[list[Plane]]:

@@ -28,6 +28,7 @@ from tmussels.stream.readers.frame import KSpaceFrame
 
 Parts = list[KSpaceFrame]  # one frame, whole or as its averages
 
+HELD_SHARE = 0.25  # of the memory for readouts; the frames of unfinished runs wait on disk beyond this
 _LONGEST_ANGLE = 0.25  # seconds for all partitions of one angle, up to which a stack can show the heartbeat
 _BYTES_PER_VOXEL = 120  # of each bin, while the bins are solved
 
@@ -57,7 +58,7 @@ class Gate:
 
         ended = [key for key, run in self._runs.items() if self._has_ended(run, frame)]
         ready = [each for key in ended for each in self._release(key)]
-        memory_left = buffer_limit() // 4 - sum(run.n_bytes for run in self._runs.values())
+        memory_left = int(HELD_SHARE * buffer_limit()) - sum(run.n_bytes for run in self._runs.values())
         self._runs.setdefault(frame.raw.key._replace(phase=0), Run()).add(parts, memory_left)
         return ready
 

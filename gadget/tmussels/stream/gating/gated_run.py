@@ -31,7 +31,7 @@ class GatedRun:
         first.head = head.tobytes()
         return replace(run, readouts=[first, *run.readouts[1:]], number=state)
 
-    def counters(self) -> Iterator[tuple[int, dict[str, int]]]:
+    def counters(self, only_imaged: bool = False) -> Iterator[tuple[int, dict[str, int]]]:
         """Yield each readout's number and its new counters. A readout of no image gets the value after the last."""
         followed = [record.rhythm for record in self.records]
         columns = {}
@@ -39,6 +39,7 @@ class GatedRun:
             columns["phase"] = np.where(self.bins.phase < 0, self.bins.shape[1], self.bins.phase)
         if "breathing" in followed:
             columns["repetition"] = np.minimum(self.bins.state, self.bins.n_wanted_states)
+        is_imaged = (self.bins.phase >= 0) & (self.bins.state < self.bins.n_wanted_states)
 
         # A stack's other partitions, and navigators, belong with the latest spoke that has begun.
         readouts = [*self.spokes, *self.readouts]
@@ -47,6 +48,8 @@ class GatedRun:
         spoke_of = np.empty(len(readouts), int)
         spoke_of[order] = np.maximum.accumulate(np.where(order < len(self.spokes), order, 0))
         for readout, spoke in zip(self.readouts, spoke_of[len(self.spokes) :].tolist(), strict=True):
+            if only_imaged and not is_imaged[spoke]:
+                continue
             counters = {name: int(values[spoke]) for name, values in columns.items()}
             for source in readout.sources():
                 yield source.number, counters
