@@ -60,7 +60,7 @@ def test_every_entry_point_gives_the_same_cine(tmussels, raw, messages, server, 
     outputs = reconstruct_stream(HEART.xml, map(as_ismrmrd, messages), cardiac=6, method="align")
     streamed = [each.data[0, 0] for each in outputs if isinstance(each, ismrmrd.Image)]
     for pixels in (served.pixels, chained.pixels, np.array(streamed)):
-        assert pixels == pytest.approx(expected, abs=1e-4 * expected.max())
+        assert pixels == pytest.approx(expected, abs=1e-4 * float(expected.max()))
 
 
 def test_viewers_play_the_cine_at_the_pace_of_the_heart(tmussels, raw, tmp_path):
