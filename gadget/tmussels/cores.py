@@ -94,7 +94,8 @@ class Cores:
             self._count(1)
 
     def _start_counting(self) -> None:
-        self.changed = threading.Condition()  # is notified whenever a core falls idle
+        self.lock = threading.RLock()
+        self.changed = threading.Condition(self.lock)  # is notified whenever a core falls idle
         self._n_busy = 0
         self._thread = _Thread()
         self._ledger = None

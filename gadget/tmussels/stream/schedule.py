@@ -11,6 +11,7 @@ Each frame is a job, and a job only ever waits for earlier jobs. Three rules fix
    make images. If it is stale, they are undone and run again.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -65,7 +66,7 @@ class Schedule:
 
     def __init__(self, side_by_side: bool) -> None:
         # Jobs wait for each other and for idle cores under one lock, which is never held while computing.
-        self.changed = CORES.changed
+        self.changed = threading.Condition(CORES.lock)
         self.is_cancelled = False
         self._cause: BaseException = Cancelled()
         self.n_turns = 0  # that have been taken
@@ -136,6 +137,7 @@ class Schedule:
             if cause and not self.is_cancelled:
                 self._cause = cause
             self.is_cancelled = True
+            CORES.changed.notify_all()
             self.changed.notify_all()
 
     def close(self) -> None:
@@ -190,11 +192,13 @@ class Job(Turn, Generic[Outcome]):
         schedule = self._schedule
 
         def has_room() -> bool:
-            fits = schedule.running_bytes + self._n_bytes <= schedule.most_bytes and CORES.any_idle()
+            fits = schedule.running_bytes + self._n_bytes <= schedule.most_bytes
             return schedule.n_started == self._number and (fits or not schedule.running_bytes)
 
         with schedule.changed:
             schedule.wait_until(has_room)
+            # Cores fall idle very often, so only the job that is next in line is woken for that.
+            CORES.changed.wait_for(lambda: CORES.any_idle() or not schedule.running_bytes or schedule.is_cancelled)
             is_reserved = CORES.reserve()
             schedule.n_started += 1
             schedule.running_bytes += self._n_bytes
