@@ -216,6 +216,7 @@ class Series:
         return Result(image, diagnostics, corrected=corrected, linear_image=imaged.linear_image)
 
     def _image_bins(self, frame: CalibratedFrame, bins: Bins) -> Iterator[Result]:
+        current_turn().catch_up()  # the model may set the slice's phase, which cannot be undone
         with frame.stopwatch("maps"):
             model = run_model(self.state, self._guide(frame.kdata))
         current_turn().hand_over(is_final=True)
