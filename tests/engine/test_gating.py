@@ -92,7 +92,7 @@ def test_breathing_is_found_under_a_change_of_contrast(body):
 def test_the_data_stand_in_for_triggers_that_make_no_sense():
     timing = Timing(SECONDS, True, {"ECG": np.array([3.0, 20.0])})
     (record,) = gate(run(heart=0.2 * BODY.contraction(SECONDS)), timing, n_phases=8, n_states=0).records
-    assert record.source == "k-space"
+    assert record.source == "centre of k-space"
     assert record.period == pytest.approx(60 / 70, rel=0.05)
 
 

@@ -125,8 +125,16 @@ def across_midnight(source):
         (across_midnight, "time stamps", 0.9),
         (lambda source: source.set(acquisition_time_stamp=0).readouts, "time stamps", 0.9),
         (with_ecg_alone, "ECG", 0.9),
-        (lambda source: source.set(physiology_time_stamp=lambda n: 7_000_000 + 8 * n).readouts, "k-space", 0.7),
-        (lambda source: source.set(physiology_time_stamp=0, acquisition_time_stamp=0).readouts, "k-space", 0.7),
+        (
+            lambda source: source.set(physiology_time_stamp=lambda n: 7_000_000 + 8 * n).readouts,
+            "centre of k-space",
+            0.7,
+        ),
+        (
+            lambda source: source.set(physiology_time_stamp=0, acquisition_time_stamp=0).readouts,
+            "centre of k-space",
+            0.7,
+        ),
     ],
 )
 def test_triggers_come_from_the_best_source(spoil, source, agreement):

@@ -17,7 +17,7 @@ STATES_FOR_ONE = 4
 STATES_FOR_ONE_CINE = 2
 FEWEST_READOUTS = 3  # in the mean bin
 NO_TRIGGERS = np.zeros(0)
-K_SPACE = "k-space"
+K_SPACE = "centre of k-space"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Gating:
 def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
     """Bin a run whose readouts are in the order of time. A count of 0 asks for no gating by that rhythm."""
     centre = navigator(kdata)
-    breaths = seek_cycle(centre, timing.times, BREATHING) if timing.is_timed else None
+    pulse, breaths = _rhythms(centre, timing, seeks_both=bool(n_phases and n_states))
     state, phase = np.zeros((2, kdata.n_readouts), int)
     unrest = np.zeros(kdata.n_readouts)
     n_solved_states = 1
@@ -48,7 +48,7 @@ def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
 
     if n_phases:
         try:
-            beats, record = _cardiac(without(centre, breaths), timing, n_phases, has_rival=bool(n_states))
+            beats, record = _cardiac(pulse, centre, timing, n_phases)
             phase = record.bins
             unrest += beats.unrest
             records.append(record)
@@ -59,8 +59,6 @@ def gate(kdata: KData, timing: Timing, n_phases: int, n_states: int) -> Gating:
             n_phases = 0
     if n_states:
         try:
-            if not timing.is_timed:
-                breaths = seek_cycle(centre, timing.times, UNTIMED)
             ranks, record = _breathing(breaths, timing, n_states, n_phases)
             state = record.bins
             n_solved_states = record.n_bins
@@ -79,11 +77,19 @@ def refusal(rhythm: str, reason: object) -> str:
     return f"the setting {rhythm} was not followed, so that movement stays in the image: {reason}"
 
 
-def _cardiac(centre: Navigator, timing: Timing, n_phases: int, has_rival: bool) -> tuple[Beats, GatingRecord]:
-    """`has_rival` says that breathing is sought too. With no clock, nothing tells the two rhythms apart."""
-    cycle = None
-    if timing.is_timed or not has_rival:
-        cycle = seek_cycle(centre, timing.times, HEARTBEAT if timing.is_timed else UNTIMED)
+def _rhythms(centre: Navigator, timing: Timing, seeks_both: bool) -> tuple[Cycle | None, Cycle | None]:
+    """The heartbeat and the breathing, each freed of the other. With no clock, nothing tells the two apart."""
+    if not timing.is_timed:
+        cycle = seek_cycle(centre, timing.times, UNTIMED)
+        return None if seeks_both else cycle, cycle
+    breaths = seek_cycle(centre, timing.times, BREATHING)
+    pulse = seek_cycle(without(centre, breaths), timing.times, HEARTBEAT)
+    if breaths and pulse:
+        breaths = seek_cycle(without(centre, pulse), timing.times, BREATHING) or breaths
+    return pulse, breaths
+
+
+def _cardiac(cycle: Cycle | None, centre: Navigator, timing: Timing, n_phases: int) -> tuple[Beats, GatingRecord]:
     sources = dict(timing.triggers)
     if cycle:
         sources[K_SPACE] = triggers_of(cycle)

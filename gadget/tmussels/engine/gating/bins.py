@@ -49,7 +49,7 @@ class GatingRecord:
     """What the report says of one rhythm by which a run was gated."""
 
     rhythm: str  # "cardiac" or "breathing"
-    source: str  # "time stamps", "ECG" or "k-space"
+    source: str  # "time stamps", "ECG" or "centre of k-space"
     n_bins: int
     n_cycles: int  # whole beats or breaths
     n_dropped: int  # beats of another length than the usual
