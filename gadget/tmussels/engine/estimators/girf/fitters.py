@@ -33,7 +33,7 @@ STAGES = {
         Stage(0.25, DELAYS, inflation=0.3, floor=0.25, n_rounds=6, n_steps=3),
         Stage(0.35, (4, 2, 1), inflation=0.5, floor=0.25, n_rounds=2, n_steps=4),
         Stage(0.6, (7, 3, 2), inflation=1, floor=0.25, n_rounds=1, n_steps=4),
-        Stage(1, (14, 6, 3), inflation=0.5, floor=0.08, n_rounds=2, n_steps=6),
+        Stage(1, (14, 6, 3), inflation=0.5, floor=0.02, n_rounds=2, n_steps=6),
     ),
     3: (
         Stage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
@@ -42,7 +42,7 @@ STAGES = {
     ),
 }
 # Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
-SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.08, n_rounds=1, n_steps=10, taper=0.6)
+SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.02, n_rounds=1, n_steps=10, taper=1.0)
 # An inward readout starts behind a prephaser that is not known, which leaves anatomy more to mimic.
 INWARD_SENSE_STAGE = replace(SENSE_STAGE, inflation=1, taper=0.3)
 COMMON_DELAY_STAGES = (

@@ -21,7 +21,6 @@ from tmussels.parallel import even_slices, parallel, parallel_sum, shares
 
 CORNER_FREQUENCY = 8.0  # cycles. Samples are weighted as differences are, but no less below this frequency
 NOISE_FLOOR = 4.0  # the least floor, in units of the power in the quietest twentieth of the image
-EMPTY_FLOOR = 0.002  # fraction of the image's mean power: the least floor of what counts as empty
 FLAT_SD = 0.5  # pixels, the standard deviation of a neighbourhood that may count as flat
 EMPTY_SD = 1.0  # pixels, the same for empty
 DENOISING_STEPS = 2  # down the penalty before derivatives are taken, or ripples would pass for the body
@@ -170,12 +169,16 @@ class SparsityCost:
         return np.array([of_differences, of_values])
 
     def floors(self, roughness: Array) -> Array:
-        """The powers [2, 1, ...] below which a neighbourhood counts as flat, and as empty."""
+        """The powers [2, 1, ...] below which a neighbourhood counts as flat, and as empty.
+
+        Only what is as faint as the quietest part of the image is empty. Faint tissue, such as bone, would otherwise
+        draw the fit towards a GIRF that darkens it.
+        """
         by_pixel = roughness.reshape(2, -1)
         ranked = np.sort(by_pixel[:, self._probed_pixels])
         quiet = ranked[:, ranked.shape[1] // 20]
-        relative = np.array([self._flat_floor, EMPTY_FLOOR]) * by_pixel.mean(1)
-        floors = np.maximum(relative, NOISE_FLOOR * quiet) + 1e-30
+        floors = NOISE_FLOOR * quiet + 1e-30
+        floors[0] = max(floors[0], self._flat_floor * by_pixel[0].mean())
         return floors.astype(np.float32).reshape(2, *[1] * self._n_axes)
 
     def _reweight(self) -> None:
