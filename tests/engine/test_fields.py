@@ -247,3 +247,16 @@ def test_the_sharp_part_of_a_body_leads_the_rest_out_of_a_wrong_minimum():
     disc = Phantom((Shape((0.01, 0.01), (0.483, 0.483), 1.0), Shape((0.01, 0.2), (0.12, 0.048), 0.0)))
     scan = spiral(magnet, path="spiral-in", spokes=3, dwell=3.44, ramp=138, snr=23, phantom=disc)
     assert error_over_ideal(series(scan).reconstruct(scan.acquire()).image, scan) < 1.7
+
+
+@pytest.mark.slow
+def test_a_body_of_rough_phase_is_not_called_blurred():
+    scan = spiral(Magnet())
+    frame = scan.acquire()
+    rng = np.random.default_rng(0)
+    places = rng.uniform(-0.3, 0.3, (2, 1500))
+    spins = np.exp(2j * np.pi * rng.uniform(size=1500)) * np.exp(1j * np.outer([1, -2], places.sum(0)))
+    samples = np.moveaxis(np.exp(-2j * np.pi * frame.k @ places) @ spins.T, -1, 0).astype(np.complex64)
+    found = series(scan).reconstruct(replace(frame, samples=samples)).diagnostics
+    assert not found.applied and UNFOCUSED not in found.warnings
+    assert any("off-resonance" in part for part in found.undetermined)

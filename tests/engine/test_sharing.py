@@ -152,3 +152,12 @@ def test_chance_passes_the_significance_tests_no_more_often_than_stated(count):
     chance = np.random.default_rng(count).normal(size=(50_000, count))
     assert np.mean((chance**2).sum(1) > chance_limit(count)) == pytest.approx(FALSE_ALARMS, rel=0.5)
     assert np.mean([is_significant(gains) for gains in chance]) < 1.3 * FALSE_ALARMS
+
+
+@pytest.mark.slow
+def test_a_slice_that_shows_no_girf_decides_for_slices_that_are_no_stronger():
+    perfect = replace(UTE, system=GradientSystem())
+    frames = [replace(perfect, seed=seed).acquire() for seed in (0, 1)]
+    weaker = replace(UTE.acquire(), samples=0.9 * UTE.acquire().samples)
+    assert [results[0].diagnostics.applied for results in together([*frames, weaker])] == [()] * 3
+    assert together([weaker])[0][0].diagnostics.applied == ("response",)

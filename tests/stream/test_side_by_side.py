@@ -245,11 +245,11 @@ def sums_of_turns(energies, side_by_side, before_adding=lambda number: None):
     def work(number, girf):
         def add():
             before_adding(number)
-            girf.fruitless_energy += energies[number]
+            girf.refusals[64, 2.5] = girf.refusals.get((64, 2.5), 0.0) + energies[number]
 
         current_turn().before_fit()
         current_turn().add_to_scan_girf(add, lambda: Checkpoint(girf))
-        yield girf.fruitless_energy
+        yield girf.refusals.get((64, 2.5), 0.0)
 
     with on_cores(4), closing(Schedule(side_by_side)) as schedule:
         lanes = [schedule.lane(number) for number in range(len(energies))]
@@ -290,8 +290,8 @@ def test_what_a_slice_found_after_its_turn_is_merged_with_what_others_found():
     own.girf._contributions |= {"own": 3}
     del own.girf._contributions["withdrawn"]
     other.girf._contributions |= {"other": 4}
-    other.girf.fruitless_energy = 5.0
+    other.girf.refusals[64, 2.5] = 5.0
     own.catch_up(other.girf)
     assert own.girf._contributions == {"kept": 1, "other": 4, "own": 3}
-    assert own.girf.fruitless_energy == 5.0
+    assert own.girf.refusals[64, 2.5] == 5.0
     assert first._contributions == {"kept": 1, "withdrawn": 2}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.significance import is_significant
+from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, lengths, tile_sums
 from tmussels.engine.results import ReadoutCorrection, Result
@@ -146,7 +146,8 @@ def estimate_warp(thumbnails: Sequence[Array], references: Sequence[Array], exte
             return None
         warped = np.array([warp.of_image(image, grid).real for image in moving])
     gains = np.log((variance + first_residual**2) / (variance + residual**2)).sum(0)
-    return warp if is_significant(tile_sums(gains, n_axes, TILES)) else None
+    candidate = Candidate(tile_sums(gains, n_axes, TILES), _largest_displacement(warp), least_effect=0)
+    return warp if accept(candidate) else None
 
 
 def _residual(images: Array, references: Array) -> Array:

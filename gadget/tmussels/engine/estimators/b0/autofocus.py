@@ -32,6 +32,7 @@ N_TILES = {2: 14, 3: 6}  # along each side, by the number of axes
 BODY_THRESHOLD = 0.1  # of the brightest part of the coarse image
 RIM_DEPTH = 0.06  # fields of view, to which the body may be fat
 RIM_WEIGHT = 0.1  # of the rim and the air in the cost, where the inside of the body has 1
+WIDEST_OFFSET = 600.0  # hertz at which a blurred patch is sought: fat at 3 T, under a poor shim
 
 
 class Autofocus:
@@ -184,12 +185,33 @@ class Autofocus:
 
         Patches count by their edges' amplitude. By power, a few bright sharp edges would hide a blurred half.
         """
+        shares, amplitudes = self._patch_shares(hertz, self._noise_power(hertz))
+        return float(np.average(shares, weights=amplitudes))
+
+    def refocused_share(self) -> float:
+        """`blurred_share` with each patch at the frequency that suits it best.
+
+        Fat or a field comes into focus at some frequency. A body whose own phase is rough does so at none.
+        """
+        noise = self._noise_power(0.0)
+        best, amplitudes = self._patch_shares(0.0, noise)
+        step = 0.25 / self.duration  # a quarter of a cycle at the end of the readout
+        n_steps = int(WIDEST_OFFSET / step)
+        for hertz in (step * np.arange(-n_steps, n_steps + 1)).tolist():
+            best = np.minimum(best, self._patch_shares(hertz, noise)[0])
+        return float(np.average(best, weights=amplitudes))
+
+    def _noise_power(self, hertz: Array | float) -> float:
+        imaginary = self.detail(hertz)[0].imag
+        return float(np.quantile(along_each_axis(self._variance_blur, imaginary**2), 0.1))
+
+    def _patch_shares(self, hertz: Array | float, noise: float) -> tuple[Array, Array]:
+        """The imaginary over the real power [*shape] in the patch around each pixel, and the amplitude of its edges."""
         detail = self.detail(hertz)[0]
-        noise = np.quantile(along_each_axis(self._variance_blur, detail.imag**2), 0.1)
         real, imaginary = along_each_axis(self._patch_blur, np.stack([detail.real, detail.imag]) ** 2) - noise
         shares = np.clip(imaginary / np.maximum(real, 1e-20), 0, 1.5)
         amplitudes = np.sqrt(np.maximum(real + imaginary - 2 * noise, 0)) + 1e-20
-        return float(np.average(shares, weights=amplitudes))
+        return shares, amplitudes
 
     def rms_in_body(self, values: Array) -> float:
         return float(np.sqrt(np.mean(values[..., self.body] ** 2)))

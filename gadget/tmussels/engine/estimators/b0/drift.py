@@ -5,7 +5,7 @@ import numpy as np
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.algorithms.lowres import solve_coil_images
 from tmussels.engine.data import Array, every_nth
-from tmussels.engine.estimators.significance import is_significant
+from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
@@ -48,7 +48,7 @@ class FrequencyDrift:
         unchanged = len(TRIAL_CYCLES) // 2
         agreement = (spectra * np.exp(-1j * np.angle(spectrum))).real
         gains = agreement[:, best] - agreement[:, unchanged]
-        if abs(TRIAL_CYCLES[best]) > NEGLIGIBLE_CYCLES and is_significant(gains):
+        if accept(Candidate(gains, abs(TRIAL_CYCLES[best]), NEGLIGIBLE_CYCLES)):
             self.hertz += float(TRIAL_CYCLES[best]) / duration
         return self.hertz
 

@@ -12,7 +12,7 @@ from tmussels.engine.estimators.b0.concomitant import VARIANTS, Concomitant
 from tmussels.engine.estimators.b0.deblur import FieldSense, remove_fields
 from tmussels.engine.estimators.b0.echoes import Echo, echo_map
 from tmussels.engine.estimators.b0.fields import NEGLIGIBLE_RADIANS, Fields, readout_seconds
-from tmussels.engine.estimators.significance import is_significant
+from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import Grid
 
@@ -24,6 +24,7 @@ MAX_REMAINING = 0.9
 MAX_BLURRED_SHARE = 0.3
 
 UNFOCUSED = "the image is blurred, by fat or by a field that could not be found; use fat saturation or shorter readouts"
+ROUGH_PHASE = "off-resonance, as the image's phase is too rough at every frequency to show its focus"
 DROPPED = "the field map does not fit the scan, and is not used; check that it is in hertz, and of this place and shim"
 
 Warnings = tuple[str, ...]
@@ -38,30 +39,31 @@ class FieldCandidate:
     end_phase: Array  # [*shape], radians at the end of the readout
     edge_phases: Array  # [3], radians, as in `Autofocus.edge_phases`
 
+    def as_rival_of(self, default: "FieldCandidate", is_fitted: bool) -> Candidate:
+        """The effect is the distance between the two phases, in radians at the end of the readout."""
+        distance = float(np.sqrt(np.mean((self.end_phase - default.end_phase)[self.fields.body] ** 2)))
+        gains = default.cost - self.cost
+        if not is_fitted:
+            return Candidate(gains, distance, NEGLIGIBLE_RADIANS)
+        # Noise alone lets a fit gain about 1 for each of its parameters (Akaike, IEEE Trans Autom Control 1974).
+        n_axes = self.end_phase.ndim
+        n_parameters = N_COSINES[n_axes][-1] ** n_axes
+        tissue_phase = MIN_EFFECT * min(self.edge_phases[0], default.edge_phases[0])
+        return Candidate(gains - n_parameters / len(gains), distance, max(NEGLIGIBLE_RADIANS, tissue_phase))
+
     def differs_from(self, other: "FieldCandidate", is_fitted: bool) -> bool:
         """Whether the two give phases that are far enough apart to matter."""
-        distance = np.sqrt(np.mean((self.end_phase - other.end_phase)[self.fields.body] ** 2))
-        threshold = NEGLIGIBLE_RADIANS
-        if is_fitted:
-            threshold = max(threshold, MIN_EFFECT * min(self.edge_phases[0], other.edge_phases[0]))
-        return bool(distance > threshold)
+        candidate = self.as_rival_of(other, is_fitted)
+        return candidate.effect > candidate.least_effect
 
 
 def _select(default: FieldCandidate, rivals: Iterable[FieldCandidate], is_fitted: bool = False) -> FieldCandidate:
     """The default, unless the best rival is significantly better. Rivals that were fitted to the data must do more."""
     best = min(rivals, key=lambda rival: rival.cost.sum())
-    penalty = 0.0
-    if is_fitted:
-        # A fit may bring fat into focus at the cost of the water within it, or the other way round.
-        if (best.edge_phases > default.edge_phases * (MAX_REMAINING, MAX_REMAINING, 1)).any():
-            return default
-        # Noise alone lets a fit gain about 1 for each of its parameters (Akaike, IEEE Trans Autom Control 1974).
-        n_axes = default.end_phase.ndim
-        n_parameters = N_COSINES[n_axes][-1] ** n_axes
-        penalty = n_parameters / len(default.cost)
-    if best.differs_from(default, is_fitted) and is_significant(default.cost - best.cost - penalty):
-        return best
-    return default
+    # A fit may bring fat into focus at the cost of the water within it, or the other way round.
+    if is_fitted and (best.edge_phases > default.edge_phases * (MAX_REMAINING, MAX_REMAINING, 1)).any():
+        return default
+    return best if accept(best.as_rival_of(default, is_fitted)) else default
 
 
 class FieldSearch:
@@ -69,6 +71,7 @@ class FieldSearch:
 
     def __init__(self, data: WeightedData, kdata: KData, support: tuple[float, ...]) -> None:
         focus = Autofocus(data, readout_seconds(kdata), support)
+        self.undetermined: tuple[str, ...] = ()  # set by `best`
         self._data = data
         self._kdata = kdata
         self._no_fields = Fields(focus.grid, focus.body)
@@ -107,7 +110,10 @@ class FieldSearch:
 
         blind = self._blind_fields(no_fields)
         if blind is None and self._is_blurred(no_fields.fields):
-            warnings += (UNFOCUSED,)
+            if self._sense_focus(no_fields.fields).refocused_share() < MAX_BLURRED_SHARE:
+                warnings += (UNFOCUSED,)
+            else:
+                self.undetermined = (ROUGH_PHASE,)
         return blind, warnings
 
     def _add_concomitant_variants(self) -> None:

@@ -26,6 +26,7 @@ class SliceFields:
 
     found: Fields | None = None
     warnings: tuple[str, ...] = ()
+    undetermined: tuple[str, ...] = ()
     n_searches: int = 0
     is_final: bool = False  # an image has been made with these fields
     echoes: dict[float, tuple[VirtualCoils, Echo]] = field(default_factory=dict)  # by echo time, until `is_final`
@@ -69,7 +70,7 @@ class FieldTracker:
     ) -> None:
         """Search again if other echoes have come, or if there is any blur and the trajectory `has_moved`."""
         shared = self._shared
-        has_blur = bool(shared.found or shared.warnings)
+        has_blur = bool(shared.found or shared.warnings or shared.undetermined)
         has_news = len(shared.echoes) > 1 or (has_moved and has_blur)
         if has_news and not shared.is_final:
             self._search(kdata, calibration, coils, support)
@@ -105,7 +106,10 @@ class FieldTracker:
             diagnostics = self.fields.describe(diagnostics, self._frame_fields, self._fov)
         if self._drift_hertz:
             diagnostics = replace(diagnostics, applied=(*diagnostics.applied, "drift"), drift=self._drift_hertz)
-        return replace(diagnostics, warnings=diagnostics.warnings + self._shared.warnings)
+        warnings = diagnostics.warnings + self._shared.warnings
+        return replace(
+            diagnostics, warnings=warnings, undetermined=diagnostics.undetermined + self._shared.undetermined
+        )
 
     def describe_in_stack(self, diagnostics: Diagnostics) -> Diagnostics:
         """All slices share their readouts, so not even a uniform field of one slice can be taken off the samples."""
@@ -120,6 +124,7 @@ class FieldTracker:
         shared = self._shared
         shared.found = None
         shared.warnings = ()
+        shared.undetermined = ()
         samples = coils(kdata.samples, FITTED_COILS)
         if not samples.any():
             return
@@ -129,6 +134,7 @@ class FieldTracker:
         echoes = [echo for _, (echo_coils, echo) in sorted(shared.echoes.items()) if echo_coils is coils]
         search = FieldSearch(calibration.corrected(samples), kdata, support)
         shared.found, shared.warnings = search.best(given, echoes)
+        shared.undetermined = search.undetermined
 
 
 def _central_echo(kdata: KData, coils: VirtualCoils) -> Echo:

@@ -57,7 +57,7 @@ class SeriesGirf:
     def forget(self) -> None:
         """Let the next frame be fitted, however little that frame adds."""
         self._energy = 0.0
-        self._scan.fruitless_energy = 0.0
+        self._scan.refusals.clear()
 
     def wants(self, bank: FilterBank, energy: float) -> bool:
         """The GIRF is the scanner's, so a frame that is no stronger than an earlier one tells nothing new."""
@@ -68,14 +68,18 @@ class SeriesGirf:
         scan = self._scan
         origin = self._origin
         others = scan.without(origin) if scan.has_others(origin) else None
-        outcome = self._fit(fitter, others, energy)
+        readout = (bank.n_samples, bank.dwell)
+        if not others and energy <= REFIT_ENERGY_RATIO * scan.refusals.get(readout, 0.0):
+            return  # the scan has decided. A chance for each slice and echo would sooner or later pass by luck
+        outcome = self._fit(fitter, others)
         self.warnings = outcome.warnings
         self._energy = energy
         self._own = None
         scan.withdraw(origin)
         likelihood = outcome.likelihood
         if not likelihood or not (others or outcome.is_significant):
-            scan.fruitless_energy = max(scan.fruitless_energy, energy)
+            if likelihood and not outcome.warnings:
+                scan.refusals[readout] = energy
         elif outcome.is_significant and scan.contradicts(origin, likelihood):
             self._own = Posterior.of(likelihood)
         else:
@@ -101,11 +105,11 @@ class SeriesGirf:
         diagnostics = FittedGirf.from_magnet(bank, coefficients).describe(diagnostics, k)
         return replace(diagnostics, undetermined=undetermined, departs=diagnostics.departs or bool(self._own))
 
-    def _fit(self, fitter: Fitter, others: Posterior | None, energy: float) -> FitOutcome:
+    def _fit(self, fitter: Fitter, others: Posterior | None) -> FitOutcome:
         """A scan's first strong frame is fitted from zero. A later frame must pass a score test to be fitted."""
-        start = others.strengths if others else np.zeros(WIDTHS.shape)
-        if not others and energy > REFIT_ENERGY_RATIO * self._scan.fruitless_energy:
-            return fitter.fit(start)
+        if not others:
+            return fitter.fit(np.zeros(WIDTHS.shape))
+        start = others.strengths
         tested = fitter.score_test(start)
         if tested.is_significant:
             fitted = fitter.fit(start)

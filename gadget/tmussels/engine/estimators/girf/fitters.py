@@ -18,7 +18,7 @@ from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
 from tmussels.engine.estimators.girf.prior import prior_knowledge
 from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
 from tmussels.engine.estimators.girf.validation import Validation
-from tmussels.engine.estimators.significance import chance_limit, is_significant
+from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import ahead, parallel
@@ -33,7 +33,7 @@ STAGES = {
         Stage(0.25, DELAYS, inflation=0.3, floor=0.25, n_rounds=6, n_steps=3),
         Stage(0.35, (4, 2, 1), inflation=0.5, floor=0.25, n_rounds=2, n_steps=4),
         Stage(0.6, (7, 3, 2), inflation=1, floor=0.25, n_rounds=1, n_steps=4),
-        Stage(1, (14, 6, 3), inflation=0.5, floor=0.02, n_rounds=2, n_steps=6),
+        Stage(1, (14, 6, 3), inflation=0.5, floor=0.04, n_rounds=2, n_steps=6),
     ),
     3: (
         Stage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
@@ -42,7 +42,7 @@ STAGES = {
     ),
 }
 # Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
-SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.02, n_rounds=1, n_steps=10, taper=1.0)
+SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.04, n_rounds=1, n_steps=10, taper=1.0)
 # An inward readout starts behind a prephaser that is not known, which leaves anatomy more to mimic.
 INWARD_SENSE_STAGE = replace(SENSE_STAGE, inflation=1, taper=0.3)
 COMMON_DELAY_STAGES = (
@@ -64,6 +64,9 @@ MAX_CENTRE_SHIFT = 0.1  # cycles. An alignment leaves about 0.01 near the centre
 # The least `GaussNewtonFit.effect` on aligned spokes. A thin layer of fat mimics smaller effects.
 MIN_SCORE_TEST_EFFECT = 0.03
 MIN_EFFECT = 0.22
+# Of the image's norm. A single coil is held against the very image that it was fitted to, and there a body's own
+# features have led to false changes of up to 0.035.
+SINGLE_COIL_CHANGE = 0.04
 # What a false GIRF can gain, in the logarithm of the roughness.
 ANATOMY_GAIN = 0.02  # from a body's own features
 ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
@@ -95,6 +98,7 @@ class SparsityFitter:
     def __init__(self, kdata: KData, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
         self._data = MultiscaleData(kdata, survey, kdata.k if k is None else k)
         self._bank = bank
+        self._has_second_coil = len(kdata.samples) > 1
         self._known = prior_knowledge(kdata.girf)
         self._probe_k = kdata.k[every_nth(len(kdata.k), 16)]  # a few readouts that stand for all
         self._stages: tuple[Stage, ...] = STAGES[kdata.k.shape[-1]]
@@ -120,7 +124,7 @@ class SparsityFitter:
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
                 stage = INWARD_SENSE_STAGE if inward.is_inward(self._probe_k) else SENSE_STAGE
                 if fit.run_sense(self._data, stage):
-                    return self._validated(fit, validation, was_significant=True)
+                    return self._validated(fit, validation)
         if outcome.is_significant or fit.misfit < MAX_MISFIT or fit.girf.decay:
             return outcome
         return replace(self._delays_alone(start, COMMON_DELAY_STAGES), warnings=outcome.warnings)
@@ -199,20 +203,26 @@ class SparsityFitter:
                 best = outcome
         return best
 
-    def _validated(self, fit: GaussNewtonFit, validation: Validation, was_significant: bool = False) -> FitOutcome:
-        """Keep a GIRF that is significant in either coil, if the held-out coil gains more than a false GIRF gives."""
+    def _validated(self, fit: GaussNewtonFit, validation: Validation) -> FitOutcome:
+        """Keep a GIRF that smooths the held-out coil's image. Warn if the data show an error that is not kept."""
         girf = fit.girf
-        gains = validation.gains(validation.start(girf.decay), girf)
-        shows_in_fitted_coil = was_significant or fit.chi_square > chance_limit(fit.n_directions)
+        before = validation.start(girf.decay)
+        gains = validation.gains(before, girf)
         false_gain = ALIASING_GAIN * self._data.excess_gap
         if girf.decay:  # tissues differ in their decay
             false_gain += ANATOMY_GAIN
-        if gains.mean() <= false_gain or not (shows_in_fitted_coil or is_significant(gains - ANATOMY_GAIN)):
-            coils_disagree = shows_in_fitted_coil and gains.mean() <= 0
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if coils_disagree else ())
+        candidate = Candidate(gains - false_gain, validation.change(before, girf), self._least_change())
+        if not accept(candidate):
+            coils_disagree = gains.mean() <= 0
+            is_only_too_small = accept(replace(candidate, least_effect=0))
+            is_in_doubt = fit.chi_square > chance_limit(fit.n_directions) and (coils_disagree or is_only_too_small)
+            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if is_in_doubt else ())
         if inward.ends_short(girf, self._probe_k):
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
         return FitOutcome(fit.likelihood, is_significant=True)
+
+    def _least_change(self) -> float:
+        return 0.0 if self._has_second_coil else SINGLE_COIL_CHANGE
 
 
 class AlignedSpokeFitter(SparsityFitter):
@@ -235,6 +245,10 @@ class AlignedSpokeFitter(SparsityFitter):
         if fit.effect < MIN_EFFECT:
             return FitOutcome(fit.likelihood)
         return self._validated(fit, self._new_validation(start))
+
+    def _least_change(self) -> float:
+        """These errors lie far out in k-space, where the held-out image hardly shows their size."""
+        return 0.0
 
 
 def _is_more_than_delays(fit: GaussNewtonFit) -> bool:

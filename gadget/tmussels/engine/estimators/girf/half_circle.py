@@ -20,6 +20,7 @@ from tmussels.engine.estimators.girf.fitters import FitOutcome
 from tmussels.engine.estimators.girf.hermitian import HermitianFit
 from tmussels.engine.estimators.girf.prior import Posterior
 from tmussels.engine.estimators.girf.validation import Validation
+from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory
@@ -62,7 +63,7 @@ class HalfCircleFitter:
         before = FittedGirf.from_magnet(self._bank, start)
         after = FittedGirf.from_magnet(self._bank, Posterior.of(outcome.likelihood).strengths)
         gains = Validation(self._data.strongest_coil(1), before).gains(before, after)
-        return replace(outcome, is_significant=bool(gains.sum() > 0))
+        return replace(outcome, is_significant=accept(Candidate(gains, float(gains.mean()), least_effect=0)))
 
     def _run(self, start: Array, rounds: tuple[float, ...]) -> FitOutcome:
         """In each round, image under the GIRF so far and fit the shifts that remain."""

@@ -54,7 +54,8 @@ class ScanGirf:
     """The contributions of all series. Coefficients are in the magnet's axes, to serve every tilt and trajectory."""
 
     def __init__(self) -> None:
-        self.fruitless_energy = 0.0  # of the strongest data in which a fit found nothing
+        # The energy of the strongest data in which a fit found nothing, by their readout's samples and dwell time.
+        self.refusals: dict[tuple[int, float], float] = {}
         self.uses_given: bool | None = None  # the user's GIRF; None until a frame has been held against it
         self.has_shift_phase: bool | None = None  # None until a frame off the isocentre has shown it
         self._contributions: dict[Origin, Contribution] = {}

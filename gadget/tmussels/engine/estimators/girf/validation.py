@@ -25,6 +25,7 @@ class ImageRoughness:
     roughness: Array  # [2, *shape]
     floors: Array  # [2, 1, ...]
     misfit: float
+    magnitude: Array  # [*shape], the image itself
 
 
 class Validation:
@@ -46,8 +47,16 @@ class Validation:
             cost = SparsityCost(self._data.grid, FLOOR, self._data.effort)
             misfit = cost.solve(self._data.corrected(girf), ITERATIONS)
             roughness = cost.roughness()
-            self._measured[key] = ImageRoughness(roughness, cost.floors(roughness), float(misfit @ misfit))
+            assert cost.image is not None
+            floors = cost.floors(roughness)
+            self._measured[key] = ImageRoughness(roughness, floors, float(misfit @ misfit), np.abs(cost.image))
         return self._measured[key]
+
+    def change(self, old: FittedGirf, new: FittedGirf) -> float:
+        """By how much the image changes from `old` to `new`, as a share of its norm."""
+        before = self.measure(old).magnitude
+        after = self.measure(new).magnitude
+        return float(np.linalg.norm(after - before) / (np.linalg.norm(after) + 1e-30))
 
     def gains(self, old: FittedGirf, new: FittedGirf) -> Array:
         """By how much the logarithm of the roughness falls from `old` to `new` in each tile of the image, [tile]."""
