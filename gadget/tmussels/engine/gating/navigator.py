@@ -76,7 +76,7 @@ def _centres(kdata: KData) -> Array:
         samples = samples[..., near]
     radius = lengths(k[:, near])
     window = np.exp(-(((radius - radius.min(1, keepdims=True)) / CENTRE_WIDTH) ** 2))
-    centres = (samples * window).sum(-1).reshape(-1, len(k)).T.astype(complex)  # [readout, partition and coil]
+    centres = (samples * window).sum(-1, complex).reshape(-1, len(k)).T  # [readout, partition and coil]
     centres /= np.sqrt(power(centres).sum(1).mean()) or 1
 
     # A phase that all coils share comes from the gradients or the transmitter as well as from the body.
