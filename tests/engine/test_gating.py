@@ -128,3 +128,11 @@ def test_no_rhythm_is_seen_in_a_body_at_rest(ordering, courses):
     assert ungated_warnings(kdata, SECONDS, True) == []
     assert ungated_warnings(kdata, np.arange(N_SPOKES), False) == []
     assert gate(kdata, Timing(SECONDS, True, {}), n_phases=8, n_states=4).bins is None
+
+
+def test_breathing_at_the_rate_of_a_harmonic_of_the_golden_angle_stays_in_the_signal():
+    seconds = np.arange(200) * 4 / 13.7  # three times the golden angle comes round in 13.7 spokes
+    depth = BODY.depth(seconds)
+    kdata = run(liver=np.resize(depth, N_SPOKES))
+    (record,) = gate(KData(kdata.samples[:, :200], kdata.k[:200]), Timing(seconds, True, {}), 0, 4).records
+    assert np.corrcoef(record.signal, depth)[0, 1] > 0.9

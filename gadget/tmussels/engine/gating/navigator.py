@@ -20,6 +20,8 @@ DEGREE = 4  # of the polynomial of the direction in a volume
 READOUTS_PER_HARMONIC = 8
 FEWEST_TURNS = 2.5  # of the direction during a run, to tell what changes with the direction from what changes with time
 TREND_DEGREE = 3
+NEIGHBOURS = (1, 2)  # cycles in the whole run, by which a rate differs from a term's own
+SIGNIFICANCE = 6.0  # times the power at those rates, that a term must exceed
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,30 @@ def navigator(kdata: KData) -> Navigator:
     terms = _direction_terms(directions)
     regressors = np.hstack([terms, np.vander(np.linspace(-1, 1, len(k)), TREND_DEGREE + 1)])
     coefficients = np.linalg.lstsq(regressors.T @ regressors, regressors.T @ features, rcond=1e-8)[0]
-    by_direction = terms @ coefficients[: terms.shape[1]]
+    residual = features - regressors @ coefficients
+    by_direction = terms @ _significant(coefficients[: terms.shape[1]], terms, residual)
     by_direction -= by_direction.mean(0)
     # What the gradients do is in proportion to the signal, which may fade or recover.
     usual = mean + by_direction
     gains = (centres * usual).sum(1) / (np.square(usual).sum(1) + 1e-30)
     features -= gains[:, None] * by_direction
     return Navigator(features - features.mean(0), by_direction, 0.0)
+
+
+def _significant(coefficients: Array, terms: Array, residual: Array) -> Array:
+    """Shrink the coefficients [term, feature] that are no larger than what the residual holds at neighbouring rates.
+
+    Where a term runs at about the rate of breathing, as in a stack, the fit would else take a part of the breathing.
+    """
+    _, components = np.linalg.eigh(residual.T @ residual)
+    residual = residual @ components
+    coefficients = coefficients @ components
+    turns = 2 * np.pi * np.arange(len(terms))[:, None] / len(terms)
+    duals = terms / (np.square(terms).sum(0) + 1e-30)
+    waves = [wave(cycles * turns) for cycles in NEIGHBOURS for wave in (np.cos, np.sin)]
+    chance = 2 * np.mean([((duals * wave).T @ residual) ** 2 for wave in waves], 0)
+    kept = np.maximum(1 - SIGNIFICANCE * chance / (coefficients**2 + 1e-30), 0)
+    return (np.sqrt(kept) * coefficients) @ components.T
 
 
 def _centres(kdata: KData) -> Array:

@@ -27,7 +27,7 @@ from tmussels.engine.results import DataFit
 from tmussels.parallel import parallel
 
 MOST_AREA = 0.5  # across a readout, in cycles or their square, that a sample stands for; more would amplify noise
-NOISE_WEIGHT = 0.5  # of the 1-norm, times the noise of one bin's pixel
+NOISE_WEIGHT = 0.6  # of the 1-norm, times the noise of one bin's pixel
 LEAST_WEIGHT = 0.0025  # times the tissue's brightness; streaks need this much even where there is no noise
 # Changes far below a round's softness count as none. It falls from round to round, in units of the weight.
 SOFTNESS = (8.0, 2.0, 0.7, 0.5, 0.5)
