@@ -27,6 +27,8 @@ class Candidate:
     gains: Array  # [block], by how much it lowered a cost in each of some 16 or more independent blocks
     effect: float  # the size of the whole gain
     least_effect: float  # the size that the patient's own doing, or anything else that is no such error, can reach
+    # The fit itself lies beyond its chi-square. A body of soft edges, such as a lung, shows a gain in too few blocks.
+    is_significant_in_fit: bool = False
 
     @classmethod
     def of_errors(cls, before: Array, after: Array, least_effect: float) -> "Candidate":
@@ -43,7 +45,8 @@ class Candidate:
 
 def accept(candidate: Candidate) -> bool:
     """Whether a term is kept: it must gain more than chance does, and more than the patient can mimic."""
-    return candidate.effect > candidate.least_effect and is_significant(candidate.gains)
+    beats_chance = candidate.is_significant_in_fit or is_significant(candidate.gains)
+    return beats_chance and candidate.effect > candidate.least_effect
 
 
 def is_significant(gains: Array) -> bool:

@@ -208,18 +208,20 @@ class SparsityFitter:
         girf = fit.girf
         before = validation.start(girf.decay)
         gains = validation.gains(before, girf)
-        false_gain = ALIASING_GAIN * self._data.excess_gap
-        if girf.decay:  # tissues differ in their decay
-            false_gain += ANATOMY_GAIN
-        candidate = Candidate(gains - false_gain, validation.change(before, girf), self._least_change())
-        if not accept(candidate):
-            coils_disagree = gains.mean() <= 0
-            is_only_too_small = accept(replace(candidate, least_effect=0))
-            is_in_doubt = fit.chi_square > chance_limit(fit.n_directions) and (coils_disagree or is_only_too_small)
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if is_in_doubt else ())
+        is_significant_in_fit = fit.chi_square > chance_limit(fit.n_directions)
+        if not accept(Candidate(gains, float(gains.mean()), self._false_gain(girf), is_significant_in_fit)):
+            coils_disagree = is_significant_in_fit and gains.mean() <= 0
+            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if coils_disagree else ())
+        if validation.change(before, girf) < self._least_change():
+            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
         if inward.ends_short(girf, self._probe_k):
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
         return FitOutcome(fit.likelihood, is_significant=True)
+
+    def _false_gain(self, girf: FittedGirf) -> float:
+        """What a GIRF that is not there can gain. A fitted decay adds to that, since tissues differ in their decay."""
+        from_anatomy = 2 * ANATOMY_GAIN if girf.decay else ANATOMY_GAIN
+        return from_anatomy + ALIASING_GAIN * self._data.excess_gap
 
     def _least_change(self) -> float:
         return 0.0 if self._has_second_coil else SINGLE_COIL_CHANGE
@@ -246,8 +248,11 @@ class AlignedSpokeFitter(SparsityFitter):
             return FitOutcome(fit.likelihood)
         return self._validated(fit, self._new_validation(start))
 
+    def _false_gain(self, girf: FittedGirf) -> float:
+        """These errors lie far out in k-space, where the held-out image hardly shows them. `fit` tests their size."""
+        return ALIASING_GAIN * self._data.excess_gap
+
     def _least_change(self) -> float:
-        """These errors lie far out in k-space, where the held-out image hardly shows their size."""
         return 0.0
 
 
