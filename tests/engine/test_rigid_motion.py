@@ -214,6 +214,10 @@ def test_estimate_errors_leaves_the_poses_in():
     kdata = MOVING.acquire()
     estimate = estimate_errors(kdata.samples, kdata.k[..., ::-1], (48, 48), method="align")
     assert np.abs(estimate.coord[..., ::-1] - MOVING.true_k()).max() < 0.02
+    assert not estimate.complete
+    with_poses = estimate_errors(kdata.samples, kdata.k[..., ::-1], (48, 48), method="align", motion="rigid")
+    assert with_poses.complete
+    assert np.abs(with_poses.coord - estimate.coord).max() > 0.1
 
 
 @pytest.mark.slow

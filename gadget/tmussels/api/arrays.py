@@ -3,9 +3,9 @@
 `ksp` is [coil, readout, sample], with each readout's samples in the order in which they were acquired.
 `coord` is the nominal trajectory [readout, sample, ([kz,] ky, kx)] in cycles per field of view, so within +-N/2.
 `shape` is the image's ([nz,] ny, nx), of square pixels; left out, it is the square or cube that `coord` fills.
-Keywords are the settings that bear on one frame: `method`, `segments`, `filter`, `penalty`, `fields` and `prior`;
-`dwell`, the microseconds from sample to sample, without which no field is corrected; and `fieldmap`, in hertz
-[[z,] y, x] across the image at any size.
+Keywords are the settings that bear on one frame: `method`, `segments`, `filter`, `penalty`, `fields`, `prior` and
+`motion`; `dwell`, the microseconds from sample to sample, without which no field is corrected; and `fieldmap`, in
+hertz [[z,] y, x] across the image at any size.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -27,7 +27,7 @@ from tmussels.stream.trajectory.classify import are_parallel, trajectory_type
 if TYPE_CHECKING:
     from sigpy.linop import Linop
 
-FRAME_SETTINGS = ("method", "segments", "filter", "penalty", "fields", "prior")
+FRAME_SETTINGS = ("method", "segments", "filter", "penalty", "fields", "prior", "motion")
 LEAST_KMAX = 4  # cycles; a trajectory that reaches less far is in another unit
 FEWEST_SAMPLES = 8  # in a readout, and pixels along a side
 LONGEST_DWELL = 1e4  # microseconds
@@ -41,7 +41,7 @@ class Estimate:
     coord: Array  # shaped like the argument: where the samples really lie
     factors: Array  # [spoke], complex64, which take off each spoke's phase
     applied: tuple[str, ...]  # the stages that found something: "align", "response", "lowrank", "tracr", "fieldmap"
-    complete: bool  # False if phases or fields also vary across the image; `forward_model` holds those
+    complete: bool  # False if there are also phase maps, fields or poses; `forward_model` holds those
     sample_factors: Array  # [readout, sample], complex64, which take off phases that vary along a readout
     fieldmap: Array | None = None  # [[z,] y, x], off-resonance in hertz, if any was found
     offset: float = 0.0  # hertz, the uniform part of that, which `sample_factors` take off
@@ -71,7 +71,7 @@ def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, ...] | None = No
         coord=correction.k[..., ::-1].astype(np.float32),
         factors=spoke_factors,
         applied=diagnostics.applied,
-        complete=not (diagnostics.has_phase_maps or diagnostics.has_fields),
+        complete=not (diagnostics.has_phase_maps or diagnostics.has_fields or frame.calibration.image_poses),
         sample_factors=all_factors / spoke_factors[:, None],
     )
     fields = frame.calibration.fields

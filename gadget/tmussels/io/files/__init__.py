@@ -1,1 +1,1 @@
-"""The door for files and pipes."""
+"""Scans from files and pipes, and where their results go."""
