@@ -17,7 +17,7 @@ from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
 from tmussels.engine.estimators.girf.prior import prior_knowledge
 from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
-from tmussels.engine.estimators.girf.validation import Validation
+from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GAIN, Validation
 from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import lengths
@@ -67,9 +67,6 @@ MIN_EFFECT = 0.22
 # Of the image's norm. A single coil is held against the very image that it was fitted to, and there a body's own
 # features have led to false changes of up to 0.035.
 SINGLE_COIL_CHANGE = 0.04
-# What a false GIRF can gain, in the logarithm of the roughness.
-ANATOMY_GAIN = 0.02  # from a body's own features
-ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"

@@ -14,19 +14,15 @@ from tmussels.engine.estimators.girf.filters import FilterBank
 from tmussels.engine.estimators.girf.fit_data import MAX_KMAX, MultiscaleData, StageData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.prior import WIDTHS
-from tmussels.engine.estimators.girf.sparsity import N_TILES
-from tmussels.engine.estimators.girf.validation import MAX_MISFIT_RATIO, ImageRoughness, Validation
+from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GAIN, ImageRoughness, Validation
 from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import WeightedData
-from tmussels.engine.operators.grid import lengths, near_centre, tile_sums
+from tmussels.engine.operators.grid import lengths, near_centre
 from tmussels.engine.state import ScanState, SeriesState
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.parallel import parallel
 
-# What a fit can gain over the true trajectory, in the logarithm of the roughness.
-ANATOMY_GAIN = 0.02  # from a body's own features
-ALIASING_GAIN = 0.04  # for each Nyquist distance by which the readouts lie too far apart
 MAX_LEFT = 0.5  # share of the trajectory's error that a file may leave for the fit on top to mend
 N_COILS = 2  # the fit has seen the first virtual coil, so the second one judges
 CONTRADICTED = (
@@ -109,13 +105,7 @@ class _Judge:
         if not self._scales.can_show_girf:
             return False
         after, before = parallel(self._roughness, [one, self._overlaid(other, one)])
-        if after.misfit > MAX_MISFIT_RATIO * before.misfit:
-            return False
-        floors = np.minimum(before.floors, after.floors)
-        by_pixel = np.log((before.roughness + floors) / (after.roughness + floors)).sum(0)
-        n_axes = by_pixel.ndim
-        n_pixels = tile_sums(np.ones_like(by_pixel), n_axes, N_TILES[n_axes])
-        gains = tile_sums(by_pixel, n_axes, N_TILES[n_axes]) / n_pixels
+        gains = after.gains_over(before)
         false_gain = ANATOMY_GAIN + ALIASING_GAIN * self._scales.excess_gap
         return accept(Candidate(gains, float(gains.mean()), false_gain))
 

@@ -16,6 +16,9 @@ FLOOR = 0.25  # of `SparsityCost`
 # gain counts. A right guess at an inward spiral raises the misfit up to eightfold at first.
 MAX_MISFIT_RATIO = 16.0
 ITERATIONS = (14, 6, 14)  # of conjugate gradients. An image that has not converged would give the other a false gain
+# What a false GIRF can gain over the true one, in the logarithm of the roughness.
+ANATOMY_GAIN = 0.02  # from a body's own features
+ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,16 @@ class ImageRoughness:
     floors: Array  # [2, 1, ...]
     misfit: float
     magnitude: Array  # [*shape], the image itself
+
+    def gains_over(self, before: "ImageRoughness") -> Array:
+        """By how much the logarithm of the roughness has fallen in each tile of the image, [tile]."""
+        floors = np.minimum(before.floors, self.floors)
+        gains = np.log((before.roughness + floors) / (self.roughness + floors)).sum(0)
+        if self.misfit > MAX_MISFIT_RATIO * before.misfit:
+            gains = -np.abs(gains)
+        n_axes = gains.ndim
+        n_pixels = tile_sums(np.ones_like(gains), n_axes, N_TILES[n_axes])
+        return tile_sums(gains, n_axes, N_TILES[n_axes]) / n_pixels
 
 
 class Validation:
@@ -61,10 +74,4 @@ class Validation:
     def gains(self, old: FittedGirf, new: FittedGirf) -> Array:
         """By how much the logarithm of the roughness falls from `old` to `new` in each tile of the image, [tile]."""
         before, after = parallel(self.measure, [old, new])
-        floors = np.minimum(before.floors, after.floors)
-        gains = np.log((before.roughness + floors) / (after.roughness + floors)).sum(0)
-        if after.misfit > MAX_MISFIT_RATIO * before.misfit:
-            gains = -np.abs(gains)
-        n_axes = len(self._data.grid.shape)
-        n_pixels = tile_sums(np.ones_like(gains), n_axes, N_TILES[n_axes])
-        return tile_sums(gains, n_axes, N_TILES[n_axes]) / n_pixels
+        return after.gains_over(before)
