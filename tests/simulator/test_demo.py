@@ -9,7 +9,7 @@ import pytest
 from support.frames import make_image
 from tmussels.cli import main
 from tmussels.server.launch import local_server
-from tmussels.simulator.comparison import Comparison
+from tmussels.simulator.comparison import NO_TRUE_IMAGE, Comparison
 from tmussels.simulator.hardware import Axis, GradientSystem
 from tmussels.simulator.noncartesian import PathScan
 
@@ -74,3 +74,12 @@ def test_a_folder_that_cannot_be_made_is_named(tmp_path, capsys):
     (tmp_path / "file").touch()
     assert main(["demo", "-o", str(tmp_path / "file")]) == 1
     assert "cannot make the folder" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("movement", [("--move", "2"), ("--heartbeat", "70"), ("--breathing", "15")])
+def test_a_moving_body_is_not_compared_with_one_at_rest(movement, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("tmussels.server.client.play", lambda *_: [make_image(np.ones((32, 32), np.float32))])
+    assert main([*SMALL, *movement, "--port", "1", "-o", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert f"Error against the true image: {NO_TRUE_IMAGE}" in printed
+    assert "%" not in printed

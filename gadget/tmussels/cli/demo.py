@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
             port = _start_server(own_server, report_folder)
 
         console.result(f"Streaming {simulation.scan.describe()} to {host}:{port}")
-        comparison = Comparison(simulation.scan)
+        comparison = Comparison(simulation.scan, body_moves=bool(args.heartbeat or args.breathing or args.move))
         xml = simulation.xml
         with image_sink(str(picture_path), xml) as picture_sink, image_sink(str(images_path), xml) as hdf5_sink:
             for image in play(host, port, xml, simulation.messages(), args.config, settings, simulation.tr_ms):

@@ -12,12 +12,15 @@ from tmussels.simulator.experiment import Scan
 from tmussels.simulator.hardware import GradientSystem
 from tmussels.simulator.noncartesian import PathScan
 
+NO_TRUE_IMAGE = "not measured, since a body that moves during the frame has no one true image"
+
 
 class Comparison:
     """Keeps each series' last volume, or its last middle slice. The corrected series has the lowest number."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, body_moves: bool = False) -> None:
         self._scan = scan
+        self._body_moves = body_moves
         self._is_volume = len(scan.shape) == 3
         self._has_system = isinstance(scan, PathScan) and scan.system != GradientSystem()
         self._last_images: dict[int, dict[int, Image]] = {}  # by series and slice
@@ -45,7 +48,7 @@ class Comparison:
         if self._has_system:
             lines.append("The gradients do more than delay. What was put in is the delay that comes closest.")
         applied = ", ".join(attributes.get("tmussels_applied", ["unknown"]))
-        image_errors = ", ".join(self._image_errors(series))
+        image_errors = NO_TRUE_IMAGE if self._body_moves else ", ".join(self._image_errors(series))
         return [*lines, "", f"Correction applied: {applied}", f"Error against the true image: {image_errors}"]
 
     def _image_errors(self, series: list[list[Image]]) -> list[str]:
