@@ -56,7 +56,7 @@ def test_a_volume_has_z_terms_microseconds_and_one_summary(tmp_path):
     assert [{name: frame[name] for name in found} for frame in content["frames"]] == [found] * 3
     whole = {"matrix": [8, 8, 3], "images": 1, "failed": 0, "angles": None, "applied": {"response": 1}}
     shared = {"response": None, "departing": 0, "first_departing": [], "response_differs": []}
-    shared |= {"residual": None, "highest_residual": None, "noise": None, "edge_prior": 0, "gating": []}
+    shared |= {"residual": None, "highest_residual": None, "noise": None, "edge_prior": 0, "bin_prior": 0, "gating": []}
     assert content["summary"] == [{**found, **whole, **shared, "delay_spread": 0, "field_maps_hz": {}}]
 
 

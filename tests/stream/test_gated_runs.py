@@ -7,7 +7,9 @@ import pytest
 
 from support.gating import BREATHS, HEART, SLICE, messages_of, nrmse, stream_of
 from support.streams import DELAYS, stream
+from tmussels.engine.imaging.bins import image_bins
 from tmussels.exceptions import InputError
+from tmussels.mrd.attributes import read_attributes
 from tmussels.mrd.messages import Readout, Waveform
 from tmussels.simulator.epi import EpiScan
 from tmussels.simulator.noncartesian import PathScan
@@ -74,6 +76,23 @@ def test_a_cine_shows_each_phase_with_its_counter_and_trigger_time():
         assert nrmse(frame.image.data, HEART.truth(contraction_at(middle))) < 0.045
         assert frame.diagnostics.delay.xx == pytest.approx(DELAYS.delay.xx, abs=0.05)
         assert frame.warnings == ()
+        assert read_attributes(frame.image.attributes)["tmussels_prior"] == ["bins"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scan", "limit"),
+    [(SLICE, 0.05), (StackScan(matrix=32, coils=3, spokes=200, slices=8, acceleration=2, errors=DELAYS), 0.1)],
+    ids=["slice", "skipped stack"],
+)
+def test_the_setting_prior_reaches_gated_images(scan, limit):
+    simulation = replace(BREATHS, scan=scan, tr_ms=70 if scan is SLICE else 18)
+    frames = images_of(stream_of(simulation), breathing=3, prior="linear")
+    assert {frame.diagnostics.fit.prior for frame in frames} == {"linear"}
+    n_slices = frames[0].place[1]
+    depth, error = depth_shown(frames[2 * n_slices + n_slices // 2].image.data, simulation)
+    assert depth == pytest.approx(0.8, abs=0.13)
+    assert error < limit
 
 
 @pytest.mark.slow
@@ -108,6 +127,25 @@ def test_both_settings_give_a_cine_at_end_expiration_with_its_uncorrected_twin()
     for phase, frame in enumerate(frames):
         truth = both.truth(contraction_at((phase + 0.5) / 6), 0.03)
         assert nrmse(frame.image.data, truth) < 0.065 < 0.12 < nrmse(frame.uncorrected.data, truth)
+
+
+@pytest.mark.slow
+def test_linear_images_of_a_sum_are_the_sum_of_the_images(monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        "tmussels.engine.gating.whole_run.image_bins", lambda *given: calls.append(given) or image_bins(*given)
+    )
+    images_of(stream_of(HEART), cardiac=6)
+    ((model, calibration, samples, bins, _),) = calls
+    added = 0.3 * samples * np.float32(bins.phase == 2)[:, None]
+
+    def departure(is_linear):
+        parts = (samples, added, samples + added)
+        one, other, both = (image_bins(model, calibration, part, bins, is_linear)[0] for part in parts)
+        return np.linalg.norm(both - one - other) / np.linalg.norm(other)
+
+    assert departure(True) < 0.01
+    assert departure(False) > 0.05
 
 
 def with_ecg_alone(source):

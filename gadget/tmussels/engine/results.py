@@ -63,10 +63,13 @@ class DataFit:
     noise: float = 0.0  # the noise's share of that norm
     temporal: bool = False  # earlier frames served as a prior
     edges: bool = False  # the prior on edges then changed the image; the residual is still the linear image's
+    bins: bool = False  # the nonlinear prior from bin to bin of a gated run shaped the image
 
     @property
     def prior(self) -> str:
         """The word for the report and the image's attributes."""
+        if self.bins:
+            return "bins"
         return "edges" if self.edges else "linear"
 
     @property
@@ -146,6 +149,7 @@ class Diagnostics:
     field_map: FieldMap | None = None
     motion: Motion | None = None
     drift: float = 0.0  # hertz that the centre frequency has gained since the frame that was calibrated on
+    signal_change: float = 0.0  # the RMS share of the frame's samples that the alignment has found to change in time
     # No trajectory can hold the next two corrections.
     has_fields: bool = False  # the image needed phases that vary across the image and along the readout
     has_phase_maps: bool = False  # the image needed phases that vary across the image and from readout to readout

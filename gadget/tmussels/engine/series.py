@@ -221,15 +221,19 @@ class Series:
             model = run_model(self.state, self._guide(frame.kdata))
         current_turn().hand_over(is_final=True)
         with frame.stopwatch("sense"):
-            result = of_all_bins(model, frame.calibration, frame.kdata, bins, frame.diagnostics)
+            result = of_all_bins(model, frame.calibration, frame.kdata, bins, frame.diagnostics, self._is_linear)
         current_turn().wait_for_earlier()
         diagnostics = replace(result.diagnostics, timings=frame.stopwatch.seconds)
         corrected = partial(frame.calibration.for_readouts, model.fov, model.maps)
         return chain.from_iterable(bin_by_bin([Result(result.image, diagnostics, corrected=corrected)]))
 
+    @property
+    def _is_linear(self) -> bool:
+        return self.state.settings.prior == "linear"
+
     def _allows_edges(self, calibration: Calibration, acceleration: float = 1.0) -> bool:
         state = self.state
-        is_wanted = state.settings.prior == "auto" and state.sampling.gains_from_edges
+        is_wanted = not self._is_linear and state.sampling.gains_from_edges
         return is_wanted and is_undersampled(calibration.k, state.fov, acceleration)
 
     def _use_of_past(self, calibration: Calibration) -> UseOfPast:

@@ -106,8 +106,8 @@ class StackSeries(Series):
         calibrations = self._of_each_partition(stack, frame.calibration)
         whole_slab = WholeSlab(stack, calibrations, state.fov, support, self._slice)
         acceleration = (np.ptp(stack.kz) + 1) / len(stack.kz)
-        allows_edges = self._allows_edges(frame.calibration, acceleration)
-        results = whole_slab.images(frame, partial(self._tracker, None), allows_edges)
+        allows_prior = not self._is_linear if stack.bins else self._allows_edges(frame.calibration, acceleration)
+        results = whole_slab.images(frame, partial(self._tracker, None), allows_prior)
         corrected = partial(
             _for_partitions, calibrations if stack.is_turned else calibrations[:1], state.fov, state.maps
         )
@@ -194,7 +194,7 @@ class StackSeries(Series):
         noise = readout_noise(coils(kdata.samples[:, some]), kdata.k[some])
         model = self._slice.with_shared_phase(stack, SenseModel(state.fov, encoding.grid, coils, maps, noise), z)
         if stack.bins:
-            return of_all_bins(model, calibration, kdata, stack.bins, diagnostics)
+            return of_all_bins(model, calibration, kdata, stack.bins, diagnostics, self._is_linear)
         effort = state.sampling.effort
         allows_edges = self._allows_edges(calibration)
         task = ImagingTask(

@@ -54,9 +54,9 @@ class WholeSlab:
         self._fov = Grid((stack.slices, *plane.shape), (self._depth * stack.slices / stack.encoded, *plane.extent))
 
     def images(
-        self, frame: CalibratedFrame, new_tracker: Callable[[KData, Grid], FieldTracker | None], allows_edges: bool
+        self, frame: CalibratedFrame, new_tracker: Callable[[KData, Grid], FieldTracker | None], allows_prior: bool
     ) -> Iterator[Result]:
-        """The slices, in order of position."""
+        """The slices, in order of position. `allows_prior` is about the nonlinear one, on edges or between bins."""
         diagnostics = frame.diagnostics
         field_fov = self._field_fov()
         with frame.stopwatch("maps"):
@@ -69,7 +69,7 @@ class WholeSlab:
                 diagnostics = tracker.describe_in_stack(diagnostics)
             effort = 1 if len(self._central) == len(self._stack.kz) else UNFOLDING_EFFORT
             model = self._shared.with_shared_phase(self._stack, model)
-            image, linear, fit = self._solve(model, calibration, volume.samples, effort, allows_edges)
+            image, linear, fit = self._solve(model, calibration, volume.samples, effort, allows_prior)
         if self._calibrations[0].phase_maps:
             diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, PHASE_MAPS_LEFT))
         for z, pixels in enumerate(image):
@@ -80,16 +80,17 @@ class WholeSlab:
             yield Result(pixels, of_slice, linear_image=None if linear is None else linear[z])
 
     def _solve(
-        self, model: SenseModel, calibration: Calibration, samples: Array, effort: int, allows_edges: bool
+        self, model: SenseModel, calibration: Calibration, samples: Array, effort: int, allows_prior: bool
     ) -> tuple[Array, Array | None, DataFit]:
         """The image [z, [bin,] y, x], the linear image if that is another, and the fit."""
         if self._stack.bins:
-            images, fit = image_bins(model, calibration, samples, self._stack.bins.tiled(len(self._stack.kz)))
+            bins = self._stack.bins.tiled(len(self._stack.kz))
+            images, fit = image_bins(model, calibration, samples, bins, is_linear=not allows_prior)
             return images.swapaxes(0, 1), None, fit
         encoding = calibration.encoding(self._grid)
         solution, fit = model.solve_on_grid(encoding, samples, effort)
         linear = model.image_of(solution)
-        if not allows_edges:
+        if not allows_prior:
             return linear, None, fit
         return image_with_edges(model, LinearSolve(encoding, samples, solution, fit)), linear, replace(fit, edges=True)
 

@@ -124,7 +124,7 @@ class _KindSummary:
             self._matrix.append(first.place[1])
         self._n_images = 0
         self._n_failed = 0
-        self._n_with_edges = 0
+        self._priors: Counter[str] = Counter()
         self._n_departing = 0
         self._first_departing: list[dict[str, int]] = []  # the counters of each image
         self._gradients: ScanGradients | None = None
@@ -151,8 +151,7 @@ class _KindSummary:
             self._noises.add(diagnostics.fit.noise)
         if frame.failed:
             self._n_failed += 1
-        if diagnostics.fit.edges:
-            self._n_with_edges += 1
+        self._priors[diagnostics.fit.prior] += 1
         if diagnostics.departs:
             self._n_departing += 1
             if len(self._first_departing) < MAX_NAMED_IMAGES:
@@ -192,7 +191,8 @@ class _KindSummary:
             "failed": self._n_failed,
             "angles": ", ".join(self._angles) or None,
             "applied": dict(self._applied),
-            "edge_prior": self._n_with_edges,
+            "edge_prior": self._priors["edges"],
+            "bin_prior": self._priors["bins"],
             "delay": delay or None,
             "delay_us": self._mean_delays("delay_us") or None,
             "delay_spread": rounded(spread),
@@ -278,8 +278,9 @@ def _in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
     if facts["bart_q"]:
         rows.append(("for BART", f"traj -O -q {facts['bart_q']}"))
     rows.append(("applied", _applied_text(facts, nouns)))
-    if facts["edge_prior"]:
-        rows.append(("prior", f"on edges, in {counted(facts['edge_prior'], nouns.image)}; prior=linear turns it off"))
+    for key, words in (("edge_prior", "on edges"), ("bin_prior", "from bin to bin")):
+        if facts[key]:
+            rows.append(("prior", f"{words}, in {counted(facts[key], nouns.image)}; prior=linear turns it off"))
     if facts["residual"]:
         rows.append(("residual", _residual_text(facts, nouns)))
     if facts["undetermined"]:

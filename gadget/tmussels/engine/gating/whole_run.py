@@ -43,11 +43,13 @@ def run_model(state: SeriesState, run: KData) -> SenseModel:
     return state.slice.with_shared_phase(run, SenseModel(state.fov, state.grid, state.coils, maps, state.survey.noise))
 
 
-def of_all_bins(model: SenseModel, calibration: Calibration, run: KData, bins: Bins, found: Diagnostics) -> Result:
+def of_all_bins(
+    model: SenseModel, calibration: Calibration, run: KData, bins: Bins, found: Diagnostics, is_linear: bool
+) -> Result:
     """One result whose image is [bin, [z,] y, x]."""
     samples = model.coils(run.samples)
     samples *= calibration.factors
-    images, fit = image_bins(model, calibration, samples, bins)
+    images, fit = image_bins(model, calibration, samples, bins, is_linear)
     return Result(images, replace(found, fit=fit))
 
 

@@ -6,7 +6,7 @@ The images x_b minimise
 
 with one set of coil maps S, and the regulariser R of a single frame. Cardiac phases are neighbours in a ring, and
 breathing states in a row. The 1-norm lets a still pixel draw on the readouts of all bins, and lets a moving edge move.
-It is minimised by reweighted least squares.
+It is minimised by reweighted least squares. Linear images have a squared 2-norm of fixed weight in its place.
 """
 
 from dataclasses import dataclass, replace
@@ -32,6 +32,8 @@ LEAST_WEIGHT = 0.0025  # times the tissue's brightness; streaks need this much e
 # Changes far below a round's softness count as none. It falls from round to round, in units of the weight.
 SOFTNESS = (8.0, 2.0, 0.7, 0.5, 0.5)
 CG_STEPS = 5  # in each round
+LINEAR_TIE = 0.12  # the weight of the squared 2-norm; more would blur the movement, and less would leave streaks
+LINEAR_STEPS = 15  # in one run; under less than a single frame's ridge, so long a run can diverge
 DATA_TERM = 0.5  # the size of a sparse bin's normal operator, as the preconditioner takes it
 RIDGE_SHARE = 0.1  # of a single frame's ridge, since the other bins hold streaks down too
 MOST_SHIFT = 1.5  # cycles by which the gradients' errors may take a few samples beyond the image's k-space
@@ -39,22 +41,22 @@ STATE_AXIS = 0
 PHASE_AXIS = 1
 
 
-def image_bins(model: SenseModel, calibration: Calibration, samples: Array, bins: Bins) -> tuple[Array, DataFit]:
+def image_bins(
+    model: SenseModel, calibration: Calibration, samples: Array, bins: Bins, is_linear: bool
+) -> tuple[Array, DataFit]:
     """Return the wanted images [bin, *fov.shape], with the phase as the inner loop, and the fit of all bins.
 
     `samples` [virtual coil, readout, sample] have had the calibration's factors applied.
     """
-    problem = _BinProblem(model, calibration, samples, bins)
+    problem = _BinProblem(model, calibration, samples, bins, ridge_share=1.0 if is_linear else RIDGE_SHARE)
     mean, _ = model.solve_on_grid(calibration.encoding(model.grid), samples)
-    brightness = float(np.quantile(np.abs(mean.image), 0.9))
-    weight = float(np.hypot(NOISE_WEIGHT * problem.pixel_noise, LEAST_WEIGHT * brightness))
     solution = np.tile(mean.image, (*bins.shape, *[1] * mean.image.ndim))
-    gradient = problem.target - problem.normal(solution)  # of all terms but the 1-norm, downhill
-    if weight > 0:
-        for softness in SOFTNESS:
-            ties = _Ties.around(solution, weight, softness * weight)
-            gradient = _descend(problem, ties, solution, gradient)
-    fit = problem.fit(solution, gradient)
+    gradient = problem.target - problem.normal(solution)  # of all terms but the ties, downhill
+    if is_linear:
+        gradient = _descend(problem, _Ties.even(solution.shape, LINEAR_TIE), solution, gradient, LINEAR_STEPS)
+    else:
+        gradient = _reweighted_descent(problem, solution, gradient)
+    fit = replace(problem.fit(solution, gradient), bins=not is_linear)
     wanted = solution[: bins.n_wanted_states].reshape(-1, *model.grid.shape)
     wanted *= 1 + problem.ridge  # makes good the ridge's loss of brightness
     # The ties differ from pixel to pixel, and so put noise at frequencies that no sample has measured.
@@ -62,14 +64,25 @@ def image_bins(model: SenseModel, calibration: Calibration, samples: Array, bins
     return np.array([filter_in_place(model.image_of(Solution(image)), passband) for image in wanted]), fit
 
 
-def _descend(problem: "_BinProblem", ties: "_Ties", solution: Array, gradient: Array) -> Array:
+def _reweighted_descent(problem: "_BinProblem", solution: Array, gradient: Array) -> Array:
+    """Improve the solution, which starts as the mean image, in place under the 1-norm. Return the new gradient."""
+    brightness = float(np.quantile(np.abs(solution[0, 0]), 0.9))
+    weight = float(np.hypot(NOISE_WEIGHT * problem.pixel_noise, LEAST_WEIGHT * brightness))
+    if weight > 0:
+        for softness in SOFTNESS:
+            ties = _Ties.around(solution, weight, softness * weight)
+            gradient = _descend(problem, ties, solution, gradient, CG_STEPS)
+    return gradient
+
+
+def _descend(problem: "_BinProblem", ties: "_Ties", solution: Array, gradient: Array, n_steps: int) -> Array:
     """Improve the solution in place under fixed ties, and return the new gradient."""
 
     def normal(step: Array) -> Array:
         return problem.normal(step) + ties.pull(step)
 
     precondition = _Tridiagonal(ties, DATA_TERM + problem.ridge)
-    step, residual = conjugate_gradients(normal, gradient - ties.pull(solution), CG_STEPS, precondition=precondition)
+    step, residual = conjugate_gradients(normal, gradient - ties.pull(solution), n_steps, precondition=precondition)
     solution += step
     return residual + ties.pull(solution)
 
@@ -77,10 +90,12 @@ def _descend(problem: "_BinProblem", ties: "_Ties", solution: Array, gradient: A
 class _BinProblem:
     """The quadratic terms, in which each bin stands alone. Images are [state, phase, *grid.shape]."""
 
-    def __init__(self, model: SenseModel, calibration: Calibration, samples: Array, bins: Bins) -> None:
+    def __init__(
+        self, model: SenseModel, calibration: Calibration, samples: Array, bins: Bins, ridge_share: float
+    ) -> None:
         self._grid = model.grid
         self._noise = model.noise
-        self.ridge = RIDGE_SHARE * model.ridge
+        self.ridge = ridge_share * model.ridge
         self._beyond_kmax = _beyond_kmax(calibration.k, model.grid)
         maps = model.full_maps
         # In a plane, the run's weights follow the gaps between its angles, which are not those of a bin.
@@ -165,18 +180,30 @@ def _beyond_kmax(k: Array, grid: Grid) -> Array:
 
 @dataclass(frozen=True)
 class _Ties:
-    """The 1-norm's quadratic stand-in: how strongly each pixel of a bin is tied to that of the next bin."""
+    """A quadratic penalty: how strongly each pixel of a bin is tied to that of the next bin."""
 
     strengths: dict[int, Array]  # [state, phase, *shape], for each axis that has several bins
 
     @classmethod
     def around(cls, solution: Array, weight: float, softness: float) -> "_Ties":
+        """The 1-norm's stand-in near a solution."""
         strengths = {}
         for axis in (STATE_AXIS, PHASE_AXIS):
             if solution.shape[axis] == 1:
                 continue
             change = (np.roll(solution, -1, axis) - solution) / np.float32(softness)
             strengths[axis] = np.float32(weight / softness) / np.sqrt(_pooled(power(change)) + 1)
+        return cls._with_states_in_a_row(strengths)
+
+    @classmethod
+    def even(cls, shape: tuple[int, ...], strength: float) -> "_Ties":
+        """The same for all pixels of images of a `shape` [state, phase, ...], whatever they show."""
+        by_bin = (*shape[:2], *[1] * (len(shape) - 2))
+        axes = [axis for axis in (STATE_AXIS, PHASE_AXIS) if shape[axis] > 1]
+        return cls._with_states_in_a_row({axis: np.full(by_bin, strength, np.float32) for axis in axes})
+
+    @classmethod
+    def _with_states_in_a_row(cls, strengths: dict[int, Array]) -> "_Ties":
         if STATE_AXIS in strengths:
             strengths[STATE_AXIS][-1] = 0  # end-inspiration is no neighbour of end-expiration
         return cls(strengths)
