@@ -7,6 +7,7 @@ import pytest
 
 from support.arrays import DELAY, EDDY, error, random_complex, series
 from tmussels.engine import quality
+from tmussels.engine.estimators.girf.estimator import SeriesGirf
 from tmussels.engine.motion_check import has_sudden_movement
 from tmussels.engine.results import Delay
 from tmussels.simulator.gradients import Errors
@@ -20,6 +21,15 @@ STEPS = Errors(sectors=((0.6, -0.4), (-0.5, 0.5)))
 
 def warnings_of(kdata, **settings):
     return series(SCAN, **settings).reconstruct(kdata).diagnostics.warnings
+
+
+def recovering(scan):
+    """A frame after an inversion pulse, in which an organ recovers more slowly than the body."""
+    kdata = scan.acquire()
+    organ = replace(scan, phantom=random_phantom(5, 0.3, (0.1, -0.1)), snr=np.inf).acquire().samples
+    progress = np.linspace(0, 1, scan.spokes, dtype=np.float32)[:, None]
+    samples = kdata.samples * (1 - 2 * np.exp(-3 * progress)) + organ * (1 - 2 * np.exp(-progress))
+    return replace(kdata, samples=samples)
 
 
 @pytest.mark.parametrize("change", [{}, {"snr": 3}, {"spokes": 9}, {"coils": 1}, {"errors": EDDY, "snr": np.inf}])
@@ -79,3 +89,18 @@ def test_a_spiral_with_too_few_arms(coils, every, warned):
 def test_noise_alone():
     kdata = SCAN.acquire()
     assert "only noise" in warnings_of(replace(kdata, samples=random_complex(0, *kdata.samples.shape)))[0]
+
+
+@pytest.mark.parametrize("ordering", [pytest.param("golden", marks=pytest.mark.slow), "uniform360"])
+def test_an_inversion_recovery_is_named_as_a_change_of_the_signal(ordering):
+    assert warnings_of(recovering(replace(SCAN, ordering=ordering))) == (quality.CHANGED,)
+
+
+@pytest.mark.parametrize(
+    ("acquire", "n_fits"), [(RadialScan.acquire, 1), (recovering, 0)], ids=["steady", "recovering"]
+)
+def test_a_girf_is_fitted_only_to_spokes_that_show_one_image(acquire, n_fits, monkeypatch):
+    fits = []
+    monkeypatch.setattr(SeriesGirf, "contribute", lambda *arguments: fits.append(arguments))
+    warnings_of(acquire(replace(SCAN, ordering="uniform360", spokes=101)))
+    assert len(fits) == n_fits

@@ -22,6 +22,7 @@ ALL_NOISE = 0.9  # of the data's norm; tissue at a signal-to-noise ratio of 3 gi
 MOST_UNFOLDED = 4  # times fewer readouts than the middle of k-space needs
 FARTHEST_ECHO = 2.0  # cycles from the centre of k-space
 STEADY_CENTRE = 0.15  # the centre of k-space varies by less than this share from readout to readout
+MOSTLY = 0.7  # of the unexplained amplitude, and so half of its energy
 
 # A text states only what a test has shown. What may lie behind that follows as advice.
 LINES = "no cause was found; check the lines' counters, flags and shots, and look for movement"
@@ -32,6 +33,9 @@ ALIASED = "the image may be aliased, as the frame has too few readouts near the 
 UNKNOWN = "no cause was found; check that the trajectory matches the data, and look for movement"
 OFF = "the correction is off; try method=auto"
 JOLTED = f"the image may be wrong, as one spoke sees another body than the spoke before: {MOVED}"
+CHANGED = (
+    "the image may be wrong, as the signal changed during the frame and the image shows its mean; try shorter frames"
+)
 ONLY_NOISE = "the image may show only noise, as the readouts hold no signal above it; check the coils and the slice"
 
 
@@ -52,7 +56,12 @@ def is_poor(fit: DataFit) -> bool:
 
 def unexplained_spokes(kdata: KData, diagnostics: Diagnostics) -> str | None:
     """For readouts of any shape that reach the centre of k-space."""
-    return _unexplained(diagnostics.fit, _cause_at_centre(kdata)) if is_poor(diagnostics.fit) else None
+    fit = diagnostics.fit
+    if not is_poor(fit):
+        return None
+    if diagnostics.signal_change > MOSTLY * fit.excess and _changes_in_strength(kdata):
+        return CHANGED
+    return _unexplained(fit, _cause_at_centre(kdata))
 
 
 def unexplained_lines(kdata: KData, diagnostics: Diagnostics) -> str | None:
@@ -86,6 +95,13 @@ def aliased_stack(kdata: KData, diagnostics: Diagnostics) -> str | None:
 
 def _unexplained(fit: DataFit, cause: str) -> str:
     return f"the image may be wrong, as it leaves about {round(10 * fit.excess)}0% of the signal unexplained: {cause}"
+
+
+def _changes_in_strength(kdata: KData) -> bool:
+    """Whether the echoes' height over all coils varies. A movement mostly takes signal from one coil to another."""
+    samples = kdata.samples[:, every_nth(kdata.n_readouts, 512)]
+    heights = np.sqrt(power(samples).sum(0).max(1))
+    return bool(heights.std() > STEADY_CENTRE * heights.mean())
 
 
 def _cause_at_centre(kdata: KData) -> str:

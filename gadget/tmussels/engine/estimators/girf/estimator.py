@@ -31,7 +31,7 @@ from tmussels.engine.estimators.girf.scan_girf import (
     ScanGirf,
     determined_part,
 )
-from tmussels.engine.estimators.radial_delay.estimator import spoke_filters
+from tmussels.engine.estimators.radial_delay.estimator import RadialDelay, spoke_filters
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import near_centre
@@ -247,6 +247,8 @@ class SpokeGirf(Estimator):
     def accumulate(self, window: CalibrationWindow) -> None:
         kdata = window.kdata
         if not self._is_active or window.has_spoilt_readouts or kdata.n_readouts < MIN_SPOKES:
+            return
+        if self.state.get(RadialDelay).fitted.n_courses:  # the fit has one image, and would take the change for errors
             return
         energy = kdata.energy
         if self._girf.wants(self._bank, energy):

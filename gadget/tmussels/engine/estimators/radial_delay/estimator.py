@@ -183,8 +183,10 @@ def describe_alignment(
 ) -> Diagnostics:
     """Add the delay and the errors of the spokes of `kdata` to the report."""
     errors: Array = alignment.errors[-len(kdata.k) :]
+    is_of_frame = len(alignment.errors) == len(errors)  # borrowed spokes also show changes from frame to frame
     return replace(
         diagnostics,
+        signal_change=alignment.change if is_of_frame else 0.0,
         applied=(stage,) if alignment.model.values else (),
         delay=alignment.model.delay,
         spokes=SpokeErrors(RadialTrajectory.of(kdata.k).angles, errors[:, SHIFT], errors[:, PHASE]),
