@@ -241,7 +241,7 @@ class Settings:
         "auto",
         "Image prior",
         "auto gives undersampled frames a prior on edges, which removes streaks and noise. "
-        "linear never does, for measuring noise or fitting numbers.",
+        "linear keeps every image linear, gated ones too, for measuring noise or fitting numbers.",
         *("auto", "linear"),
     )
     motion: str = _setting(

@@ -24,6 +24,8 @@ from tmussels.engine.stopwatch import Stopwatch
 from tmussels.parallel import parallel
 
 MAX_LEFT = 0.5  # share of the trajectory's error that a file may leave for the fit on top to mend
+# A fit seeks the smoothest image, and has beaten the true trajectory by this much in the logarithm of the roughness.
+OVERFIT_GAIN = 0.1
 N_COILS = 2  # the fit has seen the first virtual coil, so the second one judges
 CONTRADICTED = (
     "the given GIRF does not fit the scan, so it is not used; "
@@ -47,19 +49,19 @@ def is_contradicted(state: SeriesState, nominal: KData, moved: KData) -> bool:
     nominal = replace(nominal, girf=None)
     own = _Trial(state, nominal)
     near = near_centre(nominal.k, MAX_KMAX[nominal.k.shape[-1]] + 2)
-    judge = _Judge(own, nominal, slice(near.stop))
-    without_file = judge.corrected(own)
-    file_alone = judge.corrected(own, moved.k)  # with the fitted B0 phases, which no file holds
-    if not judge.prefers(without_file, file_alone):
+    comparison = _Comparison(own, nominal, slice(near.stop))
+    without_file = comparison.corrected(own)
+    file_alone = comparison.corrected(own, moved.k)  # with the fitted B0 phases, which no file holds
+    if not comparison.prefers(without_file, file_alone):
         return False
 
     # Even a right file may need the fit on top, as for a receiver's delay or a prephaser.
-    with_file = judge.corrected(_Trial(state, moved))
-    error = judge.distance(nominal.k, without_file)
-    left_by_file = judge.distance(moved.k, without_file)
+    with_file = comparison.corrected(_Trial(state, moved))
+    error = comparison.distance(nominal.k, without_file)
+    left_by_file = comparison.distance(moved.k, without_file)
     if left_by_file < MAX_LEFT * error:
-        return judge.prefers(without_file, with_file)
-    return not judge.prefers(with_file, without_file)
+        return comparison.prefers(without_file, with_file, OVERFIT_GAIN)
+    return not comparison.prefers(with_file, without_file)
 
 
 class _Trial:
@@ -81,7 +83,7 @@ class _Trial:
         return b0.without_fields(WeightedData(samples, k, density_weights(k)), self.kdata.cut(part)).samples
 
 
-class _Judge:
+class _Comparison:
     """Compares corrections of one frame by the roughness of a coil's image. Only a `part` of each readout is used."""
 
     def __init__(self, own: _Trial, nominal: KData, part: slice) -> None:
@@ -100,13 +102,13 @@ class _Judge:
         samples = self._coil_samples(trial) * gradients.factors
         return _Corrected(trial.without_fields(samples, k, self._part), k)
 
-    def prefers(self, one: _Corrected, other: _Corrected) -> bool:
-        """Whether the first image is significantly smoother than the second."""
+    def prefers(self, one: _Corrected, other: _Corrected, margin: float = ANATOMY_GAIN) -> bool:
+        """Whether the first image is significantly smoother than the second, and by more than the margin."""
         if not self._scales.can_show_girf:
             return False
         after, before = parallel(self._roughness, [one, self._overlaid(other, one)])
         gains = after.gains_over(before)
-        false_gain = ANATOMY_GAIN + ALIASING_GAIN * self._scales.excess_gap
+        false_gain = margin + ALIASING_GAIN * self._scales.excess_gap
         return accept(Candidate(gains, float(gains.mean()), false_gain))
 
     def distance(self, k: Array, target: _Corrected) -> float:
