@@ -74,4 +74,9 @@ class Validation:
     def gains(self, old: FittedGirf, new: FittedGirf) -> Array:
         """By how much the logarithm of the roughness falls from `old` to `new` in each tile of the image, [tile]."""
         before, after = parallel(self.measure, [old, new])
-        return after.gains_over(before)
+        gains = after.gains_over(before)
+        if self._data.effort > 1:
+            # The image fills a gap at the centre of k-space with whatever smooths it, on a wrong trajectory too. That
+            # error then shows in the whole cost, and not in the roughness.
+            gains += np.log(before.misfit / after.misfit)
+        return gains
