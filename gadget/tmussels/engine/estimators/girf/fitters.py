@@ -96,6 +96,8 @@ class SparsityFitter:
         self._data = MultiscaleData(kdata, survey, kdata.k if k is None else k)
         self._bank = bank
         self._has_second_coil = len(kdata.samples) > 1
+        # On top of a given GIRF or an alignment, a true error is small too, so it need not beat what anatomy mimics.
+        self._only_refines = kdata.girf is not None or k is not None
         self._known = prior_knowledge(kdata.girf)
         self._probe_k = kdata.k[every_nth(len(kdata.k), 16)]  # a few readouts that stand for all
         self._stages: tuple[Stage, ...] = STAGES[kdata.k.shape[-1]]
@@ -209,19 +211,21 @@ class SparsityFitter:
         if not accept(Candidate(gains, float(gains.mean()), self._false_gain(girf), is_significant_in_fit)):
             coils_disagree = is_significant_in_fit and gains.mean() <= 0
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if coils_disagree else ())
-        if validation.change(before, girf) < self._least_change():
+        judges_itself = not (self._has_second_coil or self._only_refines)
+        if judges_itself and validation.change(before, girf) < SINGLE_COIL_CHANGE:
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
         if inward.ends_short(girf, self._probe_k):
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
         return FitOutcome(fit.likelihood, is_significant=True)
 
     def _false_gain(self, girf: FittedGirf) -> float:
-        """What a GIRF that is not there can gain. A fitted decay adds to that, since tissues differ in their decay."""
-        from_anatomy = 2 * ANATOMY_GAIN if girf.decay else ANATOMY_GAIN
-        return from_anatomy + ALIASING_GAIN * self._data.excess_gap
-
-    def _least_change(self) -> float:
-        return 0.0 if self._has_second_coil else SINGLE_COIL_CHANGE
+        """What a GIRF that is not there can gain."""
+        gain = ALIASING_GAIN * self._data.excess_gap
+        if not self._only_refines:
+            gain += ANATOMY_GAIN
+        if girf.decay:  # tissues differ in their decay
+            gain += ANATOMY_GAIN
+        return gain
 
 
 class AlignedSpokeFitter(SparsityFitter):
@@ -244,13 +248,6 @@ class AlignedSpokeFitter(SparsityFitter):
         if fit.effect < MIN_EFFECT:
             return FitOutcome(fit.likelihood)
         return self._validated(fit, self._new_validation(start))
-
-    def _false_gain(self, girf: FittedGirf) -> float:
-        """These errors lie far out in k-space, where the held-out image hardly shows them. `fit` tests their size."""
-        return ALIASING_GAIN * self._data.excess_gap
-
-    def _least_change(self) -> float:
-        return 0.0
 
 
 def _is_more_than_delays(fit: GaussNewtonFit) -> bool:
