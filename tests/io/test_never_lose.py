@@ -18,6 +18,7 @@ from tmussels.exceptions import InputError
 from tmussels.interrupts import interrupted_by_signals
 from tmussels.io.files.drafts import atomic_write
 from tmussels.io.files.outputs import image_sink
+from tmussels.io.files.own_files import is_replaceable
 from tmussels.io.files.targets import check_targets
 from tmussels.mrd import hdf5
 
@@ -186,3 +187,12 @@ def test_a_named_pipe_gets_a_stream_or_the_format_of_its_ending(tmussels, raw, n
     else:
         assert tmussels("recon", raw, "-o", f"file{Path(name).suffix}").status == 0
         assert len(received) == os.path.getsize(f"file{Path(name).suffix}")
+
+
+@pytest.mark.parametrize(
+    ("text", "is_ours"), [('{"frames": [{"seconds": 1.5}]}', True), ('{"frames": [{"file_path": "a.png"}]}', False)]
+)
+def test_a_report_that_is_cut_down_to_its_frames_is_still_ours(text, is_ours, tmp_path):
+    path = tmp_path / "report.json"
+    path.write_text(text)
+    assert is_replaceable(path, ".json") == is_ours

@@ -123,7 +123,13 @@ def _is_our_hdr(path: Path) -> bool:
 
 
 def _is_our_json(path: Path) -> bool:
-    return json.loads(path.read_bytes()).keys() >= _REPORT_FIELDS
+    """A whole report, or one that a script has cut down to its frames, each of which has its time."""
+    report = json.loads(path.read_bytes())
+    if report.keys() >= _REPORT_FIELDS:
+        return True
+    return bool(
+        report.keys() == {"frames"} and report["frames"] and all("seconds" in frame for frame in report["frames"])
+    )
 
 
 def _is_our_html(path: Path) -> bool:
