@@ -140,6 +140,11 @@ def drop_first_partitions(raw: Path) -> None:
     write_rows(raw, rows[rows["head"]["idx"]["kspace_encode_step_2"] >= 2])
 
 
+def skip_partitions(raw: Path) -> None:
+    rows = read_rows(raw)
+    write_rows(raw, rows[~np.isin(rows["head"]["idx"]["kspace_encode_step_2"], (1, 6))])
+
+
 def drop_first_lines(raw: Path) -> None:
     rows = read_rows(raw)
     write_rows(raw, rows[rows["head"]["idx"]["kspace_encode_step_1"] >= 12])
@@ -232,6 +237,14 @@ SCANS = {
     "stack-spiral-fields-turned": Scan(
         "--kind spiral-stack --spokes 2 --dwell 5 --slices 4 --offresonance 60 40 --twist 40", matrix=32
     ),
+    "motion-head": Scan("--spokes 151 --move 2 --gradients 1", options=COPY),
+    "motion-head-volume": Scan("--kind radial3d --spokes 900 --move 1.5", matrix=24),
+    "gated-cine": Scan("--heartbeat 70", "cardiac=6 uncorrected=true", options=COPY, matrix=32),
+    "gated-readouts": Scan("--breathing 15", "breathing=3 output=readouts", matrix=32),
+    "gated-spiral": Scan("--kind spiral --spokes 1600 --heartbeat 70", "cardiac=4", matrix=24),
+    "gated-volume": Scan("--kind radial3d --breathing 15", "breathing=2", matrix=20),
+    "gated-stack": Scan("--kind stack --breathing 15", "breathing=2", alter=drop_first_partitions, matrix=24),
+    "gated-stack-skipped": Scan("--kind stack --breathing 15", "breathing=2", alter=skip_partitions, matrix=24),
     "epi-plain": Scan("--kind epi --phase 0.3 0"),
     "epi-no-navigators": Scan("--kind epi", alter=drop_navigators),
     "epi-lowrank-ghost-2d": Scan("--kind epi --delay 0.6 0.6 0.3 --field 1", "method=lowrank", coils=6),
