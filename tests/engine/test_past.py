@@ -127,7 +127,7 @@ def test_a_dense_frame_leaves_the_way_that_later_sparse_frames_are_solved_alone(
         phase_maps = calibration.phase_maps.subset(rows)
         part = Calibration(calibration.k[rows], calibration.weights[rows], calibration.factors[rows], phase_maps)
         encoding = part.encoding(model.grid)
-        return image_frame(ImagingTask(kdata.samples[:, rows], part.factors, encoding, model, 1, use_of_past, previous))
+        return image_frame(ImagingTask(kdata.samples[:, rows], part, encoding, model, 1, use_of_past, previous))
 
     def second_sparse_image(previous):
         first = image(slice(0, 7), UseOfPast.PRIOR, previous)

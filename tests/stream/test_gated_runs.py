@@ -133,19 +133,19 @@ def test_both_settings_give_a_cine_at_end_expiration_with_its_uncorrected_twin()
 def test_linear_images_of_a_sum_are_the_sum_of_the_images(monkeypatch):
     calls = []
     monkeypatch.setattr(
-        "tmussels.engine.gating.whole_run.image_bins", lambda *given: calls.append(given) or image_bins(*given)
+        "tmussels.engine.imaging.frame.image_bins", lambda *given: calls.append(given) or image_bins(*given)
     )
     images_of(stream_of(HEART), cardiac=6)
-    ((model, calibration, samples, bins, _),) = calls
+    ((*run, samples, bins, _),) = calls
     added = 0.3 * samples * np.float32(bins.phase == 2)[:, None]
 
-    def departure(is_linear):
+    def departure(allows_prior):
         parts = (samples, added, samples + added)
-        one, other, both = (image_bins(model, calibration, part, bins, is_linear)[0] for part in parts)
+        one, other, both = (image_bins(*run, part, bins, allows_prior)[0] for part in parts)
         return np.linalg.norm(both - one - other) / np.linalg.norm(other)
 
-    assert departure(True) < 0.01
-    assert departure(False) > 0.05
+    assert departure(allows_prior=False) < 0.01
+    assert departure(allows_prior=True) > 0.05
 
 
 def with_ecg_alone(source):

@@ -71,7 +71,7 @@ def estimate_errors(ksp: Array, coord: Array, shape: tuple[int, ...] | None = No
         coord=correction.k[..., ::-1].astype(np.float32),
         factors=spoke_factors,
         applied=diagnostics.applied,
-        complete=not (diagnostics.has_phase_maps or diagnostics.has_fields or frame.calibration.image_poses),
+        complete=not (diagnostics.has_phase_maps or diagnostics.has_fields or frame.calibration.poses),
         sample_factors=all_factors / spoke_factors[:, None],
     )
     fields = frame.calibration.fields

@@ -8,8 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from tmussels.engine.algorithms.espirit import CoilMaps
+from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
+from tmussels.engine.estimators.b0.estimator import B0Map
 from tmussels.engine.estimators.base import CalibrationWindow
+from tmussels.engine.estimators.coil_maps import path_maps
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.results import DataFit
 from tmussels.engine.sampling.base import FULL_ENOUGH
@@ -64,6 +68,26 @@ def finish(state: SeriesState, pending: PendingFrame) -> bool:
     return pending.is_calibrated or not is_sound
 
 
+def calibration_of(state: SeriesState, window: CalibrationWindow) -> Calibration:
+    """The calibration of all readouts of the frame that has just been finished.
+
+    A gated run gets what the gradients and the fields cause. A term of single readouts would take its movement for an
+    error. Its coil maps come from the whole run too, so that they reach wherever the body goes.
+    """
+    run = window.run
+    if not run:
+        return state.calibration(window.current)
+    calibration = state.gradient_calibration(run)
+    b0 = state.find(B0Map)
+    if b0:
+        b0.track(CalibrationWindow(run, run.n_readouts, window.stopwatch))
+        calibration = b0.apply(run, calibration)
+    if not state.is_guide:
+        with window.stopwatch("maps"):
+            _set_model(state, run, path_maps(state, run, state.coarse))
+    return calibration
+
+
 def start_again(state: SeriesState, kdata: KData, stopwatch: Stopwatch) -> None:
     """Calibrate on this frame alone, since something has moved."""
     current_turn().catch_up()
@@ -90,9 +114,10 @@ def is_stale(state: SeriesState, image: Array, fit: DataFit) -> bool:
     return state.settings.learn == "auto" and bool(has_changed or fits_worse)
 
 
-def _window(state: SeriesState, kdata: KData, stopwatch: Stopwatch) -> CalibrationWindow:
+def _window(state: SeriesState, frame: KData, stopwatch: Stopwatch) -> CalibrationWindow:
+    kdata = frame.at_rest()
     size = state.sampling.window_size(kdata, state.fov)
-    return CalibrationWindow(state.history.add(kdata, size), kdata.n_readouts, stopwatch)
+    return CalibrationWindow(state.history.add(kdata, size), kdata.n_readouts, stopwatch, frame if frame.bins else None)
 
 
 def _is_scheduled(state: SeriesState) -> bool:
@@ -127,7 +152,8 @@ def _fit(state: SeriesState, window: CalibrationWindow) -> PendingFrame:
 
 
 def _accumulate(state: SeriesState, window: CalibrationWindow) -> None:
-    for estimator in state.estimators:
+    first = max((index for index, estimator in enumerate(state.estimators) if estimator.supersedes), default=0)
+    for estimator in state.estimators[first:]:
         estimator.accumulate(window)
 
 
@@ -140,7 +166,11 @@ def _refit(state: SeriesState, pending: PendingFrame) -> bool:
     if pending.needs_refit and window.is_consistent:
         for estimator in state.estimators:
             estimator.refit(window)
-        model = SenseModel(state.fov, state.grid, state.coils, state.maps, state.survey.noise)
-        state.model = state.slice.with_shared_phase(window.kdata, model)
+        _set_model(state, window.kdata, state.maps)
     window.without_shots = None  # a second copy of the samples
     return window.is_consistent
+
+
+def _set_model(state: SeriesState, kdata: KData, maps: CoilMaps) -> None:
+    model = SenseModel(state.fov, state.grid, state.coils, maps, state.survey.noise)
+    state.model = state.slice.with_shared_phase(kdata, model)

@@ -31,7 +31,7 @@ class Calibration:
     factors: Array  # [readout, 1 or sample], complex64, which take phases and gains off the samples
     phase_maps: PhaseMaps | None = None  # P: varies across the image and from readout to readout
     fields: ReadoutPhase | None = None  # F: varies across the image and along the readout
-    image_poses: Poses | None = None  # that k and the factors hold for the image, and corrected readouts must not
+    poses: Poses | None = None  # the patient's part of k and the factors, which corrected readouts leave in
 
     @classmethod
     def nominal(cls, kdata: KData) -> "Calibration":
@@ -66,8 +66,8 @@ class Calibration:
         """
         k = self.k
         factors = self.factors / np.abs(self.factors)
-        if self.image_poses:
-            k, ramps = self.image_poses.to_scanner(k)
+        if self.poses:
+            k, ramps = self.poses.to_scanner(k)
             factors = factors * ramps
         if self.phase_maps:
             small = maps.grid.coarsened(0.5)

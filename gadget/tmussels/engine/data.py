@@ -104,6 +104,13 @@ class KData:
         """Only the latest readouts."""
         return replace(self, samples=self.samples[:, -n_readouts:], k=self.k[-n_readouts:])
 
+    def at_rest(self: AnyKData) -> AnyKData:
+        """The readouts to calibrate on: all of a plain frame, and the stillest of a gated run."""
+        if not self.bins:
+            return self
+        rows = self.bins.stillest()
+        return replace(self, samples=self.samples[:, rows], k=self.k[rows], shots=None, bins=None)
+
     def cut(self: AnyKData, samples: slice) -> AnyKData:
         """Only this run of samples of each readout."""
         return replace(self, samples=self.samples[..., samples], k=self.k[:, samples])
@@ -148,6 +155,7 @@ class StackData(KData):
             girf=self.girf,
             directions=self.directions,
             channels=self.channels,
+            bins=self.bins,
             off_centre=self.off_centre,
         )
 

@@ -1,9 +1,8 @@
 """One frame's way through the engine: calibrate, image, check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 from tmussels.engine import calibrate, quality
 from tmussels.engine.calibration import Calibration
@@ -12,9 +11,9 @@ from tmussels.engine.estimators.coregistration import Coregistration
 from tmussels.engine.estimators.girf.given import GivenGirf
 from tmussels.engine.estimators.girf.given_check import CONTRADICTED, is_contradicted
 from tmussels.engine.estimators.girf.scan_girf import Origin
-from tmussels.engine.gating.bins import Bins
-from tmussels.engine.gating.whole_run import at_rest, bin_by_bin, of_all_bins, run_calibration, run_model
-from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
+from tmussels.engine.imaging.frame import ImagingTask, PreviousFrame, UseOfPast, image_frame
+from tmussels.engine.imaging.sense_model import SenseModel
+from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.recipes import RECIPES
 from tmussels.engine.results import Diagnostics, ReadoutCorrection, Result
@@ -86,6 +85,8 @@ class Series:
         uncorrected = self._uncorrected.images(kdata) if self._uncorrected else None
         results = self._imaged(begun)
         self._forget(begun)
+        if kdata.bins:
+            results = _bin_by_bin(results)
         if self._corrects:
             results = self._coregistration.registered(
                 results, begun.pending.window.kdata.k, begun.pending.is_calibrated
@@ -128,8 +129,7 @@ class Series:
             else:
                 kdata = replace(nominal, girf=None)
                 given_girf = None
-        self.state.is_gated = bool(kdata.bins)
-        pending = calibrate.begin(self.state, at_rest(self._guide(kdata), kdata.bins), Stopwatch())
+        pending = calibrate.begin(self.state, self._guide(kdata), Stopwatch())
         return BegunFrame(nominal, kdata, given_girf, pending)
 
     def _uses_given_girf(self, nominal: KData, moved: KData) -> bool:
@@ -139,8 +139,8 @@ class Series:
         if girf.uses_given is None:
             current_turn().before_fit()  # another slice may have decided
         if girf.uses_given is None:
-            is_binding = nominal.girf.is_binding
-            girf.uses_given = is_binding or not is_contradicted(self.state, self._guide(nominal), self._guide(moved))
+            guides = (self._guide(kdata).at_rest() for kdata in (nominal, moved))
+            girf.uses_given = nominal.girf.is_binding or not is_contradicted(self.state, *guides)
         return girf.uses_given
 
     def _forget(self, begun: BegunFrame) -> None:
@@ -160,20 +160,14 @@ class Series:
 
     def _as_calibrated(self, begun: BegunFrame, is_fresh: bool) -> CalibratedFrame:
         window = begun.pending.window
-        current = window.current
-        if begun.kdata.bins:
-            calibration = run_calibration(self.state, self._guide(begun.kdata), window.stopwatch)
-        else:
-            calibration = self.state.calibration(current)
+        calibration = calibrate.calibration_of(self.state, window)
         conclusion = self.state.scan.girf.conclusion
         gradients = conclusion.delays if conclusion else None
-        diagnostics = replace(self.state.diagnostics(current), learnt=is_fresh, gradients=gradients)
+        diagnostics = replace(self.state.diagnostics(window.current), learnt=is_fresh, gradients=gradients)
         return CalibratedFrame(begun.kdata, calibration, diagnostics, is_fresh, window.stopwatch)
 
     def _imaged(self, begun: BegunFrame) -> Iterator[Result]:
         """The frame's image. If that shows the calibration to be stale, both are made again."""
-        if begun.kdata.bins:
-            return self._image_bins(self._finish(begun), begun.kdata.bins)
         result = self._image(self._finish(begun))
         if calibrate.is_stale(self.state, result.linear, result.diagnostics.fit):
             current_turn().take_back()
@@ -197,44 +191,47 @@ class Series:
         if use_of_past is not UseOfPast.NONE:
             turn.wait_for_earlier()
         with frame.stopwatch("sense"):
-            task = ImagingTask(
-                frame.kdata.samples,
-                calibration.factors,
-                encoding,
-                state.model,
-                state.sampling.effort,
-                use_of_past,
-                state.previous.get(None),
-                self._allows_edges(calibration),
-            )
-            imaged = image_frame(task)
-            image = state.sampling.complete_image(imaged.image, frame.kdata)
+            result, for_next_frame = self._solve(frame, state.model, encoding, use_of_past, state.previous.get(None))
         turn.wait_for_earlier()
-        state.previous[None] = imaged.for_next_frame
-        diagnostics = replace(frame.diagnostics, fit=imaged.fit, timings=frame.stopwatch.seconds)
-        corrected = partial(calibration.for_readouts, state.fov, state.maps)
-        return Result(image, diagnostics, corrected=corrected, linear_image=imaged.linear_image)
-
-    def _image_bins(self, frame: CalibratedFrame, bins: Bins) -> Iterator[Result]:
-        current_turn().catch_up()  # the model may set the slice's phase, which cannot be undone
-        with frame.stopwatch("maps"):
-            model = run_model(self.state, self._guide(frame.kdata))
-        current_turn().hand_over(is_final=True)
-        with frame.stopwatch("sense"):
-            result = of_all_bins(model, frame.calibration, frame.kdata, bins, frame.diagnostics, self._is_linear)
-        current_turn().wait_for_earlier()
+        state.previous[None] = for_next_frame
         diagnostics = replace(result.diagnostics, timings=frame.stopwatch.seconds)
-        corrected = partial(frame.calibration.for_readouts, model.fov, model.maps)
-        return chain.from_iterable(bin_by_bin([Result(result.image, diagnostics, corrected=corrected)]))
+        corrected = partial(calibration.for_readouts, state.fov, state.maps)
+        return replace(result, diagnostics=diagnostics, corrected=corrected)
 
-    @property
-    def _is_linear(self) -> bool:
-        return self.state.settings.prior == "linear"
-
-    def _allows_edges(self, calibration: Calibration, acceleration: float = 1.0) -> bool:
+    def _solve(
+        self,
+        frame: CalibratedFrame,
+        model: SenseModel,
+        encoding: Encoding,
+        use_of_past: UseOfPast,
+        previous: PreviousFrame | None,
+    ) -> tuple[Result, PreviousFrame | None]:
+        """The image of a slice, a volume, or one slice of a stack; and what the next frame may start from."""
         state = self.state
-        is_wanted = not self._is_linear and state.sampling.gains_from_edges
-        return is_wanted and is_undersampled(calibration.k, state.fov, acceleration)
+        task = ImagingTask(
+            frame.kdata.samples,
+            frame.calibration,
+            encoding,
+            model,
+            state.sampling.effort,
+            use_of_past,
+            previous,
+            self._allows_prior(frame),
+            frame.kdata.bins,
+        )
+        imaged = image_frame(task)
+        image = state.sampling.complete_image(imaged.image, frame.kdata)
+        diagnostics = replace(frame.diagnostics, fit=imaged.fit)
+        return Result(image, diagnostics, linear_image=imaged.linear_image), imaged.for_next_frame
+
+    def _allows_prior(self, frame: CalibratedFrame, acceleration: float = 1.0) -> bool:
+        """Whether the settings allow a nonlinear prior, and the frame is sparse enough to gain from one."""
+        state = self.state
+        if state.settings.prior == "linear":
+            return False
+        if frame.kdata.bins:
+            return True
+        return state.sampling.gains_from_edges and is_undersampled(frame.calibration.k, state.fov, acceleration)
 
     def _use_of_past(self, calibration: Calibration) -> UseOfPast:
         state = self.state
@@ -257,3 +254,12 @@ class Series:
             diagnostics = replace(diagnostics, warnings=(CONTRADICTED, *diagnostics.warnings))
         axes = tuple(map(tuple, begun.kdata.axes.tolist()))
         return replace(diagnostics, axes=axes)
+
+
+def _bin_by_bin(slices: Iterable[Result]) -> Iterator[Result]:
+    """Cut results whose images are [bin, ...] into all slices of each bin. The time is counted with the first bin."""
+    results = list(slices)
+    for index in range(len(results[0].image)):
+        for result in results:
+            diagnostics = replace(result.diagnostics, timings={}) if index else result.diagnostics
+            yield replace(result, image=result.image[index], diagnostics=diagnostics)

@@ -1,6 +1,6 @@
 """Stacks of any 2D trajectory. The errors are found in one plane, the guide, and hold for all slices."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,8 +15,7 @@ from tmussels.engine.data import Array, ImageSize, KData, StackData, every_nth
 from tmussels.engine.estimators.b0.estimator import B0Map
 from tmussels.engine.estimators.b0.tracker import FieldTracker
 from tmussels.engine.estimators.girf.scan_girf import Origin
-from tmussels.engine.gating.whole_run import bin_by_bin, of_all_bins
-from tmussels.engine.imaging.frame import ImagingTask, UseOfPast, image_frame
+from tmussels.engine.imaging.frame import UseOfPast
 from tmussels.engine.imaging.partial_slab import is_partial, restored
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.encoding import Encoding
@@ -75,10 +74,9 @@ class StackSeries(Series):
         assert isinstance(stack, StackData)
         if stack.field_map is not None:
             stack = replace(stack, field_map=_one_plane_for_each_slice(stack.field_map, stack.slices))
-        slices = self._zero_filled(replace(stack, slices=stack.encoded) if is_partial(stack) else stack, frame)
-        volumes: Iterable[Iterable[Result]] = bin_by_bin(slices) if stack.bins else [slices]
-        for volume in volumes:
-            yield from restored(volume, stack) if is_partial(stack) else volume
+        if is_partial(stack):
+            return restored(self._zero_filled(replace(stack, slices=stack.encoded), frame), stack)
+        return self._zero_filled(stack, frame)
 
     def _for_readouts(self, frame: CalibratedFrame) -> ReadoutCorrection:
         assert isinstance(frame.kdata, StackData)
@@ -106,8 +104,7 @@ class StackSeries(Series):
         calibrations = self._of_each_partition(stack, frame.calibration)
         whole_slab = WholeSlab(stack, calibrations, state.fov, support, self._slice)
         acceleration = (np.ptp(stack.kz) + 1) / len(stack.kz)
-        allows_prior = not self._is_linear if stack.bins else self._allows_edges(frame.calibration, acceleration)
-        results = whole_slab.images(frame, partial(self._tracker, None), allows_prior)
+        results = whole_slab.images(frame, partial(self._tracker, None), self._allows_prior(frame, acceleration))
         corrected = partial(
             _for_partitions, calibrations if stack.is_turned else calibrations[:1], state.fov, state.maps
         )
@@ -193,23 +190,9 @@ class StackSeries(Series):
         some = every_nth(kdata.n_readouts, 32)
         noise = readout_noise(coils(kdata.samples[:, some]), kdata.k[some])
         model = self._slice.with_shared_phase(stack, SenseModel(state.fov, encoding.grid, coils, maps, noise), z)
-        if stack.bins:
-            return of_all_bins(model, calibration, kdata, stack.bins, diagnostics, self._is_linear)
-        effort = state.sampling.effort
-        allows_edges = self._allows_edges(calibration)
-        task = ImagingTask(
-            kdata.samples,
-            calibration.factors,
-            encoding,
-            model,
-            effort,
-            use_of_past,
-            state.previous.get(z),
-            allows_edges,
-        )
-        imaged = image_frame(task)
-        state.previous[z] = imaged.for_next_frame
-        return Result(imaged.image, replace(diagnostics, fit=imaged.fit), linear_image=imaged.linear_image)
+        of_slice = replace(frame, kdata=kdata, calibration=calibration, diagnostics=diagnostics)
+        result, state.previous[z] = self._solve(of_slice, model, encoding, use_of_past, state.previous.get(z))
+        return result
 
     def _tracker(self, z: int | None, kdata: KData, fov: Grid) -> FieldTracker | None:
         """What corrects the fields of one slice, or of the whole slab, if they can matter."""

@@ -103,7 +103,6 @@ class SeriesState:
         self.origin = origin
         self.is_guide = is_guide
         self.slice = SliceState() if is_guide else scan.slice(origin.slice)
-        self.is_gated = False  # the latest frame is a gated run, of which estimators see only the stillest readouts
         self.n_frames = 0
         self.calibrated_channels = 0
         self.calibrated_readouts = 0

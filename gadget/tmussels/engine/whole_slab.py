@@ -13,11 +13,10 @@ from tmussels.engine.algorithms.survey import coarse_grid
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData, StackData
 from tmussels.engine.estimators.b0.tracker import FieldTracker
-from tmussels.engine.imaging.bins import image_bins
-from tmussels.engine.imaging.edges import LinearSolve, image_with_edges
+from tmussels.engine.imaging.frame import ImagingTask, image_frame
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators.grid import Grid, near_centre
-from tmussels.engine.results import DataFit, Result
+from tmussels.engine.results import Result
 from tmussels.engine.series import CalibratedFrame
 from tmussels.engine.slice_state import SliceState
 from tmussels.exceptions import InputError
@@ -56,7 +55,7 @@ class WholeSlab:
     def images(
         self, frame: CalibratedFrame, new_tracker: Callable[[KData, Grid], FieldTracker | None], allows_prior: bool
     ) -> Iterator[Result]:
-        """The slices, in order of position. `allows_prior` is about the nonlinear one, on edges or between bins."""
+        """The slices, in order of position."""
         diagnostics = frame.diagnostics
         field_fov = self._field_fov()
         with frame.stopwatch("maps"):
@@ -69,30 +68,19 @@ class WholeSlab:
                 diagnostics = tracker.describe_in_stack(diagnostics)
             effort = 1 if len(self._central) == len(self._stack.kz) else UNFOLDING_EFFORT
             model = self._shared.with_shared_phase(self._stack, model)
-            image, linear, fit = self._solve(model, calibration, volume.samples, effort, allows_prior)
+            encoding = calibration.encoding(self._grid)
+            task = ImagingTask(volume.samples, calibration, encoding, model, effort, is_corrected=True)
+            imaged = image_frame(replace(task, allows_prior=allows_prior, bins=volume.bins))
         if self._calibrations[0].phase_maps:
             diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, PHASE_MAPS_LEFT))
-        for z, pixels in enumerate(image):
-            place = (z - len(image) // 2) / self._fov.shape[0] * self._fov.extent[0] / field_fov.extent[0]
+        n_slices = self._stack.slices
+        for z in range(n_slices):
+            place = (z - n_slices // 2) / n_slices * self._fov.extent[0] / field_fov.extent[0]
             field_map = diagnostics.field_map.plane(place) if diagnostics.field_map else None
             timings = {} if z else frame.stopwatch.seconds
-            of_slice = replace(diagnostics, field_map=field_map, fit=fit, timings=timings)
-            yield Result(pixels, of_slice, linear_image=None if linear is None else linear[z])
-
-    def _solve(
-        self, model: SenseModel, calibration: Calibration, samples: Array, effort: int, allows_prior: bool
-    ) -> tuple[Array, Array | None, DataFit]:
-        """The image [z, [bin,] y, x], the linear image if that is another, and the fit."""
-        if self._stack.bins:
-            bins = self._stack.bins.tiled(len(self._stack.kz))
-            images, fit = image_bins(model, calibration, samples, bins, is_linear=not allows_prior)
-            return images.swapaxes(0, 1), None, fit
-        encoding = calibration.encoding(self._grid)
-        solution, fit = model.solve_on_grid(encoding, samples, effort)
-        linear = model.image_of(solution)
-        if not allows_prior:
-            return linear, None, fit
-        return image_with_edges(model, LinearSolve(encoding, samples, solution, fit)), linear, replace(fit, edges=True)
+            of_slice = replace(diagnostics, field_map=field_map, fit=imaged.fit, timings=timings)
+            linear = None if imaged.linear_image is None else imaged.linear_image[z]
+            yield Result(imaged.image[..., z, :, :], of_slice, linear_image=linear)
 
     def _sense_model(self) -> SenseModel:
         stack = self._stack
@@ -140,7 +128,7 @@ class WholeSlab:
             stretch = bore.thickness / (bore.metres * self._grid.pixel[0])
             bore = replace(bore, directions=bore.directions * [[1], [1], [stretch]])
         samples = samples.reshape(len(samples), *k.shape[:2])
-        volume = KData(samples, k, dwell=stack.dwell, field_map=stack.field_map, bore=bore)
+        volume = KData(samples, k, dwell=stack.dwell, field_map=stack.field_map, bore=bore, bins=stack.bins)
         weights = np.concatenate([each.weights for each in calibrations]) / np.float32(self._depth)
         return volume, replace(Calibration.nominal(volume), weights=weights)
 

@@ -196,16 +196,21 @@ class SeriesCache:
             return self._studied.pop(id(placed))
         key = placed.raw.key.all_phases
         origin = _origin(placed)
-        form = (placed.data.kind, placed.slab, placed.raw.live.tobytes(), placed.raw.samples.shape[-1])
+        # A gated run is a whole series, and its bins equal no others.
+        form = (
+            placed.data.kind,
+            placed.slab,
+            placed.raw.live.tobytes(),
+            placed.raw.samples.shape[-1],
+            placed.data.bins,
+        )
         if key in self._evicted:  # a series that is never needed again is no loss
             self._notes.warn(_FORGOTTEN)
         entry = self._entries.pop(key, None)
         if entry is None or entry.form != form or not same_plane(entry.plane, _plane(placed), degrees=_MOST_TILT):
             scan = self._state_of_slice(placed)
             size = self._image_size(placed)
-            # Poses would take out the very movement that the bins are to show.
-            settings = replace(self._settings, motion="off") if placed.gated else self._settings
-            entry = _Entry(lambda kdata: new_series(kdata, size, settings, scan, origin), _plane(placed), form)
+            entry = _Entry(lambda kdata: new_series(kdata, size, self._settings, scan, origin), _plane(placed), form)
         while len(self._entries) * self._series_bytes(placed) > buffer_limit() // 4:
             newest, _ = self._entries.popitem()  # slices come round in turn, so the oldest is needed next
             self._evicted.add(newest)

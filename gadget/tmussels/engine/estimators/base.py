@@ -22,10 +22,9 @@ class CalibrationWindow:
     kdata: KData
     n_current: int  # the last readouts are the current frame's
     stopwatch: Stopwatch
+    run: KData | None = None  # all readouts of a gated run, if the window holds only the stillest
     without_shots: KData | None = None  # the readouts with the shots' phases taken out, where that was worked out
     has_shots: bool = False
-    has_moved: bool = False  # the body moved during the frame, which misleads a fit that knows no poses
-    has_spoilt_readouts: bool = False  # some have no weight in the calibration, and would mislead any fit
     is_consistent: bool = True  # False if the borrowed readouts saw another object
 
     @property
@@ -83,6 +82,14 @@ class Estimator:
 
     def keeps_calibration(self, window: CalibrationWindow) -> bool:
         """Whether the last calibration serves the window better than a new one would. If so, the term is tracked."""
+        return False
+
+    @property
+    def supersedes(self) -> bool:
+        """Whether the term has misled the estimators before it, and `fit` has found its own delay and coil maps.
+
+        Those estimators then add nothing to what the whole scan knows.
+        """
         return False
 
     @property

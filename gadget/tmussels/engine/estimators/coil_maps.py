@@ -44,11 +44,11 @@ class SpokeMaps(Estimator):
 
 
 class PathMaps(Estimator):
-    """ESPIRiT once the trajectory and the fields are known. Shots and poses bring maps of their own."""
+    """ESPIRiT once the trajectory and the fields are known. Some estimators bring maps of their own."""
 
     def refit(self, window: CalibrationWindow) -> None:
         state = self.state
-        if not (window.has_shots or window.has_moved):
+        if not (window.has_shots or any(estimator.supersedes for estimator in state.estimators)):
             with window.stopwatch("maps"):
                 state.maps = path_maps(state, window.kdata, coarse_grid(state.fov, state.survey.support))
 

@@ -1,6 +1,6 @@
 """The bins of a gated run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,20 +28,18 @@ class Bins:
     def n_images(self) -> int:
         return self.n_wanted_states * self.shape[1]
 
-    def members(self) -> list[Array]:
-        """The indices of the readouts in each bin. The phase is the inner loop."""
+    def members(self, n_readouts: int) -> list[Array]:
+        """The indices of the readouts in each bin, with the phase as the inner loop.
+
+        With more readouts than the bins know of, those are a stack's partitions, one after another.
+        """
         is_in = ((self.state == state) & (self.phase == phase) for state, phase in np.ndindex(self.shape))
-        return list(map(np.flatnonzero, is_in))
+        return [np.flatnonzero(np.resize(of_bin, n_readouts)) for of_bin in is_in]
 
     def stillest(self) -> Array:
         """The rising indices of readouts that see nearly one body. Movement in the others would hide a GIRF."""
         count = max(round(STILL_SHARE * len(self.unrest)), FEWEST_STILL)
         return np.sort(np.argsort(self.unrest, kind="stable")[:count])
-
-    def tiled(self, n_partitions: int) -> "Bins":
-        """For the readouts of a stack's partitions, one partition after another."""
-        state, phase, unrest = (np.tile(values, n_partitions) for values in (self.state, self.phase, self.unrest))
-        return replace(self, state=state, phase=phase, unrest=unrest)
 
 
 @dataclass(frozen=True, eq=False)

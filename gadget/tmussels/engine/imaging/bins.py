@@ -42,21 +42,21 @@ PHASE_AXIS = 1
 
 
 def image_bins(
-    model: SenseModel, calibration: Calibration, samples: Array, bins: Bins, is_linear: bool
+    model: SenseModel, calibration: Calibration, encoding: Encoding, samples: Array, bins: Bins, allows_prior: bool
 ) -> tuple[Array, DataFit]:
     """Return the wanted images [bin, *fov.shape], with the phase as the inner loop, and the fit of all bins.
 
-    `samples` [virtual coil, readout, sample] have had the calibration's factors applied.
+    `samples` [virtual coil, readout, sample] have had the calibration's factors applied. `encoding` is the whole run's.
     """
-    problem = _BinProblem(model, calibration, samples, bins, ridge_share=1.0 if is_linear else RIDGE_SHARE)
-    mean, _ = model.solve_on_grid(calibration.encoding(model.grid), samples)
+    problem = _BinProblem(model, calibration, samples, bins, ridge_share=RIDGE_SHARE if allows_prior else 1.0)
+    mean, _ = model.solve_on_grid(encoding, samples)
     solution = np.tile(mean.image, (*bins.shape, *[1] * mean.image.ndim))
     gradient = problem.target - problem.normal(solution)  # of all terms but the ties, downhill
-    if is_linear:
-        gradient = _descend(problem, _Ties.even(solution.shape, LINEAR_TIE), solution, gradient, LINEAR_STEPS)
-    else:
+    if allows_prior:
         gradient = _reweighted_descent(problem, solution, gradient)
-    fit = replace(problem.fit(solution, gradient), bins=not is_linear)
+    else:
+        gradient = _descend(problem, _Ties.even(solution.shape, LINEAR_TIE), solution, gradient, LINEAR_STEPS)
+    fit = replace(problem.fit(solution, gradient), bins=allows_prior)
     wanted = solution[: bins.n_wanted_states].reshape(-1, *model.grid.shape)
     wanted *= 1 + problem.ridge  # makes good the ridge's loss of brightness
     # The ties differ from pixel to pixel, and so put noise at frequencies that no sample has measured.
@@ -100,7 +100,7 @@ class _BinProblem:
         maps = model.full_maps
         # In a plane, the run's weights follow the gaps between its angles, which are not those of a bin.
         areas = density_weights(calibration.k) if len(model.grid.shape) == 2 else calibration.weights
-        members = bins.members()
+        members = bins.members(len(areas))
         n_usual = float(np.mean([len(rows) for rows in members]))
 
         def set_up(rows: Array) -> tuple[Encoding, NormalEquations] | None:

@@ -6,7 +6,10 @@ from enum import Enum, auto
 import numpy as np
 
 from tmussels.engine.algorithms.fading import unfading
+from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, every_nth
+from tmussels.engine.gating.bins import Bins
+from tmussels.engine.imaging.bins import image_bins
 from tmussels.engine.imaging.edges import LinearSolve, image_with_edges
 from tmussels.engine.imaging.lagged import solve_lagged
 from tmussels.engine.imaging.sense_model import SenseModel
@@ -47,18 +50,24 @@ class ImagingTask:
     """All that one image depends on."""
 
     samples: Array  # [channel, readout, sample], as recorded
-    factors: Array  # [readout, 1 or sample], of the calibration
+    calibration: Calibration
     encoding: Encoding  # of the calibration, on the model's grid
     model: SenseModel
     effort: int = 1  # times the usual steps of conjugate gradients
     use_of_past: UseOfPast = UseOfPast.NONE
     previous: PreviousFrame | None = None
-    allows_edges: bool = False  # the frame is undersampled, and the settings allow the prior on edges
+    allows_prior: bool = False  # the nonlinear one: on edges or, in a gated run, from bin to bin
+    bins: Bins | None = None
+    is_corrected: bool = False  # the samples are those of the virtual coils, and have had the factors applied
+
+    @property
+    def factors(self) -> Array | None:
+        return None if self.is_corrected else self.calibration.factors
 
 
 @dataclass(frozen=True)
 class FrameImage:
-    image: Array  # [[z,] y, x], complex64, in the field of view
+    image: Array  # [[bin,] [z,] y, x], complex64, in the field of view
     fit: DataFit
     for_next_frame: PreviousFrame | None
     linear_image: Array | None = None  # the image before the prior on edges, if that was used
@@ -69,7 +78,11 @@ def image_frame(task: ImagingTask) -> FrameImage:
 
     The fit, and all that the next frame gets, are the linear image's. So the prior on edges changes pixels alone.
     """
-    if task.use_of_past is UseOfPast.NONE and not task.allows_edges:
+    if task.bins:
+        samples = task.model.corrected(task.encoding, task.samples, task.factors)
+        images, fit = image_bins(task.model, task.calibration, task.encoding, samples, task.bins, task.allows_prior)
+        return FrameImage(images, fit, None)
+    if task.use_of_past is UseOfPast.NONE and not task.allows_prior:
         image, fit = task.model.solve(task.encoding, task.samples, task.factors, task.effort)
         return FrameImage(image, _rechecked(fit, task), None)
 
@@ -87,7 +100,7 @@ def image_frame(task: ImagingTask) -> FrameImage:
         )
     # Earlier frames with other readouts fill the gaps in k-space better than a prior can guess them.
     is_filled_by_past = previous and fit.temporal and not _repeats_trajectory(task.encoding, previous)
-    if is_filled_by_past or not task.allows_edges:
+    if is_filled_by_past or not task.allows_prior:
         return FrameImage(image, fit, for_next_frame)
     return FrameImage(image_with_edges(task.model, linear), replace(fit, edges=True), for_next_frame, image)
 
@@ -128,7 +141,7 @@ def _try_lagged(task: ImagingTask, previous: PreviousFrame) -> LinearSolve | Non
         task.model,
         task.encoding,
         task.samples,
-        task.factors,
+        task.calibration.factors,
         task.effort,
         previous.solution,
         previous.residual,
@@ -170,7 +183,7 @@ def _in_new_model(solution: Solution, old: SenseModel, new: SenseModel) -> Solut
 
 def _rechecked(fit: DataFit, task: ImagingTask) -> DataFit:
     """Measure a poor fit again, because the solver's residual also holds its penalties and any fading of the signal."""
-    if fit.temporal or not is_poor(fit):
+    if fit.temporal or task.is_corrected or not is_poor(fit):
         return fit
     model = task.model
     encoding = task.encoding

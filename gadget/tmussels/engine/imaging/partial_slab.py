@@ -40,15 +40,15 @@ def restored(whole: Iterable[Result], stack: StackData) -> Iterator[Result]:
 
 
 def _restore_in_place(slices: list[Array], acquired_kz: Array) -> None:
-    """Restore the slices [y, x] of a whole slab, one row at a time."""
+    """Restore the slices [..., y, x] of a whole slab, one row at a time."""
 
-    def restore_row(row: int) -> None:
+    def restore_row(row: tuple[int, ...]) -> None:
         columns = np.array([image[row] for image in slices])
         columns = _restored_columns(columns, acquired_kz)
         for image, pixels in zip(slices, columns, strict=True):
             image[row] = pixels
 
-    parallel(restore_row, range(len(slices[0])))
+    parallel(restore_row, list(np.ndindex(slices[0].shape[:-1])))
 
 
 def _restored_columns(columns: Array, acquired_kz: Array) -> Array:

@@ -69,7 +69,9 @@ class SenseModel:
         """The ridge [*grid.shape], which is largest in the air."""
         return self._terms.ridge
 
-    def solve(self, encoding: Encoding, channels: Array, factors: Array, effort: int = 1) -> tuple[Array, DataFit]:
+    def solve(
+        self, encoding: Encoding, channels: Array, factors: Array | None, effort: int = 1
+    ) -> tuple[Array, DataFit]:
         """Return the image [*fov.shape] and its fit. The samples and factors are as in `corrected`."""
         samples = self.corrected(encoding, channels, factors)
         iterate = self._set_up(encoding, samples, effort)
@@ -94,8 +96,13 @@ class SenseModel:
         iterate = self._set_up(encoding, samples, effort)
         return iterate()
 
-    def corrected(self, encoding: Encoding, channels: Array, factors: Array) -> Array:
-        """Compress samples [channel, readout, sample] to virtual coils, and apply factors [readout, 1 or sample]."""
+    def corrected(self, encoding: Encoding, channels: Array, factors: Array | None) -> Array:
+        """Compress samples [channel, readout, sample] to virtual coils, and apply factors [readout, 1 or sample].
+
+        With no factors, both have been done already.
+        """
+        if factors is None:
+            return channels
         if len(self.grid.shape) == 3:
             encoding.prepare()  # its working memory is given back before the samples and the maps take theirs
         samples = self.coils(channels)

@@ -173,7 +173,7 @@ class PathGirf(NominalPath):
         state = self.state
         kdata = window.still
         energy = window.kdata.energy
-        if window.has_moved or not (window.kdata.samples[:, :8].any() and self._girf.wants(self._bank, energy)):
+        if not (window.kdata.samples[:, :8].any() and self._girf.wants(self._bank, energy)):
             return
         with window.stopwatch("response"):
             n_axes = kdata.k.shape[-1]
@@ -233,6 +233,7 @@ class SpokeGirf(Estimator):
     """Fits what varies along whole spokes, beyond their alignment at the centre of k-space."""
 
     _bank: FilterBank
+    _uses_all: bool
 
     def __init__(self, state: SeriesState) -> None:
         super().__init__(state)
@@ -241,12 +242,13 @@ class SpokeGirf(Estimator):
 
     def fit(self, window: CalibrationWindow) -> None:
         self._bank = spoke_filters(window.kdata)
-        # Phase maps of any origin have taken in a part of these errors.
-        self._is_active = not self.state.calibration(window.kdata, before=self).phase_maps
+        so_far = self.state.calibration(window.kdata, before=self)
+        self._is_active = not so_far.phase_maps  # those of any origin have taken in a part of these errors
+        self._uses_all = bool(so_far.weights.any(1).all())  # a readout that has lost its weight would mislead the fit
 
     def accumulate(self, window: CalibrationWindow) -> None:
         kdata = window.kdata
-        if not self._is_active or window.has_spoilt_readouts or kdata.n_readouts < MIN_SPOKES:
+        if not (self._is_active and self._uses_all) or kdata.n_readouts < MIN_SPOKES:
             return
         if self.state.get(RadialDelay).fitted.n_courses:  # the fit has one image, and would take the change for errors
             return

@@ -94,8 +94,7 @@ class RadialDelay(NominalSpokes):
         window.is_consistent = not (window.borrows and self.fitted.unexplained > INCONSISTENT)
 
     def accumulate(self, window: CalibrationWindow) -> None:
-        if not (window.has_shots or window.has_moved):  # either has misled the alignment
-            self._scan_delay.contribute(self.fitted, window.kdata.energy)
+        self._scan_delay.contribute(self.fitted, window.kdata.energy)
 
     def refit(self, window: CalibrationWindow) -> None:
         """A long window gives the mean errors, so a drift is followed up to its latest spokes."""

@@ -46,8 +46,6 @@ class RigidMotion(Estimator):
         self._fitted_errors = None
         if self._movement:
             self._fitted_errors = self._movement.errors
-            window.has_moved = True
-            window.has_spoilt_readouts = bool(self._movement.left_out)
             with window.stopwatch("maps"):
                 self._estimate_maps(window.kdata)
 
@@ -76,7 +74,7 @@ class RigidMotion(Estimator):
         is_kept = runs.outside(movement.left_out, len(k))
         weights = np.zeros(k.shape[:2], np.float32)
         weights[is_kept] = _density(k[is_kept])
-        return Calibration(k, weights, factors, image_poses=None if self._moves_readouts else movement.poses)
+        return Calibration(k, weights, factors, poses=None if self._moves_readouts else movement.poses)
 
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
         movement = self._movement
@@ -95,6 +93,10 @@ class RigidMotion(Estimator):
             motion=motion,
             warnings=(*self._warnings, *left_out),
         )
+
+    @property
+    def supersedes(self) -> bool:
+        return bool(self._fitted_errors)
 
     @property
     def _moves_readouts(self) -> bool:
@@ -121,7 +123,7 @@ class RigidMotion(Estimator):
         signs = score_test.signs_of_movement(centre, state.survey.radius, noise)
         pixels = signs.displacement / self._pixel
         share = signs.rigid_share
-        obstacle = self._obstacle(centre)
+        obstacle = self._obstacle(window, centre)
         is_worth_a_fit = share > SHARE_TO_FIT and pixels > PIXELS_TO_FIT
         is_spoilt = signs.has_spoilt_runs and not window.has_shots  # a shot is a run that its phase explains
         if not obstacle and (is_worth_a_fit or is_spoilt):
@@ -135,10 +137,11 @@ class RigidMotion(Estimator):
             advice = obstacle or NOT_EXPLAINED
             self._warnings = (f"the image may be blurred, as the subject moved during the frame: {advice}",)
 
-    def _obstacle(self, centre: Spokes) -> str | None:
+    def _obstacle(self, window: CalibrationWindow, centre: Spokes) -> str | None:
         """Why this frame cannot get poses, as advice to the user."""
         # A stack's slices move differently whenever the head nods, and its guide shows only one of them.
-        if self.state.is_guide or self.state.is_gated or not centre.are_whole(LEAST_OVERLAP):
+        # In a gated run, poses would take out the very movement that the bins are to show.
+        if self.state.is_guide or window.run or not centre.are_whole(LEAST_OVERLAP):
             return NOT_POSSIBLE
         return SWITCHED_OFF if self.state.settings.motion == "off" else None
 

@@ -97,6 +97,10 @@ class SpokeShots(ShotPhase):
                 state.maps = shots.maps
                 window.has_shots = True
 
+    @property
+    def supersedes(self) -> bool:
+        return bool(self._shots)
+
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
         if not self._shots:
             return diagnostics
