@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 import pty
+import re
 import resource
 import shutil
 import signal
@@ -255,5 +256,7 @@ def test_a_terminal_gets_a_progress_bar_and_nothing_slow_is_imported(tmp_path, r
 def test_help(tmussels, command):
     outcome = tmussels(command, "--help")
     assert outcome.status == 0 and outcome.stdout.startswith(f"usage: tmussels {command}")
+    options = re.findall(r"^  (-\S+(?: \S+)*)\s+(\S.*)", outcome.stdout, re.M)
+    assert options and all(text[0].isupper() for flag, text in options if flag != "-h, --help"), "in sentences"
     if command in ("recon", "serve", "scanner"):
         assert all(f"\n  {name} " in outcome.stdout for name in DEFINITIONS)

@@ -9,11 +9,13 @@ import pytest
 from support.frames import make_image
 from tmussels.cli import main
 from tmussels.server.launch import local_server
-from tmussels.simulator.comparison import NO_TRUE_IMAGE, Comparison
+from tmussels.simulator.comparison import NO_TRUE_IMAGE, Comparison, relative_error
 from tmussels.simulator.hardware import Axis, GradientSystem
 from tmussels.simulator.noncartesian import PathScan
+from tmussels.simulator.radial import RadialScan
 
 SMALL = ["demo", "--matrix", "32", "--coils", "3", "--spokes", "55"]
+FILES = ["before-after.png", "images.h5", "methods.png"]
 
 
 def table(printed):
@@ -34,16 +36,26 @@ def test_it_finds_the_errors_and_draws_before_and_after_in_any_folder(tmp_path, 
     before, after = map(float, re.search(r"([\d.]+)% before, ([\d.]+)% after", printed).groups())
     assert after < 10 < 20 < before
     folder = tmp_path / "demo-output"
-    assert sorted(path.name for path in folder.iterdir()) == ["before-after.png", "images.h5", "report.html"]
+    assert sorted(path.name for path in folder.iterdir()) == [*FILES, "report.html"]
     with PIL.Image.open(folder / "before-after.png") as picture:
         left, right = (half[-50:, :50].mean() for half in np.hsplit(np.asarray(picture), 2))
     assert left > 2 * right, "streaks in the corner"
 
+    rows = re.findall(r"^(Uncorrected|T-MUSSELS|Default).* ([\d.]+)%  (.*)$", printed, re.M)
+    _, errors, applied = zip(*rows, strict=True)
+    assert applied == ("none", "lowrank", "align")
+    assert (float(errors[0]), float(errors[2])) == (before, after)
+    assert after < float(errors[1]) < before / 2
+    with PIL.Image.open(folder / "methods.png") as picture:
+        uncorrected, *corrected = (third[-50:, :50].mean() for third in np.hsplit(np.asarray(picture), 3))
+    assert uncorrected > 2 * max(corrected)
+
 
 @pytest.mark.slow
 def test_it_plays_to_a_running_server_and_follows_drift(tmp_path, capsys):
+    options = ("-o", str(tmp_path), "--set", "method=auto")  # a chosen method is compared with no other
     with local_server() as server:
-        assert main([*SMALL, "--port", str(server.port), "--frames", "3", "--drift", "0.3", "-o", str(tmp_path)]) == 0
+        assert main([*SMALL, "--port", str(server.port), "--frames", "3", "--drift", "0.3", *options]) == 0
     assert table(capsys.readouterr().out)["delay xx"] == (1.8, pytest.approx(1.8, abs=0.1))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["before-after.png", "images.h5"]
 
@@ -68,6 +80,26 @@ def test_a_volume_is_compared_whole_with_the_delay_of_its_gradients():
     printed = "\n".join(comparison.lines())
     assert [put_in for put_in, _ in table(printed).values()] == [-1, 0.4, -2, 0, 0, 0]
     assert re.search(r"[1-9]\d\.\d% before, 0.0% after", printed)
+
+
+def test_each_method_is_shown_with_the_image_that_the_server_made_under_it(tmp_path, monkeypatch, capsys):
+    truth = abs(RadialScan(matrix=32).truth())
+
+    def play(host, port, xml, messages, config, settings, *_):
+        if settings.get("method") == "lowrank":
+            return [make_image(truth + 0.1, attributes={"tmussels_applied": ["lowrank"]})]
+        return [make_image(truth), make_image(truth[::-1], image_series_index=2)]
+
+    monkeypatch.setattr("tmussels.server.client.play", play)
+    assert main([*SMALL, "--port", "1", "-o", str(tmp_path)]) == 0
+    errors = dict(re.findall(r"^(Uncorrected|T-MUSSELS|Default).* ([\d.]+)%  ", capsys.readouterr().out, re.M))
+    shown = {"Uncorrected": truth[::-1], "T-MUSSELS": truth + 0.1, "Default": truth}
+    assert errors == {name: f"{100 * relative_error(image, truth):.1f}" for name, image in shown.items()}
+    assert sorted(path.name for path in tmp_path.iterdir()) == FILES
+    with PIL.Image.open(tmp_path / "methods.png") as picture:
+        panels = np.hsplit(np.asarray(picture)[-384:][6::12, 6::12] / 255, 3)
+    for panel, image in zip(panels, shown.values(), strict=True):
+        assert relative_error(panel, image) < 0.04
 
 
 def test_a_folder_that_cannot_be_made_is_named(tmp_path, capsys):

@@ -56,6 +56,14 @@ def test_the_file_holds_the_scan_that_the_options_describe(simulate):
     assert (header.encoding[0].encodedSpace.matrixSize.x, header.encoding[0].reconSpace.matrixSize.x) == (32, 16)
 
 
+def test_each_sector_is_shifted_by_its_own_amount_and_by_no_delay(simulate):
+    _, readouts = simulate("--spokes 12 --ordering uniform360 --snr inf --sector 0.6 -0.4 --sector -1 0 --sector 0 2")
+    perfect = RadialScan(matrix=16, coils=2, spokes=12, ordering="uniform360")
+    shifts = np.tile(np.repeat([(0.6, -0.4), (-1, 0), (0, 2)], 2, axis=0), (2, 1))  # samples; spokes lie 30° apart
+    expected = perfect.subject.signal(perfect.magnetisation(0, 0), perfect.k() + shifts[:, None] / 2)
+    np.testing.assert_allclose(np.stack([readout.data for readout in readouts], axis=1), expected, atol=1e-3)
+
+
 def test_a_stack_counts_partitions_and_can_come_without_a_trajectory(simulate):
     header, readouts = simulate("--kind stack --slices 3 --spokes 2 --no-trajectory")
     counters = [(readout.idx.kspace_encode_step_2, readout.idx.kspace_encode_step_1) for readout in readouts]
@@ -112,6 +120,8 @@ def test_noise_comes_first_and_an_ecg_keeps_time_with_the_readouts():
         ("--ordering spiral", "unknown ordering"),
         ("--kind epi --spokes 9", "--spokes"),
         ("--kind epi --gradients 1", "--gradients"),
+        ("--kind epi --sector 1 0", "--sector does not apply"),
+        ("--gradients 0 --sector 1 0", "together with --gradients"),
         ("--twist 10", "--twist"),
         ("--kind ute3d --slices 4", "cube"),
         ("--kind spiral --field 1", "second-order"),

@@ -19,8 +19,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_home(parser)
     health.add_arguments(parser)
     add = parser.add_argument
-    add("--config", default=DEFAULT_CONFIG, metavar="NAME", help="the chain for the scan (default: %(default)s)")
-    add("--server-only", action="store_true", help="for `tmussels serve`, or a Gadgetron on another machine")
+    add(
+        "--config",
+        default=DEFAULT_CONFIG,
+        metavar="NAME",
+        help="The chain through which Gadgetron is to send the simulated scan. (default: %(default)s)",
+    )
+    add(
+        "--server-only",
+        action="store_true",
+        help="Only send the scan, and check no files here. Use it for `tmussels serve`, or for a Gadgetron on another "
+        "machine or in a container.",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

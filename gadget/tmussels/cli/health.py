@@ -1,4 +1,7 @@
-"""Ask a server or Gadgetron, in MRD, whether it is alive. It starts no scan and leaves no line in the server's log."""
+"""Ask a server or Gadgetron, in MRD, whether it is alive.
+
+It starts no scan and leaves no line in the server's log. The exit status is 1 if there is no answer.
+"""
 
 import argparse
 
@@ -8,8 +11,7 @@ from tmussels.server.probe import query_version
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--host", default="127.0.0.1", help="(default: %(default)s)")
-    parser.add_argument("--port", type=options.port, default=CLIENT_PORT, help="(default: %(default)s)")
+    options.add_address(parser, CLIENT_PORT)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,4 +1,7 @@
-"""Copy the chains into an existing Gadgetron. A chain that has been edited there is kept."""
+"""Copy the chains, the XML files that make Gadgetron run tmussels, into an existing Gadgetron.
+
+A chain that has been edited there is kept. `tmussels check` then tests the installation.
+"""
 
 import argparse
 from pathlib import Path
@@ -11,13 +14,17 @@ def add_home(parser: argparse.ArgumentParser) -> None:
         "--home",
         type=Path,
         metavar="DIR",
-        help="Gadgetron's installation (default: $GADGETRON_HOME, or that of the gadgetron on PATH)",
+        help="The folder in which Gadgetron is installed. (default: $GADGETRON_HOME, or that of the gadgetron on PATH)",
     )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_home(parser)
-    parser.add_argument("--force", action="store_true", help="also replace chains that differ from this version's")
+    parser.add_argument(
+        "--force",
+        action="store_true",
+        help="Also replace installed chains that differ from this version's. Any edits to them are lost.",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -7,7 +7,11 @@ from tmussels.deploy.openrecon import description, label
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print plain JSON: the ApplSpec.json of VA70 and later")
+    parser.add_argument(
+        "--json",
+        action="store_true",
+        help="Print plain JSON in place of the label, for the ApplSpec.json of VA70 and later.",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

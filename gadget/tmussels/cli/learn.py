@@ -1,4 +1,4 @@
-"""Learn a scanner's gradient response (GIRF) from its routine scans, for --girf.
+"""Learn a scanner's gradient response (GIRF) from its routine scans, for the --girf of `recon` and `serve`.
 
 Every scan of spokes, UTE or spirals shows a part of it; different trajectories and tilts add the most. A scan that
 cannot be read, is from another scanner or disagrees with the rest is skipped, with the reason.
@@ -15,12 +15,29 @@ from tmussels.exceptions import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("scans", nargs="+", metavar="IN", help="MRD files or streams, or Siemens .dat")
-    add("-o", "--output", required=True, metavar="FILE.npz", help="the GIRF, as --girf takes it")
-    add("--girf", metavar="EARLIER.npz", help="an earlier learnt or measured GIRF to add to")
-    add("--report", metavar="FILE.html", help="plots of the GIRF, and each scan's delays by date")
-    options.add_trajectory(parser)
-    options.add_settings(parser, "a setting for every scan")
+    add(
+        "scans",
+        nargs="+",
+        metavar="IN",
+        help="The raw scans: MRD files or streams, such as those of `serve --save`, or Siemens .dat. They need a dwell "
+        "time. A scan that is given twice counts twice.",
+    )
+    add(
+        "-o", "--output", required=True, metavar="FILE.npz", help="Where to write the GIRF. It holds no patient detail."
+    )
+    add(
+        "--girf",
+        metavar="EARLIER.npz",
+        help="Start from this GIRF: the scans add to one that was learnt, or mend one that was measured.",
+    )
+    add(
+        "--report",
+        metavar="FILE.html",
+        help="Also write a page that plots each axis' response with its uncertainty, names the axes and frequencies "
+        "that the scans have not shown, and lists each scan's delays by date.",
+    )
+    options.add_trajectory(parser, "It serves every scan.")
+    options.add_settings(parser, "Choose one of the settings below, for every scan")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -36,14 +36,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("input", metavar="IN", help=options.INPUT_HELP)
     options.add_output(parser, required=False)
     options.add_trajectory(parser)
-    add("--dwell", type=options.dwell, metavar="US", help="microseconds from sample to sample, which an array lacks")
+    add(
+        "--dwell",
+        type=options.dwell,
+        metavar="US",
+        help="The microseconds from sample to sample, which off-resonance and a GIRF need. A .cfl or .npy has no dwell "
+        "time; that of any other file is replaced.",
+    )
     options.add_girf(parser)
-    add("--fieldmap", metavar="FILE", help="off-resonance in hertz, as .npy or NIfTI; without it, the data give one")
-    add("--report", action="append", default=[], metavar="R", help="what was found: .json or .html; may be repeated")
-    add("--corrected-raw", metavar="COPY", help="also write IN with the true trajectory and phases: .h5 or .cfl")
+    add(
+        "--fieldmap",
+        metavar="FILE",
+        help="A map of the off-resonance in hertz: a .npy [y, x] or [z, y, x] of any size across the field of view, or "
+        "a NIfTI file, which is placed by its affine. Pixels of 0 or NaN count as unknown. Without a map, the field "
+        "is estimated from the scan. Not for EPI.",
+    )
+    add(
+        "--report",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="Write what was found: a .html page with the images before and after, or .json for scripts. Repeat the "
+        "option for both.",
+    )
+    add(
+        "--corrected-raw",
+        metavar="COPY",
+        help="Also write the raw data with their true trajectory and corrected phases, for your own reconstruction: as "
+        "MRD in NAME.h5, or for BART in NAME.cfl and NAME_traj.cfl. IN is read twice, so it cannot be a pipe. Not "
+        "for EPI.",
+    )
     parser.set_defaults(usage_error=parser.error)
     options.add_group(parser)
-    options.add_settings(parser, "a setting, which wins over any in the file")
+    options.add_settings(parser, "Choose one of the settings below. It wins over any that the raw file holds")
 
 
 def run(args: argparse.Namespace) -> int:

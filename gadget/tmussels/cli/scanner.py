@@ -1,8 +1,11 @@
 """Play a raw file, or else a simulated scan, to `tmussels serve` or to Gadgetron, and store the images.
 
-With output=readouts the corrected readouts come back, and are stored in their place.
-The exit status is 1 if the server reports an error or sends no image. Images that came before an error
-are still stored.
+It prints a line for each image, with the time since the last readout of that frame. With output=readouts the corrected
+readouts come back, and are stored in place of images, as .h5 or a stream. The options that describe a simulated scan do
+not go with IN, except --dwell, which replaces the file's dwell time.
+
+The exit status is 1 if the server reports an error, breaks off or sends no image. Images that came before are still
+stored.
 """
 
 import argparse
@@ -39,23 +42,26 @@ class _Playback:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", nargs="?", metavar="IN", help=options.INPUT_HELP)
+    add("input", nargs="?", metavar="IN", help=f"{options.INPUT_HELP} Without IN, a scan is simulated.")
     options.add_output(parser)
-    add("--host", default="127.0.0.1", help="(default: %(default)s)")
-    add("--port", type=options.port, default=CLIENT_PORT, help="(default: %(default)s)")
+    options.add_address(parser, CLIENT_PORT)
     add(
-        "--config", metavar="NAME", help=f"a chain file here, or else a chain on the server (default: {DEFAULT_CONFIG})"
+        "--config",
+        metavar="NAME",
+        help="The chain that Gadgetron is to use: a file on this machine, which is sent, or else the name of a chain "
+        f"on the server. (default: a saved stream's own, or else {DEFAULT_CONFIG})",
     )
     add(
         "--tr",
         type=options.duration,
         metavar="MS",
-        help=f"time from readout to readout (default: {SIMULATED_TR_MS:g} for a simulated scan, 0 for a file)",
+        help="The pace, in milliseconds from readout to readout; 0 sends as fast as the server takes them. "
+        f"(default: {SIMULATED_TR_MS:g} for a simulated scan, 0 for a file)",
     )
     options.add_timeout(parser)
-    options.add_trajectory(parser)
+    options.add_trajectory(parser, "It goes with IN, and is sent in the readouts.")
     options.add_group(parser)
-    options.add_settings(parser, "a setting, sent in the header")
+    options.add_settings(parser, options.SENT_IN_HEADER)
     add_scan_arguments(parser)
 
 
@@ -78,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
     if tr_ms is None:
         tr_ms = 0.0 if args.input else SIMULATED_TR_MS
     image_ending(args.output)  # raises for an unknown ending
-    check_targets([args.output], args.input, args.trajectory, args.config, *options.settings_files(args))
+    check_targets([args.output], args.input, args.trajectory, args.config, args.body, *options.settings_files(args))
 
     with open_console(takes_stdout(args.output)) as console, _open_playback(args, tr_ms, trajectory) as scan:
         image_numbers = count(1)

@@ -19,16 +19,51 @@ GADGET_PORT = 18000  # the default for Gadgetron's <connect>
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--gadget", action="store_true", help="serve Gadgetron's <connect> in place of clients")
-    add("--host", default="127.0.0.1", help="address to listen on (default: %(default)s)")
-    add("--port", type=options.port, help=f"(default: {CLIENT_PORT}, or {GADGET_PORT} with --gadget; 0 takes any)")
-    add("--save", type=Path, metavar="DIR", help="keep each raw stream here, for `tmussels recon`")
-    add("--report", type=Path, metavar="DIR", help="write each scan's JSON and HTML report here")
-    options.add_trajectory(parser)
-    options.add_girf(parser)
+    add(
+        "--gadget",
+        action="store_true",
+        help="Take scans from the <connect> of a Gadgetron chain, in place of MRD clients. Waveforms and other "
+        "gadgets' images are passed on.",
+    )
+    add(
+        "--host",
+        default="127.0.0.1",
+        help="The address to listen on. The default admits only this machine, and 0.0.0.0 admits every network that "
+        "reaches it. (default: %(default)s)",
+    )
+    add(
+        "--port",
+        type=options.port,
+        help="The TCP port to listen on. 0 takes any free port, which the first line of output names. "
+        f"(default: {CLIENT_PORT}, or {GADGET_PORT} with --gadget)",
+    )
+    add(
+        "--save",
+        type=Path,
+        metavar="DIR",
+        help="Keep each scan's raw MRD stream in this folder, for `tmussels recon` and `tmussels learn`. The files "
+        "hold patient details, and are never deleted. They lack the server's own --set, --trajectory and --girf, so "
+        "repeat those for `recon`.",
+    )
+    add(
+        "--report",
+        type=Path,
+        metavar="DIR",
+        help="Write each scan's JSON and HTML report to this folder. No image waits for them: for the HTML page, the "
+        "scan is kept under $TMPDIR and reconstructed again afterwards, at the lowest priority.",
+    )
+    for_every_scan = "The file is read once, at the start, and serves every scan."
+    options.add_trajectory(parser, for_every_scan)
+    options.add_girf(parser, for_every_scan)
     options.add_timeout(parser)
-    add("--max-scans", type=options.count, default=limits.SCANS, metavar="N", help="at once (default: %(default)s)")
-    options.add_settings(parser, "a default for every scan, which a scan's own settings override")
+    add(
+        "--max-scans",
+        type=options.count,
+        default=limits.SCANS,
+        metavar="N",
+        help="The most scans to reconstruct at once. One more is refused with an error. (default: %(default)s)",
+    )
+    options.add_settings(parser, "Choose a default for one of the settings below. A scan's own settings win over it")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,6 +1,6 @@
 """Compares the images and estimates that a server made of a simulated scan with the truth."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from tmussels.simulator.hardware import GradientSystem
 from tmussels.simulator.noncartesian import PathScan
 
 NO_TRUE_IMAGE = "not measured, since a body that moves during the frame has no one true image"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One series' last image."""
+
+    magnitude: Array  # [[z,] y, x]
+    error: float | None  # as `relative_error`; None if the body moves, or the image is not of the scan's matrix
+    applied: str  # the stages of the correction
 
 
 class Comparison:
@@ -35,10 +44,7 @@ class Comparison:
         """Return a table of the errors put in and found, and then the images' error against the true image."""
         if not self._last_images:
             return ["The server sent no image of the middle slice, so there is nothing to compare."]
-        series = []
-        for _, slices in sorted(self._last_images.items()):
-            series.append([slices[z] for z in sorted(slices)])
-        attributes = read_attributes(series[0][0].attributes)
+        attributes = read_attributes(self._series()[0][0].attributes)
 
         lines = [f"{'':22}{'put in':>8}{'found':>8}"]
         for name, (label, true_value) in self._true_errors().items():
@@ -47,21 +53,32 @@ class Comparison:
             lines.append(f"{label:22}{_three_decimals(true_value):>8}{found:>8}")
         if self._has_system:
             lines.append("The gradients do more than delay. What was put in is the delay that comes closest.")
-        applied = ", ".join(attributes.get("tmussels_applied", ["unknown"]))
-        image_errors = NO_TRUE_IMAGE if self._body_moves else ", ".join(self._image_errors(series))
+        if self._scan.errors.sectors:
+            lines.append("The shifts by sector are no delay, and are not in this table.")
+        applied = _applied(self._series()[0][0])
+        image_errors = NO_TRUE_IMAGE if self._body_moves else ", ".join(self._image_errors())
         return [*lines, "", f"Correction applied: {applied}", f"Error against the true image: {image_errors}"]
 
-    def _image_errors(self, series: list[list[Image]]) -> list[str]:
-        """Describe the relative error before and after correction, for images [series][slice]."""
-        truth = self._scan.truth(self._scan.frames - 1, self._scan.slices // 2)
-        compared = {"before": series[1]} if len(series) > 1 else {}
-        compared["after"] = series[0]
-        texts = []
-        for when, images in compared.items():
-            pixels = np.concatenate([image.data[0] for image in images]).squeeze()
-            if pixels.shape == truth.shape:
-                texts.append(f"{relative_error(pixels, truth):.1%} {when}")
-        return texts
+    def result(self, when: str) -> Result | None:
+        """The image "before" or "after" the correction, if the server has sent that series."""
+        by_when = dict(zip(("after", "before"), self._series(), strict=False))
+        if when not in by_when:
+            return None
+        images = by_when[when]
+        pixels = np.concatenate([image.data[0] for image in images]).squeeze()
+        error = None
+        if pixels.shape == self._scan.shape and not self._body_moves:
+            error = relative_error(pixels, self._scan.truth(self._scan.frames - 1, self._scan.slices // 2))
+        return Result(abs(pixels), error, _applied(images[0]))
+
+    def _series(self) -> list[list[Image]]:
+        """The images [series][slice]."""
+        return [[slices[z] for z in sorted(slices)] for _, slices in sorted(self._last_images.items())]
+
+    def _image_errors(self) -> list[str]:
+        """Describe the relative error before and after correction."""
+        results = {when: self.result(when) for when in ("before", "after")}
+        return [f"{result.error:.1%} {when}" for when, result in results.items() if result and result.error is not None]
 
     def _true_errors(self) -> dict[str, tuple[str, float]]:
         """Return each error's label and its value in the last frame, by the name of its image attribute."""
@@ -78,6 +95,10 @@ class Comparison:
         if isinstance(scan, EpiScan):  # no EPI line travels along y, and a shift along y goes into the phase maps
             del errors["delay_yy"], errors["delay_xy"], errors["phase_y"]
         return errors
+
+
+def _applied(image: Image) -> str:
+    return ", ".join(read_attributes(image.attributes).get("tmussels_applied", ["unknown"]))
 
 
 def _three_decimals(value: float) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from tmussels.engine.data import Array
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.head import HeadCourse
+from tmussels.simulator.image_body import ImageBody
 from tmussels.simulator.phantoms import N_STATIONS, Phantom, default_phantom, random_phase
 from tmussels.simulator.subject import Subject
 
@@ -33,7 +34,7 @@ class Scan:
     errors: Errors = field(default_factory=Errors)
     snr: float = 60.0  # of the mean tissue in a fully sampled Cartesian image; inf for no noise
     coupling: float = 0.0  # correlation of the noise in neighbouring coils
-    phantom: Phantom = field(default_factory=default_phantom)
+    phantom: Phantom | ImageBody = field(default_factory=default_phantom)
     moving: bool = False  # the marker moves with each frame, as it always does with each slice
     seed: int = 0
     shots: int = 1  # runs of readouts in each frame; in EPI, interleaved echo trains
@@ -77,6 +78,8 @@ class Scan:
 
     def magnetisation(self, frame: int, slice: int) -> Array:
         """The object [y, x] on the subject's fine grid."""
+        if isinstance(self.phantom, ImageBody):
+            return self.phantom.draw(self.subject.positions, slice, self.slices)
         return self.subject.body + self.subject.marker(self.station(frame, slice))
 
     def shot_of(self, n_readouts: int) -> Array:

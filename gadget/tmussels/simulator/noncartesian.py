@@ -12,6 +12,7 @@ from tmussels.exceptions import InputError
 from tmussels.simulator.experiment import JITTER, SHOT, THERMAL, PlaneScan
 from tmussels.simulator.geometry import Geometry
 from tmussels.simulator.hardware import GradientSystem
+from tmussels.simulator.image_body import ImageBody
 from tmussels.simulator.magnet import FAT_SHIFT, GAMMA, Magnet, fat_fraction_map, separable_factors
 from tmussels.simulator.radial import GOLDEN_RATIO, UNIFORM_SPANS, check_ordering, ordered_angles
 from tmussels.simulator.slabs import SlabScan
@@ -22,7 +23,6 @@ PLANE_PATHS = {"spokes": "a radial scan", "ute": "a UTE scan", "spiral": "a spir
 VOLUME_PATHS = {"spokes": "a 3D radial scan", "ute": "a 3D UTE scan", "cones": "a 3D scan of cones"}
 GOLDEN_MEANS = (0.465571231876768, 0.682327803828019)  # Chan et al., Magn Reson Med 2009
 DEFAULT_SPIRAL_ARMS = 16
-BATCH = 256  # readouts of a volume that are made at once
 ALL_READOUTS = slice(None)
 
 Signal = Callable[[Array], Array]  # from k [readout, sample, axis] to samples [coil, readout, sample]
@@ -49,7 +49,7 @@ class PathScan(PlaneScan):
     system: GradientSystem = field(default_factory=GradientSystem)
     magnet: Magnet = field(default_factory=Magnet)
     geometry: Geometry = field(default_factory=Geometry)
-    solid: Solid = field(default_factory=default_solid)  # takes the place of `phantom` in 3D
+    solid: Solid = field(default_factory=default_solid)  # in 3D, takes the place of a `phantom` of shapes
 
     def __post_init__(self) -> None:
         check_ordering(self.ordering)
@@ -111,7 +111,8 @@ class PathScan(PlaneScan):
 
     @cached_property
     def solid_subject(self) -> SolidSubject:
-        return SolidSubject(self.solid, self.matrix, self.coils)
+        solid = self.phantom.as_solid(self.matrix) if isinstance(self.phantom, ImageBody) else self.solid
+        return SolidSubject(solid, self.matrix, self.coils)
 
     @property
     def noise_level(self) -> float:
@@ -151,7 +152,7 @@ class PathScan(PlaneScan):
             shot_or_perfect = None if perfect else shot
             if self.is_volume:
                 signal: Signal = partial(self._solid_signal, frame, shot_or_perfect)
-                n_batches = math.ceil(len(readouts) / BATCH)
+                n_batches = math.ceil(len(readouts) / self.solid_subject.solid.readouts_at_once)
             else:
                 signal = self._plane_signal(self.magnetisation(frame, slice), frame, slice, shot_or_perfect)
                 n_batches = 1
@@ -265,10 +266,11 @@ class PathScan(PlaneScan):
             maps = np.vstack([maps, concomitant_maps])
             courses = np.vstack([courses, concomitant_courses])
 
-        fat_fraction = fat_fraction_map(self.phantom, self.subject.positions) if magnet.fat else 0
-        tissues = [(image * (1 - fat_fraction), 0.0)]  # each with its chemical shift in hertz
+        tissues = [(image, 0.0)]  # each with its chemical shift in hertz
         if magnet.fat:
-            tissues.append((image * fat_fraction, FAT_SHIFT * magnet.resonance))
+            assert not isinstance(self.phantom, ImageBody), "an image has no rim"
+            fat_fraction = fat_fraction_map(self.phantom, self.subject.positions)
+            tissues = [(image * (1 - fat_fraction), 0.0), (image * fat_fraction, FAT_SHIFT * magnet.resonance)]
 
         drift_hz = magnet.drift * self.progress(frame)
         samples = np.zeros((self.coils, *k.shape[:2]), np.complex64)

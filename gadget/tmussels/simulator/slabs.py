@@ -9,6 +9,7 @@ import numpy as np
 
 from tmussels.engine.data import Array, StackData
 from tmussels.simulator.experiment import THERMAL, PlaneScan
+from tmussels.simulator.image_body import ImageBody
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,20 +113,27 @@ class SlabScan(PlaneScan):
     def _partition_model(self, frame: int) -> tuple[list[Array], Array]:
         """Return a few images [y, x], and the weights [partition, coil, image] by which they sum to each partition.
 
-        Each slice is the body plus one of a few markers, so a few 2D transforms give every partition.
+        Each slice of a phantom is the body plus one of a few markers, so a few 2D transforms give every partition.
         """
         z = np.arange(self.encoded) - self.encoded // 2
-        stations = np.array([self.station(frame, position + self.slices // 2) for position in z.tolist()])
-        used_stations = np.unique(stations)
-        images = [self.subject.body, *(self.subject.marker(station) for station in used_stations)]
-        is_in_slice = np.column_stack([np.ones(self.encoded), stations[:, None] == used_stations])  # [z, image]
+        slices = z + self.slices // 2
+        if isinstance(self.phantom, ImageBody):
+            images = [self.magnetisation(frame, slice) for slice in range(self.slices)]
+            is_in_slice = slices[:, None] == np.arange(self.slices)  # [z, image]
+        else:
+            stations = np.array([self.station(frame, slice) for slice in slices.tolist()])
+            used_stations = np.unique(stations)
+            images = [self.subject.body, *(self.subject.marker(station) for station in used_stations)]
+            is_in_slice = np.column_stack([np.ones(self.encoded), stations[:, None] == used_stations])
         amplitudes = is_in_slice * self._slab_profile(z)[:, None]
         fourier = np.exp(-2j * np.pi * np.outer(self.kz, z) / self.encoded)  # [partition, z]
         weights = (fourier[:, None] * self._z_sensitivity(z)) @ amplitudes
         return images, weights.astype(np.complex64)
 
     def _slab_profile(self, z: Array) -> Array:
-        """Brightness across the slab; it is lopsided so that a reversed stack shows."""
+        """Brightness across the slab. A phantom's is lopsided, so that a reversed stack shows."""
+        if isinstance(self.phantom, ImageBody):
+            return np.ones(z.shape)
         return 0.8 + 0.2 * np.cos(2 * np.pi * z / self.encoded - 0.8)
 
     def _z_sensitivity(self, z: Array) -> Array:

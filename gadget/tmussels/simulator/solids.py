@@ -7,11 +7,13 @@ grid, and its cost does not depend on the matrix.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import ClassVar
 
 import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.simulator.geometry import Vector
+from tmussels.simulator.image_body import VoxelSolid, sum_of_plane_waves
 from tmussels.simulator.phantoms import marker_angle
 
 # The waves in the coils' maps [wave, (x, y, z)], in cycles per field of view.
@@ -60,6 +62,14 @@ class Solid:
     parts: tuple[Ellipsoid, ...]
     slope: Vector = (0.0, 0.0, 0.0)  # of the phase, in cycles per field of view
 
+    readouts_at_once: ClassVar[int] = 256
+
+    @property
+    def tissue(self) -> float:
+        """The body's mean value."""
+        content = sum(part.value * np.prod(part.half_axes) for part in self.parts)
+        return float(content / np.prod(self.parts[0].half_axes))
+
     def marked(self, station: int) -> "Solid":
         """Return the solid with a bright ball, whose position tells frames apart."""
         body = self.parts[0]
@@ -81,12 +91,11 @@ class Solid:
 class SolidSubject:
     """A solid inside a coil array. Gives the coils' signal, the true image and the true coil maps."""
 
-    def __init__(self, solid: Solid, matrix: int, coils: int) -> None:
+    def __init__(self, solid: Solid | VoxelSolid, matrix: int, coils: int) -> None:
         self.solid = solid
         self.matrix = matrix
         self.weights = _coil_weights(coils)
-        content = sum(part.value * np.prod(part.half_axes) for part in solid.parts)
-        self.tissue = float(content / np.prod(solid.parts[0].half_axes))  # the body's mean value
+        self.tissue = solid.tissue
 
     def signal(self, station: int, k: Array) -> Array:
         """Samples [coil, ...] at k [..., (x, y, z)] in cycles per field of view."""
@@ -110,9 +119,7 @@ class SolidSubject:
         return np.sqrt(sum(abs(self._map(weights)) ** 2 for weights in self.weights))
 
     def _map(self, weights: Array) -> Array:
-        positions = (np.arange(self.matrix) - self.matrix // 2) / self.matrix
-        x, y, z = np.exp(2j * np.pi * WAVES.T[:, :, None] * positions).astype(np.complex64)
-        return np.tensordot(weights[:, None] * z, y[:, :, None] * x[:, None], (0, 0))
+        return sum_of_plane_waves(WAVES, weights, self.matrix)
 
 
 def _coil_weights(coils: int) -> Array:

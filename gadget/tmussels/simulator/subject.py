@@ -10,6 +10,7 @@ import numpy as np
 from numpy import fft
 
 from tmussels.engine.data import Array
+from tmussels.simulator.image_body import ImageBody, mean_tissue
 from tmussels.simulator.phantoms import Phantom
 
 GRID_OVERSAMPLING = 2  # simulated pixels along one image pixel
@@ -18,7 +19,7 @@ GRID_OVERSAMPLING = 2  # simulated pixels along one image pixel
 class Subject:
     """Gives the coils' signal, the true image and the true coil maps. The simulation's grid is the "fine grid"."""
 
-    def __init__(self, phantom: Phantom, matrix: int, coils: int) -> None:
+    def __init__(self, phantom: Phantom | ImageBody, matrix: int, coils: int) -> None:
         self.phantom = phantom
         self.matrix = matrix
         self.coils = coils
@@ -28,8 +29,7 @@ class Subject:
             GRID_OVERSAMPLING * matrix
         )  # of the fine grid, in fields of view
         self.body = phantom.draw(self.positions)
-        magnitude = abs(self.body)
-        self.tissue = float(magnitude[magnitude > 0.15 * magnitude.max()].mean())  # the mean magnitude of tissue
+        self.tissue = mean_tissue(self.body)
         self.fine_maps = _birdcage(coils, fine)  # [coil, y, x]
 
     def marker(self, station: int) -> Array:

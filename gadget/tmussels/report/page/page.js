@@ -92,8 +92,10 @@ function showReadouts({ angles, along, across, phases, delay, delay_us, readout,
 
 function showLowRank({ angles, segments, singularValues, phaseMaps, phaseLimit, applied, aspect, kind }) {
   const isEpi = kind === "epi";
-  const shown = phaseMaps ? " This is what it would have used." : "";
-  const parts = applied.includes("lowrank") ? [] : [note(`The low-rank correction was not applied to this ${scan.noun}.${shown}`)];
+  const shown = phaseMaps ? " Below is what it found." : "";
+  const unused = `This ${scan.noun} was made without T-MUSSELS, the low-rank correction. The default keeps it only where `
+    + `it improves on the fitted errors, and method=lowrank runs it alone.${shown}`;
+  const parts = applied.includes("lowrank") ? [] : [note(unused)];
   if (segments && !isEpi) {
     parts.push(figure("Segments", [star(angles, segments)], "Each readout's direction of travel. Those of one colour share a phase map."));
   }
