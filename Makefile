@@ -7,6 +7,8 @@ PINS ?=
 WORKERS ?= auto
 # The markers of the tests that test-slow runs.
 SLOW ?= slow or browser
+# An image of your own for `make paper` to scan: PNG, JPEG, .npy or NIfTI.
+BODY ?=
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 # The Pythons of the two base images.
 WHEEL_PYTHONS ?= 3.10 3.11
@@ -18,10 +20,13 @@ READY := $(VENV)/.ready
 PYTEST = $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
 INSTALL = $(BIN)/python -m pip install --quiet $(if $(PINS),--constraint $(PINS)) --editable
 
-.PHONY: demo environment test test-slow test-docker test-install lint wheels docker-demo docker-openrecon clean
+.PHONY: demo paper environment test test-slow test-docker test-install lint wheels docker-demo docker-openrecon clean
 
 demo: $(INSTALLED)
 	$(BIN)/tmussels demo
+
+paper: $(INSTALLED)
+	$(BIN)/python benchmarks/paper.py $(if $(BODY),--body "$(BODY)")
 
 environment: $(READY)
 
@@ -65,7 +70,7 @@ docker-openrecon:
 	    --build-arg BASE=$(SERVER) --tag tmussels-openrecon:$(TMUSSELS_TAG) - <docker/openrecon.Dockerfile
 
 clean:
-	rm -rf .venv .venv-* build dist demo-output gadget/*.egg-info
+	rm -rf .venv .venv-* build dist demo-output paper-output gadget/*.egg-info
 
 $(READY): $(INSTALLED)
 	@echo "Adding the tools for tests to $(VENV)"
