@@ -82,7 +82,7 @@ def test_a_cine_shows_each_phase_with_its_counter_and_trigger_time():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "limit"),
-    [(SLICE, 0.05), (StackScan(matrix=32, coils=3, spokes=200, slices=8, acceleration=2, errors=DELAYS), 0.1)],
+    [(SLICE, 0.05), (StackScan(matrix=32, coils=3, spokes=200, slices=8, acceleration=2, errors=DELAYS), 0.05)],
     ids=["slice", "skipped stack"],
 )
 def test_the_setting_prior_reaches_gated_images(scan, limit):
@@ -102,7 +102,7 @@ def test_the_setting_prior_reaches_gated_images(scan, limit):
         (SLICE, 70, 0.06),
         (StackScan(matrix=32, coils=3, spokes=200, slices=4, errors=DELAYS), 25, 0.06),
         (StackScan(matrix=32, coils=3, spokes=200, slices=8, partial_fourier=0.75, errors=DELAYS), 18, 0.06),
-        (StackScan(matrix=32, coils=3, spokes=200, slices=8, acceleration=2, errors=DELAYS), 18, 0.1),
+        (StackScan(matrix=32, coils=3, spokes=200, slices=8, acceleration=2, errors=DELAYS), 18, 0.06),
         (PathScan(path="spokes", dimensions=3, ordering="golden", matrix=20, coils=3, spokes=900), 24, 0.1),
     ],
     ids=["slice", "stack", "partial stack", "skipped stack", "volume"],
@@ -117,6 +117,14 @@ def test_breathing_states_run_from_expiration_to_inspiration(scan, tr_ms, limit)
     depths, errors = zip(*(depth_shown(frame.image.data, simulation) for frame in middles), strict=True)
     assert depths == pytest.approx([0, 0.25, 0.8], abs=0.13)
     assert max(errors) < limit
+
+
+@pytest.mark.slow
+def test_more_steps_do_not_spoil_the_states_of_a_skipped_stack(monkeypatch):
+    monkeypatch.setattr("tmussels.engine.imaging.bins.CG_STEPS", 20)
+    simulation = replace(BREATHS, scan=StackScan(matrix=24, coils=3, spokes=200, slices=8, acceleration=2), tr_ms=18)
+    middles = images_of(stream_of(simulation), breathing=3, method="none")[4::8]
+    assert max(depth_shown(frame.image.data, simulation)[1] for frame in middles) < 0.06
 
 
 @pytest.mark.slow

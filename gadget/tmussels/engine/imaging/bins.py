@@ -7,6 +7,9 @@ The images x_b minimise
 with one set of coil maps S, and the regulariser R of a single frame. Cardiac phases are neighbours in a ring, and
 breathing states in a row. The 1-norm lets a still pixel draw on the readouts of all bins, and lets a moving edge move.
 It is minimised by reweighted least squares. Linear images have a squared 2-norm of fixed weight in its place.
+
+Neither norm bears on what all bins share. Where no readout determines that, as between skipped partitions, it would
+grow from step to step. So a weak quadratic anchor holds the bins' mean to the image of the whole run.
 """
 
 from dataclasses import dataclass, replace
@@ -26,19 +29,21 @@ from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.results import DataFit
 from tmussels.parallel import parallel
 
-MOST_AREA = 0.5  # across a readout, in cycles or their square, that a sample stands for; more would amplify noise
+MOST_AREA = 1.0  # across a readout, in cycles or their square, that a sample stands for; it cannot tell of more
 NOISE_WEIGHT = 0.6  # of the 1-norm, times the noise of one bin's pixel
 LEAST_WEIGHT = 0.0025  # times the tissue's brightness; streaks need this much even where there is no noise
 # Changes far below a round's softness count as none. It falls from round to round, in units of the weight.
 SOFTNESS = (8.0, 2.0, 0.7, 0.5, 0.5)
 CG_STEPS = 5  # in each round
 LINEAR_TIE = 0.12  # the weight of the squared 2-norm; more would blur the movement, and less would leave streaks
-LINEAR_STEPS = 15  # in one run; under less than a single frame's ridge, so long a run can diverge
+LINEAR_STEPS = 15  # in one run
+ANCHOR = 0.02  # well above the error of the Toeplitz form, which makes the normal operator slightly indefinite
 DATA_TERM = 0.5  # the size of a sparse bin's normal operator, as the preconditioner takes it
 RIDGE_SHARE = 0.1  # of a single frame's ridge, since the other bins hold streaks down too
 MOST_SHIFT = 1.5  # cycles by which the gradients' errors may take a few samples beyond the image's k-space
 STATE_AXIS = 0
 PHASE_AXIS = 1
+BIN_AXES = (STATE_AXIS, PHASE_AXIS)
 
 
 def image_bins(
@@ -56,6 +61,7 @@ def image_bins(
         gradient = _reweighted_descent(problem, solution, gradient)
     else:
         gradient = _descend(problem, _Ties.even(solution.shape, LINEAR_TIE), solution, gradient, LINEAR_STEPS)
+    gradient += ANCHOR * (solution.mean(BIN_AXES) - mean.image)
     fit = replace(problem.fit(solution, gradient), bins=allows_prior)
     wanted = solution[: bins.n_wanted_states].reshape(-1, *model.grid.shape)
     wanted *= 1 + problem.ridge  # makes good the ridge's loss of brightness
@@ -79,7 +85,7 @@ def _descend(problem: "_BinProblem", ties: "_Ties", solution: Array, gradient: A
     """Improve the solution in place under fixed ties, and return the new gradient."""
 
     def normal(step: Array) -> Array:
-        return problem.normal(step) + ties.pull(step)
+        return problem.normal(step) + ties.pull(step) + ANCHOR * step.mean(BIN_AXES)
 
     precondition = _Tridiagonal(ties, DATA_TERM + problem.ridge)
     step, residual = conjugate_gradients(normal, gradient - ties.pull(solution), n_steps, precondition=precondition)
@@ -188,7 +194,7 @@ class _Ties:
     def around(cls, solution: Array, weight: float, softness: float) -> "_Ties":
         """The 1-norm's stand-in near a solution."""
         strengths = {}
-        for axis in (STATE_AXIS, PHASE_AXIS):
+        for axis in BIN_AXES:
             if solution.shape[axis] == 1:
                 continue
             change = (np.roll(solution, -1, axis) - solution) / np.float32(softness)
@@ -199,7 +205,7 @@ class _Ties:
     def even(cls, shape: tuple[int, ...], strength: float) -> "_Ties":
         """The same for all pixels of images of a `shape` [state, phase, ...], whatever they show."""
         by_bin = (*shape[:2], *[1] * (len(shape) - 2))
-        axes = [axis for axis in (STATE_AXIS, PHASE_AXIS) if shape[axis] > 1]
+        axes = [axis for axis in BIN_AXES if shape[axis] > 1]
         return cls._with_states_in_a_row({axis: np.full(by_bin, strength, np.float32) for axis in axes})
 
     @classmethod
