@@ -13,7 +13,7 @@ from tmussels.engine.gating.bins import CannotGate
 from tmussels.engine.gating.heartbeat import Beats
 from tmussels.engine.gating.ungated import BEATS, BREATHES, CYCLES, ungated_warnings
 from tmussels.simulator.phantoms import random_phantom
-from tmussels.simulator.physiology import Physiology
+from tmussels.simulator.physiology import Physiology, contraction_at
 from tmussels.simulator.radial import RadialScan
 
 N_SPOKES = 800
@@ -51,13 +51,40 @@ def test_systole_keeps_its_length_and_diastole_takes_up_the_difference():
 
 @pytest.mark.parametrize(
     ("triggers", "dropped"),
-    [([0, 1, 2, 4, 5, 6], (2, 4)), ([0, 1, 2, 2.6, 3.6, 4.6, 5.6], (2, 3.6))],
+    [([0, 1, 2, 4, 5, 6], (2, 4)), ([0, 1, 2, 2.6, 3.6, 4.6, 5.6], (2.6, 3.6))],
     ids=["a missed trigger", "an early beat"],
 )
 def test_uneven_beats_are_dropped(triggers, dropped):
     times = np.arange(0.05, 5.5, 0.1)
     phases = Beats.of(np.array(triggers), times).phases(10)
     assert np.array_equal(phases < 0, (dropped[0] < times) & (times < dropped[1]))
+
+
+def test_a_beat_that_is_cut_short_is_not_squeezed():
+    beats = Beats.of(np.array([0, 1, 2, 2.6, 4, 5]), np.array([0, 2.5, 4.5]))
+    assert beats.position[1] == pytest.approx(0.5)
+    assert (beats.n_whole, beats.n_dropped) == (5, 1)
+
+
+def test_the_data_tell_the_rate_if_most_triggers_were_missed():
+    triggers = BODY.triggers(SECONDS[-1])
+    is_seen = np.resize([1, 0, 1, 0, 1], len(triggers)) > 0
+    timing = Timing(SECONDS, True, {"ECG": triggers[is_seen]})
+    (record,) = gate(run(heart=0.2 * BODY.contraction(SECONDS)), timing, n_phases=8, n_states=0).records
+    is_used = record.bins >= 0
+    assert record.period == pytest.approx(60 / 70, rel=0.05)
+    assert np.mean(record.bins[is_used] == (8 * BODY.cardiac_position(SECONDS[is_used])).astype(int)) > 0.75
+
+
+def test_an_early_beat_does_not_move_its_neighbours_triggers():
+    lengths = np.resize([0.85] * 5 + [0.55, 1.2, 0.85, 0.85], 30)
+    triggers = np.cumsum(lengths) - 1
+    since = SECONDS - triggers[np.searchsorted(triggers, SECONDS, "right") - 1]
+    timing = Timing(SECONDS, True, {})
+    found = gate(run(heart=0.2 * contraction_at(since / 0.85)), timing, n_phases=8, n_states=0).records[0].triggers
+    nearest = np.abs(found[:, None] - triggers).argmin(1)
+    lags = (found - triggers[nearest])[lengths[nearest] > 0.6][1:-1]
+    assert np.abs(lags - np.median(lags)).max() < 0.85 / 32
 
 
 @pytest.mark.parametrize(("triggers", "reason"), [([1, 2], "under 2 whole"), ([0, 0.3, 1, 2.5, 5], "only 0 of 4")])

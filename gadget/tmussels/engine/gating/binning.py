@@ -92,8 +92,8 @@ def _rhythms(centre: Navigator, timing: Timing, seeks_both: bool) -> tuple[Cycle
 def _cardiac(cycle: Cycle | None, centre: Navigator, timing: Timing, n_phases: int) -> tuple[Beats, GatingRecord]:
     sources = dict(timing.triggers)
     if cycle:
-        sources[K_SPACE] = triggers_of(cycle)
-    source, beats = _first_usable(sources, timing)
+        sources[K_SPACE] = triggers_of(cycle, timing.times)
+    source, beats = _first_usable(sources, timing, cycle.period if cycle else np.inf)
     phases = beats.phases(n_phases)
     _check_counts(int(np.sum(phases >= 0)), n_phases)
     n_empty = n_phases - len(np.unique(phases[phases >= 0]))
@@ -116,12 +116,12 @@ def _cardiac(cycle: Cycle | None, centre: Navigator, timing: Timing, n_phases: i
     return beats, record
 
 
-def _first_usable(sources: Mapping[str, Array], timing: Timing) -> tuple[str, Beats]:
+def _first_usable(sources: Mapping[str, Array], timing: Timing, seen_period: float) -> tuple[str, Beats]:
     """The first source of triggers that gives enough even beats. If none does, the first one's fault is raised."""
     faults = []
     for source, triggers in sources.items():
         try:
-            return source, Beats.of(triggers, timing.times)
+            return source, Beats.of(triggers, timing.times, seen_period)
         except CannotGate as fault:
             faults.append(fault)
     if faults:
