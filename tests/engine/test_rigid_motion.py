@@ -237,6 +237,37 @@ def test_switched_off_the_movement_gets_a_warning_that_names_the_setting():
     assert found.warnings[0].endswith("the subject moved during the frame: try motion=auto")
 
 
+def shifted_from(kdata, first, pixels, last=None):
+    samples = kdata.samples.copy()
+    samples[:, first:last] *= np.exp(-2j * np.pi * kdata.k[first:last] @ (np.array([0.8, 0.6]) * pixels / 32))
+    return replace(kdata, samples=samples)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "pixels"),
+    [
+        ({"path": "ute", "ordering": "uniform360"}, 1),
+        ({"path": "ute", "ordering": "golden"}, 3),
+        ({"path": "spiral", "spokes": 16}, 3),
+        ({"path": "spiral", "spokes": 64, "arms": 12, "ordering": "golden"}, 1),
+    ],
+    ids=["linear UTE", "golden UTE", "linear spiral", "golden spiral"],
+)
+def test_readouts_that_get_no_poses_name_a_movement_and_nothing_else(protocol, pixels):
+    scan = PathScan(matrix=32, coils=3, **protocol)
+    still = scan.acquire()
+    first = still.n_readouts * 3 // 5
+    gains = np.where(np.arange(still.n_readouts) < first, 1, np.complex64(0.6j))[:, None]
+
+    def is_said_to_move(kdata):
+        found = series(scan, "path", method="align").calibrated(kdata).diagnostics
+        return any("the subject moved" in warning for warning in found.warnings)
+
+    assert is_said_to_move(shifted_from(still, first, pixels))
+    one_odd_readout = shifted_from(still, 4, pixels, last=5)
+    assert not is_said_to_move(replace(still, samples=one_odd_readout.samples * gains))
+
+
 @pytest.mark.slow
 def test_a_stack_gets_a_warning_in_place_of_poses():
     scan = StackScan(matrix=48, coils=3, spokes=120, slices=2, errors=DELAY, head_movement=1, partitions_first=True)

@@ -156,6 +156,17 @@ def test_linear_images_of_a_sum_are_the_sum_of_the_images(monkeypatch):
     assert departure(allows_prior=True) > 0.05
 
 
+@pytest.mark.parametrize(
+    ("simulation", "settings"), [(HEART, {"cardiac": 4}), (BREATHS, {"breathing": 2})], ids=["cardiac", "breathing"]
+)
+def test_a_body_that_shifts_during_a_gated_run_gets_a_warning(simulation, settings):
+    source = stream_of(simulation)
+    for readout in source.readouts[180:]:
+        readout.data[:] *= np.exp(2j * np.pi * 2 * readout.traj[:, 0])
+    frames = images_of(source, method="align", **settings)
+    assert all("the subject moved" in " ".join(frame.warnings) for frame in frames)
+
+
 def with_ecg_alone(source):
     return [*waveforms(), *source.set(physiology_time_stamp=0).readouts]
 

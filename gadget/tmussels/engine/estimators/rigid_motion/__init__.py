@@ -1,7 +1,7 @@
 """Rigid movement of the body during one frame of spokes, in a plane or a volume. Read the modules in this order:
 
 1. `spokes` selects the samples that the other modules look at.
-2. `score_test` tells in milliseconds whether a fit is worth its time.
+2. `score_test` tells in milliseconds whether a fit is worth its time. In linear order, `jumps` can only warn.
 3. `runs` finds runs of readouts that no pose explains.
 4. `delay` fits the gradients' delay under given poses.
 5. `pose_fit` fits poses, delay and coil images in turn, with the prior in time of `total_variation`.

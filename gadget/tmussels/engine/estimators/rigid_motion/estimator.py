@@ -9,7 +9,7 @@ from tmussels.engine.algorithms.survey import coarse_grid
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.base import CalibrationWindow, Estimator
-from tmussels.engine.estimators.rigid_motion import runs, score_test, search
+from tmussels.engine.estimators.rigid_motion import jumps, runs, score_test, search
 from tmussels.engine.estimators.rigid_motion.delay import FirstOrder
 from tmussels.engine.estimators.rigid_motion.search import Movement
 from tmussels.engine.estimators.rigid_motion.spokes import N_COILS, Spokes, are_straight, travel_directions
@@ -29,6 +29,7 @@ PIXELS_TO_WARN = 0.25
 
 SWITCHED_OFF = "try motion=auto"
 NOT_POSSIBLE = "only whole spokes in an ungated slice or volume get poses; repeat the scan"
+IN_LINEAR_ORDER = "poses need many spokes that keep changing direction, as golden angles do; repeat the scan"
 NOT_EXPLAINED = "no poses explain all of it; try shorter frames, or repeat the scan"
 
 
@@ -114,16 +115,18 @@ class RigidMotion(Estimator):
         n_axes = kdata.k.shape[-1]
         self._movement = None
         self._warnings = ()
-        if window.borrows or kdata.n_readouts < MIN_SPOKES[n_axes] or not are_straight(kdata.k):
+        if window.borrows:
             return
-        centre = Spokes.of(kdata, state.coils, score_test.KMAX, score_test.MOST_SPOKES[n_axes])
-        if not (centre.samples.any() and centre.are_interleaved()):
+        centre = self._interleaved_centre(kdata)
+        if not centre:
+            if jumps.largest_shift(kdata, state.coils) / self._pixel > 2 * PIXELS_TO_WARN:
+                self._warnings = (_moved_warning(IN_LINEAR_ORDER),)
             return
         noise = float(state.survey.noise[:N_COILS].sum())
         signs = score_test.signs_of_movement(centre, state.survey.radius, noise)
-        pixels = signs.displacement / self._pixel
-        share = signs.rigid_share
         obstacle = self._obstacle(window, centre)
+        pixels = signs.displacement / self._pixel
+        share = signs.net_share if obstacle else signs.rigid_share
         is_worth_a_fit = share > SHARE_TO_FIT and pixels > PIXELS_TO_FIT
         is_spoilt = signs.has_spoilt_runs and not window.has_shots  # a shot is a run that its phase explains
         if not obstacle and (is_worth_a_fit or is_spoilt):
@@ -134,14 +137,22 @@ class RigidMotion(Estimator):
                 self._movement = movement
         has_poses = self._movement and self._movement.poses
         if share > SHARE_TO_WARN and pixels > PIXELS_TO_WARN and not has_poses:
-            advice = obstacle or NOT_EXPLAINED
-            self._warnings = (f"the image may be blurred, as the subject moved during the frame: {advice}",)
+            self._warnings = (_moved_warning(obstacle or NOT_EXPLAINED),)
+
+    def _interleaved_centre(self, kdata: KData) -> Spokes | None:
+        """What the score test looks at, if the readouts are enough for that test and keep changing direction."""
+        n_axes = kdata.k.shape[-1]
+        # In a plane, curved readouts are turned copies of each other too. In a volume they also twist.
+        if kdata.n_readouts < MIN_SPOKES[n_axes] or not (n_axes == 2 or are_straight(kdata.k)):
+            return None
+        centre = Spokes.of(kdata, self.state.coils, score_test.KMAX, score_test.MOST_SPOKES[n_axes])
+        return centre if centre.samples.any() and centre.are_interleaved() else None
 
     def _obstacle(self, window: CalibrationWindow, centre: Spokes) -> str | None:
         """Why this frame cannot get poses, as advice to the user."""
         # A stack's slices move differently whenever the head nods, and its guide shows only one of them.
         # In a gated run, poses would take out the very movement that the bins are to show.
-        if self.state.is_guide or window.run or not centre.are_whole(LEAST_OVERLAP):
+        if self.state.is_guide or window.run or not (are_straight(window.kdata.k) and centre.are_whole(LEAST_OVERLAP)):
             return NOT_POSSIBLE
         return SWITCHED_OFF if self.state.settings.motion == "off" else None
 
@@ -170,6 +181,10 @@ def _spoke_errors(k: Array, movement: Movement) -> SpokeErrors:
     directions = travel_directions(k)
     angles = RadialTrajectory.of(k).angles
     return SpokeErrors(angles, directions @ movement.errors.delay, directions @ movement.errors.phase)
+
+
+def _moved_warning(advice: str) -> str:
+    return f"the image may be blurred, as the subject moved during the frame: {advice}"
 
 
 def _left_out_warning(left_out: list[range], n_readouts: int) -> str:

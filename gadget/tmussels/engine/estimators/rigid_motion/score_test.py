@@ -17,6 +17,7 @@ from tmussels.engine.data import Array
 from tmussels.engine.estimators.rigid_motion import runs
 from tmussels.engine.estimators.rigid_motion.spokes import Spokes
 from tmussels.engine.operators.fourier import power
+from tmussels.engine.operators.grid import lengths
 from tmussels.engine.operators.poses import rotation_generators
 
 MOST_SPOKES = {2: 384, 3: 1024}  # that are looked at, by the number of axes
@@ -39,6 +40,9 @@ class Signs:
     rigid_share: float = 0.0  # of the changes with time, beyond noise, that poses explain
     displacement: float = 0.0  # the poses' root mean square, in fields of view
     has_spoilt_runs: bool = False
+    # Where no fit follows, this decides. It is `rigid_share` without what a change of the signal's strength explains,
+    # over the most that it can be, since the harmonics take up a part of each pose.
+    net_share: float = 0.0
 
 
 def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
@@ -58,8 +62,7 @@ def signs_of_movement(spokes: Spokes, radius: float, noise: float) -> Signs:
 
 def _signs_within(spokes: Spokes, degree: int, noise: float) -> Signs | None:
     """The test on all samples of these spokes. It gives None if the harmonics leave little but noise."""
-    along = spokes.along.mean(0)
-    emphasis = np.abs(along) + 0.1  # at the centre, a pose changes nothing and the contrast changes most
+    emphasis = lengths(spokes.k).mean(0) + 0.1  # at the centre, a pose changes nothing and the contrast changes most
     values = np.ascontiguousarray((spokes.samples * emphasis).transpose(1, 0, 2), complex)
 
     harmonics = _harmonics(spokes.directions, degree)
@@ -72,7 +75,7 @@ def _signs_within(spokes: Spokes, degree: int, noise: float) -> Signs | None:
     if excess <= LEAST_EXCESS * misfits.sum():
         return None
 
-    effects = [-2j * np.pi * component[:, None, None] * along * fitted for component in spokes.directions.T]
+    effects = [-2j * np.pi * component[:, None] * fitted for component in np.moveaxis(spokes.k, -1, 0)]
     small_angle = 1e-3
     for generator in rotation_generators(spokes.n_axes):
         turned = spokes.directions + small_angle * spokes.directions @ generator
@@ -83,7 +86,20 @@ def _signs_within(spokes: Spokes, degree: int, noise: float) -> Signs | None:
     signals = fitted.reshape(len(spokes), 1, -1)
     columns -= columns @ signals.conj().swapaxes(1, 2) / (power(signals).sum(2, keepdims=True) + 1e-30) * signals
     gain, displacement = _cross_validated_gain(columns[:, :-1], columns[:, -1])
-    return Signs(gain / float(excess), displacement, _has_spoilt_runs(harmonics, values, misfits))
+    energies = power(values).sum((1, 2))
+    by_strength = float(energies.sum() * _unevenness_in_time(energies))
+    net_share = (gain - by_strength) / float(excess) / (1 - harmonics.shape[1] / len(spokes))
+    return Signs(gain / float(excess), displacement, _has_spoilt_runs(harmonics, values, misfits), net_share)
+
+
+def _unevenness_in_time(energies: Array) -> float:
+    """The relative variance of the signal's strength from block to block, from the spokes' energies [spoke]."""
+    strengths = np.sqrt([block.mean() for block in np.array_split(energies, _n_blocks(len(energies)))])
+    return float(strengths.var() / np.mean(strengths**2))
+
+
+def _n_blocks(n_spokes: int) -> int:
+    return min(N_BLOCKS, n_spokes // LEAST_BLOCK)
 
 
 def _has_spoilt_runs(harmonics: Array, values: Array, misfits: Array) -> bool:
@@ -146,7 +162,7 @@ def _cross_validated_gain(effects: Array, residual: Array) -> tuple[float, float
     gradients = jacobian @ residual.view(float)[..., None]
     hessians = jacobian @ jacobian.swapaxes(1, 2)
 
-    n_blocks = min(N_BLOCKS, n_spokes // LEAST_BLOCK)
+    n_blocks = _n_blocks(n_spokes)
     order = np.arange(n_spokes)
     halves = 2 * (order * n_blocks // n_spokes) + order % 2
     members = (halves == np.arange(2 * n_blocks)[:, None]).astype(float)

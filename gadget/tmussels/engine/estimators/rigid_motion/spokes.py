@@ -1,4 +1,4 @@
-"""The middle of a frame's straight readouts, in a plane or a volume."""
+"""The middle of a frame's readouts, in a plane or a volume. Only the score test also takes curved ones."""
 
 from dataclasses import dataclass, replace
 
