@@ -20,8 +20,9 @@ from tmussels.engine.operators.fourier import filter_in_place, power
 from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import ahead
 
-CG_STEPS = 2  # of conjugate gradients, while the prior holds
-CG_STEPS_AFTER_CHANGE = 5  # once the new samples have contradicted the prior
+CG_STEPS = 3  # of conjugate gradients, while the prior holds
+CG_STEPS_AFTER_CHANGE = 5  # once the new samples have contradicted the prior, or show a sudden change
+SUDDEN = 4.0  # times the power of the largest recent change. Still edges and a heartbeat reach about 2
 N_RINGS = 8  # of k-space, in which the prior is compared with the new samples
 FULL_AGREEMENT = 0.75  # the prior's spectrum is kept whole if the new samples show this share of every ring
 LEAST_AGREEMENT = 0.45  # if the new samples show less of the outer rings, the frame is solved without the prior
@@ -29,6 +30,7 @@ BLUR_PIXELS = 2.0  # standard deviation of the Gaussian that smooths the maps of
 CHANGE_MEMORY = 0.6  # share of the map of changes that is kept from one frame to the next
 WEAKEST_PULL = 0.03  # towards the prior, in the 5% of pixels that change most; the data term is about 1
 PULL_RANGE = 10  # the strongest pull over the weakest
+PRECONDITIONER_POWER = 0.6  # on the prior's variance, whose range the data term narrows; a power of 1 takes more steps
 FORGETTING = 0.1  # times the regulariser, taken off the prior in each frame so that unsampled content cannot pile up
 SMALL_CHANGE = 0.15  # share of the samples' norm; for a larger change, the error of a coil sketch would show
 
@@ -72,13 +74,15 @@ def solve_with_prior(problem: SenseProblem, prior: Solution) -> tuple[Solution, 
         predicted = predicted_samples(encoding, problem.maps, start)
 
     equations = NormalEquations(encoding, problem.samples - predicted, problem.maps)
-    variance, has_new_change = _prior_variance(prior, equations.target)
+    innovation_power = _blurred(power(equations.target))
+    is_sudden = innovation_power.max() > SUDDEN * np.max(prior.changes)  # as when a bolus arrives
+    variance = _prior_variance(prior, innovation_power)
     pull = WEAKEST_PULL / variance
-    preconditioner = variance * problem.preconditioner
+    preconditioner = variance**PRECONDITIONER_POWER * problem.preconditioner
     solver = Solver(
         lambda step: pull * step + regulariser(step),
         lambda residual: preconditioner * residual,
-        CG_STEPS_AFTER_CHANGE if is_contradicted or has_new_change else CG_STEPS,
+        CG_STEPS_AFTER_CHANGE if is_contradicted or is_sudden else CG_STEPS,
         0,
     )
     unpredicted_share = (equations.energy / (problem.energy + 1e-30)) ** 0.5
@@ -89,19 +93,16 @@ def solve_with_prior(problem: SenseProblem, prior: Solution) -> tuple[Solution, 
     return Solution(start + change, changes), residual * unpredicted_share
 
 
-def _prior_variance(prior: Solution, innovation: Array) -> tuple[Array, bool]:
-    """Return how free each pixel [*shape] is to change, from 1 / PULL_RANGE to 1, and whether a new change has begun.
+def _prior_variance(prior: Solution, innovation_power: Array) -> Array:
+    """Return how free each pixel [*shape] is to change, from 1 / PULL_RANGE to 1.
 
-    `innovation` [*shape] is the adjoint image of the part of the samples that the prior does not predict.
+    The innovation [*shape] is the adjoint image of the part of the samples that the prior does not predict.
     """
-    innovation_power = _blurred(power(innovation))
     expected_change = prior.changes + innovation_power
     large_change = float(np.quantile(expected_change[::3, ::3], 0.95))
-    has_new_change = bool(innovation_power.max() > np.max(prior.changes))  # as when a bolus arrives
-    if has_new_change:
+    if innovation_power.max() > np.max(prior.changes):  # a new change has begun
         large_change = max(large_change, 0.3 * float(innovation_power.max()))
-    variance = np.clip(expected_change / (large_change + 1e-30), 1 / PULL_RANGE, 1)
-    return variance, has_new_change
+    return np.clip(expected_change / (large_change + 1e-30), 1 / PULL_RANGE, 1)
 
 
 def _agreement_by_ring(encoding: Encoding, predicted: Array, samples: Array) -> Array:
