@@ -7,6 +7,7 @@ penalties on the rank of a Hankel matrix, as in the MUSSELS paper, for the spect
 (Ongie and Jacob, IEEE Trans Comput Imaging 2017).
 """
 
+import threading
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -17,7 +18,7 @@ from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.fit_data import CorrectedSamples, squared_radius
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, tile_sums
-from tmussels.parallel import even_slices, parallel, parallel_sum, shares
+from tmussels.parallel import even_slices, parallel, parallel_sum
 
 CORNER_FREQUENCY = 8.0  # cycles. Samples are weighted as differences are, but no less below this frequency
 NOISE_FLOOR = 4.0  # the least floor, in units of the power in the quietest twentieth of the image
@@ -137,13 +138,15 @@ class SparsityCost:
         derivatives = np.array([self._nufft.forward(image * ramp) * self._sample_weights for ramp in (1j, *ramps)])
         jacobian = np.empty((len(changes), 2 * (self._n_samples + self._penalty_weights.size)), np.float32)
 
-        def fill(rows: slice) -> None:
-            nufft = _CoilNufft(self._k, self.grid, self._maps, may_split=False)
-            for row, change in zip(jacobian[rows], changes[rows], strict=True):
-                samples = (derivatives * change[:, None]).sum(0)
-                row[:] = self._misfit(self._cgls(nufft, samples, None, iterations, JACOBIAN_TOLERANCE))
+        nuffts = threading.local()  # each thread plans its own, once
 
-        parallel(fill, shares(len(changes)))
+        def fill(index: int) -> None:
+            if not hasattr(nuffts, "own"):
+                nuffts.own = _CoilNufft(self._k, self.grid, self._maps, may_split=False)
+            samples = (derivatives * changes[index, :, None]).sum(0)
+            jacobian[index] = self._misfit(self._cgls(nuffts.own, samples, None, iterations, JACOBIAN_TOLERANCE))
+
+        parallel(fill, range(len(changes)))
         return jacobian
 
     def scores(self, jacobian: Array, misfit: Array) -> Array:
