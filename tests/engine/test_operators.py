@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from support.arrays import distance, random_complex
 from tmussels.cores import quota_cores
 from tmussels.engine.algorithms.coil_compression import virtual_coils
-from tmussels.engine.algorithms.espirit import estimate_maps
+from tmussels.engine.algorithms.espirit import CoilMaps, estimate_maps
 from tmussels.engine.algorithms.sense import NormalEquations, Solver, sense, unchanged
+from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.grid import Grid, fast_length
@@ -186,6 +187,36 @@ def test_an_adjoint_in_runs_of_readouts_is_the_whole_one(monkeypatch):
     whole = encoding.adjoint(samples)
     monkeypatch.setattr("tmussels.engine.operators.encoding.MOST_POINTS", 20)
     np.testing.assert_allclose(encoding.adjoint(samples), whole, atol=1e-4 * np.abs(whole).max())
+
+
+@pytest.mark.parametrize("shape", [(8, 8, 8), (7, 10, 9)])
+def test_a_large_volume_is_solved_in_pieces_to_the_same_image(monkeypatch, shape):
+    rng = np.random.default_rng(0)
+    grid = Grid(shape, (1.0, 1.0, 1.0))
+    k = rng.uniform(-3.5, 3.5, (60, 20, 3)).astype(np.float32)
+    weights = np.full((60, 20), 7**3 / 1200, np.float32)
+    channels = random_complex(0, 4, 60, 20)
+    factors = fourier.phasor(rng.normal(size=(60, 20)))
+    coils = virtual_coils(channels, None, most=3)
+    model = SenseModel(grid, grid, coils, CoilMaps(random_complex(1, 3, *shape), grid), np.full(3, 1e-4))
+    whole, whole_fit = model.solve(Encoding(k, weights, grid), channels, factors)
+    monkeypatch.setattr(fourier, "LARGE_VOLUME", 100)
+    monkeypatch.setattr(fourier, "SHARED_VALUES", 100)
+    monkeypatch.setattr(fourier, "CACHE_PIXELS", 100)
+    monkeypatch.setattr("tmussels.engine.algorithms.coil_compression.BATCH_VALUES", 1000)
+    in_pieces, fit = model.solve(Encoding(k, weights, grid), channels, factors)
+    assert distance(in_pieces, whole) < 0.03
+    assert fit.residual == pytest.approx(whole_fit.residual, rel=0.01)
+
+
+def test_the_density_shows_where_samples_bunch():
+    grid = Grid((8, 12, 14), (1.0, 1.0, 1.0))
+    lattice = np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in grid.shape), indexing="ij")[::-1], -1)
+    weights = np.ones(grid.shape, np.float32)
+    weights[4 + 1, 6 - 2, 7 + 3] = 9
+    density = Encoding(lattice.reshape(8, -1, 3).astype(np.float32), weights.reshape(8, -1), grid).density()
+    assert np.unravel_index(density.argmax(), grid.shape) == (1, 12 - 2, 3)
+    assert density.mean() == pytest.approx(weights.mean(), rel=0.02)
 
 
 def test_a_plan_that_is_held_keeps_its_points_while_others_are_reused():

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmussels.engine.data import Array
+from tmussels.parallel import even_slices, parallel
 
 MOST_COILS = 12  # virtual coils, for a slice or a small volume
 MOST_VOLUME_COILS = 8  # virtual coils, for a large volume
+BATCH_VALUES = 1 << 19  # of all channels; more are mixed in batches, on several cores
 LOST_ENERGY = 1e-3  # share of the signal that compression may discard
 
 
@@ -25,11 +27,13 @@ class VirtualCoils:
     def __call__(self, samples: Array, most: int | None = None) -> Array:
         """Mix samples [channel, ...] into the strongest `most` virtual coils [virtual coil, ...]."""
         matrix = self.matrix[:most]
-        if samples.flags.c_contiguous or samples.nbytes < 1 << 26:
-            return (matrix @ samples.reshape(len(samples), -1)).reshape(-1, *samples.shape[1:])
-        # Reshaping would copy a large view, such as a part of a volume.
-        mixed = np.empty((len(matrix), *samples.shape[1:]), np.complex64)
-        np.matmul(matrix, samples.swapaxes(0, -2), out=mixed.swapaxes(0, -2))
+        mixed = np.empty((len(matrix), *samples.shape[1:]), np.result_type(matrix, samples))
+
+        def fill(rows: slice) -> None:
+            batch = samples[:, rows].reshape(len(samples), -1)
+            np.matmul(matrix, batch, out=mixed[:, rows].reshape(len(matrix), -1))  # that reshape is a view
+
+        parallel(fill, even_slices(samples.shape[1], samples.size // BATCH_VALUES))
         return mixed
 
     def stand_for(self, own: "VirtualCoils") -> bool:

@@ -14,7 +14,7 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.phase_maps import PhaseMaps
-from tmussels.parallel import parallel
+from tmussels.parallel import parallel, parallel_sum
 
 KERNEL_TAPS = {2: 5, 3: 3}  # along each axis, by the number of axes
 # Eigenvalues of the calibration matrix, over the largest, that count as signal.
@@ -33,11 +33,12 @@ class CoilMaps:
     def on(self, grid: Grid) -> Array:
         """Return the maps [coil, *shape] on a grid, with unit norm in each pixel."""
         maps = np.empty((len(self.blurred), *grid.shape), np.complex64)
-        energy = np.zeros(grid.shape, np.float32)
-        # One coil at a time, since a volume's maps are large.
-        for coil_map, blurred in zip(maps, self.blurred, strict=True):
-            coil_map[...] = self.grid.resample(blurred, grid)
-            energy += fourier.power(coil_map)
+
+        def fill(coil: int) -> Array:  # one coil at a time, since a volume's maps are large
+            maps[coil] = self.grid.resample(self.blurred[coil], grid)
+            return fourier.power(maps[coil])
+
+        energy = parallel_sum(fill, range(len(maps)), fourier.most_cores(grid.shape))
         maps *= 1 / (np.sqrt(energy) + np.float32(1e-20))
         return maps
 

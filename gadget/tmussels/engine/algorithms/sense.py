@@ -1,18 +1,25 @@
 """Conjugate gradients, and SENSE (Pruessmann et al., Magn Reson Med 2001) with Toeplitz products."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
-from tmussels.engine.operators.fourier import power
+from tmussels.engine.operators.fourier import most_cores, power
 from tmussels.parallel import ahead, parallel, parallel_sum
 
 Operator = Callable[[Array], Array]
-LARGE_VOLUME = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
 SKETCH_ENERGY = 0.6  # the share of the coil maps' energy that a sketch keeps
+
+
+class CoilSamples(Protocol):
+    """Samples [coil, readout, sample]: an array, or something that works out only the part that is asked for."""
+
+    def __getitem__(self, coils_and_readouts: tuple[slice, slice], /) -> Array: ...
 
 
 def unchanged(image: Array) -> Array:
@@ -108,19 +115,21 @@ class NormalEquations:
     [coil, readout, sample]. `target` [*shape] is the right-hand side, and `energy` is y^H W y.
     """
 
-    def __init__(self, encoding: Encoding, samples: Array, maps: Array) -> None:
+    def __init__(self, encoding: Encoding, samples: CoilSamples, maps: Array) -> None:
         self._encoding = encoding
         self._maps = maps
         self._batches = encoding.batches(len(maps))
-        self._is_large = maps[0].size > LARGE_VOLUME
+        self._most_cores = most_cores(maps.shape[1:])
+        energies: list[float] = []
 
         def back_project(coils: slice) -> Array:
-            return self._conjugate_coil_sum(coils, encoding.adjoint(samples[coils]))
+            some_samples = samples[coils, :]
+            energies.append(weighted_energy(encoding, some_samples))
+            return self._conjugate_coil_sum(coils, encoding.adjoint(some_samples))
 
         prepared = ahead(encoding.prepare)
-        most_cores = 1 if self._is_large else None  # the samples are still in memory
-        self.target = parallel_sum(back_project, self._batches, most_cores).conj()
-        self.energy = weighted_energy(encoding, samples)
+        self.target = parallel_sum(back_project, self._batches, self._most_cores).conj()
+        self.energy = math.fsum(energies)  # exact, so the order in which the batches ended does not matter
         prepared.result()
 
     def normal(self, image: Array, sketch: CoilSketch | None = None) -> Array:
@@ -131,8 +140,7 @@ class NormalEquations:
             return self._conjugate_coil_sum(coils, self._encoding.normal(self._maps[coils] * scaled))
 
         batches = self._encoding.batches(sketch.n_coils) if sketch else self._batches
-        most_cores = 2 if self._is_large else None
-        total = parallel_sum(through_coils, batches, most_cores)
+        total = parallel_sum(through_coils, batches, self._most_cores)
         if sketch:
             total *= sketch.gain
         return np.conjugate(total, out=total)

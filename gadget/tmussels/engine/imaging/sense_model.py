@@ -8,18 +8,17 @@ A is the weighted encoding, S the coil maps, y the samples and F the Fourier tra
 air. The penalty is a Wiener filter's ratio of noise to signal. All weights here stand beside a data term of about 1.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
 from tmussels.engine.algorithms.espirit import CoilMaps
-from tmussels.engine.algorithms.sense import CoilSketch, NormalEquations, Operator, Solver, weighted_energy
+from tmussels.engine.algorithms.sense import CoilSamples, CoilSketch, NormalEquations, Operator, Solver, weighted_energy
 from tmussels.engine.data import Array, every_nth
 from tmussels.engine.imaging.temporal import SenseProblem, Solution, solve_with_prior
 from tmussels.engine.operators.encoding import Encoding
-from tmussels.engine.operators.fourier import images, power, spectra
+from tmussels.engine.operators.fourier import filter_in_place, images, is_large, power, spectra
 from tmussels.engine.operators.grid import Grid, along_each_axis, lengths
 from tmussels.engine.results import DataFit
 from tmussels.parallel import lazy
@@ -42,6 +41,22 @@ class _ImageTerms:
     maps: Array  # [coil, *grid.shape]
     ridge: Array  # [*grid.shape]
     output_gain: Array  # [*fov.shape], complex; gives the solution the object's phase and the data's unit
+
+
+@dataclass(frozen=True)
+class _CorrectedOnDemand:
+    """Corrected samples [virtual coil, readout, sample], of which a large volume cannot afford all at once."""
+
+    channels: Array  # [channel, readout, sample]
+    coils: VirtualCoils
+    factors: Array  # [readout, 1 or sample]
+
+    def __getitem__(self, coils_and_readouts: tuple[slice, slice], /) -> Array:
+        coils, readouts = coils_and_readouts
+        some_coils = replace(self.coils, matrix=self.coils.matrix[coils])
+        samples = some_coils(self.channels[:, readouts])
+        samples *= self.factors[readouts]
+        return samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +88,13 @@ class SenseModel:
         self, encoding: Encoding, channels: Array, factors: Array | None, effort: int = 1
     ) -> tuple[Array, DataFit]:
         """Return the image [*fov.shape] and its fit. The samples and factors are as in `corrected`."""
-        samples = self.corrected(encoding, channels, factors)
-        iterate = self._set_up(encoding, samples, effort)
-        del samples  # a volume needs that memory for the iterations
-        solution, fit = iterate()
+        samples: CoilSamples
+        if is_large(self.grid.shape) and factors is not None:
+            encoding.prepare()  # its working memory is given back before the maps take theirs
+            samples = _CorrectedOnDemand(channels, self.coils, factors)
+        else:
+            samples = self.corrected(encoding, channels, factors)
+        solution, fit = self._solve_without_prior(encoding, samples, effort)
         return self.image_of(solution), fit
 
     def solve_on_grid(
@@ -93,8 +111,7 @@ class SenseModel:
                 solution, residual = solved
                 noise = self._expected_residual(encoding, problem.energy)
                 return solution, DataFit(residual, noise, temporal=True)
-        iterate = self._set_up(encoding, samples, effort)
-        return iterate()
+        return self._solve_without_prior(encoding, samples, effort)
 
     def corrected(self, encoding: Encoding, channels: Array, factors: Array | None) -> Array:
         """Compress samples [channel, readout, sample] to virtual coils, and apply factors [readout, 1 or sample].
@@ -103,7 +120,7 @@ class SenseModel:
         """
         if factors is None:
             return channels
-        if len(self.grid.shape) == 3:
+        if is_large(self.grid.shape):
             encoding.prepare()  # its working memory is given back before the samples and the maps take theirs
         samples = self.coils(channels)
         samples *= factors
@@ -164,15 +181,14 @@ class SenseModel:
 
     def _problem(self, encoding: Encoding, samples: Array) -> SenseProblem:
         terms = self._terms
-        regulariser = self._regulariser(encoding, samples)
+        regulariser = self._regulariser(wiener_penalty(encoding, samples, self.noise))
         energy = weighted_energy(encoding, samples)
         preconditioner = 1 / (1 + terms.ridge)
         return SenseProblem(encoding, samples, energy, terms.maps, self._sketch, regulariser, preconditioner)
 
-    def _regulariser(self, encoding: Encoding, samples: Array) -> Operator:
+    def _regulariser(self, penalty: Array) -> Operator:
         """Return the operator diag(ridge) + F^H diag(penalty) F."""
         ridge = self._terms.ridge
-        penalty = wiener_penalty(encoding, samples, self.noise)
 
         def regulariser(image: Array) -> Array:
             spectrum = spectra(image, image.shape)  # its rows suit the cache better than those of `filter_in_place`
@@ -185,29 +201,39 @@ class SenseModel:
         """Return the relative residual that noise alone leaves in samples of this weighted energy."""
         return float(np.sqrt(self.noise.sum() * encoding.weights.sum() / (energy + 1e-30)))
 
-    def _set_up(self, encoding: Encoding, samples: Array, effort: int) -> Callable[[], tuple[Solution, DataFit]]:
-        """Form the normal equations, and return a function that solves them.
-
-        The function does not hold the samples, so a volume's samples can be freed before the iterations.
-        """
-        ridge = self._terms.ridge
-        regulariser = self._regulariser(encoding, samples)
-        preconditioner = 1 / (1 + ridge)
+    def _solve_without_prior(self, encoding: Encoding, samples: CoilSamples, effort: int) -> tuple[Solution, DataFit]:
         equations = NormalEquations(encoding, samples, self.full_maps)
-        noise = self._expected_residual(encoding, equations.energy)
+        penalty = wiener_penalty(encoding, samples, self.noise)
         image_noise = _relative_noise(encoding, samples, self.noise)
         tolerance = float(np.clip(CG_TOLERANCE * image_noise, 1e-3, 1e-2))
-        solver = Solver(regulariser, lambda residual: preconditioner * residual, CG_STEPS * effort, tolerance / effort)
+        preconditioner = self._preconditioner(encoding, penalty)
+        solver = Solver(self._regulariser(penalty), preconditioner, CG_STEPS * effort, tolerance / effort)
+        image, residual = equations.solve(solver)
+        image *= 1 + self.ridge  # makes good the ridge's loss of brightness
+        return Solution(image), DataFit(residual, self._expected_residual(encoding, equations.energy))
 
-        def iterate() -> tuple[Solution, DataFit]:
-            image, residual = equations.solve(solver)
-            image *= 1 + ridge  # makes good the ridge's loss of brightness
-            return Solution(image), DataFit(residual, noise)
+    def _preconditioner(self, encoding: Encoding, penalty: Array) -> Operator:
+        """Return roughly the inverse of the normal operator, under a `wiener_penalty`.
 
-        return iterate
+        A volume's density weights only even out whole shells of k-space. Where its readouts bunch, they slow the
+        solver, unless those frequencies are damped.
+        """
+        for_ridge = 1 / (1 + self.ridge)
+        density = encoding.density() if len(self.grid.shape) == 3 else None
+        if density is None:
+            return lambda residual: for_ridge * residual
+        for_density = 1 / np.maximum(density + penalty, 1)  # boosting the gaps between readouts was slower
+        on_each_side = np.sqrt(for_ridge)  # keeps the operator Hermitian
+
+        def precondition(residual: Array) -> Array:
+            filtered = filter_in_place(on_each_side * residual, for_density)
+            filtered *= on_each_side
+            return filtered
+
+        return precondition
 
 
-def wiener_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array:
+def wiener_penalty(encoding: Encoding, samples: CoilSamples, noise: Array) -> Array:
     """Return the penalty [*shape] on each spatial frequency, in FFT order.
 
     The penalty follows the ratio of noise to signal in rings of k-space, and adds 1 beyond the farthest sample.
@@ -233,7 +259,7 @@ def wiener_penalty(encoding: Encoding, samples: Array, noise: Array) -> Array:
     return (np.interp(frequencies, mean_by_ring(radius), ratio) + beyond_kmax).astype(np.float32)
 
 
-def _relative_noise(encoding: Encoding, samples: Array, noise: Array) -> float:
+def _relative_noise(encoding: Encoding, samples: CoilSamples, noise: Array) -> float:
     """Return the norm of the image's noise over the norm of the image."""
     readouts = every_nth(len(encoding.k), EXAMPLE_READOUTS)
     weights = encoding.weights[readouts].astype(float)

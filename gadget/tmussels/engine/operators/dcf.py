@@ -10,9 +10,11 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.operators.grid import lengths
+from tmussels.parallel import even_slices, parallel
 
 WIDEST_GAP = 1.5  # cycles between readouts; more weight where readouts part further would only amplify streaks
-SOME_READOUTS = 2048  # are handled at a time, and are enough to count the passes through each shell
+SOME_READOUTS = 2048  # are enough to count the passes through each shell
+BATCH_SAMPLES = 40_000  # are handled at a time, so that they stay in the CPU's cache
 
 
 def radial_weights(k: Array, angles: Array, along: Array, steps: Array, spacing: float) -> Array:
@@ -60,9 +62,9 @@ def density_weights(k: Array) -> Array:
     Each shell around the centre is shared among the samples that cross it, by how far they travel outwards.
     """
     n_axes = k.shape[-1]
-    n_batches = math.ceil(len(k) / SOME_READOUTS)
-    radius, weights, limits = np.empty((3, *k.shape[:2]), np.float32)
-    for rows in np.array_split(np.arange(len(k)), n_batches):
+    radius, weights, limits = (np.empty(k.shape[:2], np.float32) for _ in range(3))
+
+    def fill(rows: slice) -> None:
         batch = k[rows]
         radius[rows] = lengths(batch)
         steps = lengths(np.gradient(batch, axis=1))
@@ -70,11 +72,19 @@ def density_weights(k: Array) -> Array:
         weights[rows] = outwards * (radius[rows] + 0.2 * steps + 0.02) ** (n_axes - 1)
         limits[rows] = WIDEST_GAP ** (n_axes - 1) * np.clip(steps, 0.05, WIDEST_GAP)
 
-    radii, scales = _shell_scales(radius[::n_batches], weights[::n_batches], len(k), n_axes)
+    batches = even_slices(len(k), radius.size // BATCH_SAMPLES)
+    parallel(fill, batches)
+    some = slice(None, None, math.ceil(len(k) / SOME_READOUTS))
+    radii, scales = _shell_scales(radius[some], weights[some], len(k), n_axes)
     first_radius = np.float32(radii[0])
     radius_step = np.float32(radii[1] - radii[0])
-    weights *= scales.take(((radius - first_radius) / radius_step).astype(np.int32), mode="clip")
-    return np.minimum(weights, limits, out=weights)
+
+    def scale(rows: slice) -> None:
+        shells = ((radius[rows] - first_radius) / radius_step).astype(np.int32)
+        np.minimum(weights[rows] * scales.take(shells, mode="clip"), limits[rows], out=weights[rows])
+
+    parallel(scale, batches)
+    return weights
 
 
 def _shell_scales(radius: Array, weights: Array, n_readouts: int, n_axes: int) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.parallel import even_slices, lazy, parallel, parallel_sum
 
-MOST_POINTS = 7_000_000  # samples are gridded at a time, since each takes some 30 bytes
+MOST_POINTS = 13_000_000  # samples are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
 
 
@@ -117,6 +117,12 @@ class Encoding:
         if not self._is_direct:
             _ = self._segment_kernels if self._segments else self.kernels
 
+    def density(self) -> Array | None:
+        """Return how much A^H W A amplifies each frequency [*shape], in FFT order, or None under phases or fields."""
+        if self.term_maps is not None or self._field_terms is not None:
+            return None
+        return fourier.circulant_spectrum(self.kernels[0, 0], self.grid.shape)
+
     def batches(self, n_coils: int) -> list[slice]:
         """Split the coils into batches whose work stays in the CPU's cache, and is worth a core of its own."""
         n_pixels = n_coils * math.prod(self.padded) * self._n_terms
@@ -154,8 +160,7 @@ class Encoding:
         """Apply A^H W to samples [coil, readout, sample], which gives coil images [coil, *shape]."""
         if self.term_maps is not None:
             return self._join_terms(self.adjoint_terms(samples))
-        n_readouts = max(MOST_POINTS // self.weights[0].size, 1)
-        runs = (slice(first, first + n_readouts) for first in range(0, len(self.k), n_readouts))
+        runs = even_slices(len(self.k), math.ceil(self.weights.size / MOST_POINTS))
         parts = (self._gridded(samples[:, rows] * self.weights[rows], rows) for rows in runs)
         return reduce(operator.iadd, parts)
 
@@ -185,7 +190,8 @@ class Encoding:
 
     def _convolved(self, coil_images: Array, kernel: Array) -> Array:
         if len(self.padded) > 2:
-            return np.array([fourier.convolved_volume(volume, kernel) for volume in coil_images])
+            volumes = [fourier.convolved_volume(volume, kernel) for volume in coil_images]
+            return np.array(volumes) if len(volumes) > 1 else volumes[0][None]
         spectra = fourier.spectra(coil_images, self.padded)
         spectra *= kernel
         return fourier.images(spectra, self.grid.shape)

@@ -13,11 +13,13 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.operators.grid import Grid, along_each_axis, box, fast_length
-from tmussels.parallel import even_slices, parallel, parallel_sum
+from tmussels.parallel import even_slices, parallel, parallel_sum, shares
 
 CACHE_PIXELS = 200_000  # pixels are transformed at a time, so that they stay in the CPU's cache
 SORTED_VOXELS = 64**3  # in a larger volume, samples are sorted so that their neighbourhoods stay in the cache
 PIECE_SAMPLES = 32_000  # the fewest that are worth a transform, and so a core, of their own
+SHARED_VALUES = 2 * CACHE_PIXELS  # a larger array's FFT is worth several cores
+LARGE_VOLUME = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
 KEPT_PLANS = 8  # for each thread
 TO_GRID = 1  # FINUFFT's type 1 transform
 TO_SAMPLES = 2  # FINUFFT's type 2 transform
@@ -25,20 +27,37 @@ TO_SAMPLES = 2  # FINUFFT's type 2 transform
 # NumPy 2 transforms complex64 in place as fast as SciPy, whose import takes longer than a whole frame.
 if int(np.__version__.split(".")[0]) >= 2:
 
-    def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
-        """Apply a unitary FFT along one axis."""
+    def _fft_on_one_core(array: Array, axis: int, inverse: bool) -> None:
         transform: Any = np.fft.ifft if inverse else np.fft.fft
         transform(array, axis=axis, norm="ortho", out=array)
 
 else:
     import scipy.fft
 
-    def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
-        """Apply a unitary FFT along one axis."""
+    def _fft_on_one_core(array: Array, axis: int, inverse: bool) -> None:
         transform = scipy.fft.ifft if inverse else scipy.fft.fft
         done = transform(array, axis=axis, norm="ortho", overwrite_x=True)
         if not np.may_share_memory(done, array):
             array[...] = done
+
+
+def fft_in_place(array: Array, axis: int, inverse: bool = False) -> None:
+    """Apply a unitary FFT along one axis. A large volume, or many images, are shared among the cores."""
+    if array.ndim < 3 or array.size <= SHARED_VALUES:
+        _fft_on_one_core(array, axis, inverse)
+        return
+    lines = np.moveaxis(array, axis, -1)
+    parallel(lambda part: _fft_on_one_core(lines[part], -1, inverse), shares(len(lines)))
+
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    """Whether an image of this shape is so large that its memory limits how it is worked on."""
+    return math.prod(shape) > LARGE_VOLUME
+
+
+def most_cores(shape: tuple[int, ...]) -> int | None:
+    """Return how many coils' images of this shape may be worked on at once, for the sake of memory, or None for all."""
+    return 2 if is_large(shape) else None
 
 
 def phasor(angle: Array) -> Array:
@@ -92,6 +111,8 @@ def _plan(
 
 
 def _transform(nufft_type: int, values: Array, k: Array, pixel: Array, shape: tuple[int, ...]) -> Array:
+    if len(values) > 1 and len(shape) > 2:  # each volume is worth a core
+        return np.concatenate(parallel(lambda one: _transform(nufft_type, one[None], k, pixel, shape), values))
     plan = _plan(nufft_type, len(values), k, pixel, shape)
     return plan.execute(np.ascontiguousarray(values, np.complex64))
 
@@ -181,9 +202,17 @@ def toeplitz_spectrum(weights: Array, k: Array, grid: Grid) -> Array:
     # Real weights give a Hermitian point spread function, so only one half of its first axis is computed.
     n_rows = grid.shape[0]
     padded = padded_shape(grid)
-    half_shape = (n_rows, *padded[1:])
-    shifted = weights * phasor(k[..., -1] * float(2 * np.pi * grid.pixel[0] * (n_rows // 2)))
-    half = _transform(TO_GRID, shifted.reshape(1, -1), k, grid.pixel, half_shape).reshape(half_shape)
+
+    def spread_function(rows: slice) -> Array:
+        shape = (rows.stop - rows.start, *padded[1:])
+        middle_row = rows.start + shape[0] // 2
+        shifted = weights * phasor(k[..., -1] * float(2 * np.pi * grid.pixel[0] * middle_row))
+        return _transform(TO_GRID, shifted.reshape(1, -1), k, grid.pixel, shape).reshape(shape)
+
+    if is_large(grid.shape):  # each part grids all samples again, so there are only two
+        half = np.concatenate(parallel(spread_function, even_slices(n_rows, 2)))
+    else:
+        half = spread_function(slice(0, n_rows))
     half[0] /= 2  # both halves share this row
     for axis in grid.axes[1:]:
         fft_in_place(half, axis)
@@ -193,12 +222,28 @@ def toeplitz_spectrum(weights: Array, k: Array, grid: Grid) -> Array:
     signs = reduce(np.multiply.outer, alternating)
     scale = np.float32(2 * np.sqrt(np.prod(padded)))
     spectrum = np.empty(padded, np.float32)
-    n_parts = padded[1] if len(padded) > 2 else 1  # a volume is finished plane by plane
-    for part in np.array_split(np.arange(padded[1]), n_parts):
-        rows = slice(part[0], part[-1] + 1)
+
+    def finish(rows: slice) -> None:
         transformed = spectra(np.moveaxis(half[:, rows], 0, -1), padded[:1])
         spectrum[:, rows] = np.moveaxis(transformed.real, -1, 0) * (signs[rows] * scale)
+
+    n_parts = padded[1] if len(padded) > 2 else 1  # a volume is finished plane by plane
+    parallel(finish, even_slices(padded[1], n_parts))
     return spectrum
+
+
+def circulant_spectrum(spectrum: Array, shape: tuple[int, ...]) -> Array:
+    """Return the factors [*shape] of a cyclic convolution that is near a `toeplitz_spectrum`, and needs no padding.
+
+    They are the sampling density, averaged over each cell of the image's own k-space, in FFT order.
+    """
+    matrices = []
+    for count, n_padded in zip(shape, spectrum.shape, strict=True):
+        cells_apart = np.subtract.outer(np.arange(count), np.arange(n_padded) * count / n_padded)
+        cyclic_distance = np.abs((cells_apart + count / 2) % count - count / 2)
+        triangles = np.maximum(1 - cyclic_distance, 0).astype(np.float32)
+        matrices.append(triangles / triangles.sum(1, keepdims=True))
+    return along_each_axis(matrices, spectrum)
 
 
 def convolved_volume(volume: Array, spectrum: Array) -> Array:
@@ -208,17 +253,22 @@ def convolved_volume(volume: Array, spectrum: Array) -> Array:
     work = _workspace((len(spectrum), *volume.shape[1:]))
     work[:depth] = volume
     fft_in_place(work, 0)
-    for start in range(0, len(work), planes):
+
+    def convolve_planes(start: int) -> None:
         part = spectra(work[start : start + planes], spectrum.shape[1:])
         part *= spectrum[start : start + planes]
         work[start : start + planes] = images(part, volume.shape[1:])
+
+    parallel(convolve_planes, range(0, len(work), planes))
     fft_in_place(work, 0, inverse=True)
     return work[:depth]
 
 
 def _workspace(shape: tuple[int, ...]) -> Array:
     # Rows a power of two apart evict each other from the cache, which triples the time of the column FFTs.
-    return np.zeros((*shape[:-1], shape[-1] + 8), np.complex64)[..., : shape[-1]]
+    # Other rows get no gap, since NumPy multiplies a contiguous array twice as fast.
+    gap = 0 if shape[-1] % 128 else 8
+    return np.zeros((*shape[:-1], shape[-1] + gap), np.complex64)[..., : shape[-1]]
 
 
 def _unpadded(work: Array, sides: tuple[int, ...]) -> Array:

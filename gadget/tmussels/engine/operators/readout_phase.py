@@ -11,6 +11,7 @@ import numpy as np
 from tmussels.engine.data import Array, every_nth
 from tmussels.engine.operators.fourier import phasor
 from tmussels.engine.operators.grid import Grid
+from tmussels.parallel import parallel
 
 TOLERANCE = 0.004  # RMS error of the factor, which is then well below the noise of a good scan
 N_NODES = 64  # pixels, and as many samples, stand for all; this also bounds the number of terms
@@ -18,7 +19,7 @@ PAIR_WEIGHT_DECAY = 2.5  # how much less a pair of pixels counts, as a natural l
 MOST_SEGMENTS = 16  # time segments; each costs a convolution
 # Limit on the summed magnitudes. Larger interpolators cancel only for the pairs that were tried, and SENSE diverges.
 MOST_INTERPOLATOR_SUM = 3.5
-BATCH = 1 << 14  # pixels or samples at a time
+BATCH = 1 << 11  # pixels or samples at a time, whose factors stay in the CPU's cache
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,10 @@ def _mixed_factors(mixing: Array, nodes: Array, points: Array) -> Array:
     mixing = mixing.astype(np.complex64)
     rates = (-2 * np.pi * nodes.T).astype(np.float32)
     mixed = np.empty((len(mixing), points.shape[1]), np.complex64)
-    for first in range(0, points.shape[1], BATCH):
+
+    def fill(first: int) -> None:
         batch = slice(first, first + BATCH)
         mixed[:, batch] = mixing @ phasor(np.dot(rates, points[:, batch]))
+
+    parallel(fill, range(0, points.shape[1], BATCH))
     return mixed
