@@ -19,6 +19,7 @@ CARDIAC, CARDIAC_TR_MS = {"matrix": 256, "coils": 3, "spokes": 253}, 3.0
 REAL_TIME, REAL_TIME_TR_MS = {"matrix": 160, "coils": 16, "spokes": 17}, 2.5
 SETTLING = 10  # first frames, which learn the correction and are left out
 MOST_GROWTH = 0.1  # of a frame's time, from the first quarter of the rest to the last
+MOST_FOR_REAL_TIME = 0.6  # of a frame's acquisition
 MOST_FOR_REPORT = 0.05  # of a frame's time
 MOST_FOR_RESPONSE = 1.5  # times an uncorrected frame
 MOST_FOR_PHASE_MAPS = 2.0  # times a frame with a plain delay
@@ -74,7 +75,8 @@ def phase_maps(folder: Path, frames: int) -> list[bool]:
 def real_time(folder: Path, frames: int) -> list[bool]:
     seconds, _ = later_frames(simulate(folder / "raw.h5", **REAL_TIME, frames=frames))
     share = seconds / (REAL_TIME["spokes"] * REAL_TIME_TR_MS / 1000)
-    return [check(share < 1, f"a frame of {REAL_TIME['spokes']} spokes takes {share:.2f} x its acquisition")]
+    text = f"a frame of {REAL_TIME['spokes']} spokes takes {share:.2f} x its acquisition (limit {MOST_FOR_REAL_TIME})"
+    return [check(share <= MOST_FOR_REAL_TIME, text)]
 
 
 def paths(folder: Path, frames: int) -> list[bool]:
