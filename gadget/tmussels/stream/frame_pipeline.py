@@ -29,6 +29,7 @@ from tmussels.settings import Settings
 from tmussels.stream.binning.averages import merge_averages, split_averages
 from tmussels.stream.binning.held import HeldFrame
 from tmussels.stream.binning.raw_frame import RawFrame, gather
+from tmussels.stream.causes import with_known_cause
 from tmussels.stream.gating.gate import Gate, of_each_bin
 from tmussels.stream.images.image_maker import ImageMaker
 from tmussels.stream.images.reconstruction import Reconstruction
@@ -271,7 +272,7 @@ class FramePipeline:
         warnings = [warning for part in parts for warning in part.raw.warnings]
         if warnings and sends_readouts:
             warnings.append(_STILL_IN_READOUTS)
-        warnings.extend([*parts[0].gating_warnings, *result.diagnostics.warnings])
+        warnings.extend(with_known_cause([*parts[0].gating_warnings, *result.diagnostics.warnings]))
         if failure:
             subject = "the readouts are" if sends_readouts else "the image is"
             warnings.append(f"the correction failed, so {subject} uncorrected ({failure})")

@@ -27,6 +27,7 @@ PIXELS_TO_FIT = 0.06
 SHARE_TO_WARN = 0.4
 PIXELS_TO_WARN = 0.25
 
+HAS_MOVED = "the image may be blurred, as the subject moved during the frame"
 SWITCHED_OFF = "try motion=auto"
 NOT_POSSIBLE = "only whole spokes in an ungated slice or volume get poses; repeat the scan"
 IN_LINEAR_ORDER = "poses need many spokes that keep changing direction, as golden angles do; repeat the scan"
@@ -120,7 +121,7 @@ class RigidMotion(Estimator):
         centre = self._interleaved_centre(kdata)
         if not centre:
             if jumps.largest_shift(kdata, state.coils) / self._pixel > 2 * PIXELS_TO_WARN:
-                self._warnings = (_moved_warning(IN_LINEAR_ORDER),)
+                self._warnings = (f"{HAS_MOVED}: {IN_LINEAR_ORDER}",)
             return
         noise = float(state.survey.noise[:N_COILS].sum())
         signs = score_test.signs_of_movement(centre, state.survey.radius, noise)
@@ -137,7 +138,7 @@ class RigidMotion(Estimator):
                 self._movement = movement
         has_poses = self._movement and self._movement.poses
         if share > SHARE_TO_WARN and pixels > PIXELS_TO_WARN and not has_poses:
-            self._warnings = (_moved_warning(obstacle or NOT_EXPLAINED),)
+            self._warnings = (f"{HAS_MOVED}: {obstacle or NOT_EXPLAINED}",)
 
     def _interleaved_centre(self, kdata: KData) -> Spokes | None:
         """What the score test looks at, if the readouts are enough for that test and keep changing direction."""
@@ -181,10 +182,6 @@ def _spoke_errors(k: Array, movement: Movement) -> SpokeErrors:
     directions = travel_directions(k)
     angles = RadialTrajectory.of(k).angles
     return SpokeErrors(angles, directions @ movement.errors.delay, directions @ movement.errors.phase)
-
-
-def _moved_warning(advice: str) -> str:
-    return f"the image may be blurred, as the subject moved during the frame: {advice}"
 
 
 def _left_out_warning(left_out: list[range], n_readouts: int) -> str:
