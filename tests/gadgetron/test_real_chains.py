@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -12,9 +13,11 @@ import pytest
 
 from support.deployment import ROOT, SMALL_SCAN, TMUSSELS, difference, run, stored_images
 from support.gadgetron import private_network
+from support.gating import BREATHS, HEART, depth_shown, messages_of, nrmse, stream_of
 from support.streams import DELAYS, Stream, copy_of, stream
 from tmussels.mrd.hdf5 import write_raw
-from tmussels.mrd.messages import Flag
+from tmussels.mrd.messages import Flag, Waveform
+from tmussels.simulator.physiology import contraction_at
 from tmussels.simulator.radial import RadialScan
 
 pytestmark = [
@@ -41,6 +44,8 @@ REPLAY = "tmussels_replay.xml"
 DICOM = "tmussels_dicom.xml"
 GRIDDING = "tmussels_gridding.xml"
 DELAYED = RadialScan(matrix=64, coils=4, spokes=101, slices=2, frames=2, errors=DELAYS)
+N_PHASES = 8
+BEAT_MS = 60_000 / HEART.physiology.heart_rate
 
 
 def example(language):
@@ -126,6 +131,43 @@ def dicom_files(network, folder, raw, **settings):
     return [pydicom.dcmread(path) for path in sorted(folder.glob("*.dcm"))]
 
 
+def through_chain(network, folder, raw, chain="tmussels.xml", **settings):
+    """The headers and the pixels that the stock client stores."""
+    output = folder / "images.h5"
+    output.unlink(missing_ok=True)
+    said = send_with_client(network, "-f", raw, "-C", with_properties(folder, chain, **settings), "-o", output)
+    assert output.exists(), said + network.log(GADGETRON)
+    return stored_images(output)
+
+
+def beating_heart(folder, triggers):
+    """A raw file whose triggers are only in the "waveform", or only in the "stamps". They come 0.3 beats early.
+
+    So a cine that fell back on the centre of k-space would show other phases.
+    """
+    early = round(0.3 * BEAT_MS / 2.5)  # ticks
+    scan = stream_of(HEART)
+    stamps = np.array([readout.head["acquisition_time_stamp"] for readout in scan.readouts], int)
+    waveforms = []
+    if triggers == "waveform":
+        waveforms = [message for message in messages_of(HEART) if isinstance(message, Waveform)]
+        scan.set(physiology_time_stamp=0, acquisition_time_stamp=lambda n: stamps[n] + early)
+    else:
+        r_waves = np.rint(HEART.physiology.triggers(10) * 400).astype(int) - early
+        since = stamps - r_waves[np.searchsorted(r_waves, stamps, "right") - 1]
+        scan.set(physiology_time_stamp=lambda n: since[n])
+    path = folder / "raw.h5"
+    write_raw(path, scan.xml, [*waveforms, *scan.readouts])
+    return path
+
+
+def assert_shows_the_beat(pixels, trigger_times):
+    middles = (np.arange(N_PHASES) + 0.5) / N_PHASES
+    assert trigger_times == pytest.approx(middles * BEAT_MS, abs=20)
+    for image, middle in zip(pixels, middles, strict=True):
+        assert nrmse(image, HEART.truth(contraction_at((middle - 0.3) % 1))) < 0.06
+
+
 def test_no_chain_is_left_out():
     assert {chain.name for chain in (ROOT / "config").glob("*.xml")} == {
         *IN_ONE_SERVER,
@@ -198,6 +240,46 @@ def test_the_phase_arrives_in_12_bits(network, scans, tmp_path, chain):
     magnitude, radians = (stored_images(direct, series)[1] for series in (1, 1001))
     apart = np.exp(1j * ((stored / 2048 - 1) * np.pi - radians))[magnitude > 0.3 * magnitude.max()]
     assert abs(apart.mean()) > 0.99  # but for a constant, which Gadgetron's noise adjustment may turn
+
+
+def test_a_head_that_moves_is_put_back(network, tmp_path):
+    scan = replace(DELAYED, spokes=151, slices=1, frames=1, head_movement=2)
+    _, (image,) = through_chain(network, tmp_path, saved(tmp_path, stream(scan)))
+    _, (blurred,) = through_chain(network, tmp_path, saved(tmp_path, stream(scan)), motion="off")
+    assert nrmse(image, scan.truth()) < 0.04
+    assert nrmse(blurred, scan.truth()) > 0.12
+
+
+@pytest.mark.parametrize(
+    ("chain", "triggers"),
+    [("tmussels.xml", "waveform"), ("tmussels.xml", "stamps"), ("tmussels_connect.xml", "waveform")],
+)
+def test_a_cine_follows_its_triggers(network, tmp_path, chain, triggers):
+    heads, pixels = through_chain(network, tmp_path, beating_heart(tmp_path, triggers), chain, cardiac=N_PHASES)
+    assert heads["phase"].tolist() == list(range(N_PHASES))
+    assert_shows_the_beat(pixels, 2.5 * heads["physiology_time_stamp"][:, 0])
+
+
+@pytest.mark.parametrize("triggers", ["waveform", "stamps"])
+def test_the_dicom_files_of_a_cine_have_their_trigger_times(network, tmp_path, triggers):
+    files = dicom_files(network, tmp_path, beating_heart(tmp_path, triggers), cardiac=N_PHASES)
+    files.sort(key=lambda file: file.InstanceNumber)
+    assert len({file.SeriesInstanceUID for file in files}) == 1
+    assert_shows_the_beat([file.pixel_array.astype(float) for file in files], [file.TriggerTime for file in files])
+
+
+def test_workers_make_a_cine_by_the_time_stamps(network, tmp_path):
+    chain = edited(tmp_path, BY_SLICE, 'worker.set"', f'worker.set cardiac={N_PHASES}"')
+    heads, pixels = through_chain(network, tmp_path, beating_heart(tmp_path, "stamps"), chain.read_text())
+    assert_shows_the_beat(pixels, 2.5 * heads["physiology_time_stamp"][:, 0])
+
+
+def test_breathing_gives_its_states_from_expiration_on(network, tmp_path):
+    heads, pixels = through_chain(network, tmp_path, saved(tmp_path, stream_of(BREATHS)), breathing=3)
+    depths, errors = zip(*(depth_shown(image, BREATHS) for image in pixels), strict=True)
+    assert heads["repetition"].tolist() == [0, 1, 2]
+    assert depths == pytest.approx([0, 0.25, 0.8], abs=0.13)
+    assert max(errors) < 0.06
 
 
 @pytest.mark.parametrize("behind", ["gridding", "python"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from support.gating import BREATHS, HEART, SLICE, messages_of, nrmse, stream_of
+from support.gating import BREATHS, HEART, SLICE, depth_shown, messages_of, nrmse, stream_of
 from support.streams import DELAYS, stream
 from tmussels.engine.imaging.bins import image_bins
 from tmussels.exceptions import InputError
@@ -54,14 +54,6 @@ def gated(source, messages=None, **settings):
         with pytest.raises(InputError, match="no image was asked for"):
             list(source.frames(messages, **settings))
     return handed
-
-
-def depth_shown(image, simulation):
-    """The depth of breathing that an image is most like, and its error there."""
-    depths = np.linspace(0, 1, 9)
-    truths = (simulation.truth(0, depth) for depth in depths)
-    errors = [nrmse(image, truth if truth.ndim == 2 else truth[len(truth) // 2]) for truth in truths]
-    return depths[np.argmin(errors)], min(errors)
 
 
 @pytest.mark.slow
@@ -164,7 +156,10 @@ def test_a_body_that_shifts_during_a_gated_run_gets_a_warning(simulation, settin
     for readout in source.readouts[180:]:
         readout.data[:] *= np.exp(2j * np.pi * 2 * readout.traj[:, 0])
     frames = images_of(source, method="align", **settings)
-    assert all("the subject moved" in " ".join(frame.warnings) for frame in frames)
+    for frame in frames:
+        moved, unexplained = frame.warnings
+        assert "the subject moved" in moved
+        assert "unexplained" in unexplained and "trajectory" not in unexplained
 
 
 def with_ecg_alone(source):

@@ -29,3 +29,11 @@ def nrmse(image, truth):
     """Of magnitudes, at the best scale."""
     image, truth = abs(image).ravel(), abs(truth).ravel()
     return float(np.sqrt(1 - (image @ truth) ** 2 / (image @ image) / (truth @ truth)))
+
+
+def depth_shown(image, simulation):
+    """The depth of breathing that an image is most like, and its error there."""
+    depths = np.linspace(0, 1, 9)
+    truths = (simulation.truth(0, depth) for depth in depths)
+    errors = [nrmse(image, truth if truth.ndim == 2 else truth[len(truth) // 2]) for truth in truths]
+    return depths[np.argmin(errors)], min(errors)
