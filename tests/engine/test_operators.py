@@ -1,5 +1,7 @@
 """The operators against direct sums and against sigpy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +11,7 @@ from support.arrays import distance, random_complex
 from tmussels.cores import quota_cores
 from tmussels.engine.algorithms.coil_compression import virtual_coils
 from tmussels.engine.algorithms.espirit import CoilMaps, estimate_maps
-from tmussels.engine.algorithms.sense import NormalEquations, Solver, sense, unchanged
+from tmussels.engine.algorithms.sense import CoilSketch, NormalEquations, Solver, sense, unchanged
 from tmussels.engine.imaging.sense_model import SenseModel
 from tmussels.engine.operators import fourier
 from tmussels.engine.operators.encoding import Encoding, WeightedData
@@ -207,6 +209,25 @@ def test_a_large_volume_is_solved_in_pieces_to_the_same_image(monkeypatch, shape
     in_pieces, fit = model.solve(Encoding(k, weights, grid), channels, factors)
     assert distance(in_pieces, whole) < 0.03
     assert fit.residual == pytest.approx(whole_fit.residual, rel=0.01)
+
+
+def test_a_sketch_of_the_coils_ends_a_solve_as_well_as_all_do():
+    rng = np.random.default_rng(0)
+    grid = Grid((12, 12, 12), (1.0, 1.0, 1.0))
+    k = rng.uniform(-6, 6, (200, 30, 3)).astype(np.float32)
+    encoding = Encoding(k, np.full((200, 30), 12**3 / 6000, np.float32), grid)
+    maps = np.exp(2j * np.tensordot(rng.normal(size=(6, 3)), grid.positions(), 1)).astype(np.complex64) / 6**0.5
+    truth = np.exp(-20 * (grid.positions() ** 2).sum(0)).astype(np.complex64)
+    samples = encoding.forward(maps * truth)
+    samples += 0.05 * samples.std() * random_complex(1, *samples.shape)
+    equations = NormalEquations(encoding, samples, maps)
+    solver = Solver(lambda x: 0.001 * x, unchanged, steps=30, tolerance=0.01)
+    sketch = CoilSketch.of(maps)
+    assert sketch.n_coils < len(maps)
+    exact, exact_misfit = equations.solve(replace(solver, tolerance=1e-4))
+    image, misfit = equations.solve_ending_in_sketch(solver, sketch)
+    assert distance(image, exact) < 2 * solver.tolerance
+    assert misfit == pytest.approx(exact_misfit, rel=0.05)
 
 
 def test_the_density_shows_where_samples_bunch():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,10 +10,12 @@ import numpy as np
 from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import most_cores, power
-from tmussels.parallel import ahead, parallel, parallel_sum
+from tmussels.parallel import parallel, parallel_sum
 
 Operator = Callable[[Array], Array]
 SKETCH_ENERGY = 0.6  # the share of the coil maps' energy that a sketch keeps
+SKETCH_ERROR = 0.2  # roughly, as a share of a change that is solved for with a sketch
+SKETCH_STEPS = 4  # of conjugate gradients, which solve for a change to within about that share
 
 
 class CoilSamples(Protocol):
@@ -127,10 +129,9 @@ class NormalEquations:
             energies.append(weighted_energy(encoding, some_samples))
             return self._conjugate_coil_sum(coils, encoding.adjoint(some_samples))
 
-        prepared = ahead(encoding.prepare)
-        self.target = parallel_sum(back_project, self._batches, self._most_cores).conj()
+        with encoding.preparing():
+            self.target = parallel_sum(back_project, self._batches, self._most_cores).conj()
         self.energy = math.fsum(energies)  # exact, so the order in which the batches ended does not matter
-        prepared.result()
 
     def normal(self, image: Array, sketch: CoilSketch | None = None) -> Array:
         """Apply the left-hand side to an image [*shape], through all coils or only through the coils of a sketch."""
@@ -147,14 +148,34 @@ class NormalEquations:
 
     def solve(self, solver: Solver, sketch: CoilSketch | None = None) -> tuple[Array, float]:
         """Return the image [*shape], and the misfit as a share of the samples' weighted norm."""
+        image, residual = self._iterate(solver, self.target, sketch)
+        return self._finished(solver, image, residual, explained=dot(image, self.target + residual))
+
+    def solve_ending_in_sketch(self, solver: Solver, sketch: CoilSketch) -> tuple[Array, float]:
+        """As `solve`, but go on with the sketch once its error in what the image still lacks is tolerable."""
+        rough_tolerance = solver.tolerance / SKETCH_ERROR
+        image, residual = self._iterate(replace(solver, tolerance=rough_tolerance), self.target)
+        explained = dot(image, self.target + residual)
+        if np.linalg.norm(solver.precondition(residual)) < rough_tolerance * np.linalg.norm(image):
+            change, last_residual = self._iterate(replace(solver, steps=SKETCH_STEPS, tolerance=0), residual, sketch)
+            explained += dot(change, residual + last_residual)
+            image += change
+            residual = last_residual
+        return self._finished(solver, image, residual, explained)
+
+    def _iterate(self, solver: Solver, target: Array, sketch: CoilSketch | None = None) -> tuple[Array, Array]:
+        """Run conjugate gradients towards a right-hand side [*shape]. Returns the solution and the residual."""
 
         def regularised_normal(image: Array) -> Array:
             return self.normal(image, sketch) + solver.regulariser(image)
 
-        image, residual = conjugate_gradients(
-            regularised_normal, self.target, solver.steps, precondition=solver.precondition, tolerance=solver.tolerance
+        return conjugate_gradients(
+            regularised_normal, target, solver.steps, precondition=solver.precondition, tolerance=solver.tolerance
         )
-        misfit = self.energy - dot(image, self.target + residual) - dot(image, solver.regulariser(image))
+
+    def _finished(self, solver: Solver, image: Array, residual: Array, explained: float) -> tuple[Array, float]:
+        """Return what `solve` does. The image has lowered the whole cost by `explained`."""
+        misfit = self.energy - explained - dot(image, solver.regulariser(image))
         relative_misfit = float(np.sqrt(max(misfit, 0) / self.energy)) if self.energy else 0.0
         # The normal operator is near 1, so one more step of about the right length needs no further product.
         image += 0.9 * solver.precondition(residual)

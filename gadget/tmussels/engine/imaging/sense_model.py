@@ -208,7 +208,10 @@ class SenseModel:
         tolerance = float(np.clip(CG_TOLERANCE * image_noise, 1e-3, 1e-2))
         preconditioner = self._preconditioner(encoding, penalty)
         solver = Solver(self._regulariser(penalty), preconditioner, CG_STEPS * effort, tolerance / effort)
-        image, residual = equations.solve(solver)
+        if len(self.grid.shape) == 3:  # a plane needs too few steps to gain
+            image, residual = equations.solve_ending_in_sketch(solver, self._sketch)
+        else:
+            image, residual = equations.solve(solver)
         image *= 1 + self.ridge  # makes good the ridge's loss of brightness
         return Solution(image), DataFit(residual, self._expected_residual(encoding, equations.energy))
 

@@ -18,7 +18,6 @@ from tmussels.engine.data import Array
 from tmussels.engine.operators.encoding import Encoding
 from tmussels.engine.operators.fourier import filter_in_place, power
 from tmussels.engine.operators.grid import lengths
-from tmussels.parallel import ahead
 
 CG_STEPS = 3  # of conjugate gradients, while the prior holds
 CG_STEPS_AFTER_CHANGE = 5  # once the new samples have contradicted the prior, or show a sudden change
@@ -60,11 +59,10 @@ def solve_with_prior(problem: SenseProblem, prior: Solution) -> tuple[Solution, 
     """Return the new solution and its relative residual, or None if the samples contradict the prior."""
     encoding = problem.encoding
     regulariser = problem.regulariser
-    prepared = ahead(encoding.prepare)
-    start = prior.image - FORGETTING * regulariser(prior.image)
-    predicted = predicted_samples(encoding, problem.maps, start)
-    agreement = _agreement_by_ring(encoding, predicted, problem.samples)
-    prepared.result()
+    with encoding.preparing():
+        start = prior.image - FORGETTING * regulariser(prior.image)
+        predicted = predicted_samples(encoding, problem.maps, start)
+        agreement = _agreement_by_ring(encoding, predicted, problem.samples)
     if agreement[N_RINGS // 2 :].mean() < LEAST_AGREEMENT:
         return None
 

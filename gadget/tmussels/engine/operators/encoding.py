@@ -9,6 +9,8 @@ FFTs on a padded grid (the Toeplitz form; Fessler et al., IEEE Trans Signal Proc
 
 import math
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations_with_replacement
@@ -20,7 +22,7 @@ from tmussels.engine.operators import fourier
 from tmussels.engine.operators.grid import Grid, lengths
 from tmussels.engine.operators.phase_maps import PhaseMaps
 from tmussels.engine.operators.readout_phase import ReadoutPhase
-from tmussels.parallel import even_slices, lazy, parallel, parallel_sum
+from tmussels.parallel import ahead, even_slices, lazy, parallel, parallel_sum
 
 MOST_POINTS = 13_000_000  # samples are gridded at a time, since each takes some 30 bytes
 MOST_KERNEL_POINTS = 1 << 28  # in all the Toeplitz spectra of fields, which is a GiB
@@ -116,6 +118,15 @@ class Encoding:
         """Compute the kernels now, so that threads do not each compute them."""
         if not self._is_direct:
             _ = self._segment_kernels if self._segments else self.kernels
+
+    @contextmanager
+    def preparing(self) -> Iterator[None]:
+        """Compute the kernels beside the block. If they are at hand, the block keeps all cores from its start."""
+        is_prepared = self._is_direct or "kernels" in vars(self) or "_segment_kernels" in vars(self)
+        prepared = None if is_prepared else ahead(self.prepare)
+        yield
+        if prepared:
+            prepared.result()
 
     def density(self) -> Array | None:
         """Return how much A^H W A amplifies each frequency [*shape], in FFT order, or None under phases or fields."""
