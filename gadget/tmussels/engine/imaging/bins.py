@@ -9,7 +9,7 @@ breathing states in a row. The 1-norm lets a still pixel draw on the readouts of
 It is minimised by reweighted least squares. Linear images have a squared 2-norm of fixed weight in its place.
 
 Neither norm bears on what all bins share. Where no readout determines that, as between skipped partitions, it would
-grow from step to step. So a weak quadratic anchor holds the bins' mean to the image of the whole run.
+grow from step to step. So each round ties the bins' mean weakly to where it was, starting from the whole run's image.
 """
 
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ SOFTNESS = (8.0, 2.0, 0.7, 0.5, 0.5)
 CG_STEPS = 5  # in each round
 LINEAR_TIE = 0.12  # the weight of the squared 2-norm; more would blur the movement, and less would leave streaks
 LINEAR_STEPS = 15  # in one run
-ANCHOR = 0.02  # well above the error of the Toeplitz form, which makes the normal operator slightly indefinite
+ANCHOR = 0.08  # well above the error of the Toeplitz form, which makes the normal operator slightly indefinite
 DATA_TERM = 0.5  # the size of a sparse bin's normal operator, as the preconditioner takes it
 RIDGE_SHARE = 0.1  # of a single frame's ridge, since the other bins hold streaks down too
 MOST_SHIFT = 1.5  # cycles by which the gradients' errors may take a few samples beyond the image's k-space
@@ -61,7 +61,6 @@ def image_bins(
         gradient = _reweighted_descent(problem, solution, gradient)
     else:
         gradient = _descend(problem, _Ties.even(solution.shape, LINEAR_TIE), solution, gradient, LINEAR_STEPS)
-    gradient += ANCHOR * (solution.mean(BIN_AXES) - mean.image)
     fit = replace(problem.fit(solution, gradient), bins=allows_prior)
     wanted = solution[: bins.n_wanted_states].reshape(-1, *model.grid.shape)
     wanted *= 1 + problem.ridge  # makes good the ridge's loss of brightness
@@ -90,7 +89,7 @@ def _descend(problem: "_BinProblem", ties: "_Ties", solution: Array, gradient: A
     precondition = _Tridiagonal(ties, DATA_TERM + problem.ridge)
     step, residual = conjugate_gradients(normal, gradient - ties.pull(solution), n_steps, precondition=precondition)
     solution += step
-    return residual + ties.pull(solution)
+    return residual + ties.pull(solution) + ANCHOR * step.mean(BIN_AXES)
 
 
 class _BinProblem:
