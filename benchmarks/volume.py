@@ -71,7 +71,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=("real-size", "growth"))
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="of an earlier commit")
-    parser.add_argument("--matrix", type=int, default=REAL_MATRIX, help="a smaller one is only a trial of this script")
+    parser.add_argument("--matrix", type=int, default=REAL_MATRIX, help="the limits are meant for the default")
     args = parser.parse_args()
     if args.against and not (args.against / "gadget" / "tmussels").is_dir():
         parser.error(f"{args.against} is no checkout of tmussels")

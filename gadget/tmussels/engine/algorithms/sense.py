@@ -91,6 +91,7 @@ def conjugate_gradients(
         product = dot(residual, preconditioned)
         direction *= product / previous
         direction += preconditioned
+        del normal_direction, preconditioned  # a volume needs their memory for the next product
     return solution, residual
 
 
