@@ -44,14 +44,12 @@ STAGES = {
 # Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
 SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.04, n_rounds=1, n_steps=10, taper=1.0)
 # An inward readout starts behind a prephaser that is not known, which leaves anatomy more to mimic.
-INWARD_SENSE_STAGE = replace(SENSE_STAGE, inflation=1, taper=0.3)
+INWARD_SENSE_STAGE = replace(SENSE_STAGE, inflation=1, floor=0.15, taper=0.3)
 COMMON_DELAY_STAGES = (
     Stage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
     Stage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
 )
 AXIS_DELAY_STAGES = (Stage(1, DELAYS, inflation=0.3, floor=0.25, n_rounds=3, n_steps=4),)
-# Shows whether a decay is worth a full stage.
-ROUGH_DECAY_STAGE = Stage(0.35, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=1, n_steps=4)
 ALIGNED_SCORE_TEST = Stage(0.5, (3, 2, 2), inflation=0.1, floor=0.1, n_rounds=1, n_steps=1)
 ALIGNED_STAGES = (
     Stage(0.6, (6, 6, 4), inflation=0.1, floor=0.1, n_rounds=2, n_steps=4),
@@ -98,6 +96,8 @@ class SparsityFitter:
         self._has_second_coil = len(kdata.samples) > 1
         # On top of a given GIRF or an alignment, a true error is small too, so it need not beat what anatomy mimics.
         self._only_refines = kdata.girf is not None or k is not None
+        # A learnt GIRF lacks narrow resonances, which only the last stage shows.
+        self._follows_learnt_girf = bool(kdata.girf and kdata.girf.learnt)
         self._known = prior_knowledge(kdata.girf)
         self._probe_k = kdata.k[every_nth(len(kdata.k), 16)]  # a few readouts that stand for all
         self._stages: tuple[Stage, ...] = STAGES[kdata.k.shape[-1]]
@@ -117,9 +117,9 @@ class SparsityFitter:
         if not self._is_planar and fit.misfit >= MAX_MISFIT:  # at so coarse a scale, movement mimics anything
             return self._delays_alone(start, COMMON_DELAY_STAGES, AXIS_DELAY_STAGES)
         outcome = FitOutcome(fit.likelihood)
-        if fit.is_promising:
+        if fit.is_promising or self._follows_learnt_girf:
             fit, validation = self._fine_fit(fit, start)
-            outcome = self._validated(fit, validation)
+            outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
                 stage = INWARD_SENSE_STAGE if inward.is_inward(self._probe_k) else SENSE_STAGE
                 if fit.run_sense(self._data, stage):
@@ -161,34 +161,27 @@ class SparsityFitter:
         return fit
 
     def _fine_fit(self, fit: GaussNewtonFit, start: Array) -> tuple[GaussNewtonFit, Validation]:
-        """Run the last stage, with a decay if that does better."""
-        prepared = ahead(partial(self._prepare_validation, start))  # while the stage solves its image on one core
+        """Run the last stage, with a decay if that explains the data."""
+        prepared = ahead(partial(self._new_validation, start))  # while the stage solves its image on one core
         fit.run(self._data, self._stages[-1])
-        validation, rough_decay = prepared.result()
-        if rough_decay is not None:
-            fit = self._with_decay_if_better(fit, validation, rough_decay)
+        validation = prepared.result()
+        if is_outward(self._probe_k):
+            fit = self._with_decay_if_better(fit, validation)
         return fit, validation
 
-    def _prepare_validation(self, start: Array) -> tuple[Validation, float | None]:
-        """Do what needs no fitted GIRF: for outward readouts, a rough decay rate and the image under that rate."""
-        validation = self._new_validation(start)
-        if not is_outward(self._probe_k):
-            return validation, None
-        decay = self._new_fit(start).with_decay().run(self._data, ROUGH_DECAY_STAGE).girf.decay
-        validation.measure(validation.start(decay))
-        return validation, decay
+    def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation) -> GaussNewtonFit:
+        """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.
 
-    def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation, rough_decay: float) -> GaussNewtonFit:
-        """T2* and the GIRF are confounded. Keep T2* only if it alone smooths the held-out coil more than the GIRF."""
-
-        def gain_over_girf(decay: float) -> float:
-            return float(validation.gains(fit.girf, validation.start(decay)).mean())
-
-        parallel(validation.measure, [fit.girf, validation.start()])
-        if gain_over_girf(rough_decay) < -ANATOMY_GAIN:
+        So T2* is kept only if it leaves no significant GIRF, or if it alone smooths the held-out coil more.
+        """
+        measured = ahead(partial(parallel, validation.measure, [fit.girf, validation.start()]))
+        one_round = replace(self._stages[-1], n_rounds=1)
+        with_decay = fit.with_decay().run(self._data, one_round)
+        measured.result()
+        decay_alone = validation.start(with_decay.girf.decay)
+        if with_decay.is_significant and validation.gains(fit.girf, decay_alone).mean() <= 0:
             return fit
-        with_decay = fit.with_decay().run(self._data, self._stages[-1])
-        return with_decay if gain_over_girf(with_decay.girf.decay) > 0 else fit
+        return with_decay.run(self._data, one_round)
 
     def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> FitOutcome:
         """Under a high misfit, nothing finer can be told from the body. The last significant plan counts."""
@@ -207,9 +200,8 @@ class SparsityFitter:
         girf = fit.girf
         before = validation.start(girf.decay)
         gains = validation.gains(before, girf)
-        is_significant_in_fit = fit.chi_square > chance_limit(fit.n_directions)
-        if not accept(Candidate(gains, float(gains.mean()), self._false_gain(girf), is_significant_in_fit)):
-            coils_disagree = is_significant_in_fit and gains.mean() <= 0
+        if not accept(Candidate(gains, float(gains.mean()), self._false_gain(girf), fit.is_significant)):
+            coils_disagree = fit.is_significant and gains.mean() <= 0
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if coils_disagree else ())
         judges_itself = not (self._has_second_coil or self._only_refines)
         if judges_itself and validation.change(before, girf) < SINGLE_COIL_CHANGE:

@@ -14,6 +14,7 @@ from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.prior import Posterior
 from tmussels.engine.estimators.girf.sparsity import SparsityCost
 from tmussels.engine.estimators.girf.subspace import GirfSubspace
+from tmussels.engine.estimators.significance import chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.parallel import ahead
 
@@ -75,6 +76,11 @@ class GaussNewtonFit:
     def is_promising(self) -> bool:
         """Whether the fit has gone farther than chance does on average, and so is worth a finer image."""
         return self.chi_square > self.n_directions
+
+    @property
+    def is_significant(self) -> bool:
+        """Whether the fit has gone farther than chance is at all likely to."""
+        return self.chi_square > chance_limit(self.n_directions)
 
     def with_decay(self) -> "GaussNewtonFit":
         """A copy that goes on to fit the signal's decay too."""
