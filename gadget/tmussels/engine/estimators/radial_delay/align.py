@@ -217,7 +217,7 @@ def _with_changing_signal(steady: _Fitted, expected: ErrorModel | None) -> _Fitt
         return deep.refined(GAINS) if deep else _with_slow_gains(steady, courses[:, 0])
 
     one_image = deep or _Fitted.of(steady.selection.with_courses(None), steady.model, steady.fit.variance)
-    is_recovery = deep is not None and np.ptp(np.sign(courses[:, 0])) > 0  # which shots do not resemble
+    is_recovery = deep is not None and _changes_sign(courses[:, 0])  # which shots do not resemble
     best = None
     for count in range(2, courses.shape[1] + 1):
         trial = (best or one_image).with_courses(courses[:, :count])
@@ -235,9 +235,23 @@ def _with_deep_course(steady: _Fitted, course: Array, expected: ErrorModel | Non
     if not is_deep(course[:, 0]):
         return None
     selection = steady.selection.with_courses(course)
-    fitted = _Fitted(selection, *fit_first_order(selection.samples, selection.spokes, selection.centre_under, expected))
-    rival = replace(fitted, model=steady.model).with_courses(np.ones_like(course))
+    if selection.is_linear and _changes_sign(course):
+        # A recovery leaves a misfit that false delays remove, by pushing the spokes apart. The echo's peak does not
+        # depend on the signal's sign, so that is the only start, and the rival has the same delay.
+        guess = guess_from_echo_peaks(selection.samples, selection.spokes)
+        centre = selection.centre_under(guess)
+        fitted = _Fitted(selection, centre, *refine(centre, guess))
+        rival_model = fitted.model
+    else:
+        first_order = fit_first_order(selection.samples, selection.spokes, selection.centre_under, expected)
+        fitted = _Fitted(selection, *first_order)
+        rival_model = steady.model
+    rival = replace(fitted, model=rival_model).with_courses(np.ones_like(course))
     return fitted if fitted.beats(rival) else None
+
+
+def _changes_sign(course: Array) -> bool:
+    return bool(course.min() < 0 < course.max())
 
 
 def _with_slow_gains(steady: _Fitted, course: Array) -> _Fitted:
