@@ -49,7 +49,8 @@ COMMON_DELAY_STAGES = (
     Stage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
     Stage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
 )
-AXIS_DELAY_STAGES = (Stage(1, DELAYS, inflation=0.3, floor=0.25, n_rounds=3, n_steps=4),)
+# A soft body shows little of a difference between the axes, and a higher inflation would leave it to the prior.
+AXIS_DELAY_STAGES = (Stage(1, DELAYS, inflation=0.1, floor=0.25, n_rounds=3, n_steps=4),)
 ALIGNED_SCORE_TEST = Stage(0.5, (3, 2, 2), inflation=0.1, floor=0.1, n_rounds=1, n_steps=1)
 ALIGNED_STAGES = (
     Stage(0.6, (6, 6, 4), inflation=0.1, floor=0.1, n_rounds=2, n_steps=4),
