@@ -31,7 +31,8 @@ def describe(error: BaseException) -> str:
         return one_line(f"{error.filename}: {error.strerror}" if error.filename else error.strerror)
     last = traceback.extract_tb(error.__traceback__)[-1:]
     place = "".join(f" at {Path(frame.filename).name}:{frame.lineno}" for frame in last)
-    return one_line(f"unexpected {type(error).__name__}{place}: {error}")
+    cause = one_line(f"unexpected {type(error).__name__}{place}: {error}")
+    return f"{cause}; this is a bug, and TMUSSELS_TRACEBACK=1 tmussels recon on the same scan shows where"
 
 
 def announce(text: str, to_stderr: bool = False) -> None:

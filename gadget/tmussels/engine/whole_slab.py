@@ -27,7 +27,10 @@ FEWEST_CENTRAL = 3  # neighbouring partitions around kz = 0, from which coil map
 COILS_KMAX = 12  # cycles; the virtual coils come from the samples within this
 MAPS_KMAX = 30  # cycles; the same for the coil maps
 EXTRA_COILS = 4  # beyond those of a volume, since they must also unfold along z
-PHASE_MAPS_LEFT = "phases that vary across the image were found, but are not corrected in a turned or skipped stack"
+PHASE_MAPS_LEFT = (
+    "phases that vary across the image were found, but are not corrected in a turned or skipped stack; "
+    "acquire all partitions, at the same angles"
+)
 
 
 class WholeSlab:
@@ -159,5 +162,8 @@ def _central_partitions(kz: Array) -> Array:
     runs = np.cumsum(np.diff(kz[order], prepend=0) > 1)
     central = order[runs == runs[np.abs(kz[order]).argmin()]]
     if len(central) < min(FEWEST_CENTRAL, len(kz)):
-        raise InputError("the stack skips partitions at the centre of kz too, so there is nothing to unfold it with")
+        raise InputError(
+            "the stack skips partitions at the centre of kz too, so there is nothing to unfold it with; "
+            f"acquire the {FEWEST_CENTRAL} partitions around kz = 0"
+        )
     return central

@@ -100,7 +100,10 @@ class Reader:
         elif U16.pack(kind) == VERSION_TWO[:2] and not self.readouts:
             raise InputError(f"the stream {NOT_VERSION_ONE}")
         else:
-            raise InputError(f"unknown message id {kind} after {self.readouts} readouts: not MRD, or damaged")
+            raise InputError(
+                f"unknown message id {kind} after {self.readouts} readouts: not MRD, or damaged; "
+                "check the program that wrote it"
+            )
         return None
 
     def _readout(self) -> Readout:

@@ -77,7 +77,10 @@ class Backlog(io.RawIOBase):
             while not self._parts and not self._ended:
                 seconds_left = self.seconds_to_timeout()
                 if seconds_left <= 0:
-                    raise InputError(f"timed out: the other side was silent for {self.timeout:g} s")
+                    raise InputError(
+                        f"timed out: the other side was silent for {self.timeout:g} s; "
+                        "for a protocol with long pauses, raise --timeout of tmussels serve or scanner"
+                    )
                 self._changed.wait(seconds_left)
             if not self._parts:
                 return 0

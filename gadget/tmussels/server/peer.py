@@ -93,7 +93,10 @@ class Peer:
         # A client may read nothing until it has sent everything, so its sending also puts the timeout off.
         seconds_left = self.backlog.seconds_to_timeout()
         if seconds_left <= 0:
-            self._send_failure = f"timed out: the other side read nothing for {self.backlog.timeout:g} s"
+            self._send_failure = (
+                f"timed out: the other side read nothing for {self.backlog.timeout:g} s; "
+                "if it is only slow, raise --timeout of tmussels serve or scanner"
+            )
             return
         poller = select.poll()
         poller.register(self._socket, select.POLLOUT)

@@ -321,7 +321,7 @@ def _describe_crash(exit_code: int) -> str:
         return "the scan's process crashed"
     cause = f"the scan's process was killed by signal {-exit_code}"
     if exit_code == -signal.SIGKILL:
-        cause += "; the machine may be out of memory"
+        cause += "; the machine may be out of memory, so give it more or send fewer scans at once"
     return cause
 
 

@@ -86,6 +86,10 @@ class Session:
             if isinstance(error, UnclosedError) and not self._is_scan:  # a connection with no scan may simply hang up
                 return ""
             failure = describe(error)
+            if isinstance(error, TruncatedStreamError):
+                failure += "; check the sender and the network"
+                if self._recording and not self._recording.failure:
+                    failure += ", and run tmussels recon on the saved stream for its last frame"
             self._send_failure(failure)
             if isinstance(error, TruncatedStreamError):
                 self._warnings.all.append(failure)

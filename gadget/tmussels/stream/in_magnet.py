@@ -13,7 +13,7 @@ from tmussels.stream.readers.frame import KSpaceFrame
 _GAMMA = 42.577e6  # hertz per tesla, of protons
 _FARTHEST_POSITION = 1000.0  # mm from the isocentre; a position beyond this is not used
 _MIN_OFF_CENTRE = 0.03  # of the field of view; nearer, an error of half a cycle leaves under a tenth of a radian
-_OUTSIDE_MAP = "the field map does not reach this slice, and is not used for it"
+_OUTSIDE_MAP = "the field map does not reach this slice, and is not used for it; give a map that covers the slice"
 
 
 def with_fields(frame: KSpaceFrame, header: Header, given: GivenFieldMap | None) -> KData:

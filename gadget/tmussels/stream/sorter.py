@@ -81,7 +81,10 @@ class Sorter:
         if not self._n_readouts:
             return "the scan has no readouts"
         if not self._n_imaging_readouts:
-            return f"the scan has no imaging readouts: all {self._n_readouts} are flagged as noise, dummy or reference"
+            return (
+                f"the scan has no imaging readouts: all {self._n_readouts} are flagged as noise, dummy or reference; "
+                "send the imaging scan"
+            )
         return (
             f"none of the scan's {self._n_imaging_readouts} imaging readouts is in a frame of 3 or more radial spokes "
             "or EPI lines; if the counters or flags are wrong, set spokes"

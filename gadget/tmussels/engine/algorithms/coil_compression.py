@@ -97,4 +97,6 @@ def whitener(noise: Array | None, n_channels: int) -> tuple[Array, tuple[str, ..
         if variances[0] > 1e-6 * variances[-1]:
             gains = np.sqrt(variances.mean() / variances)
             return (vectors * gains) @ vectors.conj().T, ()
-    return np.eye(n_channels), ("not whitened: the noise covariance is singular or for other channels",)
+    return np.eye(n_channels), (
+        "not whitened: the noise covariance is singular or for other channels; check the noise scan",
+    )

@@ -98,7 +98,10 @@ def _cardiac(cycle: Cycle | None, centre: Navigator, timing: Timing, n_phases: i
     _check_counts(int(np.sum(phases >= 0)), n_phases)
     n_empty = n_phases - len(np.unique(phases[phases >= 0]))
     if 2 * n_empty > n_phases:
-        raise CannotGate(f"{n_empty} of the {n_phases} phases have no readout; the scan covers a part of each beat")
+        raise CannotGate(
+            f"{n_empty} of the {n_phases} phases have no readout; the scan covers a part of each beat; "
+            "acquire without pauses"
+        )
     signal = cycle.signal if cycle else centre.features[:, centre.features.var(0).argmax()]
     record = GatingRecord(
         rhythm="cardiac",
@@ -154,7 +157,7 @@ def _breathing(cycle: Cycle | None, timing: Timing, n_states: int, n_phases: int
 
 def _no_cycle(noun: str, timing: Timing) -> str:
     span = f"in {np.ptp(timing.times):.1f} s" if timing.is_timed else "in readouts that have no time stamps"
-    return f"the centre of k-space shows no cycle of {FEWEST_CYCLES} or more {noun} {span}"
+    return f"the centre of k-space shows no cycle of {FEWEST_CYCLES} or more {noun} {span}; try a longer run"
 
 
 def _check_counts(n_readouts: int, n_bins: int) -> None:

@@ -37,7 +37,7 @@ class Beats:
         triggers = triggers[first : np.searchsorted(triggers, times[-1]) + 1]
         lengths = np.diff(triggers)
         if len(lengths) < FEWEST_BEATS:
-            raise CannotGate(f"the run holds under {FEWEST_BEATS} whole heartbeats")
+            raise CannotGate(f"the run holds under {FEWEST_BEATS} whole heartbeats; scan for longer")
         usual = _usual_length(lengths, seen_period)
 
         # The beats before the first trigger and after the last are taken to be usual ones.
@@ -48,7 +48,7 @@ class Beats:
         is_kept[1:] &= ~is_cut_short[:-1]  # a beat that comes early contracts in another way
         n_even = int((is_kept & ~is_cut_short)[1:-1].sum())
         if n_even < max(FEWEST_BEATS, len(lengths) / 4):
-            raise CannotGate(f"only {n_even} of {len(lengths)} heartbeats are of about the same length")
+            raise CannotGate(f"only {n_even} of {len(lengths)} heartbeats are of about the same length; check the ECG")
 
         beat = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
         since = (times - starts[beat]) / usual

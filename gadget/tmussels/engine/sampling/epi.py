@@ -72,7 +72,7 @@ def _encoded_height(lines: EpiData, reference: EpiData | None, fov: Grid) -> flo
         pitches.append(line_pitch(reference))
     height = 1 / min(pitches)
     if height < 0.9 * fov.extent[0]:
-        raise InputError("this EPI scan skips lines, and has no calibration lines to unfold it with")
+        raise InputError("this EPI scan skips lines, and has no calibration lines to unfold it with; acquire some")
     return height - 1e-3  # so that rounding adds no pixel
 
 

@@ -93,7 +93,10 @@ class _CounterFinder:
         ky = self._extent.middle[:, 1]
         lines = _ranks(ky, _LINE_TOLERANCE, self.imaging | (self.flags == Flag.CALIBRATION))
         if not np.ptp(lines[self.imaging]):
-            raise InputError("the sequence has no phase encoding: all its lines lie at one ky, as in a reference scan")
+            raise InputError(
+                "the sequence has no phase encoding: all its lines lie at one ky, as in a reference scan; "
+                "give the imaging scan and its sequence"
+            )
         navigators = (self.flags == Flag.NAVIGATOR) | _ghost_navigators(shots, lines, self.imaging)
         self.flags[navigators & _are_cartesian_lines(self._extent)] = Flag.PHASE_CORRECTION
         self.imaging &= ~navigators

@@ -149,7 +149,10 @@ class SiemensFile:
         for mdh, _ in self._blocks(self._chosen, _refuse_as_cut):
             if not int(mdh["EvalInfoMask"]) & not_imaging:
                 return mdh
-        raise InputError("the Siemens measurement holds no imaging readouts")
+        raise InputError(
+            "the Siemens measurement holds no imaging readouts; "
+            "give the imaging scan's file, or choose another measurement with --group"
+        )
 
     def _noise_blocks(self, n_channels: int) -> list[tuple[np.void, int]]:
         """Return the noise readouts of the nearest earlier measurement that has any with this many channels."""

@@ -28,7 +28,7 @@ def split_averages(held: HeldFrame, is_gated: bool = False) -> list[HeldFrame]:
     if len(counts) == 1 or not _phases_differ(repeated_pairs(held.readouts)):
         return [held]
     if min(counts.values()) < _MIN_COMPLETENESS * max(counts.values()):
-        warning = "the averages differ in phase and some are incomplete, so signal may be lost"
+        warning = "the averages differ in phase and some are incomplete, so signal may be lost; acquire whole averages"
         return [replace(held, warnings=(*held.warnings, warning))]
     warnings = (*held.warnings, "the averages differ in phase, so their images were averaged in magnitude")
     return _each_average(held, warnings)

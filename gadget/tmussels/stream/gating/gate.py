@@ -117,7 +117,8 @@ class Gate:
         n_phases = self.request.n_phases
         angle_seconds = _seconds_for_one_angle(frames[0])
         if n_phases and angle_seconds > _LONGEST_ANGLE:
-            warnings.append(refusal("cardiac", f"the partitions of one angle take {angle_seconds:.2f} s"))
+            reason = f"the partitions of one angle take {angle_seconds:.2f} s; read them within {_LONGEST_ANGLE:g} s"
+            warnings.append(refusal("cardiac", reason))
             n_phases = 0
         timing = Timing(clock.times[order] + angle_seconds / 2, clock.is_timed, self._triggers(clock))
         gating = gate(frame.data, timing, n_phases, self.request.n_states)

@@ -159,7 +159,7 @@ class EpiReader:
         else:
             states_phase_encoding = raw.traj is None and np.ptp(lines) != 0
         if not states_phase_encoding and _lines_repeat(raw.samples[0]):
-            raise EmptyFrame("its EPI lines have no phase encoding, as in a reference scan")
+            raise EmptyFrame("its EPI lines have no phase encoding, as in a reference scan; send the imaging scan")
         if trajectory_ky is not None:
             return _snap_to_lines(trajectory_ky, spacing)
         if not np.ptp(lines):

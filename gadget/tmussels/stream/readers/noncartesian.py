@@ -205,7 +205,9 @@ class NonCartesianReader:
         if not self._girf:
             return data
         if not dwell:
-            self._notes.warn("the readouts give no dwell time, so the measured gradient response is not used")
+            self._notes.warn(
+                "the readouts give no dwell time, so the measured gradient response is not used; give it with --dwell"
+            )
             return data
         return replace(data, girf=self._girf)
 

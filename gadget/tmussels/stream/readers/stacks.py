@@ -55,7 +55,10 @@ class StackReader:
             raise InputError(f"the readouts span {span} partitions, over the limit of {MAX_PARTITIONS}")
         self._check_complete(raw)
         if _MIN_FULLY_SAMPLED * span <= len(steps) < span:
-            raw.warnings.append(f"{span - len(steps)} partitions are missing, so the slices bleed into each other")
+            raw.warnings.append(
+                f"{span - len(steps)} partitions are missing, so the slices bleed into each other; "
+                "check the partitions' counter"
+            )
         first = self._first_layouts.get(raw.key.encoding)
         if first is None:
             if radii is not None:

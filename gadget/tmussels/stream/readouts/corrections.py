@@ -107,12 +107,12 @@ def omission_warnings(diagnostics: Diagnostics) -> list[str]:
     if diagnostics.has_phase_maps:
         warnings.append(
             "the corrected readouts have their own shift and phase, but a trajectory cannot hold "
-            "the phase maps (eddy fields) that were also found"
+            "the phase maps (eddy fields) that were also found; tmussels.forward_model holds them"
         )
     if diagnostics.has_fields:
         warnings.append(
             "the corrected readouts cannot hold fields that vary across the image or from slice to slice of a stack, "
-            "so their blur stays"
+            "so their blur stays; for a slice or a volume, tmussels.forward_model holds them"
         )
     motion = diagnostics.motion
     if motion and motion.translations is not None and not motion.is_in_readouts:

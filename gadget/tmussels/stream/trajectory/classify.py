@@ -89,7 +89,7 @@ def dead_time_warning(k: Array, kind: str) -> str:
     if gap < _HARMLESS_GAP and kind != "hollow":
         return ""
     is_filled = kind == "hollow" and gap < _MAX_FILLED_GAP
-    outcome = "was filled in" if is_filled else "is too wide to fill in well, so expect shading"
+    outcome = "was filled in" if is_filled else "is too wide to fill in well, so expect shading; shorten the dead time"
     return f"the readouts leave out the central {gap:.1f} cycles of k-space, as after a dead time; the gap {outcome}"
 
 

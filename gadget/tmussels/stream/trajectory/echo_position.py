@@ -131,7 +131,8 @@ class BipolarEchoes:
         elif mirrored < _CLEAR_RATIO * direct:
             self._is_reversed[key.encoding, earliest.contrast] = True
             raw.warnings.append(
-                f"echo {earliest.contrast} runs backwards but has no reverse flag, so its first image is turned"
+                f"echo {earliest.contrast} runs backwards but has no reverse flag, so its first image is turned; "
+                "set that flag in the sequence or the converter"
             )
 
 

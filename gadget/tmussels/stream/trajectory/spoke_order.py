@@ -190,7 +190,7 @@ class SpokeOrder:
             return
         finding = fit.other_step() or fit.open_circle()
         if finding:
-            self._notes.warn(f"angles={self._setting} does not fit the data: {finding}")
+            self._notes.warn(f"angles={self._setting} does not fit the data: {finding}; try angles=auto")
         self.settled = True
 
 

@@ -188,5 +188,5 @@ def _left_out_warning(left_out: list[range], n_readouts: int) -> str:
     spans = ", ".join(f"{run.start} to {run.stop - 1}" for run in left_out)
     return (
         f"no pose explains readouts {spans} of the frame's {n_readouts}, so the image leaves them out: "
-        "the subject may have moved through the slice, or swallowed"
+        "the subject may have moved through the slice, or swallowed; if the image is streaked, repeat the scan"
     )
