@@ -86,6 +86,8 @@ def forward_model(ksp: Array, coord: Array, shape: tuple[int, ...] | None = None
     """A sigpy operator from an image to `ksp` as it was recorded: coil maps, true trajectory, phases and fields.
 
     Its `ishape` is `shape`, or larger and with the same pixels if the body reaches beyond that.
+    The coil maps take in the object's smooth phase, so the image is nearly real. Samples that a shift has moved past
+    the image's highest frequency are modelled as 0.
     """
     from tmussels.engine.operators.linop import Forward
 

@@ -40,6 +40,7 @@ def reconstruct_stream(
     `girf` is a measured gradient response: a .npz file, or a mapping with its `hertz` and `response`.
     `fieldmap` is the off-resonance in hertz: a .npy or NIfTI file, or an array [[z,] y, x] across the image.
     `settings` are those of `tmussels recon --set`. Raises InputError for a scan or a setting that cannot be used.
+    It leaves the process's BLAS on one thread.
     """
     # ismrmrd 1.14's own ToXML fails with a recent xsdata.
     xml = header if isinstance(header, str | bytes) else XmlSerializer().render(header)

@@ -1,6 +1,11 @@
 """When a series is calibrated, and in which order its estimators run. It is the same for every trajectory.
 
 A series is calibrated on its first frame and tracked through later ones, until tracking fails or the image changes.
+
+That is `learn=auto`, and `is_stale` says what counts as a change. Under `first` or a number, the calibration is held
+between the frames on which it is due. Errors of single spokes cannot be carried, and are fitted to each frame.
+
+A frame with too few readouts borrows earlier ones for its calibration, up to `Sampling.window_size` in all.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,8 @@
 
 In linear order, each spoke's projection is nearly that of the spoke before. A movement shows as one large step
 between two neighbouring projections.
+
+A slow movement, or one across the spoke that is being read, makes no such step and is easily missed.
 """
 
 import numpy as np

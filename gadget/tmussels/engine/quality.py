@@ -1,6 +1,13 @@
 """Whether an image can be trusted: it must explain its data, as far as their noise allows.
 
 A check takes a frame and the diagnostics of its image, and returns a warning or None.
+
+The residual is the share of the weighted data that the linear image leaves unexplained. It gives a warning if it is far
+above the noise, by `TOO_POOR`. The cause that is named comes from where each readout peaks, and from how the peaks
+change with time.
+
+An image that fits its data can still be wrong. The fewer the readouts and coils, the more an image can explain, so gaps
+near the centre of k-space have a check of their own.
 """
 
 from collections.abc import Callable, Iterable

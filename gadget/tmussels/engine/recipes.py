@@ -1,6 +1,10 @@
 """What each type of trajectory gets. The setting `method` picks a line, and is read nowhere else in the engine.
 
 The estimators of a line run from left to right. The first one places the samples in k-space.
+
+Before them, calibrate.py compresses the coils and surveys the noise and the body's size. After them, imaging/ makes the
+image, and the recipe's checks hold it against its data. Under `auto` and `align`, a fitted term is kept only if it
+passes `significance.accept`. On spokes, `lowrank` and `tracr` apply what they find without that test.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""Stacks of any 2D trajectory. The errors are found in one plane, the guide, and hold for all slices."""
+"""Stacks of any 2D trajectory. The errors are found in one plane, the guide, and hold for all slices.
+
+A Fourier sum along kz gives each slice's readouts, and each slice has its own virtual coils and coil maps. Where
+partitions are turned or skipped, no such sum exists, and whole_slab.py solves all slices at once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

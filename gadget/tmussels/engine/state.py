@@ -1,4 +1,9 @@
-"""All that changes during a scan, by the scope in which it is constant: the scan, a slice, a series."""
+"""All that changes during a scan, by the scope in which it is constant: the scan, a slice, a series.
+
+The scan has one GIRF. A slice or volume has the virtual coils, the reference for phase and the field map. A series,
+which is one echo and set of a slice, has the coil maps and any errors that contradict the scan's. Drift, errors of
+single readouts, shot phases and poses belong to one frame.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace

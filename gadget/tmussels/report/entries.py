@@ -42,7 +42,10 @@ def has_spokes(frame: Reconstruction) -> bool:
 
 
 def bart_delays(is_radial: bool, delay: dict[str, float | None]) -> str | None:
-    """Format a delay in samples for `bart traj -O -q`, which knows only spokes in a plane, and takes yy first."""
+    """Format a delay in samples for `bart traj -O -q`, which knows only spokes in a plane, and takes yy first.
+
+    Without -O, BART drops the shift across the spoke. The form was checked with BART 0.8.00.
+    """
     terms = [rounded(delay.get(term), 4) for term in ("yy", "xx", "xy")]
     return ":".join(f"{term:.4f}" for term in terms) if is_radial and None not in terms else None
 

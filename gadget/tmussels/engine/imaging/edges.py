@@ -7,6 +7,9 @@ The image x starts as the linear one, and minimises
 A is the weighted encoding, S the coil maps and y the samples. Both weights are taken from the image so far: the
 smoothing is weak across edges, and the ridge is weak in tissue. A low rank of the image's Hankel matrix leads to a
 penalty of the same form (Ongie and Jacob, IEEE Trans Comput Imaging 2017).
+
+`sampling.base.is_undersampled` says which frames get this prior. Denser frames would pay its time and gain little. EPI
+never gets it, since skipped lines fold whole copies whose edges look like the body's.
 """
 
 from dataclasses import dataclass

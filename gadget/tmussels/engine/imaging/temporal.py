@@ -6,6 +6,10 @@ The new image is x0 + d, where x0 is the previous image and the change d minimis
 
 A is the weighted SENSE operator, y the samples and R the frame's own regulariser. A pixel's pull is strongest where
 the pixel has changed least in recent frames, as in a Kalman filter with a diagonal covariance.
+
+Spatial frequencies of x0 that the new samples do not confirm are faded first, and below `LEAST_AGREEMENT` the frame
+stands alone. Only earlier frames count, so no image waits. Neighbouring frames share noise, and a sudden change lags a
+little; tests/engine/test_past.py bounds that lag. `sampling.base.is_sparse` says which frames get this prior.
 """
 
 from dataclasses import dataclass

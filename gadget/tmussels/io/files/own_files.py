@@ -1,6 +1,9 @@
 """Tells our own earlier outputs, which may be replaced, from all other files, which never are.
 
 Each format's check must also know what earlier releases wrote. A file that cannot be read is not ours.
+
+Pictures, and the .npy of release 0.3 or before, have no mark. So a plain grey picture, or an array that looks like an
+image in float32 or complex64, passes for ours.
 """
 
 import gzip

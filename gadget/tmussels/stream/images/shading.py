@@ -2,6 +2,8 @@
 
 Anatomy changes the logarithm of the brightness in steps, and the coils change it smoothly. So a polynomial is fitted
 to the slopes between neighbouring pixels, with a robust (Cauchy) loss that steps hardly move.
+
+That raises the noise where it raises the signal, and also flattens slow changes that belong to the body.
 """
 
 from collections.abc import Iterable, Iterator

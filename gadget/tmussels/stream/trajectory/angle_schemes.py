@@ -1,6 +1,9 @@
 """Rules that give each spoke its angle, for readouts with no trajectory.
 
 The golden angle is from Winkelmann et al., IEEE TMI 2007, and the tiny ones from Wundrak et al., IEEE TMI 2015.
+
+In Gadgetron's own radial sequences, the modes 0 and 1 are uniform180/T+180, mode 2 is golden+180, and mode 3 is
+tiny2+180.
 """
 
 import math

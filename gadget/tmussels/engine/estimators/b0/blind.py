@@ -1,4 +1,8 @@
-"""Estimate the field map from one echo, as the smooth field under which the image is most nearly real."""
+"""Estimate the field map from one echo, as the smooth field under which the image is most nearly real.
+
+The map is a sum of cosines, so it flattens peaks such as that above a sinus. It may also follow a fatty rim, and then
+shows the fat and not the shim.
+"""
 
 import math
 

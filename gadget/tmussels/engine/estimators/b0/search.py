@@ -1,4 +1,15 @@
-"""Decide which fields a slice or volume has: from the best source at hand, and only as far as its data confirm them."""
+"""Decide which fields a slice or volume has: from the best source at hand, and only as far as its data confirm them.
+
+The sources are a given map with either sign, the phase between echoes, concomitant fields alone, and a blind fit. What
+any of the first three leaves is fitted blind on top of it. Each must make the image's tiles significantly sharper.
+
+A map from echoes or a blind fit must also exceed `MIN_EFFECT`. It must sharpen the inside of the body to
+`MAX_REMAINING`, and leave the rim, which may be fat, no less sharp. A blind map must then bring the image within
+`MAX_BLURRED_SHARE`, and let a real SENSE image explain the samples better.
+
+A blur that is left gives the warning `UNFOCUSED` if each patch comes into focus at some frequency. A body of rough
+phase does so at none, and its off-resonance is only listed as undetermined.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""What the report says of errors that vary along the readouts."""
+"""What the report says of errors that vary along the readouts.
+
+The stated delay is the one nearest to the whole GIRF near the centre of k-space, so it includes a part of the fast eddy
+currents. Its standard error leaves out what anatomy mimics everywhere alike.
+"""
 
 from dataclasses import astuple, replace
 

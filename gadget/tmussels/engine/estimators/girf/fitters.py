@@ -1,4 +1,24 @@
-"""The fit of the GIRF to one frame: the stages from coarse images to fine ones, and whether the result is kept."""
+"""The fit of the GIRF to one frame: the stages from coarse images to fine ones, and whether the result is kept.
+
+1. Delays, on a coarse image of the strongest virtual coil. This is the first of `STAGES`.
+2. For inward readouts in a plane, a search among guesses at their end point (inward.py).
+3. More shapes in time, on ever finer images. Centre-out readouts are then fitted again with a T2* decay (decay.py).
+4. `SENSE_STAGE` on several coils, for a fit in a plane that is kept and holds more than delays. The result is validated
+   again.
+
+A misfit above `MAX_MISFIT`, as after movement, rules out stage 4. A volume then gets delays alone, and so does a slice
+on which nothing finer is shown.
+
+A fit is kept if it smooths the second coil's image by more than chance and by more than `_false_gain`. That coil shows
+the same body, so it is only partly independent. A single coil has to judge itself, and its image must also change by
+`SINGLE_COIL_CHANGE`. On top of an alignment, the fit must also reach `MIN_EFFECT` and stay within `MAX_CENTRE_SHIFT`. A
+fit that is not kept leaves the data alone. If the data showed an error all the same, the images get the warning
+`UNDETERMINED`.
+
+The fit has known biases. On an inward spiral, a skull's double edge can pass for a resonance. A bright rim on one side
+of the body can pass for a B0 eddy current. In a body with soft edges, the fit leans towards too early a gradient, which
+sharpens them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -2,6 +2,9 @@
 
 The sparsity cost cannot tell these spokes' errors from anatomy. But `HermitianFit` finds the shifts that the two halves
 of a spoke share. The same filters cause the other shifts, which therefore follow from the prior.
+
+The shifts are kept if they reach `MIN_CHI_SQUARE` and `MIN_GAIN`, and the image comes out no rougher. A part of the
+error stays, since it is inferred and not seen. B0 phases that vary along these spokes are not corrected.
 """
 
 from dataclasses import replace

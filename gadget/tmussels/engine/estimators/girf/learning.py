@@ -1,4 +1,9 @@
-"""A scanner's GIRF, from the combined likelihoods of its routine scans (`tmussels learn`)."""
+"""A scanner's GIRF, from the combined likelihoods of its routine scans (`tmussels learn`).
+
+A learnt GIRF has no B0 terms and no cross terms. Its overall gain is uncertain by `prior.STRAIN_SD`, since no scan
+shows that. A scan's own fit on top of it still finds B0 eddy currents, and moves the rest only as far as the file's
+uncertainty allows.
+"""
 
 import io
 from collections.abc import Callable, Iterator

@@ -1,4 +1,9 @@
-"""The scan's one estimate of the GIRF, to which each slice and echo adds a likelihood."""
+"""The scan's one estimate of the GIRF, to which each slice and echo adds a likelihood.
+
+Only the first strong frame is fitted from nothing. A faint slice adds little, and inherits the result. A series whose
+data contradict the rest keeps a GIRF of its own, and is reported as departing. Slices that are read one after another
+each get what is known by then, so a faint first slice may stay uncorrected.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable

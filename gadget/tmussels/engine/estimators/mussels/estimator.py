@@ -2,6 +2,11 @@
 
 `Mussels` is the paper's method on its own. `MusselsAfterDelay` runs on the errors that the alignment of the spokes has
 left, and is kept only if it passes a cross-validation.
+
+It needs several coils, and runs only if the alignment has left errors well above the noise. Its phases must then remove
+`MIN_IMPROVEMENT` of the held-out spokes' error.
+
+The time of a solve grows with the cube of segments x filter^2, so large settings can take minutes.
 """
 
 from dataclasses import dataclass, replace

@@ -3,6 +3,19 @@
 The model starts with the first order, and grows by forward selection. A score test proposes the next group of error
 families. That group is kept only if it better predicts samples that were held out of the fit.
 A signal that changes in time is modelled before those families, which would otherwise mimic the change.
+
+The stages are:
+
+1. The first order, which is the delay matrix and a phase that goes with the cosine and sine of the angle.
+2. Courses in time, one after another. Each must remove `COURSE_EFFECT`.
+3. The groups of families in `error_model`. Each must remove its share in `MINIMUM_EFFECTS`.
+
+If the result does not beat the nominal trajectory, as on a clean scan or on noise, nothing is applied. The low-rank
+correction follows only if `Alignment.leaves_errors`.
+
+The delay is less certain where the signal changes in linear order, as that looks like an error by angle. On spokes over
+180 degrees, other errors can mimic a part of the delay, so the shifts are more certain than the delay that is reported.
+Centre-out spokes that start over about 1.5 samples from the centre hardly overlap, and are corrected less well.
 """
 
 from dataclasses import dataclass, replace

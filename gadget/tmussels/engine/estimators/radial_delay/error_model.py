@@ -40,10 +40,10 @@ HARMONICS = {
 
 # Groups of families that are tried together.
 FIRST_ORDER = ("delay", "b0")
-ODD_HARMONICS = ("twist", "phase3", "shift3")
-EVEN_HARMONICS = ("phase2", "shift2")
-FIELDS = ("quadratic", "quadratic2", "cubic")
-JITTER = ("spoke phase", "spoke along", "spoke across")
+ODD_HARMONICS = ("twist", "phase3", "shift3")  # gradients that do not respond linearly
+EVEN_HARMONICS = ("phase2", "shift2")  # the same; these need spokes all round the circle
+FIELDS = ("quadratic", "quadratic2", "cubic")  # eddy fields of higher order in space
+JITTER = ("spoke phase", "spoke along", "spoke across")  # also errors that change in steps
 GAINS = ("spoke gain",)  # the approach to the steady state, which would otherwise be mistaken for shifts
 PER_SPOKE = JITTER + GAINS  # these families have one parameter for each spoke
 

@@ -6,4 +6,11 @@
 4. `delay` fits the gradients' delay under given poses.
 5. `pose_fit` fits poses, delay and coil images in turn, with the prior in time of `total_variation`.
 6. `estimator` keeps or drops the result, and applies it.
+
+A fit is tried if small poses explain `estimator.SHARE_TO_FIT` of what changes with time, or if a run is spoilt. Poses
+are kept if they remove `search.LEAST_EFFECT` of the held-out spokes' error. A heart, or an organ that slides under a
+still wall, does not reach that.
+
+A frame with poses has a delay matrix and a first-order phase, but no phase maps and no errors of single spokes. A pose
+that lies very far from the rest may not be found. Its readouts are then left out, or the frame gets a warning.
 """
