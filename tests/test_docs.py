@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Examples with other programs need Gadgetron or Docker; the tests marked so cover those.
 SELF_CONTAINED = {("tmussels", command) for command in ("simulate", "recon", "learn", "serve", "scanner")}
-QUICK_PAGES = ("README", "step")  # the shell examples of other pages take a second or more each
+QUICK_PAGES = ("README", "python")  # the shell examples of other pages take a second or more each
 
 
 def blocks(page, language):

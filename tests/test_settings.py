@@ -150,7 +150,7 @@ def test_only_our_part_of_a_whole_chain_counts():
 
 def test_help_and_the_manual_come_from_the_definitions():
     assert all(f"  {name} " in settings_help() for name in DEFINITIONS)
-    assert settings_table() in (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
+    assert settings_table() in (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
 
 
 def test_openrecon_can_show_every_setting():

@@ -117,8 +117,8 @@ class Settings:
     method: str = _setting(
         "auto",
         "Correction",
-        "auto fits the gradients' errors, and runs the low-rank correction only where it helps; lowrank and align "
-        "run one of the two; none corrects nothing; tracr fits a basis of trajectory errors.",
+        "auto fits the gradients' errors, and adds the low-rank correction where that helps. lowrank is the paper's "
+        "T-MUSSELS alone, and align is the fit alone. none corrects nothing. tracr is TrACR, the paper's comparison.",
         *("auto", "lowrank", "align", "none", "tracr"),
     )
     segments: int | None = _setting(

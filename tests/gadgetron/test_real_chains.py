@@ -48,10 +48,6 @@ N_PHASES = 8
 BEAT_MS = 60_000 / HEART.physiology.heart_rate
 
 
-def example(language):
-    return re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/step.md").read_text(), re.DOTALL)[1]
-
-
 @pytest.fixture(scope="module")
 def network(tmp_path_factory):
     home = tmp_path_factory.mktemp("gadgetron")
@@ -59,8 +55,7 @@ def network(tmp_path_factory):
     run(*TMUSSELS, "install", "--home", home)
     listed = home / "workers.json"
     listed.write_text(json.dumps([f"127.0.0.1:{port}" for port in WORKERS]))
-    (home / "mine.py").write_text(example("python"))
-    modules = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
+    modules = os.pathsep.join(filter(None, [str(ROOT / "examples"), os.environ.get("PYTHONPATH")]))
     with private_network(home) as network:
         network.gadgetron(GADGETRON, home, GADGETRON_REMOTE_WORKER_COMMAND=f"cat {listed}", PYTHONPATH=modules)
         for port in WORKERS:
@@ -286,7 +281,7 @@ def test_breathing_gives_its_states_from_expiration_on(network, tmp_path):
 def test_the_step_improves_another_gadgets_images(network, tmp_path, behind):
     chain = GRIDDING
     if behind == "python":
-        chain = re.sub("<stream>.*</stream>", example("xml"), (ROOT / "config" / REPLAY).read_text(), flags=re.DOTALL)
+        chain = (ROOT / "examples/own_gridding.xml").read_text()
 
     def error(method):
         scan = stream(DELAYED, noise_readouts=8)

@@ -7,7 +7,7 @@ With k(t) the nominal trajectory, the true trajectory and the B0 phase are
 The filters h_f are fixed: bandwidth, eddy currents, mechanical resonances and the prephaser's remains. The unknowns
 are the delay tau and the M_f, which are symmetric matrices, and the vectors b_f. One array of coefficients
 [row, filter] holds all of them, under a Gaussian prior. A wrong trajectory spreads ripples from every edge, so the fit
-looks for the coefficients that make the image sparsest. docs/response.md has the method and its limits.
+looks for the coefficients that make the image sparsest. docs/method.md has the equations.
 
 k is in cycles per unit of the grids' length, and time is in microseconds, unless a docstring says otherwise.
 
