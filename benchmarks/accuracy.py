@@ -8,6 +8,7 @@ from dataclasses import replace
 import bart
 import numpy as np
 import off_resonance
+import patients
 import systems
 import verdicts
 from processes import check
@@ -79,6 +80,7 @@ def main() -> int:
         "coils": (coils, range(1000, 1040)),
         "shots": (shots, range(1000, 1072)),
         "systems": (systems.does_no_harm, range(1000, 1200)),
+        "patients": (lambda seeds: systems.does_no_harm(seeds, patients.patient_scan), range(1000, 1060)),
         "sparse": (lambda seeds: systems.does_no_harm(seeds, systems.sparse_scan), range(1000, 1150)),
         "decay": (lambda seeds: systems.does_no_harm(seeds, systems.decaying_scan), range(1000, 1090)),
         "fields": (off_resonance.does_no_harm, range(1000, 1120)),

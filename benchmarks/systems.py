@@ -36,13 +36,17 @@ class LivingScan(PathScan):
     decay: float = np.inf  # T2*, microseconds
     fading: float = 0.0  # share of the signal that is lost from the first readout to the last
 
+    def samples_of(self, image: Array, perfect: bool) -> Array:
+        """The samples [coil, readout, sample] of an image [y, x] on the fine grid, with no noise."""
+        return self.record(image, 0, 0, perfect)
+
     def frame(self, perfect: bool = False) -> KData:
         k = self.k().astype(np.float32)
         times = self.waveform.times - self.waveform.times[self.centre_sample]
         field = 2e-6 * np.pi * random_phase(np.random.default_rng(self.seed), self.subject.positions, self.hertz)
         nodes = np.linspace(times[0], times[-1], 1 + int(np.ceil(2 * np.abs(field).max() * np.ptp(times))))
         samples = sum(
-            self.record(self.magnetisation(0, 0) * np.exp(1j * field * node), 0, 0, perfect)
+            self.samples_of(self.magnetisation(0, 0) * np.exp(1j * field * node), perfect)
             * np.interp(times, nodes, share)
             for node, share in zip(nodes, np.eye(len(nodes)), strict=True)
         )
