@@ -25,7 +25,7 @@ from tmussels.simulator.geometry import OBLIQUE
 from tmussels.simulator.gradients import Errors
 from tmussels.simulator.hardware import Axis, GradientSystem, random_system
 from tmussels.simulator.noncartesian import PathScan
-from tmussels.simulator.phantoms import random_phantom
+from tmussels.simulator.phantoms import default_phantom, random_phantom
 from tmussels.simulator.radial import RadialScan
 
 LATE = GradientSystem(Axis(3.0), Axis(-2.0), Axis(1.0))
@@ -136,16 +136,34 @@ def test_a_path_that_leaves_the_samples_unexplained_gains_no_smoothness():
     assert np.max(np.sum(gains, 1)) < 0
 
 
-def decayed(scan):
-    """By two e-foldings along the readout."""
+def decayed(scan, e_foldings=2):
     frame = scan.acquire()
-    return replace(frame, samples=frame.samples * np.exp(np.linspace(0, -2, frame.k.shape[1], dtype=np.float32)))
+    decay = np.exp(np.linspace(0, -e_foldings, frame.k.shape[1], dtype=np.float32))
+    return replace(frame, samples=frame.samples * decay)
 
 
 @pytest.mark.slow
-def test_decay_does_not_pass_for_a_response():
-    scan = replace(SCANS["ute"], dwell=8, ramp=200)
-    found = results(scan, decayed(scan))[0].diagnostics
+@pytest.mark.parametrize(
+    ("change", "e_foldings"),
+    [
+        ({"dwell": 8, "ramp": 200}, 2),
+        (
+            {
+                "dwell": 5,
+                "ramp": 170,
+                "phantom": default_phantom(),
+                "snr": 200,
+                "coils": 8,
+                "matrix": 96,
+                "spokes": 221,
+            },
+            0.9,
+        ),
+    ],
+)
+def test_decay_does_not_pass_for_a_response(change, e_foldings):
+    scan = replace(SCANS["ute"], **change)
+    found = results(scan, decayed(scan, e_foldings))[0].diagnostics
     assert (found.applied, found.warnings) == ((), ())
 
 

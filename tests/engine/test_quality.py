@@ -96,6 +96,12 @@ def test_an_inversion_recovery_is_named_as_a_change_of_the_signal(ordering):
     assert warnings_of(recovering(replace(SCAN, ordering=ordering))) == (quality.CHANGED,)
 
 
+def test_an_inversion_recovery_over_half_a_circle_keeps_its_delay():
+    scan = replace(SCAN, ordering="uniform180", spokes=101)
+    found = series(scan).reconstruct(recovering(scan)).diagnostics.delay
+    assert (found.xx, found.yy) == pytest.approx((DELAY.delay.xx, DELAY.delay.yy), abs=0.4)
+
+
 @pytest.mark.parametrize(
     ("acquire", "n_fits"), [(RadialScan.acquire, 1), (recovering, 0)], ids=["steady", "recovering"]
 )

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 from dataclasses import replace
 
@@ -211,6 +210,16 @@ def test_dicom_files_have_their_echo_time_name_and_spacing(network, tmp_path):
     assert [file.EchoTime for file in files] == [2.5, 7.25]
     assert {file.SeriesDescription for file in files} == {"tmussels RESEARCH ONLY"}
     assert {file.Columns * file.PixelSpacing[0] for file in files} == {256}
+
+
+def test_dicom_files_of_a_tilted_slice_lie_where_our_own_do(network, tmp_path):
+    raw = tmp_path / "raw.h5"
+    run(*TMUSSELS, "simulate", *SMALL_SCAN, "--oblique", "-o", raw)
+    run(*TMUSSELS, "recon", raw, "-o", f"{tmp_path / 'own'}/")
+    (own,) = map(pydicom.dcmread, (tmp_path / "own").iterdir())
+    (file,) = dicom_files(network, tmp_path, raw)
+    for name in ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing"):
+        assert list(file[name]) == pytest.approx(list(own[name]), abs=0.01), name
 
 
 def test_the_slices_of_a_volume_do_not_open_white(network, scans, tmp_path):
