@@ -74,7 +74,7 @@ AXIS_DELAY_STAGES = (Stage(1, DELAYS, inflation=0.1, floor=0.25, n_rounds=3, n_s
 ALIGNED_SCORE_TEST = Stage(0.5, (3, 2, 2), inflation=0.1, floor=0.1, n_rounds=1, n_steps=1)
 ALIGNED_STAGES = (
     Stage(0.6, (6, 6, 4), inflation=0.1, floor=0.1, n_rounds=2, n_steps=4),
-    Stage(1, (12, 12, 6), inflation=0.17, floor=0.08, n_rounds=3, n_steps=5),
+    Stage(1, (12, 12, 6), inflation=0.5, floor=0.08, n_rounds=3, n_steps=5, taper=1.0),
 )
 
 MAX_MISFIT = 0.008  # no error of the gradients leaves this much: the body is cut off, or has moved or faded
