@@ -5,8 +5,6 @@ VENV ?= .venv
 PINS ?=
 # Processes that run the tests; 0 runs them in pytest's own.
 WORKERS ?= auto
-# The markers of the tests that test-slow runs.
-SLOW ?= slow or browser
 # An image of your own for `make paper` to scan: PNG, JPEG, .npy or NIfTI.
 BODY ?=
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
@@ -34,7 +32,7 @@ test: $(READY)
 	$(PYTEST) -m 'not (slow or browser or docker or install)'
 
 test-slow: $(READY)
-	$(PYTEST) -m '$(SLOW)'
+	$(PYTEST) -m 'slow or browser'
 
 test-docker: $(READY)
 	$(BIN)/python -m pytest -m docker tests/docker
