@@ -102,7 +102,7 @@ class Reader:
         else:
             raise InputError(
                 f"unknown message id {kind} after {self.readouts} readouts: not MRD, or damaged; "
-                "check the program that wrote it"
+                "check the program that made it"
             )
         return None
 
