@@ -8,7 +8,7 @@ from tmussels.release import VERSION
 from tmussels.settings import openrecon_parameters
 
 LABEL_KEY = "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"
-# OpenRecon asks for the peak. This covers the largest scan in docs/accuracy.md: 256³ voxels from 16 coils.
+# OpenRecon asks for the peak. This covers the largest scan in benchmarks/volume.py: 256³ voxels from 16 coils.
 PEAK_MEGABYTES = 12288
 
 # The schema demands these, but only a medical device has anything to put in them.
