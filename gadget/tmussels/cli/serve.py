@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="DIR",
         help="Write each scan's JSON and HTML report to this folder. No image waits for them: for the HTML page, the "
-        "scan is kept under $TMPDIR and reconstructed again afterwards, at the lowest priority.",
+        "scan is kept under $TMPDIR and reconstructed again afterwards, at a low priority.",
     )
     for_every_scan = "The file is read once, at the start, and serves every scan."
     options.add_trajectory(parser, for_every_scan)

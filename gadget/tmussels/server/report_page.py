@@ -24,8 +24,9 @@ from tmussels.mrd.wire import Reader, encode
 from tmussels.spill import SpillFile
 from tmussels.stream.pipeline import Reconstruction, reconstruct_scan
 
-# The highest nice value of a Unix process.
-_LOWEST_PRIORITY = 19
+# A page gets a tenth of a core that a scan wants too. At the highest value, 19, a busy machine holds a page back for
+# minutes, and with it a server that is stopping.
+NICE_VALUE = 10
 
 
 class DeferredPage:
@@ -113,8 +114,9 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _lower_priority() -> None:
-    """Give the whole process the lowest priority. On Linux each thread has a priority of its own."""
+    """Give the whole process a low priority. On Linux each thread has a priority of its own."""
     for thread in threading.enumerate():
         target = (thread.native_id or 0) if sys.platform == "linux" else 0  # 0 is the caller
         with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, target, _LOWEST_PRIORITY)
+            if os.getpriority(os.PRIO_PROCESS, target) < NICE_VALUE:
+                os.setpriority(os.PRIO_PROCESS, target, NICE_VALUE)

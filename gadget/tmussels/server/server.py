@@ -30,6 +30,7 @@ from tmussels.server.service import ServiceOptions, scan_name
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 # Modules that the server imports once, so that no scan waits for them.
 PRELOADED = ("tmussels.server.session", "tmussels.engine.series", "numpy.fft", "numpy.ma")
+PRELOADED_FOR_PAGES = ("tmussels.report.html",)
 # Connections that the kernel queues until the server accepts them.
 _LISTEN_BACKLOG = 128
 # Seconds to pause after a failed accept, so that the server does not spin.
@@ -130,7 +131,7 @@ class Server:
         signal.signal(signal.SIGCHLD, lambda *_: None)  # only a signal with a handler wakes the selector
         for number in STOP_SIGNALS:
             signal.signal(number, self._count_stop_signal)
-        for module in PRELOADED:
+        for module in PRELOADED + (PRELOADED_FOR_PAGES if self._service.report else ()):
             importlib.import_module(module)
         gc.freeze()  # so that collections in a scan's process do not copy these pages
         self._selector.register(self._wakeup_reader, selectors.EVENT_READ)
