@@ -1,8 +1,8 @@
 """What do more cores gain? Prints the share of `recon`'s work that is serial, and predicts the gain on 8 and 32 cores.
 
-To find that share, `recon` is told that it has 32 cores, but is kept to one. Its threads then share that core evenly,
-so a second of CPU time in which n threads are ready stands for 1/n seconds on the large machine. Waits for the GIL
-count, but a shortage of memory bandwidth does not. This needs Linux, and other load on the machine hardly matters.
+To find that share, `recon` is told that it has 32 cores, but is kept to one. Its threads and side processes then share
+that core evenly, so a second of CPU time in which n of them are ready stands for 1/n seconds on the large machine.
+Waits for the GIL count, but a shortage of memory bandwidth does not. This needs Linux, and other load hardly matters.
 
 The measured gain is by the clock, and needs an idle machine.
 """
@@ -58,13 +58,14 @@ def emulated_seconds(raw: Path, n_cores: int) -> tuple[float, float]:
 
 
 def sample_threads(process_id: int, used_by_thread: dict[str, float]) -> int:
-    """Update each thread's CPU seconds, and return how many threads run or wait for a core."""
+    """Update the CPU seconds of each thread and side process, and return how many run or wait for a core."""
     n_ready = 0
-    folder = f"/proc/{process_id}/task"
-    for thread in os.listdir(folder):
-        with suppress(OSError), open(f"{folder}/{thread}/stat") as state, open(f"{folder}/{thread}/schedstat") as times:
-            n_ready += state.read().rpartition(")")[2].split()[0] == "R"
-            used_by_thread[thread] = int(times.read().split()[0]) / 1e9
+    threads = Path(f"/proc/{process_id}/task")
+    children = (threads / str(process_id) / "children").read_text().split()
+    for folder in [*threads.iterdir(), *(Path("/proc", child) for child in children)]:
+        with suppress(OSError):
+            n_ready += (folder / "stat").read_text().rpartition(")")[2].split()[0] == "R"
+            used_by_thread[folder.name] = int((folder / "schedstat").read_text().split()[0]) / 1e9
     return n_ready
 
 

@@ -66,20 +66,28 @@ class Cores:
         even_share = max(allowed // (len(others) + 1), 1)
         return self._n_busy < max(even_share, allowed - sum(others))
 
+    @property
+    def has_company(self) -> bool:
+        """Whether several threads have work in hand, also if some of them wait."""
+        return self._n_working > 1
+
     @contextmanager
     def working(self, is_reserved: bool = False) -> Iterator[None]:
         """Count this thread as busy."""
         if self._thread.has_core:
             yield
             return
-        if not is_reserved:
-            self._count(1)
+        with self.changed:
+            self._n_working += 1
+            self._count(0 if is_reserved else 1)
         self._thread.has_core = True
         try:
             yield
         finally:
             self._thread.has_core = False
-            self._count(-1)
+            with self.changed:
+                self._n_working -= 1
+                self._count(-1)
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
@@ -97,6 +105,7 @@ class Cores:
         self.lock = threading.RLock()
         self.changed = threading.Condition(self.lock)  # is notified whenever a core falls idle
         self._n_busy = 0
+        self._n_working = 0
         self._thread = _Thread()
         self._ledger = None
         self._slot = 0

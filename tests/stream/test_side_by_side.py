@@ -18,6 +18,7 @@ from tmussels.engine.girf_versions import SliceGirf
 from tmussels.engine.turn import current_turn
 from tmussels.exceptions import InputError
 from tmussels.mrd.header import parse_header
+from tmussels.offload import processes
 from tmussels.settings import Settings
 from tmussels.stream.overlap import FRAMES_PER_CORE
 from tmussels.stream.pipeline import reconstruct_into
@@ -85,6 +86,21 @@ def test_the_images_do_not_depend_on_the_cores(scan, counter, count, is_interlea
     assert any(frame.diagnostics.learnt for frame in alone[6:])
     assert not any(frame.failed for frame in alone)
     assert_same(run(made, 5, output="complex", **settings), alone)
+
+
+def test_slices_are_aligned_and_imaged_in_side_processes(monkeypatch):
+    real = processes._SideProcess.call
+    finished = set()
+
+    def call(self, function, *arguments):
+        outcome = real(self, function, *arguments)
+        finished.add(function.__name__)
+        return outcome
+
+    monkeypatch.setattr(processes._SideProcess, "call", call)
+    made = relabelled(DENSE, 4, "slice", 4)
+    assert_same(run(made, 4, method="align"), run(made, 1, method="align"))
+    assert finished == {"align", "estimate_maps", "_single_image"}
 
 
 def hold_first_image(monkeypatch, n_later, then=lambda imaged: imaged, which=0):

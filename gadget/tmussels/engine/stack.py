@@ -33,6 +33,7 @@ from tmussels.engine.state import ScanState
 from tmussels.engine.stopwatch import Stopwatch
 from tmussels.engine.turn import current_turn
 from tmussels.engine.whole_slab import WholeSlab
+from tmussels.offload import offloaded
 from tmussels.settings import Settings
 
 MAPS_KMAX = 36  # cycles; a slice's coils and maps come from the samples within this
@@ -175,7 +176,7 @@ class StackSeries(Series):
                 tracker.fit(kdata, frame.calibration, coils, support)
                 tracker.refit(kdata, frame.calibration, coils, support, has_moved=False)
             corrected = tracker.without_fields(corrected, replace(kdata, k=centre.k), support)
-        return coils, estimate_maps(corrected, coarse_grid(fov, support), centres.calibration.phase_maps)
+        return coils, offloaded(estimate_maps, corrected, coarse_grid(fov, support), centres.calibration.phase_maps)
 
     def _image_slice(
         self, stack: StackData, z: int, kdata: KData, encoding: Encoding, use_of_past: UseOfPast, frame: CalibratedFrame

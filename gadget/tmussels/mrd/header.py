@@ -139,6 +139,11 @@ class Header:
         counts = [limit.count for name, limit in self.encoding.limits.items() if name in _LOOP_COUNTERS]
         return math.prod(counts) if self.encoding.limit("kspace_encoding_step_1").count > 1 else None
 
+    @property
+    def announces_one_frame(self) -> bool:
+        """Whether the header's limits count only the readouts of one plane. Like all limits, this is only a hint."""
+        return self.expected_readouts == self.encoding.limit("kspace_encoding_step_1").count
+
 
 def parse_header(xml: str | bytes) -> Header:
     """Read an MRD header. Order, namespaces, letter case, unknown and missing elements do not matter.

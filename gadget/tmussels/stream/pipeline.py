@@ -5,11 +5,11 @@
 
 The Sorter (sorter.py) gathers imaging readouts into frames. The Pipeline (frame_pipeline.py) corrects and reconstructs
 each frame. The Relay (readouts/relay.py) holds the messages back until their corrections are known.
-`reconstruct_into` also runs frames side by side (schedule.py), and writes while it reads (overlap.py).
+`reconstruct_into` also runs frames side by side (schedule.py, offload/), and writes while it reads (overlap.py).
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +21,7 @@ from tmussels.logs import describe
 from tmussels.mrd.header import Header
 from tmussels.mrd.messages import Message
 from tmussels.mrd.scanner import differing_field, scanner_digests
+from tmussels.offload import side_processes
 from tmussels.settings import Settings
 from tmussels.stream.binning.held import HeldFrame
 from tmussels.stream.frame_pipeline import FramePipeline
@@ -86,7 +87,8 @@ def reconstruct_into(
         return
     notes = OperatorLog(caller_warnings)
     settings = _adapted(settings, notes)
-    with closing(Schedule(side_by_side=True)) as schedule:
+    processes = nullcontext() if header.announces_one_frame else side_processes()
+    with processes, closing(Schedule(side_by_side=True)) as schedule:
         make_stages = partial(_make_stages, header, settings, notes, schedule, compare, girf, field_map)
         overlap = Overlap(write, schedule)
         overlap.run(_image_batches(make_stages, overlap.while_wanted(messages)))

@@ -12,6 +12,7 @@ from tmussels.engine.estimators.radial_delay.estimator import NominalSpokes, ali
 from tmussels.engine.operators.grid import Grid, near_centre
 from tmussels.engine.sampling.radial import central_samples, centre_of
 from tmussels.engine.state import SeriesState
+from tmussels.offload import offloaded
 
 FEW_COILS = 4  # the most virtual coils whose maps are sharpened
 DENSE_SPOKES = 50  # the fewest spokes that show such maps sharply
@@ -25,7 +26,7 @@ class SpokeMaps(Estimator):
         with window.stopwatch("maps"):
             centre = centre_of(window.kdata, state.coils, state.coarse)
             aligned = aligned_calibration(centre, state.get(NominalSpokes).fitted, state.coarse)
-            state.maps = estimate_maps(aligned.corrected(centre.samples), state.coarse, aligned.phase_maps)
+            state.maps = offloaded(estimate_maps, aligned.corrected(centre.samples), state.coarse, aligned.phase_maps)
 
     def refit(self, window: CalibrationWindow) -> None:
         state = self.state

@@ -19,6 +19,7 @@ from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import box, lengths
 from tmussels.engine.quality import is_poor
 from tmussels.engine.results import DataFit
+from tmussels.offload import offloaded
 
 MOST_LAG_FAILURES = 2  # frames in a row, after which phase maps are applied in full until the next calibration
 OUTLINE_READOUTS = 8
@@ -82,6 +83,13 @@ def image_frame(task: ImagingTask) -> FrameImage:
         samples = task.model.corrected(task.encoding, task.samples, task.factors)
         images, fit = image_bins(task.model, task.calibration, task.encoding, samples, task.bins, task.allows_prior)
         return FrameImage(images, fit, None)
+    if len(task.model.grid.shape) > 2:
+        return _single_image(task)
+    task.model.prepare()
+    return offloaded(_single_image, task)
+
+
+def _single_image(task: ImagingTask) -> FrameImage:
     if task.use_of_past is UseOfPast.NONE and not task.allows_prior:
         image, fit = task.model.solve(task.encoding, task.samples, task.factors, task.effort)
         return FrameImage(image, _rechecked(fit, task), None)

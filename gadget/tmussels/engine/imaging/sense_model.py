@@ -84,6 +84,10 @@ class SenseModel:
         """The ridge [*grid.shape], which is largest in the air."""
         return self._terms.ridge
 
+    def prepare(self) -> None:
+        """Compute now what all frames share, so that no side process has to compute it for each frame."""
+        _ = self._terms, self._sketch
+
     def solve(
         self, encoding: Encoding, channels: Array, factors: Array | None, effort: int = 1
     ) -> tuple[Array, DataFit]:

@@ -77,6 +77,19 @@ def _select(default: FieldCandidate, rivals: Iterable[FieldCandidate], is_fitted
     return best if accept(best.as_rival_of(default, is_fitted)) else default
 
 
+def search_fields(
+    data: WeightedData,
+    kdata: KData,
+    support: tuple[float, ...],
+    given: tuple[Array, Grid] | None,
+    echoes: Sequence[Echo],
+) -> tuple[Fields | None, Warnings, tuple[str, ...]]:
+    """Return the fields, the warnings, and what is left undetermined. The arguments are those of `FieldSearch`."""
+    search = FieldSearch(data, kdata, support)
+    fields, warnings = search.best(given, echoes)
+    return fields, warnings, search.undetermined
+
+
 class FieldSearch:
     """The search on `data`, the corrected readouts of a few virtual coils. `kdata` has their timing and position."""
 

@@ -1,6 +1,9 @@
 """Find the fields of a slice, share them between the slice's series, and track their drift in each series."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,11 +14,14 @@ from tmussels.engine.estimators.b0.deblur import remove_fields
 from tmussels.engine.estimators.b0.drift import FrequencyDrift
 from tmussels.engine.estimators.b0.echoes import ECHO_KMAX, Echo
 from tmussels.engine.estimators.b0.fields import Fields, FrameFields, readout_seconds
-from tmussels.engine.estimators.b0.search import FieldSearch
+from tmussels.engine.estimators.b0.search import search_fields
 from tmussels.engine.operators.dcf import density_weights
 from tmussels.engine.operators.encoding import WeightedData
 from tmussels.engine.operators.grid import Grid, near_centre
 from tmussels.engine.results import Diagnostics
+from tmussels.offload import offloaded
+
+Outcome = TypeVar("Outcome")
 
 FITTED_COILS = 4  # the strongest virtual coils
 
@@ -118,7 +124,7 @@ class FieldTracker:
     def without_fields(self, data: WeightedData, kdata: KData, support: tuple[float, ...]) -> WeightedData:
         """The data as they would be without the fields. `kdata` has their nominal k."""
         phase = self.fields.phase(kdata) if self.fields else None
-        return replace(data, samples=remove_fields(data, phase, support)) if phase else data
+        return replace(data, samples=self._run(partial(remove_fields, data, phase, support))) if phase else data
 
     def _search(self, kdata: KData, calibration: Calibration, coils: VirtualCoils, support: tuple[float, ...]) -> None:
         shared = self._shared
@@ -132,9 +138,12 @@ class FieldTracker:
         if kdata.field_map is not None:
             given = kdata.field_map, Grid(kdata.field_map.shape, self._fov.extent)
         echoes = [echo for _, (echo_coils, echo) in sorted(shared.echoes.items()) if echo_coils is coils]
-        search = FieldSearch(calibration.corrected(samples), kdata, support)
-        shared.found, shared.warnings = search.best(given, echoes)
-        shared.undetermined = search.undetermined
+        search = partial(search_fields, calibration.corrected(samples), kdata, support, given, echoes)
+        shared.found, shared.warnings, shared.undetermined = self._run(search)
+
+    def _run(self, work: Callable[[], Outcome]) -> Outcome:
+        """A volume stays in this process, where the work is split among all idle cores."""
+        return offloaded(work) if len(self._fov.shape) == 2 else work()
 
 
 def _central_echo(kdata: KData, coils: VirtualCoils) -> Echo:

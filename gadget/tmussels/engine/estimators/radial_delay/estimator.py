@@ -21,6 +21,7 @@ from tmussels.engine.operators.radial import RadialTrajectory
 from tmussels.engine.results import Diagnostics, SpokeErrors
 from tmussels.engine.sampling.radial import centre_of
 from tmussels.engine.state import SeriesState
+from tmussels.offload import offloaded
 
 TRACKED_SPOKES = 26  # the fewest spokes that follow a drift well; more would lag behind the drift
 INCONSISTENT = 0.15  # borrowed spokes that leave this share of the signal unexplained saw another object
@@ -89,7 +90,8 @@ class RadialDelay(NominalSpokes):
             return
         with window.stopwatch("align"):
             spokes = RadialTrajectory.of(centre.k)
-            self.fitted = align(centre.samples, spokes, state.survey, window.borrows, self._scan_delay.expected())
+            expected = self._scan_delay.expected()
+            self.fitted = offloaded(align, centre.samples, spokes, state.survey, window.borrows, expected)
         self.tracked = self.fitted
         window.is_consistent = not (window.borrows and self.fitted.unexplained > INCONSISTENT)
 
