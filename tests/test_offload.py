@@ -120,6 +120,11 @@ def test_large_arguments_and_results_stay_at_home(monkeypatch):
         assert offloaded(where_and, np.ones(10))[0] != os.getpid()
 
 
+def test_a_call_that_cannot_be_pickled_stays_at_home():
+    with among_other_work():
+        assert offloaded(where_and, threading.Lock())[0] == os.getpid()
+
+
 def test_without_forks_all_calls_stay_at_home(monkeypatch):
     def refuse():
         raise BlockingIOError

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,7 +14,8 @@ from typing import Any, NoReturn, ParamSpec, TypeVar
 
 from tmussels.cores import CORES, allowed_cores
 from tmussels.interrupts import STOP_SIGNALS
-from tmussels.offload.mailbox import Mailbox, TooLargeError
+from tmussels.offload.mailbox import Mailbox
+from tmussels.parallel import limit_blas
 
 log = logging.getLogger(__name__)
 
@@ -35,13 +37,13 @@ def offloaded(function: Callable[Arguments, Outcome], *args: Arguments.args, **k
     """Return `function(*args, **kwargs)`, from a side process if other threads are at work.
 
     The function must be pure, and defined at the top of a module. The calling thread lends its core to the process.
-    A call that fails there is repeated here, so any exception is raised as by a plain call.
+    A call that cannot be sent, or that fails there, is made here. So any exception is raised as by a plain call.
     """
     process = _take_idle() if CORES.has_company else None
     if process:
         try:
             return process.call(function, args, kwargs)
-        except (TooLargeError, _CallFailedError) as error:
+        except Exception as error:
             log.debug("a call stays in the scan's process: %r", error)
         finally:
             if process.is_ready:
@@ -53,9 +55,12 @@ def offloaded(function: Callable[Arguments, Outcome], *args: Arguments.args, **k
 def side_processes() -> Iterator[None]:
     """Let `offloaded` use processes within the block. Enter while no thread computes, or a fork could inherit a lock.
 
-    Off Linux, whose numerical libraries alone survive a fork, all calls stay on their threads.
+    Only the main thread forks, since other threads may serve several scans at once. On systems other than Linux, the
+    numerical libraries do not survive a fork.
     """
-    n_processes = min(allowed_cores(), MOST_PROCESSES) if sys.platform == "linux" else 0
+    may_fork = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
+    n_processes = min(allowed_cores(), MOST_PROCESSES) if may_fork else 0
+    limit_blas()  # which the forks inherit
     with ExitStack() as stack:
         with suppress(OSError):  # the system gives no more processes or memory
             for _ in range(n_processes):
@@ -146,11 +151,11 @@ def _leave_scan(keeping: tuple[int, ...]) -> None:
     gc.freeze()  # so that no collection finalises the scan's objects, or copies their pages
     for number in STOP_SIGNALS:  # Ctrl-C reaches every process, and the scan's own decides what follows
         signal.signal(number, signal.SIG_IGN)
-    first = 3  # standard input, output and error stay open
-    for kept in sorted(keeping):
-        os.closerange(first, kept)
-        first = kept + 1
-    os.closerange(first, os.sysconf("SC_OPEN_MAX"))
+    standard_streams = (0, 1, 2)
+    for descriptor in map(int, os.listdir("/proc/self/fd")):
+        if descriptor not in (*standard_streams, *keeping):
+            with suppress(OSError):  # the listing's own descriptor is closed already
+                os.close(descriptor)
     _idle.clear()
     while CORES.reserve():  # the process has only the core that its caller lends
         pass
