@@ -9,6 +9,8 @@ from tmussels.engine.estimators.girf.fit_data import StageData
 from tmussels.engine.operators.grid import lengths
 
 MAX_DECAY = 3.0  # e-foldings across a stage's samples. What lies beyond is noise
+TRIAL_DECAY = 0.25  # e-foldings across the readout; a larger trial would overshoot a slight decay
+LEAST_TRIAL_SHARE = 0.05  # of the GIRF's gain on the held-out coil. Where a decay rivals the GIRF, it is 0.1 or more
 DECAY_TOLERANCE = 0.05  # e-foldings. A step that changes the decay by less may be the last
 
 
