@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from support.arrays import DELAY, distance, error, series
-from tmussels.engine.estimators.radial_delay.courses import find_courses, is_linear_order, passes_through_zero
+from tmussels.engine.estimators.courses import find_courses, is_linear_order, passes_through_zero
 from tmussels.engine.estimators.shot_phase.grouping import shots_by_centres
 from tmussels.engine.estimators.significance import Candidate, accept, enough_folds, errors_by_block
 from tmussels.engine.operators.grid import Grid

@@ -172,7 +172,7 @@ def _refit(state: SeriesState, pending: PendingFrame) -> bool:
         for estimator in state.estimators:
             estimator.refit(window)
         _set_model(state, window.kdata, state.maps)
-    window.without_shots = None  # a second copy of the samples
+    window.steadied = None  # a second copy of the samples
     return window.is_consistent
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from tmussels.engine import quality
 from tmussels.engine.estimators.b0.estimator import B0Map
 from tmussels.engine.estimators.base import Estimator
+from tmussels.engine.estimators.changing_signal import ChangingSignal
 from tmussels.engine.estimators.coil_maps import PathMaps, SpokeMaps
 from tmussels.engine.estimators.epi_ghost.estimator import EpiGhost, EpiGhostThenMussels, EpiMussels, NominalLines
 from tmussels.engine.estimators.girf.estimator import NominalPath, PathGirf, SpokeGirf
@@ -46,8 +47,8 @@ RADIAL = Recipe(
 NONCARTESIAN = Recipe(
     noncartesian.SAMPLING,
     {
-        "auto": (PathGirf, PathShots, RigidMotion, B0Map, PathMaps),
-        "align": (PathGirf, RigidMotion, B0Map, PathMaps),
+        "auto": (PathGirf, ChangingSignal, PathShots, RigidMotion, B0Map, PathMaps),
+        "align": (PathGirf, ChangingSignal, RigidMotion, B0Map, PathMaps),
         "lowrank": (NominalPath, PathShots, PathMaps),
         "tracr": (PathGirf, B0Map, PathMaps),
         "none": (NominalPath, PathMaps),

@@ -23,7 +23,7 @@ class CalibrationWindow:
     n_current: int  # the last readouts are the current frame's
     stopwatch: Stopwatch
     run: KData | None = None  # all readouts of a gated run, if the window holds only the stillest
-    without_shots: KData | None = None  # the readouts with the shots' phases taken out, where that was worked out
+    steadied: KData | None = None  # the readouts without shots' phases or a change of contrast, if either was found
     has_shots: bool = False
     is_consistent: bool = True  # False if the borrowed readouts saw another object
 
@@ -37,8 +37,8 @@ class CalibrationWindow:
 
     @property
     def still(self) -> KData:
-        """The readouts as a body without phases from shot to shot would give them."""
-        return self.without_shots or self.kdata
+        """The readouts as a body that does not change from readout to readout would give them."""
+        return self.steadied or self.kdata
 
 
 class Estimator:

@@ -7,7 +7,7 @@ in this order:
 2. `error_model` describes the errors as functions of a spoke's angle.
 3. `gauss_newton` fits such a model.
 4. `first_order` finds starting values for the delay and the phase.
-5. `courses` finds how the patient's signal changes in time.
+5. `courses`, one folder up, finds how the patient's signal changes in time.
 6. `selection` picks the spokes to fit, and extends the result to the others.
 7. `align` chooses which courses and families of errors the data support.
 8. `estimator` applies the result to a series, frame by frame.

@@ -24,6 +24,7 @@ import numpy as np
 
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array
+from tmussels.engine.estimators.courses import FAINT, is_change_of_size, is_deep
 from tmussels.engine.estimators.radial_delay.centre import (
     GAIN,
     N_KINDS,
@@ -32,7 +33,6 @@ from tmussels.engine.estimators.radial_delay.centre import (
     CentreSamples,
     Linearisation,
 )
-from tmussels.engine.estimators.radial_delay.courses import FAINT, is_change_of_size, is_deep
 from tmussels.engine.estimators.radial_delay.error_model import (
     EVEN_HARMONICS,
     FIELDS,

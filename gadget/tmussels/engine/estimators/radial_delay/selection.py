@@ -6,6 +6,7 @@ import numpy as np
 
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array
+from tmussels.engine.estimators.courses import find_courses, is_linear_order
 from tmussels.engine.estimators.radial_delay.centre import (
     N_RIGID,
     SHIFT,
@@ -15,7 +16,6 @@ from tmussels.engine.estimators.radial_delay.centre import (
     per_spoke_system,
     window_radius,
 )
-from tmussels.engine.estimators.radial_delay.courses import find_courses, is_linear_order
 from tmussels.engine.estimators.radial_delay.error_model import PER_SPOKE, ErrorModel, family_shapes
 from tmussels.engine.estimators.radial_delay.first_order import guess_from_echo_peaks
 from tmussels.engine.operators.radial import RadialTrajectory

@@ -115,7 +115,7 @@ class PathShots(ShotPhase):
 
     def fit(self, window: CalibrationWindow) -> None:
         state = self.state
-        kdata = window.kdata
+        kdata = window.still
         self._shots = None
         if not self._can_have_shots(window):
             return
@@ -137,8 +137,8 @@ class PathShots(ShotPhase):
         self._search = search
         self._shots = shots
         window.has_shots = True
-        window.without_shots = replace(kdata, samples=kdata.samples - added)
-        state.survey = state.sampling.survey(window.without_shots, state.coils, state.fov)
+        window.steadied = replace(kdata, samples=kdata.samples - added)
+        state.survey = state.sampling.survey(window.steadied, state.coils, state.fov)
 
     def refit(self, window: CalibrationWindow) -> None:
         if self._shots:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tmussels.engine.data import Array, KData
-from tmussels.engine.estimators.radial_delay.courses import fast_harmonics, passes_through_zero
+from tmussels.engine.estimators.courses import fast_harmonics, passes_through_zero
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
 

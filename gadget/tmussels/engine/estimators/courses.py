@@ -50,6 +50,23 @@ def find_courses(samples: Array, spokes: RadialTrajectory, shifts: Array) -> Arr
     return np.hstack([first, LATER_COURSE_SIZE * _principal_courses(features, n_courses - 1)])
 
 
+def changes_of_size(centres: Array, angles: Array) -> Array | None:
+    """The slow changes [readout, course] in the size of values [readout, channel] at the centre of k-space, if any.
+
+    The courses have a mean of 0, and the first has an RMS of 1. Angles [readout] give the readouts' directions.
+    """
+    if len(angles) < FEWEST_SPOKES:
+        return None
+    sizes = np.abs(centres).astype(float)
+    sizes /= np.sqrt((sizes**2).sum()) + 1e-300
+    sizes = _slow_part(sizes, fast_harmonics(angles))
+    courses, shares, _ = np.linalg.svd(sizes - sizes.mean(0), full_matrices=False)
+    if shares[0] < LEAST_CHANGE:
+        return None
+    changes = courses * shares * (np.sqrt(len(angles)) / shares[0])
+    return np.asarray(changes[:, : MOST_COURSES - 1])
+
+
 def is_linear_order(angles: Array) -> bool:
     """Whether the angles [spoke] turn so slowly that an error by angle can pass for a change in time."""
     return bool(_is_slow(unit_vectors(angles)).all())
