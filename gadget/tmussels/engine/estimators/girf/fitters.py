@@ -30,7 +30,7 @@ import numpy as np
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array, KData, every_nth
 from tmussels.engine.estimators.girf import inward
-from tmussels.engine.estimators.girf.decay import LEAST_TRIAL_SHARE, MAX_DECAY, TRIAL_DECAY, is_outward
+from tmussels.engine.estimators.girf.decay import LEAST_TRIAL_SHARE, TRIAL_DECAY, is_outward
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank
 from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
@@ -193,8 +193,8 @@ class SparsityFitter:
     def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation) -> GaussNewtonFit:
         """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.
 
-        So T2* is kept only if it leaves no significant GIRF, or if it smooths the held-out coil more than the GIRF
-        does, either alone or beside a GIRF. It is not fitted if a trial decay does next to nothing for that coil.
+        So T2* is kept only if it leaves no significant GIRF, or if it alone smooths the held-out coil more. It is
+        not fitted if a trial decay does next to nothing for that coil.
         """
         start = validation.start()
         trial = validation.start(TRIAL_DECAY / self._probe_k.shape[1])
@@ -203,14 +203,10 @@ class SparsityFitter:
             return fit
         one_round = replace(self._stages[-1], n_rounds=1)
         with_decay = fit.with_decay().run(self._data, one_round)
-        rate = with_decay.girf.decay
-        wins_alone = validation.gains(fit.girf, validation.start(rate)).mean() > 0
-        gains = validation.gains(fit.girf, with_decay.girf)
-        is_plausible = rate * self._probe_k.shape[1] < 0.99 * MAX_DECAY  # a rate at its bound stands for the anatomy
-        wins_beside = is_plausible and accept(Candidate(gains, float(gains.mean()), ANATOMY_GAIN))
-        if wins_alone or wins_beside or not with_decay.is_significant:
-            return with_decay.run(self._data, one_round)
-        return fit
+        decay_alone = validation.start(with_decay.girf.decay)
+        if with_decay.is_significant and validation.gains(fit.girf, decay_alone).mean() <= 0:
+            return fit
+        return with_decay.run(self._data, one_round)
 
     def _delays_alone(self, start: Array, *plans: Sequence[Stage]) -> FitOutcome:
         """Under a high misfit, nothing finer can be told from the body. The last significant plan counts."""
