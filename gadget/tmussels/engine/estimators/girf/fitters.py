@@ -4,7 +4,7 @@
 2. For inward readouts in a plane, a search among guesses at their end point (inward.py).
 3. More shapes in time, on ever finer images. Centre-out readouts are then fitted again with a T2* decay (decay.py).
 4. `SENSE_STAGE` on several coils, for a fit in a plane that is kept and holds more than delays. The result is validated
-   again.
+   again, and gives way to that of stage 3 if the held-out coil clearly favours that.
 
 A misfit above `MAX_MISFIT`, as after movement, rules out stage 4. A volume then gets delays alone, and so does a slice
 on which nothing finer is shown.
@@ -37,7 +37,7 @@ from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
 from tmussels.engine.estimators.girf.prior import prior_knowledge
 from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
-from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GAIN, Validation
+from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GAIN, SINGLE_IMAGE_GAIN, Validation
 from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import lengths
@@ -142,9 +142,7 @@ class SparsityFitter:
             fit, validation = self._fine_fit(fit, start)
             outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
-                stage = INWARD_SENSE_STAGE if inward.is_inward(self._probe_k) else SENSE_STAGE
-                if fit.run_sense(self._data, stage):
-                    return self._validated(fit, validation)
+                return self._on_all_coils(fit, validation) or outcome
         if outcome.is_significant or fit.misfit < MAX_MISFIT or fit.girf.decay:
             return outcome
         return replace(self._delays_alone(start, COMMON_DELAY_STAGES), warnings=outcome.warnings)
@@ -189,6 +187,17 @@ class SparsityFitter:
         if is_outward(self._probe_k):
             fit = self._with_decay_if_better(fit, validation)
         return fit, validation
+
+    def _on_all_coils(self, fit: GaussNewtonFit, validation: Validation) -> FitOutcome | None:
+        """Run the SENSE stage. Returns None if it cannot run, or if it undoes the fit before, as wrong maps make it."""
+        earlier = fit.girf
+        stage = INWARD_SENSE_STAGE if inward.is_inward(self._probe_k) else SENSE_STAGE
+        if not fit.run_sense(self._data, stage):
+            return None
+        gains = validation.gains(fit.girf, earlier)
+        if accept(Candidate(gains, float(gains.mean()), SINGLE_IMAGE_GAIN)):
+            return None
+        return self._validated(fit, validation)
 
     def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation) -> GaussNewtonFit:
         """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.

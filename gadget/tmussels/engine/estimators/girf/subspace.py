@@ -16,8 +16,9 @@ COMMON_DELAY = (1, 0, 0)
 class GirfSubspace:
     """The directions in which a stage searches: one for each shape in each row of the coefficients.
 
-    A shape is a weighted sum of filters, and `n_shapes` gives their number for each block of rows. The first shape is
-    the delay. The others change the samples most beyond the delay, at the prior's standard deviations.
+    A shape is a weighted sum of filters, and `n_shapes` gives their number for each block of rows. The shapes are the
+    principal components of the filters' effects, at the prior's standard deviations. The prior moves the coefficients
+    along just these, so a step has no effect that the Jacobian has not seen. With other shapes, the steps can diverge.
 
     `design` [coefficient, direction] takes coefficients in the magnet's axes to positions along the directions.
     `strains` [coefficient, matrix] takes the same coefficients to the image's stretch and shear.
@@ -70,12 +71,8 @@ class GirfSubspace:
 
 
 def _principal_shapes(gram: Array) -> Array:
-    """Shapes [shape, filter] for a Gram matrix [filter, filter]: the delay, then principal components of the rest."""
-    if gram[0, 0] > 1e-6 * gram.max():
-        beyond_delay = gram - np.outer(gram[0], gram[0]) / gram[0, 0]
-        components = np.linalg.eigh(beyond_delay)[1].T[::-1]
-        return np.concatenate([np.eye(1, len(gram)), components * (np.arange(len(gram)) > 0)])
-    return np.linalg.eigh(gram)[1].T[::-1]  # after an alignment, a delay does nothing
+    """Shapes [shape, filter] for a Gram matrix [filter, filter], the strongest first."""
+    return np.linalg.eigh(gram)[1].T[::-1]
 
 
 def _filter_effects(bank: FilterBank, data: StageData) -> tuple[Array, Array]:

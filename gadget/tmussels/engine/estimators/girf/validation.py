@@ -19,6 +19,7 @@ ITERATIONS = (14, 6, 14)  # of conjugate gradients. An image that has not conver
 # What a false GIRF can gain over the true one, in the logarithm of the roughness.
 ANATOMY_GAIN = 0.02  # from a body's own features
 ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
+SINGLE_IMAGE_GAIN = 0.1  # of a fit to one coil over a fit to all, since the held-out image is aliased as that coil's is
 
 
 @dataclass(frozen=True)
