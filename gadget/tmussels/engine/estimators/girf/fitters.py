@@ -63,8 +63,6 @@ STAGES = {
 }
 # Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
 SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.04, n_rounds=1, n_steps=10, taper=1.0)
-# An inward readout starts behind a prephaser that is not known, which leaves anatomy more to mimic.
-INWARD_SENSE_STAGE = replace(SENSE_STAGE, inflation=1, floor=0.15, taper=0.3)
 COMMON_DELAY_STAGES = (
     Stage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
     Stage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
@@ -189,15 +187,16 @@ class SparsityFitter:
         return fit, validation
 
     def _on_all_coils(self, fit: GaussNewtonFit, validation: Validation) -> FitOutcome | None:
-        """Run the SENSE stage. Returns None if it cannot run, or if it undoes the fit before, as wrong maps make it."""
+        """Run the SENSE stage. Returns None if it cannot run, or if poor coil maps make it spoil the earlier fit."""
         earlier = fit.girf
-        stage = INWARD_SENSE_STAGE if inward.is_inward(self._probe_k) else SENSE_STAGE
-        if not fit.run_sense(self._data, stage):
+        if not fit.run_sense(self._data, SENSE_STAGE):
             return None
+        outcome = self._validated(fit, validation)
+        if not outcome.is_significant:  # the earlier fit has followed the aliasing that these coils unfold
+            return outcome
         gains = validation.gains(fit.girf, earlier)
-        if accept(Candidate(gains, float(gains.mean()), SINGLE_IMAGE_GAIN)):
-            return None
-        return self._validated(fit, validation)
+        is_earlier_better = accept(Candidate(gains, float(gains.mean()), SINGLE_IMAGE_GAIN))
+        return None if is_earlier_better else outcome
 
     def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation) -> GaussNewtonFit:
         """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.
