@@ -8,7 +8,7 @@ import pytest
 from support.played import SYSTEM
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Girf, ImageSize
-from tmussels.engine.estimators.girf import fitters, inward
+from tmussels.engine.estimators.girf import decay, fitters, inward
 from tmussels.engine.estimators.girf.estimator import NOTHING_SHOWN
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
 from tmussels.engine.estimators.girf.fit_data import StageData
@@ -138,8 +138,8 @@ def test_a_path_that_leaves_the_samples_unexplained_gains_no_smoothness():
 
 def decayed(scan, e_foldings=2):
     frame = scan.acquire()
-    decay = np.exp(np.linspace(0, -e_foldings, frame.k.shape[1], dtype=np.float32))
-    return replace(frame, samples=frame.samples * decay)
+    envelope = np.exp(np.linspace(0, -e_foldings, frame.k.shape[1], dtype=np.float32))
+    return replace(frame, samples=frame.samples * envelope)
 
 
 @pytest.mark.slow
@@ -201,12 +201,14 @@ def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_war
 
 
 @pytest.mark.slow
-def test_an_inward_spiral_that_ends_nearer_to_the_centre_is_improved():
+def test_an_inward_spiral_that_ends_nearer_to_the_centre_is_improved_with_a_warning():
     eddies = ((0.12, 1500.0),)
     scan = replace(
         SCANS["spiral-in, one coil"], system=GradientSystem(Axis(8.0, eddies=eddies), Axis(8.0, eddies=eddies))
     )
-    assert error(scan) < 0.5 * error(scan, method="none")
+    [result] = results(scan)
+    assert relative_error(result.image, scan.truth()) < 0.5 * error(scan, method="none")
+    assert inward.MISSES_CENTRE in result.diagnostics.warnings
 
 
 @pytest.mark.slow
@@ -267,6 +269,44 @@ def test_the_strains_are_those_of_the_path_under_each_filter():
     expected = np.einsum("ab,mab->m", linear, symmetric_basis(2)) / 2
     found = values.ravel() @ GirfSubspace(bank, window, (2, 2, 1)).strains
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
+
+
+def test_a_step_that_the_prior_favours_does_what_the_jacobian_expects():
+    frame = SCANS["spiral-in, one coil"].acquire()
+    bank = FilterBank(frame.k.shape[1], frame.dwell, frame.axes)
+    window = StageData(frame.samples, frame.k, frame.k, 17, (1.1, 1.1))
+    start = FittedGirf.from_magnet(bank, np.zeros(WIDTHS.shape))
+    held = window.hold(start)
+    subspace = GirfSubspace(bank, window, (4, 2, 0))
+    sds = WIDTHS.reshape(-1, 1)
+    likeliest_steps = np.linalg.pinv(subspace.design * sds) * sds.T
+    for step, change in zip(likeliest_steps, subspace.changes(start), strict=True):
+        moved = window.corrected(FittedGirf.from_magnet(bank, 0.05 * step.reshape(WIDTHS.shape)))
+        expected = 0.05 * change[1:].T
+        assert np.linalg.norm(moved.k - held.k - expected) < 0.1 * np.linalg.norm(expected)
+
+
+def test_a_stage_with_wrong_coil_maps_does_not_undo_the_fit_before(monkeypatch):
+    scan = replace(SCANS["spiral"], system=random_system(9, 1.5), snr=150)
+
+    def halves_the_fit(fit, *_):
+        fit._coefficients = fit._coefficients / 2
+        return True
+
+    monkeypatch.setattr(fitters.GaussNewtonFit, "run_sense", lambda *_: False)
+    without_the_stage = results(scan)[0].image
+    monkeypatch.setattr(fitters.GaussNewtonFit, "run_sense", halves_the_fit)
+    np.testing.assert_array_equal(results(scan)[0].image, without_the_stage)
+    monkeypatch.setattr(fitters, "SINGLE_IMAGE_GAIN", np.inf)
+    assert error(scan) > 1.2 * relative_error(without_the_stage, scan.truth())
+
+
+def test_a_fit_whose_decay_ends_at_its_bound_is_dropped_with_a_warning(monkeypatch):
+    scan = replace(SCANS["ute"], dwell=8, ramp=200, system=GradientSystem(Axis(8.0), Axis(-6.0)))
+    monkeypatch.setattr(decay, "MAX_DECAY", 1.5)
+    assert results(scan, decayed(scan, 1))[0].diagnostics.applied == ("response",)
+    found = results(scan, decayed(scan, 2))[0].diagnostics
+    assert (found.applied, found.warnings) == ((), (fitters.UNDETERMINED,))
 
 
 def test_the_first_filter_is_a_shift_in_time():

@@ -200,7 +200,7 @@ class FieldSearch:
         assert blind.hertz is not None
         hertz = refined_map(self._sense_focus(blind), blind.hertz)
         refined = self._candidate(blind.concomitant, hertz, blind.source)
-        if not refined.differs_from(no_fields, is_fitted=True) or self._is_blurred(refined.fields):
+        if not accept(refined.as_rival_of(no_fields, is_fitted=True)) or self._is_blurred(refined.fields):
             return None
         misfit_after = self._sense(refined.fields).real_misfit()
         misfit_before = self._sense(no_fields.fields).real_misfit()

@@ -29,7 +29,7 @@ class DecayProjection:
     def __init__(self, data: StageData, jacobian_of: Callable[[Array], Array], changes: Array, is_free: bool) -> None:
         n_directions = len(changes)
         self._duration = 1.0  # in samples, of the part of the times that the fit sees
-        self._max_rate = MAX_DECAY / data.nominal.shape[1]
+        self.max_rate = MAX_DECAY / data.nominal.shape[1]
         if is_free:
             changes = np.concatenate([changes, np.zeros_like(changes[:1], np.complex64)])
             changes[-1, 0] = 1j * data.times  # a decay is an imaginary phase
@@ -49,7 +49,7 @@ class DecayProjection:
 
         def best_rate(step: Array) -> float:
             unbounded = rate + np.sum(rate_change - self._coupling @ step)
-            return float(np.clip(unbounded, 0, self._max_rate))
+            return float(np.clip(unbounded, 0, self.max_rate))
 
         return misfit - rate_change @ self._rate_jacobian, best_rate
 

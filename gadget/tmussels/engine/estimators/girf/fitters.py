@@ -7,7 +7,7 @@
    again, and gives way to that of stage 3 if the held-out coil clearly favours that.
 
 A misfit above `MAX_MISFIT`, as after movement, rules out stage 4. A volume then gets delays alone, and so does a slice
-on which nothing finer is shown.
+on which nothing finer is shown. A fit whose decay runs to its bound counts for nothing.
 
 A fit is kept if it smooths the second coil's image by more than chance and by more than `_false_gain`. That coil shows
 the same body, so it is only partly independent. A single coil has to judge itself, and its image must also change by
@@ -138,6 +138,8 @@ class SparsityFitter:
         outcome = FitOutcome(fit.likelihood)
         if fit.is_promising or self._follows_learnt_girf:
             fit, validation = self._fine_fit(fit, start)
+            if fit.has_run_away:
+                return FitOutcome(warnings=(UNDETERMINED,) if fit.is_significant else ())
             outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
                 return self._on_all_coils(fit, validation) or outcome
@@ -239,9 +241,11 @@ class SparsityFitter:
         judges_itself = not (self._has_second_coil or self._only_refines)
         if judges_itself and validation.change(before, girf) < SINGLE_COIL_CHANGE:
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
-        if inward.ends_short(girf, self._probe_k):
+        centre_gap = inward.centre_gap(girf, self._probe_k)
+        if centre_gap > inward.MAX_CENTRE_GAP:
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
-        return FitOutcome(fit.likelihood, is_significant=True)
+        warnings = (inward.MISSES_CENTRE,) if centre_gap > inward.DOUBTFUL_CENTRE_GAP else ()
+        return FitOutcome(fit.likelihood, is_significant=True, warnings=warnings)
 
     def _false_gain(self, girf: FittedGirf) -> float:
         """What a GIRF that is not there can gain."""

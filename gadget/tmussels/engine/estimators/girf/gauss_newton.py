@@ -60,6 +60,7 @@ class GaussNewtonFit:
         self.n_directions = 1  # the degrees of freedom of that distance
         self.misfit = 0.0  # as a fraction of the samples' power
         self.effect = 0.0  # how much greater the misfit would be at the start, as a fraction of the misfit
+        self.has_run_away = False  # the decay has ended at its bound, so it stands for something else in the body
         self._bank = bank
         self._known = known
         self._start = start.ravel()
@@ -159,6 +160,7 @@ class GaussNewtonFit:
                 last_target = self._coefficients
                 self._decay = (decay_before + self._decay) / 2
                 misfit = cost.solve(data.corrected(self.girf), STEP_ITERATIONS)
+        self.has_run_away = self._decay >= projection.max_rate
         moved = (self._coefficients - round_start) @ design
         return float(moved @ hessian @ moved)
 

@@ -18,6 +18,11 @@ N_GUESSES = 5  # at the end point, on a ring around the centre
 GUESS_RADIUS = 0.4  # cycles
 GUESS_STAGE = Stage(0.25, (4, 2, 0), inflation=0.3, floor=0.25, n_rounds=3, n_steps=4)
 MAX_CENTRE_GAP = 0.5  # cycles. Beyond Nyquist's distance the centre is left free, and then any image looks sharp
+DOUBTFUL_CENTRE_GAP = 0.25  # cycles. A fit to a gap beyond MAX_CENTRE_GAP can end as low as this
+MISSES_CENTRE = (
+    "the image's shading may be wrong, as the gradients' errors keep the readouts from the centre of k-space; "
+    "give the scanner's GIRF with --girf, or use outward readouts"
+)
 
 
 def is_inward(k: Array) -> bool:
@@ -25,13 +30,13 @@ def is_inward(k: Array) -> bool:
     return bool(lengths(k[0]).argmin() >= 0.9 * k.shape[1])
 
 
-def ends_short(girf: FittedGirf, k: Array) -> bool:
-    """Whether a GIRF keeps inward readouts k [readout, sample, axis] too far from the centre."""
+def centre_gap(girf: FittedGirf, k: Array) -> float:
+    """The cycles by which a GIRF keeps inward readouts k [readout, sample, axis] from the centre; 0 for other readouts."""
     if not is_inward(k):
-        return False
+        return 0.0
     shifts, _ = girf.errors(k)
     added_gaps = lengths(k + shifts).min(1) - lengths(k).min(1)
-    return bool(np.median(added_gaps) > MAX_CENTRE_GAP)
+    return float(np.median(added_gaps))
 
 
 def guesses(bank: FilterBank, k: Array) -> Array:
