@@ -287,10 +287,11 @@ def test_a_step_that_the_prior_favours_does_what_the_jacobian_expects():
 
 
 def test_a_stage_with_wrong_coil_maps_does_not_undo_the_fit_before(monkeypatch):
-    scan = replace(SCANS["spiral"], system=random_system(9, 1.5), snr=150)
+    scan = replace(SCANS["spiral"], system=SYSTEM, geometry=OBLIQUE)
 
     def halves_the_fit(fit, *_):
         fit._coefficients = fit._coefficients / 2
+        fit.likelihood = replace(fit.likelihood, readings=fit.likelihood.readings / 2)
         return True
 
     monkeypatch.setattr(fitters.GaussNewtonFit, "run_sense", lambda *_: False)

@@ -31,7 +31,7 @@ def is_inward(k: Array) -> bool:
 
 
 def centre_gap(girf: FittedGirf, k: Array) -> float:
-    """The cycles by which a GIRF keeps inward readouts k [readout, sample, axis] from the centre; 0 for other readouts."""
+    """The cycles by which a GIRF keeps readouts k [readout, sample, axis] from the centre, if they are inward."""
     if not is_inward(k):
         return 0.0
     shifts, _ = girf.errors(k)
