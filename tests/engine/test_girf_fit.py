@@ -294,6 +294,7 @@ def test_a_stage_with_wrong_coil_maps_does_not_undo_the_fit_before(monkeypatch):
         fit.likelihood = replace(fit.likelihood, readings=fit.likelihood.readings / 2)
         return True
 
+    monkeypatch.setattr(fitters, "_is_more_than_delays", lambda _: True)
     monkeypatch.setattr(fitters.GaussNewtonFit, "run_sense", lambda *_: False)
     without_the_stage = results(scan)[0].image
     monkeypatch.setattr(fitters.GaussNewtonFit, "run_sense", halves_the_fit)
