@@ -203,7 +203,7 @@ class SparsityFitter:
     def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation) -> GaussNewtonFit:
         """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.
 
-        So T2* is kept only if it leaves no significant GIRF, or if it alone smooths the held-out coil more. It is
+        So T2* is kept only if it leaves no more GIRF than chance, or if it alone smooths the held-out coil more. It is
         not fitted if a trial decay does next to nothing for that coil.
         """
         start = validation.start()
@@ -214,7 +214,7 @@ class SparsityFitter:
         one_round = replace(self._stages[-1], n_rounds=1)
         with_decay = fit.with_decay().run(self._data, one_round)
         decay_alone = validation.start(with_decay.girf.decay)
-        if with_decay.is_significant and validation.gains(fit.girf, decay_alone).mean() <= 0:
+        if with_decay.is_promising and validation.gains(fit.girf, decay_alone).mean() <= 0:
             return fit
         return with_decay.run(self._data, one_round)
 
