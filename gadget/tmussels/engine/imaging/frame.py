@@ -83,7 +83,8 @@ def image_frame(task: ImagingTask) -> FrameImage:
         samples = task.model.corrected(task.encoding, task.samples, task.factors)
         images, fit = image_bins(task.model, task.calibration, task.encoding, samples, task.bins, task.allows_prior)
         return FrameImage(images, fit, None)
-    if len(task.model.grid.shape) > 2:
+    # A side process has one core. Frames with phase maps wait for each other, so each had better use all cores.
+    if len(task.model.grid.shape) > 2 or task.use_of_past is UseOfPast.PHASE_MAPS:
         return _single_image(task)
     task.model.prepare()
     return offloaded(_single_image, task)
