@@ -1,4 +1,7 @@
-"""Readouts that end at the centre of k-space. Their errors add up to miss the centre, and the cost has many minima."""
+"""Readouts that end at the centre of k-space. Their errors add up to miss the centre, and the cost has many minima.
+
+The guesses only matter where the end misses the centre by 0.3 cycles or more, as on badly worn gradients.
+"""
 
 from collections.abc import Callable
 
