@@ -62,9 +62,9 @@ class FieldCandidate:
         tissue_phase = MIN_EFFECT * min(self.edge_phases[0], default.edge_phases[0])
         return Candidate(gains - n_parameters / len(gains), distance, max(NEGLIGIBLE_RADIANS, tissue_phase))
 
-    def differs_from(self, other: "FieldCandidate", is_fitted: bool) -> bool:
-        """Whether the two give phases that are far enough apart to matter."""
-        candidate = self.as_rival_of(other, is_fitted)
+    def differs_from(self, other: "FieldCandidate") -> bool:
+        """Whether the two give phases that are farther apart than the tissue's own phase can explain."""
+        candidate = self.as_rival_of(other, is_fitted=True)
         return candidate.effect > candidate.least_effect
 
 
@@ -120,7 +120,7 @@ class FieldSearch:
             measured = self._best_measured([hertz, -hertz], "file")
             if _select(without_map, [measured]) is measured:
                 return self._with_residual_field(measured.fields, ())
-            if measured.differs_from(without_map, is_fitted=True):
+            if measured.differs_from(without_map):
                 warnings = (DROPPED,)
 
         if len(echoes) > 1:

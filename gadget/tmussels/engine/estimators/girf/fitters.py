@@ -142,7 +142,7 @@ class SparsityFitter:
                 return FitOutcome(warnings=(UNDETERMINED,) if fit.is_significant else ())
             outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
-                return self._on_all_coils(fit, validation) or outcome
+                return self._on_all_coils(fit, validation, outcome)
         if outcome.is_significant or fit.misfit < MAX_MISFIT or fit.girf.decay:
             return outcome
         return replace(self._delays_alone(start, COMMON_DELAY_STAGES), warnings=outcome.warnings)
@@ -188,17 +188,17 @@ class SparsityFitter:
             fit = self._with_decay_if_better(fit, validation)
         return fit, validation
 
-    def _on_all_coils(self, fit: GaussNewtonFit, validation: Validation) -> FitOutcome | None:
-        """Run the SENSE stage. Returns None if it cannot run, or if poor coil maps make it spoil the earlier fit."""
-        earlier = fit.girf
+    def _on_all_coils(self, fit: GaussNewtonFit, validation: Validation, earlier: FitOutcome) -> FitOutcome:
+        """Run the SENSE stage. The `earlier` outcome stands if that stage cannot run, or poor coil maps spoil it."""
+        earlier_girf = fit.girf
         if not fit.run_sense(self._data, SENSE_STAGE):
-            return None
+            return earlier
         outcome = self._validated(fit, validation)
         if not outcome.is_significant:  # the earlier fit has followed the aliasing that these coils unfold
             return outcome
-        gains = validation.gains(fit.girf, earlier)
+        gains = validation.gains(fit.girf, earlier_girf)
         is_earlier_better = accept(Candidate(gains, float(gains.mean()), SINGLE_IMAGE_GAIN))
-        return None if is_earlier_better else outcome
+        return earlier if is_earlier_better else outcome
 
     def _with_decay_if_better(self, fit: GaussNewtonFit, validation: Validation) -> GaussNewtonFit:
         """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.
