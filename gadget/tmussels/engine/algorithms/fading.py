@@ -19,6 +19,9 @@ def unfading(samples: Array, k: Array) -> Array:
 
     The trend is a cubic through the signal at the centre of k-space. The factors are ones if the readouts at
     k [readout, sample, axis] do not start at the centre, or if the trend is too slight or too deep.
+
+    Only the change from the first readout to the last counts. If a delay moves the first sample off the centre, its
+    magnitude follows the readout's direction, and so rises and falls again when the readouts go round in order.
     """
     ones = np.ones((len(k), 1), np.float32)
     centre = int(lengths(k[0]).argmin())
@@ -27,6 +30,6 @@ def unfading(samples: Array, k: Array) -> Array:
     time = np.linspace(-1, 1, len(k))
     cubic = np.polyfit(time, np.abs(samples[:, centre]), 3)
     trend = np.polyval(cubic, time)
-    if np.ptp(trend) > LEAST_CHANGE * trend.mean() and trend.min() > WEAKEST_SIGNAL * trend.max():
+    if abs(trend[0] - trend[-1]) > LEAST_CHANGE * trend.mean() and trend.min() > WEAKEST_SIGNAL * trend.max():
         return (trend.mean() / trend).astype(np.float32)[:, None]
     return ones

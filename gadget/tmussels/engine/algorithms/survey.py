@@ -3,19 +3,24 @@
 For spokes in a plane, both are read from the magnitudes of their projections, which a gradient delay does not change.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from tmussels.engine.algorithms.coil_compression import VirtualCoils
+from tmussels.engine.algorithms.lowres import solve_coil_images
 from tmussels.engine.algorithms.noise import noise_variance, readout_noise
 from tmussels.engine.data import Array, KData, evenly_spaced
 from tmussels.engine.operators.dcf import density_weights, gaps
+from tmussels.engine.operators.encoding import Encoding, WeightedData
 from tmussels.engine.operators.fourier import adjoint, power
 from tmussels.engine.operators.grid import Grid, fast_length, lengths, near_centre
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
 SURVEY_REACH = 10.0  # kmax of the coarse image, in cycles per field of view
+LOW_PASS_LEVEL = 0.02  # of the peak power, above which a pixel may be object
+BAND_PASS_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
@@ -99,24 +104,22 @@ def survey_trajectory(kdata: KData, coils: VirtualCoils, fov: Grid) -> Survey:
     n_axes = k.shape[-1]
     n_pixels = fast_length(int(2 * SURVEY_REACH * side) + 2)
     grid = Grid((n_pixels,) * n_axes, (side,) * n_axes)
-    samples = coils(kdata.samples[..., columns], 4)[:, near] * density_weights(k)[near]
-    support = _imaged_support(samples, k[near], grid, fov)
+    samples = coils(kdata.samples[..., columns], 4)
+    centre = WeightedData(samples[:, None, near], k[None, near], density_weights(k)[None, near])
+    support = _imaged_support(centre, grid, fov)
     return Survey(noise, max(support) / 2, tuple(map(max, support, fov.extent)))
 
 
-def _imaged_support(samples: Array, k: Array, grid: Grid, fov: Grid) -> list[float]:
-    """Return the sides of the centred box that holds the object, from weighted samples [coil, sample] at k.
+def _imaged_support(centre: WeightedData, grid: Grid, fov: Grid) -> list[float]:
+    """Return the sides of the centred box that holds the object, from the centre of k-space.
 
-    A body wider than the field of view must show out there in a low-pass image and also in a band-pass image of its
-    edges, since errors at the very centre of k-space spread a haze.
+    A body wider than the field of view must show out there in three images. Errors at the very centre of k-space spread
+    a haze, which a band-pass image of the edges lacks. Uneven angles spread streaks, which a least-squares image lacks.
     """
     positions = grid.positions()
-    angle = np.pi * lengths(k) / SURVEY_REACH
-    low_pass = np.cos(angle / 2) ** 2
-    band_pass = np.sin(angle) ** 2
     is_object = np.linalg.norm(positions, axis=0) < 0.45 * grid.extent[0]
-    for window, threshold in (low_pass, 0.02), (band_pass, 0.01):
-        image = power(adjoint(samples * window, k, grid)).sum(0)
+    for coil_images, threshold in _survey_images(centre, grid):
+        image = power(coil_images).sum(0)
         is_object &= image > threshold * image.max()
         half_widths = [float(np.abs(along[is_object]).max(initial=0)) for along in positions[::-1]]
         support = [2 * half_width - 1 / SURVEY_REACH for half_width in half_widths]
@@ -124,6 +127,17 @@ def _imaged_support(samples: Array, k: Array, grid: Grid, fov: Grid) -> list[flo
             return support
     # Add a margin, since cutting off a body costs more than solving for some air.
     return [width + 1.5 / SURVEY_REACH for width in support]
+
+
+def _survey_images(centre: WeightedData, grid: Grid) -> Iterator[tuple[Array, float]]:
+    """Yield images [coil, *shape], the cheapest first, each with the share of its peak power that counts as object."""
+    angle = np.pi * lengths(centre.k) / SURVEY_REACH
+    low_pass = centre.samples * np.cos(angle / 2) ** 2
+    band_pass = centre.samples * np.sin(angle) ** 2
+    yield adjoint(low_pass * centre.weights, centre.k, grid), LOW_PASS_LEVEL
+    yield adjoint(band_pass * centre.weights, centre.k, grid), BAND_PASS_LEVEL
+    encoding = Encoding(centre.k, centre.weights, grid)
+    yield solve_coil_images(encoding, band_pass, steps=12, ridge=1e-3), BAND_PASS_LEVEL
 
 
 def coarse_grid(fov: Grid, support: tuple[float, ...]) -> Grid:

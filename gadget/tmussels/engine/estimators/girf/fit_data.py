@@ -53,7 +53,7 @@ class StageData:
     """
 
     # `hold` sets these.
-    _held_k: Array  # [sample, axis]
+    held_k: Array  # [sample, axis]
     _held_phases: Array  # [sample]
     _linear_fit: Array  # [sample, axis], takes errors [sample] to their slopes along k
 
@@ -110,10 +110,10 @@ class StageData:
         """Correct the samples, and from now on hold the image where this GIRF puts it."""
         shifts, phases = girf.errors(self.nominal)
         path = self._start + shifts
-        self._held_k = self._at_kept(path)
+        self.held_k = self._at_kept(path)
         self._held_phases = phases.take(self.kept)
-        weighted = self._held_k * self.importance[:, None]
-        self._linear_fit = (weighted @ np.linalg.pinv(self._held_k.T @ weighted)).astype(np.float32)
+        weighted = self.held_k * self.importance[:, None]
+        self._linear_fit = (weighted @ np.linalg.pinv(self.held_k.T @ weighted)).astype(np.float32)
         return self._on_path(path, self._held_phases, girf.decay)
 
     def corrected(self, girf: FittedGirf) -> CorrectedSamples:
@@ -127,7 +127,7 @@ class StageData:
     def without_linear_part(self, errors: Array) -> Array:
         """Remove from errors [..., sample] the part that is linear in k."""
         slopes = np.tensordot(errors, self._linear_fit, 1)
-        return errors - np.tensordot(slopes, self._held_k.T, 1)
+        return errors - np.tensordot(slopes, self.held_k.T, 1)
 
     def _on_path(self, path: Array, phases: Array, decay: float) -> CorrectedSamples:
         k = self._at_kept(path)

@@ -37,7 +37,15 @@ from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
 from tmussels.engine.estimators.girf.prior import prior_knowledge
 from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
-from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GAIN, SINGLE_IMAGE_GAIN, Validation
+from tmussels.engine.estimators.girf.validation import (
+    ALIASING_GAIN,
+    ANATOMY_GAIN,
+    MIMICKED_CHANGE,
+    MIMICKED_GAIN,
+    SINGLE_IMAGE_GAIN,
+    SLIGHT_TAPER,
+    Validation,
+)
 from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import lengths
@@ -53,7 +61,7 @@ STAGES = {
         Stage(0.25, DELAYS, inflation=0.3, floor=0.25, n_rounds=6, n_steps=3),
         Stage(0.35, (4, 2, 1), inflation=0.5, floor=0.25, n_rounds=2, n_steps=4),
         Stage(0.6, (7, 3, 2), inflation=1, floor=0.25, n_rounds=1, n_steps=4),
-        Stage(1, (14, 6, 3), inflation=0.5, floor=0.04, n_rounds=2, n_steps=6),
+        Stage(1, (14, 6, 3), inflation=0.5, floor=0.015, n_rounds=2, n_steps=6, ignores_affine=True),
     ),
     3: (
         Stage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
@@ -62,7 +70,7 @@ STAGES = {
     ),
 }
 # Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
-SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.04, n_rounds=1, n_steps=10, taper=1.0)
+SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.015, n_rounds=1, n_steps=10, taper=1.0, ignores_affine=True)
 COMMON_DELAY_STAGES = (
     Stage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
     Stage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
@@ -81,9 +89,6 @@ MAX_CENTRE_SHIFT = 0.1  # cycles. An alignment leaves about 0.01 near the centre
 # The least `GaussNewtonFit.effect` on aligned spokes. A thin layer of fat mimics smaller effects.
 MIN_SCORE_TEST_EFFECT = 0.03
 MIN_EFFECT = 0.22
-# Of the image's norm. A single coil is held against the very image that it was fitted to, and there a body's own
-# features have led to false changes of up to 0.035.
-SINGLE_COIL_CHANGE = 0.04
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"
@@ -136,7 +141,7 @@ class SparsityFitter:
         if not self._is_planar and fit.misfit >= MAX_MISFIT:  # at so coarse a scale, movement mimics anything
             return self._delays_alone(start, COMMON_DELAY_STAGES, AXIS_DELAY_STAGES)
         outcome = FitOutcome(fit.likelihood)
-        if fit.is_promising or self._follows_learnt_girf:
+        if fit.was_promising or self._follows_learnt_girf:
             fit, validation = self._fine_fit(fit, start)
             if fit.has_run_away:
                 return FitOutcome(warnings=(UNDETERMINED,) if fit.is_significant else ())
@@ -184,7 +189,7 @@ class SparsityFitter:
         prepared = ahead(partial(self._new_validation, start))  # while the stage solves its image on one core
         fit.run(self._data, self._stages[-1])
         validation = prepared.result()
-        if is_outward(self._probe_k):
+        if fit.is_promising and is_outward(self._probe_k):
             fit = self._with_decay_if_better(fit, validation)
         return fit, validation
 
@@ -235,17 +240,25 @@ class SparsityFitter:
         girf = fit.girf
         before = validation.start(girf.decay)
         gains = validation.gains(before, girf)
-        if not accept(Candidate(gains, float(gains.mean()), self._false_gain(girf), fit.is_significant)):
-            coils_disagree = fit.is_significant and gains.mean() <= 0
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if coils_disagree else ())
-        judges_itself = not (self._has_second_coil or self._only_refines)
-        if judges_itself and validation.change(before, girf) < SINGLE_COIL_CHANGE:
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
+        gain = float(gains.mean())
+        is_shown = accept(Candidate(gains, gain, self._false_gain(girf), fit.is_significant))
+        if not (is_shown or fit.is_significant) or self._may_be_anatomy(before, girf, gain):
+            return FitOutcome(fit.likelihood)
+        if not is_shown:
+            is_doubtful = gain <= 0 or not self._only_refines
+            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if is_doubtful else ())
         centre_gap = inward.centre_gap(girf, self._probe_k)
         if centre_gap > inward.MAX_CENTRE_GAP:
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
         warnings = (inward.MISSES_CENTRE,) if centre_gap > inward.DOUBTFUL_CENTRE_GAP else ()
         return FitOutcome(fit.likelihood, is_significant=True, warnings=warnings)
+
+    def _may_be_anatomy(self, before: FittedGirf, girf: FittedGirf, gain: float) -> bool:
+        """Whether a GIRF does so little that most of it may be the body's doing. What is then left hardly shows."""
+        if self._only_refines or (self._has_second_coil and gain > MIMICKED_GAIN):
+            return False
+        whole_image = Validation(self._data.strongest_coil(1, SLIGHT_TAPER), before)
+        return whole_image.change(before, girf) < MIMICKED_CHANGE
 
     def _false_gain(self, girf: FittedGirf) -> float:
         """What a GIRF that is not there can gain."""

@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from tmussels.engine.data import Array
+from tmussels.engine.estimators.girf.affine import jacobian_without_affine
 from tmussels.engine.estimators.girf.decay import DecayProjection
 from tmussels.engine.estimators.girf.filters import FilterBank
 from tmussels.engine.estimators.girf.fit_data import TAPER, MultiscaleData, StageData
@@ -28,7 +29,7 @@ OVERSHOOT = 1.1  # a step that multiplies the misfit by more than this is halved
 STEP_TOLERANCE = 0.5  # a step with a smaller chi-square is the round's last
 ROUND_TOLERANCE = 0.02  # fraction of the misfit. A round that explained less has not outdated its Jacobian
 VARIANCE_INFLATION = 2.5  # on the variance that the scatter shows, since anatomy's bias is partly the same everywhere
-MAX_EFFECTIVE_SAMPLES = 1500.0  # independent samples that an image counts as, however well its parts agree
+MAX_EFFECTIVE_SAMPLES = 400.0  # independent samples that the texture counts as, however well its parts agree
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Stage:
     n_rounds: int  # each with a new Jacobian
     n_steps: int  # in each round, at most
     taper: float = TAPER
+    ignores_affine: bool = False  # as in affine.py, which costs six more columns of the Jacobian in a plane
 
     def single_step(self) -> "Stage":
         return replace(self, n_rounds=1, n_steps=1)
@@ -60,6 +62,7 @@ class GaussNewtonFit:
         self.n_directions = 1  # the degrees of freedom of that distance
         self.misfit = 0.0  # as a fraction of the samples' power
         self.effect = 0.0  # how much greater the misfit would be at the start, as a fraction of the misfit
+        self.was_promising = False  # at the end of any stage so far
         self.has_run_away = False  # the decay has ended at its bound, so it stands for something else in the body
         self._bank = bank
         self._known = known
@@ -106,15 +109,18 @@ class GaussNewtonFit:
     def _run_stage(self, data: StageData, stage: Stage, maps: Array | None = None) -> None:
         subspace = cache(partial(GirfSubspace, self._bank, data, stage.n_shapes))
         cost = SparsityCost(data.grid, stage.floor, data.effort, maps)
-        jacobian_of = partial(cost.jacobian, iterations=JACOBIAN_ITERATIONS)
         for _ in range(stage.n_rounds):
             corrected = data.hold(self.girf)
+            jacobian_of = partial(cost.jacobian, iterations=JACOBIAN_ITERATIONS)
+            if stage.ignores_affine:
+                jacobian_of = partial(jacobian_without_affine, jacobian_of, data.held_k)
             changes = ahead(lambda: subspace().changes(self.girf))  # meanwhile, the image is solved on one core
             misfit = cost.solve(corrected, FIRST_ITERATIONS if cost.image is None else ROUND_ITERATIONS)
             projection = DecayProjection(data, jacobian_of, changes.result(), self._fits_decay)
             explained = self._run_round(data, stage, cost, subspace(), projection, misfit)
             if explained < ROUND_TOLERANCE * self.misfit:
                 break
+        self.was_promising |= self.is_promising
 
     def _run_round(
         self,
@@ -137,7 +143,8 @@ class GaussNewtonFit:
             decay_before = self._decay
             self.misfit = float(misfit @ misfit) + 1e-30
             unexplained, best_decay = projection.split(decay_before, misfit)
-            information = self._step(subspace, hessian, cost.scores(jacobian, unexplained), stage.inflation)
+            scores = cost.scores(jacobian, unexplained)
+            information = self._step(subspace, hessian, scores, cost.penalty_power(misfit), stage.inflation)
             target = self._coefficients
             self._decay = best_decay((target - before) @ design)
 
@@ -164,17 +171,20 @@ class GaussNewtonFit:
         moved = (self._coefficients - round_start) @ design
         return float(moved @ hessian @ moved)
 
-    def _step(self, subspace: GirfSubspace, hessian: Array, scores: Array, inflation: float) -> Array:
+    def _step(self, subspace: GirfSubspace, hessian: Array, scores: Array, texture: float, inflation: float) -> Array:
         """Go to the posterior mean, and return the data's information matrix [direction, direction].
 
         The step's covariance comes from how the scores [direction, part] scatter over the image. Noise, texture and
         off-resonance all show there (the sandwich estimate; White, Econometrica 1980).
+
+        The parts may also agree because the anatomy is alike all round, so the `texture` that the penalty meets sets a
+        least covariance. The misfit in the samples does not count there: it is mostly noise, which averages out.
         """
         inverse = np.linalg.inv(hessian)
         steps = inverse @ scores
         mean_scatter = np.vdot(steps, scores) / len(hessian) + 1e-20
         sandwich = (steps @ steps.T + mean_scatter * inverse) * (inflation * VARIANCE_INFLATION)
-        least_covariance = inverse * (self.misfit * inflation / MAX_EFFECTIVE_SAMPLES)
+        least_covariance = inverse * (texture * inflation / MAX_EFFECTIVE_SAMPLES)
         information = np.linalg.inv(sandwich + least_covariance)
         observations = steps.sum(1) + self._coefficients @ subspace.design
         of_data = GaussianLikelihood.of(subspace.design, observations, information)

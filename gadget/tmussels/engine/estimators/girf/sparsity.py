@@ -161,6 +161,11 @@ class SparsityCost:
         tiles = tile_sums(pixels, self._n_axes, N_TILES[self._n_axes])
         return np.hstack([np.transpose(runs), tiles]).astype(float)
 
+    def penalty_power(self, misfit: Array) -> float:
+        """The part of a misfit's power that lies in the image, and not in the samples."""
+        penalty = misfit[2 * self._n_samples :]
+        return float(penalty @ penalty) + 1e-30
+
     def roughness(self) -> Array:
         """The power [2, *shape] of the differences and of the values in each neighbourhood of the image."""
         assert self.image is not None

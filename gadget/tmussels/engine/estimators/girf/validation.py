@@ -20,6 +20,11 @@ ITERATIONS = (14, 6, 14)  # of conjugate gradients. An image that has not conver
 ANATOMY_GAIN = 0.02  # from a body's own features
 ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
 SINGLE_IMAGE_GAIN = 0.1  # of a fit to one coil over a fit to all, since the held-out image is aliased as that coil's is
+# On perfect gradients, a bright scalp has led to a gain of 0.1, and to a change of 0.033 of the image's norm. A true
+# error adds to both. The fit helps once the true part is the larger: at twice that gain, or twice that change's power.
+MIMICKED_GAIN = 0.2
+MIMICKED_CHANGE = 0.047
+SLIGHT_TAPER = 0.5  # for that change, which must hold the outer k-space too
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,7 @@ class Validation:
 
     def change(self, old: FittedGirf, new: FittedGirf) -> float:
         """By how much the image changes from `old` to `new`, as a share of its norm."""
-        before = self.measure(old).magnitude
-        after = self.measure(new).magnitude
+        before, after = (image.magnitude for image in parallel(self.measure, [old, new]))
         return float(np.linalg.norm(after - before) / (np.linalg.norm(after) + 1e-30))
 
     def gains(self, old: FittedGirf, new: FittedGirf) -> Array:
