@@ -19,11 +19,13 @@ The model
     prior.py         the prior, and the posterior under a likelihood
 
 The fit to one frame
-    fitters.py       the stages from coarse to fine, and whether the result is kept
+    fitters.py       the order of the stages, and whether the result is kept
+    stages.py        their settings
     gauss_newton.py  the steps within a stage
     fit_data.py      the samples that a stage sees
     subspace.py      the few combinations of filters that a stage can determine
     sparsity.py      the cost and its Jacobian
+    affine.py        what a fit must not heed: a shift, turn or stretch of the whole image
     validation.py    the check on a coil that was not fitted
 
 Special cases of that fit

@@ -10,10 +10,10 @@ A misfit above `MAX_MISFIT`, as after movement, rules out stage 4. A volume then
 on which nothing finer is shown. A fit whose decay runs to its bound counts for nothing.
 
 A fit is kept if it smooths the second coil's image by more than chance and by more than `_false_gain`. That coil shows
-the same body, so it is only partly independent. A single coil has to judge itself, and its image must also change by
-`SINGLE_COIL_CHANGE`. On top of an alignment, the fit must also reach `MIN_EFFECT` and stay within `MAX_CENTRE_SHIFT`. A
-fit that is not kept leaves the data alone. If the data showed an error all the same, the images get the warning
-`UNDETERMINED`.
+the same body, so it is only partly independent, and a single coil has to judge itself. So a fit must also do more than
+the anatomy can mimic, in `_may_be_anatomy`. On top of an alignment, it must instead reach `MIN_EFFECT` and stay within
+`MAX_CENTRE_SHIFT`. A fit that is not kept leaves the data alone. If it was significant, and more than the anatomy can
+mimic, the images get the warning `UNDETERMINED`.
 
 The fit has known biases. On an inward spiral, a skull's double edge can pass for a resonance. A bright rim on one side
 of the body can pass for a B0 eddy current. In a body with soft edges, the fit leans towards too early a gradient, which
@@ -36,12 +36,20 @@ from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
 from tmussels.engine.estimators.girf.prior import prior_knowledge
-from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
+from tmussels.engine.estimators.girf.stages import (
+    ALIGNED_SCORE_TEST,
+    ALIGNED_STAGES,
+    AXIS_DELAY_STAGES,
+    COMMON_DELAY_STAGES,
+    SENSE_STAGE,
+    STAGES,
+)
 from tmussels.engine.estimators.girf.validation import (
     ALIASING_GAIN,
     ANATOMY_GAIN,
     MIMICKED_CHANGE,
     MIMICKED_GAIN,
+    OWN_ALIASING_GAIN,
     SINGLE_IMAGE_GAIN,
     SLIGHT_TAPER,
     Validation,
@@ -53,35 +61,6 @@ from tmussels.parallel import ahead, parallel
 
 N_BASIC_COILS = 2  # the first is fitted, and the second is held out
 N_COILS = {2: 4, 3: N_BASIC_COILS}  # by the number of axes, with the coils of the SENSE stage
-
-# By the number of axes. Delays come first, or other filters would take their place.
-# A volume is fitted at so coarse a scale that its edges bias the fit more, so its variance is inflated more.
-STAGES = {
-    2: (
-        Stage(0.25, DELAYS, inflation=0.3, floor=0.25, n_rounds=6, n_steps=3),
-        Stage(0.35, (4, 2, 1), inflation=0.5, floor=0.25, n_rounds=2, n_steps=4),
-        Stage(0.6, (7, 3, 2), inflation=1, floor=0.25, n_rounds=1, n_steps=4),
-        Stage(1, (14, 6, 3), inflation=0.5, floor=0.015, n_rounds=2, n_steps=6, ignores_affine=True),
-    ),
-    3: (
-        Stage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
-        Stage(0.7, (3, 1, 1), inflation=3, floor=0.25, n_rounds=2, n_steps=4),
-        Stage(1, (6, 2, 2), inflation=5, floor=0.15, n_rounds=1, n_steps=6),
-    ),
-}
-# Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
-SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.015, n_rounds=1, n_steps=10, taper=1.0, ignores_affine=True)
-COMMON_DELAY_STAGES = (
-    Stage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
-    Stage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
-)
-# A soft body shows little of a difference between the axes, and a higher inflation would leave it to the prior.
-AXIS_DELAY_STAGES = (Stage(1, DELAYS, inflation=0.1, floor=0.25, n_rounds=3, n_steps=4),)
-ALIGNED_SCORE_TEST = Stage(0.5, (3, 2, 2), inflation=0.1, floor=0.1, n_rounds=1, n_steps=1)
-ALIGNED_STAGES = (
-    Stage(0.6, (6, 6, 4), inflation=0.1, floor=0.1, n_rounds=2, n_steps=4),
-    Stage(1, (12, 12, 6), inflation=0.5, floor=0.08, n_rounds=3, n_steps=5, taper=1.0),
-)
 
 MAX_MISFIT = 0.008  # no error of the gradients leaves this much: the body is cut off, or has moved or faded
 WIDE_GRID_GAIN = 6.0  # factor by which a wider grid must lower such a misfit
@@ -262,7 +241,8 @@ class SparsityFitter:
 
     def _false_gain(self, girf: FittedGirf) -> float:
         """What a GIRF that is not there can gain."""
-        gain = ALIASING_GAIN * self._data.excess_gap
+        per_gap = ALIASING_GAIN if self._has_second_coil else OWN_ALIASING_GAIN
+        gain = per_gap * self._data.excess_gap
         if not self._only_refines:
             gain += ANATOMY_GAIN
         if girf.decay:  # tissues differ in their decay

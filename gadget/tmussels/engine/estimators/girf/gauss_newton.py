@@ -29,7 +29,6 @@ OVERSHOOT = 1.1  # a step that multiplies the misfit by more than this is halved
 STEP_TOLERANCE = 0.5  # a step with a smaller chi-square is the round's last
 ROUND_TOLERANCE = 0.02  # fraction of the misfit. A round that explained less has not outdated its Jacobian
 VARIANCE_INFLATION = 2.5  # on the variance that the scatter shows, since anatomy's bias is partly the same everywhere
-MAX_EFFECTIVE_SAMPLES = 400.0  # independent samples that the texture counts as, however well its parts agree
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Stage:
     n_rounds: int  # each with a new Jacobian
     n_steps: int  # in each round, at most
     taper: float = TAPER
+    n_independent: float = 400.0  # samples that the image's texture counts as, however well its parts agree
     ignores_affine: bool = False  # as in affine.py, which costs six more columns of the Jacobian in a plane
 
     def single_step(self) -> "Stage":
@@ -144,7 +144,7 @@ class GaussNewtonFit:
             self.misfit = float(misfit @ misfit) + 1e-30
             unexplained, best_decay = projection.split(decay_before, misfit)
             scores = cost.scores(jacobian, unexplained)
-            information = self._step(subspace, hessian, scores, cost.penalty_power(misfit), stage.inflation)
+            information = self._step(subspace, hessian, scores, cost.penalty_power(misfit), stage)
             target = self._coefficients
             self._decay = best_decay((target - before) @ design)
 
@@ -171,7 +171,7 @@ class GaussNewtonFit:
         moved = (self._coefficients - round_start) @ design
         return float(moved @ hessian @ moved)
 
-    def _step(self, subspace: GirfSubspace, hessian: Array, scores: Array, texture: float, inflation: float) -> Array:
+    def _step(self, subspace: GirfSubspace, hessian: Array, scores: Array, texture: float, stage: Stage) -> Array:
         """Go to the posterior mean, and return the data's information matrix [direction, direction].
 
         The step's covariance comes from how the scores [direction, part] scatter over the image. Noise, texture and
@@ -183,8 +183,8 @@ class GaussNewtonFit:
         inverse = np.linalg.inv(hessian)
         steps = inverse @ scores
         mean_scatter = np.vdot(steps, scores) / len(hessian) + 1e-20
-        sandwich = (steps @ steps.T + mean_scatter * inverse) * (inflation * VARIANCE_INFLATION)
-        least_covariance = inverse * (texture * inflation / MAX_EFFECTIVE_SAMPLES)
+        sandwich = (steps @ steps.T + mean_scatter * inverse) * (stage.inflation * VARIANCE_INFLATION)
+        least_covariance = inverse * (texture * stage.inflation / stage.n_independent)
         information = np.linalg.inv(sandwich + least_covariance)
         observations = steps.sum(1) + self._coefficients @ subspace.design
         of_data = GaussianLikelihood.of(subspace.design, observations, information)
