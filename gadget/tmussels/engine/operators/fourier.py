@@ -21,6 +21,10 @@ PIECE_SAMPLES = 32_000  # the fewest that are worth a transform, and so a core, 
 SHARED_VALUES = 2 * CACHE_PIXELS  # a larger array's FFT is worth several cores
 LARGE_VOLUME = 1 << 23  # voxels. Each core that works on such a volume takes up to a GiB
 KEPT_PLANS = 8  # for each thread
+# Relative errors of a non-uniform transform. Both allow a short kernel and little oversampling, which are three times
+# faster. The first is far below any scan's noise. The second is for what only sets the direction of a step.
+ACCURACY = 1.5e-3
+ROUGH_ACCURACY = 2e-2
 TO_GRID = 1  # FINUFFT's type 1 transform
 TO_SAMPLES = 2  # FINUFFT's type 2 transform
 
@@ -74,9 +78,8 @@ def power(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
-def _new_plan(nufft_type: int, count: int, shape: tuple[int, ...]) -> finufft.Plan:
-    # Small oversampling and a short kernel are three times faster, and their error is far below any scan's noise.
-    options: dict[str, Any] = {"eps": 1.5e-3, "upsampfac": 1.25, "nthreads": 1, "dtype": "complex64"}
+def _new_plan(nufft_type: int, count: int, shape: tuple[int, ...], accuracy: float = ACCURACY) -> finufft.Plan:
+    options: dict[str, Any] = {"eps": accuracy, "upsampfac": 1.25, "nthreads": 1, "dtype": "complex64"}
     # In a plane, readouts already visit the grid in order.
     options["spread_sort"] = int(len(shape) > 2 and math.prod(shape) > SORTED_VOXELS)
     sign = 1 if nufft_type == TO_GRID else -1
@@ -96,13 +99,14 @@ class _RecentPlans(threading.local):
 _recent_plans = _RecentPlans()
 
 
-def _plan(
-    nufft_type: int, count: int, k: Array, pixel: Array, shape: tuple[int, ...], is_kept: bool = False
-) -> finufft.Plan:
-    """Return a plan for `count` transforms at k. Unless `is_kept`, the plan is valid until this thread's next plan."""
+def _plan(nufft_type: int, count: int, k: Array, pixel: Array, shape: tuple[int, ...]) -> finufft.Plan:
+    """Return a plan for `count` transforms at k, which is valid until this thread's next plan."""
     is_small = max(count * math.prod(shape), k.size) <= CACHE_PIXELS
-    make_plan = _recent_plans.get if is_small and not is_kept else _new_plan
-    plan = make_plan(nufft_type, count, shape)
+    make_plan = _recent_plans.get if is_small else _new_plan
+    return _with_points(make_plan(nufft_type, count, shape), k, pixel)
+
+
+def _with_points(plan: finufft.Plan, k: Array, pixel: Array) -> finufft.Plan:
     # FINUFFT takes radians per pixel, in the order of the image's axes, which is the reverse of k's.
     scales = (2 * np.pi * pixel).tolist()
     points = [(k[..., -1 - axis] * scale).ravel().astype(np.float32) for axis, scale in enumerate(scales)]
@@ -123,13 +127,13 @@ class Planned:
     If `may_split`, many samples are cut into pieces for several cores. Each piece costs one more FFT.
     """
 
-    def __init__(self, k: Array, grid: Grid, may_split: bool = True) -> None:
+    def __init__(self, k: Array, grid: Grid, may_split: bool = True, accuracy: float = ACCURACY) -> None:
         n_pieces = len(k) // max(PIECE_SAMPLES, math.prod(grid.shape) // 2) if may_split else 1
         self._pieces = even_slices(len(k), 1 << max(n_pieces.bit_length() - 1, 0))  # 2, 4 or 8 leave no core idle
 
-        def plans(piece: slice) -> tuple[finufft.Plan, finufft.Plan]:
-            to_grid = _plan(TO_GRID, 1, k[piece], grid.pixel, grid.shape, is_kept=True)
-            return to_grid, _plan(TO_SAMPLES, 1, k[piece], grid.pixel, grid.shape, is_kept=True)
+        def plans(piece: slice) -> list[finufft.Plan]:
+            both = (_new_plan(nufft_type, 1, grid.shape, accuracy) for nufft_type in (TO_GRID, TO_SAMPLES))
+            return [_with_points(plan, k[piece], grid.pixel) for plan in both]
 
         self._to_grid, self._to_samples = zip(*parallel(plans, self._pieces), strict=True)
 

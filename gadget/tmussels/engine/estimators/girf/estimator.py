@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmussels.engine.algorithms.survey import SURVEY_REACH
 from tmussels.engine.calibration import Calibration
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.b0.estimator import B0Map
@@ -187,15 +186,7 @@ class PathGirf(NominalPath):
             self._girf.contribute(SparsityFitter(kdata, self._bank, state.survey), self._bank, kdata.k, energy)
 
     def refit(self, window: CalibrationWindow) -> None:
-        """The errors spread a haze that may have passed for a wide body, so the object is measured again."""
-        state = self.state
         self._last = None
-        if not self._posterior or state.survey.support == state.fov.extent:
-            return
-        near = near_centre(window.kdata.k, SURVEY_REACH + 4)
-        calibration = state.gradient_calibration(window.kdata).cut(near)
-        centre = replace(window.kdata, samples=window.still.samples[..., near] * calibration.factors, k=calibration.k)
-        state.survey = replace(state.sampling.survey(centre, state.coils, state.fov), noise=state.survey.noise)
 
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
         diagnostics = replace(diagnostics, undetermined=(NOTHING_SHOWN,), warnings=self._girf.warnings)

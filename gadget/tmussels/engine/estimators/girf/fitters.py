@@ -165,7 +165,13 @@ class SparsityFitter:
 
     def _fine_fit(self, fit: GaussNewtonFit, start: Array) -> tuple[GaussNewtonFit, Validation]:
         """Run the last stage, with a decay if that explains the data."""
-        prepared = ahead(partial(self._new_validation, start))  # while the stage solves its image on one core
+
+        def prepare_validation() -> Validation:
+            validation = self._new_validation(start)
+            validation.measure(validation.start())
+            return validation
+
+        prepared = ahead(prepare_validation)  # while the stage solves its image on one core
         fit.run(self._data, self._stages[-1])
         validation = prepared.result()
         if fit.is_promising and is_outward(self._probe_k):
@@ -192,7 +198,7 @@ class SparsityFitter:
         """
         start = validation.start()
         trial = validation.start(TRIAL_DECAY / self._probe_k.shape[1])
-        parallel(validation.measure, [start, fit.girf, trial])
+        parallel(validation.measure, [fit.girf, trial])
         if validation.gains(start, trial).mean() < LEAST_TRIAL_SHARE * validation.gains(start, fit.girf).mean():
             return fit
         one_round = replace(self._stages[-1], n_rounds=1)

@@ -36,11 +36,16 @@ N_RUNS = 32  # of samples that get a score each
 class _CoilNufft:
     """A NUFFT at k [sample, axis] between an image and samples [coil, sample], through maps [coil, *shape] if any."""
 
-    def __init__(self, k: Array, grid: Grid, maps: Array | None, may_split: bool = True) -> None:
-        """If `may_split`, the coils or the samples are spread over the cores, for which each needs its own plan."""
+    def __init__(self, k: Array, grid: Grid, maps: Array | None, for_jacobian: bool = False) -> None:
+        """The coils or the samples are spread over the cores, for which each needs its own plan.
+
+        A Jacobian's columns are spread instead, and they may be rough.
+        """
+        may_split = not for_jacobian
+        accuracy = fourier.ROUGH_ACCURACY if for_jacobian else fourier.ACCURACY
         n_coils = 1 if maps is None else len(maps)
         self._coils = even_slices(n_coils, n_coils if may_split else 1)
-        self._plans = parallel(lambda _: fourier.Planned(k, grid, may_split and n_coils == 1), self._coils)
+        self._plans = parallel(lambda _: fourier.Planned(k, grid, may_split and n_coils == 1, accuracy), self._coils)
         self._maps = maps
 
     def forward(self, image: Array) -> Array:
@@ -142,7 +147,7 @@ class SparsityCost:
 
         def fill(index: int) -> None:
             if not hasattr(nuffts, "own"):
-                nuffts.own = _CoilNufft(self._k, self.grid, self._maps, may_split=False)
+                nuffts.own = _CoilNufft(self._k, self.grid, self._maps, for_jacobian=True)
             samples = (derivatives * changes[index, :, None]).sum(0)
             jacobian[index] = self._misfit(self._cgls(nuffts.own, samples, None, iterations, JACOBIAN_TOLERANCE))
 
