@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from support.played import SYSTEM
+from tmussels.engine.algorithms.fading import unfading
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Girf, ImageSize
 from tmussels.engine.estimators.girf import decay, fitters, inward
+from tmussels.engine.estimators.girf.affine import jacobian_without_affine
 from tmussels.engine.estimators.girf.estimator import NOTHING_SHOWN
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
 from tmussels.engine.estimators.girf.fit_data import StageData
@@ -334,3 +336,58 @@ def test_readouts_are_filtered_together_as_each_is_alone(name, odd_one):
     strengths = np.random.default_rng(0).normal(size=(3, 2, len(FAMILIES)))
     alone = np.concatenate([bank.mixed(readout[None], strengths) for readout in k], 1)
     np.testing.assert_allclose(bank.mixed(k, strengths), alone, atol=2e-3)
+
+
+def test_no_affine_map_of_the_image_is_left_in_a_jacobian():
+    rng = np.random.default_rng(0)
+    k = rng.uniform(-20, 20, (50, 2)).astype(np.float32)
+    sensitivity = rng.normal(size=(3 * len(k), 400)).astype(np.float32)
+
+    def jacobian_of(changes):
+        return changes.reshape(len(changes), -1) @ sensitivity
+
+    affine = rng.normal(size=(3, 2)).astype(np.float32) @ k.T
+    curved = 1e-2 * np.array([k[:, 0] ** 2, k[:, 0] * k[:, 1], k[:, 1] ** 2])
+    of_affine, of_curved, of_both = jacobian_without_affine(jacobian_of, k, np.array([affine, curved, affine + curved]))
+    assert np.linalg.norm(of_affine) < 1e-4 * np.linalg.norm(jacobian_of(affine[None]))
+    assert np.linalg.norm(of_curved) > 0.5 * np.linalg.norm(jacobian_of(curved[None]))
+    assert np.linalg.norm(of_both - of_curved) < 1e-3 * np.linalg.norm(of_curved)
+
+
+def centres_of_arms_in_order(magnitudes):
+    """Samples [readout, 1] and their k, which is the centre."""
+    return magnitudes[:, None].astype(np.complex64), np.zeros((len(magnitudes), 1, 2))
+
+
+@pytest.mark.parametrize("direction", [0, 1, 2])
+def test_a_centre_that_follows_the_arms_direction_is_no_fading(direction):
+    samples, k = centres_of_arms_in_order(1 + 0.15 * np.cos(np.arange(16) * np.pi / 8 - direction))
+    assert (unfading(samples, k) == 1).all()
+
+
+def test_a_fading_is_taken_off():
+    samples, k = centres_of_arms_in_order(0.95 ** np.arange(16))
+    assert np.ptp(np.abs(samples * unfading(samples, k))) < 0.01
+
+
+def surveyed_width(n_arms, size):
+    """Of a body of this size, from arms in the golden steps of whole spokes, which cover a circle unevenly."""
+    scan = replace(SCANS["spiral"], matrix=32, spokes=360, arms=16, phantom=random_phantom(2, size))
+    frame, arms = scan.acquire(), np.round(111.246 * np.arange(n_arms)).astype(int) % 360
+    series = Series(scan.kind, ImageSize(scan.shape), Settings(method="none"))
+    series.reconstruct(replace(frame, samples=frame.samples[:, arms], k=frame.k[arms]))
+    return max(series.state.survey.support)
+
+
+@pytest.mark.parametrize("n_arms", [29, 32])
+def test_the_streaks_of_uneven_arms_do_not_pass_for_a_wide_body(n_arms):
+    assert surveyed_width(n_arms, 0.95) == 1
+    assert surveyed_width(n_arms, 1.5) > 1.2
+
+
+def test_a_fit_that_does_no_more_than_anatomy_can_is_dropped_without_a_word(monkeypatch):
+    scan = replace(SCANS["spiral"], coils=1, snr=150, system=GradientSystem(Axis(0.4), Axis(0.4)))
+    found = results(scan)[0].diagnostics
+    assert (found.applied, found.warnings) == ((), ())
+    monkeypatch.setattr(fitters, "MIMICKED_CHANGE", 0)
+    assert results(scan)[0].diagnostics.applied == ("response",)
