@@ -9,7 +9,7 @@ from support.played import SYSTEM
 from tmussels.engine.algorithms.fading import unfading
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Girf, ImageSize
-from tmussels.engine.estimators.girf import decay, fitters, inward
+from tmussels.engine.estimators.girf import decay, fitters, inward, judge
 from tmussels.engine.estimators.girf.affine import jacobian_without_affine
 from tmussels.engine.estimators.girf.estimator import NOTHING_SHOWN
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
@@ -188,7 +188,7 @@ def test_a_response_that_one_coil_shows_and_the_other_denies_is_left_alone_with_
     bank, none = FilterBank(frame.k.shape[1], frame.dwell, frame.axes), np.zeros(WIDTHS.shape)
     assert fitters.SparsityFitter(late, bank, survey).fit(none).is_significant
     found = fitters.SparsityFitter(frame, bank, survey).fit(none)
-    assert (found.is_significant, found.warnings) == (False, (fitters.UNDETERMINED,))
+    assert (found.is_significant, found.warnings) == (False, (judge.UNDETERMINED,))
 
 
 @pytest.mark.slow
@@ -199,7 +199,7 @@ def test_an_inward_spiral_that_ends_far_from_the_centre_is_left_alone_with_a_war
     )
     assert np.linalg.norm(scan.true_k(), axis=-1).min() > inward.MAX_CENTRE_GAP
     found = results(scan)[0].diagnostics
-    assert "response" not in found.applied and fitters.UNDETERMINED in found.warnings
+    assert "response" not in found.applied and judge.UNDETERMINED in found.warnings
 
 
 @pytest.mark.slow
@@ -310,7 +310,7 @@ def test_a_fit_whose_decay_ends_at_its_bound_is_dropped_with_a_warning(monkeypat
     monkeypatch.setattr(decay, "MAX_DECAY", 1.5)
     assert results(scan, decayed(scan, 1))[0].diagnostics.applied == ("response",)
     found = results(scan, decayed(scan, 2))[0].diagnostics
-    assert (found.applied, found.warnings) == ((), (fitters.UNDETERMINED,))
+    assert (found.applied, found.warnings) == ((), (judge.UNDETERMINED,))
 
 
 def test_the_first_filter_is_a_shift_in_time():
@@ -389,5 +389,5 @@ def test_a_fit_that_does_no_more_than_anatomy_can_is_dropped_without_a_word(monk
     scan = replace(SCANS["spiral"], coils=1, snr=150, system=GradientSystem(Axis(0.4), Axis(0.4)))
     found = results(scan)[0].diagnostics
     assert (found.applied, found.warnings) == ((), ())
-    monkeypatch.setattr(fitters, "MIMICKED_CHANGE", 0)
+    monkeypatch.setattr(judge, "MIMICKED_CHANGE", 0)
     assert results(scan)[0].diagnostics.applied == ("response",)

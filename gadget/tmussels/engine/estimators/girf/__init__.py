@@ -19,7 +19,7 @@ The model
     prior.py         the prior, and the posterior under a likelihood
 
 The fit to one frame
-    fitters.py       the order of the stages, and whether the result is kept
+    fitters.py       the order of the stages, from coarse to fine
     stages.py        their settings
     gauss_newton.py  the steps within a stage
     fit_data.py      the samples that a stage sees
@@ -27,6 +27,7 @@ The fit to one frame
     sparsity.py      the cost and its Jacobian
     affine.py        what a fit must not heed: a shift, turn or stretch of the whole image
     validation.py    the check on a coil that was not fitted
+    judge.py         whether the result is kept
 
 Special cases of that fit
     decay.py         T2* decay along centre-out readouts

@@ -16,11 +16,11 @@ from tmussels.engine.estimators.girf.fitters import (
     N_BASIC_COILS,
     N_COILS,
     AlignedSpokeFitter,
-    FitOutcome,
     Fitter,
     SparsityFitter,
 )
 from tmussels.engine.estimators.girf.half_circle import N_IMAGED_COILS, HalfCircleFitter, covers_half_circle
+from tmussels.engine.estimators.girf.judge import FitOutcome
 from tmussels.engine.estimators.girf.off_centre import given_factors, has_shift_phase
 from tmussels.engine.estimators.girf.prior import WIDTHS, Posterior
 from tmussels.engine.estimators.girf.scan_girf import (

@@ -1,4 +1,4 @@
-"""The fit of the GIRF to one frame: the stages from coarse images to fine ones, and whether the result is kept.
+"""The fit of the GIRF to one frame: the stages from coarse images to fine ones.
 
 1. Delays, on a coarse image of the strongest virtual coil. This is the first of `STAGES`.
 2. For inward readouts in a plane, a search among guesses at their end point (inward.py).
@@ -9,19 +9,16 @@
 A misfit above `MAX_MISFIT`, as after movement, rules out stage 4. A volume then gets delays alone, and so does a slice
 on which nothing finer is shown. A fit whose decay runs to its bound counts for nothing.
 
-A fit is kept if it smooths the second coil's image by more than chance and by more than `_false_gain`. That coil shows
-the same body, so it is only partly independent, and a single coil has to judge itself. So a fit must also do more than
-the anatomy can mimic, in `_may_be_anatomy`. On top of an alignment, it must instead reach `MIN_EFFECT` and stay within
-`MAX_CENTRE_SHIFT`. A fit that is not kept leaves the data alone. If it was significant, and more than the anatomy can
-mimic, the images get the warning `UNDETERMINED`.
+judge.py decides whether a fit is kept. On top of an alignment, a fit must first reach `MIN_EFFECT` and stay within
+`MAX_CENTRE_SHIFT`.
 
 The fit has known biases. On an inward spiral, a skull's double edge can pass for a resonance. A bright rim on one side
 of the body can pass for a B0 eddy current. In a body with soft edges, the fit leans towards too early a gradient, which
-sharpens them.
+sharpens them. A small bright part far from the centre, such as an arm beside a coil, bends the outer k-space.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -35,6 +32,7 @@ from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank
 from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
+from tmussels.engine.estimators.girf.judge import UNDETERMINED, FitOutcome, Judge
 from tmussels.engine.estimators.girf.prior import prior_knowledge
 from tmussels.engine.estimators.girf.stages import (
     ALIGNED_SCORE_TEST,
@@ -44,18 +42,8 @@ from tmussels.engine.estimators.girf.stages import (
     SENSE_STAGE,
     STAGES,
 )
-from tmussels.engine.estimators.girf.validation import (
-    ALIASING_GAIN,
-    ANATOMY_GAIN,
-    MIMICKED_CHANGE,
-    MIMICKED_GAIN,
-    OWN_ALIASING_GAIN,
-    SINGLE_IMAGE_GAIN,
-    SLIGHT_TAPER,
-    Validation,
-)
+from tmussels.engine.estimators.girf.validation import ANATOMY_GAIN, SINGLE_IMAGE_GAIN, Validation
 from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
-from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import ahead, parallel
 
@@ -68,17 +56,6 @@ MAX_CENTRE_SHIFT = 0.1  # cycles. An alignment leaves about 0.01 near the centre
 # The least `GaussNewtonFit.effect` on aligned spokes. A thin layer of fat mimics smaller effects.
 MIN_SCORE_TEST_EFFECT = 0.03
 MIN_EFFECT = 0.22
-UNDETERMINED = (
-    "the image may be wrong, as it shows an error of the gradients that could not be determined; "
-    "give the scanner's GIRF with --girf"
-)
-
-
-@dataclass(frozen=True)
-class FitOutcome:
-    likelihood: GaussianLikelihood | None = None  # None if the data cannot show a GIRF
-    is_significant: bool = False  # the data show a GIRF other than the one at the start
-    warnings: tuple[str, ...] = ()
 
 
 class Fitter(Protocol):
@@ -96,13 +73,12 @@ class SparsityFitter:
     def __init__(self, kdata: KData, bank: FilterBank, survey: Survey, k: Array | None = None) -> None:
         self._data = MultiscaleData(kdata, survey, kdata.k if k is None else k)
         self._bank = bank
-        self._has_second_coil = len(kdata.samples) > 1
-        # On top of a given GIRF or an alignment, a true error is small too, so it need not beat what anatomy mimics.
-        self._only_refines = kdata.girf is not None or k is not None
         # A learnt GIRF lacks narrow resonances, which only the last stage shows.
         self._follows_learnt_girf = bool(kdata.girf and kdata.girf.learnt)
         self._known = prior_knowledge(kdata.girf)
         self._probe_k = kdata.k[every_nth(len(kdata.k), 16)]  # a few readouts that stand for all
+        only_refines = kdata.girf is not None or k is not None
+        self._judge = Judge(self._data, self._probe_k, len(kdata.samples) > 1, only_refines)
         self._stages: tuple[Stage, ...] = STAGES[kdata.k.shape[-1]]
         self._score_test_stage = self._stages[-2].single_step()
         self._min_score_test_effect = 0.0
@@ -124,7 +100,7 @@ class SparsityFitter:
             fit, validation = self._fine_fit(fit, start)
             if fit.has_run_away:
                 return FitOutcome(warnings=(UNDETERMINED,) if fit.is_significant else ())
-            outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
+            outcome = self._judge.outcome(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
                 return self._on_all_coils(fit, validation, outcome)
         if outcome.is_significant or fit.misfit < MAX_MISFIT or fit.girf.decay:
@@ -183,7 +159,7 @@ class SparsityFitter:
         earlier_girf = fit.girf
         if not fit.run_sense(self._data, SENSE_STAGE):
             return earlier
-        outcome = self._validated(fit, validation)
+        outcome = self._judge.outcome(fit, validation)
         if not outcome.is_significant:  # the earlier fit has followed the aliasing that these coils unfold
             return outcome
         gains = validation.gains(fit.girf, earlier_girf)
@@ -215,45 +191,10 @@ class SparsityFitter:
         best = FitOutcome()
         for stages in plans:
             fit.run(self._data, *stages)
-            outcome = self._validated(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
+            outcome = self._judge.outcome(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
             if outcome.is_significant or not best.is_significant:
                 best = outcome
         return best
-
-    def _validated(self, fit: GaussNewtonFit, validation: Validation) -> FitOutcome:
-        """Keep a GIRF that smooths the held-out coil's image. Warn if the data show an error that is not kept."""
-        girf = fit.girf
-        before = validation.start(girf.decay)
-        gains = validation.gains(before, girf)
-        gain = float(gains.mean())
-        is_shown = accept(Candidate(gains, gain, self._false_gain(girf), fit.is_significant))
-        if not (is_shown or fit.is_significant) or self._may_be_anatomy(before, girf, gain):
-            return FitOutcome(fit.likelihood)
-        if not is_shown:
-            is_doubtful = gain <= 0 or not self._only_refines
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if is_doubtful else ())
-        centre_gap = inward.centre_gap(girf, self._probe_k)
-        if centre_gap > inward.MAX_CENTRE_GAP:
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
-        warnings = (inward.MISSES_CENTRE,) if centre_gap > inward.DOUBTFUL_CENTRE_GAP else ()
-        return FitOutcome(fit.likelihood, is_significant=True, warnings=warnings)
-
-    def _may_be_anatomy(self, before: FittedGirf, girf: FittedGirf, gain: float) -> bool:
-        """Whether a GIRF does so little that most of it may be the body's doing. What is then left hardly shows."""
-        if self._only_refines or (self._has_second_coil and gain > MIMICKED_GAIN):
-            return False
-        whole_image = Validation(self._data.strongest_coil(1, SLIGHT_TAPER), before)
-        return whole_image.change(before, girf) < MIMICKED_CHANGE
-
-    def _false_gain(self, girf: FittedGirf) -> float:
-        """What a GIRF that is not there can gain."""
-        per_gap = ALIASING_GAIN if self._has_second_coil else OWN_ALIASING_GAIN
-        gain = per_gap * self._data.excess_gap
-        if not self._only_refines:
-            gain += ANATOMY_GAIN
-        if girf.decay:  # tissues differ in their decay
-            gain += ANATOMY_GAIN
-        return gain
 
 
 class AlignedSpokeFitter(SparsityFitter):
@@ -275,7 +216,7 @@ class AlignedSpokeFitter(SparsityFitter):
             return FitOutcome()
         if fit.effect < MIN_EFFECT:
             return FitOutcome(fit.likelihood)
-        return self._validated(fit, self._new_validation(start))
+        return self._judge.outcome(fit, self._new_validation(start))
 
 
 def _is_more_than_delays(fit: GaussNewtonFit) -> bool:

@@ -19,8 +19,8 @@ from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
 from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf, design_in_magnet
-from tmussels.engine.estimators.girf.fitters import FitOutcome
 from tmussels.engine.estimators.girf.hermitian import HermitianFit
+from tmussels.engine.estimators.girf.judge import FitOutcome
 from tmussels.engine.estimators.girf.prior import Posterior
 from tmussels.engine.estimators.girf.validation import Validation
 from tmussels.engine.estimators.significance import Candidate, accept

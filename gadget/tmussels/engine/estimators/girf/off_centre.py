@@ -13,10 +13,10 @@ from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Array, KData
 from tmussels.engine.estimators.girf.filters import FilterBank
 from tmussels.engine.estimators.girf.fit_data import MultiscaleData
-from tmussels.engine.estimators.girf.fitters import STAGES
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit
 from tmussels.engine.estimators.girf.measured import measured_shifts
 from tmussels.engine.estimators.girf.prior import WIDTHS, prior_knowledge
+from tmussels.engine.estimators.girf.stages import STAGES
 from tmussels.engine.operators.fourier import phasor
 
 MIN_GAIN = 0.02  # fraction of the misfit by which a fit without the phase must do better, since every scanner leaves it

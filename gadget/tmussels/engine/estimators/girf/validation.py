@@ -19,13 +19,7 @@ ITERATIONS = (14, 6, 14)  # of conjugate gradients. An image that has not conver
 # What a false GIRF can gain over the true one, in the logarithm of the roughness.
 ANATOMY_GAIN = 0.02  # from a body's own features
 ALIASING_GAIN = 0.04  # from aliasing, for each Nyquist distance by which the readouts lie too far apart
-OWN_ALIASING_GAIN = 0.25  # the same for a single coil, which is held against the very aliasing that it was fitted to
 SINGLE_IMAGE_GAIN = 0.1  # of a fit to one coil over a fit to all, since the held-out image is aliased as that coil's is
-# On perfect gradients, a bright scalp has led to a gain of 0.1, and to a change of 0.035 of the image's norm. A true
-# error adds to both. The fit helps once the true part is the larger: at twice that gain, or twice that change's power.
-MIMICKED_GAIN = 0.2
-MIMICKED_CHANGE = 0.05
-SLIGHT_TAPER = 0.5  # for that change, which must hold the outer k-space too
 
 
 @dataclass(frozen=True)
