@@ -43,6 +43,7 @@ class Stage:
     n_steps: int  # in each round, at most
     taper: float = TAPER
     n_independent: float = 400.0  # samples that the image's texture counts as, however well its parts agree
+    is_all_texture: bool = False  # the misfit in the samples is no noise, so it counts as texture too
     ignores_affine: bool = False  # as in affine.py, which costs six more columns of the Jacobian in a plane
 
     def single_step(self) -> "Stage":
@@ -144,7 +145,8 @@ class GaussNewtonFit:
             self.misfit = float(misfit @ misfit) + 1e-30
             unexplained, best_decay = projection.split(decay_before, misfit)
             scores = cost.scores(jacobian, unexplained)
-            information = self._step(subspace, hessian, scores, cost.penalty_power(misfit), stage)
+            texture = self.misfit if stage.is_all_texture else cost.penalty_power(misfit)
+            information = self._step(subspace, hessian, scores, texture, stage)
             target = self._coefficients
             self._decay = best_decay((target - before) @ design)
 
@@ -178,7 +180,7 @@ class GaussNewtonFit:
         off-resonance all show there (the sandwich estimate; White, Econometrica 1980).
 
         The parts may also agree because the anatomy is alike all round, so the `texture` that the penalty meets sets a
-        least covariance. The misfit in the samples does not count there: it is mostly noise, which averages out.
+        least covariance. In a slice, the misfit in the samples is mostly noise, which averages out.
         """
         inverse = np.linalg.inv(hessian)
         steps = inverse @ scores

@@ -19,7 +19,9 @@ from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GA
 from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.likelihood import GaussianLikelihood
 
-OWN_ALIASING_GAIN = 0.25  # in place of ALIASING_GAIN for a single coil, which is judged on the aliasing that it fitted
+# In place of ALIASING_GAIN for a single coil, which is judged on the aliasing that it fitted. A volume's aliasing is
+# spread too evenly to be fitted.
+OWN_ALIASING_GAIN = 0.25
 # On perfect gradients, a bright scalp has led to a gain of 0.1, and to a change of 0.035 of the image's norm. A true
 # error adds to both. The fit helps once the true part is the larger: at twice that gain, or twice that change's power.
 MIMICKED_GAIN = 0.2
@@ -75,7 +77,8 @@ class Judge:
 
     def _false_gain(self, girf: FittedGirf) -> float:
         """What a GIRF that is not there can gain."""
-        gain_per_gap = ALIASING_GAIN if self.has_second_coil else OWN_ALIASING_GAIN
+        is_planar = self.probe_k.shape[-1] == 2
+        gain_per_gap = OWN_ALIASING_GAIN if is_planar and not self.has_second_coil else ALIASING_GAIN
         gain = gain_per_gap * self.data.excess_gap
         if not self.only_refines:
             gain += ANATOMY_GAIN

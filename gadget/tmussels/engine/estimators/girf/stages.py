@@ -5,8 +5,9 @@ from functools import partial
 from tmussels.engine.estimators.girf.gauss_newton import Stage
 from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
 
-_VolumeStage = partial(Stage, n_independent=1500.0)  # a volume holds more texture than a slice
-_AlignedStage = partial(Stage, n_independent=800.0)  # and whole spokes see each edge twice
+# A volume is fitted where the noise is slight. A high misfit there, as in any fit of delays alone, is the patient's.
+_CoarseStage = partial(Stage, n_independent=1500.0, is_all_texture=True)
+_AlignedStage = partial(Stage, n_independent=800.0)  # whole spokes see each edge twice
 
 # By the number of axes. Delays come first, or other filters would take their place.
 # A volume is fitted at so coarse a scale that its edges bias the fit more, so its variance is inflated more.
@@ -18,19 +19,19 @@ STAGES = {
         Stage(1, (14, 6, 3), inflation=0.5, floor=0.025, n_rounds=2, n_steps=6, ignores_affine=True),
     ),
     3: (
-        _VolumeStage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
-        _VolumeStage(0.7, (3, 1, 1), inflation=3, floor=0.25, n_rounds=2, n_steps=4),
-        _VolumeStage(1, (6, 2, 2), inflation=5, floor=0.15, n_rounds=1, n_steps=6),
+        _CoarseStage(0.6, DELAYS, inflation=0.3, floor=0.25, n_rounds=4, n_steps=3),
+        _CoarseStage(0.7, (3, 1, 1), inflation=3, floor=0.25, n_rounds=2, n_steps=4),
+        _CoarseStage(1, (6, 2, 2), inflation=5, floor=0.15, n_rounds=1, n_steps=6),
     ),
 }
 # Several coils unfold the aliasing of one, so this stage can weigh the outer k-space, and finer shapes in time.
 SENSE_STAGE = Stage(1, (24, 8, 3), inflation=0.5, floor=0.025, n_rounds=1, n_steps=10, taper=1.0, ignores_affine=True)
 COMMON_DELAY_STAGES = (
-    _VolumeStage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
-    _VolumeStage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
+    _CoarseStage(0.6, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=5, n_steps=3),
+    _CoarseStage(1, COMMON_DELAY, inflation=0.3, floor=0.25, n_rounds=2, n_steps=4),
 )
 # A soft body shows little of a difference between the axes, and a higher inflation would leave it to the prior.
-AXIS_DELAY_STAGES = (_VolumeStage(1, DELAYS, inflation=0.1, floor=0.25, n_rounds=3, n_steps=4),)
+AXIS_DELAY_STAGES = (_CoarseStage(1, DELAYS, inflation=0.1, floor=0.25, n_rounds=3, n_steps=4),)
 ALIGNED_SCORE_TEST = _AlignedStage(0.5, (3, 2, 2), inflation=0.1, floor=0.1, n_rounds=1, n_steps=1)
 ALIGNED_STAGES = (
     _AlignedStage(0.6, (6, 6, 4), inflation=0.1, floor=0.1, n_rounds=2, n_steps=4),
