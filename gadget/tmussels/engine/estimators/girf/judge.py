@@ -5,7 +5,7 @@ coil shows the same body, so it is only partly independent, and a single coil ha
 do more than the anatomy can mimic.
 
 A fit that is not kept leaves the data alone. If it was significant all the same, and more than the anatomy can mimic,
-the images get the warning `UNDETERMINED`.
+the images get the warning `UNDETERMINED`. They get none if a second coil has gained just what aliasing would.
 """
 
 from dataclasses import dataclass
@@ -60,7 +60,9 @@ class Judge:
         if not shows_an_error or self._may_be_anatomy(before, girf, gain):
             return FitOutcome(fit.likelihood)
         if not is_confirmed:
-            is_doubtful = gain <= 0 or not self.only_refines
+            coils_disagree = gain <= 0
+            judges_itself = not (self.has_second_coil or self.only_refines)
+            is_doubtful = coils_disagree or judges_itself
             return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if is_doubtful else ())
         centre_gap = inward.centre_gap(girf, self.probe_k)
         if centre_gap > inward.MAX_CENTRE_GAP:
