@@ -19,11 +19,11 @@ from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GA
 from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.likelihood import GaussianLikelihood
 
-# In place of ALIASING_GAIN for a single coil, which is judged on the aliasing that it fitted. A volume's aliasing is
-# spread too evenly to be fitted.
+# In place of ALIASING_GAIN for a single coil, which is judged on the aliasing that it fitted. Volumes are exempt,
+# since a true delay in a lung gains less than this would ask.
 OWN_ALIASING_GAIN = 0.25
-# On perfect gradients, a bright scalp has led to a gain of 0.1, and to a change of 0.035 of the image's norm. A true
-# error adds to both. The fit helps once the true part is the larger: at twice that gain, or twice that change's power.
+# On perfect gradients, a bright scalp has led to a gain of 0.1, and to a change of 0.03 to 0.04 of the image's norm. A
+# true error adds to both. The fit helps once the true part is the larger, at about twice that gain or change's power.
 MIMICKED_GAIN = 0.2
 MIMICKED_CHANGE = 0.05
 SLIGHT_TAPER = 0.5  # for that change, which must hold the outer k-space too

@@ -7,7 +7,7 @@ from tmussels.engine.estimators.girf.subspace import COMMON_DELAY, DELAYS
 
 # A volume is fitted where the noise is slight. A high misfit there, as in any fit of delays alone, is the patient's.
 _CoarseStage = partial(Stage, n_independent=1500.0, is_all_texture=True)
-_AlignedStage = partial(Stage, n_independent=800.0)  # whole spokes see each edge twice
+_AlignedStage = partial(Stage, n_independent=800.0)  # the texture is about half of the misfit here
 
 # By the number of axes. Delays come first, or other filters would take their place.
 # A volume is fitted at so coarse a scale that its edges bias the fit more, so its variance is inflated more.
