@@ -107,7 +107,7 @@ def _fit_polynomial(
     has_coils = len(lines.samples) > 1
     sense_maps = maps.on(grid) if maps and has_coils else None
     rough = nyquist.from_neighbours(lines, coarse.extent[1])
-    starts = [rough, Ghost()]
+    starts = [rough]
     if navigator_ghost:
         starts.append(navigator_ghost)
     if sense_maps is not None:
