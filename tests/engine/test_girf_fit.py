@@ -10,12 +10,12 @@ from tmussels.engine.algorithms.fading import unfading
 from tmussels.engine.algorithms.survey import Survey
 from tmussels.engine.data import Girf, ImageSize
 from tmussels.engine.estimators.girf import decay, fitters, inward, judge
-from tmussels.engine.estimators.girf.affine import jacobian_without_affine
 from tmussels.engine.estimators.girf.estimator import NOTHING_SHOWN
 from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank, symmetric_basis
 from tmussels.engine.estimators.girf.fit_data import StageData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.measured import measured_shifts
+from tmussels.engine.estimators.girf.nuisance import affine_changes, project_out
 from tmussels.engine.estimators.girf.prior import WIDTHS, prior_sds
 from tmussels.engine.estimators.girf.subspace import GirfSubspace
 from tmussels.engine.estimators.girf.validation import Validation
@@ -348,7 +348,9 @@ def test_no_affine_map_of_the_image_is_left_in_a_jacobian():
 
     affine = rng.normal(size=(3, 2)).astype(np.float32) @ k.T
     curved = 1e-2 * np.array([k[:, 0] ** 2, k[:, 0] * k[:, 1], k[:, 1] ** 2])
-    of_affine, of_curved, of_both = jacobian_without_affine(jacobian_of, k, np.array([affine, curved, affine + curved]))
+    jacobian = jacobian_of(np.array([affine, curved, affine + curved]))
+    project_out(jacobian, jacobian_of(affine_changes(k)))
+    of_affine, of_curved, of_both = jacobian
     assert np.linalg.norm(of_affine) < 1e-4 * np.linalg.norm(jacobian_of(affine[None]))
     assert np.linalg.norm(of_curved) > 0.5 * np.linalg.norm(jacobian_of(curved[None]))
     assert np.linalg.norm(of_both - of_curved) < 1e-3 * np.linalg.norm(of_curved)

@@ -25,7 +25,7 @@ The fit to one frame
     fit_data.py      the samples that a stage sees
     subspace.py      the few combinations of filters that a stage can determine
     sparsity.py      the cost and its Jacobian
-    affine.py        what a fit must not heed: a shift, turn or stretch of the whole image
+    nuisance.py      what a fit must allow for: fat, and a shift, turn or stretch of the whole image
     validation.py    the check on a coil that was not fitted
     judge.py         whether the result is kept
 

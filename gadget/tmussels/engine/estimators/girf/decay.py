@@ -6,6 +6,7 @@ import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf.fit_data import StageData
+from tmussels.engine.estimators.girf.nuisance import project_out
 from tmussels.engine.operators.grid import lengths
 
 MAX_DECAY = 3.0  # e-foldings across a stage's samples. What lies beyond is noise
@@ -20,7 +21,7 @@ def is_outward(k: Array) -> bool:
 
 
 class DecayProjection:
-    """Projects a decay rate per sample out of a Gauss-Newton step (Golub and Pereyra, SIAM J Numer Anal 1973).
+    """Projects a decay rate per sample out of a Gauss-Newton step.
 
     `jacobian_of` and `changes` are as in `SparsityCost.jacobian`. A rate that is not free stays 0. `jacobian`
     [direction, value] is the GIRF's Jacobian without the part that a change of the rate could mimic.
@@ -36,9 +37,7 @@ class DecayProjection:
             self._duration = float(np.ptp(data.times)) + 1
         self.jacobian, self._rate_jacobian = np.split(jacobian_of(changes), [n_directions])  # the second: [0 or 1, ...]
         self._inverse = self._rate_jacobian / (np.sum(self._rate_jacobian**2) + np.float32(1e-30))
-        self._coupling = self._inverse @ self.jacobian.T  # [0 or 1, direction]
-        for derivative, coupling in zip(self._rate_jacobian, self._coupling, strict=True):
-            self.jacobian -= np.outer(coupling, derivative)
+        self._coupling = project_out(self.jacobian, self._rate_jacobian).T  # [0 or 1, direction]
 
     def split(self, rate: float, misfit: Array) -> tuple[Array, Callable[[Array], float]]:
         """Split a misfit [value] at `rate`.

@@ -185,9 +185,6 @@ class PathGirf(NominalPath):
                 kdata = replace(kdata, samples=b0.without_fields(data, kdata).samples)
             self._girf.contribute(SparsityFitter(kdata, self._bank, state.survey), self._bank, kdata.k, energy)
 
-    def refit(self, window: CalibrationWindow) -> None:
-        self._last = None
-
     def describe(self, kdata: KData, diagnostics: Diagnostics) -> Diagnostics:
         diagnostics = replace(diagnostics, undetermined=(NOTHING_SHOWN,), warnings=self._girf.warnings)
         return self._girf.describe(diagnostics, self._bank, kdata.k)

@@ -95,12 +95,18 @@ class StageData:
         self._dcf_correction = self._pipe_correction(self._start)
 
     @lazy
+    def since_echo(self) -> Array:
+        """Each sample's time [sample] since the readouts were nearest to the centre of k-space, in samples."""
+        times = self.kept % self._inside.shape[1]
+        return times - times[self._radius.argmin()]
+
+    @lazy
     def times(self) -> Array:
         """Each sample's time [sample], in samples, less the part under which a decay only scales or blurs the image.
 
         With that part left in, a decay would pass for a soft edge.
         """
-        times = self.kept % self._inside.shape[1]
+        times = self.since_echo
         blurs = (self._radius[:, None] / self.kmax) ** [0, 2]
         weighted = blurs.T * self.importance
         fit = np.linalg.lstsq(weighted @ blurs, weighted @ times, rcond=None)[0]
@@ -185,10 +191,10 @@ class MultiscaleData:
     def all_coils(self, fraction: float, taper: float) -> StageData:
         return self._stage_data(slice(None), fraction, taper)
 
-    def held_out(self) -> StageData:
+    def held_out(self, fraction: float = HELD_OUT_FRACTION, taper: float = TAPER) -> StageData:
         """The second coil or, if there is none, the first."""
         coil = slice(1, 2) if len(self._samples) > 1 else slice(1)
-        return self._stage_data(coil, HELD_OUT_FRACTION, TAPER)
+        return self._stage_data(coil, fraction, taper)
 
     def coil_maps(self, girf: FittedGirf, grid: Grid) -> Array | None:
         """Maps [coil, *shape] from the centre of k-space under a GIRF, or None for a single coil."""

@@ -7,10 +7,7 @@
    again, and gives way to that of stage 3 if the held-out coil clearly favours that.
 
 A misfit above `MAX_MISFIT`, as after movement, rules out stage 4. A volume then gets delays alone, and so does a slice
-on which nothing finer is shown. A fit whose decay runs to its bound counts for nothing.
-
-judge.py decides whether a fit is kept. On top of an alignment, a fit must first reach `MIN_EFFECT` and stay within
-`MAX_CENTRE_SHIFT`.
+on which nothing finer is shown. judge.py decides whether a fit is kept.
 
 The fit has known biases. On an inward spiral, a skull's double edge can pass for a resonance. A bright rim on one side
 of the body can pass for a B0 eddy current. In a body with soft edges, the fit leans towards too early a gradient, which
@@ -32,7 +29,7 @@ from tmussels.engine.estimators.girf.filters import FAMILIES, FilterBank
 from tmussels.engine.estimators.girf.fit_data import MultiscaleData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
 from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit, Stage
-from tmussels.engine.estimators.girf.judge import UNDETERMINED, FitOutcome, Judge
+from tmussels.engine.estimators.girf.judge import FitOutcome, Judge
 from tmussels.engine.estimators.girf.prior import prior_knowledge
 from tmussels.engine.estimators.girf.stages import (
     ALIGNED_SCORE_TEST,
@@ -44,7 +41,6 @@ from tmussels.engine.estimators.girf.stages import (
 )
 from tmussels.engine.estimators.girf.validation import ANATOMY_GAIN, SINGLE_IMAGE_GAIN, Validation
 from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
-from tmussels.engine.operators.grid import lengths
 from tmussels.parallel import ahead, parallel
 
 N_BASIC_COILS = 2  # the first is fitted, and the second is held out
@@ -52,10 +48,7 @@ N_COILS = {2: 4, 3: N_BASIC_COILS}  # by the number of axes, with the coils of t
 
 MAX_MISFIT = 0.008  # no error of the gradients leaves this much: the body is cut off, or has moved or faded
 WIDE_GRID_GAIN = 6.0  # factor by which a wider grid must lower such a misfit
-MAX_CENTRE_SHIFT = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves more is wrong
-# The least `GaussNewtonFit.effect` on aligned spokes. A thin layer of fat mimics smaller effects.
-MIN_SCORE_TEST_EFFECT = 0.03
-MIN_EFFECT = 0.22
+MIN_SCORE_TEST_EFFECT = 0.03  # the least `GaussNewtonFit.effect` of a first step for which aligned spokes get a fit
 
 
 class Fitter(Protocol):
@@ -77,8 +70,13 @@ class SparsityFitter:
         self._follows_learnt_girf = bool(kdata.girf and kdata.girf.learnt)
         self._known = prior_knowledge(kdata.girf)
         self._probe_k = kdata.k[every_nth(len(kdata.k), 16)]  # a few readouts that stand for all
-        only_refines = kdata.girf is not None or k is not None
-        self._judge = Judge(self._data, self._probe_k, len(kdata.samples) > 1, only_refines)
+        self._judge = Judge(
+            self._data,
+            self._probe_k,
+            has_second_coil=len(kdata.samples) > 1,
+            is_aligned=k is not None,
+            has_given_girf=kdata.girf is not None,
+        )
         self._stages: tuple[Stage, ...] = STAGES[kdata.k.shape[-1]]
         self._score_test_stage = self._stages[-2].single_step()
         self._min_score_test_effect = 0.0
@@ -98,9 +96,7 @@ class SparsityFitter:
         outcome = FitOutcome(fit.likelihood)
         if fit.was_promising or self._follows_learnt_girf:
             fit, validation = self._fine_fit(fit, start)
-            if fit.has_run_away:
-                return FitOutcome(warnings=(UNDETERMINED,) if fit.is_significant else ())
-            outcome = self._judge.outcome(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
+            outcome = self._judge.outcome(fit, validation)
             if outcome.is_significant and self._is_planar and fit.misfit < MAX_MISFIT and _is_more_than_delays(fit):
                 return self._on_all_coils(fit, validation, outcome)
         if outcome.is_significant or fit.misfit < MAX_MISFIT or fit.girf.decay:
@@ -191,7 +187,7 @@ class SparsityFitter:
         best = FitOutcome()
         for stages in plans:
             fit.run(self._data, *stages)
-            outcome = self._judge.outcome(fit, validation) if fit.is_promising else FitOutcome(fit.likelihood)
+            outcome = self._judge.outcome(fit, validation)
             if outcome.is_significant or not best.is_significant:
                 best = outcome
         return best
@@ -210,13 +206,10 @@ class AlignedSpokeFitter(SparsityFitter):
         if not tested.is_significant:
             return tested
         fit = self._new_fit(start).run(self._data, *ALIGNED_STAGES)
-        shifts, _ = fit.girf.errors(self._probe_k)
-        central_shifts = lengths(shifts)[lengths(self._probe_k) < self._data.min_kmax]
-        if np.median(central_shifts) > MAX_CENTRE_SHIFT:  # the spokes' agreement is the better evidence there
-            return FitOutcome()
-        if fit.effect < MIN_EFFECT:
-            return FitOutcome(fit.likelihood)
-        return self._judge.outcome(fit, self._new_validation(start))
+        # What an alignment leaves shows only in the outer k-space, so the second coil is seen as far out as the first.
+        last = ALIGNED_STAGES[-1]
+        held_out = self._data.held_out(last.fraction, last.taper)
+        return self._judge.outcome(fit, Validation(held_out, FittedGirf.from_magnet(self._bank, start)))
 
 
 def _is_more_than_delays(fit: GaussNewtonFit) -> bool:

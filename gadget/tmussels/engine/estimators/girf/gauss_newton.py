@@ -7,11 +7,11 @@ from functools import cache, partial
 import numpy as np
 
 from tmussels.engine.data import Array
-from tmussels.engine.estimators.girf.affine import jacobian_without_affine
 from tmussels.engine.estimators.girf.decay import DecayProjection
 from tmussels.engine.estimators.girf.filters import FilterBank
 from tmussels.engine.estimators.girf.fit_data import TAPER, MultiscaleData, StageData
 from tmussels.engine.estimators.girf.fitted import FittedGirf
+from tmussels.engine.estimators.girf.nuisance import affine_changes, fat_jacobian, project_out
 from tmussels.engine.estimators.girf.prior import Posterior
 from tmussels.engine.estimators.girf.sparsity import SparsityCost
 from tmussels.engine.estimators.girf.subspace import GirfSubspace
@@ -23,7 +23,6 @@ from tmussels.parallel import ahead
 FIRST_ITERATIONS = (7, 3, 7)  # for a stage's first image
 ROUND_ITERATIONS = (3, 2, 3)  # before each later Jacobian
 STEP_ITERATIONS = (1, 2)  # after a step
-JACOBIAN_ITERATIONS = 1
 MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short. More would follow the anatomy
 OVERSHOOT = 1.1  # a step that multiplies the misfit by more than this is halved
 STEP_TOLERANCE = 0.5  # a step with a smaller chi-square is the round's last
@@ -44,7 +43,9 @@ class Stage:
     taper: float = TAPER
     n_independent: float = 400.0  # samples that the image's texture counts as, however well its parts agree
     is_all_texture: bool = False  # the misfit in the samples is no noise, so it counts as texture too
-    ignores_affine: bool = False  # as in affine.py, which costs six more columns of the Jacobian in a plane
+    # The terms of nuisance.py, which cost six and two more columns of the Jacobian in a plane.
+    allows_affine: bool = False
+    allows_fat: bool = False
 
     def single_step(self) -> "Stage":
         return replace(self, n_rounds=1, n_steps=1)
@@ -110,11 +111,9 @@ class GaussNewtonFit:
     def _run_stage(self, data: StageData, stage: Stage, maps: Array | None = None) -> None:
         subspace = cache(partial(GirfSubspace, self._bank, data, stage.n_shapes))
         cost = SparsityCost(data.grid, stage.floor, data.effort, maps)
+        jacobian_of = partial(_jacobian, cost, data, stage)
         for _ in range(stage.n_rounds):
             corrected = data.hold(self.girf)
-            jacobian_of = partial(cost.jacobian, iterations=JACOBIAN_ITERATIONS)
-            if stage.ignores_affine:
-                jacobian_of = partial(jacobian_without_affine, jacobian_of, data.held_k)
             changes = ahead(lambda: subspace().changes(self.girf))  # meanwhile, the image is solved on one core
             misfit = cost.solve(corrected, FIRST_ITERATIONS if cost.image is None else ROUND_ITERATIONS)
             projection = DecayProjection(data, jacobian_of, changes.result(), self._fits_decay)
@@ -194,3 +193,15 @@ class GaussNewtonFit:
         self.likelihood = GaussianLikelihood.total([self._known, of_data])
         self._coefficients = Posterior.of(self.likelihood).strengths.ravel()
         return information
+
+
+def _jacobian(cost: SparsityCost, data: StageData, stage: Stage, changes: Array) -> Array:
+    """`SparsityCost.jacobian`, less what the stage's nuisance terms can mimic."""
+    n_changes = len(changes)
+    if stage.allows_affine:
+        changes = np.concatenate([changes, affine_changes(data.held_k)])
+    jacobian, nuisance = np.split(cost.jacobian(changes), [n_changes])
+    if stage.allows_fat:
+        nuisance = np.concatenate([nuisance, fat_jacobian(cost, data)])
+    project_out(jacobian, nuisance)
+    return jacobian

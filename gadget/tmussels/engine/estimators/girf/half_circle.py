@@ -3,7 +3,7 @@
 The sparsity cost cannot tell these spokes' errors from anatomy. But `HermitianFit` finds the shifts that the two halves
 of a spoke share. The same filters cause the other shifts, which therefore follow from the prior.
 
-The shifts are kept if they reach `MIN_CHI_SQUARE` and `MIN_GAIN`, and the image comes out no rougher. A part of the
+The shifts are kept if they are significant and reach `MIN_GAIN`, and `accept` finds the image smoother. A part of the
 error stays, since it is inferred and not seen. B0 phases that vary along these spokes are not corrected.
 """
 
@@ -23,7 +23,7 @@ from tmussels.engine.estimators.girf.hermitian import HermitianFit
 from tmussels.engine.estimators.girf.judge import FitOutcome
 from tmussels.engine.estimators.girf.prior import Posterior
 from tmussels.engine.estimators.girf.validation import Validation
-from tmussels.engine.estimators.significance import Candidate, accept
+from tmussels.engine.estimators.significance import Candidate, accept, chance_limit
 from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory
@@ -32,9 +32,9 @@ N_IMAGED_COILS = 4
 SENSE_ITERATIONS = 4  # gridding alone would do, but for the uneven density of shifted spokes
 N_SHAPES = 3  # of the shifts along a spoke
 VARIANCE_INFLATION = 3.0  # on the variance that the tiles show
-# A body's own phase has reached either of these two limits, but not both.
-MIN_CHI_SQUARE = 30.0  # the shifts' squared distance from zero, in standard errors
-MIN_GAIN = 0.05  # the imaginary power that the shifts cause, over the power that is left
+# The imaginary power that the shifts must cause, over the power that is left. A body's own phase has reached either
+# this limit or significance, but not both.
+MIN_GAIN = 0.05
 ROUNDS = (0.5, 1)  # the fraction of both limits that each round must reach. The errors still blur the first image
 
 
@@ -96,7 +96,7 @@ class HalfCircleFitter:
             sizes = (coefficients - start).ravel() @ design
             chi_square = sizes @ information @ sizes
             gain = sizes @ remaining.gains @ sizes
-            if not (chi_square > fraction * MIN_CHI_SQUARE and gain > fraction * MIN_GAIN):
+            if not (chi_square > fraction * chance_limit(len(sizes)) and gain > fraction * MIN_GAIN):
                 return FitOutcome(likelihood)
         return FitOutcome(likelihood, is_significant=True)
 

@@ -1,14 +1,16 @@
 """Whether a fitted GIRF is kept, and whether its images get a warning.
 
-A fit is kept if it smooths the second coil's image by more than chance does, and by more than a false GIRF can. That
-coil shows the same body, so it is only partly independent, and a single coil has to judge itself. So a fit must also
-do more than the anatomy can mimic.
+A fit is kept if `accept` finds that it smooths the second coil's image by more than chance does, and by more than a
+false GIRF can. That coil shows the same body, so it is only partly independent, and a single coil has to judge itself.
 
 A fit that is not kept leaves the data alone. If it was significant all the same, and more than the anatomy can mimic,
 the images get the warning `UNDETERMINED`. They get none if a second coil has gained just what aliasing would.
 """
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from tmussels.engine.data import Array
 from tmussels.engine.estimators.girf import inward
@@ -18,6 +20,7 @@ from tmussels.engine.estimators.girf.gauss_newton import GaussNewtonFit
 from tmussels.engine.estimators.girf.validation import ALIASING_GAIN, ANATOMY_GAIN, Validation
 from tmussels.engine.estimators.significance import Candidate, accept
 from tmussels.engine.likelihood import GaussianLikelihood
+from tmussels.engine.operators.grid import lengths
 
 # In place of ALIASING_GAIN for a single coil, which is judged on the aliasing that it fitted. Volumes are exempt,
 # since a true delay in a lung gains less than this would ask.
@@ -27,6 +30,7 @@ OWN_ALIASING_GAIN = 0.25
 MIMICKED_GAIN = 0.2
 MIMICKED_CHANGE = 0.05
 SLIGHT_TAPER = 0.5  # for that change, which must hold the outer k-space too
+MAX_CENTRE_SHIFT = 0.1  # cycles. An alignment leaves about 0.01 near the centre, so a fit that moves more is wrong
 UNDETERMINED = (
     "the image may be wrong, as it shows an error of the gradients that could not be determined; "
     "give the scanner's GIRF with --girf"
@@ -47,32 +51,44 @@ class Judge:
     data: MultiscaleData
     probe_k: Array  # [readout, sample, axis], a few readouts that stand for all
     has_second_coil: bool
-    # On top of a given GIRF or an alignment, a true error is small too, so it need not beat what anatomy mimics.
-    only_refines: bool
+    is_aligned: bool  # the fit is on top of an alignment of whole spokes
+    has_given_girf: bool
 
     def outcome(self, fit: GaussNewtonFit, validation: Validation) -> FitOutcome:
+        if self._is_out_of_range(fit):
+            return FitOutcome(warnings=self._doubts(fit))
+        if not fit.is_promising:
+            return FitOutcome(fit.likelihood)
         girf = fit.girf
         before = validation.start(girf.decay)
         gains = validation.gains(before, girf)
         gain = float(gains.mean())
-        is_confirmed = accept(Candidate(gains, gain, self._false_gain(girf), fit.is_significant))
-        shows_an_error = is_confirmed or fit.is_significant
-        if not shows_an_error or self._may_be_anatomy(before, girf, gain):
-            return FitOutcome(fit.likelihood)
-        if not is_confirmed:
-            coils_disagree = gain <= 0
-            judges_itself = not (self.has_second_coil or self.only_refines)
-            is_doubtful = coils_disagree or judges_itself
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,) if is_doubtful else ())
-        centre_gap = inward.centre_gap(girf, self.probe_k)
-        if centre_gap > inward.MAX_CENTRE_GAP:
-            return FitOutcome(fit.likelihood, warnings=(UNDETERMINED,))
-        warnings = (inward.MISSES_CENTRE,) if centre_gap > inward.DOUBTFUL_CENTRE_GAP else ()
-        return FitOutcome(fit.likelihood, is_significant=True, warnings=warnings)
+        may_be_anatomy = self._may_be_anatomy(before, girf, gain)
+        false_gain = math.inf if may_be_anatomy else self._false_gain(girf)
+        if accept(Candidate(gains, gain, false_gain, fit.is_significant)):
+            misses_centre = inward.centre_gap(girf, self.probe_k) > inward.DOUBTFUL_CENTRE_GAP
+            return FitOutcome(fit.likelihood, True, (inward.MISSES_CENTRE,) if misses_centre else ())
+        may_be_aliasing = gain > 0 and (self.has_second_coil or self.has_given_girf)
+        return FitOutcome(fit.likelihood, warnings=() if may_be_anatomy or may_be_aliasing else self._doubts(fit))
+
+    def _doubts(self, fit: GaussNewtonFit) -> tuple[str, ...]:
+        """The warnings for a fit that is not kept. Aligned spokes have a check of their own, and need none."""
+        return (UNDETERMINED,) if fit.is_significant and not self.is_aligned else ()
+
+    def _is_out_of_range(self, fit: GaussNewtonFit) -> bool:
+        """Whether the fit has gone where a smoother image proves nothing."""
+        if not self.is_aligned:
+            return fit.has_run_away or inward.centre_gap(fit.girf, self.probe_k) > inward.MAX_CENTRE_GAP
+        shifts, _ = fit.girf.errors(self.probe_k)
+        central_shifts = lengths(shifts)[lengths(self.probe_k) < self.data.min_kmax]
+        return bool(np.median(central_shifts) > MAX_CENTRE_SHIFT)
 
     def _may_be_anatomy(self, before: FittedGirf, girf: FittedGirf, gain: float) -> bool:
-        """Whether a GIRF does so little that most of it may be the body's doing."""
-        if self.only_refines or (self.has_second_coil and gain > MIMICKED_GAIN):
+        """Whether a GIRF does so little that most of it may be the body's doing.
+
+        On top of an alignment or a given GIRF, a true error does little too.
+        """
+        if self.is_aligned or self.has_given_girf or (self.has_second_coil and gain > MIMICKED_GAIN):
             return False
         whole_image = Validation(self.data.strongest_coil(1, SLIGHT_TAPER), before)
         return whole_image.change(before, girf) < MIMICKED_CHANGE
@@ -81,9 +97,7 @@ class Judge:
         """What a GIRF that is not there can gain."""
         is_planar = self.probe_k.shape[-1] == 2
         gain_per_gap = OWN_ALIASING_GAIN if is_planar and not self.has_second_coil else ALIASING_GAIN
-        gain = gain_per_gap * self.data.excess_gap
-        if not self.only_refines:
-            gain += ANATOMY_GAIN
+        gain = ANATOMY_GAIN + gain_per_gap * self.data.excess_gap
         if girf.decay:  # tissues differ in their decay
             gain += ANATOMY_GAIN
         return gain

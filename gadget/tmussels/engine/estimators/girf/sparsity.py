@@ -136,10 +136,13 @@ class SparsityCost:
             residual = solution.residual
         return self._misfit(solution)
 
-    def jacobian(self, changes: Array, iterations: int) -> Array:
-        """How the misfit falls [change, value] under changes [change, phase and each axis, sample], as x follows."""
+    def jacobian(self, changes: Array, region: Array | float = 1.0) -> Array:
+        """How the misfit falls [change, value] under changes [change, phase and each axis, sample], as x follows.
+
+        The changes act on the signal of a `region` [*shape] of the image.
+        """
         ramps = (-2j * np.pi * self.grid.positions()).astype(np.complex64)
-        image = self._denoised_image()
+        image = self._denoised_image() * region
         derivatives = np.array([self._nufft.forward(image * ramp) * self._sample_weights for ramp in (1j, *ramps)])
         jacobian = np.empty((len(changes), 2 * (self._n_samples + self._penalty_weights.size)), np.float32)
 
@@ -149,7 +152,7 @@ class SparsityCost:
             if not hasattr(nuffts, "own"):
                 nuffts.own = _CoilNufft(self._k, self.grid, self._maps, for_jacobian=True)
             samples = (derivatives * changes[index, :, None]).sum(0)
-            jacobian[index] = self._misfit(self._cgls(nuffts.own, samples, None, iterations, JACOBIAN_TOLERANCE))
+            jacobian[index] = self._misfit(self._cgls(nuffts.own, samples, None, 1, JACOBIAN_TOLERANCE))
 
         parallel(fill, range(len(changes)))
         return jacobian
