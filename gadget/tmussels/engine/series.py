@@ -186,6 +186,8 @@ class Series:
         use_of_past = self._use_of_past(calibration)
         with frame.stopwatch("sense"):
             encoding = calibration.encoding(state.model.grid)
+            if not frame.is_fresh:  # a model that serves one frame only is cheaper to prepare than to send
+                state.model.prepare()
             if use_of_past is UseOfPast.PRIOR and encoding.term_maps is None:
                 encoding.prepare()  # while the frame before is still being solved
         if use_of_past is not UseOfPast.NONE:

@@ -80,8 +80,8 @@ class Schedule:
         self._n_jobs = 0
         self._put_off: deque[Job[Any]] = deque()
         self._threads = None
-        if side_by_side:  # one more than the cores, to stand in for a job that waits
-            self._threads = ThreadPoolExecutor(allowed_cores() + 1, thread_name_prefix="frame")
+        if side_by_side:  # a job that waits leaves its core to another, which needs a thread of its own
+            self._threads = ThreadPoolExecutor(2 * allowed_cores(), thread_name_prefix="frame")
 
     def lane(self, slice_key: Hashable) -> Lane:
         if slice_key not in self._lanes:
@@ -232,7 +232,7 @@ class Job(Turn, Generic[Outcome]):
     def before_fit(self) -> None:
         self._become_certain()
         # The GIRF changes most in the first jobs, so the lag grows with the number.
-        older = max(min(self._number - 1, (self._number + 1) // 2), self._number - MOST_LAG)
+        older = max((self._number - 1) // 2, self._number - MOST_LAG)
         if older > self._lane.last_turn:
             self._take_version(older)
 

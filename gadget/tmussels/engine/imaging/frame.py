@@ -86,7 +86,6 @@ def image_frame(task: ImagingTask) -> FrameImage:
     # A side process has one core. Frames with phase maps wait for each other, so each had better use all cores.
     if len(task.model.grid.shape) > 2 or task.use_of_past is UseOfPast.PHASE_MAPS:
         return _single_image(task)
-    task.model.prepare()
     return offloaded(_single_image, task)
 
 
