@@ -5,7 +5,7 @@ The unit of length is the longest side of the field of view, and k is in cycles 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -95,9 +95,14 @@ class Grid:
         """Interpolate smooth images [..., *shape] onto another grid, by cubics. The border continues outwards."""
         if onto == self:
             return images
-        positions = [onto.axis(axis) / self.pixel[axis] + self.shape[axis] // 2 for axis in self.axes]
-        matrices = list(map(_cubic_weights, positions, self.shape))
-        return along_each_axis(matrices, images)
+        return along_each_axis(_resampling_matrices(self, onto), images)
+
+
+@lru_cache(8)
+def _resampling_matrices(grid: Grid, onto: Grid) -> list[Array]:
+    """One matrix [new, old] for each axis. All slices of a scan ask for the same few."""
+    positions = [onto.axis(axis) / grid.pixel[axis] + grid.shape[axis] // 2 for axis in grid.axes]
+    return list(map(_cubic_weights, positions, grid.shape))
 
 
 def box(images: Array, starts: Sequence[int], sides: Sequence[int]) -> Array:

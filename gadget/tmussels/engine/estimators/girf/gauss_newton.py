@@ -24,7 +24,6 @@ FIRST_ITERATIONS = (7, 3, 7)  # for a stage's first image
 ROUND_ITERATIONS = (3, 2, 3)  # before each later Jacobian
 STEP_ITERATIONS = (1, 2)  # after a step
 MOMENTUM = 0.5  # reweighting favours the image as it is, so plain steps fall short. More would follow the anatomy
-OVERSHOOT = 1.1  # a step that multiplies the misfit by more than this is halved
 STEP_TOLERANCE = 0.5  # a step with a smaller chi-square is the round's last
 ROUND_TOLERANCE = 0.02  # fraction of the misfit. A round that explained less has not outdated its Jacobian
 VARIANCE_INFLATION = 2.5  # on the variance that the scatter shows, since anatomy's bias is partly the same everywhere
@@ -163,11 +162,6 @@ class GaussNewtonFit:
             last_target = target
             self._decay = best_decay((self._coefficients - before) @ design)
             misfit = cost.solve(data.corrected(self.girf), STEP_ITERATIONS)
-            if misfit @ misfit > OVERSHOOT * self.misfit:
-                self._coefficients = (before + target) / 2
-                last_target = self._coefficients
-                self._decay = (decay_before + self._decay) / 2
-                misfit = cost.solve(data.corrected(self.girf), STEP_ITERATIONS)
         self.has_run_away = self._decay >= projection.max_rate
         moved = (self._coefficients - round_start) @ design
         return float(moved @ hessian @ moved)

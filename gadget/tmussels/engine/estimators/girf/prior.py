@@ -18,8 +18,7 @@ STRAIN_SD = 0.01  # fraction of the image's size by which gradients may stretch 
 SCALES = 2 ** np.arange(0, 4.1, 0.25)  # factors on all SDs that are tried, from clinical to small-bore gradients
 LOG_SCALE_SD = 0.5  # of the logarithm of that factor
 SCALE_AFTER_MEASURED_GIRF = 0.3  # factor on all SDs, for the errors that a measured GIRF leaves
-MIN_FAMILY_SCALE = 0.03  # times a family's first SD
-MAX_FAMILY_SCALE = 3.0
+MAX_FAMILY_SCALE = 3.0  # times a family's first SD
 N_UPDATES = 6  # of the families' scales
 HYPERPRIOR_WEIGHT = 0.3  # a family's first SD counts as much as this many determined parameters
 
@@ -63,7 +62,7 @@ class Posterior:
             values = gain @ constrained.readings
             powers = np.bincount(_GROUPS, values**2) + HYPERPRIOR_WEIGHT
             n_determined = np.bincount(_GROUPS, (gain * design).sum(1)) + HYPERPRIOR_WEIGHT
-            variances = np.clip(powers / n_determined, MIN_FAMILY_SCALE**2, MAX_FAMILY_SCALE**2)[_GROUPS]
+            variances = np.minimum(powers / n_determined, MAX_FAMILY_SCALE**2)[_GROUPS]
         values = _gain(design, variances) @ constrained.readings
         # A family that has shrunk was only not seen, so the family keeps its uncertainty.
         widened_sds = np.sqrt(np.maximum(variances, 1)).reshape(WIDTHS.shape) * sds

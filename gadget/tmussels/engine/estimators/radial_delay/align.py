@@ -303,7 +303,6 @@ def _add_families(start: _Fitted, groups: list[Families], least_jitter: float) -
     fit = start.fit
     least_jitter_misfit = (UNMODELLED_CHANGE * start.change) ** 2
     untried = [names for names in groups if names[0] not in model.values]
-    rejected: list[Families] = []
     while names := _most_promising(centre, model, fit, untried):
         untried.remove(names)
         required_gain = _required_gain(MINIMUM_EFFECTS[names], centre, fit)
@@ -314,13 +313,9 @@ def _add_families(start: _Fitted, groups: list[Families], least_jitter: float) -
         )
         fits_better = new_fit.variance < (1 - required_gain) * fit.variance
         if fits_better and not is_patients and _predicts_better(new_fit, fit, required_gain / 2):
-            if new_fit.variance < fit.variance / 3:  # with so much less misfit, the rejected groups may now matter
-                untried += rejected
-                rejected = []
             model = new_model.pruned()
             fit = new_fit
         else:
-            rejected.append(names)
             centre.assume_variance(fit.variance)
     return model, fit
 
