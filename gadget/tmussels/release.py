@@ -1,3 +1,3 @@
 """The release's number. It stands here because the package's metadata is slow to load."""
 
-VERSION = "0.5.1"
+VERSION = "0.5.2"

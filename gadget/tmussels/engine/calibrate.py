@@ -31,7 +31,7 @@ MOST_CHANGE = 0.3  # of the norm of its thumbnail
 MOST_RESIDUAL = 1.3  # times its residual
 MOST_TEMPORAL_RESIDUAL = 2.0  # the same under a temporal prior, whose residual rises and falls with any movement
 RESIDUAL_SLACK = 0.005  # of the samples' norm, so that nearly perfect fits do not count as changed
-THUMBNAIL_PIXELS = 12
+THUMBNAIL_PIXELS = 12  # along a side; so coarse that noise and streaks average out
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array
 
-N_ITERATIONS = 8
+N_ITERATIONS = 8  # of making the image real and putting the acquired lines back
 FEWEST_SYMMETRIC_LINES = 6  # on the short side of k-space; the image's phase comes from these lines
 
 

@@ -20,7 +20,7 @@ from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
 SURVEY_REACH = 10.0  # kmax of the coarse image, in cycles per field of view
 LOW_PASS_LEVEL = 0.02  # of the peak power, above which a pixel may be object
-BAND_PASS_LEVEL = 0.01
+BAND_PASS_LEVEL = 0.01  # the same for an image of the edges
 
 
 @dataclass(frozen=True)

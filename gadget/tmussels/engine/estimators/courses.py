@@ -10,11 +10,11 @@ from tmussels.engine.data import Array
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.radial import RadialTrajectory, unit_vectors
 
-MOST_COURSES = 3
+MOST_COURSES = 3  # in time, each of which costs an image
 SPOKES_PER_COURSE = 25  # that determine a course's image; a recovery needs two courses even with fewer
 FEWEST_SPOKES = 10  # that can show a course beside a dependence on the angle
 SPOKES_PER_TERM = 8  # of the temporal basis; a faster change counts as noise
-MOST_TERMS = 100
+MOST_TERMS = 100  # of that basis, which bounds the time on a long run
 LEAST_CHANGE = 0.02  # RMS share of the signal at the centre; a smaller change does not mislead the alignment
 FAINT = 0.3  # share of the mean signal, below which dividing a spoke by its gain would add too much noise
 LATER_COURSE_SIZE = 0.3  # RMS beside the first course's 1, which sets the prior on the later courses' images

@@ -13,7 +13,7 @@ UNEVEN = 0.2  # share by which a beat may differ from the median, and be kept
 FEWEST_BEATS = 2  # whole and kept
 EJECTION = 0.2  # share of a beat from the R wave to the middle of the ejection
 MATCHED_SPAN = 0.25  # share of a beat on either side of the middle of the ejection, in which all beats run alike
-MATCHING_ROUNDS = 3
+MATCHING_ROUNDS = 3  # of matching each beat to the mean of all
 DIASTASIS = 0.75  # share of a beat at which the heart is stillest
 
 

@@ -17,9 +17,9 @@ CENTRE_WIDTH = 0.5  # cycles per field of view, of the Gaussian under which samp
 CENTRAL_PARTITIONS = 7  # of a stack; they resolve the movement along z
 MOST_HARMONICS = 8  # of the direction in a plane
 DEGREE = 4  # of the polynomial of the direction in a volume
-READOUTS_PER_HARMONIC = 8
+READOUTS_PER_HARMONIC = 8  # of the direction in a plane; more harmonics would take up the rhythm
 FEWEST_TURNS = 2.5  # of the direction during a run, to tell what changes with the direction from what changes with time
-TREND_DEGREE = 3
+TREND_DEGREE = 3  # of the polynomial in time that stands for a drift
 NEIGHBOURS = (1, 2)  # cycles in the whole run, by which a rate differs from a term's own
 SIGNIFICANCE = 6.0  # times the power at those rates, that a term must exceed
 

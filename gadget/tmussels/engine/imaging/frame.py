@@ -22,7 +22,7 @@ from tmussels.engine.results import DataFit
 from tmussels.offload import offloaded
 
 MOST_LAG_FAILURES = 2  # frames in a row, after which phase maps are applied in full until the next calibration
-OUTLINE_READOUTS = 8
+OUTLINE_READOUTS = 8  # by which two frames' trajectories are compared
 SAME_PLACE = 0.5  # cycles; samples this near each other hold nearly the same
 
 

@@ -20,7 +20,7 @@ from tmussels.engine.operators.fourier import phasor, power
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.phase_maps import PhaseMaps
 
-MOST_PASSES = 3
+MOST_PASSES = 3  # after which the phase maps are applied in full
 STRONGEST_PHASE = 0.5  # radians, root mean square; under larger phases the passes would converge too slowly
 UNCORRECTED_SHARE = 0.5  # of the residual, which a change may leave uncorrected; that shows far less in the image
 LEAST_ERROR = 0.006  # share of the image; no tolerance is set tighter

@@ -16,7 +16,7 @@ from tmussels.engine.sampling.radial import survey_spokes
 
 WINDOW_KMAX = {2: 20.0, 3: 10.0}  # cycles out to which a calibration window is fully sampled, by the number of axes
 TOLERATED_UNDERSAMPLING = 1.6  # within that, before a frame borrows
-MOST_WINDOW_FRAMES = 16
+MOST_WINDOW_FRAMES = 16  # that one calibration may span
 COILS_READOUTS = 256  # that the virtual coils come from
 COILS_KMAX = 16  # cycles; the samples of those readouts that are used
 

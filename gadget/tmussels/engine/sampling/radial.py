@@ -14,7 +14,7 @@ SHORT_FRAME = 34  # spokes; a frame with fewer borrows earlier ones
 WINDOW_SPOKES = 104  # in the calibration window of a short frame, its own included
 COILS_SPOKES = 96  # that the virtual coils come from
 COILS_KMAX = 16  # cycles; the samples of those spokes that are used
-SURVEY_SPOKES = 64
+SURVEY_SPOKES = 64  # from which the noise and the body's size are measured
 
 
 def virtual_coils(kdata: KData, fov: Grid) -> VirtualCoils:

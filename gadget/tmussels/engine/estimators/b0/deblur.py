@@ -15,8 +15,8 @@ from tmussels.engine.operators.readout_phase import ReadoutPhase
 from tmussels.parallel import parallel, shares
 
 N_COIL_IMAGE_STEPS = 8  # of conjugate gradients
-N_SENSE_STEPS = 7
-SENSE_RIDGE = 0.005
+N_SENSE_STEPS = 7  # the same
+SENSE_RIDGE = 0.005  # beside a data term of about 1
 SUPPORT_THRESHOLD = 0.05  # of the coarse image's peak. Where the samples leave a choice, signal belongs in the body
 
 

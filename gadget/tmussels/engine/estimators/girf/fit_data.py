@@ -28,7 +28,7 @@ SAMPLE_SPACING = 0.6  # cycles between the samples that are kept
 DEAD_TIME_GAP = 0.6  # cycles. A wider gap at the centre of k-space slows conjugate gradients
 DEAD_TIME_EFFORT = 8  # times the usual iterations, for such a gap
 DCF_WIDTH = 0.3  # of the grid: the inverse of the distance in k over which density is measured
-DCF_ITERATIONS = 3
+DCF_ITERATIONS = 3  # of the weights' correction for uneven readouts
 TAPER = 1.5  # power of a cosine window. Under a sharper edge, the image's own ringing passes for errors
 STRAY_RADIUS = 1.2  # a readout that goes this many times farther than nearly all others has a wrong trajectory
 

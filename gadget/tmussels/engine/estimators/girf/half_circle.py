@@ -28,7 +28,7 @@ from tmussels.engine.likelihood import GaussianLikelihood
 from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory
 
-N_IMAGED_COILS = 4
+N_IMAGED_COILS = 4  # the strongest virtual coils
 SENSE_ITERATIONS = 4  # gridding alone would do, but for the uneven density of shifted spokes
 N_SHAPES = 3  # of the shifts along a spoke
 VARIANCE_INFLATION = 3.0  # on the variance that the tiles show

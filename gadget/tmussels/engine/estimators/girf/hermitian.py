@@ -18,7 +18,7 @@ from tmussels.engine.operators.grid import Grid, along_each_axis, blur_matrix, t
 PHASE_BANDWIDTH = 8.0  # cycles, the standard deviation of the spectrum that the body's own phase is taken from
 HIGH_PASS = 20.0  # cycles, below which the imaginary part counts for less and less
 NEIGHBOURHOOD_SD = 1.5  # pixels, of a neighbourhood that gets one weight
-N_REWEIGHTINGS = 3
+N_REWEIGHTINGS = 3  # of the neighbourhoods, by what the fit leaves in each
 N_TILES = 8  # along each side
 
 

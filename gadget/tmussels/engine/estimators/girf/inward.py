@@ -19,6 +19,7 @@ from tmussels.parallel import parallel
 
 N_GUESSES = 5  # at the end point, on a ring around the centre
 GUESS_RADIUS = 0.4  # cycles
+# A guess starts with eddy currents, which the usual first stage could not move.
 GUESS_STAGE = Stage(0.25, (4, 2, 0), inflation=0.3, floor=0.25, n_rounds=3, n_steps=4)
 MAX_CENTRE_GAP = 0.5  # cycles. Beyond Nyquist's distance the centre is left free, and then any image looks sharp
 DOUBTFUL_CENTRE_GAP = 0.25  # cycles. A fit to a gap beyond MAX_CENTRE_GAP can end as low as this

@@ -22,7 +22,7 @@ from tmussels.engine.results import ScanGradients
 REFIT_ENERGY_RATIO = 1.5  # times the energy of earlier data, from which new data are worth a fit of their own
 # Only the strongest contributions are kept, so that time and memory stay flat.
 MOST_OF_A_PROTOCOL = 4  # of one echo and orientation
-MAX_CONTRIBUTIONS = 32
+MAX_CONTRIBUTIONS = 32  # of the whole scan
 MIN_DETERMINED = 0.1  # effective parameters that the data must determine for a part of the GIRF to be applied
 MIN_IN_PLANE = 0.1  # fraction of a gradient's power that an image's axes must hold, for its delay to be stated
 

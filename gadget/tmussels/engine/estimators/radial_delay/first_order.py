@@ -1,4 +1,7 @@
-"""Find the delay matrix and the first-order phase. The cost has local minima, so several starts are tried."""
+"""Find the delay matrix and the first-order phase. The cost has local minima, so several starts are tried.
+
+The later starts matter only for large errors, such as a delay of 3 samples or a phase of 2 radians.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -14,7 +14,7 @@ from tmussels.engine.operators.grid import Grid
 from tmussels.engine.operators.radial import RadialTrajectory
 
 FAMILIES = ("delay", "twist", "shift2", "shift3")  # the basis of trajectory errors
-MAX_ALTERNATIONS = 40
+MAX_ALTERNATIONS = 40  # between the image and the trajectory
 MOMENTUM = 0.6  # share of the last step that is added to the next
 TOLERANCE = 1e-3  # samples. The fit stops once no spoke moves further in a step.
 

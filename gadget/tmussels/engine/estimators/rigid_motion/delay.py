@@ -16,9 +16,9 @@ from tmussels.engine.operators.grid import lengths
 from tmussels.engine.operators.poses import Poses
 
 WINDOW = {2: 3.0, 3: 2.0}  # cycles around the centre of k-space that are fitted, by the number of axes
-MOST_SPOKES = {2: 256, 3: 512}
+MOST_SPOKES = {2: 256, 3: 512}  # that are fitted, by the number of axes
 PHASES = np.linspace(-5, 5, 21)  # radians along each axis that the first guess tries
-PHASE_SPOKES = 128
+PHASE_SPOKES = 128  # on which those phases are tried
 RIDGE = 1e-5  # on the images, as a share of the normal matrix's diagonal
 
 

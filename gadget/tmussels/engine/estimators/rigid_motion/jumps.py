@@ -12,7 +12,7 @@ from tmussels.engine.estimators.rigid_motion.spokes import N_COILS
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths, near_centre
 
-FEWEST_READOUTS = 12
+FEWEST_READOUTS = 12  # below which no jump is sought
 KMAX = 2.0  # cycles; further out, a large shift has no linear effect
 MOST_GAP = 0.3  # cycles between the samples of neighbouring readouts
 MOST_UNEVENNESS = 0.1  # of a step in k, by which it may differ from the steps beside it

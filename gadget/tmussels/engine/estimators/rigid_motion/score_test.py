@@ -22,12 +22,12 @@ from tmussels.engine.operators.poses import rotation_generators
 
 MOST_SPOKES = {2: 384, 3: 1024}  # that are looked at, by the number of axes
 MOST_DEGREE = {2: 24, 3: 12}  # of the harmonics
-SPOKES_PER_HARMONIC = 2
+SPOKES_PER_HARMONIC = 2  # so that the harmonics leave half of the spokes' freedom to the test
 KMAX = 7.0  # cycles; no degree reaches further
 CENTRAL_KMAX = 2.0  # cycles
 LARGE_MOVEMENT = 0.02  # fields of view
 REFITS = 3  # of the harmonics, without outliers
-N_BLOCKS = 16
+N_BLOCKS = 16  # of spokes in time, at most
 LEAST_BLOCK = 8  # spokes
 LEVER = 1 / 3  # fields of view from the centre, at which a rotation counts as a displacement
 LEAST_EXCESS = 0.2  # of the residual must lie beyond noise, or the test ends early

@@ -7,7 +7,7 @@ from tmussels.engine.estimators.courses import fast_harmonics, passes_through_ze
 from tmussels.engine.operators.fourier import power
 from tmussels.engine.operators.grid import lengths
 
-MOST_SHOTS = 16
+MOST_SHOTS = 16  # each shot costs an image in the low-rank solve
 N_BINS = 8  # into which a phase that changes slowly is divided
 LEAST_SPREAD = 0.06  # radians between the readouts' centres
 LEAST_STEP = 0.04  # radians from one shot to the next
