@@ -4,9 +4,12 @@ import numpy as np
 
 from tmussels.engine.algorithms.lowres import cosine_window
 from tmussels.engine.data import Array
+from tmussels.engine.estimators.significance import Candidate, accept
+from tmussels.engine.operators.fourier import power
 
 N_ITERATIONS = 8  # of making the image real and putting the acquired lines back
 FEWEST_SYMMETRIC_LINES = 6  # on the short side of k-space; the image's phase comes from these lines
+LEAST_PREDICTED = 0.25  # share of the held-out lines' energy. Under a rough phase, POCS predicts less and does harm
 
 
 def restored(image: Array, lowest: float, highest: float) -> Array:
@@ -27,13 +30,12 @@ def restored(image: Array, lowest: float, highest: float) -> Array:
     held_out = (ky > trial_edge) & (ky <= short_side)
     predicted = _filled_beyond(spectrum, ky, trial_edge)[held_out].astype(complex)
     measured = spectrum[held_out].astype(complex)
-    agreement = np.vdot(predicted, measured).real
-    predicted_energy = np.vdot(predicted, predicted).real
-    measured_energy = np.vdot(measured, measured).real
-    if agreement <= 0.5 * np.sqrt(predicted_energy * measured_energy):
+    trust = np.clip(np.vdot(predicted, measured).real / (power(predicted).sum() + 1e-300), 0, 1)
+    errors_without, errors_with = (power(measured - guess).sum(0) for guess in (0, trust * predicted))
+    gains = errors_without - errors_with  # [x]; the columns of air, which can gain nothing, then count for little
+    if not accept(Candidate(gains, gains.sum() / (errors_without.sum() + 1e-300), LEAST_PREDICTED)):
         return image
 
-    trust = min(agreement / predicted_energy, 1)
     spectrum += trust * (_filled_beyond(spectrum, ky, short_side + 0.5) - spectrum)
     return np.fft.ifft(spectrum, axis=0).astype(np.complex64)
 

@@ -97,7 +97,9 @@ class Judge:
         """What a GIRF that is not there can gain."""
         is_planar = self.probe_k.shape[-1] == 2
         gain_per_gap = OWN_ALIASING_GAIN if is_planar and not self.has_second_coil else ALIASING_GAIN
-        gain = ANATOMY_GAIN + gain_per_gap * self.data.excess_gap
+        gain = gain_per_gap * self.data.excess_gap
+        if self.is_aligned or not self.has_given_girf:  # `learn` refines a given GIRF from gains that are smaller
+            gain += ANATOMY_GAIN
         if girf.decay:  # tissues differ in their decay
             gain += ANATOMY_GAIN
         return gain
