@@ -166,7 +166,8 @@ class SparsityFitter:
         """T2* and the GIRF are confounded, and a free T2* takes up a part of a true GIRF.
 
         So T2* is kept only if it leaves no more GIRF than chance, or if it alone smooths the held-out coil more. It is
-        not fitted if a trial decay does next to nothing for that coil.
+        not fitted if a trial decay does next to nothing for that coil. Asking only which of the two fits smooths that
+        coil more would let a slight decay pass for a GIRF.
         """
         start = validation.start()
         trial = validation.start(TRIAL_DECAY / self._probe_k.shape[1])

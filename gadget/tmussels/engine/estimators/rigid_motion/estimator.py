@@ -21,11 +21,10 @@ from tmussels.engine.state import SeriesState
 
 MIN_SPOKES = {2: 48, 3: 300}  # in a frame, by the number of axes; with fewer, an image fits any pose
 LEAST_OVERLAP = 3.0  # cycles that spokes must reach on both sides of the centre, to show their delay
-# The share of the changes with time that poses must explain, and the poses' root mean square.
+# The share of the changes with time that poses must explain.
 SHARE_TO_FIT = 0.2
-PIXELS_TO_FIT = 0.06
 SHARE_TO_WARN = 0.4
-PIXELS_TO_WARN = 0.25
+PIXELS_TO_WARN = 0.25  # the poses' root mean square
 
 HAS_MOVED = "the image may be blurred, as the subject moved during the frame"
 SWITCHED_OFF = "try motion=auto"
@@ -128,7 +127,7 @@ class RigidMotion(Estimator):
         obstacle = self._obstacle(window, centre)
         pixels = signs.displacement / self._pixel
         share = signs.net_share if obstacle else signs.rigid_share
-        is_worth_a_fit = share > SHARE_TO_FIT and pixels > PIXELS_TO_FIT
+        is_worth_a_fit = share > SHARE_TO_FIT
         is_spoilt = signs.has_spoilt_runs and not window.has_shots  # a shot is a run that its phase explains
         if not obstacle and (is_worth_a_fit or is_spoilt):
             with window.stopwatch("motion"):
