@@ -4,7 +4,8 @@ A fit is kept if `accept` finds that it smooths the second coil's image by more 
 false GIRF can. That coil shows the same body, so it is only partly independent, and a single coil has to judge itself.
 
 A fit that is not kept leaves the data alone. If it was significant all the same, and more than the anatomy can mimic,
-the images get the warning `UNDETERMINED`. They get none if a second coil has gained just what aliasing would.
+the images get the warning `UNDETERMINED`. They get none if a second coil has gained just what aliasing would, or if
+the spokes are aligned. A fit that has left the range in which smoothness proves anything is never put to `accept`.
 """
 
 import math
@@ -39,7 +40,7 @@ UNDETERMINED = (
 
 @dataclass(frozen=True)
 class FitOutcome:
-    likelihood: GaussianLikelihood | None = None  # None if the data cannot show a GIRF
+    likelihood: GaussianLikelihood | None = None  # None if the data cannot show a GIRF, or the fit is out of range
     is_significant: bool = False  # the data show a GIRF other than the one at the start
     warnings: tuple[str, ...] = ()
 

@@ -1,4 +1,4 @@
-"""What changes the cost as a GIRF does, and is no error of the gradients. Each step of the fit allows for these.
+"""What changes the cost as a GIRF does, and is no error of the gradients. A slice's last stages allow for these.
 
 An affine map
     Errors that are linear in k move, turn or stretch the whole image, which no scan shows. The sparsity cost does see
